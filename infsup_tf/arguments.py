@@ -1,0 +1,54 @@
+"""Checks on plain arguments, shared by every layer."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def as_points(x: ArrayLike, dim: int) -> Array:
+    """Reads one point or many as an (n, dim) array of real numbers, without copying."""
+    try:
+        points = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"Points must form an array of shape (n, {dim}): {error}") from None
+    if points.dtype.kind not in "fiu":
+        raise ValueError(f"Points must be real numbers. Received dtype {points.dtype}.")
+    if points.ndim <= 1 and (dim == 1 or points.size in (0, dim)):
+        points = points.reshape(-1, dim)
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise ValueError(
+            f"Points must have shape (n, {dim}), or ({dim},) for one point. "
+            f"Received shape {points.shape}."
+        )
+    return points
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}. Received: {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and (value > 0 or (or_zero and value == 0))):
+        kind = "zero or a positive number" if or_zero else "a positive number"
+        raise ValueError(f"`{name}` must be {kind}. Received: {value!r}")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}. Received: {value!r}")
+    return value
+
+
+def format_point(point: Array) -> str:
+    shown = ", ".join(f"{coordinate:.6g}" for coordinate in point[:12])
+    return f"({shown}{', ...' if len(point) > 12 else ''})"

@@ -1,0 +1,1 @@
+"""Shapes, set operations and sampling, in NumPy alone."""

@@ -1,0 +1,95 @@
+"""Interior points that crowd around corners, holes and edges, with weights to match."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.patches import Face, log_ball_volume
+from infsup_tf.geometry.unit_points import UnitPoints, directions
+
+_CLUSTERED_SHARE = 0.3
+
+
+class Focus(NamedTuple):
+    """Log-uniform distances from the box [lower, upper], which is a point or an edge."""
+
+    lower: Array
+    upper: Array
+    nearest: float
+    farthest: float
+
+    def place(self, unit: Array) -> Array:
+        across = self.lower == self.upper
+        points = self.lower + unit[:, 1:] * (self.upper - self.lower)
+        distance = self.nearest * (self.farthest / self.nearest) ** unit[:, :1]
+        points[:, across] += distance * directions(unit[:, 1:][:, across])
+        return points
+
+    def density(self, x: Array, log_volume: float) -> Array:
+        """The density of `place`, relative to the uniform one on the given volume."""
+        across = self.lower == self.upper
+        dim = int(across.sum())
+        distance = np.linalg.norm((x - self.lower)[:, across], axis=1)
+        reached = (across | ((self.lower <= x) & (x <= self.upper))).all(axis=1)
+        reached &= (self.nearest <= distance) & (distance <= self.farthest)
+        shell = log_ball_volume(dim, 1) + math.log(dim * math.log(self.farthest / self.nearest))
+        shell += np.log((self.upper - self.lower)[~across]).sum()
+        log_density = log_volume - shell - dim * np.log(np.maximum(distance, self.nearest))
+        return reached * np.exp(np.minimum(log_density, 600))
+
+
+def reentrant_edges(region: Domain) -> list[Focus]:
+    """The straight edges of a 3-D region that have it on three sides out of four."""
+    edges = {}
+    for piece in region.surface.pieces if region.dim == 3 else ():
+        face = piece.patch
+        if not isinstance(face, Face):
+            continue
+        for axis in face.bounded_axes:
+            for side in (face.lower, face.upper):
+                lower, upper = face.lower.copy(), face.upper.copy()
+                lower[[face.axis, axis]] = upper[[face.axis, axis]] = face.position, side[axis]
+                around = np.tile((lower + upper) / 2, (4, 1))
+                around[:, [face.axis, axis]] += (
+                    1e3 * region.margin * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
+                )
+                if region.is_inside(around).sum() == 3:
+                    size = float(region.half_widths.min())
+                    edges[*lower, *upper] = Focus(lower, upper, 3e-3 * size, 0.5 * size)
+    return list(edges.values())
+
+
+class ClusteredRegion:
+    def __init__(self, region: Domain, foci: Sequence[Focus]) -> None:
+        self.region, self.foci = region, foci
+        if foci:
+            trial = UnitPoints(region.dim + 1, seed=0).take(4096)
+            self._acceptance = max(len(self._propose(trial)), 1) / len(trial)
+
+    def _propose(self, unit: Array) -> Array:
+        chosen, unit[:, 0] = np.divmod(unit[:, 0] * len(self.foci), 1)
+        points = np.empty((len(unit), self.region.dim))
+        for index, focus in enumerate(self.foci):
+            points[chosen == index] = focus.place(unit[chosen == index])
+        return points[self.region.is_inside(points)]
+
+    def draw(self, count: int, source: UnitPoints, batches: int) -> tuple[Array, Array]:
+        """Points (batches, count, d), and weights (batches, count) that sum to one in a batch."""
+        clustered = int(_CLUSTERED_SHARE * count) if self.foci else 0
+        shape = (batches, -1, self.region.dim)
+        points = self.region.draw(batches * (count - clustered), source).reshape(shape)
+        if not clustered:
+            return points, np.full((batches, count), 1 / count)
+        near = source.take_accepted(batches * clustered, self._propose).reshape(shape)
+        points = np.concatenate([points, near], axis=1)
+        flat = points.reshape(-1, self.region.dim)
+        density = sum(focus.density(flat, self.region.log_volume) for focus in self.foci)
+        density = count - clustered + clustered * density / (len(self.foci) * self._acceptance)
+        weights = 1 / np.reshape(density, (batches, count))
+        return points, weights / weights.sum(axis=1, keepdims=True)

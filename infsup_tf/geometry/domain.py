@@ -1,0 +1,249 @@
+"""What every domain can do, and the set operations that combine domains."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, softmax
+
+from infsup_tf.arguments import Array, as_points, check_count
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface, trace_surface
+from infsup_tf.geometry.unit_points import Seed, UnitPoints, directions
+
+
+class BoundarySample(NamedTuple):
+    """`points` (n, d), outward unit `normals` (n, d), and `weights` (n,) that sum to the area."""
+
+    points: Array
+    normals: Array
+    weights: Array
+
+
+class Tile(Protocol):
+    """A shape that can be sampled without rejection."""
+
+    @property
+    def log_volume(self) -> float: ...
+
+    def place(self, unit: Array) -> Array: ...
+
+    def level(self, x: Any, xp: Any = np) -> Any: ...
+
+
+def _from_log(value: float) -> float:
+    # Rounding undoes the last-digit error of the logarithm, so that an area of 6 reads as 6.
+    return float(f"{math.exp(value):.15g}") if value < 709 else math.inf
+
+
+class Domain(ABC):
+    """A closed, bounded set. Combine domains with `-`, `|` and `&`."""
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper corners of a box that holds the domain."""
+
+    @property
+    @abstractmethod
+    def solids(self) -> Sequence[Solid]: ...
+
+    @property
+    @abstractmethod
+    def cover(self) -> Sequence[Tile]:
+        """Tiles whose union holds the domain."""
+
+    @property
+    @abstractmethod
+    def surface(self) -> Surface: ...
+
+    @abstractmethod
+    def level(self, x: Any, xp: Any = np) -> Any:
+        """Negative inside and positive outside; never larger in size than the distance to the
+        boundary. `xp` is the array module, so that an export can evaluate it too."""
+
+    @abstractmethod
+    def get_config(self) -> dict[str, Any]: ...
+
+    @property
+    def dim(self) -> int:
+        return len(self.bounds[0])
+
+    @property
+    def middle(self) -> Array:
+        return (self.bounds[0] + self.bounds[1]) / 2
+
+    @property
+    def half_widths(self) -> Array:
+        return (self.bounds[1] - self.bounds[0]) / 2
+
+    @cached_property
+    def margin(self) -> float:
+        """Boundaries closer than this count as touching."""
+        farthest = max(np.abs(solid.bounds).max() for solid in self.solids)
+        return float(1e-10 * self.half_widths.max() + 32 * np.spacing(farthest))
+
+    @cached_property
+    def log_volume(self) -> float:
+        return self.surface.log_volume(0)
+
+    @property
+    def volume(self) -> float:
+        return _from_log(self.log_volume)
+
+    @property
+    def area(self) -> float:
+        """The measure of the boundary: a length in 2-D, the number of end points in 1-D."""
+        return _from_log(self.surface.log_area)
+
+    def contains(self, x: ArrayLike) -> Array:
+        """Booleans (n,) for points (n, d). The boundary belongs to the domain."""
+        return self.level(as_points(x, self.dim).astype(float)) <= self.margin
+
+    def is_inside(self, x: Array) -> Array:
+        """A quicker `contains` for points that are not on any solid's boundary."""
+        return self.level(x) < 0
+
+    def sample_interior(self, n: int, seed: Seed = None, *, sampling: str = "sobol") -> Array:
+        """Uniform points (n, d). `sampling` is "sobol" (scrambled) or "random"."""
+        return self.draw(check_count("n", n, 0), UnitPoints(self.dim + 1, seed, sampling))
+
+    def sample_boundary(
+        self, n: int, seed: Seed = None, *, sampling: str = "sobol"
+    ) -> BoundarySample:
+        """Points that are uniform on each part of the boundary.
+
+        A small part gets more than its share of the points, and smaller weights to match.
+        """
+        drawn = self.surface.draw(check_count("n", n), UnitPoints(self.dim, seed, sampling))
+        return BoundarySample(drawn.points, drawn.normals, drawn.shares * self.area)
+
+    def draw(self, count: int, source: UnitPoints) -> Array:
+        """Uniform points from a source of d + 1 coordinates."""
+        return source.take_accepted(count, self._propose)
+
+    def _propose(self, unit: Array) -> Array:
+        if len(self.cover) == 1:
+            points = self.cover[0].place(unit)
+            return points if self.cover[0] is self else points[self.is_inside(points)]
+        shares = softmax([tile.log_volume for tile in self.cover])
+        starts = np.cumsum(shares) - shares
+        chosen = np.searchsorted(starts, unit[:, 0]) - 1
+        unit[:, 0] = np.clip((unit[:, 0] - starts[chosen]) / shares[chosen], 1e-15, 1 - 1e-15)
+        points, kept = np.zeros((len(unit), self.dim)), np.ones(len(unit), bool)
+        for index, tile in enumerate(self.cover):
+            points[chosen == index] = tile.place(unit[chosen == index])
+        for index, tile in enumerate(self.cover):
+            kept &= (chosen <= index) | (tile.level(points) > 0)
+        return points[kept & self.is_inside(points)]
+
+    def __sub__(self, other: Domain) -> Domain:
+        return Combination(self, "-", other).require_points()
+
+    def __or__(self, other: Domain) -> Domain:
+        return Combination(self, "|", other)
+
+    def __and__(self, other: Domain) -> Domain:
+        return Combination(self, "&", other).require_points()
+
+
+class Combination(Domain):
+    """The difference, union or intersection of two domains."""
+
+    def __init__(self, left: Domain, operator: str, right: Domain) -> None:
+        if not isinstance(right, Domain):
+            raise ProblemError(
+                f"`{operator}` needs a shape on both sides. Received: {right!r}. "
+                "Use Box, Ball or Polygon."
+            )
+        if left.dim != right.dim:
+            raise ProblemError(
+                f"Shapes of different dimensions cannot be combined: {left!r} has dimension "
+                f"{left.dim} and {right!r} has {right.dim}. Give both the same number of "
+                "coordinates."
+            )
+        self.left, self.operator, self.right = left, operator, right
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        (low, high), (other_low, other_high) = self.left.bounds, self.right.bounds
+        if self.operator == "|":
+            return np.minimum(low, other_low), np.maximum(high, other_high)
+        if self.operator == "&":
+            return np.maximum(low, other_low), np.minimum(high, other_high)
+        return low, high
+
+    @cached_property
+    def solids(self) -> Sequence[Solid]:
+        return list(dict.fromkeys([*self.left.solids, *self.right.solids]))
+
+    @cached_property
+    def cover(self) -> Sequence[Tile]:
+        if self.operator == "|":
+            return [*self.left.cover, *self.right.cover]
+        if self.operator == "-":
+            return self.left.cover
+        covers = self.left.cover, self.right.cover
+        return min(covers, key=lambda tiles: logsumexp([tile.log_volume for tile in tiles]))
+
+    @cached_property
+    def surface(self) -> Surface:
+        def region_at(x: Array) -> Array:
+            return np.where(self.is_inside(x), 0, OUTSIDE)
+
+        return trace_surface(self.solids, region_at, self.middle, self.margin)
+
+    def level(self, x: Any, xp: Any = np) -> Any:
+        left, right = self.left.level(x, xp), self.right.level(x, xp)
+        if self.operator == "|":
+            return xp.minimum(left, right)
+        return xp.maximum(left, right if self.operator == "&" else -right)
+
+    def contains(self, x: ArrayLike) -> Array:
+        points = as_points(x, self.dim).astype(float)
+        level = self.level(points)
+        inside = level < -self.margin
+        # The level is also zero on a face that was cut away with its neighbourhood, so a point
+        # there counts only if a short step from it enters the domain.
+        unsure = np.flatnonzero(abs(level) <= self.margin)
+        steps = [np.mean(solid.bounds, axis=0) for solid in self.solids]
+        steps += list(self.middle + 1e6 * self.half_widths.max() * self._probe_directions)
+        for target in steps:
+            if not len(unsure):
+                break
+            step = target - points[unsure]
+            step /= np.linalg.norm(step, axis=1, keepdims=True) + self.margin
+            entered = self.level(points[unsure] + 1e3 * self.margin * step) < -self.margin
+            inside[unsure[entered]] = True
+            unsure = unsure[~entered]
+        return inside
+
+    @cached_property
+    def _probe_directions(self) -> Array:
+        return directions(UnitPoints(self.dim, seed=0).take(64))
+
+    @cached_property
+    def is_empty(self) -> bool:
+        if (self.half_widths <= 0).any():
+            return True
+        trial = self._propose(UnitPoints(self.dim + 1, seed=0, sampling="random").take(256))
+        return not len(trial) and not self.surface.pieces
+
+    def require_points(self) -> Domain:
+        if self.is_empty:
+            fix = "Subtract a smaller shape" if self.operator == "-" else "Let the shapes overlap"
+            raise ProblemError(f"The domain {self!r} is empty. {fix}.")
+        return self
+
+    def get_config(self) -> dict[str, Any]:
+        left, right = self.left.get_config(), self.right.get_config()
+        return {"kind": self.operator, "left": left, "right": right}
+
+    def __repr__(self) -> str:
+        return f"({self.left!r} {self.operator} {self.right!r})"

@@ -1,0 +1,108 @@
+"""Smooth parts of a shape's boundary. This file has the interface and those beyond 2-D."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.unit_points import directions
+
+
+class Patch(ABC):
+    @property
+    @abstractmethod
+    def log_area(self) -> float:
+        """Measures are kept as logarithms: they leave float64's range in high dimensions."""
+
+    @abstractmethod
+    def place(self, unit: Array) -> tuple[Array, Array]:
+        """Maps unit points (n, d) to uniform points on the patch and their outward normals."""
+
+    @abstractmethod
+    def reach(self, origin: Array) -> float:
+        """The mean of (x - origin)·n, from which the divergence theorem gives volumes."""
+
+    @property
+    def bounded_axes(self) -> list[int]:
+        """The unit coordinates whose ends are edges of the patch."""
+        return []
+
+
+def log_ball_volume(dim: int, radius: float) -> float:
+    return dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere(Patch):
+    center: Array
+    radius: float
+
+    @property
+    def log_area(self) -> float:
+        dim = len(self.center)
+        return log_ball_volume(dim, self.radius) + math.log(dim / self.radius)
+
+    def place(self, unit: Array) -> tuple[Array, Array]:
+        normals = directions(unit)
+        return self.center + self.radius * normals, normals
+
+    def reach(self, origin: Array) -> float:
+        return self.radius
+
+
+@dataclass(frozen=True, eq=False)
+class Face(Patch):
+    """The side of the box [lower, upper] whose normal is `sign` along `axis`."""
+
+    lower: Array
+    upper: Array
+    axis: int
+    sign: int
+
+    @property
+    def position(self) -> float:
+        return float((self.upper if self.sign > 0 else self.lower)[self.axis])
+
+    @property
+    def log_area(self) -> float:
+        return float(np.log(np.delete(self.upper - self.lower, self.axis)).sum())
+
+    @property
+    def bounded_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.lower)) if axis != self.axis]
+
+    def place(self, unit: Array) -> tuple[Array, Array]:
+        points = self.lower + unit * (self.upper - self.lower)
+        points[:, self.axis] = self.position
+        normals = np.zeros_like(points)
+        normals[:, self.axis] = self.sign
+        return points, normals
+
+    def reach(self, origin: Array) -> float:
+        return self.sign * (self.position - origin[self.axis])
+
+    def distance(self, point: Array) -> float:
+        nearest = np.clip(point, self.lower, self.upper)
+        nearest[self.axis] = self.position
+        return float(np.linalg.norm(point - nearest))
+
+    def split(self, lower: Array, upper: Array, margin: float) -> list[Face]:
+        """Rectangles that each lie wholly inside or outside the box [lower, upper]."""
+        overlap = np.minimum(upper, self.upper) - np.maximum(lower, self.lower)
+        touches = lower[self.axis] - margin <= self.position <= upper[self.axis] + margin
+        if not touches or (overlap[self.bounded_axes] <= margin).any():
+            return [self]
+        parts, rest = [], self
+        for axis in self.bounded_axes:
+            along = np.arange(len(lower)) == axis
+            if lower[axis] > rest.lower[axis] + margin:
+                parts.append(replace(rest, upper=np.where(along, lower, rest.upper)))
+                rest = replace(rest, lower=np.where(along, lower, rest.lower))
+            if upper[axis] < rest.upper[axis] - margin:
+                parts.append(replace(rest, lower=np.where(along, upper, rest.lower)))
+                rest = replace(rest, upper=np.where(along, upper, rest.upper))
+        return [*parts, rest]

@@ -1,0 +1,231 @@
+"""Boxes, balls and polygons."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.curves import Arc, Segment, cross
+from infsup_tf.geometry.domain import Combination, Domain, Tile
+from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
+from infsup_tf.geometry.surface import Piece, Solid, Surface
+from infsup_tf.geometry.unit_points import directions
+
+NamedPatches = Sequence[tuple[str | None, Patch]]
+LARGEST_DIMENSION = 2000
+
+
+def _coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array:
+    try:
+        array = np.array(value, dtype=float, ndmin=min(ndim, 1))
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.ndim != ndim or not array.size or not np.isfinite(array).all():
+        raise ProblemError(f"`{name}` must be {expected}. Received: {value!r}")
+    if ndim == 1 and len(array) > LARGEST_DIMENSION:
+        raise ProblemError(
+            f"`{name}` has {len(array)} coordinates. Use at most {LARGEST_DIMENSION} dimensions."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def _vector(name: str, value: ArrayLike) -> Array:
+    return _coordinates(name, value, 1, "a list of finite numbers, one for each dimension")
+
+
+class Shape(Domain):
+    """A domain that is not a combination of others."""
+
+    def __init__(self, name: str | None) -> None:
+        if name is not None and not (isinstance(name, str) and name):
+            raise ProblemError(f"`name` must be a non-empty string or None. Received: {name!r}")
+        self.name = name
+
+    @property
+    @abstractmethod
+    def patches(self) -> NamedPatches: ...
+
+    @property
+    def solids(self) -> Sequence[Solid]:
+        return [self]
+
+    @cached_property
+    def surface(self) -> Surface:
+        return Surface([Piece(patch, self.name, face) for face, patch in self.patches], self.middle)
+
+    def __repr__(self) -> str:
+        config = self.get_config()
+        kind = config.pop("kind")
+        shown = (f"{key}={value!r}" for key, value in config.items() if value is not None)
+        return f"{kind}({', '.join(shown)})"
+
+
+class Box(Shape):
+    """The points with lower <= x <= upper. Its faces are named "x0-", "x0+", "x1-", ..."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, name: str | None = None) -> None:
+        super().__init__(name)
+        self.lower, self.upper = _vector("lower", lower), _vector("upper", upper)
+        if len(self.lower) != len(self.upper):
+            raise ProblemError(
+                f"`lower` and `upper` have different dimensions. Received: lower={lower!r}, "
+                f"upper={upper!r}. Give both the same number of coordinates."
+            )
+        for axis in np.flatnonzero(self.lower >= self.upper):
+            raise ProblemError(
+                f"The box is empty: along axis {axis}, lower={self.lower[axis]:g} is not below "
+                f"upper={self.upper[axis]:g}. Give the lower corner first, then the upper one."
+            )
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
+    @property
+    def cover(self) -> Sequence[Tile]:
+        return [self]
+
+    @cached_property
+    def patches(self) -> NamedPatches:
+        if self.dim == 2:
+            (x0, y0), (x1, y1) = self.bounds
+            a, b, c, d = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
+            edges = Segment(d, a), Segment(b, c), Segment(a, b), Segment(c, d)
+            return list(zip(["x0-", "x0+", "x1-", "x1+"], edges, strict=True))
+        return [
+            (f"x{axis}{mark}", Face(self.lower, self.upper, axis, sign))
+            for axis in range(self.dim)
+            for mark, sign in (("-", -1), ("+", 1))
+        ]
+
+    def level(self, x: Any, xp: Any = np) -> Any:
+        return xp.max(xp.maximum(self.lower - x, x - self.upper), axis=1)
+
+    def place(self, unit: Array) -> Array:
+        return self.lower + unit[:, : self.dim] * (self.upper - self.lower)
+
+    def get_config(self) -> dict[str, Any]:
+        lower, upper = self.lower.tolist(), self.upper.tolist()
+        return {"kind": "Box", "lower": lower, "upper": upper, "name": self.name}
+
+
+class Ball(Shape):
+    """The points within `radius` of `center`: an interval, a disc, a ball and so on."""
+
+    def __init__(self, center: ArrayLike, radius: float, name: str | None = None) -> None:
+        super().__init__(name)
+        self.center = _vector("center", center)
+        self.radius = float(_coordinates("radius", radius, 0, "a positive number"))
+        if self.radius <= 0:
+            raise ProblemError(f"The ball is empty: `radius` must be positive. Received: {radius}")
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.center - self.radius, self.center + self.radius
+
+    @property
+    def cover(self) -> Sequence[Tile]:
+        return [self]
+
+    @cached_property
+    def log_volume(self) -> float:
+        return log_ball_volume(self.dim, self.radius)
+
+    @cached_property
+    def patches(self) -> NamedPatches:
+        if self.dim == 1:
+            return [(None, Face(*self.bounds, 0, sign)) for sign in (-1, 1)]
+        return [(None, (Arc if self.dim == 2 else Sphere)(self.center, self.radius))]
+
+    def level(self, x: Any, xp: Any = np) -> Any:
+        return xp.sqrt(xp.sum((x - self.center) ** 2, axis=1)) - self.radius
+
+    def place(self, unit: Array) -> Array:
+        return self.center + self.radius * unit[:, :1] ** (1 / self.dim) * directions(unit[:, 1:])
+
+    def get_config(self) -> dict[str, Any]:
+        center = self.center.tolist()
+        return {"kind": "Ball", "center": center, "radius": self.radius, "name": self.name}
+
+
+class Polygon(Shape):
+    """A simple polygon, in either orientation. "edge0" runs from vertex 0 to vertex 1."""
+
+    def __init__(self, vertices: ArrayLike, name: str | None = None) -> None:
+        super().__init__(name)
+        corners = _coordinates("vertices", vertices, 2, "a list of finite (x, y) pairs")
+        if (corners[0] == corners[-1]).all():
+            corners = corners[:-1]
+        if corners.shape[1] != 2 or len(corners) < 3:
+            raise ProblemError(
+                f"A polygon needs three or more (x, y) vertices. Received shape {corners.shape}."
+            )
+        self.vertices = corners
+        self._next = np.roll(corners, -1, axis=0)
+        self._check_simple()
+
+    def _check_simple(self) -> None:
+        starts, edges = self.vertices, self._next - self.vertices
+        for i in np.flatnonzero(~edges.any(axis=1)):
+            raise ProblemError(
+                f"The polygon repeats vertex {i}, {format_point(starts[i])}. List each vertex once."
+            )
+        for i, (start, edge) in enumerate(zip(starts, edges, strict=True)):
+            straddles = cross(edge, starts - start) * cross(edge, self._next - start) < 0
+            straddled = cross(edges, start - starts) * cross(edges, start + edge - starts) < 0
+            along = np.clip(((start - starts) * edges).sum(1) / (edges**2).sum(1), 0, 1)
+            touched = np.hypot(*(starts + along[:, None] * edges - start).T) <= self.margin
+            touched[[i - 1, i]] = False
+            for j in np.flatnonzero(straddles & straddled | touched):
+                raise ProblemError(
+                    f"The polygon crosses itself: edge {i} from {format_point(start)} meets edge "
+                    f"{j} from {format_point(starts[j])}. List the vertices in order around it."
+                )
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        return self.vertices.min(axis=0), self.vertices.max(axis=0)
+
+    @cached_property
+    def cover(self) -> Sequence[Tile]:
+        return [Box(*self.bounds)]
+
+    @cached_property
+    def patches(self) -> NamedPatches:
+        counterclockwise = cross(self.vertices - self.middle, self._next - self.middle).sum() > 0
+        return [
+            (f"edge{i}", Segment(a, b) if counterclockwise else Segment(b, a))
+            for i, (a, b) in enumerate(zip(self.vertices, self._next, strict=True))
+        ]
+
+    def level(self, x: Any, xp: Any = np) -> Any:
+        px, py = x[:, 0], x[:, 1]
+        nearest, sign = xp.ones_like(px) * np.inf, xp.ones_like(px)
+        for (x0, y0), (x1, y1) in zip(self.vertices.tolist(), self._next.tolist(), strict=True):
+            dx, dy, ex, ey = px - x0, py - y0, x1 - x0, y1 - y0
+            along = xp.clip((dx * ex + dy * ey) / (ex**2 + ey**2), 0.0, 1.0)
+            nearest = xp.minimum(nearest, (dx - along * ex) ** 2 + (dy - along * ey) ** 2)
+            if ey:  # a ray to the right crosses an odd number of edges from inside
+                crosses = ((py < y0) ^ (py < y1)) & (dx < dy * (ex / ey))
+                sign = xp.where(crosses, -sign, sign)
+        return sign * xp.sqrt(nearest)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"kind": "Polygon", "vertices": self.vertices.tolist(), "name": self.name}
+
+
+def domain_from_config(config: dict[str, Any]) -> Domain:
+    arguments = dict(config)
+    kind = arguments.pop("kind")
+    if kind in ("-", "|", "&"):
+        left, right = domain_from_config(config["left"]), domain_from_config(config["right"])
+        return Combination(left, kind, right)
+    return {"Box": Box, "Ball": Ball, "Polygon": Polygon}[kind](**arguments)
