@@ -1,0 +1,1 @@
+"""Equations, boundary conditions and their data, and the checks on them."""

@@ -1,0 +1,125 @@
+"""Refuses coefficients and data that make a problem unsound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.problem.boundary import Boundary
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.equations import Elliptic, Equation
+from infsup_tf.problem.jumps import find_jumps
+from infsup_tf.problem.nonlinear import NonlinearDiffusion
+
+
+def check_material(equation: Equation, region: Domain, x: Array, typical_u: float) -> None:
+    """Checks the equation of one region at its sample x."""
+    if isinstance(equation, Elliptic):
+        _check_elliptic(equation.conductivity(x), x)
+        if callable(equation.a):
+            mixture = np.random.default_rng(0).uniform(1, 2, equation.conductivity(x[:1])[0].size)
+
+            def mixed(y: Array) -> Array:
+                return equation.conductivity(y).reshape(len(y), -1) @ (mixture / mixture[0])
+
+            fix = "Write it as Piecewise([(shape, value), ...], otherwise=value)"
+            _check_continuous("a", mixed, region, x, fix)
+    if isinstance(equation, NonlinearDiffusion):
+
+        def q(y: Array) -> Array:
+            return equation.diffusivity(y, tf.constant(np.full(len(y), typical_u))).numpy()
+
+        fix = "Materials need Elliptic with Piecewise; here, smooth the step with tanh"
+        _check_continuous("q", q, region, x, fix)
+    equation.terms(x[: max(8, 2**15 // region.dim**2)], region)
+    for name in equation.data.keys() & {"c", "f"}:
+        scalars(name, equation.data[name], x)
+
+
+def _check_elliptic(a: Array, x: Array) -> None:
+    least = a if a.ndim == 1 else np.linalg.eigvalsh((a + a.transpose(0, 2, 1)) / 2)[:, 0]
+    worst = least.argmin()
+    if least[worst] <= 0:
+        cause = "is negative or zero" if a.ndim == 1 else "is indefinite, not positive definite,"
+        raise ProblemError(
+            f"`a` {cause} at the point {format_point(x[worst])}: received {a[worst].tolist()}, so "
+            "the equation is not elliptic. Make `a` positive inside the domain; the equation "
+            "-∇·(a∇u) already has its minus sign."
+        )
+
+
+def _check_continuous(
+    name: str, function: Callable[[Array], Array], region: Domain, x: Array, fix: str
+) -> None:
+    """Looks for a jump on short steps along chords between sampled points."""
+    chords = x[: max(2, len(x) // 8)]
+    t = np.linspace(0, 1, 33)[:, None, None]
+    path = chords + t * (np.roll(chords, 1, axis=0) - chords)
+    starts, stops = path[:-1].reshape(-1, region.dim), path[1:].reshape(-1, region.dim)
+    # Sampled points with extreme values get a chord too, since an inclusion may be small.
+    extremes = x[np.argsort(function(x))[[0, 1, 2, -3, -2, -1]]]
+    starts, stops = np.vstack([starts, extremes]), np.vstack([stops, np.resize(x, extremes.shape)])
+
+    def inside_only(y: Array) -> Array:
+        values, inside = np.full(len(y), np.nan), region.is_inside(y)
+        if inside.any():
+            values[inside] = function(y[inside])
+        return values
+
+    jumps = find_jumps(inside_only, starts, stops, 1e-4 * abs(inside_only(starts)))
+    for point, before, after in zip(*jumps, strict=True):
+        if abs(after - before) > 1e-4 * max(abs(before), abs(after)):
+            raise ProblemError(
+                f"`{name}` jumps from {before:.6g} to {after:.6g} at the point "
+                f"{format_point(point)}. A plain function does not say where the interface is, "
+                f"so the flux cannot be kept continuous across it. {fix}."
+            )
+
+
+def check_balance(partition: Partition, materials: Sequence[Equation], boundary: Boundary) -> None:
+    """With the flux given everywhere and c = 0, ∫f + ∮flux must vanish."""
+    domain, surface = partition.domain, boundary.surface
+    area_per_volume = math.exp(surface.log_area - domain.log_volume)
+    totals, size = [], 0.0
+    for variant in range(3):
+        source = inflow = size = 0.0
+        drawn = surface.draw(min(2**16, 2**21 // domain.dim), UnitPoints(domain.dim, variant))
+        inner = np.array([piece.inner for piece in surface.pieces])[drawn.pieces]
+        for index, (region, material) in enumerate(zip(partition.regions, materials, strict=True)):
+            x, weights = interior_rule(region, variant)
+            f = partition.volume_shares[index] * weights * scalars("f", material.data["f"], x)
+            here = boundary.is_outer[drawn.pieces] & (inner == index)
+            flux = np.zeros(0)
+            if here.any():
+                flux = _given_flux(material, boundary, drawn.points[here], drawn.pieces[here])
+                flux *= drawn.shares[here] * area_per_volume
+            source, inflow = source + f.sum(), inflow + flux.sum()
+            size += abs(f).sum() + abs(flux).sum()
+        totals.append(source + inflow)
+    if abs(np.mean(totals)) > 1e-3 * size + 4 * np.ptp(totals):  # False for NaN: flux unknown
+        raise ProblemError(
+            "The data does not balance, so there is no solution. With Neumann or flux conditions "
+            f"everywhere and c = 0, ∫f + ∮(a∇u)·n must be 0. Received: ∫f = "
+            f"{source * domain.volume:.6g} and ∮(a∇u)·n = {inflow * domain.volume:.6g}. Change f "
+            "or g, or give part of the boundary a Dirichlet or Robin condition."
+        )
+
+
+def _given_flux(material: Equation, boundary: Boundary, x: Array, pieces: Array) -> Array:
+    """(a∇u)·n, or NaN where a normal derivative does not determine it."""
+    data, a = boundary.data(x, pieces), material.conductivity(x)
+    if a.ndim > 1:
+        isotropic = (a == a[:, :1, :1] * np.eye(x.shape[1])).all(axis=(1, 2))
+        a = np.where(isotropic, a[:, 0, 0], np.nan)
+    elif not material.is_linear:
+        a = np.where(data.g == 0, 1, np.nan)
+    return np.where(data.kappa, 1, a / np.where(data.kappa, 1, data.beta)) * data.g

@@ -1,0 +1,146 @@
+"""Users' coefficients and data: numbers, functions of points, or `Piecewise`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Union
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import Domain
+
+Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
+
+
+class Piecewise:
+    """A coefficient or source that jumps between materials.
+
+    Args:
+        pieces: (shape, value) pairs. Where shapes overlap, the first one wins.
+        otherwise: the value outside all the shapes.
+    """
+
+    def __init__(self, pieces: Sequence[tuple[Domain, Data]], otherwise: Data) -> None:
+        try:
+            self.pieces = [(shape, value) for shape, value in pieces]
+        except (TypeError, ValueError):
+            self.pieces = []
+        if not self.pieces or not all(isinstance(shape, Domain) for shape, _ in self.pieces):
+            raise ProblemError(
+                "Piecewise needs a list of (shape, value) pairs, such as "
+                f"[(Ball([0, 0], 0.5), 5.0)]. Received: {pieces!r}"
+            )
+        self.otherwise = otherwise
+
+    def __repr__(self) -> str:
+        return f"Piecewise({self.pieces!r}, otherwise={self.otherwise!r})"
+
+
+def layouts(data: Data) -> list[list[Domain]]:
+    """The shapes of a `Piecewise`, and those of any nested in it."""
+    if not isinstance(data, Piecewise):
+        return []
+    values = [value for _, value in data.pieces] + [data.otherwise]
+    return [[shape for shape, _ in data.pieces]] + [s for value in values for s in layouts(value)]
+
+
+def branch_at(data: Data, point: Array) -> Data:
+    """The number or plain function that applies at one point."""
+    if not isinstance(data, Piecewise):
+        return data
+    matches = (value for shape, value in data.pieces if shape.contains(point)[0])
+    return branch_at(next(matches, data.otherwise), point)
+
+
+def scalars(name: str, data: Data, x: Array) -> Array:
+    """Scalar data at points (n, d), as (n,)."""
+    if isinstance(data, Piecewise):
+        result, left = np.zeros(len(x)), np.ones(len(x), bool)
+        for shape, value in [*data.pieces, (None, data.otherwise)]:
+            chosen = left.copy() if shape is None else left & shape.contains(x)
+            if chosen.any():
+                result[chosen], left[chosen] = scalars(name, value, x[chosen]), False
+        return result
+    return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)")
+
+
+def vectors(name: str, data: Data, x: Array) -> Array:
+    """Vector data at points (n, d), as (n, d)."""
+    dim = x.shape[1]
+    if dim == 1:
+        return _evaluate(name, data, x, [(1,), ()], "a scalar, (n,) or (n, 1)").reshape(-1, 1)
+    if np.isscalar(data) and data == 0:
+        return np.zeros_like(x)
+    return _evaluate(name, data, x, [(dim,)], f"a vector, ({dim},) or (n, {dim})")
+
+
+def scalars_or_matrices(name: str, data: Data, x: Array) -> Array:
+    """Data at points (n, d), as (n,) or (n, d, d)."""
+    d = x.shape[1]
+    expected = f"a scalar, (n,) or (n, 1), or a matrix, ({d}, {d}) or (n, {d}, {d})"
+    return _evaluate(name, data, x, [(), (d, d)], expected)
+
+
+def _evaluate(name: str, data: Any, x: Array, shapes: list[tuple[int, ...]], expected: str) -> Array:
+    count, dim = x.shape
+    if count == dim:  # (n,) and (n, n) would pass for a vector and a matrix
+        return _evaluate(name, data, np.concatenate([x, x[:1]]), shapes, expected)[:count]
+    values = _numbers(name, call(name, data, x) if callable(data) else data)
+    for shape in shapes:
+        per_point = [(count, *shape), (count, *shape, 1)] if callable(data) else []
+        if values.shape in per_point:
+            return _require_real(name, values.reshape(count, *shape), x)
+        if values.shape == shape or (not shape and values.shape == (1,) and not callable(data)):
+            constant = _require_real(name, values.reshape(1, *shape), x)
+            return np.broadcast_to(constant, (count, *shape))
+    if not callable(data):
+        raise ProblemError(
+            f"`{name}` has the wrong shape, {values.shape}. Received: {data!r}. Give a constant, "
+            f"or a function of points (n, {dim}); it must be {expected}."
+        )
+    raise ProblemError(
+        f"`{name}` returned shape {values.shape} for n = {count} points, but it must be "
+        f"{expected}. Take a coordinate as x[:, 0], and do not mix (n,) with (n, 1) in a formula."
+    )
+
+
+def call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
+    try:
+        with np.errstate(all="ignore"):  # what matters is reported with its point
+            return function(x.copy())
+    except Exception as error:
+        raise ProblemError(
+            f"`{name}` failed on an array of points of shape {x.shape}: {error!r}. It must take "
+            "all the points at once: write np.sin(x[:, 0]), not math.sin(x[0])."
+        ) from error
+
+
+def _numbers(name: str, raw: Any) -> Array:
+    try:
+        values = np.asarray(raw)
+    except ValueError:
+        values = np.array(None)
+    if values.dtype.kind not in "fiubc":
+        raise ProblemError(
+            f"`{name}` must be numeric, or a function of points (n, d) that returns one array of "
+            f"numbers. Received: {raw!r:.200}"
+        )
+    return values
+
+
+def _require_real(name: str, values: Array, x: Array) -> Array:
+    bad = ~np.isfinite(values)
+    if np.iscomplexobj(values):
+        bad |= values.imag != 0
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0])
+        value = values[where]
+        cause = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else "complex"
+        raise ProblemError(
+            f"`{name}` is {cause} at the point {format_point(x[where[0]])}: received {value}. "
+            "Make it real and finite on the whole domain, or cut that part out of the domain."
+        )
+    return np.asarray(values.real, dtype=float)

@@ -1,0 +1,38 @@
+"""Derivatives of users' coefficients, by sixth-order differences that stay in the domain.
+
+A coefficient may be written with NumPy or read from a table, so no tape can follow it.
+"""
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
+
+_CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+_FORWARD = np.array([-147, 360, -450, 400, -225, 72, -10]) / 60
+
+
+def stencils(x: Array, region: Domain) -> tuple[Array, Array]:
+    """Offsets and weights, each (n, d, 7), for the derivative along each axis."""
+    size = np.maximum(1e-4 * region.half_widths, 1e3 * region.margin)
+    step = np.tile(2.0 ** np.floor(np.log2(size)), (len(x), 1))  # so that x + step is exact
+    central = np.ones(x.shape, bool)
+    depth = -region.level(x)
+    for axis in range(region.dim):
+        near = np.flatnonzero(depth < 3 * step[:, axis])
+        if not len(near):
+            continue
+        reach = 6 * step[near] * (np.arange(region.dim) == axis)
+        ahead, behind = (region.level(x[near] + s * reach) <= region.margin for s in (1, -1))
+        central[near, axis] = ~(ahead | behind)
+        squeezed = np.maximum(depth[near] / 4, 1e-4 * step[near, axis])
+        step[near, axis] = np.select([ahead, behind], [step[near, axis], -step[near, axis]], squeezed)
+    offsets = (np.arange(7) - 3 * central[..., None]) * step[..., None]
+    return offsets, np.where(central[..., None], _CENTRAL, _FORWARD) / step[..., None]
+
+
+def shifted(x: Array, axis: int, offsets: Array) -> Array:
+    """The stencil's points along one axis, (7n, d), point by point."""
+    points = np.repeat(x, 7, axis=0)
+    points[:, axis] += offsets[:, axis].ravel()
+    return points

@@ -1,0 +1,110 @@
+"""The interface of an equation, and the linear equations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.problem.data import Data, branch_at, scalars, scalars_or_matrices, vectors
+from infsup_tf.problem.differences import shifted, stencils
+
+# The second derivatives that an equation reads: none, the Laplacian, the Hessian contracted with
+# a matrix that varies by point, or the Hessian's upper triangle.
+Second = Literal["none", "laplacian", "metric", "hessian"]
+
+
+class Terms(NamedTuple):
+    """An equation at n points, as value·u + gradient·∇u + second·(∇∇u) + nonlinear part = source."""
+
+    value: Array
+    gradient: Array
+    second: Array  # (n,) times the Laplacian, or (n, d, d) contracted with the Hessian
+    source: Array
+    extras: dict[str, Array]  # what `Equation.nonlinear_part` needs
+
+
+class Equation(ABC):
+    is_linear = True
+
+    @property
+    @abstractmethod
+    def data(self) -> dict[str, Data]:
+        """The coefficients and sources, by name."""
+
+    @abstractmethod
+    def within(self, point: Array) -> Equation:
+        """The equation of the material at `point`, with no `Piecewise` left in it."""
+
+    @abstractmethod
+    def second_derivatives(self, x: Array) -> Second:
+        """What the equation reads, found by trying it on the points x."""
+
+    @abstractmethod
+    def terms(self, x: Array, region: Domain) -> Terms: ...
+
+    @abstractmethod
+    def ignores_constants(self, x: Array) -> bool:
+        """Whether adding a constant to u leaves the equation unchanged."""
+
+    def conductivity(self, x: Array) -> Array:
+        """The `a` of the flux (a∇u)·n, as (n,) or (n, d, d), without any factor that reads u."""
+        return np.ones(len(x))
+
+    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
+        """A tensor (n,), from float64 tensors (n,), (n, d) and (n, s), and `rows` with "x"."""
+        raise NotImplementedError
+
+
+class Elliptic(Equation):
+    """-∇·(a∇u) + b·∇u + cu = f.
+
+    `a` is a scalar or a d×d matrix, `b` a vector, `c` and `f` scalars. Each is a constant,
+    a function of points (n, d), or `Piecewise`.
+    """
+
+    def __init__(self, a: Data = 1, b: Data = 0, c: Data = 0, f: Data = 0) -> None:
+        self.a, self.b, self.c, self.f = a, b, c, f
+
+    @property
+    def data(self) -> dict[str, Data]:
+        return {"a": self.a, "b": self.b, "c": self.c, "f": self.f}
+
+    def within(self, point: Array) -> Equation:
+        return Elliptic(**{name: branch_at(data, point) for name, data in self.data.items()})
+
+    def second_derivatives(self, x: Array) -> Second:
+        return "laplacian" if self.conductivity(x).ndim == 1 else "metric"
+
+    def ignores_constants(self, x: Array) -> bool:
+        return not scalars("c", self.c, x).any()
+
+    def conductivity(self, x: Array) -> Array:
+        return scalars_or_matrices("a", self.a, x)
+
+    def terms(self, x: Array, region: Domain) -> Terms:
+        drift = vectors("b", self.b, x)
+        if callable(self.a):
+            drift = drift - self._divergence(x, region)
+        c, f = scalars("c", self.c, x), scalars("f", self.f, x)
+        return Terms(c, drift, -self.conductivity(x), f, {})
+
+    def _divergence(self, x: Array, region: Domain) -> Array:
+        offsets, weights = stencils(x, region)
+        divergence = np.zeros_like(x)
+        for axis in range(region.dim):
+            a = self.conductivity(shifted(x, axis, offsets))
+            row = a.reshape(len(x), 7, 1) if a.ndim == 1 else a[:, axis].reshape(len(x), 7, -1)
+            slope = np.einsum("nk,nkj->nj", weights[:, axis], row - row[:, 3:4])
+            divergence[:, slice(axis, axis + 1) if a.ndim == 1 else slice(None)] += slope
+        return divergence
+
+
+class Poisson(Elliptic):
+    """-Δu = f."""
+
+    def __init__(self, f: Data = 0) -> None:
+        super().__init__(f=f)

@@ -1,0 +1,44 @@
+"""Finds where a function of one variable jumps, and tells a jump from a steep slope."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+
+
+class Jumps(NamedTuple):
+    points: Array
+    before: Array
+    after: Array
+
+
+def find_jumps(
+    function: Callable[[Array], Array], starts: Array, stops: Array, least: Array | float
+) -> Jumps:
+    """Bisects each interval toward its greater change, and keeps those where it never shrinks.
+
+    `starts` and `stops` are points (n, m); `least` is the smallest change that counts.
+    """
+    low, high = function(starts), function(stops)
+    least = np.broadcast_to(least, low.shape)
+    for _ in range(44):
+        live = abs(high - low) > least
+        starts, stops, low, high, least = (a[live] for a in (starts, stops, low, high, least))
+        if not len(low):
+            break
+        middle = (starts + stops) / 2
+        value = function(middle)
+        first_half = abs(value - low) > abs(high - value)
+        starts, low = np.where(first_half[:, None], starts, middle), np.where(first_half, low, value)
+        stops, high = np.where(first_half[:, None], middle, stops), np.where(first_half, value, high)
+    return Jumps((starts + stops) / 2, low, high)
+
+
+def jumps_along_curve(function: Callable[[Array], Array], relative: float = 1e-6) -> Array:
+    """The t in (0, 1) at which a function of t jumps."""
+    ends = np.geomspace(1e-7, 1e-3, 12)
+    t = np.r_[ends, np.linspace(0, 1, 1000)[1:-1], 1 - ends[::-1]]
+    least = relative * abs(function(t)).max()
+    return find_jumps(lambda s: function(s[:, 0]), t[:-1, None], t[1:, None], least).points[:, 0]

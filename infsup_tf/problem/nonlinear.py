@@ -1,0 +1,205 @@
+"""Equations that call a user's function of u."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.problem.data import Data, branch_at, scalars
+from infsup_tf.problem.differences import stencils
+from infsup_tf.problem.equations import Equation, Second, Terms
+
+
+def _require_function(name: str, function: Any, example: str) -> None:
+    if not callable(function):
+        raise ProblemError(
+            f"`{name}` must be a function of (x, u), such as {example}. Received: {function!r}"
+        )
+
+
+def _per_point(name: str, result: Any, like: Any) -> Any:
+    """What a user's function returned, as a float64 tensor of the shape (n,) of `like`."""
+    result = tf.cast(result if tf.is_tensor(result) else np.asarray(result), tf.float64)
+    if result.shape.rank == 0:
+        return result + tf.zeros_like(like)
+    if result.shape.rank == 2 and result.shape[1] == 1:
+        result = result[:, 0]
+    if not result.shape.is_compatible_with(like.shape):
+        raise ProblemError(
+            f"`{name}` returned shape {tuple(result.shape)} for n = {like.shape[0]} points, but it "
+            "must be (n,). Values of u have shape (n,): take a coordinate as x[:, 0]."
+        )
+    return result
+
+
+def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
+    """Calls a user's function with a u that has no numbers in it, which NumPy cannot read."""
+    failure: list[Exception] = []
+
+    def traced(u: Any) -> None:
+        try:
+            call(u)
+        except Exception as error:  # caught here, before TensorFlow rewrites its message
+            failure.append(error)
+
+    tf.function(traced, autograph=False).get_concrete_function(tf.TensorSpec([count], tf.float64))
+    if not failure:
+        return
+    error = failure[0]
+    if isinstance(error, ProblemError):
+        raise error
+    if any(word in str(error).lower() for word in ("symbolic", "numpy", "ufunc")):
+        raise ProblemError(
+            f"`{name}` applies NumPy, `math` or an `if` to u, which cannot be differentiated. Use "
+            "operators, `tf` or `keras.ops` instead: tf.exp(u) for np.exp(u), tf.where for `if`. "
+            f"NumPy may still be applied to x. The call raised: {error!r:.160}"
+        ) from error
+    raise ProblemError(
+        f"`{name}` failed on points x of shape (n, d) and float64 values of u of shape (n,): "
+        f"{error!r:.400}"
+    ) from error
+
+
+class NonlinearDiffusion(Equation):
+    """-∇·(q(x, u)∇u) = f.
+
+    `q` gets points (n, d) and values (n,). On u it may use operators, `tf` and `keras.ops`.
+    """
+
+    is_linear = False
+
+    def __init__(self, q: Callable[[Any, Any], Any], f: Data = 0) -> None:
+        _require_function("q", q, "lambda x, u: 1 + u**2")
+        self.q, self.f = q, f
+        self._reads_x = True
+
+    @property
+    def data(self) -> dict[str, Data]:
+        return {"f": self.f}
+
+    def within(self, point: Array) -> Equation:
+        return NonlinearDiffusion(self.q, branch_at(self.f, point))
+
+    def diffusivity(self, x: Any, value: Any) -> Any:
+        return _per_point("q", self.q(x, value), value)
+
+    def second_derivatives(self, x: Array) -> Second:
+        _try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
+        # NaN spreads from any coordinate that q reads; comparing points covers np.where.
+        u = tf.constant(np.linspace(0.1, 0.9, len(x)))
+        try:
+            with np.errstate(all="ignore"):
+                values = [self.diffusivity(y, u).numpy() for y in (x, x[::-1], x * np.nan)]
+            self._reads_x = not all(np.array_equal(values[0], other) for other in values)
+        except (ValueError, IndexError):
+            self._reads_x = True
+        return "laplacian"
+
+    def ignores_constants(self, x: Array) -> bool:
+        # Not strictly, but the solutions form a family of one parameter, the mean, all the same.
+        return True
+
+    def terms(self, x: Array, region: Domain) -> Terms:
+        names = ("stencil_offsets", "stencil_weights")
+        extras = dict(zip(names, stencils(x, region), strict=True)) if self._reads_x else {}
+        zeros = np.zeros(len(x))
+        return Terms(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x), extras)
+
+    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
+        with tf.GradientTape() as tape:
+            tape.watch(value)
+            q = self.diffusivity(rows["x"], value)
+        slope = tape.gradient(q, value, unconnected_gradients="zero")
+        q_gradient = slope[:, None] * gradient
+        if "stencil_offsets" in rows:
+            q_gradient += self._slope_in_x(rows, value, q)
+        return -q * second[:, 0] - tf.reduce_sum(q_gradient * gradient, axis=1)
+
+    def _slope_in_x(self, rows: dict[str, Any], value: Any, q: Any) -> Any:
+        x, dim = rows["x"], rows["x"].shape[1]
+        points = x[:, None, None] + rows["stencil_offsets"][..., None] * np.eye(dim)[:, None]
+        points = (tf if tf.is_tensor(points) else np).reshape(points, (-1, dim))
+        around = tf.reshape(self.diffusivity(points, tf.repeat(value, 7 * dim)), (-1, dim, 7))
+        return tf.reduce_sum((around - q[:, None, None]) * rows["stencil_weights"], axis=2)
+
+
+class Derivatives:
+    """The u that a `Residual` reads: `value` (n,), `gradient` (n, d), `laplacian` (n,) and
+    `hessian` (n, d, d)."""
+
+    def __init__(self, value: Any, gradient: Any, second: Any) -> None:
+        self.value, self.gradient, self._second = value, gradient, second
+
+    @cached_property
+    def laplacian(self) -> Any:
+        if self._second.shape[1] == 1:
+            return self._second[:, 0]
+        return tf.reduce_sum(self._second * np.equal(*np.triu_indices(self._dim)), axis=1)
+
+    @cached_property
+    def hessian(self) -> Any:
+        position = np.zeros((self._dim, self._dim), int)
+        position[np.triu_indices(self._dim)] = np.arange(self._second.shape[1])
+        return tf.gather(self._second, np.maximum(position, position.T), axis=1)
+
+    @property
+    def _dim(self) -> int:
+        return self.gradient.shape[1]
+
+
+class Residual(Equation):
+    """fn(x, u) = 0, with `u.value`, `u.gradient`, `u.laplacian` and `u.hessian`.
+
+    Only the second derivatives that `fn` reads are computed. On u it may use operators,
+    `tf` and `keras.ops`.
+    """
+
+    is_linear = False
+
+    def __init__(self, fn: Callable[[Any, Derivatives], Any]) -> None:
+        _require_function("fn", fn, "lambda x, u: -u.laplacian - tf.exp(u.value)")
+        self.fn = fn
+
+    @property
+    def data(self) -> dict[str, Data]:
+        return {}
+
+    def within(self, point: Array) -> Equation:
+        return self
+
+    def second_derivatives(self, x: Array) -> Second:
+        dim, read = x.shape[1], set()
+
+        def call(value: Any) -> None:
+            second = tf.tile(value[:, None], [1, dim * (dim + 1) // 2])
+            u = Derivatives(value, second[:, :dim], second)
+            _per_point("fn", self.fn(x, u), value)
+            read.update(vars(u))
+
+        _try_symbolically("fn", call, len(x))
+        return "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "none"
+
+    def ignores_constants(self, x: Array) -> bool:
+        x, rng = x[:67], np.random.default_rng(0)
+        count, dim = x.shape
+        gradient = tf.constant(rng.uniform(size=(count, dim)))
+        second = tf.constant(rng.uniform(size=(count, dim * (dim + 1) // 2)))
+        value = tf.constant(rng.uniform(size=count))
+        with tf.GradientTape() as tape:
+            tape.watch(value)
+            residual = self.nonlinear_part({"x": x}, value, gradient, second)
+        return not tape.gradient(residual, value, unconnected_gradients="zero").numpy().any()
+
+    def terms(self, x: Array, region: Domain) -> Terms:
+        zeros = np.zeros(len(x))
+        return Terms(zeros, np.zeros_like(x), zeros, zeros, {})
+
+    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
+        return _per_point("fn", self.fn(rows["x"], Derivatives(value, gradient, second)), value)

@@ -1,0 +1,106 @@
+"""A boundary-value problem: a domain, an equation and conditions, checked when stated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import Combination, Domain
+from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.problem.boundary import Boundary
+from infsup_tf.problem.checks import check_balance, check_material
+from infsup_tf.problem.conditions import Condition
+from infsup_tf.problem.data import Data, layouts, scalars, vectors
+from infsup_tf.problem.equations import Equation, Second
+from infsup_tf.problem.nonlinear import Residual
+
+
+class Problem:
+    """A u = f in `domain`, with conditions on its boundary.
+
+    Args:
+        domain: a `Box`, `Ball` or `Polygon`, or a combination of them.
+        equation: `Poisson`, `Elliptic`, `NonlinearDiffusion` or `Residual`.
+        boundary: one condition or a list. The one without `on` takes the rest of the boundary.
+        exact: the solution, if known. It feeds logs and plots, and nothing else.
+
+    Raises:
+        ProblemError: if the problem is stated wrongly.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        equation: Equation,
+        boundary: Condition | Sequence[Condition],
+        exact: Data | None = None,
+    ) -> None:
+        conditions = list(boundary) if isinstance(boundary, list | tuple) else [boundary]
+        _check_arguments(domain, equation, conditions)
+        self.domain, self.equation, self.exact = domain, equation, exact
+        self.boundary: list[Condition] = conditions  # type: ignore[assignment]
+
+        shapes = [layout for data in equation.data.values() for layout in layouts(data)]
+        self.partition = Partition(domain, shapes)
+        self.parts = Boundary(self.boundary, self.partition.surface, domain.margin)
+        count = int(np.clip(2**19 // domain.dim, 256, 8192))
+        samples = [region.sample_interior(count, seed=0) for region in self.partition.regions]
+        self.materials = [equation.within(x[0]) for x in samples]
+        pairs = list(zip(self.materials, samples, strict=True))
+        seconds = {material.second_derivatives(x[:67]) for material, x in pairs}
+        self.second: Second = "metric" if "metric" in seconds else seconds.pop()
+
+        drawn = self.parts.surface.draw(max(count, 4 * domain.dim), UnitPoints(domain.dim, 0))
+        outer = self.parts.is_outer[drawn.pieces]
+        data = self.parts.data(drawn.points[outer], drawn.pieces[outer])
+        held = data.alpha != 0
+        typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
+        for (material, x), region in zip(pairs, self.partition.regions, strict=True):
+            check_material(material, region, x, typical_u)
+        if exact is not None:
+            scalars("exact", exact, samples[0])
+
+        # With no condition on u itself and no term in u, any constant can be added.
+        self.is_floating = not held.any() and all(m.ignores_constants(x) for m, x in pairs)
+        drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
+        if self.is_floating and not isinstance(equation, Residual) and not any(drifts):
+            check_balance(self.partition, self.materials, self.parts)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.domain!r}, {type(self.equation).__name__}, {self.boundary!r})"
+
+
+def _check_arguments(domain: object, equation: object, conditions: Sequence[object]) -> None:
+    if not isinstance(domain, Domain):
+        raise ProblemError(
+            f"`domain` must be a Box, Ball or Polygon, or a combination. Received: {domain!r}"
+        )
+    if not isinstance(equation, Equation):
+        raise ProblemError(
+            "`equation` must be Poisson(...), Elliptic(...), NonlinearDiffusion(...) or "
+            f"Residual(...). Received: {equation!r}"
+        )
+    if not conditions or not all(isinstance(c, Condition) for c in conditions):
+        raise ProblemError(
+            "`boundary` must be a condition, such as Dirichlet(0), or a non-empty list of "
+            f"conditions. Received: {conditions!r}"
+        )
+    for name, data in equation.data.items():
+        for shape in (shape for layout in layouts(data) for shape in layout):
+            if shape.dim != domain.dim:
+                raise ProblemError(
+                    f"The Piecewise `{name}` has a shape of dimension {shape.dim}, {shape!r}, in a "
+                    f"domain of dimension {domain.dim}. Give both the same number of coordinates."
+                )
+            if Combination(domain, "&", shape).is_empty:
+                raise ProblemError(
+                    f"The Piecewise `{name}` has a shape, {shape!r}, that lies outside the domain. "
+                    "Check its position and units, or remove it."
+                )
+    if isinstance(equation, Residual) and any(c.kappa for c in conditions):  # type: ignore[attr-defined]
+        raise ProblemError(
+            "Flux needs the equation's `a` or `q`, and a Residual has neither. Use Neumann or Robin."
+        )

@@ -1,0 +1,125 @@
+"""The singular points of a 2-D problem, and the powers of r that u may hold at each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.corners import Corner, Spoke, find_corners
+from infsup_tf.geometry.curves import TURN, Curve
+from infsup_tf.geometry.surface import OUTSIDE
+from infsup_tf.problem.problem import Problem
+
+LARGEST_EXPONENT = 5.0
+_NARROWEST = 0.02  # radians; a cusp has no expansion in powers
+
+
+class Wedge(NamedTuple):
+    """One material's sector at a singular point. Exponent 0 stands for a jump in u."""
+
+    point: Array
+    region: int
+    start: float
+    opening: float
+    conductivity: Array  # (2, 2) and symmetric
+    exponents: list[float]
+
+
+def find_wedges(problem: Problem) -> list[Wedge]:
+    if problem.domain.dim != 2:
+        return []
+    tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
+    wedges = []
+    for corner in find_corners(problem.parts.surface, tolerance):
+        for spokes in _fans(corner):
+            wedges += _analyse(problem, corner.point, spokes)
+    return [wedge for wedge in wedges if _NARROWEST < wedge.opening < TURN - _NARROWEST]
+
+
+def _fans(corner: Corner) -> Iterator[list[Spoke]]:
+    """Runs of spokes from boundary to boundary, or one that closes round an inner junction."""
+    spokes = corner.spokes
+    if all(spoke.region != OUTSIDE for spoke in spokes):
+        yield [*spokes, spokes[0]]
+        return
+    for index, spoke in enumerate(spokes):
+        if spokes[index - 1].region == OUTSIDE and spoke.region != OUTSIDE:
+            turned = spokes[index:] + spokes[:index]
+            yield turned[: [s.region for s in turned].index(OUTSIDE) + 1]
+
+
+def _analyse(problem: Problem, point: Array, spokes: list[Spoke]) -> list[Wedge]:
+    wedges = []
+    for spoke, following in zip(spokes, spokes[1:], strict=False):
+        opening = (following.angle - spoke.angle) % TURN
+        a = _conductivity(problem, point, spoke.region, spoke.angle + opening / 2)
+        wedges.append(Wedge(point, spoke.region, spoke.angle, opening, a, []))
+    if min(wedge.opening for wedge in wedges) < 1e-6:
+        return []
+    jumps = False
+    if spokes[0] is spokes[-1]:
+        ends = None
+    else:
+        (first, u_first), (last, u_last) = (_end_condition(problem, s) for s in (spokes[0], spokes[-1]))
+        ends = first, last
+        jumps = first and last and abs(u_first[0] - u_last[0]) > 10 * (u_first[1] + u_last[1])
+    exponents = [0.0] * bool(jumps) + _exponents(wedges, ends)
+    return [wedge._replace(exponents=exponents) for wedge in wedges]
+
+
+def _conductivity(problem: Problem, point: Array, region: int, angle: float) -> Array:
+    step = 1e-7 * problem.domain.half_widths.min() * np.array([math.cos(angle), math.sin(angle)])
+    a = problem.materials[region].conductivity((point + step)[None])[0]
+    a = (a + a.T) / 2 if a.ndim else a * np.eye(2)
+    return a if np.linalg.eigvalsh(a)[0] > 0 else np.eye(2)
+
+
+def _end_condition(problem: Problem, spoke: Spoke) -> tuple[bool, tuple[float, float]]:
+    """Whether u is given beside the corner and, if so, its value with a bound on its drift."""
+    curve = problem.parts.surface.pieces[spoke.piece].patch
+    assert isinstance(curve, Curve)
+    t = abs(spoke.end - np.array([2e-4, 4e-4]))
+    data = problem.parts.data(curve.at(t)[0], np.full(2, spoke.piece))
+    if data.beta.any() or data.kappa.any():
+        return False, (0.0, 0.0)
+    u = data.g / data.alpha
+    return True, (u[0], abs(u[1] - u[0]) + 1e-13 * abs(u[0]))
+
+
+def isotropic_axes(conductivity: Array) -> Array:
+    """Complex (2,): z = x·axes is the coordinate in which the operator is the Laplacian."""
+    values, vectors = np.linalg.eigh(conductivity)
+    return (vectors / np.sqrt(values / values[0])) @ vectors.T @ np.array([1, 1j])
+
+
+def _exponents(wedges: Sequence[Wedge], ends: tuple[bool, bool] | None) -> list[float]:
+    """The p for which r^p·Θ(angle) meets the homogeneous conditions in every sector.
+
+    (Θ, a·Θ'/p) is carried across each sector by a rotation, and is continuous between sectors.
+    """
+    sectors = []
+    for wedge in wedges:
+        angles = wedge.start + np.array([0, wedge.opening])
+        z = np.column_stack([np.cos(angles), np.sin(angles)]) @ isotropic_axes(wedge.conductivity)
+        sectors.append((np.angle(z[1] / z[0]) % TURN, math.sqrt(np.linalg.det(wedge.conductivity))))
+
+    def mismatch(p: Array) -> Array:
+        total = np.eye(2)
+        for opening, a in sectors:
+            cosine, sine, ratio = np.cos(p * opening), np.sin(p * opening), a / sectors[0][1]
+            total = np.array([[cosine, sine / ratio], [-ratio * sine, cosine]]).T.swapaxes(-1, -2) @ total
+        if ends is None:
+            return total[..., 0, 0] + total[..., 1, 1] - 2
+        return total[..., int(not ends[1]), int(ends[0])]
+
+    grid = np.r_[np.geomspace(1e-4, 0.01, 20), np.arange(0.0103, LARGEST_EXPONENT, 0.002)]
+    changes = np.flatnonzero(np.diff(np.sign(mismatch(grid))))
+    roots = [brentq(lambda p: float(mismatch(np.array(p))), grid[i], grid[i + 1]) for i in changes]
+    # Whole exponents at a junction are double roots, with no change of sign; a jump in the
+    # source makes r²·log r there.
+    return roots + [2.0] if ends is None else roots
