@@ -1,0 +1,1 @@
+"""The functions U and V and their derivatives. Nothing here knows of equations."""

@@ -1,0 +1,91 @@
+"""Which derivatives are carried through a network.
+
+A *jet* is an array (channels, n, outputs): the value, then the gradient, then the second-order
+terms. Code here runs on NumPy arrays or on tensors, with `xp` as the array module.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """`kind` is "value", "gradient", "laplacian", "metric" (the Hessian contracted with
+    `metric`, (n, d, d) and symmetric) or "hessian" (its upper triangle)."""
+
+    kind: str
+    dim: int
+    metric: Any = None
+    xp: Any = np
+
+    @property
+    def firsts(self) -> int:
+        return 0 if self.kind == "value" else self.dim
+
+    @property
+    def seconds(self) -> int:
+        if self.kind == "hessian":
+            return self.dim * (self.dim + 1) // 2
+        return int(self.kind in ("laplacian", "metric"))
+
+    @property
+    def count(self) -> int:
+        return 1 + self.firsts + self.seconds
+
+    def split(self, jet: Any) -> tuple[Any, Any, Any]:
+        return jet[0], jet[1 : 1 + self.firsts], jet[1 + self.firsts :]
+
+    def outer(self, a: Any, b: Any) -> Any:
+        """The second-order channels (s, n, h) of the matrices a·bᵀ, from vectors (d, n, h)."""
+        if not self.seconds:
+            return a[:0] * b[:0]
+        if self.kind == "hessian":
+            rows, columns = np.triu_indices(self.dim)
+            return self.xp.take(a, rows, axis=0) * self.xp.take(b, columns, axis=0)
+        return self.inner(a, self._lower(b))[None]
+
+    def outer_adjoint(self, a: Any, weights: Any) -> Any:
+        """The derivative of sum(weights * outer(a, a)) with respect to a."""
+        if self.kind != "hessian":
+            return (2 * weights) * self._lower(a)
+        position = np.zeros((self.dim, self.dim), int)
+        position[np.triu_indices(self.dim)] = np.arange(self.seconds)
+        matrix = self.xp.take(weights, np.maximum(position, position.T), axis=0)
+        return self.xp.sum(matrix * a[None], axis=1) + self.diagonal_adjoint(weights) * a
+
+    def diagonal(self, entries: Any) -> Any:
+        """The second-order channels of diagonal matrices with entries (d, n or 1, h)."""
+        if not self.seconds:
+            return entries[:0]
+        if self.kind == "hessian":
+            rows, columns = np.triu_indices(self.dim)
+            return entries[rows] * (rows == columns)[:, None, None]
+        return (self.diagonal_adjoint(np.ones((1, 1, 1))) * entries).sum(axis=0, keepdims=True)
+
+    def diagonal_adjoint(self, weights: Any) -> Any:
+        if self.kind == "hessian":
+            on_diagonal = np.flatnonzero(np.equal(*np.triu_indices(self.dim)))
+            return self.xp.take(weights, on_diagonal, axis=0)
+        if self.kind == "metric":
+            return np.einsum("nii->in", self.metric)[:, :, None] * weights
+        return weights
+
+    def inner(self, a: Any, b: Any) -> Any:
+        """The sum of a * b over the first axis."""
+        if self.xp is np:
+            return np.einsum("c...,c...->...", a, b)
+        # XLA fuses a few additions into their neighbours, but not a reduction.
+        if 0 < a.shape[0] <= 16:
+            return sum((a[i] * b[i] for i in range(1, a.shape[0])), a[0] * b[0])
+        return self.xp.sum(a * b, axis=0)
+
+    def _lower(self, a: Any) -> Any:
+        if self.kind != "metric":
+            return a
+        if a.shape[1] == 1:
+            return self.xp.transpose(self.metric @ a[:, 0], (1, 0, 2))
+        return self.xp.transpose(self.metric @ self.xp.transpose(a, (1, 0, 2)), (1, 0, 2))

@@ -1,0 +1,122 @@
+"""U or V as a function of the user's coordinates, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.partition import locate
+from infsup_tf.geometry.shapes import domain_from_config
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.keras_term import KerasTerm
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.networks.term import Term
+
+# These names are part of the file format.
+_TERMS: dict[str, type[Term]] = {
+    "perceptron": Perceptron,
+    "singular": SingularTerm,
+    "keras": KerasTerm,
+}
+_FLOATS_IN_CACHE = 60_000
+
+
+class Scaling(NamedTuple):
+    """Terms see y = (x - middle) / length, and u = offset + scale·(their sum).
+
+    A Keras network sees y·stretch, which fills [-1, 1] along every axis.
+    """
+
+    middle: Array
+    length: float
+    stretch: Array
+    offset: float = 0.0
+    scale: float = 1.0
+
+    def inputs(self, x: Any) -> Any:
+        return (x - self.middle) / self.length
+
+    def units(self, channels: Channels) -> Array:
+        """What one unit of each channel is worth to the user."""
+        orders = np.repeat([0, 1, 2], [1, channels.firsts, channels.seconds])
+        return self.scale / self.length**orders
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    scaling: Scaling
+    regions: Sequence[Domain]
+    terms: Sequence[Term]
+
+    @cached_property
+    def parameters(self) -> Array:
+        return np.concatenate([term.parameters for term in self.terms])
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each term's parameters lie among the field's."""
+        ends = np.cumsum([0] + [len(term.parameters) for term in self.terms])
+        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+
+    def with_parameters(self, parameters: Array) -> Field:
+        pairs = zip(self.terms, self.columns, strict=True)
+        return replace(self, terms=[term.with_parameters(parameters[at]) for term, at in pairs])
+
+    def chunk_size(self, channels: Channels) -> int:
+        """As many points as keep a layer's arrays in the processor's cache."""
+        floats = max((term.floats_per_point(channels) for term in self.terms), default=channels.dim)
+        return int(np.clip(_FLOATS_IN_CACHE // floats, 32, 1024))
+
+    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any] | None = None) -> Array:
+        """The jet of the sum of the terms, in scaled units."""
+        total = np.zeros((channels.count, len(y), len(self.regions)))
+        for term in self.terms:
+            total += term.jet(y, channels, {} if memo is None else memo)[0]
+        return total
+
+    def values(self, x: Array) -> Array:
+        return self._evaluate(x, "value", slice(0, 1))[:, 0] + self.scaling.offset
+
+    def gradients(self, x: Array) -> Array:
+        return self._evaluate(x, "gradient", slice(1, None))
+
+    def _evaluate(self, x: Array, kind: str, wanted: slice) -> Array:
+        channels = Channels(kind, x.shape[1])
+        units = self.scaling.units(channels)[wanted]
+        result, size = np.empty((len(x), len(units))), self.chunk_size(channels)
+        for start in range(0, len(x), size):
+            points = x[start : start + size].astype(float)
+            jet = self.jet(self.scaling.inputs(points), channels)[wanted]
+            chosen = jet[:, np.arange(len(points)), locate(self.regions, points)]
+            result[start : start + size] = chosen.T * units
+        return result
+
+    def tensor(self, x: Any) -> Any:
+        """The values (n,) at a float64 tensor (n, d), in TensorFlow operations."""
+        y = self.scaling.inputs(x)
+        outputs = tf.add_n([term.tensor(y) for term in self.terms])
+        side = tf.one_hot(locate(self.regions, x, keras.ops), len(self.regions), dtype=tf.float64)
+        return self.scaling.offset + self.scaling.scale * tf.reduce_sum(outputs * side, axis=1)
+
+    def get_state(self) -> dict[str, Any]:
+        names = {kind: name for name, kind in _TERMS.items()}
+        return {
+            "scaling": self.scaling._asdict(),
+            "regions": [region.get_config() for region in self.regions],
+            "terms": [{"kind": names[type(term)], **term.get_state()} for term in self.terms],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Field:
+        regions = [domain_from_config(config) for config in state["regions"]]
+        terms = [_TERMS[term["kind"]].from_state(term) for term in state["terms"]]
+        return cls(Scaling(**state["scaling"]), regions, terms)

@@ -1,0 +1,131 @@
+"""Building Keras perceptrons, recognising them, and checking users' own models."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.networks.propagation import Layer
+
+_ACTIVATION_NAMES = {
+    keras.activations.linear: None,
+    keras.activations.tanh: "tanh",
+    keras.activations.sigmoid: "sigmoid",
+    keras.ops.tanh: "tanh",
+    keras.ops.sin: "sin",
+    tf.tanh: "tanh",
+    tf.sin: "sin",
+}
+_KINKED = ("relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid")
+
+
+def build_perceptron(
+    sizes: Sequence[int], dtype: str, rng: np.random.Generator, name: str
+) -> keras.Model:
+    """A tanh perceptron; `sizes` runs from the input's to the output's."""
+    layers = [keras.Input((sizes[0],), dtype=dtype)]
+    for index, size in enumerate(sizes[1:], start=1):
+        kernel_seed, bias_seed = rng.integers(2**31, size=2).tolist()
+        is_hidden, reach = index < len(sizes) - 1, float(sizes[index - 1] ** -0.5)
+        layers.append(
+            keras.layers.Dense(
+                size,
+                activation="tanh" if is_hidden else None,
+                kernel_initializer=keras.initializers.GlorotUniform(kernel_seed),
+                # Without biases a tanh network is odd, and slow to learn an even solution.
+                bias_initializer=keras.initializers.RandomUniform(-reach, reach, bias_seed),
+                dtype=dtype,
+                name=f"dense{index}",
+            )
+        )
+    return keras.Sequential(layers, name=name)
+
+
+def dense_layers(model: keras.Model) -> list[Layer] | None:
+    """The model's variables as layers, if it is nothing but a chain of known Dense layers."""
+    if type(model) is keras.Sequential:
+        chain = model.layers
+    elif type(model).__name__ == "Functional":
+        chain = model.operations[1:]
+    else:
+        return None
+    for layer in chain:
+        if type(layer) is not keras.layers.Dense or layer.activation not in _ACTIVATION_NAMES:
+            return None
+        if len(layer.trainable_weights) != 2 or len(layer.weights) != 2:
+            return None
+        if layer.compute_dtype != layer.variable_dtype:
+            return None
+    layers = [Layer(d.kernel, d.bias, _ACTIVATION_NAMES[d.activation]) for d in chain]
+    # Counting nodes rules out a layer that is applied twice.
+    is_shared = len(set(chain)) < len(chain) or len(getattr(model, "_nodes", ())) > len(chain) + 1
+    if is_shared or layers[-1].activation or not all(layer.activation for layer in layers[:-1]):
+        return None
+    return layers
+
+
+def variable_dtype(model: keras.Model) -> str:
+    return model.trainable_variables[0].dtype
+
+
+def check_network(name: str, model: Any, dim: int) -> None:
+    """Builds a user's model if need be, and checks that it maps (n, dim) to (n, 1)."""
+    if not isinstance(model, keras.Layer):
+        raise TypeError(f"`{name}` must be a keras.Model. Received: {model!r}")
+    expected = f"`{name}` must map points (n, {dim}) to values (n, 1)"
+    try:
+        shape = tuple(model(np.zeros((3, dim))).shape)
+    except Exception as error:
+        raise ValueError(f"{expected}, but calling it failed: {error}") from error
+    if shape != (3, 1):
+        raise ValueError(f"{expected}. Received output shape {shape} for n = 3.")
+    if not model.trainable_variables:
+        raise ValueError(f"`{name}` has no trainable weights.")
+    layers = getattr(model, "layers", [])
+    kinks = [getattr(getattr(layer, "activation", None), "__name__", "") for layer in layers]
+    is_kinked = any(isinstance(layer, keras.layers.ReLU | keras.layers.LeakyReLU) for layer in layers)
+    if name == "u" and (is_kinked or set(kinks) & set(_KINKED)):
+        warnings.warn(
+            "`u` has a piecewise linear activation, whose second derivative is zero, so the "
+            "equation cannot be enforced. Use a smooth one, such as tanh.",
+            stacklevel=4,
+        )
+
+
+def copy_network(model: keras.Model, dim: int, dtype: str) -> keras.Model:
+    """A model with the same layers and weights, computing in `dtype`."""
+
+    def copy_layer(layer: keras.Layer) -> keras.Layer:
+        config = layer.get_config()
+        if hasattr(layer, "activation") and "activation" in config:
+            config["activation"] = layer.activation  # may be a function that Keras cannot name
+        return type(layer).from_config(config | {"dtype": dtype})
+
+    inputs = keras.Input((dim,), dtype=dtype)
+    copy = keras.models.clone_model(model, inputs, clone_function=copy_layer, recursive=True)
+    copy.set_weights(model.get_weights())
+    return copy
+
+
+def one_per_region(model: keras.Model, dim: int, regions: int) -> keras.Model:
+    """The model beside copies of itself, with one output for each material."""
+    if regions == 1:
+        return model
+    dtype = variable_dtype(model)
+    try:
+        copies = [model] + [copy_network(model, dim, dtype) for _ in range(1, regions)]
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise ValueError(
+            f"A Piecewise problem needs a copy of `u` for each of its {regions} materials, and "
+            f"this model cannot be copied. Build it as a Sequential or Functional model. {error}"
+        ) from error
+    for index, copy in enumerate(copies[1:], start=1):
+        copy.name = f"{model.name}_material{index}"
+    inputs = keras.Input((dim,), dtype=dtype)
+    joined = keras.layers.Concatenate(dtype=dtype)([copy(inputs) for copy in copies])
+    return keras.Model(inputs, joined, name="u")

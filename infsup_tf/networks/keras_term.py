@@ -1,0 +1,126 @@
+"""Any Keras model as a term of U, differentiated by tapes."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.keras_models import dense_layers, variable_dtype
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.networks.term import Pullback, Term
+
+
+def snapshot(model: keras.Model, stretch: Array, values: Sequence[Any] | None = None) -> Term:
+    """The function y -> model(y * stretch), with `values` as its trainable weights.
+
+    Later changes to the model do not reach the term.
+    """
+    arrays = [np.array(value, float) for value in values or model.trainable_variables]
+    parameters = np.concatenate([array.ravel() for array in arrays])
+    layers = dense_layers(model)
+    if layers is None:
+        frozen = [np.array(variable) for variable in model.non_trainable_variables]
+        return KerasTerm(_Graphs(model, stretch, frozen), parameters)
+    arrays[0] = arrays[0] * stretch[:, None]
+    pairs = zip(layers, arrays[::2], arrays[1::2], strict=True)
+    return Perceptron([layer._replace(kernel=kernel, bias=bias) for layer, kernel, bias in pairs])
+
+
+class _Graphs:
+    """The traced functions of a model, shared by all the terms that differ only in weights."""
+
+    def __init__(self, model: keras.Model, stretch: Array, frozen: list[Array]) -> None:
+        self.model, self.stretch, self.frozen = model, stretch, frozen
+        self.jet = tf.function(self._jet, autograph=False, reduce_retracing=True)
+        self.jacobian = tf.function(self._jacobian, autograph=False, reduce_retracing=True)
+
+    def call(self, parameters: Any, y: Any) -> Any:
+        variables = self.model.trainable_variables
+        parts = tf.split(parameters, [int(np.prod(variable.shape)) for variable in variables])
+        values = [
+            tf.cast(tf.reshape(part, variable.shape), variable.dtype)
+            for part, variable in zip(parts, variables, strict=True)
+        ]
+        inputs = tf.cast(y * self.stretch, variable_dtype(self.model))
+        return tf.cast(self.model.stateless_call(values, self.frozen, inputs)[0], tf.float64)
+
+    def _jet(self, parameters: Any, y: Any, kind: str, metric: Any) -> Any:
+        channels = Channels(kind, len(self.stretch), metric)
+        y = tf.ensure_shape(y, [None, channels.dim])
+        return taped_jet(lambda points: self.call(parameters, points), y, channels)
+
+    def _jacobian(self, parameters: Any, y: Any, kind: str, metric: Any, cotangent: Any) -> Any:
+        def at_point(point: dict[str, Any]) -> Any:
+            with tf.GradientTape() as tape:
+                tape.watch(parameters)
+                jet = self._jet(parameters, point["y"][None], kind, point.get("metric"))
+                row = tf.reduce_sum(jet[:, 0] * point["cotangent"])
+            return tape.gradient(row, parameters, unconnected_gradients="zero")
+
+        points = {"y": y, "cotangent": tf.transpose(cotangent, (1, 0, 2))}
+        return tf.vectorized_map(at_point, points | ({} if metric is None else {"metric": metric}))
+
+
+class KerasTerm(Term):
+    def __init__(self, graphs: _Graphs, parameters: Array) -> None:
+        self._graphs, self._parameters = graphs, parameters
+
+    @property
+    def parameters(self) -> Array:
+        return self._parameters
+
+    @property
+    def linear(self) -> Array:
+        return np.zeros(len(self._parameters), bool)
+
+    def with_parameters(self, parameters: Array) -> KerasTerm:
+        return KerasTerm(self._graphs, parameters)
+
+    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        arguments = self._parameters, y, channels.kind, channels.metric
+
+        def pullback(cotangent: Array, out: Array) -> None:
+            out[...] = self._graphs.jacobian(*arguments, cotangent).numpy()
+
+        return self._graphs.jet(*arguments).numpy(), pullback
+
+    def tensor(self, y: Any) -> Any:
+        return self._graphs.call(tf.constant(self._parameters), y)
+
+    def get_state(self) -> dict[str, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "network.keras")
+            try:
+                self._graphs.model.save(path)
+                keras.saving.load_model(path, compile=False, safe_mode=True)
+            except Exception as error:
+                raise ValueError(
+                    "Your network cannot be stored without its code. Register custom layers and "
+                    "activations with keras.saving.register_keras_serializable, replace Lambda "
+                    f"layers, or use `export`, which needs neither. Keras said: {error!s:.300}"
+                ) from error
+            archive = np.frombuffer(path.read_bytes(), np.uint8)
+        graphs = self._graphs
+        return {
+            "archive": archive,
+            "stretch": graphs.stretch,
+            "frozen": graphs.frozen,
+            "parameters": self._parameters,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> KerasTerm:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "network.keras")
+            path.write_bytes(state["archive"].tobytes())
+            model = keras.saving.load_model(path, compile=False, safe_mode=True)
+        return cls(_Graphs(model, state["stretch"], state["frozen"]), state["parameters"])

@@ -1,0 +1,170 @@
+"""Fixed functions that are singular at a corner or inside a hole, and the term that sums them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.term import Pullback, Term
+
+_POLE_GUARD = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Powers:
+    """Real and imaginary parts of w^p · conj(w)^q · (a·log w + b·log conj(w) + c), in 2-D.
+
+    Here z = (y - center)·axes is complex, and w = z / (1 + bend·z) has its branch cut on
+    -1/bend < z < 0. `table` has rows (p, q, a, b, c); `kept` (terms, 2) marks the parts in use.
+    Where |z| < `core`, z is replaced by `core`, which keeps the functions finite.
+    """
+
+    region: int
+    center: Array
+    axes: Array
+    bend: float
+    core: float
+    table: Array
+    kept: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.kept.sum())
+
+    @cached_property
+    def _mixture(self) -> Array:
+        """Maps derivatives of s = log w, times 1, s and conj(s), to those of the terms."""
+        p, q, a, b, c = self.table.T
+        one, zero = np.ones_like(p), np.zeros_like(p)
+        by_power = np.array([one, p, q, p * p, p * q, q * q])
+        by_log = np.array([zero, a, b, 2 * p * a, q * a + p * b, 2 * q * b])
+        return np.vstack([c * by_power + by_log, a * by_power, b * by_power]).astype(complex)
+
+    def jets(self, y: Array, channels: Channels) -> Array:
+        z = (y - self.center) @ self.axes
+        z = np.where(abs(z) < self.core, self.core, z)
+        below = 1 + self.bend * z
+        below = np.where(abs(below) < _POLE_GUARD, _POLE_GUARD, below)
+        s = np.log(z / below)
+        slope = 1 / (z * below)
+        gradient = (self.axes[:, None] * slope)[:, :, None]
+        mirror = gradient.conj()
+
+        basis = np.zeros((channels.count, len(y), 6), complex)
+        value, first, second = channels.split(basis)
+        value[:, 0] = 1
+        first[:, :, 1] = gradient[: channels.firsts, :, 0]
+        if channels.seconds:
+            square = channels.outer(gradient, gradient)[:, :, 0]
+            mixed = channels.outer(gradient, mirror)[:, :, 0]
+            second[:, :, 1] = -(2 * below - 1) * square
+            second[:, :, 3], second[:, :, 4], second[:, :, 5] = square, 2 * mixed.real, square.conj()
+        basis[:, :, 2] = basis[:, :, 1].conj()
+        basis = np.concatenate([basis, basis * s[:, None], basis * s.conj()[:, None]], axis=2)
+
+        p, q = self.table.T[:2]
+        half = np.tan(np.outer(s.imag / 2, p - q))  # a quick route to exp(i·angle)
+        size = np.exp(np.outer(s.real, p + q)) / (1 + half * half)
+        terms = (basis @ self._mixture) * (size * (1 - half * half) + 2j * (size * half))
+        return terms.view(float)[:, :, self.kept.ravel()]
+
+    def tensor(self, y: Any) -> Any:
+        def guarded(z: Any, least: float) -> Any:
+            return tf.where(tf.abs(z) < least, tf.constant(least, tf.complex128), z)
+
+        shift = y - self.center
+        parts = (tf.reduce_sum(shift * axes, axis=1) for axes in (self.axes.real, self.axes.imag))
+        z = guarded(tf.complex(*parts), self.core)[:, None]
+        s = tf.math.log(z / guarded(1 + self.bend * z, _POLE_GUARD))
+        p, q, a, b, c = self.table.T.astype(complex)
+        terms = tf.exp(s * p + tf.math.conj(s) * q) * (s * a + tf.math.conj(s) * b + c)
+        pairs = tf.stack([tf.math.real(terms), tf.math.imag(terms)], axis=2)
+        return tf.gather(tf.reshape(pairs, (-1, self.kept.size)), np.flatnonzero(self.kept), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Point sources (radius / distance)^(d - 2) at `centers` (d, h), in three or more dimensions."""
+
+    region: int
+    centers: Array
+    radius: float
+
+    @property
+    def count(self) -> int:
+        return self.centers.shape[1]
+
+    def jets(self, y: Array, channels: Channels) -> Array:
+        power = channels.dim - 2
+        t = y.T[:, :, None] - self.centers[:, None]
+        square = np.maximum(channels.inner(t, t), self.radius**2 / 4)
+        value = (self.radius**2 / square) ** (power / 2)
+        slope = -power * value / square
+        second = channels.diagonal(np.ones_like(t)) - channels.dim * channels.outer(t, t) / square
+        return np.concatenate([value[None], (slope * t)[: channels.firsts], slope * second])
+
+    def tensor(self, y: Any) -> Any:
+        square = tf.reduce_sum((y[:, :, None] - self.centers) ** 2, axis=1)
+        square = tf.maximum(square, np.float64(self.radius**2 / 4))
+        return (self.radius**2 / square) ** ((len(self.centers) - 2) / 2)
+
+
+Family = Powers | Sources
+
+
+class SingularTerm(Term):
+    """A weighted sum of fixed functions, each of which counts in one region only."""
+
+    def __init__(self, families: Sequence[Family], regions: int, weights: Array | None = None):
+        self.families, self.regions = tuple(families), regions
+        owners = np.repeat([f.region for f in families], [f.count for f in families])
+        self.placement = np.eye(regions)[owners]
+        self._weights = np.zeros(len(owners)) if weights is None else weights
+
+    @property
+    def parameters(self) -> Array:
+        return self._weights
+
+    @property
+    def linear(self) -> Array:
+        return np.ones(len(self._weights), bool)
+
+    def with_parameters(self, parameters: Array) -> SingularTerm:
+        return SingularTerm(self.families, self.regions, parameters)
+
+    def features(self, y: Array, channels: Channels) -> Array:
+        """The jets of the fixed functions, (channels, n, p)."""
+        return np.concatenate([family.jets(y, channels) for family in self.families], axis=2)
+
+    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        if self.families not in memo:
+            memo[self.families] = self.features(y, channels)
+        features = memo[self.families]
+
+        def pullback(cotangent: Array, out: Array) -> None:
+            if self.regions == 1:
+                np.einsum("cnp,cn->np", features, cotangent[:, :, 0], out=out)
+            else:
+                np.einsum("cnp,cnp->np", features, cotangent @ self.placement.T, out=out)
+
+        return features @ (self.placement * self._weights[:, None]), pullback
+
+    def tensor(self, y: Any) -> Any:
+        features = tf.concat([family.tensor(y) for family in self.families], axis=1)
+        return tf.matmul(features, self.placement * self._weights[:, None])
+
+    def get_state(self) -> dict[str, Any]:
+        families = [asdict(family) for family in self.families]
+        return {"families": families, "regions": self.regions, "weights": self._weights}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> SingularTerm:
+        families = [(Powers if "table" in f else Sources)(**f) for f in state["families"]]
+        return cls(families, state["regions"], state["weights"])

@@ -1,0 +1,38 @@
+"""Jets of any differentiable function, by nested GradientTapes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.networks.channels import Channels
+
+
+def taped_jet(function: Callable[[Any], Any], y: Any, channels: Channels) -> Any:
+    """The jet of a function from points (n, d) to values (n, outputs), point by point."""
+    if not channels.firsts:
+        return function(y)[None]
+    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
+        outer.watch(y)
+        with tf.GradientTape(persistent=True, watch_accessed_variables=False) as inner:
+            inner.watch(y)
+            values = tf.unstack(function(y), axis=1)
+        slopes = [tf.unstack(_gradient(inner, value, y), axis=1) for value in values]
+    jets = []
+    for value, slope in zip(values, slopes, strict=True):
+        hessian = [_gradient(outer, part, y) for part in slope] if channels.seconds else []
+        jets.append(tf.stack([value, *slope, *_contract(hessian, channels)]))
+    return tf.stack(jets, axis=2)
+
+
+def _gradient(tape: tf.GradientTape, values: Any, y: Any) -> Any:
+    return tape.gradient(values, y, unconnected_gradients="zero")
+
+
+def _contract(rows: list[Any], channels: Channels) -> list[Any]:
+    if channels.kind == "hessian":
+        return [rows[i][:, j] for i, j in zip(*np.triu_indices(channels.dim), strict=True)]
+    if channels.kind == "metric":
+        return [tf.reduce_sum(tf.stack(rows, axis=1) * channels.metric, axis=(1, 2))]
+    return [tf.add_n([row[:, i] for i, row in enumerate(rows)])] if rows else []
