@@ -1,0 +1,1 @@
+"""The discrete saddle problem, and the two methods that solve it."""

@@ -1,0 +1,169 @@
+"""Draws points and writes the equation, the conditions and the interface laws as rows."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.clustering import ClusteredRegion
+from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
+from infsup_tf.geometry.unit_points import Seed, UnitPoints, allocate
+from infsup_tf.networks.field import Scaling
+from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.problem import Problem
+from infsup_tf.training.enrichment import Enrichment
+from infsup_tf.training.magnitudes import Magnitudes
+from infsup_tf.training.operators import Operator, Rows
+
+
+class Sample(NamedTuple):
+    """`boundary` holds the interfaces too, with two rows a point."""
+
+    interior: Rows
+    boundary: Rows
+
+
+class Collocation:
+    """With `magnitudes`, each row is divided by its own size and the weights sum to one, so that
+    units drop out. Without, rows and weights are the paper's. `enrichment` adds clustering."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        scaling: Scaling,
+        magnitudes: Magnitudes | None,
+        enrichment: Enrichment | None = None,
+        sampling: str = "sobol",
+    ) -> None:
+        self.problem, self.scaling, self.magnitudes = problem, scaling, magnitudes
+        self.dim, self.sampling = problem.domain.dim, sampling
+        self.regions = problem.partition.regions
+        self._samplers = [
+            ClusteredRegion(region, enrichment.foci(index) if enrichment else [])
+            for index, region in enumerate(self.regions)
+        ]
+        self._graded = self.dim <= 3 and any(sampler.foci for sampler in self._samplers)
+        self._sides = np.array([(p.inner, p.outer) for p in problem.parts.surface.pieces])
+
+        material = problem.materials[0]  # only sources differ between nonlinear materials
+        kind = "gradient" if problem.second == "none" else problem.second
+        self.interior = Operator(kind, scaling, None if material.is_linear else material.nonlinear_part)
+        self._flux_reads_u = isinstance(material, NonlinearDiffusion) and any(
+            condition.kappa for condition in problem.boundary
+        )
+        only_values = len(self.regions) == 1 and all(
+            np.isscalar(c.beta) and c.beta == 0 and not c.kappa for c in problem.boundary
+        )
+        self.boundary = Operator(
+            "value" if only_values else "gradient",
+            scaling,
+            self._nonlinear_flux if self._flux_reads_u else None,
+        )
+
+    @property
+    def operators(self) -> tuple[Operator, Operator]:
+        return self.interior, self.boundary
+
+    def draw(self, interior: int, boundary: int, seed: Seed, batches: int = 1) -> Sample:
+        """`batches` samples, one after another along the first axis."""
+        rng = np.random.default_rng(seed)
+        inside = self._draw_interior(interior, UnitPoints(self.dim + 1, rng, self.sampling), batches)
+        surface = self.problem.parts.surface
+        if self.dim == 1:
+            boundary = len(surface.pieces)
+        source = UnitPoints(self.dim, rng, self.sampling)
+        drawn = surface.draw(max(boundary, len(self._sides) * (len(self.regions) > 1)), source, batches, self._graded)
+        return Sample(inside, self._boundary_rows(drawn))
+
+    def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
+        shares = self.problem.partition.volume_shares
+        counts = allocate(max(count, len(shares)), shares, source.rng)[0]
+        shares = _evened(shares) if self.magnitudes else shares * self.problem.domain.volume
+        drawn = [s.draw(n, source, batches) for s, n in zip(self._samplers, counts, strict=True)]
+        x = np.concatenate([points for points, _ in drawn], axis=1).reshape(-1, self.dim)
+        weights = np.hstack([w * share for (_, w), share in zip(drawn, shares, strict=True)])
+        owners = np.tile(np.repeat(np.arange(len(counts)), counts), batches)
+        return self.interior_rows(x, owners) | {"weight": weights.ravel()}
+
+    def interior_rows(self, x: Array, owners: Array) -> Rows:
+        channels = self.interior.channels({})
+        coefficients = np.zeros((len(x), channels.count, len(self.regions)))
+        rows: Rows = {"target": np.zeros(len(x)), "gain": np.ones(len(x))}
+        for index in np.unique(owners):
+            here = owners == index
+            terms = self.problem.materials[index].terms(x[here], self.regions[index])
+            extras, second = dict(terms.extras), terms.second
+            if channels.kind == "metric":
+                matrix = second if second.ndim == 3 else second[:, None, None] * np.eye(self.dim)
+                second = np.einsum("nii->n", matrix) / self.dim
+                symmetric = (matrix + matrix.transpose(0, 2, 1)) / 2
+                extras["metric"] = symmetric / np.where(second, second, 1)[:, None, None]
+            columns = [terms.value, terms.gradient] + [second] * channels.seconds
+            coefficients[here, :, index] = np.column_stack(columns)
+            rows["target"][here] = terms.source
+            if self.magnitudes:
+                rows["gain"][here] = self.magnitudes.interior_gain(terms, index) / self.scaling.scale
+            for name, column in extras.items():
+                rows.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
+        return self._scaled(self.interior, rows, x, owners, coefficients)
+
+    def _boundary_rows(self, drawn: SurfaceSample) -> Rows:
+        shares = self.problem.parts.surface.shares
+        weights = drawn.shares * np.exp(self.problem.parts.surface.log_area * (not self.magnitudes))
+        if self.magnitudes and len(drawn.pieces) >= len(shares):
+            weights = weights * (_evened(shares) / shares)[drawn.pieces]
+        # An interface point gets a row for the jump in u, and after it one for the jump in flux.
+        point = np.repeat(np.arange(len(weights)), 1 + (self._sides[drawn.pieces, 1] != OUTSIDE))
+        x, normals, pieces = drawn.points[point], drawn.normals[point], drawn.pieces[point]
+        inner, outer = self._sides[pieces].T
+        alpha, beta, kappa, g = np.zeros((4, len(x)))
+        kappa[:] = np.r_[False, np.diff(point) == 0]
+        alpha[:] = 1 - kappa
+        ends = outer == OUTSIDE
+        alpha[ends], beta[ends], kappa[ends], g[ends] = self.problem.parts.data(x[ends], pieces[ends])
+        conducts = kappa * ends * self._flux_reads_u
+
+        coefficients = np.zeros((len(x), 1 + self.dim, len(self.regions)))
+        for index, material in enumerate(self.problem.materials):
+            sign = 1.0 * (inner == index) - (outer == index)
+            coefficients[:, :, index] = np.column_stack([alpha, beta[:, None] * normals])
+            if (here := (sign != 0) & (kappa != 0)).any():
+                a = material.conductivity(x[here])
+                conormal = np.einsum("ni,nij->nj" if a.ndim == 3 else "ni,n->ni", normals[here], a)
+                coefficients[here, 1:, index] = conormal
+            coefficients[:, :, index] *= sign[:, None]
+        rows: Rows = {"target": g, "gain": np.ones(len(x)), "weight": weights[point]}
+        if self.magnitudes:
+            rows["gain"] = self.magnitudes.boundary_gain(coefficients, conducts) / self.scaling.scale
+        if self._flux_reads_u:
+            rows["conormal"] = conducts[:, None] * normals
+            coefficients[conducts != 0] = 0
+        count = self.boundary.channels({}).count
+        return self._scaled(self.boundary, rows, x, inner, coefficients[:, :count])
+
+    def _scaled(
+        self, operator: Operator, rows: Rows, x: Array, owners: Array, coefficients: Array
+    ) -> Rows:
+        gain, units = rows["gain"], self.scaling.units(operator.channels({}))
+        target = rows["target"] - self.scaling.offset * coefficients[:, 0].sum(axis=1)
+        return rows | {
+            "x": x,
+            "y": self.scaling.inputs(x),
+            "side": np.eye(len(self.regions))[owners],
+            "coefficients": coefficients * gain[:, None, None] * units[:, None],
+            "target": gain * target,
+        }
+
+    def _nonlinear_flux(self, rows: Rows, value: Any, gradient: Any, second: Any) -> Any:
+        material = self.problem.materials[0]
+        assert isinstance(material, NonlinearDiffusion)
+        slope = tf.reduce_sum(gradient * rows["conormal"], axis=1)
+        return material.diffusivity(rows["x"], value) * slope
+
+
+def _evened(shares: Array) -> Array:
+    """A small hole or inclusion can govern the solution, so it weighs more than its size."""
+    return (shares + 1 / len(shares)) / 2

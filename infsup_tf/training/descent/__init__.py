@@ -1,0 +1,1 @@
+"""The paper's algorithm: RMSprop ascent in V and descent in U."""

@@ -1,0 +1,70 @@
+"""Batches of rows, prepared ahead of the step on another thread."""
+
+from __future__ import annotations
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.training.collocation import Collocation, Sample
+
+# Users' functions get their own units, which float32 may not hold.
+_ALWAYS_FLOAT64 = ("x", "gain", "conormal", "stencil_offsets", "stencil_weights")
+_COORDINATES_PER_BLOCK = 2**18
+
+
+class Batches:
+    """The batch of a step depends on the seed and the step's number alone, so those two numbers
+    are the whole state of the sampler."""
+
+    def __init__(
+        self,
+        collocation: Collocation,
+        singular: SingularTerm | None,
+        counts: tuple[int, int],
+        dtype: str,
+        resample: bool,
+    ) -> None:
+        self.collocation, self.singular, self.counts = collocation, singular, counts
+        self.dtype, self.resample = dtype, resample
+        per_batch = sum(counts) * (collocation.dim + (len(singular.parameters) if singular else 0))
+        self.block_size = int(np.clip(_COORDINATES_PER_BLOCK // per_batch, 1, 64))
+        self._blocks: dict[tuple[int, int], Future[Sample]] = {}
+        self._worker: ThreadPoolExecutor | None = None
+
+    def locate(self, seed: int, step: int) -> tuple[Sample, int]:
+        """The block that holds the step's batch, and the batch's place in it."""
+        index, place = divmod(step, self.block_size)
+        if not self.resample:
+            index = 0
+        self._worker = self._worker or ThreadPoolExecutor(1, "infsup-sampler")
+        wanted = [(seed, index + ahead) for ahead in range(2 if self.resample else 1)]
+        self._blocks = {
+            key: self._blocks.get(key) or self._worker.submit(self._draw, *key) for key in wanted
+        }
+        return self._blocks[seed, index].result(), place
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.shutdown()
+        self._worker, self._blocks = None, {}
+
+    def _draw(self, seed: int, index: int) -> Sample:
+        batches = self.block_size if self.resample else 1
+        sample = self.collocation.draw(*self.counts, [seed, index], batches)
+        blocks = []
+        for rows, operator in zip(sample, self.collocation.operators, strict=True):
+            if self.singular:
+                features = self.singular.features(rows["y"], operator.channels(rows))
+                rows["features"] = features.transpose(1, 0, 2)
+            if not operator.nonlinear:
+                del rows["x"], rows["gain"], rows["side"]
+            blocks.append({name: self._stacked(name, rows[name], batches) for name in rows})
+        return Sample(*blocks)
+
+    def _stacked(self, name: str, column: Any, batches: int) -> Any:
+        dtype = "float64" if name in _ALWAYS_FLOAT64 else self.dtype
+        return tf.constant(column.reshape(batches, -1, *column.shape[1:]).astype(dtype))

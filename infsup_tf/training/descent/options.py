@@ -1,0 +1,44 @@
+"""The choices of descent-ascent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from infsup_tf.arguments import check_choice, check_count, check_positive
+from infsup_tf.geometry.unit_points import SAMPLINGS
+
+# What `bare=True` changes: no stabiliser, and the paper's Monte Carlo points.
+BARE: dict[str, Any] = {
+    "normalize": False,
+    "augmentation": 0.0,
+    "averaging": 0.0,
+    "singular_terms": False,
+    "sampling": "random",
+}
+
+
+@dataclass(frozen=True)
+class DescentOptions:
+    width: int = 32
+    depth: int = 3
+    interior_points: int = 512
+    boundary_points: int = 256
+    ascent_steps: int = 1
+    descent_steps: int = 1
+    sampling: str = "sobol"
+    resample: bool = True
+    derivatives: str = "tapes"
+    normalize: bool = True
+    augmentation: float = 1.0
+    averaging: float = 0.998
+    singular_terms: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("width", "depth", "interior_points", "boundary_points", "ascent_steps", "descent_steps"):
+            check_count(name, getattr(self, name))
+        check_choice("sampling", self.sampling, SAMPLINGS)
+        check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))
+        check_positive("augmentation", self.augmentation, or_zero=True)
+        if check_positive("averaging", self.averaging, or_zero=True) >= 1:
+            raise ValueError(f"`averaging` must be below 1. Received: {self.averaging!r}")

@@ -1,0 +1,245 @@
+"""The two networks, their optimizers, and one iteration of the paper's Algorithm 1."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import check_count
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.keras_models import (
+    build_perceptron,
+    check_network,
+    one_per_region,
+    variable_dtype,
+)
+from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.problem.problem import Problem
+from infsup_tf.training.collocation import Collocation, Sample
+from infsup_tf.training.descent.batches import Batches
+from infsup_tf.training.descent.differentiation import choose_differentiator
+from infsup_tf.training.descent.options import DescentOptions
+from infsup_tf.training.enrichment import Enrichment
+from infsup_tf.training.lagrangian import lagrangian, root_mean_square
+from infsup_tf.training.magnitudes import Magnitudes, identity_scaling
+
+PAPER_RATE, PAPER_HALVING_STEPS = 1e-3, 5000
+LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
+
+
+def paper_optimizer(learning_rate: float = PAPER_RATE) -> keras.optimizers.Optimizer:
+    # The authors ran PyTorch's RMSprop, which these settings follow.
+    return keras.optimizers.RMSprop(learning_rate, rho=0.99, epsilon=1e-16)
+
+
+class _Routing:
+    """Tells a MultiOptimizer which variables are V's."""
+
+    def __init__(self, u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) -> None:
+        self._pair, self._of_v = (u_optimizer, v_optimizer), {id(v) for v in v_variables}
+
+    def values(self) -> tuple[Any, Any]:
+        return self._pair
+
+    def __call__(self, variable: Any) -> Any:
+        return self._pair[id(variable) in self._of_v]
+
+
+class SaddleModel(keras.Model):
+    def __init__(
+        self,
+        problem: Problem,
+        u: keras.Model | None,
+        v: keras.Model | None,
+        options: DescentOptions,
+        seed: int | None,
+        dtype: str | None,
+        name: str | None,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"`problem` must be a Problem. Received: {problem!r}")
+        dim, regions = problem.domain.dim, len(problem.partition.regions)
+        dtype = _common_dtype({"u": u, "v": v}, dim, dtype)
+        super().__init__(dtype=dtype, name=name, autocast=False)
+        self.problem, self.options = problem, options
+        rng = np.random.default_rng(seed)
+        hidden = [options.width] * options.depth
+        if u is None:
+            self.u = build_perceptron([dim, *hidden, regions], dtype, rng, "u")
+        else:
+            self.u = one_per_region(u, dim, regions)
+        self.v = build_perceptron([dim, *hidden, 1], dtype, rng, "v") if v is None else v
+
+        magnitudes = Magnitudes(problem) if options.normalize else None
+        scaling = magnitudes.scaling if magnitudes else identity_scaling(dim)
+        enrichment = Enrichment(problem, scaling) if options.singular_terms else None
+        self.collocation = Collocation(problem, scaling, magnitudes, enrichment, options.sampling)
+        self._singular = enrichment.term(0) if enrichment else None
+        counts = options.interior_points, options.boundary_points
+        self._batches = Batches(self.collocation, self._singular, counts, dtype, options.resample)
+        self._differentiate_u = choose_differentiator("u", self.u, scaling.stretch, options.derivatives)
+        how = "tapes" if options.derivatives == "tapes" else "auto"
+        self._differentiate_v = choose_differentiator("v", self.v, scaling.stretch, how)
+
+        self.singular_weights = None
+        if self._singular:
+            shape = self._singular.parameters.shape
+            self.singular_weights = self.add_weight(shape, "zeros", name="singular_weights")
+        self._averages = [
+            self.add_weight(w.shape, keras.initializers.Constant(0), trainable=False, name=f"average{i}")
+            for i, w in enumerate(self.u_variables if options.averaging else [])
+        ]
+        # The sampler's whole state, kept as weights so that every Keras checkpoint holds it.
+        self.steps_done = self.add_weight((), "zeros", "int64", trainable=False, name="steps_done")
+        self.sampler_seed = self.add_weight((), "zeros", "int64", trainable=False, name="sampler_seed")
+        self.sampler_seed.assign(rng.integers(2**31))
+        self.diverged = False
+        object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
+        self.built = True
+
+    @property
+    def u_variables(self) -> list[Any]:
+        singular = [] if self.singular_weights is None else [self.singular_weights]
+        return self.u.trainable_variables + singular
+
+    @property
+    def u_optimizer(self) -> keras.optimizers.Optimizer:
+        return self.optimizer.optimizers[0]
+
+    @property
+    def v_optimizer(self) -> keras.optimizers.Optimizer:
+        return self.optimizer.optimizers[1]
+
+    def compile(
+        self,
+        u_optimizer: Any = None,
+        v_optimizer: Any = None,
+        *,
+        steps_per_execution: int = 1,
+        jit_compile: bool = False,
+        run_eagerly: bool = False,
+    ) -> None:
+        """Sets the two optimizers.
+
+        One that is left out is the paper's: RMSprop at rate 1e-3, halved every 5,000 steps.
+        `steps_per_execution` steps run between calls to the callbacks.
+        """
+        given = u_optimizer, v_optimizer
+        pair = [paper_optimizer() if o is None else keras.optimizers.get(o) for o in given]
+        if pair[0] is pair[1]:
+            raise ValueError("`u_optimizer` and `v_optimizer` must be two separate optimizers.")
+        for name, optimizer in zip("uv", pair, strict=True):
+            optimizer.name = name  # callbacks log each rate under its optimizer's name
+        self._halved = tuple(optimizer is None for optimizer in given)
+        both = keras.optimizers.MultiOptimizer(_Routing(*pair, self.v.trainable_variables))
+        super().compile(
+            both,
+            steps_per_execution=check_count("steps_per_execution", steps_per_execution),
+            jit_compile=jit_compile,
+            run_eagerly=run_eagerly,
+            auto_scale_loss=False,
+        )
+        # An unbuilt optimizer silently drops the state that is loaded into it.
+        both.build(self.u_variables + self.v.trainable_variables)
+
+    def train_step(self, batch: Sample) -> dict[str, Any]:
+        """k ascent steps and then ℓ descent steps on one batch."""
+        y, values_only = batch.interior["y"], Channels("value", self.problem.domain.dim, xp=keras.ops)
+        jets, pullbacks = self._u_jets(batch)
+        residuals = self._residuals(batch, jets)  # U stands still during the ascent
+        for _ in range(self.options.ascent_steps):
+            v, pullback = self._differentiate_v(y, values_only)
+            with tf.GradientTape() as tape:
+                tape.watch(v)
+                loss = self._lagrangian(batch, residuals, v)
+            self.v_optimizer.apply(pullback(-tape.gradient(loss, v)), self.v.trainable_variables)
+        v = self._differentiate_v(y, values_only)[0]
+        for repeat in range(self.options.descent_steps):
+            if repeat:
+                jets, pullbacks = self._u_jets(batch)
+            with tf.GradientTape() as tape:
+                tape.watch(jets)
+                residuals = self._residuals(batch, jets)
+                loss = self._lagrangian(batch, residuals, v)
+            parts = [pull(c) for pull, c in zip(pullbacks, tape.gradient(loss, jets), strict=True)]
+            self.u_optimizer.apply([a + b for a, b in zip(*parts, strict=True)], self.u_variables)
+        self._finish_step()
+        pairs = (residuals[1], batch.boundary), (residuals[0], batch.interior), (v[0, :, 0], batch.interior)
+        norms = [root_mean_square(values, rows["weight"], keras.ops) for values, rows in pairs]
+        return dict(zip(LOG_NAMES, [loss, *norms], strict=True))
+
+    def _u_jets(self, batch: Sample) -> tuple[list[Any], list[Any]]:
+        pairs = [self._u_jet(r, o.channels(r, keras.ops)) for r, o in zip(batch, self.collocation.operators, strict=True)]
+        return [jet for jet, _ in pairs], [pullback for _, pullback in pairs]
+
+    def _u_jet(self, rows: dict[str, Any], channels: Channels) -> tuple[Any, Any]:
+        jet, pullback = self._differentiate_u(rows["y"], channels)
+        if not self._singular:
+            return jet, pullback
+        features, placement = rows["features"], self._singular.placement.astype(self.dtype)
+        jet += tf.einsum("ncp,pk->cnk", features, self.singular_weights[:, None] * placement)
+
+        def extended(cotangent: Any) -> list[Any]:
+            by_region = tf.einsum("ncp,cnk->pk", features, cotangent)
+            return [*pullback(cotangent), tf.reduce_sum(by_region * placement, axis=1)]
+
+        return jet, extended
+
+    def _residuals(self, batch: Sample, jets: list[Any]) -> list[Any]:
+        parts = zip(self.collocation.operators, batch, jets, strict=True)
+        return [operator.residual_tensor(rows, jet) for operator, rows, jet in parts]
+
+    def _lagrangian(self, batch: Sample, residuals: list[Any], v: Any) -> Any:
+        return lagrangian(
+            residuals[1],
+            batch.boundary["weight"],
+            residuals[0],
+            batch.interior["weight"],
+            v[0, :, 0],
+            self.options.augmentation,
+            keras.ops,
+        )
+
+    def _finish_step(self) -> None:
+        done = tf.cast(self.steps_done, self.dtype)
+        memory = tf.minimum(done / (done + 9), self.options.averaging)
+        for average, variable in zip(self._averages, self.u_variables, strict=False):
+            average.assign(memory * average + (1 - memory) * variable)
+        self.steps_done.assign_add(1)
+        self.optimizer.iterations.assign_add(1)
+        is_due = tf.equal(self.optimizer.iterations % PAPER_HALVING_STEPS, 0)
+        for optimizer, halved in zip(self.optimizer.optimizers, self._halved, strict=True):
+            if halved:
+                optimizer.learning_rate = optimizer.learning_rate * tf.where(is_due, 0.5, 1.0)
+
+    def fields(self) -> tuple[Field, Field]:
+        """U, with averaged weights, and V, as they are now."""
+        values = (self._averages if int(self.steps_done) else None) or self.u_variables
+        values = [np.array(value, float) for value in values]
+        scaling, count = self.collocation.scaling, len(self.u.trainable_variables)
+        terms = [snapshot(self.u, scaling.stretch, values[:count])]
+        if self._singular:
+            terms.append(self._singular.with_parameters(values[count]))
+        u = Field(scaling, self.collocation.regions, terms)
+        plain = scaling._replace(offset=0.0, scale=1.0)
+        v_terms = [snapshot(self.v, scaling.stretch)]
+        return u, replace(u, scaling=plain, regions=[self.problem.domain], terms=v_terms)
+
+
+def _common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:
+    dtypes = {} if dtype is None else {"dtype": keras.backend.standardize_dtype(dtype)}
+    for name, network in networks.items():
+        if network is not None:
+            check_network(name, network, dim)
+            dtypes[name] = variable_dtype(network)
+    if networks["u"] is not None and networks["u"] is networks["v"]:
+        raise ValueError("`u` and `v` must be two separate models.")
+    found = set(dtypes.values()) or {keras.config.floatx()}
+    if len(found) > 1 or not found <= {"float32", "float64"}:
+        raise ValueError(f"The networks must be all float32 or all float64. Received: {dtypes}")
+    return found.pop()

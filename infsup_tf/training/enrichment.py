@@ -1,0 +1,146 @@
+"""Chooses the singular functions that U needs, and where points should crowd."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from functools import cached_property
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.clustering import Focus, reentrant_edges
+from infsup_tf.geometry.corners import Hole, find_holes, free_path
+from infsup_tf.geometry.curves import TURN
+from infsup_tf.geometry.unit_points import UnitPoints, directions
+from infsup_tf.networks.field import Scaling
+from infsup_tf.networks.singular import Family, Powers, SingularTerm, Sources
+from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.wedges import Wedge, find_wedges, isotropic_axes
+
+# Each level adds the corner terms up to a degree in r, and the multipoles up to an order.
+DEGREES = (1.4, 2.2, 3.2, 4.2)
+ORDERS = (1, 4, 8, 14)
+_MOST_DIMENSIONS_WITH_SOURCES = 12
+
+_PLAIN, _LOG, _REAL_LOG = (0, 0, 1), (1, 0, 0), (0.5, 0.5, 0)
+Row = tuple[tuple[float, ...], tuple[bool, bool]]
+
+
+class Enrichment:
+    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+        self.problem, self.scaling = problem, scaling
+        self.regions = problem.partition.regions
+        self.wedges = find_wedges(problem)
+        self.holes = find_holes(problem.parts.surface, self.regions)
+        self._size = float(problem.domain.half_widths.max())
+
+    def foci(self, region: int) -> list[Focus]:
+        reach = float(self.regions[region].half_widths.max())
+        foci = reentrant_edges(self.regions[region])
+        for wedge in self.wedges:
+            if wedge.region == region:
+                closest = 1e-3 if min(wedge.exponents, default=2) < 1.01 else 1e-2
+                foci.append(Focus(wedge.point, wedge.point, closest * reach, reach / 2))
+        for hole in self.holes:
+            if hole.region == region and hole.radius < reach / 4:
+                foci.append(Focus(hole.center, hole.center, hole.radius, reach / 2))
+        return foci
+
+    def term(self, level: int) -> SingularTerm | None:
+        """The functions that `level` adds to the levels below it, with zero weights."""
+        families: list[Family] = []
+        cuts, poles = self._cuts
+        for wedge, (angle, length) in zip(self.wedges, cuts, strict=True):
+            if rows := _corner_rows(wedge.exponents, level):
+                families.append(self._corner_family(wedge, angle, length, rows))
+        for hole in self.holes + poles:
+            center, radius = self.scaling.inputs(hole.center), hole.radius / self.scaling.length
+            if len(center) == 2:
+                axes = self._hole_axes(hole) / radius
+                table, kept = map(np.array, zip(*_hole_rows(level), strict=True))
+                families.append(Powers(hole.region, center, axes, 0.0, 0.02, table, kept))
+            elif len(center) <= _MOST_DIMENSIONS_WITH_SOURCES:
+                around = directions(UnitPoints(len(center), seed=level).take(16 * level))
+                centers = center + 0.4 * radius * around if level else center[None]
+                families.append(Sources(hole.region, centers.T, radius))
+        return SingularTerm(families, len(self.regions)) if families else None
+
+    def _hole_axes(self, hole: Hole) -> Array:
+        x = self.regions[hole.region].sample_interior(256, seed=0)
+        nearest = x[np.linalg.norm(x - hole.center, axis=1).argmin()]
+        a = self.problem.materials[hole.region].conductivity(nearest[None])[0]
+        axes = isotropic_axes((a + a.T) / 2) if a.ndim else np.array([1, 1j])
+        return axes / np.linalg.svd([axes.real, axes.imag], compute_uv=False)[1]
+
+    def _corner_family(self, wedge: Wedge, angle: float, length: float, rows: list[Row]) -> Powers:
+        axes = isotropic_axes(wedge.conductivity)
+        cut = complex(np.array([math.cos(angle), math.sin(angle)]) @ axes)
+        size = min(self._size, length)
+        axes = -axes / cmath.rect(size / self.scaling.length, cmath.phase(cut))
+        table, kept = map(np.array, zip(*rows, strict=True))
+        bend = size / (length * abs(cut))
+        return Powers(wedge.region, self.scaling.inputs(wedge.point), axes, bend, 1e-30, table, kept)
+
+    @cached_property
+    def _cuts(self) -> tuple[list[tuple[float, float]], list[Hole]]:
+        """A branch cut (angle, length) for each wedge that avoids its region.
+
+        A cut runs to infinity if it can. Inside a hole it cannot, and ends at a new singular
+        point, which gets multipoles of its own.
+        """
+        poles: list[Hole] = []
+        return [self._cut(wedge, poles) for wedge in self.wedges], poles
+
+    def _cut(self, wedge: Wedge, poles: list[Hole]) -> tuple[float, float]:
+        surface, margin = self.problem.parts.surface, self.problem.domain.margin
+        gap = TURN - wedge.opening
+        middle = wedge.start + wedge.opening + gap / 2
+        ends = []
+        for angle in middle + gap * np.array(sorted(np.linspace(-0.48, 0.48, 25), key=abs)):
+            path = free_path(surface, wedge.region, wedge.point, angle, margin)
+            if math.isinf(path):
+                return angle, path
+            step = path * np.array([math.cos(angle), math.sin(angle)])
+            ends += [wedge.point + t * step for t in np.geomspace(0.02, 0.9, 30)]
+        distances = np.linalg.norm(np.array(ends) - wedge.point, axis=1)
+        clearances = self.regions[wedge.region].level(np.array(ends))
+        best = (clearances - 0.05 * distances).argmax()
+        for pole in [*self.holes, *poles]:
+            x, y = pole.center - wedge.point
+            angle, length = math.atan2(y, x), math.hypot(x, y)
+            is_open = abs((angle - middle + math.pi) % TURN - math.pi) < 0.49 * gap
+            is_near = pole.region == wedge.region and length < 2.5 * distances[best]
+            if is_open and is_near and pole.radius > 0.7 * clearances[best]:
+                if free_path(surface, wedge.region, wedge.point, angle, margin) > length:
+                    return angle, length
+        poles.append(Hole(ends[best], float(clearances[best]), wedge.region))
+        x, y = ends[best] - wedge.point
+        return math.atan2(y, x), math.hypot(x, y)
+
+
+def _corner_rows(exponents: list[float], level: int) -> list[Row]:
+    """Each exponent, and the higher powers that coefficients, curved sides and data bring."""
+    low, high = (-1, *DEGREES)[level : level + 2]
+    rows: dict[tuple[float, int], Row] = {}
+    for exponent in exponents:
+        for raised, mirrored in np.ndindex(5, 3):
+            power = exponent + raised
+            # A whole power is a polynomial; its place is taken by the limit, with a logarithm.
+            is_whole = abs(power - round(power)) < 1e-4
+            power = round(power) if is_whole else power
+            if low < power + mirrored <= high:
+                factor = _LOG if is_whole else _PLAIN
+                is_bounded = power + mirrored > 0
+                rows[round(power, 3), mirrored] = (power, mirrored, *factor), (is_bounded, True)
+    return list(rows.values())
+
+
+def _hole_rows(level: int) -> list[Row]:
+    low, high = (-1, *ORDERS)[level : level + 2]
+    rows: list[Row] = [((-order, 0, *_PLAIN), (True, True)) for order in range(max(low, 0) + 1, high + 1)]
+    logs = [[(0, 0)], [(1, 0), (1, 1)], [(2, 0), (2, 1), (2, 2)], [(3, 0), (3, 1), (3, 2), (3, 3)]]
+    rows += [((p, q, *_REAL_LOG), (True, p != q)) for p, q in logs[level]]
+    # Corrections for terms of lower order than the Laplacian.
+    corrections = [[], [(1, 1), (2, 1)], [(3, 1), (4, 1), (1, 2), (2, 2)], [(5, 1), (6, 1), (3, 2), (1, 3)]]
+    return rows + [((-order, q, *_PLAIN), (True, True)) for order, q in corrections[level]]

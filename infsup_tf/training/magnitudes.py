@@ -1,0 +1,107 @@
+"""The typical sizes of u and of each equation, read from the problem's data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.networks.field import Scaling
+from infsup_tf.problem.equations import Terms
+from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.problem import Problem
+from infsup_tf.training.operators import Operator
+
+
+def _rms(values: Array, weights: Array | None = None) -> float:
+    largest = abs(values).max(initial=0)  # squares may leave the range of float64
+    return largest and largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weights)))
+
+
+def identity_scaling(dim: int) -> Scaling:
+    return Scaling(np.zeros(dim), 1.0, np.ones(dim))
+
+
+class Magnitudes:
+    """`scaling` maps the domain into [-1, 1] and u to about unit size. A row's gain is the
+    reciprocal of what its operator does to the smoothest mode that fits the domain."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, domain = problem, problem.domain
+        self._waves = np.pi / 2 / domain.half_widths
+        count = int(np.clip(2**17 // domain.dim**2, 64, 2048))
+        regions = problem.partition.regions
+        points = [region.sample_interior(count, seed=0) for region in regions]
+        terms = [m.terms(x, r) for m, x, r in zip(problem.materials, points, regions, strict=True)]
+
+        surface = problem.parts.surface
+        drawn = surface.draw(max(count, 4 * domain.dim), UnitPoints(domain.dim, seed=0))
+        outer = problem.parts.is_outer[drawn.pieces]
+        x, normals, shares, pieces = (column[outer] for column in drawn)
+        alpha, beta, kappa, g = problem.parts.data(x, pieces)
+        stiffness = [np.mean(self._stiffness(t.second)) / np.sum(self._waves**2) for t in terms]
+        owners = np.array([piece.inner for piece in surface.pieces])[pieces]
+        slope = abs(normals) @ self._waves
+
+        # The constant that best fits the conditions, then the size of what is left of the data.
+        size = abs(alpha) + (abs(beta) + kappa * np.where(stiffness, stiffness, 1)[owners]) * slope
+        pull = alpha / size
+        offset = float(np.sum(shares * pull * g / size) / np.sum(shares * pull**2)) if pull.any() else 0.0
+        length = float(domain.half_widths.max())
+        self.scaling = Scaling(domain.middle, length, length / domain.half_widths, offset)
+        from_boundary = _rms((g - alpha * offset) / size, shares)
+        from_boundary *= from_boundary > 1e-13 * abs(offset)
+
+        self._nonlinear_size, self._diffusivity = 0.0, 1.0
+        if not problem.equation.is_linear:
+            terms = [self._linearised(t, y, from_boundary) for t, y in zip(terms, points, strict=True)]
+            self._nonlinear_size = float(np.mean([self._size(t) for t in terms])) or 1.0
+            if isinstance(problem.equation, NonlinearDiffusion):
+                self._diffusivity = float(np.mean(abs(terms[0].second))) or 1.0
+                size = np.where(kappa, size * self._diffusivity, size)
+                from_boundary = from_boundary and _rms((g - alpha * offset) / size, shares)
+                from_boundary = from_boundary or _rms(kappa * g / size, shares)
+            stiffness = [1.0] * len(terms)
+        # A good conductor carries a large flux on a small gradient, so its rows weigh more.
+        self._boosts = np.sqrt(np.array(stiffness) / min(stiffness))
+        from_source = [
+            _rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t))) for t in terms
+        ]
+        scale = max(from_boundary, _rms(np.array(from_source), problem.partition.volume_shares))
+        self.scaling = self.scaling._replace(scale=float(scale or abs(offset) or 1.0))
+
+    def _stiffness(self, second: Array) -> Array:
+        if second.ndim == 3:
+            return abs(np.einsum("nii->ni", second)) @ self._waves**2
+        return abs(second) * np.sum(self._waves**2)
+
+    def _size(self, terms: Terms) -> Array:
+        drift = np.linalg.norm(terms.gradient * self._waves, axis=1)
+        return self._stiffness(terms.second) + drift + abs(terms.value)
+
+    def _linearised(self, terms: Terms, x: Array, spread: float) -> Terms:
+        """The size of a nonlinear equation's coefficients near the constant `offset`."""
+        kind = "gradient" if self.problem.second == "none" else self.problem.second
+        operator = Operator(kind, self.scaling, self.problem.materials[0].nonlinear_part)
+        channels, ones = operator.channels({}), np.ones(len(x))
+        rows = terms.extras | {"x": x, "gain": ones, "side": ones[:, None], "target": terms.source}
+        rows["coefficients"] = np.zeros((len(x), channels.count, 1))
+        jet = np.zeros((channels.count, len(x), 1))
+        source = -np.nan_to_num(operator.residual(rows, jet), posinf=0, neginf=0)
+        jet[0, :, 0] = spread * np.linspace(-1, 1, len(x))
+        slopes = operator.linearise(rows, jet)[1][:, :, 0] / self.scaling.units(channels)[:, None]
+        value, first, second = channels.split(abs(np.nan_to_num(slopes, posinf=0, neginf=0)))
+        strength = second.sum(axis=0) / (channels.dim if kind == "hessian" else 1)
+        return Terms(value, first.T, strength, source + value * self.scaling.offset, {})
+
+    def interior_gain(self, terms: Terms, region: int) -> Array:
+        size = self._nonlinear_size or self._size(terms)
+        return self._boosts[region] / np.where(size, size, 1)
+
+    def boundary_gain(self, coefficients: Array, conducts: Array) -> Array:
+        """From rows (n, 1 + d, regions) in the user's units; `conducts` marks a factor q."""
+        values = abs(coefficients[:, 0])
+        slopes = np.linalg.norm(coefficients[:, 1:] * self._waves[:, None], axis=1)
+        slopes *= np.where(conducts, self._diffusivity, 1)[:, None]
+        size = (values + slopes / self._boosts).max(axis=1)
+        return 1 / np.where(size, size, 1)

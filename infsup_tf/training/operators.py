@@ -1,0 +1,100 @@
+"""The residuals Au - f and Bu - g at collocation points, in scaled units.
+
+Rows are a dictionary of arrays with one entry a point along the first axis:
+
+    x, y          the point, in the user's and in scaled coordinates
+    weight        its quadrature weight
+    coefficients  (channels, regions): the linear part, which multiplies the jet
+    target        the right-hand side
+    gain, side    the factor on the row, and its region (one-hot), for the nonlinear part
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.field import Scaling
+
+Rows = dict[str, Any]
+NonlinearPart = Callable[[Rows, Any, Any, Any], Any]
+
+
+def select(rows: Rows, index: Any) -> Rows:
+    return {name: column[index] for name, column in rows.items()}
+
+
+class Operator:
+    def __init__(self, kind: str, scaling: Scaling, nonlinear: NonlinearPart | None) -> None:
+        self.kind, self.scaling, self.nonlinear = kind, scaling, nonlinear
+
+    def channels(self, rows: Rows, xp: Any = np) -> Channels:
+        return Channels(self.kind, len(self.scaling.middle), rows.get("metric"), xp)
+
+    def residual(self, rows: Rows, jet: Array) -> Array:
+        residual = np.einsum("nck,cnk->n", rows["coefficients"], jet) - rows["target"]
+        if self.nonlinear:
+            residual += self._nonlinear_part(rows, tf.constant(jet)).numpy()
+        return residual
+
+    def linearise(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        """The residual, and its derivative with respect to the jet."""
+        slopes = rows["coefficients"].transpose(1, 0, 2)
+        residual = np.einsum("cnk,cnk->n", slopes, jet) - rows["target"]
+        if not self.nonlinear:
+            return residual, slopes
+        part, part_slopes = self._linearise_part(rows, jet)
+        return residual + part, slopes + part_slopes
+
+    def residual_tensor(self, rows: Rows, jet: Any) -> Any:
+        """`residual`, for tensors, in a form that tapes can differentiate once."""
+        slopes = keras.ops.transpose(rows["coefficients"], (1, 0, 2))
+        residual = tf.reduce_sum(slopes * jet, axis=(0, 2)) - rows["target"]
+        if not self.nonlinear:
+            return residual
+        precise = tf.cast(jet, tf.float64)
+        if self._traces(rows, precise):
+            return residual + tf.cast(self._nonlinear_part(rows, precise), jet.dtype)
+
+        def eagerly(jet: Array, *columns: Array) -> tuple[Array, Array]:
+            return self._linearise_part(dict(zip(rows, columns, strict=True)), jet)
+
+        # The user's function needs real numbers for x, so it runs outside the graph.
+        fixed = tf.stop_gradient(precise)
+        part, slopes = tf.numpy_function(eagerly, [fixed, *rows.values()], [tf.float64] * 2)
+        part += tf.reduce_sum(tf.ensure_shape(slopes, jet.shape) * (precise - fixed), axis=(0, 2))
+        return residual + tf.cast(tf.ensure_shape(part, residual.shape), jet.dtype)
+
+    def _traces(self, rows: Rows, jet: Any) -> bool:
+        specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, (rows, jet))
+        try:
+            tf.function(self._nonlinear_part, autograph=False).get_concrete_function(*specs)
+        except Exception:  # the same function passed the checks with NumPy points
+            return False
+        return True
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        units = self.scaling.units(self.channels({}))[:, None]
+        return units, self.scaling.offset * (np.arange(len(units)) == 0)[:, None]
+
+    def _nonlinear_part(self, rows: Rows, jet: Any) -> Any:
+        assert self.nonlinear
+        factors, offsets = self._units
+        own = tf.reduce_sum(jet * tf.cast(rows["side"], tf.float64), axis=2)
+        value, first, second = self.channels(rows).split(own * factors + offsets)
+        return rows["gain"] * self.nonlinear(rows, value, tf.transpose(first), tf.transpose(second))
+
+    def _linearise_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        tensor = tf.constant(jet)
+        with tf.GradientTape() as tape:
+            tape.watch(tensor)
+            part = self._nonlinear_part(rows, tensor)
+        return part.numpy(), tape.gradient(part, tensor, unconnected_gradients="zero").numpy()
