@@ -44,6 +44,26 @@ class Focus(NamedTuple):
         return reached * np.exp(np.minimum(log_density, 600))
 
 
+class Shell:
+    """Log-uniform depths below the whole boundary of a region."""
+
+    def __init__(self, region: Domain, nearest: float, farthest: float) -> None:
+        self.region, self.nearest, self.farthest = region, nearest, farthest
+        self._feet = region.sample_boundary(8192, seed=0)
+
+    def place(self, unit: Array) -> Array:
+        foot = (unit[:, 1] * len(self._feet.points)).astype(int)
+        depth = self.nearest * (self.farthest / self.nearest) ** unit[:, :1]
+        return self._feet.points[foot] - depth * self._feet.normals[foot]
+
+    def density(self, x: Array, log_volume: float) -> Array:
+        """Exact below flat walls, and near enough below curved ones for weighting residuals."""
+        depth = -self.region.level(x)
+        thickness = math.exp(log_volume - self.region.surface.log_area)
+        reached = (self.nearest <= depth) & (depth <= self.farthest)
+        return reached * thickness / np.maximum(depth, self.nearest) / math.log(self.farthest / self.nearest)
+
+
 def reentrant_edges(region: Domain) -> list[Focus]:
     """The straight edges of a 3-D region that have it on three sides out of four."""
     edges = {}
@@ -66,7 +86,7 @@ def reentrant_edges(region: Domain) -> list[Focus]:
 
 
 class ClusteredRegion:
-    def __init__(self, region: Domain, foci: Sequence[Focus]) -> None:
+    def __init__(self, region: Domain, foci: Sequence[Focus | Shell]) -> None:
         self.region, self.foci = region, foci
         if foci:
             trial = UnitPoints(region.dim + 1, seed=0).take(4096)

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -214,12 +215,12 @@ class Combination(Domain):
         unsure = np.flatnonzero(abs(level) <= self.margin)
         steps = [np.mean(solid.bounds, axis=0) for solid in self.solids]
         steps += list(self.middle + 1e6 * self.half_widths.max() * self._probe_directions)
-        for target in steps:
+        for length, target in product((1e3, 4), steps):  # the short step fits into a cusp
             if not len(unsure):
                 break
             step = target - points[unsure]
             step /= np.linalg.norm(step, axis=1, keepdims=True) + self.margin
-            entered = self.level(points[unsure] + 1e3 * self.margin * step) < -self.margin
+            entered = self.level(points[unsure] + length * self.margin * step) < -self.margin
             inside[unsure[entered]] = True
             unsure = unsure[~entered]
         return inside

@@ -18,7 +18,9 @@ def locate(regions: Sequence[Domain], x: Any, xp: Any = np) -> Any:
     """The index of the region that holds each point, or of the nearest one."""
     if len(regions) == 1:
         return xp.zeros_like(x[:, 0], dtype="int64")
-    return xp.argmin(xp.stack([region.level(x, xp) for region in regions]), axis=0)
+    # A point on an interface goes to the earlier region, whatever the rounding.
+    bias = regions[0].margin / (10 * len(regions))
+    return xp.argmin(xp.stack([r.level(x, xp) + k * bias for k, r in enumerate(regions)]), axis=0)
 
 
 class Partition:

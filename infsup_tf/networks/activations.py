@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 Slopes = tuple[Any, Any, Any, Any]
+EXPONENT_RANGE = (-100.0, 100.0)  # the floor avoids subnormal numbers, which are slow
 
 
 def _tanh(z: Any, xp: Any) -> Slopes:
@@ -29,8 +30,15 @@ def _sin(z: Any, xp: Any) -> Slopes:
     return sine, cosine, -sine, -cosine
 
 
+def _exp(z: Any, xp: Any) -> Slopes:
+    # The cap is far above any value in use; it keeps a unit finite outside its own region.
+    value = xp.exp(xp.clip(z, *EXPONENT_RANGE))
+    return value, value, value, value
+
+
 ACTIVATIONS: dict[str, Callable[[Any, Any], Slopes]] = {
     "tanh": _tanh,
     "sigmoid": _sigmoid,
     "sin": _sin,
+    "exp": _exp,
 }

@@ -22,7 +22,7 @@ from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.networks.term import Term
 
 # These names are part of the file format.
-_TERMS: dict[str, type[Term]] = {
+_TERMS: dict[str, Any] = {
     "perceptron": Perceptron,
     "singular": SingularTerm,
     "keras": KerasTerm,
@@ -42,6 +42,14 @@ class Scaling(NamedTuple):
     offset: float = 0.0
     scale: float = 1.0
 
+    @classmethod
+    def identity(cls, dim: int) -> Scaling:
+        return cls(np.zeros(dim), 1.0, np.ones(dim))
+
+    def unitless(self) -> Scaling:
+        """The same coordinates, for a function that is not scaled."""
+        return self._replace(offset=0.0, scale=1.0)
+
     def inputs(self, x: Any) -> Any:
         return (x - self.middle) / self.length
 
@@ -49,6 +57,15 @@ class Scaling(NamedTuple):
         """What one unit of each channel is worth to the user."""
         orders = np.repeat([0, 1, 2], [1, channels.firsts, channels.seconds])
         return self.scale / self.length**orders
+
+
+def in_user_units(outputs: Any, x: Any, scaling: Scaling, regions: Sequence[Domain]) -> Any:
+    """From a tensor (n, regions), the output of each point's own region, scaled."""
+    own = outputs[:, 0]
+    if len(regions) > 1:
+        side = tf.one_hot(locate(regions, x, keras.ops), len(regions), dtype=tf.float64)
+        own = tf.reduce_sum(outputs * side, axis=1)
+    return scaling.offset + scaling.scale * own
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +76,7 @@ class Field:
 
     @cached_property
     def parameters(self) -> Array:
-        return np.concatenate([term.parameters for term in self.terms])
+        return np.concatenate([np.zeros(0), *(term.parameters for term in self.terms)])
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -104,15 +121,14 @@ class Field:
         """The values (n,) at a float64 tensor (n, d), in TensorFlow operations."""
         y = self.scaling.inputs(x)
         outputs = tf.add_n([term.tensor(y) for term in self.terms])
-        side = tf.one_hot(locate(self.regions, x, keras.ops), len(self.regions), dtype=tf.float64)
-        return self.scaling.offset + self.scaling.scale * tf.reduce_sum(outputs * side, axis=1)
+        return in_user_units(outputs, x, self.scaling, self.regions)
 
     def get_state(self) -> dict[str, Any]:
         names = {kind: name for name, kind in _TERMS.items()}
         return {
             "scaling": self.scaling._asdict(),
             "regions": [region.get_config() for region in self.regions],
-            "terms": [{"kind": names[type(term)], **term.get_state()} for term in self.terms],
+            "terms": [{"kind": names[type(t)], **_TERMS[names[type(t)]].get_state(t)} for t in self.terms],
         }
 
     @classmethod

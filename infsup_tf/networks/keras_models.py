@@ -12,7 +12,14 @@ import tensorflow as tf
 
 from infsup_tf.networks.propagation import Layer
 
+
+@keras.saving.register_keras_serializable("infsup_tf")
+def sine(z: Any) -> Any:
+    return tf.sin(z)
+
+
 _ACTIVATION_NAMES = {
+    sine: "sin",
     keras.activations.linear: None,
     keras.activations.tanh: "tanh",
     keras.activations.sigmoid: "sigmoid",
@@ -25,18 +32,22 @@ _KINKED = ("relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid")
 
 
 def build_perceptron(
-    sizes: Sequence[int], dtype: str, rng: np.random.Generator, name: str
+    sizes: Sequence[int], activation: str, dtype: str, rng: np.random.Generator, name: str
 ) -> keras.Model:
-    """A tanh perceptron; `sizes` runs from the input's to the output's."""
+    """`sizes` runs from the input's to the output's; `activation` is "tanh" or "sine"."""
     layers = [keras.Input((sizes[0],), dtype=dtype)]
     for index, size in enumerate(sizes[1:], start=1):
         kernel_seed, bias_seed = rng.integers(2**31, size=2).tolist()
         is_hidden, reach = index < len(sizes) - 1, float(sizes[index - 1] ** -0.5)
+        kernel = keras.initializers.GlorotUniform(kernel_seed)
+        if activation == "sine" and index == 1:  # about one wave across the domain, in any phase
+            kernel = keras.initializers.RandomNormal(0, 3 * sizes[0] ** -0.5, kernel_seed)
+            reach = np.pi
         layers.append(
             keras.layers.Dense(
                 size,
-                activation="tanh" if is_hidden else None,
-                kernel_initializer=keras.initializers.GlorotUniform(kernel_seed),
+                activation=(sine if activation == "sine" else "tanh") if is_hidden else None,
+                kernel_initializer=kernel,
                 # Without biases a tanh network is odd, and slow to learn an even solution.
                 bias_initializer=keras.initializers.RandomUniform(-reach, reach, bias_seed),
                 dtype=dtype,

@@ -78,10 +78,6 @@ class KerasTerm(Term):
     def parameters(self) -> Array:
         return self._parameters
 
-    @property
-    def linear(self) -> Array:
-        return np.zeros(len(self._parameters), bool)
-
     def with_parameters(self, parameters: Array) -> KerasTerm:
         return KerasTerm(self._graphs, parameters)
 

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
+from infsup_tf.networks.activations import EXPONENT_RANGE
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.propagation import Layer, Parts, Stage, backward, forward, offsets
 from infsup_tf.networks.term import Pullback, Term
@@ -37,11 +38,6 @@ class Perceptron(Term):
     @cached_property
     def parameters(self) -> Array:
         return np.concatenate([array.ravel() for _, _, array in self._arrays()])
-
-    @property
-    def linear(self) -> Array:
-        last = len(self.layers) - 1
-        return np.concatenate([np.full(a.size, index == last) for index, _, a in self._arrays()])
 
     @property
     def width(self) -> int:
@@ -74,6 +70,8 @@ class Perceptron(Term):
                 t = y[:, :, None] - layer.anchors
                 slope = layer.kernel + (0 if layer.curvature is None else layer.curvature * t)
                 y = tf.reduce_sum(t * slope, axis=1) + layer.bias
+            if layer.activation == "exp":
+                y = tf.clip_by_value(y, *EXPONENT_RANGE)
             y = getattr(tf, layer.activation)(y) if layer.activation else y
         return y
 
@@ -83,6 +81,12 @@ class Perceptron(Term):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Perceptron:
         return cls([Layer(**layer) for layer in state["layers"]])
+
+
+def quadratic(dim: int, outputs: int) -> Perceptron:
+    """c + b·y + Σ aᵢ·yᵢ², starting from zero."""
+    zeros = np.zeros((dim, outputs))
+    return Perceptron([Layer(zeros, zeros[0], None, zeros, zeros)])
 
 
 def _write_first_layer(columns: Layer, y: Array, delta: Parts, channels: Channels) -> None:

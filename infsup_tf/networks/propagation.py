@@ -46,7 +46,8 @@ def offsets(layer: Layer, y: Any) -> Any:
     return y.T[:, :, None] - (0 if layer.anchors is None else layer.anchors[:, None])
 
 
-def _enter(layer: Layer, y: Any, channels: Channels) -> Parts:
+def enter(layer: Layer, y: Any, channels: Channels) -> Parts:
+    """The first layer, before its activation."""
     slope = layer.kernel[:, None]
     if layer.curvature is None:
         value = y @ layer.kernel + layer.bias
@@ -74,7 +75,7 @@ def _times(parts: Parts, matrix: Any) -> Parts:
 
 def forward(layers: Sequence[Layer], y: Any, channels: Channels) -> tuple[Any, list[Stage]]:
     """The jet at points y (n, d), and the stages that `backward` needs."""
-    z, stages = _enter(layers[0], y, channels), []
+    z, stages = enter(layers[0], y, channels), []
     for layer, following in zip(layers, layers[1:], strict=False):
         stages.append(activate(layer, z, channels))
         z = _times(stages[-1].after, following.kernel)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -39,20 +39,21 @@ class Powers:
         return int(self.kept.sum())
 
     @cached_property
-    def _mixture(self) -> Array:
-        """Maps derivatives of s = log w, times 1, s and conj(s), to those of the terms."""
+    def _mixtures(self) -> Array:
+        """Map derivatives of s = log w to those of the terms: the parts in 1, s and conj(s)."""
         p, q, a, b, c = self.table.T
         one, zero = np.ones_like(p), np.zeros_like(p)
         by_power = np.array([one, p, q, p * p, p * q, q * q])
         by_log = np.array([zero, a, b, 2 * p * a, q * a + p * b, 2 * q * b])
-        return np.vstack([c * by_power + by_log, a * by_power, b * by_power]).astype(complex)
+        return np.array([c * by_power + by_log, a * by_power, b * by_power], complex)
 
     def jets(self, y: Array, channels: Channels) -> Array:
         z = (y - self.center) @ self.axes
         z = np.where(abs(z) < self.core, self.core, z)
         below = 1 + self.bend * z
         below = np.where(abs(below) < _POLE_GUARD, _POLE_GUARD, below)
-        s = np.log(z / below)
+        w = z / below
+        s = np.log(abs(w)) + 1j * np.angle(w)  # ten times as fast as NumPy's complex logarithm
         slope = 1 / (z * below)
         gradient = (self.axes[:, None] * slope)[:, :, None]
         mirror = gradient.conj()
@@ -67,12 +68,17 @@ class Powers:
             second[:, :, 1] = -(2 * below - 1) * square
             second[:, :, 3], second[:, :, 4], second[:, :, 5] = square, 2 * mixed.real, square.conj()
         basis[:, :, 2] = basis[:, :, 1].conj()
-        basis = np.concatenate([basis, basis * s[:, None], basis * s.conj()[:, None]], axis=2)
+        plain, by_log, by_mirror = self._mixtures
+        flat, shape = basis.reshape(-1, 6), (channels.count, len(y), -1)
+        terms = (flat @ plain).reshape(shape)
+        for mixture, factor in ((by_log, s), (by_mirror, s.conj())):
+            if mixture.any():
+                terms += (flat @ mixture).reshape(shape) * factor[:, None]
 
         p, q = self.table.T[:2]
         half = np.tan(np.outer(s.imag / 2, p - q))  # a quick route to exp(i·angle)
         size = np.exp(np.outer(s.real, p + q)) / (1 + half * half)
-        terms = (basis @ self._mixture) * (size * (1 - half * half) + 2j * (size * half))
+        terms *= (size * (1 - half * half) + 2j * (size * half))
         return terms.view(float)[:, :, self.kept.ravel()]
 
     def tensor(self, y: Any) -> Any:
@@ -91,32 +97,47 @@ class Powers:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Point sources (radius / distance)^(d - 2) at `centers` (d, h), in three or more dimensions."""
+    """Fundamental solutions of Laplace's equation, at `centers` (d, h) that lie `radii` (h,)
+    outside the region: -log(r / radius) in 2-D, and (radius / r)^(d - 2) above."""
 
     region: int
     centers: Array
-    radius: float
+    radii: Array
 
     @property
     def count(self) -> int:
-        return self.centers.shape[1]
+        return len(self.radii)
+
+    def _values(self, square: Any, log: Any) -> Any:
+        ratio, dim = self.radii**2 / square, len(self.centers)
+        return log(ratio) / 2 if dim == 2 else ratio ** (dim / 2 - 1)
 
     def jets(self, y: Array, channels: Channels) -> Array:
-        power = channels.dim - 2
         t = y.T[:, :, None] - self.centers[:, None]
-        square = np.maximum(channels.inner(t, t), self.radius**2 / 4)
-        value = (self.radius**2 / square) ** (power / 2)
-        slope = -power * value / square
-        second = channels.diagonal(np.ones_like(t)) - channels.dim * channels.outer(t, t) / square
-        return np.concatenate([value[None], (slope * t)[: channels.firsts], slope * second])
+        square = np.maximum(channels.inner(t, t), self.radii**2 / 16)
+        value = self._values(square, np.log)
+        slope = (-1 if channels.dim == 2 else (2 - channels.dim) * value) / square
+        second = channels.diagonal(np.ones_like(t[:, :1])) - channels.dim * channels.outer(t, t) / square
+        return np.concatenate([value[None], slope * t[: channels.firsts], slope * second])
 
     def tensor(self, y: Any) -> Any:
         square = tf.reduce_sum((y[:, :, None] - self.centers) ** 2, axis=1)
-        square = tf.maximum(square, np.float64(self.radius**2 / 4))
-        return (self.radius**2 / square) ** ((len(self.centers) - 2) / 2)
+        return self._values(tf.maximum(square, self.radii**2 / 16), tf.math.log)
+
+    def take(self, index: Any) -> Sources:
+        return Sources(self.region, self.centers[:, index], self.radii[index])
 
 
-Family = Powers | Sources
+class Family(Protocol):
+    @property
+    def region(self) -> int: ...
+
+    @property
+    def count(self) -> int: ...
+
+    def jets(self, y: Array, channels: Channels) -> Array: ...
+
+    def tensor(self, y: Any) -> Any: ...
 
 
 class SingularTerm(Term):
@@ -131,10 +152,6 @@ class SingularTerm(Term):
     @property
     def parameters(self) -> Array:
         return self._weights
-
-    @property
-    def linear(self) -> Array:
-        return np.ones(len(self._weights), bool)
 
     def with_parameters(self, parameters: Array) -> SingularTerm:
         return SingularTerm(self.families, self.regions, parameters)
@@ -156,12 +173,12 @@ class SingularTerm(Term):
 
         return features @ (self.placement * self._weights[:, None]), pullback
 
-    def tensor(self, y: Any) -> Any:
+    def tensor(self, y: Any, weights: Any = None) -> Any:
         features = tf.concat([family.tensor(y) for family in self.families], axis=1)
-        return tf.matmul(features, self.placement * self._weights[:, None])
+        return tf.matmul(features * (self._weights if weights is None else weights), self.placement)
 
     def get_state(self) -> dict[str, Any]:
-        families = [asdict(family) for family in self.families]
+        families = [asdict(family) for family in self.families]  # type: ignore[call-overload]
         return {"families": families, "regions": self.regions, "weights": self._weights}
 
     @classmethod

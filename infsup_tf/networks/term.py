@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 
@@ -19,11 +21,6 @@ class Term(ABC):
     def parameters(self) -> Array:
         """The trainable numbers, flat."""
 
-    @property
-    @abstractmethod
-    def linear(self) -> Array:
-        """Marks the parameters that the term depends on linearly."""
-
     @abstractmethod
     def with_parameters(self, parameters: Array) -> Term: ...
 
@@ -35,14 +32,29 @@ class Term(ABC):
     def tensor(self, y: Any) -> Any:
         """The values (n, regions) in TensorFlow operations."""
 
-    @abstractmethod
-    def get_state(self) -> dict[str, Any]:
-        """Numbers, strings and arrays from which `from_state` rebuilds the term."""
-
-    @classmethod
-    @abstractmethod
-    def from_state(cls, state: dict[str, Any]) -> Term: ...
-
     def floats_per_point(self, channels: Channels) -> int:
         """The size of the largest array that a point needs, from which chunks are sized."""
         return channels.count * 128
+
+
+class Frozen(Term):
+    """A term with its parameters held fixed. It is for passing use, and is never stored."""
+
+    def __init__(self, term: Term) -> None:
+        self.term = term
+
+    @property
+    def parameters(self) -> Array:
+        return np.zeros(0)
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        return self.term.jet(y, channels, memo)[0], lambda cotangent, out: None
+
+    def tensor(self, y: Any) -> Any:
+        return self.term.tensor(y)
+
+    def floats_per_point(self, channels: Channels) -> int:
+        return self.term.floats_per_point(channels)

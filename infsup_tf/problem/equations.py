@@ -12,9 +12,9 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import Data, branch_at, scalars, scalars_or_matrices, vectors
 from infsup_tf.problem.differences import shifted, stencils
 
-# The second derivatives that an equation reads: none, the Laplacian, the Hessian contracted with
-# a matrix that varies by point, or the Hessian's upper triangle.
-Second = Literal["none", "laplacian", "metric", "hessian"]
+# The highest derivatives that an equation reads. "metric" is the Hessian contracted with a
+# matrix that varies by point.
+Order = Literal["gradient", "laplacian", "metric", "hessian"]
 
 
 class Terms(NamedTuple):
@@ -40,7 +40,7 @@ class Equation(ABC):
         """The equation of the material at `point`, with no `Piecewise` left in it."""
 
     @abstractmethod
-    def second_derivatives(self, x: Array) -> Second:
+    def derivatives_read(self, x: Array) -> Order:
         """What the equation reads, found by trying it on the points x."""
 
     @abstractmethod
@@ -76,7 +76,7 @@ class Elliptic(Equation):
     def within(self, point: Array) -> Equation:
         return Elliptic(**{name: branch_at(data, point) for name, data in self.data.items()})
 
-    def second_derivatives(self, x: Array) -> Second:
+    def derivatives_read(self, x: Array) -> Order:
         return "laplacian" if self.conductivity(x).ndim == 1 else "metric"
 
     def ignores_constants(self, x: Array) -> bool:

@@ -14,7 +14,7 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import Data, branch_at, scalars
 from infsup_tf.problem.differences import stencils
-from infsup_tf.problem.equations import Equation, Second, Terms
+from infsup_tf.problem.equations import Equation, Order, Terms
 
 
 def _require_function(name: str, function: Any, example: str) -> None:
@@ -90,7 +90,7 @@ class NonlinearDiffusion(Equation):
     def diffusivity(self, x: Any, value: Any) -> Any:
         return _per_point("q", self.q(x, value), value)
 
-    def second_derivatives(self, x: Array) -> Second:
+    def derivatives_read(self, x: Array) -> Order:
         _try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
         # NaN spreads from any coordinate that q reads; comparing points covers np.where.
         u = tf.constant(np.linspace(0.1, 0.9, len(x)))
@@ -117,10 +117,10 @@ class NonlinearDiffusion(Equation):
             tape.watch(value)
             q = self.diffusivity(rows["x"], value)
         slope = tape.gradient(q, value, unconnected_gradients="zero")
-        q_gradient = slope[:, None] * gradient
+        q_gradient = tf.expand_dims(slope, 1) * gradient
         if "stencil_offsets" in rows:
             q_gradient += self._slope_in_x(rows, value, q)
-        return -q * second[:, 0] - tf.reduce_sum(q_gradient * gradient, axis=1)
+        return -q * tf.squeeze(second, 1) - tf.reduce_sum(q_gradient * gradient, axis=1)
 
     def _slope_in_x(self, rows: dict[str, Any], value: Any, q: Any) -> Any:
         x, dim = rows["x"], rows["x"].shape[1]
@@ -140,7 +140,7 @@ class Derivatives:
     @cached_property
     def laplacian(self) -> Any:
         if self._second.shape[1] == 1:
-            return self._second[:, 0]
+            return tf.squeeze(self._second, 1)
         return tf.reduce_sum(self._second * np.equal(*np.triu_indices(self._dim)), axis=1)
 
     @cached_property
@@ -174,7 +174,7 @@ class Residual(Equation):
     def within(self, point: Array) -> Equation:
         return self
 
-    def second_derivatives(self, x: Array) -> Second:
+    def derivatives_read(self, x: Array) -> Order:
         dim, read = x.shape[1], set()
 
         def call(value: Any) -> None:
@@ -184,7 +184,7 @@ class Residual(Equation):
             read.update(vars(u))
 
         _try_symbolically("fn", call, len(x))
-        return "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "none"
+        return "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "gradient"
 
     def ignores_constants(self, x: Array) -> bool:
         x, rng = x[:67], np.random.default_rng(0)

@@ -14,7 +14,7 @@ from infsup_tf.problem.boundary import Boundary
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import Data, layouts, scalars, vectors
-from infsup_tf.problem.equations import Equation, Second
+from infsup_tf.problem.equations import Equation, Order
 from infsup_tf.problem.nonlinear import Residual
 
 
@@ -50,8 +50,8 @@ class Problem:
         samples = [region.sample_interior(count, seed=0) for region in self.partition.regions]
         self.materials = [equation.within(x[0]) for x in samples]
         pairs = list(zip(self.materials, samples, strict=True))
-        seconds = {material.second_derivatives(x[:67]) for material, x in pairs}
-        self.second: Second = "metric" if "metric" in seconds else seconds.pop()
+        seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
+        self.derivatives: Order = "metric" if "metric" in seconds else seconds.pop()
 
         drawn = self.parts.surface.draw(max(count, 4 * domain.dim), UnitPoints(domain.dim, 0))
         outer = self.parts.is_outer[drawn.pieces]

@@ -39,18 +39,17 @@ class Collocation:
         sampling: str = "sobol",
     ) -> None:
         self.problem, self.scaling, self.magnitudes = problem, scaling, magnitudes
-        self.dim, self.sampling = problem.domain.dim, sampling
+        self.dim, self.sampling, self.enrichment = problem.domain.dim, sampling, enrichment
         self.regions = problem.partition.regions
         self._samplers = [
-            ClusteredRegion(region, enrichment.foci(index) if enrichment else [])
+            ClusteredRegion(region, enrichment.foci[index] if enrichment else [])
             for index, region in enumerate(self.regions)
         ]
-        self._graded = self.dim <= 3 and any(sampler.foci for sampler in self._samplers)
+        self._graded = enrichment is not None and enrichment.has_corners
         self._sides = np.array([(p.inner, p.outer) for p in problem.parts.surface.pieces])
 
         material = problem.materials[0]  # only sources differ between nonlinear materials
-        kind = "gradient" if problem.second == "none" else problem.second
-        self.interior = Operator(kind, scaling, None if material.is_linear else material.nonlinear_part)
+        self.interior = Operator(problem.derivatives, scaling, None if material.is_linear else material.nonlinear_part)
         self._flux_reads_u = isinstance(material, NonlinearDiffusion) and any(
             condition.kappa for condition in problem.boundary
         )

@@ -9,14 +9,17 @@ from functools import cached_property
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.clustering import Focus, reentrant_edges
+from infsup_tf.geometry.clustering import Focus, Shell, reentrant_edges
 from infsup_tf.geometry.corners import Hole, find_holes, free_path
 from infsup_tf.geometry.curves import TURN
 from infsup_tf.geometry.unit_points import UnitPoints, directions
 from infsup_tf.networks.field import Scaling
 from infsup_tf.networks.singular import Family, Powers, SingularTerm, Sources
+from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.wedges import Wedge, find_wedges, isotropic_axes
+from infsup_tf.training.length_scales import LengthScales
+from infsup_tf.training.magnitudes import Magnitudes
 
 # Each level adds the corner terms up to a degree in r, and the multipoles up to an order.
 DEGREES = (1.4, 2.2, 3.2, 4.2)
@@ -28,16 +31,22 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 
 class Enrichment:
-    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+    def __init__(self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling) -> None:
         self.problem, self.scaling = problem, scaling
+        self.scales = LengthScales(problem, magnitudes, scaling)
         self.regions = problem.partition.regions
         self.wedges = find_wedges(problem)
         self.holes = find_holes(problem.parts.surface, self.regions)
         self._size = float(problem.domain.half_widths.max())
+        self.foci = [self._foci(region) for region in range(len(self.regions))]
 
-    def foci(self, region: int) -> list[Focus]:
+    @property
+    def has_corners(self) -> bool:
+        return bool(self.wedges) or any(reentrant_edges(region) for region in self.regions)
+
+    def _foci(self, region: int) -> list[Focus | Shell]:
         reach = float(self.regions[region].half_widths.max())
-        foci = reentrant_edges(self.regions[region])
+        foci: list[Focus | Shell] = list(reentrant_edges(self.regions[region]))
         for wedge in self.wedges:
             if wedge.region == region:
                 closest = 1e-3 if min(wedge.exponents, default=2) < 1.01 else 1e-2
@@ -45,25 +54,49 @@ class Enrichment:
         for hole in self.holes:
             if hole.region == region and hole.radius < reach / 4:
                 foci.append(Focus(hole.center, hole.center, hole.radius, reach / 2))
+        foci += self._source_peaks(region, reach)
+        rates = self.scales.walls.rates[self.scales.walls.regions == region]
+        if len(rates):  # as many points as all the other foci together
+            thinnest = self.scaling.length / rates.max()
+            foci += [Shell(self.regions[region], thinnest / 10, min(reach / 4, 100 * thinnest))] * (len(foci) + 1)
         return foci
 
-    def term(self, level: int) -> SingularTerm | None:
-        """The functions that `level` adds to the levels below it, with zero weights."""
+    def _source_peaks(self, region: int, reach: float) -> list[Focus]:
+        """A source so narrow that an ordinary sample could miss it."""
+        source, dim = self.problem.materials[region].data.get("f"), self.problem.domain.dim
+        if not callable(source) or dim > 6:
+            return []
+        x = self.regions[region].sample_interior(2**16, seed=0)
+        f = scalars("f", source, x)
+        excess = abs(f - np.median(f))
+        excess = (excess / (excess.max() or 1)) ** 2
+        order = np.argsort(-excess)[: len(x) // 50]
+        if excess[order].sum() <= 0.8 * excess.sum():
+            return []
+        peaks: list[Array] = []
+        for point in x[order[excess[order] > 1e-3]]:
+            if len(peaks) < 8 and all(math.dist(point, peak) > reach / 4 for peak in peaks):
+                peaks.append(point)
+        spacing = reach * len(x) ** (-1 / dim)
+        return [Focus(peak, peak, spacing / 2, reach / 2) for peak in peaks]
+
+    def term(self, *levels: int) -> SingularTerm | None:
+        """The functions that these levels add to those below them, with zero weights."""
         families: list[Family] = []
         cuts, poles = self._cuts
         for wedge, (angle, length) in zip(self.wedges, cuts, strict=True):
-            if rows := _corner_rows(wedge.exponents, level):
+            if rows := [row for level in levels for row in _corner_rows(wedge.exponents, level)]:
                 families.append(self._corner_family(wedge, angle, length, rows))
         for hole in self.holes + poles:
             center, radius = self.scaling.inputs(hole.center), hole.radius / self.scaling.length
             if len(center) == 2:
                 axes = self._hole_axes(hole) / radius
-                table, kept = map(np.array, zip(*_hole_rows(level), strict=True))
+                rows = [row for level in levels for row in _hole_rows(level)]
+                table, kept = map(np.array, zip(*rows, strict=True))
                 families.append(Powers(hole.region, center, axes, 0.0, 0.02, table, kept))
             elif len(center) <= _MOST_DIMENSIONS_WITH_SOURCES:
-                around = directions(UnitPoints(len(center), seed=level).take(16 * level))
-                centers = center + 0.4 * radius * around if level else center[None]
-                families.append(Sources(hole.region, centers.T, radius))
+                centers = center + radius * np.vstack([_source_ring(level, len(center)) for level in levels])
+                families.append(Sources(hole.region, centers.T, np.full(len(centers), radius)))
         return SingularTerm(families, len(self.regions)) if families else None
 
     def _hole_axes(self, hole: Hole) -> Array:
@@ -134,6 +167,11 @@ def _corner_rows(exponents: list[float], level: int) -> list[Row]:
                 is_bounded = power + mirrored > 0
                 rows[round(power, 3), mirrored] = (power, mirrored, *factor), (is_bounded, True)
     return list(rows.values())
+
+
+def _source_ring(level: int, dim: int) -> Array:
+    """Beyond 2-D, point sources inside a hole of radius one stand in for its multipoles."""
+    return 0.4 * directions(UnitPoints(dim, seed=level).take(16 * level)) if level else np.zeros((1, dim))
 
 
 def _hole_rows(level: int) -> list[Row]:

@@ -18,10 +18,6 @@ def _rms(values: Array, weights: Array | None = None) -> float:
     return largest and largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weights)))
 
 
-def identity_scaling(dim: int) -> Scaling:
-    return Scaling(np.zeros(dim), 1.0, np.ones(dim))
-
-
 class Magnitudes:
     """`scaling` maps the domain into [-1, 1] and u to about unit size. A row's gain is the
     reciprocal of what its operator does to the smoothest mode that fits the domain."""
@@ -52,9 +48,10 @@ class Magnitudes:
         from_boundary = _rms((g - alpha * offset) / size, shares)
         from_boundary *= from_boundary > 1e-13 * abs(offset)
 
-        self._nonlinear_size, self._diffusivity = 0.0, 1.0
+        self._nonlinear_size, self._diffusivity, self._spread = 0.0, 1.0, from_boundary
+        self._unit_scaling = self.scaling
         if not problem.equation.is_linear:
-            terms = [self._linearised(t, y, from_boundary) for t, y in zip(terms, points, strict=True)]
+            terms = [self._linearised(t, y) for t, y in zip(terms, points, strict=True)]
             self._nonlinear_size = float(np.mean([self._size(t) for t in terms])) or 1.0
             if isinstance(problem.equation, NonlinearDiffusion):
                 self._diffusivity = float(np.mean(abs(terms[0].second))) or 1.0
@@ -79,20 +76,25 @@ class Magnitudes:
         drift = np.linalg.norm(terms.gradient * self._waves, axis=1)
         return self._stiffness(terms.second) + drift + abs(terms.value)
 
-    def _linearised(self, terms: Terms, x: Array, spread: float) -> Terms:
-        """The size of a nonlinear equation's coefficients near the constant `offset`."""
-        kind = "gradient" if self.problem.second == "none" else self.problem.second
-        operator = Operator(kind, self.scaling, self.problem.materials[0].nonlinear_part)
+    def linear_terms(self, x: Array, region: int) -> Terms:
+        terms = self.problem.materials[region].terms(x, self.problem.partition.regions[region])
+        return terms if self.problem.equation.is_linear else self._linearised(terms, x)
+
+    def _linearised(self, terms: Terms, x: Array) -> Terms:
+        """A linear equation like the nonlinear one, for u near the range of its boundary values."""
+        kind, scaling = self.problem.derivatives, self._unit_scaling
+        operator = Operator(kind, scaling, self.problem.materials[0].nonlinear_part)
         channels, ones = operator.channels({}), np.ones(len(x))
         rows = terms.extras | {"x": x, "gain": ones, "side": ones[:, None], "target": terms.source}
         rows["coefficients"] = np.zeros((len(x), channels.count, 1))
         jet = np.zeros((channels.count, len(x), 1))
         source = -np.nan_to_num(operator.residual(rows, jet), posinf=0, neginf=0)
-        jet[0, :, 0] = spread * np.linspace(-1, 1, len(x))
-        slopes = operator.linearise(rows, jet)[1][:, :, 0] / self.scaling.units(channels)[:, None]
-        value, first, second = channels.split(abs(np.nan_to_num(slopes, posinf=0, neginf=0)))
+        jet[0, :, 0] = self._spread * np.linspace(-1, 1, len(x))
+        slopes = operator.linearise(rows, jet)[1][:, :, 0] / scaling.units(channels)[:, None]
+        value, first, second = channels.split(np.nan_to_num(slopes, posinf=0, neginf=0))
         strength = second.sum(axis=0) / (channels.dim if kind == "hessian" else 1)
-        return Terms(value, first.T, strength, source + value * self.scaling.offset, {})
+        sign = -1 if strength.sum() > 0 else 1  # so that it reads -aΔu + ... with a > 0
+        return Terms(sign * value, sign * first.T, sign * strength, sign * (source + value * scaling.offset), {})
 
     def interior_gain(self, terms: Terms, region: int) -> Array:
         size = self._nonlinear_size or self._size(terms)

@@ -41,7 +41,8 @@ class Operator:
     def residual(self, rows: Rows, jet: Array) -> Array:
         residual = np.einsum("nck,cnk->n", rows["coefficients"], jet) - rows["target"]
         if self.nonlinear:
-            residual += self._nonlinear_part(rows, tf.constant(jet)).numpy()
+            inputs = map(tf.constant, self._in_user_units(rows, jet, np))
+            residual += rows["gain"] * self.nonlinear(rows, *inputs).numpy()
         return residual
 
     def linearise(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
@@ -85,16 +86,24 @@ class Operator:
         units = self.scaling.units(self.channels({}))[:, None]
         return units, self.scaling.offset * (np.arange(len(units)) == 0)[:, None]
 
+    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """The value (n,), gradient (n, d) and second-order terms (n, s) in each row's region."""
+        factors, offsets = self._units
+        own = xp.sum(jet * rows["side"], axis=2)
+        value, first, second = self.channels(rows).split(own * factors + offsets)
+        return value, xp.transpose(first), xp.transpose(second)
+
     def _nonlinear_part(self, rows: Rows, jet: Any) -> Any:
         assert self.nonlinear
-        factors, offsets = self._units
-        own = tf.reduce_sum(jet * tf.cast(rows["side"], tf.float64), axis=2)
-        value, first, second = self.channels(rows).split(own * factors + offsets)
-        return rows["gain"] * self.nonlinear(rows, value, tf.transpose(first), tf.transpose(second))
+        return rows["gain"] * self.nonlinear(rows, *self._in_user_units(rows, jet, keras.ops))
 
     def _linearise_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
-        tensor = tf.constant(jet)
+        # Only the user's function runs in TensorFlow, whose every eager operation is slow.
+        assert self.nonlinear
+        inputs = [tf.constant(array) for array in self._in_user_units(rows, jet, np)]
         with tf.GradientTape() as tape:
-            tape.watch(tensor)
-            part = self._nonlinear_part(rows, tensor)
-        return part.numpy(), tape.gradient(part, tensor, unconnected_gradients="zero").numpy()
+            tape.watch(inputs)
+            part = self.nonlinear(rows, *inputs)
+        slopes = [slope.numpy() for slope in tape.gradient(part, inputs, unconnected_gradients="zero")]
+        slopes = np.column_stack(slopes).T * self._units[0] * rows["gain"]
+        return rows["gain"] * part.numpy(), slopes[:, :, None] * rows["side"]

@@ -12,7 +12,7 @@ from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.training.collocation import Collocation, Sample
 
 # Users' functions get their own units, which float32 may not hold.
-_ALWAYS_FLOAT64 = ("x", "gain", "conormal", "stencil_offsets", "stencil_weights")
+_ALWAYS_FLOAT64 = ("x", "gain", "side", "conormal", "stencil_offsets", "stencil_weights")
 _COORDINATES_PER_BLOCK = 2**18
 
 

@@ -13,7 +13,10 @@ import tensorflow as tf
 from infsup_tf.arguments import check_count
 from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
+from infsup_tf.training.least_squares import AUGMENTATION, Residuals
 from infsup_tf.training.reporting import ExactError
+from infsup_tf.training.workers import Workers
+from infsup_tf.networks.field import Field
 
 
 class FittedModel(SaddleModel):
@@ -81,7 +84,7 @@ class FittedModel(SaddleModel):
                 sound = self.variable_values()
                 listeners.on_epoch_begin(epoch)
                 logs = self._run_epoch(listeners, steps_per_epoch)
-                self.diverged = not all(np.isfinite(value).all() for value in self.get_weights())
+                self.diverged = not self.is_finite()
                 if self.diverged:
                     self._fall_back(sound, epoch)
                 logs |= error.logs(lambda: self.fields()[0])
@@ -89,9 +92,10 @@ class FittedModel(SaddleModel):
                 self.epoch_logs.append({"step": int(self.steps_done), **logs})
                 if self.stop_training:
                     break
+            self.was_stopped = bool(self.stop_training)
             listeners.on_train_end(logs)
         finally:
-            self._batches.close()
+            self.stop_sampling()
         return self.history
 
     def _run_epoch(self, listeners: keras.callbacks.CallbackList, steps: int) -> dict[str, float]:
@@ -106,12 +110,33 @@ class FittedModel(SaddleModel):
                 break
         return logs
 
+    def stop_sampling(self) -> None:
+        self._batches.close()
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(value).all() for value in self.get_weights())
+
+    def overfit(self, u: Field) -> float:
+        """The residual on fresh points over that on the training points."""
+        if self.options.resample:
+            return 1.0
+        counts, seed = self._batches.counts, int(self.sampler_seed)
+        with Workers() as workers:
+            trained, fresh = (
+                np.linalg.norm(Residuals(self.collocation, sample, AUGMENTATION, u, workers)(u))
+                for sample in (self.collocation.draw(*counts, [seed, 0]), self.collocation.draw(4096, 2048, 0))
+            )
+        return float(fresh / (trained or 1))
+
+    def _state_variables(self) -> list[Any]:
+        return self.variables + (self.optimizer.variables if self.compiled else [])
+
     def variable_values(self) -> list[Any]:
         """Copies of all the weights and of both optimizers' state."""
-        return [np.array(variable) for variable in self.variables + self.optimizer.variables]
+        return [np.array(variable) for variable in self._state_variables()]
 
     def assign_variable_values(self, values: Sequence[Any]) -> None:
-        for variable, value in zip(self.variables + self.optimizer.variables, values, strict=True):
+        for variable, value in zip(self._state_variables(), values, strict=True):
             variable.assign(value)
 
     def _fall_back(self, sound: Sequence[Any], epoch: int) -> None:

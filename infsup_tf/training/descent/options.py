@@ -22,6 +22,7 @@ BARE: dict[str, Any] = {
 class DescentOptions:
     width: int = 32
     depth: int = 3
+    activation: str = "tanh"
     interior_points: int = 512
     boundary_points: int = 256
     ascent_steps: int = 1
@@ -37,6 +38,7 @@ class DescentOptions:
     def __post_init__(self) -> None:
         for name in ("width", "depth", "interior_points", "boundary_points", "ascent_steps", "descent_steps"):
             check_count(name, getattr(self, name))
+        check_choice("activation", self.activation, ("tanh", "sine"))
         check_choice("sampling", self.sampling, SAMPLINGS)
         check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))
         check_positive("augmentation", self.augmentation, or_zero=True)

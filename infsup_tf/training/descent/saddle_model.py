@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import keras
@@ -11,7 +10,7 @@ import tensorflow as tf
 
 from infsup_tf.arguments import check_count
 from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.field import Field
+from infsup_tf.networks.field import Field, Scaling, in_user_units
 from infsup_tf.networks.keras_models import (
     build_perceptron,
     check_network,
@@ -20,13 +19,13 @@ from infsup_tf.networks.keras_models import (
 )
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.problem.problem import Problem
-from infsup_tf.training.collocation import Collocation, Sample
+from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.batches import Batches
 from infsup_tf.training.descent.differentiation import choose_differentiator
 from infsup_tf.training.descent.options import DescentOptions
-from infsup_tf.training.enrichment import Enrichment
+from infsup_tf.training.descent.singular_basis import singular_basis
+from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
-from infsup_tf.training.magnitudes import Magnitudes, identity_scaling
 
 PAPER_RATE, PAPER_HALVING_STEPS = 1e-3, 5000
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
@@ -35,6 +34,15 @@ LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 def paper_optimizer(learning_rate: float = PAPER_RATE) -> keras.optimizers.Optimizer:
     # The authors ran PyTorch's RMSprop, which these settings follow.
     return keras.optimizers.RMSprop(learning_rate, rho=0.99, epsilon=1e-16)
+
+
+def _after(output: Any, cotangent: Any) -> Any:
+    """The cotangent, made to depend on the values of the network's output.
+
+    The Lagrangian is linear in v, so its gradient needs only their shape. TensorFlow's graph
+    optimiser then drops the ordering between reading a weight and updating it, and they race.
+    """
+    return tf.where(tf.math.is_nan(output), output, cotangent)
 
 
 class _Routing:
@@ -70,16 +78,20 @@ class SaddleModel(keras.Model):
         rng = np.random.default_rng(seed)
         hidden = [options.width] * options.depth
         if u is None:
-            self.u = build_perceptron([dim, *hidden, regions], dtype, rng, "u")
+            self.u = build_perceptron([dim, *hidden, regions], options.activation, dtype, rng, "u")
         else:
             self.u = one_per_region(u, dim, regions)
-        self.v = build_perceptron([dim, *hidden, 1], dtype, rng, "v") if v is None else v
+        self.v = build_perceptron([dim, *hidden, 1], options.activation, dtype, rng, "v") if v is None else v
 
-        magnitudes = Magnitudes(problem) if options.normalize else None
-        scaling = magnitudes.scaling if magnitudes else identity_scaling(dim)
-        enrichment = Enrichment(problem, scaling) if options.singular_terms else None
-        self.collocation = Collocation(problem, scaling, magnitudes, enrichment, options.sampling)
-        self._singular = enrichment.term(0) if enrichment else None
+        self.collocation = formulate(
+            problem,
+            None if options.normalize else Scaling.identity(dim),
+            balanced=options.normalize,
+            enriched=options.singular_terms,
+            sampling=options.sampling,
+        )
+        scaling, basis = self.collocation.scaling, singular_basis(self.collocation)
+        self._singular = basis.term if basis else None
         counts = options.interior_points, options.boundary_points
         self._batches = Batches(self.collocation, self._singular, counts, dtype, options.resample)
         self._differentiate_u = choose_differentiator("u", self.u, scaling.stretch, options.derivatives)
@@ -87,9 +99,11 @@ class SaddleModel(keras.Model):
         self._differentiate_v = choose_differentiator("v", self.v, scaling.stretch, how)
 
         self.singular_weights = None
-        if self._singular:
-            shape = self._singular.parameters.shape
+        if basis:
+            shape = basis.term.parameters.shape
             self.singular_weights = self.add_weight(shape, "zeros", name="singular_weights")
+            self._mixture = self.add_weight(shape * 2, "zeros", trainable=False, name="mixture")
+            self._mixture.assign(basis.mixture)
         self._averages = [
             self.add_weight(w.shape, keras.initializers.Constant(0), trainable=False, name=f"average{i}")
             for i, w in enumerate(self.u_variables if options.averaging else [])
@@ -98,7 +112,8 @@ class SaddleModel(keras.Model):
         self.steps_done = self.add_weight((), "zeros", "int64", trainable=False, name="steps_done")
         self.sampler_seed = self.add_weight((), "zeros", "int64", trainable=False, name="sampler_seed")
         self.sampler_seed.assign(rng.integers(2**31))
-        self.diverged = False
+        self._given = "u" * (u is not None) + "v" * (v is not None)
+        self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
         self.built = True
 
@@ -157,7 +172,7 @@ class SaddleModel(keras.Model):
             with tf.GradientTape() as tape:
                 tape.watch(v)
                 loss = self._lagrangian(batch, residuals, v)
-            self.v_optimizer.apply(pullback(-tape.gradient(loss, v)), self.v.trainable_variables)
+            self.v_optimizer.apply(pullback(_after(v, -tape.gradient(loss, v))), self.v.trainable_variables)
         v = self._differentiate_v(y, values_only)[0]
         for repeat in range(self.options.descent_steps):
             if repeat:
@@ -165,8 +180,9 @@ class SaddleModel(keras.Model):
             with tf.GradientTape() as tape:
                 tape.watch(jets)
                 residuals = self._residuals(batch, jets)
-                loss = self._lagrangian(batch, residuals, v)
-            parts = [pull(c) for pull, c in zip(pullbacks, tape.gradient(loss, jets), strict=True)]
+                loss = self._lagrangian(batch, residuals, v) + self._mean_penalty(batch, jets[0])
+            cotangents = map(_after, jets, tape.gradient(loss, jets))
+            parts = [pull(cotangent) for pull, cotangent in zip(pullbacks, cotangents, strict=True)]
             self.u_optimizer.apply([a + b for a, b in zip(*parts, strict=True)], self.u_variables)
         self._finish_step()
         pairs = (residuals[1], batch.boundary), (residuals[0], batch.interior), (v[0, :, 0], batch.interior)
@@ -182,13 +198,17 @@ class SaddleModel(keras.Model):
         if not self._singular:
             return jet, pullback
         features, placement = rows["features"], self._singular.placement.astype(self.dtype)
-        jet += tf.einsum("ncp,pk->cnk", features, self.singular_weights[:, None] * placement)
+        jet += tf.einsum("ncp,pk->cnk", features, self._mixed(self.singular_weights)[:, None] * placement)
 
         def extended(cotangent: Any) -> list[Any]:
             by_region = tf.einsum("ncp,cnk->pk", features, cotangent)
-            return [*pullback(cotangent), tf.reduce_sum(by_region * placement, axis=1)]
+            return [*pullback(cotangent), self._mixed(tf.reduce_sum(by_region * placement, axis=1))]
 
         return jet, extended
+
+    def _mixed(self, vector: Any) -> Any:
+        """The mixture is symmetric, so this maps weights forward and gradients back."""
+        return tf.linalg.matvec(self._mixture, vector)
 
     def _residuals(self, batch: Sample, jets: list[Any]) -> list[Any]:
         parts = zip(self.collocation.operators, batch, jets, strict=True)
@@ -205,6 +225,13 @@ class SaddleModel(keras.Model):
             keras.ops,
         )
 
+    def _mean_penalty(self, batch: Sample, jet: Any) -> Any:
+        """A linear problem's free constant is fixed afterwards; a nonlinear one depends on it."""
+        if self.problem.equation.is_linear or not self.problem.is_floating:
+            return tf.zeros((), self.dtype)
+        weights = batch.interior["weight"][:, None] * tf.cast(batch.interior["side"], self.dtype)
+        return (tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights)) ** 2 / 2
+
     def _finish_step(self) -> None:
         done = tf.cast(self.steps_done, self.dtype)
         memory = tf.minimum(done / (done + 9), self.options.averaging)
@@ -217,18 +244,48 @@ class SaddleModel(keras.Model):
             if halved:
                 optimizer.learning_rate = optimizer.learning_rate * tf.where(is_due, 0.5, 1.0)
 
+    def _solution_values(self) -> list[Any]:
+        """U's averaged weights, or before the first step its own."""
+        pairs = zip(self._averages or self.u_variables, self.u_variables, strict=True)
+        return [tf.where(self.steps_done > 0, average, own) for average, own in pairs]
+
+    def call(self, x: Any) -> Any:
+        """u (n, 1) at points (n, d), in the user's units."""
+        scaling, values = self.collocation.scaling, self._solution_values()
+        x, count = tf.cast(x, tf.float64), len(self.u.trainable_variables)
+        y = scaling.inputs(x)
+        inputs = tf.cast(y * scaling.stretch, self.dtype)
+        outputs = self.u.stateless_call(values[:count], self.u.non_trainable_variables, inputs)[0]
+        outputs = tf.cast(outputs, tf.float64)
+        if self._singular:
+            outputs += self._singular.tensor(y, tf.cast(self._mixed(values[count]), tf.float64))
+        return tf.cast(in_user_units(outputs, x, scaling, self.collocation.regions), self.dtype)[:, None]
+
     def fields(self) -> tuple[Field, Field]:
         """U, with averaged weights, and V, as they are now."""
-        values = (self._averages if int(self.steps_done) else None) or self.u_variables
-        values = [np.array(value, float) for value in values]
+        values = [np.array(value, float) for value in self._solution_values()]
         scaling, count = self.collocation.scaling, len(self.u.trainable_variables)
         terms = [snapshot(self.u, scaling.stretch, values[:count])]
         if self._singular:
-            terms.append(self._singular.with_parameters(values[count]))
-        u = Field(scaling, self.collocation.regions, terms)
-        plain = scaling._replace(offset=0.0, scale=1.0)
-        v_terms = [snapshot(self.v, scaling.stretch)]
-        return u, replace(u, scaling=plain, regions=[self.problem.domain], terms=v_terms)
+            terms.append(self._singular.with_parameters(np.array(self._mixture, float) @ values[count]))
+        v = Field(scaling.unitless(), [self.problem.domain], [snapshot(self.v, scaling.stretch)])
+        return Field(scaling, self.collocation.regions, terms), v
+
+    def given_networks(self) -> list[tuple[str, keras.Model]]:
+        """Those of `u` and `v` that the user passed."""
+        is_wrapped = "u" in self._given and len(self.collocation.regions) > 1
+        u = self.u.layers[1] if is_wrapped else self.u
+        return [(name, net) for name, net in (("u", u), ("v", self.v)) if name in self._given]
+
+    def get_compile_config(self) -> dict[str, Any]:
+        if not self.compiled:
+            return {}
+        pair = [keras.optimizers.serialize(optimizer) for optimizer in self.optimizer.optimizers]
+        return {"optimizers": pair, "halved": list(self._halved), "group": self.steps_per_execution}
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        self.compile(*config["optimizers"], steps_per_execution=config["group"])
+        self._halved = tuple(config["halved"])
 
 
 def _common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:

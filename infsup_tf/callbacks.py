@@ -1,0 +1,19 @@
+"""Keras callbacks for `InfSupNet.fit` and `solve`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+
+from infsup_tf.training.duality import duality_gap
+from infsup_tf.training.workers import Workers
+
+
+class DualityGap(keras.callbacks.Callback):
+    """Adds "duality_gap" to each epoch's logs. List it before the callbacks that read it."""
+
+    def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
+        if logs is not None:
+            with Workers() as workers:
+                logs["duality_gap"] = duality_gap(self.model.collocation, *self.model.fields(), workers)

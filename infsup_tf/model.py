@@ -1,0 +1,105 @@
+"""The paper's algorithm as a Keras model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.errors import ProblemError
+from infsup_tf.problem.problem import Problem
+from infsup_tf.results import Solution
+from infsup_tf.solution import storage
+from infsup_tf.solution.fingerprint import fingerprint, matches
+from infsup_tf.solution.result import Record, as_history
+from infsup_tf.training import centring
+from infsup_tf.training.descent.fitting import FittedModel
+from infsup_tf.training.descent.options import BARE, DescentOptions
+from infsup_tf.training.options import build_options
+
+
+@keras.saving.register_keras_serializable("infsup_tf")
+class InfSupNet(FittedModel):
+    """Finds the saddle point of ½‖Bu - g‖² + (Au - f, v) by RMSprop ascent in V and descent in U.
+
+    Call `compile()`, then `fit(epochs=..., steps_per_epoch=...)`, then `solution()`.
+
+    Args:
+        problem: the `Problem`.
+        u, v: any Keras models from (n, d) to (n, 1). By default, tanh perceptrons.
+        bare: the paper's Algorithm 1, with no stabiliser and with Monte Carlo points.
+        seed: fixes the default networks' first weights and the points.
+        dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
+        **options: `width`, `depth` and `activation` of the default networks; `interior_points`,
+            `boundary_points`, `sampling` and `resample`; `ascent_steps` and `descent_steps`;
+            `derivatives`; and the stabilisers `normalize`, `augmentation`, `averaging` and
+            `singular_terms`. docs/keras.md describes each.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        u: keras.Model | None = None,
+        v: keras.Model | None = None,
+        *,
+        bare: bool = False,
+        seed: int | None = None,
+        dtype: str | None = None,
+        name: str | None = None,
+        **options: Any,
+    ) -> None:
+        chosen = build_options(DescentOptions, (BARE if bare else {}) | options, "InfSupNet")
+        super().__init__(problem, u, v, chosen, seed, dtype, name)
+
+    def __call__(self, x: Any, **options: Any) -> Any:
+        # Keras would round the points to the model's dtype before they are centred.
+        return super().__call__(tf.cast(x if tf.is_tensor(x) else tf.constant(x, tf.float64), tf.float64), **options)
+
+    def solution(self) -> Solution:
+        """The current U and V. Further training does not change it."""
+        u, v = self.fields()
+        status = "diverged" if self.diverged else "stopped" if self.was_stopped else "step_limit"
+        record = Record("rmsprop", status, as_history(self.epoch_logs))
+        record.balanced, record.overfit = self.options.normalize, self.overfit(u)
+        record.notes += [centring.NOTE] * self.problem.is_floating
+        return Solution(self.problem.domain, centring.centred(self.problem, u), v, record, self.problem)
+
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        store["problem"] = storage.as_array("fingerprint", fingerprint(self.problem))
+
+    def load_own_variables(self, store: Any) -> None:
+        own = {name: store[name] for name in store.keys()}  # noqa: SIM118  (a store cannot be iterated)
+        if not matches(self.problem, storage.from_array(np.array(own.pop("problem")), "fingerprint")):
+            raise ProblemError(
+                "These weights belong to another problem. To start from them all the same, load "
+                "them into a model of that problem and pass its `u` and `v` to this one."
+            )
+        super().load_own_variables(own)
+
+    def load_weights(self, filepath: Any, *args: Any, **options: Any) -> None:
+        # Keras loads what it can before it reports an error, which would leave a mixture.
+        before = self.variable_values()
+        try:
+            super().load_weights(filepath, *args, **options)
+        except ValueError:
+            self.assign_variable_values(before)
+            raise
+
+    def get_config(self) -> dict[str, Any]:
+        networks = {name: keras.saving.serialize_keras_object(net) for name, net in self.given_networks()}
+        return {"name": self.name, "dtype": self.dtype, **networks, **asdict(self.options)}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> InfSupNet:
+        problem = keras.saving.get_registered_object("problem", custom_objects)
+        if not isinstance(problem, Problem):
+            raise ValueError(
+                "A saved InfSupNet does not hold its problem. Load it with "
+                'keras.saving.load_model(path, custom_objects={"problem": problem}).'
+            )
+        networks = {k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config}
+        return cls(problem, **(config | networks))

@@ -1,0 +1,1 @@
+"""A finished solution: evaluation, error estimate, storage and export."""

@@ -1,0 +1,110 @@
+"""The error of U, estimated by solving the linearised error equation to about one digit.
+
+The error e satisfies A'e = -(Au - f) and B'e = -(Bu - g). It is sought by linear least squares on
+fresh points, in the span of U's own derivatives by its weights and of a second, random network.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.keras_term import KerasTerm
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.networks.term import Frozen
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.focusing import focused_sample, split_points
+from infsup_tf.training.least_squares import AUGMENTATION, Residuals
+from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.stiffness import stiffness
+from infsup_tf.training.units import KINDS, UnitSource
+from infsup_tf.training.workers import Workers
+
+_MOST_FREE_PARAMETERS = 4500
+_RIDGE = 1e-4  # times the loss
+
+
+class Correction(NamedTuple):
+    """`size` is relative to u. The others are shares of the residual's norm."""
+
+    size: float
+    removed: float
+    left: float  # on rows that the fit did not see
+
+
+def estimate_error(collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers) -> float:
+    """The relative L² error. `collocation` must be balanced."""
+    u = free_or_frozen(u)
+    count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
+    richer = _with_missing_terms(collocation, u)
+    points = int(np.clip(4 * (len(richer.parameters) + count), 2048, 16_000))
+    sample = focused_sample(collocation, u, split_points(points, collocation.dim), rng, workers)
+    residuals = Residuals(collocation, sample, AUGMENTATION, richer, workers, remember=False)
+    residual = residuals(u)
+    norm = float(np.linalg.norm(residual))
+    if not 0 < norm < math.inf:
+        return 0.0 if norm == 0 else math.inf
+
+    units = UnitSource(collocation, residuals.all_rows(), rng)
+    trials = [*units.trials(KINDS, count, residual**2), *units.sources(count // 3, residual**2)]
+    richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
+    x = collocation.problem.domain.sample_interior(4096, rng)
+    size, removed, left = correct(residuals, richer, _RIDGE, x)
+
+    # The residual that is left varies faster than what was removed, and so causes less error. But
+    # if nearly all of it is left, nothing has been learnt, or there is no solution: then it counts
+    # in full, against u and against the data, whichever is smaller.
+    data = np.linalg.norm(residuals(replace(u, terms=[])))
+    relative = norm / max(min(_rms(u.values(x)) / u.scaling.scale, data or math.inf), 1e-300)
+    left = min(left, 1.0)
+    return max(math.hypot(size, 0.3 * size * left / max(removed, 0.1), left**6 * relative), 1e-15)
+
+
+def free_or_frozen(u: Field) -> Field:
+    """Freezes a network whose Jacobian is too large or too slow to be worth forming."""
+    if len(u.parameters) > _MOST_FREE_PARAMETERS or any(isinstance(t, KerasTerm) for t in u.terms):
+        return replace(u, terms=[Frozen(term) for term in u.terms])
+    return u
+
+
+def _with_missing_terms(collocation: Collocation, u: Field) -> Field:
+    terms = [*u.terms, quadratic(collocation.dim, len(u.regions))]
+    if collocation.enrichment and (singular := collocation.enrichment.term(0, 1)):
+        present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))
+        terms += [singular] * (present < len(singular.parameters))
+    return replace(u, terms=terms)
+
+
+def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correction:
+    """Fits a correction in the span of u's derivatives, and measures it at the points x."""
+    residual, jacobian = residuals.linearise(u)
+    if not np.isfinite(jacobian).all():
+        return Correction(math.inf, 0.0, 1.0)
+    unseen = np.arange(len(residual)) % 7 == 3
+    checks = jacobian[unseen]
+    jacobian[unseen] = 0
+    damping = ridge * float(residual @ residual) + 1e-300
+    system = NormalEquations(jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping)
+    step = system.solver(damping)(residual)
+    removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
+    left = np.linalg.norm(residual[unseen] + checks @ step) / (np.linalg.norm(residual[unseen]) or 1)
+
+    # A central difference gives the step's linear effect on u.
+    length = 1e-4 / (abs(step).max() or 1)
+    ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
+    error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
+    if residuals.collocation.problem.is_floating:
+        error, values = error - error.mean(), values - values.mean()
+    size = _rms(error) / max(_rms(values), _rms(values + error), 1e-300)
+    return Correction(size, float(removed), float(left))
+
+
+def _rms(values: Array) -> float:
+    return float(scipy.linalg.norm(values, check_finite=False)) / math.sqrt(len(values))

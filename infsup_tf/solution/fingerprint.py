@@ -1,0 +1,63 @@
+"""Numbers that tell one problem from another, without storing its code.
+
+The points are stored with the values, so the comparison does not depend on any sampler.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.networks.channels import Channels
+from infsup_tf.problem.problem import Problem
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    dim, parts = problem.domain.dim, problem.parts
+    count = int(np.clip(2**13 // dim**2, 4, 512))
+    inside = [region.sample_interior(count, seed=0) for region in problem.partition.regions]
+    drawn = parts.surface.draw(max(count, min(len(parts.is_outer), 256)), UnitPoints(dim, seed=0))
+    outer = parts.is_outer[drawn.pieces]
+    where = {"inside": inside, "edge": drawn.points[outer], "pieces": drawn.pieces[outer]}
+    return where | {"layout": _layout(problem), "values": _values(problem, where)}
+
+
+def matches(problem: Problem, stored: dict[str, Any]) -> bool:
+    if stored["layout"] != _layout(problem):
+        return False
+    values = _values(problem, stored)
+    return len(values) == len(stored["values"]) and all(map(_agree, values, stored["values"]))
+
+
+def _agree(a: Array, b: Array) -> bool:
+    size = np.ptp(np.nan_to_num(b))
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-11, atol=1e-9 * size, equal_nan=True)
+
+
+def _layout(problem: Problem) -> str:
+    def unnamed(entry: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in entry.items() if key != "name"}
+
+    regions = json.dumps([region.get_config() for region in problem.partition.regions])
+    return json.dumps([json.loads(regions, object_hook=unnamed), len(problem.parts.is_outer)])
+
+
+def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
+    values = list(problem.parts.data(where["edge"], where["pieces"]))
+    channels = Channels(problem.derivatives, problem.domain.dim)
+    for material, region, x in zip(problem.materials, problem.partition.regions, where["inside"], strict=True):
+        terms = material.terms(x, region)
+        second = terms.second.reshape(len(x), -1).sum(axis=1)
+        # The drift holds differences of `a`, whose last digits vary between machines.
+        drift = terms.gradient @ np.linspace(1, 2, region.dim)
+        values += [terms.value, terms.source, second, drift + 1e3 * second / region.half_widths.min()]
+        if not material.is_linear:
+            jet = 1 + np.sin(np.arange(len(x) * channels.count)).reshape(-1, len(x)) / 2
+            value, first, rest = (tf.constant(part.T) for part in channels.split(jet))
+            values.append(material.nonlinear_part({"x": x}, value, first, rest).numpy())
+    return values

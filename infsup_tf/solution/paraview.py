@@ -1,0 +1,68 @@
+"""A 2-D or 3-D solution sampled on a mesh, for ParaView."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from infsup_tf.arguments import Array, check_count
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.partition import locate
+from infsup_tf.geometry.surface import Piece
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.networks.field import Field
+from infsup_tf.solution.atomic import PathLike, replacing_file
+
+
+def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
+    suffix = Path(path).suffix
+    if domain.dim not in (2, 3):
+        raise ValueError(f"Only a 2-D or 3-D solution has a mesh. This one has dimension {domain.dim}.")
+    if suffix not in (".vtu", ".vtk"):
+        raise ValueError(f"`path` must end in .vtu or .vtk. Received: {path!r}")
+    try:
+        import meshio
+    except ImportError as error:
+        raise ImportError("Writing for ParaView needs meshio: pip install meshio") from error
+    x, cells = _triangulate(domain, u, check_count("points", points, 16))
+
+    def in_space(vectors: Array) -> Array:
+        return np.pad(vectors, ((0, 0), (0, 3 - domain.dim)))
+
+    # The gradient is unbounded at a singular corner, so it is given at the cells' centres.
+    centres = x[cells].mean(axis=1)
+    mesh = meshio.Mesh(
+        in_space(x),
+        [("triangle" if domain.dim == 2 else "tetra", cells)],
+        point_data={"u": u.values(x)},
+        cell_data={"gradient": [in_space(u.gradients(centres))], "material": [locate(u.regions, centres)]},
+    )
+    with replacing_file(path) as draft:
+        meshio.write(draft, mesh, file_format=suffix[1:])
+
+
+def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
+    spacing = (domain.volume / count) ** (1 / domain.dim)
+    pieces = [piece for region in u.regions for piece in region.surface.pieces]
+    x = np.vstack([domain.sample_interior(count, seed=0), *(_nodes(p, spacing, domain.dim) for p in pieces)])
+    y = (x - domain.middle) / spacing
+    distinct = np.unique(y.round(6) + 0.0, axis=0, return_index=True)[1]
+    x, y = x[distinct], y[distinct]
+    cells = Delaunay(y).simplices
+    sizes = np.linalg.det(y[cells[:, 1:]] - y[cells[:, :1]])
+    cells[sizes < 0, :2] = cells[sizes < 0, 1::-1]
+    return x, cells[(abs(sizes) > 1e-9) & domain.contains(x[cells].mean(axis=1))]
+
+
+def _nodes(piece: Piece, spacing: float, dim: int) -> Array:
+    """Points on a piece of boundary: a grid that includes its corners, where it has any."""
+    count = max(np.exp(piece.log_area) / spacing ** (dim - 1), 16)
+    axes = piece.patch.bounded_axes
+    if piece.keeps or not axes:
+        return piece.draw(int(4 * count), UnitPoints(dim, seed=0), graded=False)[0]
+    line = np.linspace(0, 1, int(2 * count ** (1 / len(axes))))
+    unit = np.zeros((len(line) ** len(axes), dim))
+    unit[:, axes] = np.stack(np.meshgrid(*[line] * len(axes)), axis=-1).reshape(len(unit), -1)
+    return piece.patch.place(unit)[0]

@@ -1,0 +1,86 @@
+"""The error analysis of the paper's §4, evaluated on fresh points."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.solution.estimate import correct, free_or_frozen
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.duality import duality_gap
+from infsup_tf.training.focusing import split_points
+from infsup_tf.training.least_squares import AUGMENTATION, Residuals
+from infsup_tf.training.workers import Workers
+
+_ADVICE = {
+    "training": "the network can do much better than it does; allow more time or more steps",
+    "sampling": "U fits its training points better than fresh ones; use more points, or resample",
+    "network size": "these weights are near their best; use a wider network, or let it grow longer",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """Residual norms are L² norms in the user's units, each with its Monte Carlo standard error.
+
+    `v_norm` and `duality_gap` are in the units of training. `limited_by` is "training",
+    "sampling" or "network size".
+    """
+
+    interior_residual: float
+    interior_standard_error: float
+    boundary_residual: float
+    boundary_standard_error: float
+    v_norm: float
+    duality_gap: float
+    limited_by: str
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self.limited_by]
+
+    def __str__(self) -> str:
+        return (
+            f"‖Au - f‖     {self.interior_residual:.2e} ± {self.interior_standard_error:.0e}\n"
+            f"‖Bu - g‖     {self.boundary_residual:.2e} ± {self.boundary_standard_error:.0e}\n"
+            f"‖v‖          {self.v_norm:.2e}\n"
+            f"duality gap  {self.duality_gap:.2e}\n"
+            f"limited by {self.limited_by}: {self.advice}"
+        )
+
+
+def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: float) -> Report:
+    """`balanced` says whether training used normalised rows; `overfit` is the ratio of the
+    residual on fresh points to that on the training points."""
+    plain = Collocation(scaled.problem, scaled.scaling, None, scaled.enrichment, "random")
+    rng = np.random.default_rng(0)
+    with Workers() as workers:
+        residuals = Residuals(plain, plain.draw(8192, 4096, rng), 1.0, u, workers, remember=False)
+        values, inside = residuals(u), residuals.sample.interior
+        v_norm = math.sqrt(np.average(v.values(inside["x"]) ** 2, weights=inside["weight"]))
+        gap = duality_gap(scaled if balanced else plain, u, v, workers)
+        limit = "sampling" if overfit > 1.6 else _training_or_size(scaled, u, rng, workers)
+    interior = _norm_with_error(values[residuals.interior])
+    boundary = _norm_with_error(values[residuals.boundary])
+    if scaled.dim == 1:  # the end points are summed, not sampled
+        boundary = boundary[0], 0.0
+    return Report(*interior, *boundary, v_norm, gap, limit)
+
+
+def _norm_with_error(weighted: Array) -> tuple[float, float]:
+    norm = float(np.linalg.norm(weighted))
+    return norm, norm and math.sqrt(len(weighted)) * float(np.std(weighted**2)) / (2 * norm)
+
+
+def _training_or_size(collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers) -> str:
+    """Whether a moderate step in the network's own weights would halve the residual."""
+    if not len(free_or_frozen(u).parameters):
+        return "training"  # a network this large is not the limit
+    counts = split_points(int(np.clip(4 * len(u.parameters), 2048, 16_000)), collocation.dim)
+    residuals = Residuals(collocation, collocation.draw(*counts, rng), AUGMENTATION, u, workers)
+    left = correct(residuals, u, 0.1, residuals.sample.interior["x"][:16]).left
+    return "training" if left < 0.5 else "network size"

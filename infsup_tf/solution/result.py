@@ -1,0 +1,169 @@
+"""What a solver returns, apart from its plots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.arguments import Array, as_points
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.partition import locate
+from infsup_tf.geometry.shapes import domain_from_config
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solution import storage
+from infsup_tf.solution.atomic import PathLike
+from infsup_tf.solution.estimate import estimate_error
+from infsup_tf.solution.export import export_saved_model
+from infsup_tf.solution.fingerprint import fingerprint, matches
+from infsup_tf.solution.paraview import write_mesh
+from infsup_tf.solution.report import Report, analyse
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.formulation import formulate
+from infsup_tf.training.workers import Workers
+
+
+@dataclass
+class Record:
+    """How a solution came about. The names are part of the file format."""
+
+    method: str
+    status: str
+    history: dict[str, list[float]]
+    error_estimate: float | None = None
+    tol: float | None = None
+    balanced: bool = True  # whether the rows were normalised in training
+    overfit: float = 1.0  # the residual on fresh points over that on the training points
+    notes: list[str] = field(default_factory=list)
+
+
+def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [float(row.get(name, np.nan)) for row in rows] for name in names}
+
+
+class Result:
+    def __init__(
+        self,
+        domain: Domain,
+        u: Field,
+        v: Field,
+        record: Record,
+        problem: Problem | None,
+        stored_fingerprint: dict[str, Any] | None = None,
+    ) -> None:
+        self.domain, self.problem = domain, problem
+        self._u, self._v, self._record, self._fingerprint = u, v, record, stored_fingerprint
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """u at points (n, d) or at one point (d,), as (n,). Outside the domain it means nothing."""
+        return self._u.values(as_points(x, self.domain.dim))
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """∇u, as (n, d)."""
+        return self._u.gradients(as_points(x, self.domain.dim))
+
+    def multiplier(self, x: ArrayLike) -> Array:
+        """V, as (n,), in the units of training. It is zero where V was left out."""
+        return self._v.values(as_points(x, self.domain.dim))
+
+    def residual(self, x: ArrayLike) -> Array:
+        """Au - f, as (n,), in the user's units."""
+        points = as_points(x, self.domain.dim)
+        collocation = Collocation(self._needed_problem("residual"), self._u.scaling, None)
+        operator, result = collocation.interior, np.empty(len(points))
+        size = self._u.chunk_size(operator.channels({}))
+        for start in range(0, len(points), size):
+            chunk = points[start : start + size].astype(float)
+            rows = collocation.interior_rows(chunk, locate(self._u.regions, chunk))
+            jet = self._u.jet(rows["y"], operator.channels(rows))
+            result[start : start + size] = operator.residual(rows, jet)
+        return result
+
+    @property
+    def status(self) -> str:
+        """Why training ended: "converged" (only if `tol` is believed met), "time_limit",
+        "step_limit", "stalled", "stopped" or "diverged"."""
+        return self._record.status
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        """Each logged quantity, epoch by epoch."""
+        return self._record.history
+
+    @property
+    def error_estimate(self) -> float:
+        """The relative L² error, estimated from the problem alone."""
+        if self._record.error_estimate is None:
+            with Workers() as workers:
+                rng = np.random.default_rng(0)
+                self._record.error_estimate = estimate_error(self._collocation, self._u, rng, workers)
+        return self._record.error_estimate
+
+    def report(self) -> Report:
+        """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
+        self._needed_problem("report")
+        return analyse(self._collocation, self._u, self._v, self._record.balanced, self._record.overfit)
+
+    def save(self, path: PathLike) -> None:
+        """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
+        record = asdict(self._record) | {"error_estimate": self.error_estimate}
+        state = {"u": self._u.get_state(), "v": self._v.get_state(), "record": record}
+        state["domain"] = self.domain.get_config()
+        state["problem"] = self._fingerprint or fingerprint(self._needed_problem("save"))
+        storage.write(path, "solution", state)
+
+    def export(self, path: PathLike) -> None:
+        """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient"."""
+        export_saved_model(self._u, path)
+
+    def write_vtk(self, path: PathLike, points: int = 20_000) -> None:
+        """Writes u and ∇u on a mesh with about `points` inner nodes, as .vtu or .vtk."""
+        write_mesh(self.domain, self._u, path, points)
+
+    @classmethod
+    def _load(cls, path: PathLike, problem: Problem | None) -> Self:
+        state = storage.read(path, "solution")
+        if problem is not None and not matches(problem, state["problem"]):
+            raise ProblemError(
+                f"{path} solves another problem: its domain, equation or conditions differ. "
+                "Pass the problem that it was solved for, or none."
+            )
+        with storage.explaining_damage(path):
+            u, v = Field.from_state(state["u"]), Field.from_state(state["v"])
+            domain, record = domain_from_config(state["domain"]), Record(**state["record"])
+        return cls(domain, u, v, record, problem, state["problem"])
+
+    @cached_property
+    def _collocation(self) -> Collocation:
+        return formulate(self._needed_problem("error_estimate"), self._u.scaling)
+
+    def _needed_problem(self, what: str) -> Problem:
+        if self.problem is None:
+            raise ValueError(
+                f"`{what}` needs the equation, which a saved file does not hold. "
+                "Open it with load(path, problem)."
+            )
+        return self.problem
+
+    def __str__(self) -> str:
+        record = self._record
+        last = {name: values[-1] for name, values in record.history.items() if values}
+        asked = "" if record.tol is None else f" (tol {record.tol:.1e})"
+        effort = f"{record.method}, {len(self._u.parameters):,} parameters, {last.get('step', 0):,.0f} steps"
+        effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
+        lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
+        lines += [f"estimated relative L² error {self.error_estimate:.1e}{asked}", effort]
+        if "boundary_residual" in last:
+            residuals = f"{last['interior_residual']:.1e} inside, {last['boundary_residual']:.1e} on the boundary"
+            lines.append(f"{'scaled ' * record.balanced}residuals {residuals}")
+        return "\n  ".join(lines + record.notes)
+
+    def __repr__(self) -> str:
+        return f"<Solution in {self.domain.dim}-D: {self.status}>"

@@ -1,0 +1,126 @@
+"""The Newton search, as the loop and the callbacks see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solution import storage
+from infsup_tf.training.newton.contender import Contender
+from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.search import Search
+from infsup_tf.training.workers import Workers
+
+_BUDGET = 5e12  # in the search's measure of work: a minute or two on two cores
+
+
+@keras.saving.register_keras_serializable("infsup_tf")
+class GrowingModel(keras.Model):
+    """The best U so far, as a Keras model from points (n, d) to values (n, 1).
+
+    Its size changes between epochs, so its weights are one array of bytes in the package's format.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**(options | {"dtype": "float64"}))
+        self.optimizer, self.built = None, True
+
+    def show(self, u: Field, v: Field) -> None:
+        self._u, self._v = u, v
+
+    def fields(self) -> tuple[Field, Field]:
+        return self._u, self._v
+
+    def call(self, x: Any) -> Any:
+        return self._u.tensor(tf.cast(x, tf.float64))[:, None]
+
+    def get_weights(self) -> list[Array]:
+        return [storage.as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
+
+    def set_weights(self, weights: list[Array]) -> None:
+        state = storage.from_array(weights[0], "model")
+        self.show(Field.from_state(state["u"]), Field.from_state(state["v"]))
+
+    def save_own_variables(self, store: Any) -> None:
+        store["0"] = self.get_weights()[0]
+
+    def load_own_variables(self, store: Any) -> None:
+        self.set_weights([np.array(store["0"])])
+
+
+class NewtonMethod:
+    name, balanced = "newton", True
+
+    def __init__(self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers) -> None:
+        self._search = Search(problem, options, seed, workers)
+        self.collocation, self.steps = self._search.collocation, 0
+        self.model = GrowingModel()
+        self.model.collocation = self.collocation
+        self.model.show(*self.best)
+
+    @property
+    def notes(self) -> list[str]:
+        met_nan = any(contender.met_nan for contender in self._search.contenders)
+        return ["Some steps produced NaN; training went on from the last good weights."] * met_nan
+
+    @property
+    def loss(self) -> float:
+        return self._search.leader.loss
+
+    @property
+    def best(self) -> tuple[Field, Field]:
+        leader = self._search.leader
+        return leader.best, leader.v or replace(leader.best, scaling=leader.best.scaling.unitless(), terms=[])
+
+    @property
+    def overfit(self) -> float:
+        return self._search.leader.overfit
+
+    @property
+    def verdict(self) -> str | None:
+        if not self._search.has_stalled:
+            return None
+        return "stalled" if math.isfinite(self.loss) else "diverged"
+
+    @property
+    def has_spent_budget(self) -> bool:
+        return self._search.work > _BUDGET
+
+    def run_epoch(self, most_steps: float) -> Generator[dict[str, float], None, None]:
+        stop = self.steps + most_steps
+        try:
+            with closing(self._search.run_epoch()) as steps:
+                for logs in steps:
+                    self.steps += 1
+                    yield logs
+                    if self.steps >= stop:
+                        break
+        finally:
+            self.model.show(*self.best)
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        # The last step may have been a small contender's, so its time is scaled to the leader's.
+        leader_step = step_seconds * self._search.relative_cost(self._search.leader)
+        return leader_step * (4 + (6 if starts_epoch else 1))
+
+    def get_state(self) -> dict[str, Any]:
+        contenders = [contender.get_state() for contender in self._search.contenders]
+        return {"steps": self.steps, "epoch": self._search.epoch, "contenders": contenders}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.steps, self._search.epoch = state["steps"], state["epoch"]
+        self._search.contenders = [Contender.from_state(entry) for entry in state["contenders"]]
+        self.model.show(*self.best)
+
+    def close(self) -> None:
+        del self._search.held_out  # a callback may keep the model, and with it the method's arrays

@@ -1,0 +1,69 @@
+"""Turns a problem into rows in well-scaled units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from infsup_tf.networks.field import Field, Scaling
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.problem.problem import Problem
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.enrichment import Enrichment
+from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.magnitudes import Magnitudes
+from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.units import FixedUnits, UnitSource
+from infsup_tf.training.workers import Workers
+
+
+def formulate(
+    problem: Problem,
+    scaling: Scaling | None = None,
+    *,
+    balanced: bool = True,
+    enriched: bool = True,
+    sampling: str = "sobol",
+) -> Collocation:
+    """Without a `scaling`, x and u are normalised. `balanced` normalises the rows, and `enriched`
+    adds singular terms and clusters the points."""
+    magnitudes = Magnitudes(problem)
+    guess = scaling or magnitudes.scaling
+    enrichment = Enrichment(problem, magnitudes, guess) if enriched else None
+    collocation = Collocation(problem, guess, magnitudes if balanced else None, enrichment, sampling)
+    if scaling:
+        return collocation
+    mean, spread = _rough_size(collocation)
+    scaling = guess._replace(offset=guess.offset + guess.scale * mean, scale=guess.scale * spread)
+    return Collocation(problem, scaling, collocation.magnitudes, enrichment, sampling)
+
+
+def _rough_size(collocation: Collocation) -> tuple[float, float]:
+    """The mean and spread of u in scaled units, from one small linear fit that is then discarded.
+
+    The data alone can be wrong by a factor of a thousand, as behind a poor conductor or on a fin.
+    """
+    rng, dim, regions = np.random.default_rng(0), collocation.dim, len(collocation.regions)
+    if dim > 30:
+        return 0.0, 1.0
+    sample = collocation.draw(600 * regions, 300 * regions, rng)
+    units = UnitSource(collocation, sample.interior, rng)
+    features = [FixedUnits(region, units.broad("ridge", 48)) for region in range(regions)]
+    terms = [quadratic(dim, regions), SingularTerm(features, regions)]
+    if collocation.enrichment and (singular := collocation.enrichment.term(0)):
+        terms.append(singular)
+    field = Field(collocation.scaling.unitless(), collocation.regions, terms)
+    with Workers() as workers:
+        residuals = Residuals(collocation, sample, 1.0, field, workers)
+        start, jacobian = residuals.linearise(field)
+        if not (np.isfinite(jacobian).all() and np.isfinite(start).all()):
+            return 0.0, 1.0
+        step = NormalEquations(jacobian, workers, lambda norms: norms + 1e-30).solver(1e-11)(start)
+    field = field.with_parameters(step)
+    values, weights = field.values(sample.interior["x"]), sample.interior["weight"]
+    mean = float(np.average(values, weights=weights))
+    spread = float(np.average((values - mean) ** 2, weights=weights)) ** 0.5
+    is_good = np.linalg.norm(start + jacobian @ step) < 0.3 * np.linalg.norm(start)
+    if not (is_good and collocation.problem.equation.is_linear):
+        return 0.0, 1.0
+    return 0.0 if collocation.problem.is_floating else mean, max(spread, 1e-3 * abs(mean), 1e-3)

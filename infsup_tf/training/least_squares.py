@@ -1,0 +1,91 @@
+"""The weighted residuals of a field on a sample, and their Jacobian."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.field import Field
+from infsup_tf.training.collocation import Collocation, Sample
+from infsup_tf.training.operators import Operator, Rows, select
+from infsup_tf.training.workers import Workers
+
+# The weight ρ of the interior residual against the boundary's, both normalised.
+AUGMENTATION = 0.1
+
+
+class _Chunk(NamedTuple):
+    span: slice
+    rows: Rows
+    operator: Operator
+    channels: Channels
+    memo: dict[Any, Any]
+
+
+class Residuals:
+    """One vector of interior rows and then boundary rows, each times the root of its weight,
+    so that half its squared norm is the augmented Lagrangian at v = 0."""
+
+    def __init__(
+        self,
+        collocation: Collocation,
+        sample: Sample,
+        augmentation: float,
+        field: Field,
+        workers: Workers,
+        remember: bool = True,
+    ) -> None:
+        self.sample, self.augmentation, self.workers = sample, augmentation, workers
+        self.collocation, self._remember = collocation, remember
+        weights = augmentation * sample.interior["weight"], sample.boundary["weight"]
+        self.roots = np.sqrt(np.concatenate(weights))
+        self.interior = slice(0, len(weights[0]))
+        self.boundary = slice(len(weights[0]), len(self.roots))
+        self._chunks = []
+        for rows, operator, block in zip(
+            sample, collocation.operators, (self.interior, self.boundary), strict=True
+        ):
+            total = len(rows["y"])
+            # TensorFlow's overhead on a nonlinear part is by the call, and holds the interpreter.
+            size = field.chunk_size(operator.channels({})) * (4 if operator.nonlinear else 2)
+            size = -(-total // (workers.count * -(-total // (size * workers.count))))
+            for start in range(0, total, size):
+                part = select(rows, slice(start, start + size))
+                span = slice(block.start + start, block.start + start + len(part["y"]))
+                self._chunks.append(_Chunk(span, part, operator, operator.channels(part), {}))
+
+    def __len__(self) -> int:
+        return len(self.roots)
+
+    def __call__(self, field: Field) -> Array:
+        def evaluate(chunk: _Chunk) -> Array:
+            with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+                jet = field.jet(chunk.rows["y"], chunk.channels, self._memo(chunk))
+                return chunk.operator.residual(chunk.rows, jet)
+
+        return self.roots * np.concatenate(self.workers.map(evaluate, self._chunks))
+
+    def linearise(self, field: Field, remember: bool = True) -> tuple[Array, Array]:
+        """The residuals (m,), and their Jacobian (m, p) from one backward pass."""
+        jacobian = np.empty((len(self), len(field.parameters)))
+
+        def evaluate(chunk: _Chunk) -> Array:
+            memo = self._memo(chunk) if remember else dict(chunk.memo)
+            passes = [term.jet(chunk.rows["y"], chunk.channels, memo) for term in field.terms]
+            residual, slopes = chunk.operator.linearise(chunk.rows, sum(jet for jet, _ in passes))
+            cotangent = np.ascontiguousarray(slopes * self.roots[chunk.span, None])
+            for (_, pullback), columns in zip(passes, field.columns, strict=True):
+                pullback(cotangent, jacobian[chunk.span, columns])
+            return residual
+
+        return self.roots * np.concatenate(self.workers.map(evaluate, self._chunks)), jacobian
+
+    def all_rows(self) -> Rows:
+        """The position and region of every row."""
+        return {name: np.concatenate([rows[name] for rows in self.sample]) for name in ("y", "side")}
+
+    def _memo(self, chunk: _Chunk) -> dict[Any, Any]:
+        return chunk.memo if self._remember else {}

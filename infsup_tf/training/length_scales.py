@@ -1,0 +1,47 @@
+"""Short lengths that the equation's coefficients announce: waves and boundary layers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Scaling
+from infsup_tf.problem.problem import Problem
+from infsup_tf.training.magnitudes import Magnitudes
+
+_THIN = 12  # a layer counts if it is this many times thinner than the domain's half-width
+
+
+class Walls(NamedTuple):
+    """Boundary points where u may vary as exp(rate·distance along the normal), in scaled units."""
+
+    y: Array
+    normals: Array
+    rates: Array
+    regions: Array
+
+
+class LengthScales:
+    def __init__(self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling) -> None:
+        self.wavenumber = 0.0
+        count, found = int(np.clip(2**15 // problem.domain.dim**2, 16, 1024)), []
+        for index, region in enumerate(problem.partition.regions):
+            terms = magnitudes.linear_terms(region.sample_interior(count, seed=0), index)
+            a = -(terms.second if terms.second.ndim == 1 else np.einsum("nii->n", terms.second) / region.dim)
+            squares = np.maximum(-terms.value, 0) / np.where(a > 0, a, np.inf)
+            self.wavenumber = max(self.wavenumber, scaling.length * np.quantile(squares, 0.8) ** 0.5)
+
+            x, normals, _ = region.sample_boundary(count, seed=0)
+            inside = x - 1e-6 * region.half_widths.min() * normals
+            terms = magnitudes.linear_terms(inside, index)
+            a = -(terms.second if terms.second.ndim == 1 else np.einsum("ni,nij,nj->n", normals, terms.second, normals))
+            outflow = (terms.gradient * normals).sum(axis=1)
+            # The growing root of a·k² - (b·n)·k - c = 0.
+            root = outflow + np.sqrt(np.maximum(outflow**2 + 4 * a * terms.value, 0))
+            rates = root / np.where(a > 0, 2 * a, np.inf)
+            thin = rates * abs(normals * problem.domain.half_widths).sum(axis=1) > _THIN
+            walls = scaling.inputs(x), normals, scaling.length * rates, np.full(len(x), index)
+            found.append([column[thin] for column in walls])
+        self.walls = Walls(*(np.concatenate(column) for column in zip(*found, strict=True)))

@@ -1,0 +1,73 @@
+"""The networks that compete to be U."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from infsup_tf.networks.perceptron import Perceptron, quadratic
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.term import Term
+from infsup_tf.training.units import KINDS, UnitSource, parameters_per_unit
+
+# "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
+UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
+ARCHITECTURES = tuple(UNIT_KINDS)
+
+
+def line_up(activation: str | None, width: int | None, units: UnitSource) -> list[tuple[str, int, bool]]:
+    """Each entrant's architecture, its width, and whether it may grow."""
+    names = [activation] if activation else ARCHITECTURES
+    if width:
+        return [(name, width, False) for name in names]
+    entrants = [(name, _first_width(name, units), True) for name in names]
+    if "sine" in names:  # spare units slow the last digits, so a tiny network runs too
+        entrants.insert(0, ("sine", 2 * units.dim + 2, False))
+    return entrants
+
+
+def _first_width(architecture: str, units: UnitSource) -> int:
+    dim = units.dim
+    budget = min(60 * dim, 360)
+    if architecture == "tanh":
+        return max(8, int(math.sqrt(budget + dim**2) - dim / 2))
+    if architecture == "sine":
+        return max(9, budget // (dim + 2), int(min(6 * units.wavenumber ** (dim - 1), 1000 / (dim + 2))))
+    return max(9, budget // (3 * dim // 2 + 2))
+
+
+def count_parameters(architecture: str, width: int, dim: int, regions: int) -> int:
+    if architecture == "tanh":
+        return width * (2 * dim + width + 2 + regions)
+    return width * max(parameters_per_unit(kind, dim, regions) for kind in UNIT_KINDS[architecture])
+
+
+def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
+    """A quadratic, a network, and units for any boundary layers."""
+
+    def with_output(*hidden: Layer) -> Perceptron:
+        count = len(hidden[-1].bias)
+        kernel = 1e-2 * units.rng.normal(size=(count, units.regions)) / math.sqrt(count)
+        return Perceptron([*hidden, Layer(kernel, np.zeros(units.regions))])
+
+    terms: list[Term] = [quadratic(units.dim, units.regions)]
+    if architecture == "tanh":
+        terms.append(with_output(deep_first_layer(width, units), deep_second_layer(width, width, units)))
+    else:
+        shares = {"wave": 1.0} if architecture == "sine" else {"wave": 0.2, "ridge": 0.3, "bump": 0.5}
+        terms += [with_output(units.broad(kind, max(1, round(s * width)))) for kind, s in shares.items()]
+    if units.walls:
+        terms.append(with_output(units.layers(6 if units.dim == 1 else 24)[0]))
+    return terms
+
+
+def deep_first_layer(count: int, units: UnitSource) -> Layer:
+    layer = units.broad("ridge", count)
+    curvature = 0.1 * units.rng.normal(size=layer.kernel.shape) / units.dim
+    return layer._replace(curvature=curvature)
+
+
+def deep_second_layer(inputs: int, count: int, units: UnitSource) -> Layer:
+    kernel = units.rng.normal(size=(inputs, count)) / math.sqrt(inputs)
+    return Layer(kernel, 0.5 * units.rng.normal(size=count), "tanh")

@@ -1,0 +1,60 @@
+"""The choices of the Newton method that a user may take over, and its memory budget."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from infsup_tf.arguments import check_choice, check_count, check_positive
+from infsup_tf.geometry.unit_points import SAMPLINGS
+from infsup_tf.training.least_squares import AUGMENTATION
+from infsup_tf.training.newton.architectures import ARCHITECTURES
+
+MEMORY_BYTES = 1.6e9  # for the step's arrays; TensorFlow and the samples take the rest of 3 GB
+MOST_PARAMETERS = 4000  # the size at which a network stops growing
+
+
+@dataclass(frozen=True)
+class NewtonOptions:
+    """None leaves a choice to the solver."""
+
+    u: Any = None
+    activation: str | None = None
+    width: int | None = None
+    interior_points: int | None = None
+    boundary_points: int | None = None
+    damping: float | None = None
+    augmentation: float = AUGMENTATION
+    multiplier: bool = False
+    normalize: bool = True
+    singular_terms: bool = True
+    sampling: str = "sobol"
+
+    def __post_init__(self) -> None:
+        for name in ("width", "interior_points", "boundary_points"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if self.activation is not None:
+            check_choice("activation", self.activation, ARCHITECTURES)
+        if self.damping is not None:
+            check_positive("damping", self.damping)
+        check_positive("augmentation", self.augmentation)
+        check_choice("sampling", self.sampling, SAMPLINGS)
+        if self.u is not None and (self.activation or self.width):
+            raise ValueError("`activation` and `width` describe the default U. Leave them out with `u`.")
+
+
+def step_bytes(points: int, parameters: int, floats_per_point: int, threads: int) -> float:
+    """The Jacobian, the rows, and the Gram matrix with its partial sums or its factor."""
+    copies = 2 if points < parameters else 1
+    return 8.0 * (points * (copies * parameters + floats_per_point) + (threads + 1) * min(points, parameters) ** 2)
+
+
+def most_points(parameters: int, floats_per_point: int, threads: int) -> int:
+    """The largest number of points whose step fits in memory."""
+    points = 0
+    for power in range(int(math.log2(MEMORY_BYTES)), -1, -1):
+        if step_bytes(points + 2**power, parameters, floats_per_point, threads) <= MEMORY_BYTES:
+            points += 2**power
+    return points

@@ -1,0 +1,152 @@
+"""Random hidden units, for starting a network, growing it, and probing its error.
+
+A *wave* is a sine, a *ridge* a tanh, a *bump* the tanh of a quadratic, and a *peak* the
+exponential of a quadratic: a Gaussian, or a boundary layer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer, activate, enter
+from infsup_tf.networks.singular import Sources
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.operators import Rows
+
+KINDS = ("wave", "ridge", "bump", "peak")
+
+
+def kind_of(layer: Layer) -> str:
+    if layer.activation == "tanh":
+        return "ridge" if layer.curvature is None else "bump"
+    return "wave" if layer.activation == "sin" else "peak"
+
+
+def parameters_per_unit(kind: str, dim: int, regions: int) -> int:
+    return dim * (2 if kind in ("bump", "peak") else 1) + 1 + regions
+
+
+def _combine(function: Any, *layers: Layer) -> Layer:
+    columns = zip(*layers, strict=True)
+    return Layer(*(function(*c) if isinstance(c[0], np.ndarray) else c[0] for c in columns))  # type: ignore[arg-type]
+
+
+def join_units(first: Layer, second: Layer) -> Layer:
+    return _combine(lambda a, b: np.concatenate([a, b], axis=-1), first, second)
+
+
+@dataclass(frozen=True, eq=False)
+class FixedUnits:
+    """Hidden units as fixed functions in one region."""
+
+    region: int
+    layer: Layer
+
+    @property
+    def count(self) -> int:
+        return len(self.layer.bias)
+
+    def jets(self, y: Array, channels: Channels) -> Array:
+        after = activate(self.layer, enter(self.layer, y, channels), channels).after
+        return np.concatenate([after.value[None], after.first, after.second])
+
+    def tensor(self, y: Any) -> Any:
+        return Perceptron([self.layer]).tensor(y)
+
+    def take(self, index: Any) -> FixedUnits:
+        return FixedUnits(self.region, _combine(lambda array: array[..., index], self.layer))
+
+
+class UnitSource:
+    """Draws units that are anchored at the points of `rows`."""
+
+    def __init__(self, collocation: Collocation, rows: Rows, rng: np.random.Generator) -> None:
+        self.collocation, self.rng = collocation, rng
+        self.y, self.owners = rows["y"], rows["side"].argmax(axis=1)
+        self.dim, self.regions = collocation.dim, len(collocation.regions)
+        self.stretch = collocation.scaling.stretch
+        scales = collocation.enrichment.scales if collocation.enrichment else None
+        self.wavenumber = scales.wavenumber if scales else 0.0
+        self.walls = scales.walls if scales and len(scales.walls.rates) else None
+
+    def broad(self, kind: str, count: int) -> Layer:
+        """Units that vary on about the domain's length."""
+        sharpness = np.exp(0.4 * self.rng.normal(size=count)) * (1.5 if self.dim < 3 else 1)
+        return self._draw(kind, self.rng.choice(self.y, count), sharpness)
+
+    def _draw(self, kind: str, anchors: Array, sharpness: Array) -> Layer:
+        count, rng = len(anchors), self.rng
+        # A broad unit follows the shape of a thin domain; a sharp one is round, as the operator is.
+        follows = rng.uniform(size=count) < np.where(sharpness < 3, 0.8, 0.3)
+        scale = sharpness * self.stretch[:, None] ** (follows * rng.uniform(size=count))
+        direction = rng.normal(size=(self.dim, count))
+        direction /= np.linalg.norm(direction, axis=0)
+        if kind == "wave":
+            frequency = 2 * self.dim**0.25 * scale
+            if self.wavenumber > 3:  # plane waves that solve the homogeneous equation
+                frequency = np.where(rng.uniform(size=count) < 0.5, self.wavenumber, frequency)
+            return Layer(frequency * direction, rng.uniform(-np.pi, np.pi, count), "sin", anchors.T)
+        bias = 0.5 * rng.normal(size=count)
+        if kind == "ridge":
+            return Layer(scale * direction, bias, "tanh", anchors.T)
+        if kind == "bump":
+            return Layer(0.3 * scale * direction, bias, "tanh", anchors.T, -(scale**2) / self.dim)
+        return Layer(0.3 * scale * direction, 0 * bias, "exp", anchors.T, -(scale**2) / self.dim)
+
+    def layers(self, count: int) -> tuple[Layer, Array]:
+        """Peaks that decay away from the walls, and their regions."""
+        assert self.walls
+        chosen = self.rng.integers(len(self.walls.rates), size=count)
+        y, normals, rates, regions = (column[chosen] for column in self.walls)
+        slope = normals * (rates * np.exp(0.1 * self.rng.normal(size=count)))[:, None]
+        # Curved enough to stay small wherever the domain bends back behind the wall.
+        rise = slope @ self.y.T - (slope * y).sum(axis=1, keepdims=True) - 0.5
+        needed = (rise / (cdist(y, self.y, "sqeuclidean") + 1e-30)).max(axis=1)
+        bend = np.maximum(1.3 * needed, rates ** self.rng.uniform(-0.3, 0.7, count) * (self.dim > 1))
+        return Layer(slope.T, np.zeros(count), "exp", y.T, -np.tile(bend, (self.dim, 1))), regions
+
+    def trials(self, kinds: tuple[str, ...], count: int, importance: Array) -> list[FixedUnits]:
+        """About `count` units of all scales, half of them at the points of most `importance`."""
+        drawn = [self.layers(count // 4)] if self.walls else []
+        for kind in kinds:
+            chosen = self._choose(count // len(kinds), importance)
+            finest = 1 / self._resolution(self.y[chosen])
+            if kind in ("wave", "ridge"):  # these cross the whole domain
+                finest = np.minimum(finest, np.median(finest)) / 2
+            sharpness = 0.5 * np.maximum(2 * finest, 4) ** self.rng.uniform(size=len(chosen))
+            drawn.append((self._draw(kind, self.y[chosen], sharpness), self.owners[chosen]))
+        return [FixedUnits(int(k), units).take(owners == k) for units, owners in drawn for k in np.unique(owners)]
+
+    def sources(self, count: int, importance: Array) -> list[Sources]:
+        """Point sources outside each region, where images of holes and corners would lie."""
+        if self.dim not in (2, 3) or not self.collocation.enrichment:
+            return []
+        chosen, scaling = self._choose(4 * count, importance), self.collocation.scaling
+        least = self._resolution(self.y[chosen]) / 2
+        step = self.rng.normal(size=(len(chosen), self.dim))
+        distance = least * np.maximum(1.5 / least, 2) ** self.rng.uniform(size=len(chosen))
+        centers = self.y[chosen] + step * (distance / np.linalg.norm(step, axis=1))[:, None]
+        families = []
+        for index, region in enumerate(self.collocation.regions):
+            clearance = region.level(scaling.middle + scaling.length * centers) / scaling.length
+            is_clear = (self.owners[chosen] == index) & (clearance > np.maximum(least, distance / 4))
+            if len(kept := np.flatnonzero(is_clear)[: count // self.regions + 1]):
+                families.append(Sources(index, centers[kept].T, clearance[kept]))
+        return families
+
+    def _choose(self, count: int, importance: Array) -> Array:
+        chances = importance / (importance.sum() or 1) + 1 / len(importance)
+        return self.rng.choice(len(chances), max(count, 1), p=chances / chances.sum())
+
+    def _resolution(self, y: Array) -> Array:
+        """The shortest length that the rows around each point can resolve."""
+        distances = cdist(y, self.y)
+        nearest = min(8 + 4 * self.dim, len(self.y) - 1)
+        return np.maximum(np.partition(distances, nearest, axis=1)[:, nearest], 1e-6)
