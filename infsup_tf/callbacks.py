@@ -16,4 +16,5 @@ class DualityGap(keras.callbacks.Callback):
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         if logs is not None:
             with Workers() as workers:
-                logs["duality_gap"] = duality_gap(self.model.collocation, *self.model.fields(), workers)
+                u, v = self.model.fields()
+                logs["duality_gap"] = duality_gap(self.model.collocation, u, v, workers)

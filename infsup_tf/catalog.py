@@ -22,7 +22,9 @@ def poisson(d: int = 5) -> Problem:
     def exact(x: Array) -> Array:
         return np.cos(np.pi / 2 * x).prod(axis=1)
 
-    return Problem(_cube(-1, d), Poisson(lambda x: d * np.pi**2 / 4 * exact(x)), Dirichlet(0), exact)
+    return Problem(
+        _cube(-1, d), Poisson(lambda x: d * np.pi**2 / 4 * exact(x)), Dirichlet(0), exact
+    )
 
 
 def l_shape() -> Problem:

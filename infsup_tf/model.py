@@ -56,7 +56,9 @@ class InfSupNet(FittedModel):
 
     def __call__(self, x: Any, **options: Any) -> Any:
         # Keras would round the points to the model's dtype before they are centred.
-        return super().__call__(tf.cast(x if tf.is_tensor(x) else tf.constant(x, tf.float64), tf.float64), **options)
+        return super().__call__(
+            tf.cast(x if tf.is_tensor(x) else tf.constant(x, tf.float64), tf.float64), **options
+        )
 
     def solution(self) -> Solution:
         """The current U and V. Further training does not change it."""
@@ -65,7 +67,9 @@ class InfSupNet(FittedModel):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced, record.overfit = self.options.normalize, self.overfit(u)
         record.notes += [centring.NOTE] * self.problem.is_floating
-        return Solution(self.problem.domain, centring.centred(self.problem, u), v, record, self.problem)
+        return Solution(
+            self.problem.domain, centring.centred(self.problem, u), v, record, self.problem
+        )
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
@@ -73,7 +77,9 @@ class InfSupNet(FittedModel):
 
     def load_own_variables(self, store: Any) -> None:
         own = {name: store[name] for name in store.keys()}  # noqa: SIM118  (a store cannot be iterated)
-        if not matches(self.problem, storage.from_array(np.array(own.pop("problem")), "fingerprint")):
+        if not matches(
+            self.problem, storage.from_array(np.array(own.pop("problem")), "fingerprint")
+        ):
             raise ProblemError(
                 "These weights belong to another problem. To start from them all the same, load "
                 "them into a model of that problem and pass its `u` and `v` to this one."
@@ -90,7 +96,9 @@ class InfSupNet(FittedModel):
             raise
 
     def get_config(self) -> dict[str, Any]:
-        networks = {name: keras.saving.serialize_keras_object(net) for name, net in self.given_networks()}
+        networks = {
+            name: keras.saving.serialize_keras_object(net) for name, net in self.given_networks()
+        }
         return {"name": self.name, "dtype": self.dtype, **networks, **asdict(self.options)}
 
     @classmethod
@@ -101,5 +109,7 @@ class InfSupNet(FittedModel):
                 "A saved InfSupNet does not hold its problem. Load it with "
                 'keras.saving.load_model(path, custom_objects={"problem": problem}).'
             )
-        networks = {k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config}
+        networks = {
+            k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config
+        }
         return cls(problem, **(config | networks))

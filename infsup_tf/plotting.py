@@ -27,25 +27,37 @@ _CURVES = {
 
 
 def plot_solution(
-    solution: Result, path: PathLike | None, axes: Sequence[int], at: ArrayLike | None, resolution: int
+    solution: Result,
+    path: PathLike | None,
+    axes: Sequence[int],
+    at: ArrayLike | None,
+    resolution: int,
 ) -> Figure:
     from matplotlib import pyplot  # only now: importing it may choose a backend
     from matplotlib.figure import Figure
 
     domain, panels = solution.domain, _panels(solution)
     axes = [0] if domain.dim == 1 else list(axes)
-    if domain.dim > 1 and (len(set(axes)) != 2 or len(axes) != 2 or not set(axes) <= set(range(domain.dim))):
-        raise ValueError(f"`axes` must be two different numbers from 0 to {domain.dim - 1}. Received: {axes}")
+    if domain.dim > 1 and (
+        len(set(axes)) != 2 or len(axes) != 2 or not set(axes) <= set(range(domain.dim))
+    ):
+        raise ValueError(
+            f"`axes` must be two different numbers from 0 to {domain.dim - 1}. Received: {axes}"
+        )
     count = check_count("resolution", resolution, 2) * (5 if domain.dim == 1 else 1)
     # Cell centres, which avoid the boundary and its singular points.
-    edges = [np.linspace(domain.bounds[0][axis], domain.bounds[1][axis], count + 1) for axis in axes]
+    edges = [
+        np.linspace(domain.bounds[0][axis], domain.bounds[1][axis], count + 1) for axis in axes
+    ]
     grid = np.meshgrid(*[(edge[1:] + edge[:-1]) / 2 for edge in edges])
     through = domain.middle if at is None else as_points(at, domain.dim)[0]
     x = np.tile(through.astype(float), (grid[0].size, 1))
     x[:, axes] = np.stack(grid, axis=-1).reshape(len(x), -1)
     inside = domain.contains(x)
     if not inside.any():
-        raise ValueError(f"The slice through {through.tolist()} misses the domain. Choose `at` inside it.")
+        raise ValueError(
+            f"The slice through {through.tolist()} misses the domain. Choose `at` inside it."
+        )
 
     figure = (pyplot.figure if path is None else Figure)(figsize=(10, 7.5), layout="constrained")
     for index, (label, function) in enumerate(panels, start=1):

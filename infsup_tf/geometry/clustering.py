@@ -61,7 +61,12 @@ class Shell:
         depth = -self.region.level(x)
         thickness = math.exp(log_volume - self.region.surface.log_area)
         reached = (self.nearest <= depth) & (depth <= self.farthest)
-        return reached * thickness / np.maximum(depth, self.nearest) / math.log(self.farthest / self.nearest)
+        return (
+            reached
+            * thickness
+            / np.maximum(depth, self.nearest)
+            / math.log(self.farthest / self.nearest)
+        )
 
 
 def reentrant_edges(region: Domain) -> list[Focus]:
@@ -109,7 +114,7 @@ class ClusteredRegion:
         near = source.take_accepted(batches * clustered, self._propose).reshape(shape)
         points = np.concatenate([points, near], axis=1)
         flat = points.reshape(-1, self.region.dim)
-        density = sum(focus.density(flat, self.region.log_volume) for focus in self.foci)
+        density = np.sum([focus.density(flat, self.region.log_volume) for focus in self.foci], 0)
         density = count - clustered + clustered * density / (len(self.foci) * self._acceptance)
         weights = 1 / np.reshape(density, (batches, count))
         return points, weights / weights.sum(axis=1, keepdims=True)

@@ -27,6 +27,8 @@ def interior_rule(domain: Domain, variant: int) -> tuple[Array, Array]:
     bottom, top = heights[line, gap], heights[line, gap + 1]
     inside = domain.is_inside(np.column_stack([x[line], (bottom + top) / 2]))
     line, bottom, half = line[inside], bottom[inside, None], (top - bottom)[inside, None] / 2
-    points = np.column_stack([np.repeat(x[line], len(nodes)), (bottom + half * (1 + nodes)).ravel()])
+    points = np.column_stack(
+        [np.repeat(x[line], len(nodes)), (bottom + half * (1 + nodes)).ravel()]
+    )
     areas = (dx[line, None] * half * weights).ravel()
     return points, areas / areas.sum()

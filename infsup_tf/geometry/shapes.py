@@ -174,7 +174,7 @@ class Polygon(Shape):
 
     def _check_simple(self) -> None:
         starts, edges = self.vertices, self._next - self.vertices
-        for i in np.flatnonzero(~edges.any(axis=1)):
+        for i in np.flatnonzero(~edges.any(axis=1)).tolist():
             raise ProblemError(
                 f"The polygon repeats vertex {i}, {format_point(starts[i])}. List each vertex once."
             )

@@ -27,7 +27,7 @@ _TERMS: dict[str, Any] = {
     "singular": SingularTerm,
     "keras": KerasTerm,
 }
-_FLOATS_IN_CACHE = 60_000
+_FLOATS_IN_CACHE = 150_000
 
 
 class Scaling(NamedTuple):
@@ -128,7 +128,9 @@ class Field:
         return {
             "scaling": self.scaling._asdict(),
             "regions": [region.get_config() for region in self.regions],
-            "terms": [{"kind": names[type(t)], **_TERMS[names[type(t)]].get_state(t)} for t in self.terms],
+            "terms": [
+                {"kind": names[type(t)], **_TERMS[names[type(t)]].get_state(t)} for t in self.terms
+            ],
         }
 
     @classmethod

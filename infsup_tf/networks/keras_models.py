@@ -99,7 +99,9 @@ def check_network(name: str, model: Any, dim: int) -> None:
         raise ValueError(f"`{name}` has no trainable weights.")
     layers = getattr(model, "layers", [])
     kinks = [getattr(getattr(layer, "activation", None), "__name__", "") for layer in layers]
-    is_kinked = any(isinstance(layer, keras.layers.ReLU | keras.layers.LeakyReLU) for layer in layers)
+    is_kinked = any(
+        isinstance(layer, keras.layers.ReLU | keras.layers.LeakyReLU) for layer in layers
+    )
     if name == "u" and (is_kinked or set(kinks) & set(_KINKED)):
         warnings.warn(
             "`u` has a piecewise linear activation, whose second derivative is zero, so the "

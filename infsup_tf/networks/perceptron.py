@@ -31,7 +31,8 @@ class Perceptron(Term):
         layers, start = list(self.layers), 0
         for index, name, array in self._arrays():
             view = flat[..., start : start + array.size].reshape(*flat.shape[:-1], *array.shape)
-            layers[index] = layers[index]._replace(**{name: view})
+            changed: dict[str, Any] = {name: view}
+            layers[index] = layers[index]._replace(**changed)
             start += array.size
         return layers
 

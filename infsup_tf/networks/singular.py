@@ -66,7 +66,11 @@ class Powers:
             square = channels.outer(gradient, gradient)[:, :, 0]
             mixed = channels.outer(gradient, mirror)[:, :, 0]
             second[:, :, 1] = -(2 * below - 1) * square
-            second[:, :, 3], second[:, :, 4], second[:, :, 5] = square, 2 * mixed.real, square.conj()
+            second[:, :, 3], second[:, :, 4], second[:, :, 5] = (
+                square,
+                2 * mixed.real,
+                square.conj(),
+            )
         basis[:, :, 2] = basis[:, :, 1].conj()
         plain, by_log, by_mirror = self._mixtures
         flat, shape = basis.reshape(-1, 6), (channels.count, len(y), -1)
@@ -78,7 +82,7 @@ class Powers:
         p, q = self.table.T[:2]
         half = np.tan(np.outer(s.imag / 2, p - q))  # a quick route to exp(i·angle)
         size = np.exp(np.outer(s.real, p + q)) / (1 + half * half)
-        terms *= (size * (1 - half * half) + 2j * (size * half))
+        terms *= size * (1 - half * half) + 2j * (size * half)
         return terms.view(float)[:, :, self.kept.ravel()]
 
     def tensor(self, y: Any) -> Any:
@@ -117,7 +121,9 @@ class Sources:
         square = np.maximum(channels.inner(t, t), self.radii**2 / 16)
         value = self._values(square, np.log)
         slope = (-1 if channels.dim == 2 else (2 - channels.dim) * value) / square
-        second = channels.diagonal(np.ones_like(t[:, :1])) - channels.dim * channels.outer(t, t) / square
+        second = (
+            channels.diagonal(np.ones_like(t[:, :1])) - channels.dim * channels.outer(t, t) / square
+        )
         return np.concatenate([value[None], slope * t[: channels.firsts], slope * second])
 
     def tensor(self, y: Any) -> Any:

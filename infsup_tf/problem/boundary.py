@@ -166,7 +166,7 @@ class Boundary:
 
     def _check_all_used(self) -> None:
         self._survey()
-        for index in np.flatnonzero(~self._used):
+        for index in np.flatnonzero(~self._used).tolist():
             if index != self._rest:
                 raise ProblemError(
                     f"The selector of {self.conditions[index]} matches no part of the boundary. "

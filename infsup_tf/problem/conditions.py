@@ -41,7 +41,7 @@ class Condition:
 
 
 class Dirichlet(Condition):
-    """u = g. `on` is a name, a list of names or a predicate; without it, the rest of the boundary."""
+    """u = g. `on` is a name, a list of names or a predicate; by default, all that is left."""
 
     alpha = 1
 

@@ -84,7 +84,9 @@ def scalars_or_matrices(name: str, data: Data, x: Array) -> Array:
     return _evaluate(name, data, x, [(), (d, d)], expected)
 
 
-def _evaluate(name: str, data: Any, x: Array, shapes: list[tuple[int, ...]], expected: str) -> Array:
+def _evaluate(
+    name: str, data: Any, x: Array, shapes: list[tuple[int, ...]], expected: str
+) -> Array:
     count, dim = x.shape
     if count == dim:  # (n,) and (n, n) would pass for a vector and a matrix
         return _evaluate(name, data, np.concatenate([x, x[:1]]), shapes, expected)[:count]

@@ -26,7 +26,9 @@ def stencils(x: Array, region: Domain) -> tuple[Array, Array]:
         ahead, behind = (region.level(x[near] + s * reach) <= region.margin for s in (1, -1))
         central[near, axis] = ~(ahead | behind)
         squeezed = np.maximum(depth[near] / 4, 1e-4 * step[near, axis])
-        step[near, axis] = np.select([ahead, behind], [step[near, axis], -step[near, axis]], squeezed)
+        step[near, axis] = np.select(
+            [ahead, behind], [step[near, axis], -step[near, axis]], squeezed
+        )
     offsets = (np.arange(7) - 3 * central[..., None]) * step[..., None]
     return offsets, np.where(central[..., None], _CENTRAL, _FORWARD) / step[..., None]
 

@@ -18,7 +18,7 @@ Order = Literal["gradient", "laplacian", "metric", "hessian"]
 
 
 class Terms(NamedTuple):
-    """An equation at n points, as value·u + gradient·∇u + second·(∇∇u) + nonlinear part = source."""
+    """An equation at n points: value·u + gradient·∇u + second·(∇∇u) + nonlinear part = source."""
 
     value: Array
     gradient: Array

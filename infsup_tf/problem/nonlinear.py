@@ -175,7 +175,8 @@ class Residual(Equation):
         return self
 
     def derivatives_read(self, x: Array) -> Order:
-        dim, read = x.shape[1], set()
+        dim = x.shape[1]
+        read: set[str] = set()
 
         def call(value: Any) -> None:
             second = tf.tile(value[:, None], [1, dim * (dim + 1) // 2])
@@ -184,7 +185,9 @@ class Residual(Equation):
             read.update(vars(u))
 
         _try_symbolically("fn", call, len(x))
-        return "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "gradient"
+        return (
+            "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "gradient"
+        )
 
     def ignores_constants(self, x: Array) -> bool:
         x, rng = x[:67], np.random.default_rng(0)

@@ -102,5 +102,5 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
                 )
     if isinstance(equation, Residual) and any(c.kappa for c in conditions):  # type: ignore[attr-defined]
         raise ProblemError(
-            "Flux needs the equation's `a` or `q`, and a Residual has neither. Use Neumann or Robin."
+            "Flux needs the equation's `a` or `q`, which a Residual lacks. Use Neumann or Robin."
         )

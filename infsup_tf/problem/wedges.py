@@ -65,7 +65,9 @@ def _analyse(problem: Problem, point: Array, spokes: list[Spoke]) -> list[Wedge]
     if spokes[0] is spokes[-1]:
         ends = None
     else:
-        (first, u_first), (last, u_last) = (_end_condition(problem, s) for s in (spokes[0], spokes[-1]))
+        (first, u_first), (last, u_last) = (
+            _end_condition(problem, s) for s in (spokes[0], spokes[-1])
+        )
         ends = first, last
         jumps = first and last and abs(u_first[0] - u_last[0]) > 10 * (u_first[1] + u_last[1])
     exponents = [0.0] * bool(jumps) + _exponents(wedges, ends)
@@ -112,7 +114,10 @@ def _exponents(wedges: Sequence[Wedge], ends: tuple[bool, bool] | None) -> list[
         total = np.eye(2)
         for opening, a in sectors:
             cosine, sine, ratio = np.cos(p * opening), np.sin(p * opening), a / sectors[0][1]
-            total = np.array([[cosine, sine / ratio], [-ratio * sine, cosine]]).T.swapaxes(-1, -2) @ total
+            total = (
+                np.array([[cosine, sine / ratio], [-ratio * sine, cosine]]).T.swapaxes(-1, -2)
+                @ total
+            )
         if ends is None:
             return total[..., 0, 0] + total[..., 1, 1] - 2
         return total[..., int(not ends[1]), int(ends[0])]

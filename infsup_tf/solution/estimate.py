@@ -17,7 +17,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.networks.singular import Family, SingularTerm
 from infsup_tf.networks.term import Frozen
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
@@ -39,7 +39,9 @@ class Correction(NamedTuple):
     left: float  # on rows that the fit did not see
 
 
-def estimate_error(collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers) -> float:
+def estimate_error(
+    collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
+) -> float:
     """The relative L² error. `collocation` must be balanced."""
     u = free_or_frozen(u)
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
@@ -53,7 +55,10 @@ def estimate_error(collocation: Collocation, u: Field, rng: np.random.Generator,
         return 0.0 if norm == 0 else math.inf
 
     units = UnitSource(collocation, residuals.all_rows(), rng)
-    trials = [*units.trials(KINDS, count, residual**2), *units.sources(count // 3, residual**2)]
+    trials: list[Family] = [
+        *units.trials(KINDS, count, residual**2),
+        *units.sources(count // 3, residual**2),
+    ]
     richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
     x = collocation.problem.domain.sample_interior(4096, rng)
     size, removed, left = correct(residuals, richer, _RIDGE, x)
@@ -91,10 +96,14 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     checks = jacobian[unseen]
     jacobian[unseen] = 0
     damping = ridge * float(residual @ residual) + 1e-300
-    system = NormalEquations(jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping)
+    system = NormalEquations(
+        jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping
+    )
     step = system.solver(damping)(residual)
     removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
-    left = np.linalg.norm(residual[unseen] + checks @ step) / (np.linalg.norm(residual[unseen]) or 1)
+    left = np.linalg.norm(residual[unseen] + checks @ step) / (
+        np.linalg.norm(residual[unseen]) or 1
+    )
 
     # A central difference gives the step's linear effect on u.
     length = 1e-4 / (abs(step).max() or 1)

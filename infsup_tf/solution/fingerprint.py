@@ -50,12 +50,19 @@ def _layout(problem: Problem) -> str:
 def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
     values = list(problem.parts.data(where["edge"], where["pieces"]))
     channels = Channels(problem.derivatives, problem.domain.dim)
-    for material, region, x in zip(problem.materials, problem.partition.regions, where["inside"], strict=True):
+    for material, region, x in zip(
+        problem.materials, problem.partition.regions, where["inside"], strict=True
+    ):
         terms = material.terms(x, region)
         second = terms.second.reshape(len(x), -1).sum(axis=1)
         # The drift holds differences of `a`, whose last digits vary between machines.
         drift = terms.gradient @ np.linspace(1, 2, region.dim)
-        values += [terms.value, terms.source, second, drift + 1e3 * second / region.half_widths.min()]
+        values += [
+            terms.value,
+            terms.source,
+            second,
+            drift + 1e3 * second / region.half_widths.min(),
+        ]
         if not material.is_linear:
             jet = 1 + np.sin(np.arange(len(x) * channels.count)).reshape(-1, len(x)) / 2
             value, first, rest = (tf.constant(part.T) for part in channels.split(jet))

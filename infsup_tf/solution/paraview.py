@@ -19,7 +19,9 @@ from infsup_tf.solution.atomic import PathLike, replacing_file
 def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
     suffix = Path(path).suffix
     if domain.dim not in (2, 3):
-        raise ValueError(f"Only a 2-D or 3-D solution has a mesh. This one has dimension {domain.dim}.")
+        raise ValueError(
+            f"Only a 2-D or 3-D solution has a mesh. This one has dimension {domain.dim}."
+        )
     if suffix not in (".vtu", ".vtk"):
         raise ValueError(f"`path` must end in .vtu or .vtk. Received: {path!r}")
     try:
@@ -37,7 +39,10 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
         in_space(x),
         [("triangle" if domain.dim == 2 else "tetra", cells)],
         point_data={"u": u.values(x)},
-        cell_data={"gradient": [in_space(u.gradients(centres))], "material": [locate(u.regions, centres)]},
+        cell_data={
+            "gradient": [in_space(u.gradients(centres))],
+            "material": [locate(u.regions, centres)],
+        },
     )
     with replacing_file(path) as draft:
         meshio.write(draft, mesh, file_format=suffix[1:])
@@ -46,7 +51,9 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
 def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
     spacing = (domain.volume / count) ** (1 / domain.dim)
     pieces = [piece for region in u.regions for piece in region.surface.pieces]
-    x = np.vstack([domain.sample_interior(count, seed=0), *(_nodes(p, spacing, domain.dim) for p in pieces)])
+    x = np.vstack(
+        [domain.sample_interior(count, seed=0), *(_nodes(p, spacing, domain.dim) for p in pieces)]
+    )
     y = (x - domain.middle) / spacing
     distinct = np.unique(y.round(6) + 0.0, axis=0, return_index=True)[1]
     x, y = x[distinct], y[distinct]

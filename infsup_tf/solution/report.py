@@ -76,7 +76,9 @@ def _norm_with_error(weighted: Array) -> tuple[float, float]:
     return norm, norm and math.sqrt(len(weighted)) * float(np.std(weighted**2)) / (2 * norm)
 
 
-def _training_or_size(collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers) -> str:
+def _training_or_size(
+    collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
+) -> str:
     """Whether a moderate step in the network's own weights would halve the residual."""
     if not len(free_or_frozen(u).parameters):
         return "training"  # a network this large is not the limit

@@ -103,13 +103,17 @@ class Result:
         if self._record.error_estimate is None:
             with Workers() as workers:
                 rng = np.random.default_rng(0)
-                self._record.error_estimate = estimate_error(self._collocation, self._u, rng, workers)
+                self._record.error_estimate = estimate_error(
+                    self._collocation, self._u, rng, workers
+                )
         return self._record.error_estimate
 
     def report(self) -> Report:
         """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
         self._needed_problem("report")
-        return analyse(self._collocation, self._u, self._v, self._record.balanced, self._record.overfit)
+        return analyse(
+            self._collocation, self._u, self._v, self._record.balanced, self._record.overfit
+        )
 
     def save(self, path: PathLike) -> None:
         """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
@@ -156,13 +160,13 @@ class Result:
         record = self._record
         last = {name: values[-1] for name, values in record.history.items() if values}
         asked = "" if record.tol is None else f" (tol {record.tol:.1e})"
-        effort = f"{record.method}, {len(self._u.parameters):,} parameters, {last.get('step', 0):,.0f} steps"
+        effort = f"{record.method}, {len(self._u.parameters):,} parameters"
+        effort += f", {last.get('step', 0):,.0f} steps"
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
         lines += [f"estimated relative L² error {self.error_estimate:.1e}{asked}", effort]
-        if "boundary_residual" in last:
-            residuals = f"{last['interior_residual']:.1e} inside, {last['boundary_residual']:.1e} on the boundary"
-            lines.append(f"{'scaled ' * record.balanced}residuals {residuals}")
+        if "residual" in last:
+            lines.append(f"scaled residual on held-out points {last['residual']:.1e}")
         return "\n  ".join(lines + record.notes)
 
     def __repr__(self) -> str:

@@ -46,14 +46,26 @@ def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
 def explaining_damage(name: object) -> Iterator[None]:
     try:
         yield
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, RuntimeError, KeyError, TypeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        NotImplementedError,
+        RuntimeError,
+        KeyError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise ValueError(
             f"{name} is truncated or damaged ({error!r:.200}). Restore it from a copy."
         ) from error
 
 
 def unpack(content: bytes, kind: str, name: object) -> dict[str, Any]:
-    foreign = ValueError(f"{name} is not an infsup_tf file. Only `save` and `checkpoint=` write them.")
+    foreign = ValueError(
+        f"{name} is not an infsup_tf file. Only `save` and `checkpoint=` write them."
+    )
     if not b"PK\x03\x04".startswith(content[:4]):
         raise foreign
     with explaining_damage(name):

@@ -30,7 +30,10 @@ class Checkpoint:
             )
         before = self.stored["settings"]
         for name in sorted(settings.keys() | before.keys()):
-            if settings.get(name) != before.get(name) and (name, settings.get(name)) != ("seed", None):
+            if settings.get(name) != before.get(name) and (name, settings.get(name)) != (
+                "seed",
+                None,
+            ):
                 raise ValueError(
                     f"The checkpoint {path} was made with {name}={before.get(name)!r}. "
                     f"Received: {name}={settings.get(name)!r}. {advice}"

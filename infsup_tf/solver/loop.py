@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from contextlib import closing
+from numbers import Real
 from typing import Any, NamedTuple
 
 import keras
@@ -42,16 +43,21 @@ class Loop:
         self.method, self.limits, self.seed = method, limits, seed
         self.checkpoint, self.workers = checkpoint, workers
         self.problem = method.collocation.problem
-        self.listeners = keras.callbacks.CallbackList(callbacks, model=method.model, verbose=0, epochs=None, steps=None)
+        self.listeners = keras.callbacks.CallbackList(
+            callbacks, model=method.model, verbose=0, epochs=None, steps=None
+        )
         self.rows: list[dict[str, float]] = []
-        self.estimating_seconds = 0.0
+        self._estimating_seconds = 0.0
         # The last estimate, the loss that it was made at, and the error per unit of loss.
         self._estimate, self._estimated_loss, self._gain = math.inf, math.nan, math.nan
         self._step_seconds, self._earlier_seconds = 0.0, 0.0
         self._exact_error = ExactError(self.problem)
         if checkpoint and (stored := checkpoint.stored):
             method.set_state(stored["method"])
-            self.rows, (self._estimate, self._estimated_loss, self._gain) = stored["rows"], stored["estimate"]
+            self.rows, (self._estimate, self._estimated_loss, self._gain) = (
+                stored["rows"],
+                stored["estimate"],
+            )
             self._earlier_seconds = self.rows[-1]["seconds"] if self.rows else 0.0
 
     @property
@@ -75,7 +81,11 @@ class Loop:
             if status != "stopped" and estimate <= self.limits.tol:
                 status = "converged"
             if self.rows:
-                self.rows[-1].update(error_estimate=estimate, seconds=self._earlier_seconds + self.seconds)
+                self.rows[-1].update(
+                    error_estimate=estimate,
+                    estimate_seconds=self._estimating_seconds,
+                    seconds=self._earlier_seconds + self.seconds,
+                )
         except KeyboardInterrupt:
             status = "stopped"
         self.listeners.on_train_end(dict(self.rows[-1]) if self.rows else {})
@@ -122,7 +132,7 @@ class Loop:
         logs |= self._exact_error.logs(lambda: method.best[0])
         logs["seconds"] = self._earlier_seconds + self.seconds
         self.listeners.on_epoch_end(epoch, logs)
-        self.rows.append({name: float(value) for name, value in logs.items() if np.isscalar(value)})
+        self.rows.append({k: float(v) for k, v in logs.items() if isinstance(v, Real)})
         return status
 
     def _may_have_converged(self) -> bool:
@@ -150,10 +160,16 @@ class Loop:
             rng = np.random.default_rng([self.seed, 3, method.steps])
             self._estimate = estimate_error(collocation, self.best_u(), rng, self.workers)
             self._estimated_loss, self._gain = method.loss, self._estimate / (method.loss or 1)
-            self.estimating_seconds += self.seconds - start
+            self._estimating_seconds += self.seconds - start
         return self._estimate
 
     def _save(self) -> None:
         if self.checkpoint:
-            state: dict[str, Any] = {"seed": self.seed, "method": self.method.get_state(), "rows": self.rows}
-            self.checkpoint.write(state | {"estimate": [self._estimate, self._estimated_loss, self._gain]})
+            state: dict[str, Any] = {
+                "seed": self.seed,
+                "method": self.method.get_state(),
+                "rows": self.rows,
+            }
+            self.checkpoint.write(
+                state | {"estimate": [self._estimate, self._estimated_loss, self._gain]}
+            )

@@ -17,7 +17,10 @@ class Method(Protocol):
     collocation: Collocation
     balanced: bool
     steps: int
-    notes: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be told about the run."""
 
     @property
     def loss(self) -> float:

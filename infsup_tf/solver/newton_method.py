@@ -61,7 +61,9 @@ class GrowingModel(keras.Model):
 class NewtonMethod:
     name, balanced = "newton", True
 
-    def __init__(self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers) -> None:
+    def __init__(
+        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers
+    ) -> None:
         self._search = Search(problem, options, seed, workers)
         self.collocation, self.steps = self._search.collocation, 0
         self.model = GrowingModel()
@@ -80,7 +82,9 @@ class NewtonMethod:
     @property
     def best(self) -> tuple[Field, Field]:
         leader = self._search.leader
-        return leader.best, leader.v or replace(leader.best, scaling=leader.best.scaling.unitless(), terms=[])
+        return leader.best, leader.v or replace(
+            leader.best, scaling=leader.best.scaling.unitless(), terms=[]
+        )
 
     @property
     def overfit(self) -> float:

@@ -33,7 +33,9 @@ _DEFAULTS: dict[str, Any] = {
 class RMSpropMethod:
     name = "rmsprop"
 
-    def __init__(self, problem: Problem, options: dict[str, Any], seed: int, workers: Workers) -> None:
+    def __init__(
+        self, problem: Problem, options: dict[str, Any], seed: int, workers: Workers
+    ) -> None:
         options = _DEFAULTS | options
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")
         rate = options.pop("learning_rate", 1e-2 if is_shallow else 2e-3)
@@ -85,7 +87,11 @@ class RMSpropMethod:
         loss = float(np.linalg.norm(self._held_out(fields[0])))
         if not (math.isfinite(loss) and self.model.is_finite()):
             self.model.assign_variable_values(self._best_values)
-            self._fallbacks, loss, rates = self._fallbacks + 1, math.inf, [rate / 5 for rate in rates]
+            self._fallbacks, loss, rates = (
+                self._fallbacks + 1,
+                math.inf,
+                [rate / 5 for rate in rates],
+            )
         for optimizer, rate in zip(optimizers, rates, strict=True):
             optimizer.learning_rate = rate
         if loss < self.loss:
@@ -100,7 +106,11 @@ class RMSpropMethod:
 
     def get_state(self) -> dict[str, Any]:
         progress = [self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks]
-        return {"progress": progress, "current": self.model.variable_values(), "best": self._best_values}
+        return {
+            "progress": progress,
+            "current": self.model.variable_values(),
+            "best": self._best_values,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks = state["progress"]

@@ -58,7 +58,7 @@ def solve(
         problem: the `Problem`.
         method: "newton" (which "auto" picks) or "rmsprop", the paper's descent-ascent.
         tol: the relative L² error to reach: by default 1e-6, or 1e-3 for "rmsprop".
-        time_limit: wall seconds for the whole call. Without it, a fixed amount of work is the limit.
+        time_limit: wall seconds for the whole call. Without it, the work is limited instead.
         seed: the same seed gives the same result, unless the clock ends the run.
         callbacks: Keras callbacks.
         checkpoint: a file to keep the state in. If it exists, the solve continues from it.
@@ -93,7 +93,10 @@ def solve(
         loop = Loop(running, limits, seed, listeners, file, workers)
         status, estimate = loop.run()
         record = Record(name, status, as_history(loop.rows), estimate, limits.tol, running.balanced)
-        record.overfit, record.notes = running.overfit, running.notes + [centring.NOTE] * problem.is_floating
+        record.overfit, record.notes = (
+            running.overfit,
+            running.notes + [centring.NOTE] * problem.is_floating,
+        )
         solution = Solution(problem.domain, loop.best_u(), running.best[1], record, problem)
 
     for note in record.notes:
@@ -105,7 +108,11 @@ def solve(
     return solution
 
 
-def _start(name: str, problem: Problem, options: dict[str, Any], seed: int, workers: Workers) -> Method:
+def _start(
+    name: str, problem: Problem, options: dict[str, Any], seed: int, workers: Workers
+) -> Method:
     if name == "rmsprop":
         return RMSpropMethod(problem, options, seed, workers)
-    return NewtonMethod(problem, build_options(NewtonOptions, options, 'method="newton"'), seed, workers)
+    return NewtonMethod(
+        problem, build_options(NewtonOptions, options, 'method="newton"'), seed, workers
+    )

@@ -23,4 +23,6 @@ def centred(problem: Problem, u: Field, variant: int = 0) -> Field:
     if not (isinstance(first, Perceptron) and len(first.layers) == 1):
         first, rest = quadratic(problem.domain.dim, len(u.regions)), list(u.terms)
     layer = first.layers[0]
-    return replace(u, terms=[Perceptron([layer._replace(bias=layer.bias - mean / u.scaling.scale)]), *rest])
+    return replace(
+        u, terms=[Perceptron([layer._replace(bias=layer.bias - mean / u.scaling.scale)]), *rest]
+    )

@@ -49,7 +49,9 @@ class Collocation:
         self._sides = np.array([(p.inner, p.outer) for p in problem.parts.surface.pieces])
 
         material = problem.materials[0]  # only sources differ between nonlinear materials
-        self.interior = Operator(problem.derivatives, scaling, None if material.is_linear else material.nonlinear_part)
+        self.interior = Operator(
+            problem.derivatives, scaling, None if material.is_linear else material.nonlinear_part
+        )
         self._flux_reads_u = isinstance(material, NonlinearDiffusion) and any(
             condition.kappa for condition in problem.boundary
         )
@@ -69,12 +71,16 @@ class Collocation:
     def draw(self, interior: int, boundary: int, seed: Seed, batches: int = 1) -> Sample:
         """`batches` samples, one after another along the first axis."""
         rng = np.random.default_rng(seed)
-        inside = self._draw_interior(interior, UnitPoints(self.dim + 1, rng, self.sampling), batches)
+        inside = self._draw_interior(
+            interior, UnitPoints(self.dim + 1, rng, self.sampling), batches
+        )
         surface = self.problem.parts.surface
         if self.dim == 1:
             boundary = len(surface.pieces)
         source = UnitPoints(self.dim, rng, self.sampling)
-        drawn = surface.draw(max(boundary, len(self._sides) * (len(self.regions) > 1)), source, batches, self._graded)
+        drawn = surface.draw(
+            max(boundary, len(self._sides) * (len(self.regions) > 1)), source, batches, self._graded
+        )
         return Sample(inside, self._boundary_rows(drawn))
 
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
@@ -104,7 +110,9 @@ class Collocation:
             coefficients[here, :, index] = np.column_stack(columns)
             rows["target"][here] = terms.source
             if self.magnitudes:
-                rows["gain"][here] = self.magnitudes.interior_gain(terms, index) / self.scaling.scale
+                rows["gain"][here] = (
+                    self.magnitudes.interior_gain(terms, index) / self.scaling.scale
+                )
             for name, column in extras.items():
                 rows.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
         return self._scaled(self.interior, rows, x, owners, coefficients)
@@ -122,7 +130,9 @@ class Collocation:
         kappa[:] = np.r_[False, np.diff(point) == 0]
         alpha[:] = 1 - kappa
         ends = outer == OUTSIDE
-        alpha[ends], beta[ends], kappa[ends], g[ends] = self.problem.parts.data(x[ends], pieces[ends])
+        alpha[ends], beta[ends], kappa[ends], g[ends] = self.problem.parts.data(
+            x[ends], pieces[ends]
+        )
         conducts = kappa * ends * self._flux_reads_u
 
         coefficients = np.zeros((len(x), 1 + self.dim, len(self.regions)))
@@ -136,7 +146,9 @@ class Collocation:
             coefficients[:, :, index] *= sign[:, None]
         rows: Rows = {"target": g, "gain": np.ones(len(x)), "weight": weights[point]}
         if self.magnitudes:
-            rows["gain"] = self.magnitudes.boundary_gain(coefficients, conducts) / self.scaling.scale
+            rows["gain"] = (
+                self.magnitudes.boundary_gain(coefficients, conducts) / self.scaling.scale
+            )
         if self._flux_reads_u:
             rows["conormal"] = conducts[:, None] * normals
             coefficients[conducts != 0] = 0

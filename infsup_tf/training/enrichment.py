@@ -58,7 +58,9 @@ class Enrichment:
         rates = self.scales.walls.rates[self.scales.walls.regions == region]
         if len(rates):  # as many points as all the other foci together
             thinnest = self.scaling.length / rates.max()
-            foci += [Shell(self.regions[region], thinnest / 10, min(reach / 4, 100 * thinnest))] * (len(foci) + 1)
+            foci += [Shell(self.regions[region], thinnest / 10, min(reach / 4, 100 * thinnest))] * (
+                len(foci) + 1
+            )
         return foci
 
     def _source_peaks(self, region: int, reach: float) -> list[Focus]:
@@ -95,7 +97,9 @@ class Enrichment:
                 table, kept = map(np.array, zip(*rows, strict=True))
                 families.append(Powers(hole.region, center, axes, 0.0, 0.02, table, kept))
             elif len(center) <= _MOST_DIMENSIONS_WITH_SOURCES:
-                centers = center + radius * np.vstack([_source_ring(level, len(center)) for level in levels])
+                centers = center + radius * np.vstack(
+                    [_source_ring(level, len(center)) for level in levels]
+                )
                 families.append(Sources(hole.region, centers.T, np.full(len(centers), radius)))
         return SingularTerm(families, len(self.regions)) if families else None
 
@@ -113,7 +117,9 @@ class Enrichment:
         axes = -axes / cmath.rect(size / self.scaling.length, cmath.phase(cut))
         table, kept = map(np.array, zip(*rows, strict=True))
         bend = size / (length * abs(cut))
-        return Powers(wedge.region, self.scaling.inputs(wedge.point), axes, bend, 1e-30, table, kept)
+        return Powers(
+            wedge.region, self.scaling.inputs(wedge.point), axes, bend, 1e-30, table, kept
+        )
 
     @cached_property
     def _cuts(self) -> tuple[list[tuple[float, float]], list[Hole]]:
@@ -144,9 +150,9 @@ class Enrichment:
             angle, length = math.atan2(y, x), math.hypot(x, y)
             is_open = abs((angle - middle + math.pi) % TURN - math.pi) < 0.49 * gap
             is_near = pole.region == wedge.region and length < 2.5 * distances[best]
-            if is_open and is_near and pole.radius > 0.7 * clearances[best]:
-                if free_path(surface, wedge.region, wedge.point, angle, margin) > length:
-                    return angle, length
+            is_usable = is_open and is_near and pole.radius > 0.7 * clearances[best]
+            if is_usable and free_path(surface, wedge.region, wedge.point, angle, margin) > length:
+                return angle, length
         poles.append(Hole(ends[best], float(clearances[best]), wedge.region))
         x, y = ends[best] - wedge.point
         return math.atan2(y, x), math.hypot(x, y)
@@ -171,14 +177,25 @@ def _corner_rows(exponents: list[float], level: int) -> list[Row]:
 
 def _source_ring(level: int, dim: int) -> Array:
     """Beyond 2-D, point sources inside a hole of radius one stand in for its multipoles."""
-    return 0.4 * directions(UnitPoints(dim, seed=level).take(16 * level)) if level else np.zeros((1, dim))
+    return (
+        0.4 * directions(UnitPoints(dim, seed=level).take(16 * level))
+        if level
+        else np.zeros((1, dim))
+    )
 
 
 def _hole_rows(level: int) -> list[Row]:
     low, high = (-1, *ORDERS)[level : level + 2]
-    rows: list[Row] = [((-order, 0, *_PLAIN), (True, True)) for order in range(max(low, 0) + 1, high + 1)]
+    rows: list[Row] = [
+        ((-order, 0, *_PLAIN), (True, True)) for order in range(max(low, 0) + 1, high + 1)
+    ]
     logs = [[(0, 0)], [(1, 0), (1, 1)], [(2, 0), (2, 1), (2, 2)], [(3, 0), (3, 1), (3, 2), (3, 3)]]
     rows += [((p, q, *_REAL_LOG), (True, p != q)) for p, q in logs[level]]
     # Corrections for terms of lower order than the Laplacian.
-    corrections = [[], [(1, 1), (2, 1)], [(3, 1), (4, 1), (1, 2), (2, 2)], [(5, 1), (6, 1), (3, 2), (1, 3)]]
+    corrections = [
+        [],
+        [(1, 1), (2, 1)],
+        [(3, 1), (4, 1), (1, 2), (2, 2)],
+        [(5, 1), (6, 1), (3, 2), (1, 3)],
+    ]
     return rows + [((-order, q, *_PLAIN), (True, True)) for order, q in corrections[level]]

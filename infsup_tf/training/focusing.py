@@ -32,7 +32,9 @@ def focused_sample(
     residuals = Residuals(collocation, pool, 1.0, field, workers, remember=False)
     sizes = np.nan_to_num(abs(residuals(field)), posinf=0)
     blocks = []
-    for rows, span, count in zip(pool, (residuals.interior, residuals.boundary), counts, strict=True):
+    for rows, span, count in zip(
+        pool, (residuals.interior, residuals.boundary), counts, strict=True
+    ):
         size = sizes[span] ** 1.5
         batch = len(size) // (1 + _POOL)
         chances = np.minimum(1, _FOCUSED_SHARE * count * size / (size[batch:].sum() or 1))

@@ -30,7 +30,9 @@ def formulate(
     magnitudes = Magnitudes(problem)
     guess = scaling or magnitudes.scaling
     enrichment = Enrichment(problem, magnitudes, guess) if enriched else None
-    collocation = Collocation(problem, guess, magnitudes if balanced else None, enrichment, sampling)
+    collocation = Collocation(
+        problem, guess, magnitudes if balanced else None, enrichment, sampling
+    )
     if scaling:
         return collocation
     mean, spread = _rough_size(collocation)

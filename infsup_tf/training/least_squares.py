@@ -75,7 +75,8 @@ class Residuals:
         def evaluate(chunk: _Chunk) -> Array:
             memo = self._memo(chunk) if remember else dict(chunk.memo)
             passes = [term.jet(chunk.rows["y"], chunk.channels, memo) for term in field.terms]
-            residual, slopes = chunk.operator.linearise(chunk.rows, sum(jet for jet, _ in passes))
+            jet = np.sum([jet for jet, _ in passes], axis=0)
+            residual, slopes = chunk.operator.linearise(chunk.rows, jet)
             cotangent = np.ascontiguousarray(slopes * self.roots[chunk.span, None])
             for (_, pullback), columns in zip(passes, field.columns, strict=True):
                 pullback(cotangent, jacobian[chunk.span, columns])
@@ -85,7 +86,9 @@ class Residuals:
 
     def all_rows(self) -> Rows:
         """The position and region of every row."""
-        return {name: np.concatenate([rows[name] for rows in self.sample]) for name in ("y", "side")}
+        return {
+            name: np.concatenate([rows[name] for rows in self.sample]) for name in ("y", "side")
+        }
 
     def _memo(self, chunk: _Chunk) -> dict[Any, Any]:
         return chunk.memo if self._remember else {}

@@ -29,14 +29,24 @@ class LengthScales:
         count, found = int(np.clip(2**15 // problem.domain.dim**2, 16, 1024)), []
         for index, region in enumerate(problem.partition.regions):
             terms = magnitudes.linear_terms(region.sample_interior(count, seed=0), index)
-            a = -(terms.second if terms.second.ndim == 1 else np.einsum("nii->n", terms.second) / region.dim)
+            a = -(
+                terms.second
+                if terms.second.ndim == 1
+                else np.einsum("nii->n", terms.second) / region.dim
+            )
             squares = np.maximum(-terms.value, 0) / np.where(a > 0, a, np.inf)
-            self.wavenumber = max(self.wavenumber, scaling.length * np.quantile(squares, 0.8) ** 0.5)
+            self.wavenumber = max(
+                self.wavenumber, scaling.length * np.quantile(squares, 0.8) ** 0.5
+            )
 
             x, normals, _ = region.sample_boundary(count, seed=0)
             inside = x - 1e-6 * region.half_widths.min() * normals
             terms = magnitudes.linear_terms(inside, index)
-            a = -(terms.second if terms.second.ndim == 1 else np.einsum("ni,nij,nj->n", normals, terms.second, normals))
+            a = -(
+                terms.second
+                if terms.second.ndim == 1
+                else np.einsum("ni,nij,nj->n", normals, terms.second, normals)
+            )
             outflow = (terms.gradient * normals).sum(axis=1)
             # The growing root of a·k² - (b·n)·k - c = 0.
             root = outflow + np.sqrt(np.maximum(outflow**2 + 4 * a * terms.value, 0))

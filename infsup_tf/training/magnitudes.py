@@ -15,7 +15,9 @@ from infsup_tf.training.operators import Operator
 
 def _rms(values: Array, weights: Array | None = None) -> float:
     largest = abs(values).max(initial=0)  # squares may leave the range of float64
-    return largest and largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weights)))
+    return largest and largest * float(
+        np.sqrt(np.average((values / largest) ** 2, weights=weights))
+    )
 
 
 class Magnitudes:
@@ -35,14 +37,20 @@ class Magnitudes:
         outer = problem.parts.is_outer[drawn.pieces]
         x, normals, shares, pieces = (column[outer] for column in drawn)
         alpha, beta, kappa, g = problem.parts.data(x, pieces)
-        stiffness = [np.mean(self._stiffness(t.second)) / np.sum(self._waves**2) for t in terms]
+        stiffness = [
+            float(np.mean(self._stiffness(t.second)) / np.sum(self._waves**2)) for t in terms
+        ]
         owners = np.array([piece.inner for piece in surface.pieces])[pieces]
         slope = abs(normals) @ self._waves
 
         # The constant that best fits the conditions, then the size of what is left of the data.
         size = abs(alpha) + (abs(beta) + kappa * np.where(stiffness, stiffness, 1)[owners]) * slope
         pull = alpha / size
-        offset = float(np.sum(shares * pull * g / size) / np.sum(shares * pull**2)) if pull.any() else 0.0
+        offset = (
+            float(np.sum(shares * pull * g / size) / np.sum(shares * pull**2))
+            if pull.any()
+            else 0.0
+        )
         length = float(domain.half_widths.max())
         self.scaling = Scaling(domain.middle, length, length / domain.half_widths, offset)
         from_boundary = _rms((g - alpha * offset) / size, shares)
@@ -62,7 +70,8 @@ class Magnitudes:
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
         self._boosts = np.sqrt(np.array(stiffness) / min(stiffness))
         from_source = [
-            _rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t))) for t in terms
+            _rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))
+            for t in terms
         ]
         scale = max(from_boundary, _rms(np.array(from_source), problem.partition.volume_shares))
         self.scaling = self.scaling._replace(scale=float(scale or abs(offset) or 1.0))
@@ -94,7 +103,13 @@ class Magnitudes:
         value, first, second = channels.split(np.nan_to_num(slopes, posinf=0, neginf=0))
         strength = second.sum(axis=0) / (channels.dim if kind == "hessian" else 1)
         sign = -1 if strength.sum() > 0 else 1  # so that it reads -aΔu + ... with a > 0
-        return Terms(sign * value, sign * first.T, sign * strength, sign * (source + value * scaling.offset), {})
+        return Terms(
+            sign * value,
+            sign * first.T,
+            sign * strength,
+            sign * (source + value * scaling.offset),
+            {},
+        )
 
     def interior_gain(self, terms: Terms, region: int) -> Array:
         size = self._nonlinear_size or self._size(terms)

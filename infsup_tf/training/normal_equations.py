@@ -15,7 +15,9 @@ _ROUNDING = 2e-15  # added to the diagonal, relative to it, so that rounding lea
 
 def gram_matrix(matrix: Array, workers: Workers) -> Array:
     """matrixᵀ·matrix, each thread summing over its own chunk of rows."""
-    first, *rest = workers.map(lambda rows: matrix[rows].T @ matrix[rows], workers.blocks(len(matrix)))
+    first, *rest = workers.map(
+        lambda rows: matrix[rows].T @ matrix[rows], workers.blocks(len(matrix))
+    )
     for part in rest:
         first += part
     return first
@@ -31,7 +33,9 @@ def cholesky(gram: Array, damping: Array | float) -> tuple[Array, bool]:
 class NormalEquations:
     """Minimises ‖J·step + r‖² + damping·Σ stiffness·step², for any r and damping."""
 
-    def __init__(self, jacobian: Array, workers: Workers, stiffness: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, jacobian: Array, workers: Workers, stiffness: Callable[[Array], Array]
+    ) -> None:
         """`stiffness` is a function of the squared norms of the Jacobian's columns."""
         self.jacobian = jacobian
         self.in_point_space = len(jacobian) < jacobian.shape[1]
@@ -46,6 +50,8 @@ class NormalEquations:
         """The map from r to the step."""
         if self.in_point_space:
             factor = cholesky(self._gram, damping)
-            return lambda r: -(cho_solve(factor, r, check_finite=False) @ self.jacobian) / self._stiffness
+            return lambda r: (
+                -(cho_solve(factor, r, check_finite=False) @ self.jacobian) / self._stiffness
+            )
         factor = cholesky(self._gram, damping * self._stiffness)
         return lambda r: -cho_solve(factor, r @ self.jacobian, check_finite=False)

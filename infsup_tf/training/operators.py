@@ -104,6 +104,8 @@ class Operator:
         with tf.GradientTape() as tape:
             tape.watch(inputs)
             part = self.nonlinear(rows, *inputs)
-        slopes = [slope.numpy() for slope in tape.gradient(part, inputs, unconnected_gradients="zero")]
+        slopes = [
+            slope.numpy() for slope in tape.gradient(part, inputs, unconnected_gradients="zero")
+        ]
         slopes = np.column_stack(slopes).T * self._units[0] * rows["gain"]
         return rows["gain"] * part.numpy(), slopes[:, :, None] * rows["side"]

@@ -8,6 +8,7 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.networks.term import Term
 
+
 def _natural_sizes(term: Term, stretch: Array) -> Array:
     """The change in each parameter that alters its unit's shape by about one."""
     sizes = np.ones(len(term.parameters))
@@ -19,7 +20,9 @@ def _natural_sizes(term: Term, stretch: Array) -> Array:
         first.kernel[...] = np.sqrt(stretch[:, None])
         if layer.curvature is not None:
             sharpness = np.sqrt(np.linalg.norm(layer.curvature / stretch[:, None], axis=0))
-            first.kernel[...] = np.maximum(first.kernel * np.maximum(sharpness, 1), abs(layer.kernel) / 3)
+            first.kernel[...] = np.maximum(
+                first.kernel * np.maximum(sharpness, 1), abs(layer.kernel) / 3
+            )
             first.curvature[...] = first.kernel**2
     return sizes
 

@@ -35,7 +35,7 @@ def parameters_per_unit(kind: str, dim: int, regions: int) -> int:
 
 def _combine(function: Any, *layers: Layer) -> Layer:
     columns = zip(*layers, strict=True)
-    return Layer(*(function(*c) if isinstance(c[0], np.ndarray) else c[0] for c in columns))  # type: ignore[arg-type]
+    return Layer(*(function(*c) if isinstance(c[0], np.ndarray) else c[0] for c in columns))
 
 
 def join_units(first: Layer, second: Layer) -> Layer:
@@ -109,7 +109,9 @@ class UnitSource:
         # Curved enough to stay small wherever the domain bends back behind the wall.
         rise = slope @ self.y.T - (slope * y).sum(axis=1, keepdims=True) - 0.5
         needed = (rise / (cdist(y, self.y, "sqeuclidean") + 1e-30)).max(axis=1)
-        bend = np.maximum(1.3 * needed, rates ** self.rng.uniform(-0.3, 0.7, count) * (self.dim > 1))
+        bend = np.maximum(
+            1.3 * needed, rates ** self.rng.uniform(-0.3, 0.7, count) * (self.dim > 1)
+        )
         return Layer(slope.T, np.zeros(count), "exp", y.T, -np.tile(bend, (self.dim, 1))), regions
 
     def trials(self, kinds: tuple[str, ...], count: int, importance: Array) -> list[FixedUnits]:
@@ -122,7 +124,11 @@ class UnitSource:
                 finest = np.minimum(finest, np.median(finest)) / 2
             sharpness = 0.5 * np.maximum(2 * finest, 4) ** self.rng.uniform(size=len(chosen))
             drawn.append((self._draw(kind, self.y[chosen], sharpness), self.owners[chosen]))
-        return [FixedUnits(int(k), units).take(owners == k) for units, owners in drawn for k in np.unique(owners)]
+        return [
+            FixedUnits(int(k), units).take(owners == k)
+            for units, owners in drawn
+            for k in np.unique(owners)
+        ]
 
     def sources(self, count: int, importance: Array) -> list[Sources]:
         """Point sources outside each region, where images of holes and corners would lie."""
@@ -136,7 +142,9 @@ class UnitSource:
         families = []
         for index, region in enumerate(self.collocation.regions):
             clearance = region.level(scaling.middle + scaling.length * centers) / scaling.length
-            is_clear = (self.owners[chosen] == index) & (clearance > np.maximum(least, distance / 4))
+            is_clear = (self.owners[chosen] == index) & (
+                clearance > np.maximum(least, distance / 4)
+            )
             if len(kept := np.flatnonzero(is_clear)[: count // self.regions + 1]):
                 families.append(Sources(index, centers[kept].T, clearance[kept]))
         return families

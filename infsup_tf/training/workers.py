@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,6 +13,11 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # beyond this the interpreter lock is the limit
+
+
+def core_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
 
 
 class Workers:
@@ -26,8 +32,7 @@ class Workers:
     _limits: Any = None
 
     def __enter__(self) -> Workers:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.count = min(cores or 1, _MOST_THREADS)
+        self.count = core_count()
         self._pool = ThreadPoolExecutor(self.count, "infsup-worker")
         with Workers._lock:
             if not Workers._users:
@@ -43,7 +48,27 @@ class Workers:
                 Workers._limits.restore_original_limits()
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-        return list((map if self.count == 1 else self._pool.map)(function, items))
+        """The caller works too: waking a thread can take longer than a small job does."""
+        waiting = deque(enumerate(items))
+        results: list[Any] = [None] * len(waiting)
+
+        def work() -> None:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(results)) - 1)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return results
 
     def blocks(self, length: int) -> list[slice]:
         """One run of indices for each thread."""

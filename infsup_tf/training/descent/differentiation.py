@@ -14,9 +14,11 @@ from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
 from infsup_tf.networks.propagation import Layer, Parts, activate, backward, forward
 from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.training.workers import core_count
 
 Pullback = Callable[[Any], list[Any]]
 _CHUNK_BYTES = 600_000
+_FEWEST_CHUNKS = 4  # up to here the plain graph is as fast, and needs no compiling
 
 
 class Differentiator(Protocol):
@@ -50,7 +52,11 @@ class ForwardPropagation:
 
     def __call__(self, y: Any, channels: Channels) -> tuple[Any, Pullback]:
         layers = [
-            Layer(tf.convert_to_tensor(layer.kernel), tf.convert_to_tensor(layer.bias), layer.activation)
+            Layer(
+                tf.convert_to_tensor(layer.kernel),
+                tf.convert_to_tensor(layer.bias),
+                layer.activation,
+            )
             for layer in self.layers
         ]
         layers[0] = layers[0]._replace(kernel=layers[0].kernel * self.stretch)
@@ -62,10 +68,10 @@ class ForwardPropagation:
 
         def come_back(chunk: dict[str, Any], kept: list[Parts], cotangent: Any) -> list[Any]:
             local = replace(channels, metric=chunk.get("metric"))
-            return _gradients(layers, chunk["y"], kept, cotangent, local)
+            return _gradients(layers, chunk["y"], kept, cotangent, local, count > _FEWEST_CHUNKS)
 
         count = self.chunk_count(y.shape[0], channels)
-        if count <= 4:
+        if count <= _FEWEST_CHUNKS:
             jet, kept = go(points)
             return jet, lambda cotangent: self._unstretch(come_back(points, kept, cotangent))
         jet, pullback = _in_chunks(go, come_back, points, count)
@@ -76,7 +82,12 @@ class ForwardPropagation:
 
 
 def _gradients(
-    layers: list[Layer], y: Any, kept: list[Parts], cotangent: Any, channels: Channels
+    layers: list[Layer],
+    y: Any,
+    kept: list[Parts],
+    cotangent: Any,
+    channels: Channels,
+    compiled: bool,
 ) -> list[Any]:
     # Activations are cheaper to redo than to fetch from memory.
     stages = [activate(layer, z, channels) for layer, z in zip(layers, kept, strict=False)]
@@ -86,63 +97,65 @@ def _gradients(
         kernel += tf.reduce_sum(first.first, axis=1)
     gradients = [kernel, tf.reduce_sum(first.value, axis=0)]
     for stage, delta in zip(stages, later, strict=True):
-        products = [
-            tf.matmul(*(tf.reshape(part, (-1, part.shape[-1])) for part in pair), transpose_a=True)
-            for pair in zip(stage.after, delta, strict=True)
-            if pair[0].shape[0]
-        ]
+        pairs = zip(stage.after, delta, strict=True)
+        products = [_summed_over_points(a, b, compiled) for a, b in pairs if a.shape[0]]
         gradients += [tf.add_n(products), tf.reduce_sum(delta.value, axis=0)]
     return gradients
+
+
+def _summed_over_points(inputs: Any, deltas: Any, compiled: bool) -> Any:
+    inputs, deltas = (tf.reshape(part, (-1, part.shape[-1])) for part in (inputs, deltas))
+    if compiled:
+        # XLA's product with a transposed left side runs at half speed. The minimum changes no
+        # value, and stops XLA from folding the transpose back in.
+        return tf.matmul(tf.minimum(tf.transpose(inputs), inputs.dtype.max), deltas)
+    return tf.matmul(inputs, deltas, transpose_a=True)
 
 
 def _in_chunks(
     go: Callable[..., Any], come_back: Callable[..., Any], points: dict[str, Any], count: int
 ) -> tuple[Any, Pullback]:
-    """Runs both passes chunk by chunk, each compiled, with the cores on different chunks."""
-    total = points["y"].shape[0]
-    size = -(-total // count)
+    """Gives each core one compiled loop over its own chunks, so that the cores seldom meet."""
+    total, lanes = points["y"].shape[0], min(core_count(), count)
+    each = -(-count // lanes)
+    size = -(-total // (lanes * each))
 
     def cut(array: Any) -> Any:
-        padding = [(0, count * size - total)] + [(0, 0)] * (array.shape.rank - 1)
-        return tf.reshape(tf.pad(array, padding), (count, size, *array.shape[1:]))
+        padding = [(0, lanes * each * size - total)] + [(0, 0)] * (array.shape.rank - 1)
+        return tf.reshape(tf.pad(array, padding), (lanes, each, size, *array.shape[1:]))
 
-    go, come_back = (tf.function(f, jit_compile=True, autograph=False) for f in (go, come_back))
-    chunks = tf.nest.map_structure(cut, points)
-
-    def chunk(index: Any) -> dict[str, Any]:
-        return {name: array[index] for name, array in chunks.items()}
-
-    def loop(function: Callable[[Any], Any]) -> Any:
-        """The function's results for each chunk, in TensorArrays, which copy nothing."""
-        traced = tf.function(function, autograph=False).get_concrete_function(tf.TensorSpec([], tf.int32))
-        stores = tf.nest.map_structure(
-            lambda out: tf.TensorArray(out.dtype, count, element_shape=out.shape, clear_after_read=False),
-            traced.structured_outputs,
+    def looped(function: Callable[..., Any], *stacks: Any) -> Any:
+        one = tf.nest.map_structure(lambda a: tf.TensorSpec(a.shape[1:], a.dtype), stacks)
+        outputs = (
+            tf.function(function, autograph=False).get_concrete_function(*one).structured_outputs
         )
+        dtypes = tf.nest.map_structure(lambda output: output.dtype, outputs)
+        return tf.map_fn(lambda chunk: function(*chunk), stacks, fn_output_signature=dtypes)
 
-        def body(index: Any, stores: Any) -> tuple[Any, Any]:
-            written = tf.nest.map_structure(lambda s, out: s.write(index, out), stores, function(index))
-            return index + 1, written
+    @tf.function(jit_compile=True, autograph=False)
+    def forward_lane(chunks: Any) -> Any:
+        return looped(go, chunks)
 
-        return tf.while_loop(lambda index, _: index < count, body, (0, stores), parallel_iterations=4)[1]
+    @tf.function(jit_compile=True, autograph=False)
+    def backward_lane(*stacks: Any) -> list[Any]:
+        return [tf.reduce_sum(parts, axis=0) for parts in looped(come_back, *stacks)]
 
-    jets, kept = loop(lambda index: go(chunk(index)))
-    jet = tf.transpose(jets.stack(), (1, 0, 2, 3))
-    jet = tf.reshape(jet, (jet.shape[0], count * size, -1))[:, :total]
+    stacked = tf.nest.map_structure(cut, points)
+    chunks = [{name: array[lane] for name, array in stacked.items()} for lane in range(lanes)]
+    jets, kept = zip(*map(forward_lane, chunks), strict=True)
+    jet = tf.transpose(tf.concat(jets, axis=0), (1, 0, 2, 3))
 
     def pullback(cotangent: Any) -> list[Any]:
-        parts = tf.transpose(cut(tf.transpose(cotangent, (1, 0, 2))), (0, 2, 1, 3))
+        parts = tf.transpose(cut(tf.transpose(cotangent, (1, 0, 2))), (0, 1, 3, 2, 4))
+        by_lane = map(backward_lane, chunks, kept, tf.unstack(parts))
+        return [tf.add_n(gradients) for gradients in zip(*by_lane, strict=True)]
 
-        def one(index: Any) -> list[Any]:
-            stored = tf.nest.map_structure(lambda store: store.read(index), kept)
-            return come_back(chunk(index), stored, parts[index])
-
-        return [tf.reduce_sum(store.stack(), axis=0) for store in loop(one)]
-
-    return jet, pullback
+    return tf.reshape(jet, (jet.shape[0], -1, jet.shape[3]))[:, :total], pullback
 
 
-def choose_differentiator(name: str, model: keras.Model, stretch: Array, how: str) -> Differentiator:
+def choose_differentiator(
+    name: str, model: keras.Model, stretch: Array, how: str
+) -> Differentiator:
     if how != "tapes" and dense_layers(model):
         return ForwardPropagation(model, stretch)
     if how == "forward":

@@ -11,17 +11,19 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import check_count
+from infsup_tf.networks.field import Field
 from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
 from infsup_tf.training.reporting import ExactError
 from infsup_tf.training.workers import Workers
-from infsup_tf.networks.field import Field
 
 
 class FittedModel(SaddleModel):
     """Keras's own loop needs a dataset, rounds epochs up to whole executions, and skips epochs in
-    every `fit` that follows a restored one. This loop calls the same callbacks in the same order."""
+    every `fit` after a restored one. This loop calls the same callbacks in the same order."""
+
+    train_function: Any
 
     def make_train_function(self, force: bool = False) -> Callable[..., Any]:
         if self.train_function is not None and not force:
@@ -36,7 +38,9 @@ class FittedModel(SaddleModel):
                 return index + 1, total + tf.stack([logs[name] for name in LOG_NAMES])
 
             start = first, tf.zeros(len(LOG_NAMES), self.dtype)
-            return tf.while_loop(lambda i, _: i < first + count, body, start, parallel_iterations=1)[1]
+            return tf.while_loop(
+                lambda i, _: i < first + count, body, start, parallel_iterations=1
+            )[1]
 
         self.train_function = run if self.run_eagerly else tf.function(run, autograph=False)
         return self.train_function
@@ -124,7 +128,10 @@ class FittedModel(SaddleModel):
         with Workers() as workers:
             trained, fresh = (
                 np.linalg.norm(Residuals(self.collocation, sample, AUGMENTATION, u, workers)(u))
-                for sample in (self.collocation.draw(*counts, [seed, 0]), self.collocation.draw(4096, 2048, 0))
+                for sample in (
+                    self.collocation.draw(*counts, [seed, 0]),
+                    self.collocation.draw(4096, 2048, 0),
+                )
             )
         return float(fresh / (trained or 1))
 

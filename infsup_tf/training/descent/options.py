@@ -36,7 +36,14 @@ class DescentOptions:
     singular_terms: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("width", "depth", "interior_points", "boundary_points", "ascent_steps", "descent_steps"):
+        for name in (
+            "width",
+            "depth",
+            "interior_points",
+            "boundary_points",
+            "ascent_steps",
+            "descent_steps",
+        ):
             check_count(name, getattr(self, name))
         check_choice("activation", self.activation, ("tanh", "sine"))
         check_choice("sampling", self.sampling, SAMPLINGS)

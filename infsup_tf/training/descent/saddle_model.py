@@ -81,7 +81,11 @@ class SaddleModel(keras.Model):
             self.u = build_perceptron([dim, *hidden, regions], options.activation, dtype, rng, "u")
         else:
             self.u = one_per_region(u, dim, regions)
-        self.v = build_perceptron([dim, *hidden, 1], options.activation, dtype, rng, "v") if v is None else v
+        self.v = (
+            build_perceptron([dim, *hidden, 1], options.activation, dtype, rng, "v")
+            if v is None
+            else v
+        )
 
         self.collocation = formulate(
             problem,
@@ -94,7 +98,9 @@ class SaddleModel(keras.Model):
         self._singular = basis.term if basis else None
         counts = options.interior_points, options.boundary_points
         self._batches = Batches(self.collocation, self._singular, counts, dtype, options.resample)
-        self._differentiate_u = choose_differentiator("u", self.u, scaling.stretch, options.derivatives)
+        self._differentiate_u = choose_differentiator(
+            "u", self.u, scaling.stretch, options.derivatives
+        )
         how = "tapes" if options.derivatives == "tapes" else "auto"
         self._differentiate_v = choose_differentiator("v", self.v, scaling.stretch, how)
 
@@ -105,12 +111,16 @@ class SaddleModel(keras.Model):
             self._mixture = self.add_weight(shape * 2, "zeros", trainable=False, name="mixture")
             self._mixture.assign(basis.mixture)
         self._averages = [
-            self.add_weight(w.shape, keras.initializers.Constant(0), trainable=False, name=f"average{i}")
+            self.add_weight(
+                w.shape, keras.initializers.Constant(0), trainable=False, name=f"average{i}"
+            )
             for i, w in enumerate(self.u_variables if options.averaging else [])
         ]
         # The sampler's whole state, kept as weights so that every Keras checkpoint holds it.
         self.steps_done = self.add_weight((), "zeros", "int64", trainable=False, name="steps_done")
-        self.sampler_seed = self.add_weight((), "zeros", "int64", trainable=False, name="sampler_seed")
+        self.sampler_seed = self.add_weight(
+            (), "zeros", "int64", trainable=False, name="sampler_seed"
+        )
         self.sampler_seed.assign(rng.integers(2**31))
         self._given = "u" * (u is not None) + "v" * (v is not None)
         self.diverged = self.was_stopped = False
@@ -151,7 +161,9 @@ class SaddleModel(keras.Model):
         for name, optimizer in zip("uv", pair, strict=True):
             optimizer.name = name  # callbacks log each rate under its optimizer's name
         self._halved = tuple(optimizer is None for optimizer in given)
-        both = keras.optimizers.MultiOptimizer(_Routing(*pair, self.v.trainable_variables))
+        both = keras.optimizers.MultiOptimizer(
+            _Routing(pair[0], pair[1], self.v.trainable_variables)
+        )
         super().compile(
             both,
             steps_per_execution=check_count("steps_per_execution", steps_per_execution),
@@ -164,7 +176,10 @@ class SaddleModel(keras.Model):
 
     def train_step(self, batch: Sample) -> dict[str, Any]:
         """k ascent steps and then ℓ descent steps on one batch."""
-        y, values_only = batch.interior["y"], Channels("value", self.problem.domain.dim, xp=keras.ops)
+        y, values_only = (
+            batch.interior["y"],
+            Channels("value", self.problem.domain.dim, xp=keras.ops),
+        )
         jets, pullbacks = self._u_jets(batch)
         residuals = self._residuals(batch, jets)  # U stands still during the ascent
         for _ in range(self.options.ascent_steps):
@@ -172,7 +187,9 @@ class SaddleModel(keras.Model):
             with tf.GradientTape() as tape:
                 tape.watch(v)
                 loss = self._lagrangian(batch, residuals, v)
-            self.v_optimizer.apply(pullback(_after(v, -tape.gradient(loss, v))), self.v.trainable_variables)
+            self.v_optimizer.apply(
+                pullback(_after(v, -tape.gradient(loss, v))), self.v.trainable_variables
+            )
         v = self._differentiate_v(y, values_only)[0]
         for repeat in range(self.options.descent_steps):
             if repeat:
@@ -185,12 +202,19 @@ class SaddleModel(keras.Model):
             parts = [pull(cotangent) for pull, cotangent in zip(pullbacks, cotangents, strict=True)]
             self.u_optimizer.apply([a + b for a, b in zip(*parts, strict=True)], self.u_variables)
         self._finish_step()
-        pairs = (residuals[1], batch.boundary), (residuals[0], batch.interior), (v[0, :, 0], batch.interior)
+        pairs = (
+            (residuals[1], batch.boundary),
+            (residuals[0], batch.interior),
+            (v[0, :, 0], batch.interior),
+        )
         norms = [root_mean_square(values, rows["weight"], keras.ops) for values, rows in pairs]
         return dict(zip(LOG_NAMES, [loss, *norms], strict=True))
 
     def _u_jets(self, batch: Sample) -> tuple[list[Any], list[Any]]:
-        pairs = [self._u_jet(r, o.channels(r, keras.ops)) for r, o in zip(batch, self.collocation.operators, strict=True)]
+        pairs = [
+            self._u_jet(r, o.channels(r, keras.ops))
+            for r, o in zip(batch, self.collocation.operators, strict=True)
+        ]
         return [jet for jet, _ in pairs], [pullback for _, pullback in pairs]
 
     def _u_jet(self, rows: dict[str, Any], channels: Channels) -> tuple[Any, Any]:
@@ -198,7 +222,9 @@ class SaddleModel(keras.Model):
         if not self._singular:
             return jet, pullback
         features, placement = rows["features"], self._singular.placement.astype(self.dtype)
-        jet += tf.einsum("ncp,pk->cnk", features, self._mixed(self.singular_weights)[:, None] * placement)
+        jet += tf.einsum(
+            "ncp,pk->cnk", features, self._mixed(self.singular_weights)[:, None] * placement
+        )
 
         def extended(cotangent: Any) -> list[Any]:
             by_region = tf.einsum("ncp,cnk->pk", features, cotangent)
@@ -259,7 +285,9 @@ class SaddleModel(keras.Model):
         outputs = tf.cast(outputs, tf.float64)
         if self._singular:
             outputs += self._singular.tensor(y, tf.cast(self._mixed(values[count]), tf.float64))
-        return tf.cast(in_user_units(outputs, x, scaling, self.collocation.regions), self.dtype)[:, None]
+        return tf.cast(in_user_units(outputs, x, scaling, self.collocation.regions), self.dtype)[
+            :, None
+        ]
 
     def fields(self) -> tuple[Field, Field]:
         """U, with averaged weights, and V, as they are now."""
@@ -267,7 +295,9 @@ class SaddleModel(keras.Model):
         scaling, count = self.collocation.scaling, len(self.u.trainable_variables)
         terms = [snapshot(self.u, scaling.stretch, values[:count])]
         if self._singular:
-            terms.append(self._singular.with_parameters(np.array(self._mixture, float) @ values[count]))
+            terms.append(
+                self._singular.with_parameters(np.array(self._mixture, float) @ values[count])
+            )
         v = Field(scaling.unitless(), [self.problem.domain], [snapshot(self.v, scaling.stretch)])
         return Field(scaling, self.collocation.regions, terms), v
 

@@ -38,10 +38,14 @@ def singular_basis(collocation: Collocation) -> SingularBasis | None:
         domain, scaling = collocation.problem.domain, collocation.scaling
         axes = np.array([1, 1j]) * scaling.length / domain.half_widths.max()
         owners = sorted({family.region for family in term.families})
-        harmonic = [Powers(k, scaling.inputs(domain.middle), axes, 0.0, 1e-12, table, kept) for k in owners]
+        harmonic = [
+            Powers(k, scaling.inputs(domain.middle), axes, 0.0, 1e-12, table, kept) for k in owners
+        ]
         term = SingularTerm([*term.families, *harmonic], term.regions)
     field = Field(collocation.scaling, collocation.regions, [term])
     with Workers() as workers:
-        jacobian = Residuals(collocation, collocation.draw(2048, 1024, 0), 1.0, field, workers).linearise(field)[1]
+        jacobian = Residuals(
+            collocation, collocation.draw(2048, 1024, 0), 1.0, field, workers
+        ).linearise(field)[1]
     sizes, directions = np.linalg.eigh(np.nan_to_num(jacobian.T @ jacobian))
     return SingularBasis(term, (directions / np.sqrt(np.maximum(sizes, 1e-6))) @ directions.T / 3)

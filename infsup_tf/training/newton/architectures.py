@@ -16,7 +16,9 @@ UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "ta
 ARCHITECTURES = tuple(UNIT_KINDS)
 
 
-def line_up(activation: str | None, width: int | None, units: UnitSource) -> list[tuple[str, int, bool]]:
+def line_up(
+    activation: str | None, width: int | None, units: UnitSource
+) -> list[tuple[str, int, bool]]:
     """Each entrant's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
     if width:
@@ -33,7 +35,9 @@ def _first_width(architecture: str, units: UnitSource) -> int:
     if architecture == "tanh":
         return max(8, int(math.sqrt(budget + dim**2) - dim / 2))
     if architecture == "sine":
-        return max(9, budget // (dim + 2), int(min(6 * units.wavenumber ** (dim - 1), 1000 / (dim + 2))))
+        return max(
+            9, budget // (dim + 2), int(min(6 * units.wavenumber ** (dim - 1), 1000 / (dim + 2)))
+        )
     return max(9, budget // (3 * dim // 2 + 2))
 
 
@@ -53,10 +57,16 @@ def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
 
     terms: list[Term] = [quadratic(units.dim, units.regions)]
     if architecture == "tanh":
-        terms.append(with_output(deep_first_layer(width, units), deep_second_layer(width, width, units)))
+        terms.append(
+            with_output(deep_first_layer(width, units), deep_second_layer(width, width, units))
+        )
     else:
-        shares = {"wave": 1.0} if architecture == "sine" else {"wave": 0.2, "ridge": 0.3, "bump": 0.5}
-        terms += [with_output(units.broad(kind, max(1, round(s * width)))) for kind, s in shares.items()]
+        shares = (
+            {"wave": 1.0} if architecture == "sine" else {"wave": 0.2, "ridge": 0.3, "bump": 0.5}
+        )
+        terms += [
+            with_output(units.broad(kind, max(1, round(s * width)))) for kind, s in shares.items()
+        ]
     if units.walls:
         terms.append(with_output(units.layers(6 if units.dim == 1 else 24)[0]))
     return terms

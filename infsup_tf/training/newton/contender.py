@@ -7,9 +7,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from infsup_tf.networks.field import Field
+from infsup_tf.training.newton.step import Step
 
 _OPENING_EPOCHS = 2
+_SLOW = 0.65  # an epoch that leaves more than this share of the loss calls for a larger network
+_UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
+_GROWTH, _MOST_PARAMETERS = 0.35, 4000
 
 
 @dataclasses.dataclass
@@ -42,12 +48,51 @@ class Contender:
     def loss_after(self, work: float) -> float:
         return next((loss for spent, loss in self.record if spent >= work), self.loss)
 
+    @property
+    def extra_parameters(self) -> int:
+        """How many parameters to add before the next epoch."""
+        size = len(self.field.parameters)
+        share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
+        return min(int(share * size), _MOST_PARAMETERS - size) if self.wants_growth else 0
+
+    def judge(self, step: Step, loss: float, work: float) -> None:
+        """Takes an epoch's last step and its held-out loss, and plans the next epoch."""
+        before, trained = self.loss, float(np.linalg.norm(step.residuals))
+        self.record.append((self.work + work, min(loss, before)))
+        self.field, self.damping = step.field, min(step.damping, 1.0)
+        self.met_nan |= not math.isfinite(loss + trained)
+        if loss < before:
+            self.best, self.best_level = step.field, self.level
+            self.overfit = loss / trained if 0 < trained < math.inf else 1.0
+        elif not loss < 10 * before:  # lost: go back, and step more carefully
+            self.field, self.level = self.best, self.best_level
+            self.damping = min(100 * step.damping, 1.0)
+
+        overfits = loss > 1.6 * trained
+        if overfits and loss > before / 3:
+            self.points_per_parameter = min(1.4 * self.points_per_parameter, 16)
+        elif loss < 1.25 * trained:
+            self.points_per_parameter = max(self.points_per_parameter / 1.1, 3)
+
+        self.epochs_since_growth = 1 if self.wants_growth else self.epochs_since_growth + 1
+        is_slow = loss > _SLOW * before and self.epochs_since_growth >= 2
+        is_too_small = loss > max(_UNRESOLVED, 0.3 * before)
+        has_room = len(self.field.parameters) < 0.9 * _MOST_PARAMETERS
+        has_points = not overfits or self.epochs_since_growth >= 4
+        self.wants_growth = (is_slow or is_too_small) and has_room and has_points
+
+        self.idle_epochs += 1
+        if loss < 0.8 * self.mark:
+            self.idle_epochs, self.mark = 0, loss
+
     def get_state(self) -> dict[str, Any]:
         return {k: v.get_state() if isinstance(v, Field) else v for k, v in vars(self).items()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Contender:
-        fields = {name: Field.from_state(state[name]) for name in ("field", "best", "v") if state[name]}
+        fields: dict[str, Any] = {
+            name: Field.from_state(state[name]) for name in ("field", "best", "v") if state[name]
+        }
         return cls(**(state | fields))
 
 
@@ -66,6 +111,8 @@ def whose_turn(contenders: Sequence[Contender]) -> Contender:
     leader = min(active, key=lambda contender: contender.loss)
     for contender in active:
         lag = contender.loss / max(leader.loss_after(contender.work), 1e-300)
-        if contender is not leader and contender.work < leader.work * (1 if lag < 1 else 0.35 / lag):
+        if contender is not leader and contender.work < leader.work * (
+            1 if lag < 1 else 0.35 / lag
+        ):
             return contender
     return leader

@@ -17,19 +17,34 @@ from infsup_tf.networks.singular import SingularTerm, Sources
 from infsup_tf.networks.term import Term
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.newton.architectures import UNIT_KINDS, deep_first_layer, deep_second_layer
-from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.normal_equations import cholesky, gram_matrix
-from infsup_tf.training.units import KINDS, FixedUnits, UnitSource, join_units, kind_of, parameters_per_unit
+from infsup_tf.training.stiffness import stiffness
+from infsup_tf.training.units import (
+    KINDS,
+    FixedUnits,
+    UnitSource,
+    join_units,
+    kind_of,
+    parameters_per_unit,
+)
 
 MOST_TRIALS = 1200
 Trial = FixedUnits | Sources
 
 
 def grow(
-    architecture: str, field: Field, extra: int, residuals: Residuals, damping: float, rng: np.random.Generator
+    architecture: str,
+    field: Field,
+    extra: int,
+    residuals: Residuals,
+    damping: float,
+    rng: np.random.Generator,
 ) -> Field:
     """Adds about `extra` parameters: the trial units that remove the most residual."""
-    units, importance = UnitSource(residuals.collocation, residuals.all_rows(), rng), residuals(field) ** 2
+    units, importance = (
+        UnitSource(residuals.collocation, residuals.all_rows(), rng),
+        residuals(field) ** 2,
+    )
     count = int(np.clip(len(field.parameters) // 2, 400, 0.6 * MOST_TRIALS))
     trials: list[Trial] = [*units.trials(UNIT_KINDS[architecture] or KINDS, count, importance)]
     trials += units.sources(count // 3, importance)
@@ -75,12 +90,20 @@ def _widen(network: Perceptron, extra: int, units: UnitSource) -> Perceptron:
 
 
 def _most_useful(
-    trials: Sequence[Trial], field: Field, extra: int, residuals: Residuals, damping: float, least: float
+    trials: Sequence[Trial],
+    field: Field,
+    extra: int,
+    residuals: Residuals,
+    damping: float,
+    least: float,
 ) -> list[Trial]:
     """Greedy selection, until `extra` is spent or a trial removes under `least` of the loss."""
     gram, pull, loss = _beyond_network(trials, field, residuals, damping)
     dim, regions = len(field.scaling.stretch), len(field.regions)
-    each = [parameters_per_unit(kind_of(t.layer), dim, regions) if isinstance(t, FixedUnits) else 1 for t in trials]
+    each = [
+        parameters_per_unit(kind_of(t.layer), dim, regions) if isinstance(t, FixedUnits) else 1
+        for t in trials
+    ]
     costs = np.repeat(each, [trial.count for trial in trials])
     chosen, fresh = np.zeros(len(pull), bool), gram.diagonal().copy()
     basis = np.zeros((0, len(pull)))
@@ -108,7 +131,9 @@ def _beyond_network(
     gram, pull = gram_matrix(jacobian, residuals.workers), residual @ jacobian
     del jacobian
     norms = gram.diagonal()
-    factor = cholesky(gram[:known, :known], damping * stiffness(field, norms[:known]) + 1e-13 * norms[:known])[0]
+    factor = cholesky(
+        gram[:known, :known], damping * stiffness(field, norms[:known]) + 1e-13 * norms[:known]
+    )[0]
     right = np.c_[gram[:known, known:], pull[:known]]
     shared = solve_triangular(factor, right, lower=True, check_finite=False)
     shared, explained = shared[:, :-1], shared[:, -1]

@@ -25,7 +25,9 @@ def multiplier_shift(v: Field, residuals: Residuals) -> Array:
     """Completes the square: the Lagrangian is ½‖residuals + shift‖², less a term without U."""
     shift = np.zeros(len(residuals))
     values = v.values(residuals.sample.interior["x"])
-    shift[residuals.interior] = residuals.roots[residuals.interior] * values / residuals.augmentation
+    shift[residuals.interior] = (
+        residuals.roots[residuals.interior] * values / residuals.augmentation
+    )
     return shift
 
 

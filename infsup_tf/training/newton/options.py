@@ -1,8 +1,7 @@
-"""The choices of the Newton method that a user may take over, and its memory budget."""
+"""The choices of the Newton method that a user may take over."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,6 @@ from infsup_tf.arguments import check_choice, check_count, check_positive
 from infsup_tf.geometry.unit_points import SAMPLINGS
 from infsup_tf.training.least_squares import AUGMENTATION
 from infsup_tf.training.newton.architectures import ARCHITECTURES
-
-MEMORY_BYTES = 1.6e9  # for the step's arrays; TensorFlow and the samples take the rest of 3 GB
-MOST_PARAMETERS = 4000  # the size at which a network stops growing
 
 
 @dataclass(frozen=True)
@@ -42,19 +38,6 @@ class NewtonOptions:
         check_positive("augmentation", self.augmentation)
         check_choice("sampling", self.sampling, SAMPLINGS)
         if self.u is not None and (self.activation or self.width):
-            raise ValueError("`activation` and `width` describe the default U. Leave them out with `u`.")
-
-
-def step_bytes(points: int, parameters: int, floats_per_point: int, threads: int) -> float:
-    """The Jacobian, the rows, and the Gram matrix with its partial sums or its factor."""
-    copies = 2 if points < parameters else 1
-    return 8.0 * (points * (copies * parameters + floats_per_point) + (threads + 1) * min(points, parameters) ** 2)
-
-
-def most_points(parameters: int, floats_per_point: int, threads: int) -> int:
-    """The largest number of points whose step fits in memory."""
-    points = 0
-    for power in range(int(math.log2(MEMORY_BYTES)), -1, -1):
-        if step_bytes(points + 2**power, parameters, floats_per_point, threads) <= MEMORY_BYTES:
-            points += 2**power
-    return points
+            raise ValueError(
+                "`activation` and `width` describe the default U. Leave them out with `u`."
+            )

@@ -23,7 +23,9 @@ class Step(NamedTuple):
     moved: bool
 
 
-def damped_step(residuals: Residuals, field: Field, damping: float, shift: Array | float = 0) -> Step:
+def damped_step(
+    residuals: Residuals, field: Field, damping: float, shift: Array | float = 0
+) -> Step:
     """Lowers ‖residuals + shift‖, raising the damping until it does."""
     plain, jacobian = residuals.linearise(field)
     start = plain + shift
@@ -41,7 +43,7 @@ def damped_step(residuals: Residuals, field: Field, damping: float, shift: Array
             trial = field.with_parameters(field.parameters + move)
             reached = residuals(trial)
             with np.errstate(all="ignore"):
-                gained = start @ start - np.sum((reached + shift) ** 2)
+                gained = float(start @ start - np.sum((reached + shift) ** 2))
             if not gained > gain:
                 break
             best, gain = Step(trial, damping, reached, True), gained
@@ -51,7 +53,9 @@ def damped_step(residuals: Residuals, field: Field, damping: float, shift: Array
             move = straight + solve(reached - plain - jacobian @ move)
         if gain > 0:
             quality = gain / max(promised, gain)
-            factor = 1 / 4 if quality > 0.85 else 1 / 1.7 if quality > 0.5 else 1 if quality > 0.2 else 2
+            factor = (
+                1 / 4 if quality > 0.85 else 1 / 1.7 if quality > 0.5 else 1 if quality > 0.2 else 2
+            )
             return best._replace(damping=max(damping * factor, _LEAST_DAMPING))
         damping = min(4 * damping, _MOST_DAMPING)
     return Step(field, damping, plain, False)
