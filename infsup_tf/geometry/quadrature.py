@@ -8,10 +8,10 @@ from infsup_tf.geometry.curves import Arc, Curve
 from infsup_tf.geometry.domain import Domain
 
 
-def interior_rule(domain: Domain, variant: int) -> tuple[Array, Array]:
+def interior_rule(domain: Domain, variant: int, most: int = 2**18) -> tuple[Array, Array]:
     """Points, and weights that sum to one. Two variants differ by about the rule's error."""
     if domain.dim != 2:
-        count = 2 ** min(18, int(np.log2(2**22 / domain.dim)))
+        count = min(most, 2 ** int(np.log2(2**22 / domain.dim)))
         return domain.sample_interior(count, seed=variant), np.full(count, 1 / count)
     curves = [piece.patch for piece in domain.surface.pieces if isinstance(piece.patch, Curve)]
     breaks = [x for curve in curves for x in curve.at(np.array([0.0, 1.0]))[0][:, 0]]

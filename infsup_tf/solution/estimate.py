@@ -65,11 +65,13 @@ def estimate_error(
 
     # The residual that is left varies faster than what was removed, and so causes less error. But
     # if nearly all of it is left, nothing has been learnt, or there is no solution: then it counts
-    # in full, against u and against the data, whichever is smaller.
-    data = np.linalg.norm(residuals(replace(u, terms=[])))
-    relative = norm / max(min(_rms(u.values(x)) / u.scaling.scale, data or math.inf), 1e-300)
+    # in full. At a resonance u grows without bound, so it is not taken as larger than its data.
+    values = u.values(x) / u.scaling.scale
+    data = float(np.linalg.norm(residuals(replace(u, terms=[]))))
+    typical = _rms(values) / max(1, float(values.std()) / (data or math.inf))
     left = min(left, 1.0)
-    return max(math.hypot(size, 0.3 * size * left / max(removed, 0.1), left**6 * relative), 1e-15)
+    unexplained = left**6 * norm / max(typical, 1e-300)
+    return max(math.hypot(size, 0.3 * size * left / max(removed, 0.1), unexplained), 1e-15)
 
 
 def free_or_frozen(u: Field) -> Field:
@@ -101,9 +103,8 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     )
     step = system.solver(damping)(residual)
     removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
-    left = np.linalg.norm(residual[unseen] + checks @ step) / (
-        np.linalg.norm(residual[unseen]) or 1
-    )
+    # Absolute values, because a few rows in a corner can hold most of a sum of squares.
+    left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
 
     # A central difference gives the step's linear effect on u.
     length = 1e-4 / (abs(step).max() or 1)

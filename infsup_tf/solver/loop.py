@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from contextlib import closing
-from numbers import Real
 from typing import Any, NamedTuple
 
 import keras
@@ -17,7 +16,7 @@ from infsup_tf.solver.checkpoints import Checkpoint
 from infsup_tf.solver.method import Method
 from infsup_tf.training.centring import centred
 from infsup_tf.training.formulation import formulate
-from infsup_tf.training.reporting import ExactError
+from infsup_tf.training.reporting import ExactError, recorder
 from infsup_tf.training.workers import Workers
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -43,10 +42,9 @@ class Loop:
         self.method, self.limits, self.seed = method, limits, seed
         self.checkpoint, self.workers = checkpoint, workers
         self.problem = method.collocation.problem
-        self.listeners = keras.callbacks.CallbackList(
-            callbacks, model=method.model, verbose=0, epochs=None, steps=None
-        )
-        self.rows: list[dict[str, float]] = []
+        self.rows: list[dict[str, float]] = list(checkpoint.stored["rows"] if checkpoint and checkpoint.stored else [])
+        listeners = [*callbacks, recorder(self.rows.append)]
+        self.listeners = keras.callbacks.CallbackList(listeners, model=method.model, verbose=0, epochs=None, steps=None)
         self._estimating_seconds = 0.0
         # The last estimate, the loss that it was made at, and the error per unit of loss.
         self._estimate, self._estimated_loss, self._gain = math.inf, math.nan, math.nan
@@ -54,10 +52,7 @@ class Loop:
         self._exact_error = ExactError(self.problem)
         if checkpoint and (stored := checkpoint.stored):
             method.set_state(stored["method"])
-            self.rows, (self._estimate, self._estimated_loss, self._gain) = (
-                stored["rows"],
-                stored["estimate"],
-            )
+            self._estimate, self._estimated_loss, self._gain = stored["estimate"]
             self._earlier_seconds = self.rows[-1]["seconds"] if self.rows else 0.0
 
     @property
@@ -104,6 +99,8 @@ class Loop:
                 return "step_limit"
         elif method.steps >= limits.steps:
             return "step_limit"
+        if self._is_out_of_time(starts_epoch=True):
+            method.finish_up()
         return "time_limit" if self._is_out_of_time(starts_epoch=True) else None
 
     def _is_out_of_time(self, starts_epoch: bool) -> bool:
@@ -122,17 +119,16 @@ class Loop:
             for batch, logs in enumerate(batches):
                 if batch:  # the first also samples, grows or compiles
                     self._step_seconds = self.seconds - clock
+                clock = self.seconds
                 self.listeners.on_train_batch_end(batch, logs)
                 if method.model.stop_training or self._is_out_of_time(starts_epoch=False):
                     status = "stopped" if method.model.stop_training else "time_limit"
                     break
                 self.listeners.on_train_batch_begin(batch + 1)
-                clock = self.seconds
         logs = logs | {"residual": method.loss, "step": method.steps}
         logs |= self._exact_error.logs(lambda: method.best[0])
         logs["seconds"] = self._earlier_seconds + self.seconds
         self.listeners.on_epoch_end(epoch, logs)
-        self.rows.append({k: float(v) for k, v in logs.items() if isinstance(v, Real)})
         return status
 
     def _may_have_converged(self) -> bool:

@@ -46,6 +46,9 @@ class Method(Protocol):
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         """The time needed to reach the next yield and then to estimate the error."""
 
+    def finish_up(self) -> None:
+        """From now on, start no epoch that is dearer than it must be."""
+
     def get_state(self) -> dict[str, Any]: ...
 
     def set_state(self, state: dict[str, Any]) -> None: ...

@@ -113,9 +113,10 @@ class NewtonMethod:
             self.model.show(*self.best)
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        # The last step may have been a small contender's, so its time is scaled to the leader's.
-        leader_step = step_seconds * self._search.relative_cost(self._search.leader)
-        return leader_step * (4 + (6 if starts_epoch else 1))
+        return step_seconds * self._search.steps_ahead(starts_epoch)
+
+    def finish_up(self) -> None:
+        self._search.is_finishing = True
 
     def get_state(self) -> dict[str, Any]:
         contenders = [contender.get_state() for contender in self._search.contenders]

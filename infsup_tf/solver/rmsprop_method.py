@@ -104,6 +104,9 @@ class RMSpropMethod:
         size = min(len(self.best[0].parameters), 3000) + 600
         return step_seconds + 0.2 + 2 * (size / 3000) ** 2
 
+    def finish_up(self) -> None:
+        """Every epoch costs the same, so there is nothing to leave out."""
+
     def get_state(self) -> dict[str, Any]:
         progress = [self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks]
         return {

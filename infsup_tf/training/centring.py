@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
 from infsup_tf.geometry.quadrature import interior_rule
-from infsup_tf.networks.field import Field
+from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.problem.problem import Problem
 
 NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
 
 
-def centred(problem: Problem, u: Field, variant: int = 0) -> Field:
+def centred(problem: Problem, u: Field) -> Field:
     if not problem.is_floating:
         return u
     mean = 0.0
     for region, share in zip(u.regions, problem.partition.volume_shares, strict=True):
-        x, weights = interior_rule(region, variant)
+        x, weights = interior_rule(region, 0)
         mean += share * weights @ u.values(x)
     first, *rest = u.terms
     if not (isinstance(first, Perceptron) and len(first.layers) == 1):
@@ -26,3 +30,33 @@ def centred(problem: Problem, u: Field, variant: int = 0) -> Field:
     return replace(
         u, terms=[Perceptron([layer._replace(bias=layer.bias - mean / u.scaling.scale)]), *rest]
     )
+
+
+class MeanOfU:
+    """The mean of a field in scaled units, on a fixed rule.
+
+    A nonlinear equation changes when a constant is added, so it cannot be centred afterwards.
+    Instead the mean is added to its residual: balanced data then forces the mean to zero.
+    """
+
+    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+        self._channels, self._chunks = Channels("value", problem.domain.dim), []
+        shares = problem.partition.volume_shares
+        for index, region in enumerate(problem.partition.regions):
+            x, weights = interior_rule(region, 0, most=2**13)
+            by_region = np.outer(shares[index] * weights, np.eye(len(shares))[index])
+            for start in range(0, len(x), 1024):
+                span = slice(start, start + 1024)
+                self._chunks.append((scaling.inputs(x[span]), by_region[None, span]))
+
+    def __call__(self, u: Field) -> float:
+        return sum(np.sum(u.jet(y, self._channels) * weights) for y, weights in self._chunks)
+
+    def gradient(self, u: Field) -> Array:
+        total = np.zeros(len(u.parameters))
+        for y, weights in self._chunks:
+            rows = np.empty((len(y), len(total)))
+            for term, columns in zip(u.terms, u.columns, strict=True):
+                term.jet(y, self._channels, {})[1](weights, rows[:, columns])
+            total += rows.sum(axis=0)
+        return total

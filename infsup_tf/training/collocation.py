@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from infsup_tf.geometry.unit_points import Seed, UnitPoints, allocate
 from infsup_tf.networks.field import Scaling
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
+from infsup_tf.training.centring import MeanOfU
 from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
@@ -63,6 +65,11 @@ class Collocation:
             scaling,
             self._nonlinear_flux if self._flux_reads_u else None,
         )
+
+    @cached_property
+    def mean(self) -> MeanOfU | None:
+        is_needed = self.problem.is_floating and not self.problem.equation.is_linear
+        return MeanOfU(self.problem, self.scaling) if is_needed else None
 
     @property
     def operators(self) -> tuple[Operator, Operator]:

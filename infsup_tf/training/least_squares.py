@@ -66,7 +66,7 @@ class Residuals:
                 jet = field.jet(chunk.rows["y"], chunk.channels, self._memo(chunk))
                 return chunk.operator.residual(chunk.rows, jet)
 
-        return self.roots * np.concatenate(self.workers.map(evaluate, self._chunks))
+        return self._joined(self.workers.map(evaluate, self._chunks), field)
 
     def linearise(self, field: Field, remember: bool = True) -> tuple[Array, Array]:
         """The residuals (m,), and their Jacobian (m, p) from one backward pass."""
@@ -82,7 +82,16 @@ class Residuals:
                 pullback(cotangent, jacobian[chunk.span, columns])
             return residual
 
-        return self.roots * np.concatenate(self.workers.map(evaluate, self._chunks)), jacobian
+        residuals = self._joined(self.workers.map(evaluate, self._chunks), field)
+        if mean := self.collocation.mean:
+            jacobian[self.interior] += np.outer(self.roots[self.interior], mean.gradient(field))
+        return residuals, jacobian
+
+    def _joined(self, parts: list[Array], field: Field) -> Array:
+        residuals = np.concatenate(parts)
+        if mean := self.collocation.mean:
+            residuals[self.interior] += mean(field)
+        return self.roots * residuals
 
     def all_rows(self) -> Rows:
         """The position and region of every row."""

@@ -1,9 +1,12 @@
-"""The error against a known solution. It goes into logs and nowhere else."""
+"""What both methods add to Keras's logs, and how they keep them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Real
+from typing import Any
 
+import keras
 import numpy as np
 
 from infsup_tf.networks.field import Field
@@ -11,7 +14,18 @@ from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
 
 
+def recorder(keep: Callable[[dict[str, float]], None]) -> keras.callbacks.Callback:
+    """Passes on each epoch's numbers. Listed last, it sees those that other callbacks add."""
+
+    def record(epoch: int, logs: dict[str, Any]) -> None:
+        keep({name: float(value) for name, value in logs.items() if isinstance(value, Real)})
+
+    return keras.callbacks.LambdaCallback(on_epoch_end=record)
+
+
 class ExactError:
+    """The error against a known solution. It goes into logs and nowhere else."""
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         if problem.exact is not None:

@@ -160,7 +160,7 @@ def choose_differentiator(
         return ForwardPropagation(model, stretch)
     if how == "forward":
         raise ValueError(
-            f'derivatives="forward" needs `{name}` to be a chain of Dense layers with tanh, sigmoid '
-            'or sine activations. Use derivatives="auto", which falls back to tapes.'
+            f'derivatives="forward" needs `{name}` to be a chain of Dense layers with tanh, '
+            'sigmoid or sine activations. Use derivatives="auto", which falls back to tapes.'
         )
     return NestedTapes(model, stretch)

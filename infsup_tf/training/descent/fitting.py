@@ -15,7 +15,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
-from infsup_tf.training.reporting import ExactError
+from infsup_tf.training.reporting import ExactError, recorder
 from infsup_tf.training.workers import Workers
 
 
@@ -72,7 +72,7 @@ class FittedModel(SaddleModel):
         if not self.compiled:
             raise ValueError("Call `compile()` before `fit()`.")
         listeners = keras.callbacks.CallbackList(
-            list(callbacks or []),
+            [*(callbacks or []), recorder(self._keep_logs)],
             add_history=True,
             add_progbar=verbose != 0,
             model=self,
@@ -93,7 +93,6 @@ class FittedModel(SaddleModel):
                     self._fall_back(sound, epoch)
                 logs |= error.logs(lambda: self.fields()[0])
                 listeners.on_epoch_end(epoch, logs)
-                self.epoch_logs.append({"step": int(self.steps_done), **logs})
                 if self.stop_training:
                     break
             self.was_stopped = bool(self.stop_training)
@@ -101,6 +100,9 @@ class FittedModel(SaddleModel):
         finally:
             self.stop_sampling()
         return self.history
+
+    def _keep_logs(self, logs: dict[str, float]) -> None:
+        self.epoch_logs.append({"step": int(self.steps_done), **logs})
 
     def _run_epoch(self, listeners: keras.callbacks.CallbackList, steps: int) -> dict[str, float]:
         total, logs = np.zeros(len(LOG_NAMES)), {}

@@ -253,7 +253,7 @@ class SaddleModel(keras.Model):
 
     def _mean_penalty(self, batch: Sample, jet: Any) -> Any:
         """A linear problem's free constant is fixed afterwards; a nonlinear one depends on it."""
-        if self.problem.equation.is_linear or not self.problem.is_floating:
+        if not self.collocation.mean:
             return tf.zeros((), self.dtype)
         weights = batch.interior["weight"][:, None] * tf.cast(batch.interior["side"], self.dtype)
         return (tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights)) ** 2 / 2

@@ -7,13 +7,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from infsup_tf.networks.field import Field
 from infsup_tf.training.newton.step import Step
 
-_OPENING_EPOCHS = 2
+_OPENING_EPOCHS, _PATIENCE = 2, 8
 _SLOW = 0.65  # an epoch that leaves more than this share of the loss calls for a larger network
+_FLAT = 0.93  # as does one whose second half leaves this share of the training loss
 _UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
 _GROWTH, _MOST_PARAMETERS = 0.35, 4000
 
@@ -55,9 +54,9 @@ class Contender:
         share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
         return min(int(share * size), _MOST_PARAMETERS - size) if self.wants_growth else 0
 
-    def judge(self, step: Step, loss: float, work: float) -> None:
+    def judge(self, step: Step, training_losses: list[float], loss: float, work: float) -> None:
         """Takes an epoch's last step and its held-out loss, and plans the next epoch."""
-        before, trained = self.loss, float(np.linalg.norm(step.residuals))
+        before, trained = self.loss, training_losses[-1]
         self.record.append((self.work + work, min(loss, before)))
         self.field, self.damping = step.field, min(step.damping, 1.0)
         self.met_nan |= not math.isfinite(loss + trained)
@@ -76,6 +75,7 @@ class Contender:
 
         self.epochs_since_growth = 1 if self.wants_growth else self.epochs_since_growth + 1
         is_slow = loss > _SLOW * before and self.epochs_since_growth >= 2
+        is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
         is_too_small = loss > max(_UNRESOLVED, 0.3 * before)
         has_room = len(self.field.parameters) < 0.9 * _MOST_PARAMETERS
         has_points = not overfits or self.epochs_since_growth >= 4
@@ -96,6 +96,18 @@ class Contender:
         return cls(**(state | fields))
 
 
+def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:
+    """A network that cannot grow drops out once it idles, if another can."""
+    if not any(contender.grows for contender in contenders):
+        return contenders
+    return [c for c in contenders if c.grows or c.idle_epochs < 2]
+
+
+def has_stalled(contenders: Sequence[Contender]) -> bool:
+    at_rounding = any(c.loss < 1e-15 or (c.loss < 1e-12 and c.idle_epochs >= 2) for c in contenders)
+    return at_rounding or min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
+
+
 def whose_turn(contenders: Sequence[Contender]) -> Contender:
     """The leader's, unless another has had less than its due.
 
@@ -107,7 +119,7 @@ def whose_turn(contenders: Sequence[Contender]) -> Contender:
         is_racing = 1 < len(losses) < 6 and losses[-1] < losses[-2] / 30
         if len(losses) < _OPENING_EPOCHS or is_racing:
             return contender
-    active = [c for c in contenders if c.grows or c.idle_epochs < 3] or contenders
+    active = _active(contenders)
     leader = min(active, key=lambda contender: contender.loss)
     for contender in active:
         lag = contender.loss / max(leader.loss_after(contender.work), 1e-300)

@@ -21,14 +21,13 @@ from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.term import Term
 from infsup_tf.problem.problem import Problem
-from infsup_tf.training.centring import centred
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.newton import architectures
-from infsup_tf.training.newton.contender import Contender, whose_turn
+from infsup_tf.training.newton.contender import Contender, has_stalled, whose_turn
 from infsup_tf.training.newton.growth import MOST_TRIALS, grow
 from infsup_tf.training.newton.memory import MemoryBudget
 from infsup_tf.training.newton.multiplier import ascend, first_multiplier, multiplier_shift
@@ -38,7 +37,6 @@ from infsup_tf.training.units import UnitSource
 from infsup_tf.training.workers import Workers
 
 STEPS_PER_EPOCH = 8
-_PATIENCE = 8
 _HELD_OUT_POINTS, _FEWEST_POINTS = 8192, 512
 
 
@@ -48,7 +46,7 @@ def _work(rows: int, parameters: int) -> float:
 
 
 class Search:
-    """Every decision depends on the seed and on held-out residuals, and none on the clock."""
+    """Every decision depends on the seed and on held-out residuals, until it is told to finish."""
 
     def __init__(
         self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers
@@ -64,6 +62,7 @@ class Search:
         self.scaling, self.enrichment = self.collocation.scaling, self.collocation.enrichment
         self._memory = self._memory_budget()
         self.epoch, self._step_work = 0, math.inf
+        self.is_finishing = False  # set when no time is left for growing
         self.contenders = self._entrants(np.random.default_rng([seed, 0]))
         sample = self.collocation.draw(*split_points(_HELD_OUT_POINTS, self.dim), [self.seed, 1])
         field = self.contenders[0].field
@@ -85,7 +84,7 @@ class Search:
 
     @property
     def has_stalled(self) -> bool:
-        return self.leader.idle_epochs >= _PATIENCE or self.leader.loss < 1e-15
+        return has_stalled(self.contenders)
 
     def _singular_terms(self, *levels: int) -> list[Term]:
         term = self.enrichment.term(*levels) if self.enrichment else None
@@ -142,21 +141,31 @@ class Search:
         interior, boundary = split_points(max(min(wanted, room), _FEWEST_POINTS), self.dim)
         return self.options.interior_points or interior, self.options.boundary_points or boundary
 
-    def relative_cost(self, contender: Contender) -> float:
-        """The work of one of its steps, over that of the last step taken; at least one."""
-        parameters = len(contender.field.parameters)
-        return max(
-            1.0, _work(sum(self._counts(contender, parameters)), parameters) / self._step_work
-        )
+    def _plan(self) -> tuple[Contender, int]:
+        """Who trains next, and with how many more parameters."""
+        if self.is_finishing:
+            return self.leader, 0
+        contender = whose_turn(self.contenders)
+        return contender, contender.extra_parameters
+
+    def steps_ahead(self, starts_epoch: bool) -> float:
+        """The work up to the next yield and of an error estimate, in steps like the last one."""
+
+        def cost(contender: Contender, extra: int) -> float:
+            parameters = len(contender.field.parameters) + extra
+            return _work(sum(self._counts(contender, parameters)), parameters) / self._step_work
+
+        ahead, estimate = 1.0, 2 * max(cost(self.leader, 400), 1)
+        if starts_epoch:
+            contender, extra = self._plan()
+            ahead = (6 if extra else 3) * cost(contender, extra)
+        return ahead + estimate
 
     def run_epoch(self) -> Generator[dict[str, float], None, None]:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""
-        contender = whose_turn(self.contenders)
+        contender, extra = self._plan()
         rng = np.random.default_rng([self.seed, 2, self.epoch])
         field, v, damping = contender.field, contender.v, contender.damping
-        if not self.problem.equation.is_linear:  # there the free constant matters to the equation
-            field = centred(self.problem, field)
-        extra = contender.extra_parameters
         rises = bool(extra) and contender.level + 1 < len(DEGREES)
         if rises:
             field = replace(field, terms=[*field.terms, *self._singular_terms(contender.level + 1)])
@@ -166,21 +175,30 @@ class Search:
             self.collocation, sample, self.options.augmentation, field, self.workers
         )
         if extra and contender.grows:
+            # Sines alone are best for a while, but only local units mend what they then leave.
+            if (
+                contender.architecture == "sine"
+                and contender.level > 1
+                and not self.options.activation
+            ):
+                contender.architecture = "mixed"
             field = grow(contender.architecture, field, extra, residuals, damping, rng)
-        self._step_work, steps, step = _work(len(residuals), len(field.parameters)), 0, None
+        self._step_work, step = _work(len(residuals), len(field.parameters)), None
+        trained: list[float] = []
         try:
-            while steps < STEPS_PER_EPOCH and (step is None or step.moved):
+            while len(trained) < STEPS_PER_EPOCH and (step is None or step.moved):
                 step = damped_step(
                     residuals, field, damping, multiplier_shift(v, residuals) if v else 0
                 )
-                field, damping, steps = step.field, step.damping, steps + 1
+                field, damping = step.field, step.damping
+                trained.append(float(np.linalg.norm(step.residuals)))
                 v = v and ascend(v, residuals, step.residuals)
                 yield _logs(residuals, step.residuals, v)
         finally:
-            if step is not None:
+            if step is not None and trained:
                 contender.v, contender.level = v, contender.level + rises
-                work = (steps + 1) * self._step_work
-                contender.judge(step, self._held_out_loss(field), work)
+                work = (len(trained) + 1) * self._step_work
+                contender.judge(step, trained, self._held_out_loss(field), work)
                 self.epoch += 1
 
     def _held_out_loss(self, field: Field) -> float:
