@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Panel = tuple[str, Callable[[Array], Array]]
 _CURVES = {
     "error": "error against exact",
+    "residual": "best held-out residual",
     "interior_residual": "interior residual",
     "boundary_residual": "boundary residual",
     "v_norm": "‖v‖",
@@ -59,7 +60,8 @@ def plot_solution(
             f"The slice through {through.tolist()} misses the domain. Choose `at` inside it."
         )
 
-    figure = (pyplot.figure if path is None else Figure)(figsize=(10, 7.5), layout="constrained")
+    figure = (pyplot.figure if path is None else Figure)(figsize=(10, 7.5))
+    figure.set_layout_engine("constrained", w_pad=0.15)
     for index, (label, function) in enumerate(panels, start=1):
         values = np.full(len(x), np.nan)
         values[inside] = function(x[inside])

@@ -1,0 +1,117 @@
+"""Accuracy of `solve` against independent references.
+
+    python -m benchmarks.accuracy SUITE [CASE ...]
+
+Each run is kept in benchmarks/runs/SUITE.jsonl as it finishes and is not repeated; delete that
+file to measure afresh. The table gives medians over the seeds.
+"""
+
+import argparse
+import json
+import resource
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import infsup_tf as isn
+from benchmarks.cases import CASES, OCTANT
+from benchmarks.random_problems import random_case
+from benchmarks.smooth_problems import FRESH
+
+RUNS = Path(__file__).parent / "runs"
+PAPER_FIGURES = {"P1": 6e-3, "P3": 2e-2, "P4": 2e-2, "P5": 1e-2, "P6": 1e-2}
+
+
+class Suite(NamedTuple):
+    cases: list
+    options: dict
+    seeds: tuple = (0, 1, 2)
+    targets: dict | None = None
+
+
+WITH_AND_WITHOUT_V = [CASES[name] for name in ("P3", "P6", "S1", "S3")]
+SUITES = {
+    "targets": Suite(list(CASES.values()), {"time_limit": 60}),
+    "short": Suite(list(CASES.values()), {"time_limit": 1, "tol": 0}, seeds=(0, 1)),
+    "rmsprop": Suite(
+        [CASES[name] for name in PAPER_FIGURES],
+        {"method": "rmsprop", "time_limit": 60},
+        targets=PAPER_FIGURES,
+    ),
+    "fresh": Suite(FRESH, {"time_limit": 60, "tol": 1e-6}, seeds=(0,)),
+    "random": Suite([random_case(seed) for seed in range(20)], {"time_limit": 60}, seeds=(0,)),
+    "octant": Suite([OCTANT], {"time_limit": 60}),
+    "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
+    "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
+}
+
+
+def measure(case, seed, options, target):
+    problem, spread = case.state(), case.spread()
+    options = {"tol": target * spread} | options
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = isn.solve(problem, seed=seed, verbose=0, **options)
+    return {
+        "case": case.name,
+        "seed": seed,
+        "seconds": time.perf_counter() - start,
+        "target": target,
+        "error": case.error(solution),
+        "estimate": solution.error_estimate / spread,
+        "tol": options["tol"] / spread,
+        "spread": spread,
+        "estimate_seconds": solution.history["estimate_seconds"][-1],
+        "status": solution.status,
+        "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+    }
+
+
+def read_runs(suite):
+    path = RUNS / f"{suite}.jsonl"
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def table(runs):
+    lines = ["| case | target | error | estimate | seconds | converged |", "|---" * 6 + "|"]
+    medians = []
+    for name in dict.fromkeys(run["case"] for run in runs):
+        own = [run for run in runs if run["case"] == name]
+        error, estimate, seconds = (
+            np.median([r[k] for r in own]) for k in ("error", "estimate", "seconds")
+        )
+        converged = sum(run["status"] == "converged" for run in own)
+        medians.append(error)
+        lines.append(
+            f"| {name} | {own[0]['target']:.0e} | {error:.1e} | {estimate:.1e} | {seconds:.1f} "
+            f"| {converged}/{len(own)} |"
+        )
+    peak = max(run["peak_gb"] for run in runs)
+    summary = f"median error {np.median(medians):.1e}, worst {max(medians):.1e}, peak {peak:.2f} GB"
+    return "\n".join([*lines, "", summary])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=list(SUITES))
+    parser.add_argument("cases", nargs="*")
+    arguments = parser.parse_args()
+    suite = SUITES[arguments.suite]
+    done = {(run["case"], run["seed"]) for run in read_runs(arguments.suite)}
+    RUNS.mkdir(exist_ok=True)
+    for seed in suite.seeds:
+        for case in suite.cases:
+            if (case.name, seed) not in done and case.name in (arguments.cases or [case.name]):
+                target = suite.targets[case.name] if suite.targets else case.target
+                line = json.dumps(measure(case, seed, suite.options, target))
+                with open(RUNS / f"{arguments.suite}.jsonl", "a") as file:
+                    print(line, file=file)
+    print(table(read_runs(arguments.suite)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""Runs infsup_tf, DeepXDE and jinns in turn on one core, then writes a table and plots.
+
+    python -m benchmarks.peers.compare [--solvers jinns ...] [--core 1]
+
+Each peer tries every one of its settings on each case, and the best is run on three
+seeds. Finished runs are kept in benchmarks/runs/peers and are not repeated.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.cases import CASES
+from benchmarks.peers.statements import STATEMENTS
+
+HERE = Path(__file__).parent
+RUNS = HERE.parent / "runs"
+SECONDS, TUNING_SECONDS, SEEDS = 30, 15, (0, 1, 2)
+REQUIREMENTS = {"deepxde": ["torch==2.13.0", "deepxde==1.15.0"], "jinns": ["jinns==1.10.2"]}
+SETTINGS = {
+    "infsup_tf": [{}],
+    "deepxde": [
+        {"layers": [32, 32, 32], "activation": "tanh", "points": 1000, "boundary_weight": 100},
+        {"layers": [24, 24], "activation": "sin", "points": 1000, "boundary_weight": 10},
+        {"layers": [64], "activation": "sin", "points": 2000, "boundary_weight": 100},
+    ],
+    "jinns": [
+        {
+            "layers": [20, 20],
+            "activation": "tanh",
+            "points": 1500,
+            "boundary_weight": 10,
+            "ridge": 1e-3,
+        },
+        {
+            "layers": [16, 16],
+            "activation": "tanh",
+            "points": 1000,
+            "boundary_weight": 1,
+            "ridge": 1e-5,
+        },
+        {"layers": [64], "activation": "sin", "points": 1000, "boundary_weight": 10, "ridge": 1e-6},
+    ],
+}
+
+
+def interpreter(solver):
+    if solver not in REQUIREMENTS:
+        return sys.executable
+    home = HERE.parent / ".peers" / solver
+    if not home.exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "-q", *REQUIREMENTS[solver]], check=True)
+    return home / "bin/python"
+
+
+def run(solver, case, choice, seed, seconds):
+    """The (seconds, error) rows of one run."""
+    output = RUNS / "peers" / f"{solver}-{case}-setting{choice}-seed{seed}-{seconds}s.json"
+    if not output.exists():
+        output.parent.mkdir(parents=True, exist_ok=True)
+        job = {"case": case, "setting": SETTINGS[solver][choice], "seed": seed, "seconds": seconds}
+        job |= {"reference": str(RUNS / "references" / f"{case}.npz"), "output": str(output)}
+        environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(HERE.parent.parent)}
+        command = [interpreter(solver), HERE / f"run_{solver}.py", json.dumps(job)]
+        subprocess.run(command, check=True, env=environment, stdout=subprocess.DEVNULL)
+    return json.loads(output.read_text())
+
+
+def tuned_runs(solver, case):
+    choices = range(len(SETTINGS[solver]))
+    best = (
+        0
+        if len(choices) == 1
+        else min(choices, key=lambda c: run(solver, case, c, 9, TUNING_SECONDS)[-1][1])
+    )
+    return [run(solver, case, best, seed, SECONDS) for seed in SEEDS]
+
+
+def final_error(runs):
+    return np.median([rows[-1][1] for rows in runs])
+
+
+def seconds_to_reach(runs, error):
+    return np.median([next((t for t, e in rows if e <= error), np.inf) for rows in runs])
+
+
+def table(traces):
+    lines = ["| case | infsup_tf | DeepXDE | ratio | jinns | seconds to jinns's error |"]
+    lines.append("|---" * 6 + "|")
+    for case, runs in traces.items():
+        ours, deepxde, jinns = (final_error(runs[solver]) for solver in SETTINGS)
+        cells = [f"{value:.1e}" for value in (ours, deepxde, deepxde / ours, jinns)]
+        reached = seconds_to_reach(runs["infsup_tf"], jinns)
+        lines.append(f"| {case} | {' | '.join(cells)} | {reached:.1f} |")
+    return "\n".join(lines)
+
+
+def plot(traces):
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    for frame, (case, runs) in zip(figure.subplots(2, 4).flat, traces.items(), strict=True):
+        for colour, solver in enumerate(SETTINGS):
+            for seed, rows in enumerate(runs[solver]):
+                frame.loglog(*np.array(rows).T, f"C{colour}", label=None if seed else solver)
+        frame.set(title=case, xlabel="seconds", ylabel="relative L² error", xlim=(0.1, 40))
+    figure.axes[0].legend()
+    return figure
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--solvers", nargs="+", default=list(SETTINGS), choices=list(SETTINGS))
+    parser.add_argument("--core", type=int, default=0)
+    options = parser.parse_args()
+    os.sched_setaffinity(0, {options.core})
+    (RUNS / "references").mkdir(parents=True, exist_ok=True)
+    for name in STATEMENTS:
+        if not (path := RUNS / "references" / f"{name}.npz").exists():
+            points, values = CASES[name].reference()
+            np.savez(path, points=points, values=values)
+    traces = {case: {s: tuned_runs(s, case) for s in options.solvers} for case in STATEMENTS}
+    if set(options.solvers) == set(SETTINGS):
+        print(table(traces))
+        plot(traces).savefig(HERE.parent.parent / "docs/images/peers.png", dpi=80)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""One run of `solve`, with no tolerance, so that it uses all its time."""
+
+import keras
+from stopwatch import Trace
+
+import infsup_tf as isn
+from benchmarks.cases import CASES
+
+trace = Trace()
+
+
+class Record(keras.callbacks.Callback):
+    def on_epoch_end(self, epoch, logs=None):
+        trace.record(self.model.fields()[0].values)
+
+
+problem = CASES[trace.job["case"]].state()
+limit = trace.job["seconds"] - trace.seconds
+solution = isn.solve(
+    problem, tol=0, time_limit=limit, seed=trace.job["seed"], callbacks=[Record()], verbose=0
+)
+trace.record(solution, force=True)
+trace.write()

@@ -1,0 +1,72 @@
+"""The smooth cases, written so that NumPy, PyTorch and JAX can all evaluate them.
+
+Each is -div(q grad u) = f on a cube. Functions take the array module `xp` and a list
+of coordinates, so they serve one point or a batch alike.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+PI = math.pi
+
+
+@dataclass(frozen=True)
+class Statement:
+    dim: int
+    lower: float
+    residual: Callable[..., Any]  # (xp, x, u, gradient, laplacian)
+    dirichlet: Callable[..., Any]  # (xp, x)
+    insulated_sides: bool = False  # Dirichlet on the two x0 faces only
+    upper: float = 1.0
+
+
+def _squared(x):
+    return sum(xi * xi for xi in x)
+
+
+def _cosines(xp, x):
+    return math.prod(xp.cos(PI / 2 * xi) for xi in x)
+
+
+def _sines(xp, x):
+    return sum(xp.sin(PI / 2 * xi) for xi in x)
+
+
+def _bump(xp, x):
+    return xp.exp(-100 * _squared([xi - 0.5 for xi in x]))
+
+
+def _poisson(dim, lower, source, dirichlet):
+    return Statement(dim, lower, lambda xp, x, u, du, lap: lap + source(xp, x), dirichlet)
+
+
+STATEMENTS = {
+    "P1": _poisson(5, -1.0, lambda xp, x: 5 * PI**2 / 4 * _cosines(xp, x), _cosines),
+    "P2": _poisson(3, -1.0, lambda xp, x: 3 * PI**2 / 4 * _cosines(xp, x), _cosines),
+    "P5": Statement(
+        5,
+        0.0,
+        lambda xp, x, u, du, lap: sum(x) * (lap - 12) + sum(du),
+        lambda xp, x: 1 + _squared(x),
+    ),
+    "P6": Statement(
+        5,
+        0.0,
+        lambda xp, x, u, du, lap: (1 + u) ** 2 * lap + 2 * (1 + u) * _squared(du),
+        lambda xp, x: x[0],
+        insulated_sides=True,
+    ),
+    "S1": _poisson(
+        5,
+        -1.0,
+        lambda xp, x: (10 + 2 * _squared(x)) / (1 + _squared(x)) ** 3,
+        lambda xp, x: 1 / (1 + _squared(x)),
+    ),
+    "S2": _poisson(5, 0.0, lambda xp, x: PI**2 / 4 * _sines(xp, x), _sines),
+    "S3": Statement(2, 0.0, lambda xp, x, u, du, lap: lap + 6 * xp.exp(u), lambda xp, x: 0 * x[0]),
+    "S7": _poisson(
+        3, 0.0, lambda xp, x: (600 - 40000 * _squared([xi - 0.5 for xi in x])) * _bump(xp, x), _bump
+    ),
+}

@@ -1,0 +1,39 @@
+"""The clock that every solver runs against. Time spent measuring the error is not counted."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+class Trace:
+    """Reads the job from the command line, records (seconds, error), and writes the result."""
+
+    def __init__(self):
+        self.job = json.loads(sys.argv[1])
+        reference = np.load(self.job["reference"])
+        self.points, self._values = reference["points"], reference["values"]
+        self.rows = []
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self):
+        return time.perf_counter() - self._start
+
+    @property
+    def expired(self):
+        return self.seconds > self.job["seconds"]
+
+    def record(self, predict, force=False):
+        now = self.seconds
+        if force or not self.rows or now > 1.15 * self.rows[-1][0]:
+            difference = np.ravel(predict(self.points)) - self._values
+            self.rows.append(
+                (now, float(np.linalg.norm(difference) / np.linalg.norm(self._values)))
+            )
+            self._start += self.seconds - now
+
+    def write(self):
+        with open(self.job["output"], "w") as file:
+            json.dump(self.rows, file)

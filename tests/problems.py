@@ -1,0 +1,32 @@
+"""Problems and measures that several test files use."""
+
+import numpy as np
+
+import infsup_tf as isn
+
+SQUARE = isn.Box([0, 0], [1, 1])
+
+
+def everything():
+    plate = isn.Box([10, 0], [14, 2]) - isn.Ball([11, 1], 0.3, name="hole")
+    a = isn.Piecewise([(isn.Polygon([(12.5, 0.5), (13.5, 0.5), (13, 1.5)]), 8.0)], otherwise=2.0)
+    boundary = [isn.Dirichlet(310, on="hole"), isn.Dirichlet(300, on="x0+"), isn.Neumann(0)]
+    return isn.Problem(plate, isn.Elliptic(a=a, f=lambda x: np.cos(x[:, 1])), boundary)
+
+
+def parabola(dim=1):
+    def exact(x):
+        return np.exp(x[:, 0]) + (x**2).sum(axis=1)
+
+    equation = isn.Poisson(lambda x: -np.exp(x[:, 0]) - 2 * dim)
+    return isn.Problem(isn.Box([0] * dim, [1] * dim), equation, isn.Dirichlet(exact), exact)
+
+
+def error_of(solution, exact):
+    """Relative to u minus its mean."""
+    x = solution.domain.sample_interior(4000, seed=99, sampling="random")
+    return np.sqrt(np.mean((solution(x) - exact(x)) ** 2)) / exact(x).std()
+
+
+def quiet_solve(problem, **options):
+    return isn.solve(problem, **({"seed": 0, "verbose": 0} | options))

@@ -1,0 +1,151 @@
+"""Every hand-written derivative against TensorFlow's tapes."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import infsup_tf as isn
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.keras_models import build_perceptron, dense_layers
+from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.singular import SingularTerm, Sources
+from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes
+from infsup_tf.training.formulation import formulate
+from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.workers import Workers
+from tests.problems import SQUARE
+
+KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
+
+
+def random_metric(kind, rng, count, dim):
+    root = rng.normal(size=(count, dim, dim))
+    return root @ root.transpose(0, 2, 1) if kind == "metric" else None
+
+
+def assert_term_matches_tapes(term, y, kind, rng):
+    channels = Channels(kind, y.shape[1], random_metric(kind, rng, *y.shape))
+    jet, pullback = term.jet(y, channels, {})
+    taped = taped_jet(term.tensor, tf.constant(y), channels).numpy()
+    np.testing.assert_allclose(jet, taped, atol=1e-11 * abs(taped).max())
+
+    cotangent, direction = rng.normal(size=jet.shape), rng.normal(size=len(term.parameters))
+    jacobian = np.full((len(y), len(direction)), np.nan)
+    pullback(cotangent, jacobian)
+    ahead, behind = (term.with_parameters(term.parameters + h * direction) for h in (1e-6, -1e-6))
+    change = (ahead.jet(y, channels, {})[0] - behind.jet(y, channels, {})[0]) / 2e-6
+    expected = (change * cotangent).sum(axis=(0, 2))
+    np.testing.assert_allclose(jacobian @ direction, expected, atol=1e-6 * abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(8))
+def test_perceptron(kind, seed):
+    rng = np.random.default_rng(seed)
+    sizes = [1 + seed % 3, *rng.integers(2, 6, seed % 4), 1 + seed % 2]
+    names = [*rng.choice(["tanh", "sin", "sigmoid", "exp"], len(sizes) - 2), None]
+    shapes = zip(sizes, sizes[1:], names, strict=False)
+    layers = [
+        Layer(rng.normal(size=(i, o)) / 2, rng.normal(size=o) / 2, name) for i, o, name in shapes
+    ]
+    anchors, curvature = rng.normal(size=(2, *layers[0].kernel.shape)) / 3
+    layers[0] = layers[0]._replace(
+        anchors=anchors if seed > 1 else None, curvature=curvature if seed > 3 else None
+    )
+    assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), kind, rng)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_corner_and_hole_terms(kind):
+    domain = SQUARE - isn.Polygon([(0.2, 0.2), (0.5, 0.3), (0.3, 0.5)]) - isn.Ball([0.7, 0.7], 0.1)
+    boundary = [isn.Dirichlet(1, on="x1+"), isn.Neumann(0, on="x1-"), isn.Dirichlet(0)]
+    collocation = formulate(isn.Problem(domain, isn.Elliptic(a=[[2, 0.5], [0.5, 1]]), boundary))
+    rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
+    term = term.with_parameters(rng.normal(size=len(term.parameters)))
+    assert_term_matches_tapes(
+        term, collocation.scaling.inputs(domain.sample_interior(9, 0)), kind, rng
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dim", [2, 3, 4])
+def test_point_sources(kind, dim):
+    rng = np.random.default_rng(dim)
+    term = SingularTerm(
+        [Sources(1, rng.uniform(2, 3, (dim, 3)), np.ones(3))], 2, rng.normal(size=3)
+    )
+    y = rng.uniform(size=(6, dim))
+    assert_term_matches_tapes(term, y, kind, rng)
+    assert abs(term.jet(y, Channels("laplacian", dim), {})[0][-1]).max() < 1e-14
+
+
+@pytest.mark.parametrize("kind", ["value", "laplacian", "metric"])
+def test_any_keras_model(kind):
+    inputs = keras.Input((2,), dtype="float64")
+    hidden = keras.layers.Dense(2, "softplus", dtype="float64")(inputs)
+    model = keras.Model(inputs, keras.layers.Dense(1, dtype="float64")(hidden * inputs))
+    assert dense_layers(model) is None
+    rng = np.random.default_rng(0)
+    assert_term_matches_tapes(
+        snapshot(model, np.array([1.0, 2.0])), rng.normal(size=(5, 2)), kind, rng
+    )
+
+
+def test_a_layer_applied_twice_is_not_taken_for_a_chain():
+    inputs, shared = keras.Input((2,)), keras.layers.Dense(2, "tanh")
+    assert dense_layers(keras.Model(inputs, keras.layers.Dense(1)(shared(shared(inputs))))) is None
+    assert len(dense_layers(keras.Model(inputs, keras.layers.Dense(1)(shared(inputs))))) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "count", "activation"),
+    [
+        *((kind, 11, "tanh") for kind in KINDS),
+        ("laplacian", 1999, "sine"),
+        ("metric", 1999, "tanh"),
+    ],
+)
+def test_tuned_path_agrees_with_tapes(kind, count, activation):
+    """The large samples run in compiled chunks, the last of them padded."""
+    rng = np.random.default_rng(count)
+    model, stretch = (
+        build_perceptron([3, 48, 20, 2], activation, "float64", rng, "u"),
+        rng.uniform(1, 2, 3),
+    )
+    metric = random_metric(kind, rng, count, 3)
+    channels = Channels(kind, 3, metric if metric is None else tf.constant(metric), keras.ops)
+    y, cotangent = (
+        tf.constant(rng.normal(size=(count, 3))),
+        tf.constant(rng.normal(size=(channels.count, count, 2))),
+    )
+
+    def run(differentiate):
+        jet, pullback = differentiate(y, channels)
+        return [jet, *pullback(cotangent)]
+
+    tuned, taped = (
+        tf.function(run, autograph=False)(way(model, stretch))
+        for way in (ForwardPropagation, NestedTapes)
+    )
+    for ours, theirs in zip(tuned, taped, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12 * abs(theirs.numpy()).max())
+
+
+@pytest.mark.parametrize("shape", [(30, 7), (7, 30)])
+def test_normal_equations_in_either_space(shape):
+    rng = np.random.default_rng(0)
+    jacobian, r, weights = (
+        rng.normal(size=shape),
+        rng.normal(size=shape[0]),
+        rng.uniform(1, 2, shape[1]),
+    )
+    stacked = np.vstack([jacobian, np.diag(np.sqrt(0.3 * weights))])
+    expected = np.linalg.lstsq(stacked, np.r_[-r, np.zeros(shape[1])], rcond=None)[0]
+    with Workers() as workers:
+        system = NormalEquations(jacobian, workers, lambda norms: weights)
+    assert system.in_point_space == (shape[0] < shape[1])
+    np.testing.assert_allclose(system.solver(0.3)(r), expected, atol=1e-12)

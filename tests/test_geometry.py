@@ -1,0 +1,157 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import kstest
+
+from infsup_tf import Ball, Box, Polygon
+from infsup_tf.geometry.clustering import ClusteredRegion, Focus, reentrant_edges
+from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.geometry.unit_points import UnitPoints
+
+PI = math.pi
+LENS = 2 * PI / 3 - math.sqrt(3) / 2
+L_VERTICES = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
+FICHERA = Box([-1] * 3, [1] * 3) - Box([0] * 3, [1] * 3)
+
+# name: (domain, volume, area, relative tolerance)
+KNOWN = {
+    "interval": (Box([1], [4]), 3, 2, 1e-12),
+    "two intervals": (Box([0], [4]) - Ball([2], 1), 2, 4, 1e-12),
+    "5-D box": (Box([0] * 5, [1, 2, 1, 1, 3]), 6, 46, 1e-12),
+    "4-D ball": (Ball([1] * 4, 2), 8 * PI**2, 16 * PI**2, 1e-12),
+    "polygon": (Polygon(L_VERTICES), 3, 8, 1e-12),
+    "clockwise polygon": (Polygon(L_VERTICES[::-1]), 3, 8, 1e-12),
+    "cut along faces": (Box([-1, -1], [1, 1]) - Box([0, 0], [1, 1]), 3, 8, 1e-12),
+    "boxes that touch": (Box([0, 0], [0.1 + 0.2, 1]) | Box([0.3, 0], [1, 0.5]), 0.65, 4, 1e-12),
+    "a box twice": (Box([0, 0], [1, 2]) | Box([0, 0], [1, 2]), 2, 6, 1e-12),
+    "lens": (Ball([0, 0], 1) & Ball([1, 0], 1), LENS, 4 * PI / 3, 1e-12),
+    "two discs": (Ball([0, 0], 1) | Ball([1, 0], 1), 2 * PI - LENS, 8 * PI / 3, 1e-12),
+    "tangent hole": (Box([0, 0], [4, 4]) - Ball([2, 1], 1), 16 - PI, 16 + 2 * PI, 1e-12),
+    "far and small": (
+        Box([1e3, 1e3], [1e3 + 1e-3] * 2) - Ball([1e3] * 2, 5e-4),
+        1e-6 * (1 - PI / 16),
+        1e-3 * (3 + PI / 4),
+        1e-6,
+    ),
+    "octant removed": (FICHERA, 7, 24, 1e-12),
+    "stacked cubes": (Box([0] * 3, [2] * 3) | Box([0, 0, 2], [1, 1, 3]), 9, 28, 1e-12),
+    "half ball": (Ball([0] * 3, 1) & Box([0, -2, -2], [2] * 3), 2 * PI / 3, 3 * PI, 2e-3),
+    "cavity": (Box([-1] * 3, [1] * 3) - Ball([0] * 3, 0.5), 8 - PI / 6, 24 + PI, 1e-12),
+}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_measures(name):
+    domain, volume, area, tolerance = KNOWN[name]
+    assert domain.volume == pytest.approx(volume, rel=tolerance)
+    assert domain.area == pytest.approx(area, rel=tolerance)
+    assert domain.sample_boundary(333, seed=0).weights.sum() == pytest.approx(domain.area)
+
+
+def assert_divergence_theorem(domain, tolerance):
+    def field(x):
+        return np.exp((x - domain.middle) / domain.half_widths / 2)
+
+    points, normals, weights = domain.sample_boundary(2**14, seed=1)
+    outflow = weights @ (field(points) * normals).sum(axis=1)
+    divergence = (field(domain.sample_interior(2**14, seed=1)) / domain.half_widths / 2).sum(axis=1)
+    assert outflow == pytest.approx(domain.volume * divergence.mean(), rel=tolerance)
+    np.testing.assert_allclose(np.linalg.norm(normals, axis=1), 1)
+    assert domain.contains(points).all()
+    step = 1e-6 * domain.half_widths.max() * normals
+    assert (
+        domain.contains(points + step).mean() < 2e-3
+        and domain.contains(points - step).mean() > 0.998
+    )
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_divergence_theorem(name):
+    assert_divergence_theorem(KNOWN[name][0], 5e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_divergence_theorem_on_random_combinations(seed):
+    rng, dim = np.random.default_rng(seed), 2 + seed % 2
+
+    def shape():  # on a coarse grid, so that faces coincide often
+        corner = rng.integers(0, 4, dim) / 2
+        return (
+            Ball(corner, 0.5)
+            if rng.uniform() < 0.4
+            else Box(corner, corner + rng.integers(1, 3, dim) / 2)
+        )
+
+    domain = ((Box([0] * dim, [1.5] * dim) | shape()) - shape() - shape() | shape()) & Ball(
+        [1] * dim, 1.3
+    )
+    assert_divergence_theorem(domain, 1e-2)
+
+
+def test_overlap_of_a_union_is_not_sampled_twice():
+    x = (Box([0], [2]) | Box([1], [3])).sample_interior(4000, seed=0, sampling="random")
+    assert kstest(x[:, 0] / 3, "uniform").pvalue > 0.01
+
+
+def test_small_hole_gets_many_points_with_small_weights():
+    points, _, weights = (Box([-1, -1], [1, 1]) - Ball([0, 0], 1e-4)).sample_boundary(500, seed=0)
+    on_hole = np.linalg.norm(points, axis=1) < 1e-3
+    assert on_hole.sum() >= 25
+    assert weights[on_hole].sum() == pytest.approx(2 * PI * 1e-4)
+
+
+def test_sobol_points_integrate_better_than_random_ones():
+    def error(sampling):
+        samples = (
+            Box([0] * 3, [1] * 3).sample_interior(1024, s, sampling=sampling) for s in range(8)
+        )
+        return np.median([abs(x.prod(axis=1).mean() - 1 / 8) for x in samples])
+
+    assert error("sobol") < error("random") / 10
+
+
+def test_seeds():
+    domain = KNOWN["lens"][0]
+    np.testing.assert_array_equal(domain.sample_interior(9, 1), domain.sample_interior(9, 1))
+    assert not np.array_equal(domain.sample_interior(9, 1), domain.sample_interior(9, 2))
+
+
+def test_faces_that_were_cut_away_are_outside():
+    domain = KNOWN["cut along faces"][0]
+    assert domain.contains([[1, 0.5], [1, 1], [0, 0], [1, 0], [0, 0.5]]).tolist() == [0, 0, 1, 1, 1]
+
+
+def test_high_dimensions_stay_finite():
+    for domain in (Ball([0] * 1000, 1), Box([0] * 1000, [10] * 1000)):
+        points, normals, _ = domain.sample_boundary(16, seed=0)
+        assert (
+            math.isfinite(domain.log_volume)
+            and domain.contains(domain.sample_interior(16, 0)).all()
+        )
+        assert domain.contains(points).all() and not domain.contains(points + 1e-3 * normals).any()
+
+
+def test_quadrature_on_a_curved_domain():
+    x, weights = interior_rule(Box([-1, -1], [1, 1]) - Ball([0, 0], 0.5), 0)
+    assert weights @ (x**2).sum(axis=1) == pytest.approx(
+        (8 / 3 - PI / 32) / (4 - PI / 4), rel=1e-11
+    )
+
+
+def test_partition_finds_an_interface_on_a_hidden_face():
+    right = Box([1, 0], [3, 1])
+    partition = Partition(Box([0, 0], [1, 1]) | right, [[right]])
+    np.testing.assert_allclose(partition.volume_shares, [2 / 3, 1 / 3])
+    assert [p.patch.length for p in partition.surface.pieces if p.outer == 0 or p.outer == 1] == [1]
+
+
+def test_clustered_points_keep_integrals_unbiased():
+    edges = reentrant_edges(FICHERA)
+    assert len(edges) == 3
+    foci = [*edges, Focus(np.zeros(3), np.zeros(3), 1e-3, 0.5)]
+    x, weights = ClusteredRegion(FICHERA, foci).draw(2**15, UnitPoints(4, 0), 1)
+    near = np.linalg.norm(x[0], axis=1) < 0.3
+    assert near.mean() > 0.08
+    assert weights[0] @ near == pytest.approx(4 / 3 * PI * 0.027 / 8, rel=0.03)

@@ -1,0 +1,57 @@
+"""The public names, the direction of imports, and the code in the docs and examples."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import infsup_tf as isn
+
+ROOT = Path(__file__).parent.parent
+LAYERS = ["errors", "arguments", "geometry", "problem", "networks", "training", "solution"]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+def test_released_names_are_still_there():
+    names = """Ball Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux InfSupNet Neumann
+    NonlinearDiffusion Piecewise Poisson Polygon Problem ProblemError Residual Robin Solution
+    catalog load solve"""
+    assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
+
+
+@pytest.mark.parametrize("layer", LAYERS[2:])
+def test_imports_run_one_way(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    if layer == "networks":
+        allowed.remove("problem")
+    for path in (ROOT / "infsup_tf" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
+                assert top != "infsup_tf" or rest[0] in allowed, path
+                assert layer != "geometry" or top not in ("tensorflow", "keras"), path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, names)
+    for value in names.values():
+        if isinstance(value, isn.Solution):
+            assert value.error_estimate < 0.2
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(script, tmp_path, monkeypatch):
+    """Each example asserts its own result."""
+    monkeypatch.chdir(tmp_path)
+    assert "assert " in script.read_text()
+    runpy.run_path(str(script), run_name="__main__")

@@ -1,0 +1,167 @@
+import json
+import resource
+import signal
+import zipfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import infsup_tf as isn
+from tests.problems import everything, parabola, quiet_solve
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(rich_solution, tmp_path):
+    rich_solution.save(tmp_path / "u.isn")
+    return tmp_path / "u.isn"
+
+
+def test_round_trip(rich_solution, saved, tmp_path):
+    loaded, x = isn.load(saved), rich_solution.domain.sample_interior(50, 0)
+    for name in ("__call__", "gradient", "multiplier"):
+        np.testing.assert_array_equal(getattr(loaded, name)(x), getattr(rich_solution, name)(x))
+    assert str(loaded) == str(rich_solution)
+    np.testing.assert_equal(loaded.history, rich_solution.history)
+    with pytest.raises(ValueError, match=r"load\(path, problem\)"):
+        loaded.residual(x)
+    loaded.save(tmp_path / "again.isn")
+    assert (tmp_path / "again.isn").read_bytes() == saved.read_bytes()
+    np.testing.assert_array_equal(
+        isn.load(saved, everything()).residual(x), rich_solution.residual(x)
+    )
+    with pytest.raises(isn.ProblemError, match="another problem"):
+        isn.load(saved, parabola(2))
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def test_damaged_files(saved):
+    whole = saved.read_bytes()
+    flipped = bytearray(whole)
+    flipped[200] ^= 1
+    for content in [
+        flipped,
+        *(whole[:size] for size in (0, 3, 100, len(whole) // 2, len(whole) - 5)),
+    ]:
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            isn.load(saved)
+
+
+def test_foreign_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("hello")
+    np.savez(tmp_path / "arrays.npz", a=1)
+    for name in ("notes.txt", "arrays.npz", "."):
+        with pytest.raises(ValueError, match="not an infsup_tf file"):
+            isn.load(tmp_path / name)
+
+
+def test_newer_version(saved):
+    def bump(members):
+        members["infsup_tf.json"] = json.dumps(
+            json.loads(members["infsup_tf.json"]) | {"version": 99}
+        )
+
+    rewrite(saved, bump)
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        isn.load(saved)
+
+
+def test_a_pickled_array_is_not_loaded(saved, tmp_path):
+    np.save(tmp_path / "object.npy", np.array([{}], object))
+    rewrite(
+        saved, lambda members: members.update({"0.npy": (tmp_path / "object.npy").read_bytes()})
+    )
+    with pytest.raises(ValueError, match="allow_pickle"):
+        isn.load(saved)
+
+
+def test_other_peoples_folders_are_left_alone(rich_solution, tmp_path):
+    rich_solution.export(tmp_path / "ours")
+    rich_solution.export(tmp_path / "ours")
+    (tmp_path / "ours" / "thesis.tex").write_text("years of work")
+    with pytest.raises(FileExistsError):
+        rich_solution.export(tmp_path / "ours")
+    with pytest.raises(FileExistsError):
+        rich_solution.export(tmp_path)
+    with pytest.raises(IsADirectoryError):
+        rich_solution.save(tmp_path / "ours")
+    with pytest.raises(ValueError, match="not an infsup_tf file"):
+        quiet_solve(parabola(), checkpoint=tmp_path / "ours" / "thesis.tex")
+    assert (tmp_path / "ours" / "thesis.tex").read_text() == "years of work"
+
+
+@contextmanager
+def full_disk():
+    """Every write beyond a file's first kilobyte fails."""
+    limits, handler = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+def test_a_full_disk_leaves_the_previous_files_whole(rich_solution, saved, tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    rich_solution.export(tmp_path / "export")
+    other = quiet_solve(parabola(), max_steps=8, tol=0, checkpoint=tmp_path / "run")
+    before = contents()
+    for write in (
+        lambda: other.save(saved),
+        lambda: other.export(tmp_path / "export"),
+        lambda: quiet_solve(parabola(), tol=0, checkpoint=tmp_path / "run"),
+    ):
+        with pytest.raises((OSError, tf.errors.OpError)), full_disk():
+            write()
+    assert contents() == before
+
+
+def test_solution_of_format_1():
+    expected = json.loads((FIXTURES / "expected-1.json").read_text())
+    solution = isn.load(FIXTURES / "solution-1.isn", everything())
+    np.testing.assert_allclose(solution(expected["x"]), expected["u"], rtol=1e-10)
+    np.testing.assert_allclose(solution.gradient(expected["x"]), expected["gradient"], atol=1e-7)
+    assert (
+        solution.error_estimate == expected["error_estimate"]
+        and solution.status == expected["status"]
+    )
+    assert isn.load(FIXTURES / "own-network-1.isn")([0.5]) == pytest.approx(
+        np.exp(0.5) + 0.25, rel=1e-5
+    )
+
+
+def test_keras_model_of_format_1():
+    model = keras.saving.load_model(FIXTURES / "model-1.keras", custom_objects={"problem": parabola()})
+    assert float(model([[0.5]])[0, 0]) == pytest.approx(2.229432, rel=1e-5)
+    model.fit(steps_per_epoch=1, verbose=0)
+    assert int(model.u_optimizer.iterations) == 16
+
+
+@pytest.mark.parametrize(("method", "steps"), [("newton", 8), ("rmsprop", 500)])
+def test_checkpoint_of_format_1(method, steps, tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / f"{method}-1.checkpoint").read_bytes())
+    solution = quiet_solve(
+        parabola(), method=method, tol=0, max_steps=2 * steps, checkpoint=tmp_path / "run"
+    )
+    assert solution.history["step"] == [steps, 2 * steps]
+    assert solution([0.5]) == pytest.approx(np.exp(0.5) + 0.25, rel=1e-2)
