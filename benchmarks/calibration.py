@@ -25,7 +25,6 @@ frame.fill_between(line, line / 3, line * 3, color="0.88", zorder=0, label="with
 frame.set(xlabel="true relative L² error", ylabel="error_estimate")
 frame.legend()
 figure.savefig(Path(__file__).parent.parent / "docs/images/calibration.png", dpi=90)
-print(
-    f"{len(ratios)} runs, {np.mean(np.array(ratios) < 3):.1%} within 3 times, worst {max(ratios):.1f}"
-)
+within = np.mean(np.array(ratios) < 3)
+print(f"{len(ratios)} runs, {within:.1%} within 3 times, worst {max(ratios):.1f}")
 print(f'"converged" with an error above 3 tol: {wrong}')

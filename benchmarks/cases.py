@@ -280,5 +280,8 @@ _CASES = [
 ]
 CASES = {case.name: case for case in _CASES}
 OCTANT = OctantCase(
-    "octant", lambda: isn.Problem(cube(-1, 3) - cube(0, 3), isn.Poisson(1), isn.Dirichlet(0)), None, 1e-4
+    "octant",
+    lambda: isn.Problem(cube(-1, 3) - cube(0, 3), isn.Poisson(1), isn.Dirichlet(0)),
+    None,
+    1e-4,
 )

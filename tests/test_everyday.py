@@ -53,6 +53,23 @@ def test_a_fin_a_hundred_times_longer_than_thick():
     assert error_of(solution, exact) < 1e-5
 
 
+def test_the_ends_of_a_long_strip():
+    def exact(x):
+        n, from_end = np.arange(1, 200, 2)[:, None] * PI, 50 - abs(x[:, 0] - 50)
+        ends = (4 / n**3 * np.sin(n * x[:, 1]) * np.exp(-n * from_end)).sum(axis=0)
+        return x[:, 1] * (1 - x[:, 1]) / 2 - ends
+
+    strip = isn.Problem(isn.Box([0, 0], [100, 1]), isn.Poisson(1), isn.Dirichlet(0))
+    assert error_of(quiet_solve(strip, tol=1e-3, max_steps=200), exact) < 3e-3
+
+
+@pytest.mark.parametrize(("origin", "size", "dim"), [(0, 1e-6, 2), (5000, 1, 2), (5000, 1, 3)])
+def test_isclose_selects_one_side_in_any_units(origin, size, dim):
+    boundary = [isn.Dirichlet(0, on=lambda x: np.isclose(x[:, 0], origin)), isn.Neumann(0)]
+    problem = isn.Problem(isn.Box([origin] * dim, [origin + size] * dim), isn.Poisson(2), boundary)
+    assert error_of(quiet_solve(problem), lambda x: size**2 - (origin + size - x[:, 0]) ** 2) < 1e-5
+
+
 def first_exponents(problem):
     return {tuple(w.point.round(6).tolist()): w.exponents[0] for w in find_wedges(problem)}
 

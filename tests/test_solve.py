@@ -168,6 +168,11 @@ def test_a_constant_solution(value):
     assert solution.status == "converged" and solution([0.2, 0.7]) == pytest.approx(value, abs=1e-7)
 
 
+def test_the_first_networks_stay_small_in_high_dimensions():
+    solution = quiet_solve(parabola(40), max_steps=1)
+    assert len(solution._u.parameters) < 1000
+
+
 def test_no_global_state_changes():
     import random
 

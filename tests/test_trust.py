@@ -6,7 +6,7 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
-from tests.problems import SQUARE, parabola, quiet_solve
+from tests.problems import SQUARE, error_of, parabola, quiet_solve
 
 
 @pytest.mark.parametrize("name", ["P1", "P4", "P6", "S1", "E7", "E8"])
@@ -34,6 +34,28 @@ def test_a_problem_with_no_solution_never_converges(state, seed):
     with pytest.warns(isn.ConvergenceWarning):
         solution = quiet_solve(state(), tol=1e-2, seed=seed, max_steps=120)
     assert solution.status != "converged" and solution.error_estimate > 0.02
+
+
+@pytest.mark.filterwarnings("ignore:The conditions fix u")
+def test_the_estimate_includes_the_error_of_the_mean():
+    domain = isn.Box([-1] * 3, [1] * 3) - isn.Ball([0] * 3, 0.5, name="hole")
+    boundary = [
+        isn.Neumann(lambda x: -2 * x[:, 0], on="hole"),
+        isn.Neumann(lambda x: np.trunc(x[:, 0])),
+    ]
+    solution = quiet_solve(isn.Problem(domain, isn.Poisson(), boundary), max_steps=16)
+    assert 1 / 10 < solution.error_estimate / error_of(solution, lambda x: x[:, 0]) < 10
+
+
+def test_an_offset_does_not_inflate_the_estimate():
+    def absolute_estimate(offset):
+        problem = isn.Problem(isn.catalog.l_shape().domain, isn.Poisson(1), isn.Dirichlet(offset))
+        solution = quiet_solve(problem, tol=0, max_steps=8)
+        return solution.error_estimate * np.linalg.norm(
+            solution(problem.domain.sample_interior(4096, 0))
+        )
+
+    assert absolute_estimate(300) == pytest.approx(absolute_estimate(0), rel=0.3)
 
 
 def test_report_gives_norms_in_the_users_units():

@@ -16,6 +16,7 @@ from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import call, scalars
 from infsup_tf.problem.jumps import jumps_along_curve
+from infsup_tf.problem.slivers import Sliver, find_slivers
 
 _MOST_CUTS = 64  # more jumps than this on one curve are noise, not corners
 
@@ -73,6 +74,15 @@ class Boundary:
                         f"of {list(known)[:60]}, give a shape `name=`, or pass a predicate."
                     )
                 self._named[index, known[name]] = True
+        self._slivers: list[tuple[int, Sliver]] = []
+        if any(condition.predicate for condition in self.conditions):
+            self._slivers = [
+                (i, s) for i in np.flatnonzero(self.is_outer).tolist() for s in self._slivers_of(i)
+            ]
+
+    def _slivers_of(self, index: int) -> list[Sliver]:
+        patch, dim = self.surface.pieces[index].patch, len(self.surface.origin)
+        return find_slivers(patch, dim, lambda x: self._claims(x, np.full(len(x), index)))
 
     def _claims(self, x: Array, pieces: Array) -> Array:
         claims = self._named[:, pieces]
@@ -88,6 +98,8 @@ class Boundary:
                 claims[index] = chosen.ravel()
         if self._rest is not None:
             claims[self._rest] = ~claims.any(axis=0)
+        for index, sliver in self._slivers:
+            claims[:, (pieces == index) & sliver.holds(x)] = sliver.claims[:, None]
         return claims
 
     def _choose(self, x: Array, pieces: Array) -> Array:
@@ -160,7 +172,7 @@ class Boundary:
         cuts = list(jumps_along_curve(chosen))
         for name in ("alpha", "beta", "g"):
             cuts += list(jumps_along_curve(lambda t, name=name: column(t, name)))  # type: ignore[misc]
-        # A jump this close to a corner is the tolerance of np.isclose, not the user's intent.
+        # A jump this close to a corner is a predicate's tolerance, not the user's intent.
         cuts = [t for t in cuts if 1e-4 < t < 1 - 1e-4]
         return cuts if len(cuts) <= _MOST_CUTS else []
 

@@ -19,6 +19,7 @@ from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import Family, SingularTerm
 from infsup_tf.networks.term import Frozen
+from infsup_tf.training.centring import error_of_mean
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
@@ -45,6 +46,7 @@ def estimate_error(
     """The relative L² error. `collocation` must be balanced."""
     u = free_or_frozen(u)
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
+    count = min(count, 9000 // collocation.dim + 8)  # each unit carries d derivatives
     richer = _with_missing_terms(collocation, u)
     points = int(np.clip(4 * (len(richer.parameters) + count), 2048, 16_000))
     sample = focused_sample(collocation, u, split_points(points, collocation.dim), rng, workers)
@@ -71,7 +73,9 @@ def estimate_error(
     typical = _rms(values) / max(1, float(values.std()) / (data or math.inf))
     left = min(left, 1.0)
     unexplained = left**6 * norm / max(typical, 1e-300)
-    return max(math.hypot(size, 0.3 * size * left / max(removed, 0.1), unexplained), 1e-15)
+    parts = size, 0.3 * size * left / max(removed, 0.1), unexplained
+    off_centre = error_of_mean(collocation.problem, u) / max(u.scaling.scale * _rms(values), 1e-300)
+    return max(math.hypot(*parts, off_centre), 1e-15)
 
 
 def free_or_frozen(u: Field) -> Field:

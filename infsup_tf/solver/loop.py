@@ -42,9 +42,13 @@ class Loop:
         self.method, self.limits, self.seed = method, limits, seed
         self.checkpoint, self.workers = checkpoint, workers
         self.problem = method.collocation.problem
-        self.rows: list[dict[str, float]] = list(checkpoint.stored["rows"] if checkpoint and checkpoint.stored else [])
+        self.rows: list[dict[str, float]] = list(
+            checkpoint.stored["rows"] if checkpoint and checkpoint.stored else []
+        )
         listeners = [*callbacks, recorder(self.rows.append)]
-        self.listeners = keras.callbacks.CallbackList(listeners, model=method.model, verbose=0, epochs=None, steps=None)
+        self.listeners = keras.callbacks.CallbackList(
+            listeners, model=method.model, verbose=0, epochs=None, steps=None
+        )
         self._estimating_seconds = 0.0
         # The last estimate, the loss that it was made at, and the error per unit of loss.
         self._estimate, self._estimated_loss, self._gain = math.inf, math.nan, math.nan

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
 from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.problem.problem import Problem
@@ -16,13 +16,22 @@ from infsup_tf.problem.problem import Problem
 NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
 
 
+def _mean(problem: Problem, u: Field, variant: int) -> float:
+    rules = (interior_rule(region, variant) for region in u.regions)
+    return float(problem.partition.volume_shares @ [weights @ u.values(x) for x, weights in rules])
+
+
+def error_of_mean(problem: Problem, u: Field) -> float:
+    """How far a centred u may still be from mean zero, judged by two other quadrature rules."""
+    return (
+        max(abs(_mean(problem, u, variant)) for variant in (1, 2)) if problem.is_floating else 0.0
+    )
+
+
 def centred(problem: Problem, u: Field) -> Field:
     if not problem.is_floating:
         return u
-    mean = 0.0
-    for region, share in zip(u.regions, problem.partition.volume_shares, strict=True):
-        x, weights = interior_rule(region, 0)
-        mean += share * weights @ u.values(x)
+    mean = _mean(problem, u, 0)
     first, *rest = u.terms
     if not (isinstance(first, Perceptron) and len(first.layers) == 1):
         first, rest = quadratic(problem.domain.dim, len(u.regions)), list(u.terms)

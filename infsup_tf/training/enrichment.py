@@ -49,8 +49,11 @@ class Enrichment:
         foci: list[Focus | Shell] = list(reentrant_edges(self.regions[region]))
         for wedge in self.wedges:
             if wedge.region == region:
+                size = min(reach, self._thin_scale(wedge))
                 closest = 1e-3 if min(wedge.exponents, default=2) < 1.01 else 1e-2
-                foci.append(Focus(wedge.point, wedge.point, closest * reach, reach / 2))
+                foci.append(
+                    Focus(wedge.point, wedge.point, closest * size, min(4 * size, reach / 2))
+                )
         for hole in self.holes:
             if hole.region == region and hole.radius < reach / 4:
                 foci.append(Focus(hole.center, hole.center, hole.radius, reach / 2))
@@ -62,6 +65,13 @@ class Enrichment:
                 len(foci) + 1
             )
         return foci
+
+    def _thin_scale(self, wedge: Wedge) -> float:
+        """The distance across the region from a corner, if that is short; else infinite."""
+        surface, margin = self.problem.parts.surface, self.problem.domain.margin
+        angles = wedge.start + wedge.opening * np.array([0.3, 0.5, 0.7])
+        across = max(free_path(surface, wedge.region, wedge.point, a, margin) for a in angles)
+        return across if across < self._size / 5 else math.inf
 
     def _source_peaks(self, region: int, reach: float) -> list[Focus]:
         """A source so narrow that an ordinary sample could miss it."""
@@ -125,8 +135,9 @@ class Enrichment:
     def _cuts(self) -> tuple[list[tuple[float, float]], list[Hole]]:
         """A branch cut (angle, length) for each wedge that avoids its region.
 
-        A cut runs to infinity if it can. Inside a hole it cannot, and ends at a new singular
-        point, which gets multipoles of its own.
+        A cut runs to infinity if it can. Inside a hole it cannot, and on a thin part it should
+        not, or its terms would grow all along that part. It then ends at a new singular point,
+        which gets multipoles of its own.
         """
         poles: list[Hole] = []
         return [self._cut(wedge, poles) for wedge in self.wedges], poles
@@ -135,11 +146,12 @@ class Enrichment:
         surface, margin = self.problem.parts.surface, self.problem.domain.margin
         gap = TURN - wedge.opening
         middle = wedge.start + wedge.opening + gap / 2
-        ends = []
+        ends, thin = [], self._thin_scale(wedge)
         for angle in middle + gap * np.array(sorted(np.linspace(-0.48, 0.48, 25), key=abs)):
             path = free_path(surface, wedge.region, wedge.point, angle, margin)
-            if math.isinf(path):
+            if math.isinf(path) and math.isinf(thin):
                 return angle, path
+            path = min(path, 1.5 * thin)
             step = path * np.array([math.cos(angle), math.sin(angle)])
             ends += [wedge.point + t * step for t in np.geomspace(0.02, 0.9, 30)]
         distances = np.linalg.norm(np.array(ends) - wedge.point, axis=1)

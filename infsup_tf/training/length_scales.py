@@ -1,4 +1,4 @@
-"""Short lengths that the equation's coefficients announce: waves and boundary layers."""
+"""Short lengths that the coefficients and the domain announce: waves and boundary layers."""
 
 from __future__ import annotations
 
@@ -51,6 +51,9 @@ class LengthScales:
             # The growing root of a·k² - (b·n)·k - c = 0.
             root = outflow + np.sqrt(np.maximum(outflow**2 + 4 * a * terms.value, 0))
             rates = root / np.where(a > 0, 2 * a, np.inf)
+            # An end effect dies away over the width of a long, thin domain.
+            sideways = ((1 - abs(normals)) / problem.domain.half_widths).max(axis=1)
+            rates = np.hypot(rates, np.pi / 2 * sideways * (abs(normals).max(axis=1) > 0.99))
             thin = rates * abs(normals * problem.domain.half_widths).sum(axis=1) > _THIN
             walls = scaling.inputs(x), normals, scaling.length * rates, np.full(len(x), index)
             found.append([column[thin] for column in walls])

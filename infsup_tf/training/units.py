@@ -112,7 +112,9 @@ class UnitSource:
         bend = np.maximum(
             1.3 * needed, rates ** self.rng.uniform(-0.3, 0.7, count) * (self.dim > 1)
         )
-        return Layer(slope.T, np.zeros(count), "exp", y.T, -np.tile(bend, (self.dim, 1))), regions
+        across = (1 - normals.T**2) * (self.stretch[:, None] ** 2 - 1)  # the width of a thin domain
+        curvature = -bend - across * self.rng.uniform(0, 1.5, count)
+        return Layer(slope.T, np.zeros(count), "exp", y.T, curvature), regions
 
     def trials(self, kinds: tuple[str, ...], count: int, importance: Array) -> list[FixedUnits]:
         """About `count` units of all scales, half of them at the points of most `importance`."""

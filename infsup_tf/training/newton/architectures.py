@@ -24,7 +24,8 @@ def line_up(
     if width:
         return [(name, width, False) for name in names]
     entrants = [(name, _first_width(name, units), True) for name in names]
-    if "sine" in names:  # spare units slow the last digits, so a tiny network runs too
+    if "sine" in names and 2 * units.dim + 2 < _first_width("sine", units):
+        # spare units slow the last digits, so a tiny network runs too
         entrants.insert(0, ("sine", 2 * units.dim + 2, False))
     return entrants
 
@@ -33,7 +34,7 @@ def _first_width(architecture: str, units: UnitSource) -> int:
     dim = units.dim
     budget = min(60 * dim, 360)
     if architecture == "tanh":
-        return max(8, int(math.sqrt(budget + dim**2) - dim / 2))
+        return min(max(8, int(math.sqrt(budget + dim**2) - dim / 2)), max(4, 300 // dim))
     if architecture == "sine":
         return max(
             9, budget // (dim + 2), int(min(6 * units.wavenumber ** (dim - 1), 1000 / (dim + 2)))
