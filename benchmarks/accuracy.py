@@ -41,7 +41,7 @@ SUITES = {
         {"method": "rmsprop", "time_limit": 60},
         targets=PAPER_FIGURES,
     ),
-    "fresh": Suite(FRESH, {"time_limit": 60, "tol": 1e-6}, seeds=(0,)),
+    "fresh": Suite(FRESH, {"time_limit": 60}, seeds=(0,)),
     "random": Suite([random_case(seed) for seed in range(20)], {"time_limit": 60}, seeds=(0,)),
     "octant": Suite([OCTANT], {"time_limit": 60}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),

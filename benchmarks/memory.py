@@ -30,3 +30,8 @@ x = np.random.default_rng(0).uniform(-1, 1, (10**7, 5))
 before = gigabytes("VmRSS")
 values = solution(x)
 print(f"ten million points: {gigabytes('VmHWM') - before:.2f} GB at most, 0.08 of it the result")
+
+del x, values
+if method == "newton":
+    isn.solve(isn.catalog.l_shape(), activation="mixed", width=780, max_steps=1, verbose=0)
+    print(f"a step and an estimate at the largest network: {gigabytes('VmHWM'):.2f} GB peak")

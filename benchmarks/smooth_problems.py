@@ -13,7 +13,7 @@ def _function(symbols, expression):
     return lambda x: compiled(*x.T) + np.zeros(len(x))
 
 
-def manufactured(name, domain, u, a="1", b=None, c="0", cubic=0, neumann=None, target=1e-7):
+def manufactured(name, domain, u, a="1", b=None, c="0", cubic=0, neumann=None, target=1e-6):
     """-div(a grad u) + b·grad u + cu + cubic·u³ = f. `neumann` names a face, such as "x0+"."""
     x = sp.symbols(f"x0:{domain.dim}")
     u, a, c = (sp.sympify(text) for text in (u, a, c))

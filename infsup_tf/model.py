@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.errors import ProblemError
+from infsup_tf.networks.field import Scaling
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
 from infsup_tf.solution import storage
@@ -73,26 +74,31 @@ class InfSupNet(FittedModel):
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
-        store["problem"] = storage.as_array("fingerprint", fingerprint(self.problem))
+        setting = {
+            "problem": fingerprint(self.problem),
+            "scaling": self.collocation.scaling._asdict(),
+        }
+        store["setting"] = storage.as_array("setting", setting)
 
     def load_own_variables(self, store: Any) -> None:
         own = {name: store[name] for name in store.keys()}  # noqa: SIM118  (a store cannot be iterated)
-        if not matches(
-            self.problem, storage.from_array(np.array(own.pop("problem")), "fingerprint")
-        ):
+        setting = storage.from_array(np.array(own.pop("setting")), "setting")
+        if not matches(self.problem, setting["problem"]):
             raise ProblemError(
                 "These weights belong to another problem. To start from them all the same, load "
                 "them into a model of that problem and pass its `u` and `v` to this one."
             )
         super().load_own_variables(own)
+        self.adopt_scaling(Scaling(**setting["scaling"]))
 
     def load_weights(self, filepath: Any, *args: Any, **options: Any) -> None:
         # Keras loads what it can before it reports an error, which would leave a mixture.
-        before = self.variable_values()
+        before, scaling = self.variable_values(), self.collocation.scaling
         try:
             super().load_weights(filepath, *args, **options)
         except ValueError:
             self.assign_variable_values(before)
+            self.adopt_scaling(scaling)
             raise
 
     def get_config(self) -> dict[str, Any]:

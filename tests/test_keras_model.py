@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.training.descent import saddle_model
+from infsup_tf.training.descent.optimizers import PAPER_HALVING_STEPS
 from tests.problems import error_of, everything, parabola
 
 SMALL = {"width": 8, "depth": 1, "interior_points": 32, "boundary_points": 16, "seed": 0}
@@ -106,7 +106,7 @@ def test_fit_converges_and_logs(dtype, capsys):
 def test_default_optimizers_have_the_papers_rate_and_decay():
     model = compiled()
     assert all(isinstance(o, keras.optimizers.RMSprop) for o in model.optimizer.optimizers)
-    model.optimizer.iterations.assign(saddle_model.PAPER_HALVING_STEPS - 2)
+    model.optimizer.iterations.assign(PAPER_HALVING_STEPS - 2)
     fit(model, epochs=1, steps=1)
     assert rates(model) == pytest.approx([1e-3, 1e-3])
     fit(model, epochs=1, steps=3)

@@ -9,6 +9,7 @@ import pytest
 import infsup_tf as isn
 from infsup_tf.solution import storage
 from infsup_tf.solver.checkpoints import Checkpoint
+from infsup_tf.training import formulation
 from tests.problems import SQUARE, parabola, quiet_solve
 
 RUN = {"tol": 0, "max_steps": 96, "activation": "mixed"}
@@ -72,6 +73,29 @@ def test_a_resumed_run_ends_on_the_same_weights(options, steps, tmp_path):
     np.testing.assert_array_equal(resumed(x), unbroken(x))
     np.testing.assert_array_equal(resumed.multiplier(x), unbroken.multiplier(x))
     assert resumed.history["step"] == unbroken.history["step"]
+
+
+@pytest.mark.parametrize("kind", ["newton", "rmsprop", "fit"])
+def test_resuming_keeps_the_stored_scaling(kind, tmp_path, monkeypatch):
+    """Another machine or release may size u differently."""
+
+    def run(steps):
+        if kind != "fit":
+            return quiet_solve(
+                parabola(), method=kind, tol=0, max_steps=steps, checkpoint=tmp_path / "run"
+            )
+        model = isn.InfSupNet(parabola(), width=8, depth=1, seed=0)
+        model.compile()
+        if (path := tmp_path / "run.weights.h5").exists():
+            model.load_weights(path)
+        model.fit(steps_per_epoch=1, verbose=0)
+        model.save_weights(path)
+        return model.solution()
+
+    steps = 8 if kind == "newton" else 300
+    before = run(steps)([0.5])
+    monkeypatch.setattr(formulation, "_rough_size", lambda collocation: (3.0, 7.0))
+    assert run(steps + 8)([0.5]) == pytest.approx(before, rel=0.02)
 
 
 def poisson(domain=SQUARE, a=1.0, f=1.0, boundary=None):

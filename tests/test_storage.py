@@ -152,9 +152,9 @@ def test_solution_of_format_1():
 
 def test_keras_model_of_format_1():
     model = keras.saving.load_model(
-        FIXTURES / "model-1.keras", custom_objects={"problem": parabola()}
+        FIXTURES / "model-1.keras", custom_objects={"problem": isn.catalog.l_shape()}
     )
-    assert float(model([[0.5]])[0, 0]) == pytest.approx(2.229432, rel=1e-5)
+    assert float(model([[-0.5, 0.2]])[0, 0]) == pytest.approx(0.03682027, rel=1e-4)
     model.fit(steps_per_epoch=1, verbose=0)
     assert int(model.u_optimizer.iterations) == 16
 

@@ -110,6 +110,20 @@ def check_network(name: str, model: Any, dim: int) -> None:
         )
 
 
+def common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:
+    dtypes = {} if dtype is None else {"dtype": keras.backend.standardize_dtype(dtype)}
+    for name, network in networks.items():
+        if network is not None:
+            check_network(name, network, dim)
+            dtypes[name] = variable_dtype(network)
+    if networks["u"] is not None and networks["u"] is networks["v"]:
+        raise ValueError("`u` and `v` must be two separate models.")
+    found = set(dtypes.values()) or {keras.config.floatx()}
+    if len(found) > 1 or not found <= {"float32", "float64"}:
+        raise ValueError(f"The networks must be all float32 or all float64. Received: {dtypes}")
+    return found.pop()
+
+
 def copy_network(model: keras.Model, dim: int, dtype: str) -> keras.Model:
     """A model with the same layers and weights, computing in `dtype`."""
 

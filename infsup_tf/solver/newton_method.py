@@ -123,9 +123,10 @@ class NewtonMethod:
         return {"steps": self.steps, "epoch": self._search.epoch, "contenders": contenders}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.steps, self._search.epoch = state["steps"], state["epoch"]
-        self._search.contenders = [Contender.from_state(entry) for entry in state["contenders"]]
+        self._search.resume(state["epoch"], [Contender.from_state(c) for c in state["contenders"]])
+        self.steps = state["steps"]
+        self.collocation = self.model.collocation = self._search.collocation
         self.model.show(*self.best)
 
     def close(self) -> None:
-        del self._search.held_out  # a callback may keep the model, and with it the method's arrays
+        """Nothing runs in the background."""

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.model import InfSupNet
+from infsup_tf.networks.field import Scaling
 from infsup_tf.problem.problem import Problem
-from infsup_tf.training.descent.saddle_model import LOG_NAMES, paper_optimizer
+from infsup_tf.training.descent.optimizers import paper_optimizer
+from infsup_tf.training.descent.saddle_model import LOG_NAMES
 from infsup_tf.training.focusing import split_points
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
 from infsup_tf.training.workers import Workers
@@ -41,14 +43,19 @@ class RMSpropMethod:
         rate = options.pop("learning_rate", 1e-2 if is_shallow else 2e-3)
         self.model = model = InfSupNet(problem, seed=seed, **options)
         model.compile(paper_optimizer(rate), paper_optimizer(_V_RATE * rate))
-        self.collocation, self.balanced = model.collocation, model.options.normalize
+        self.balanced = model.options.normalize
         self.steps, self.loss = 0, math.inf
         self._idle_epochs, self._mark, self._fallbacks = 0, math.inf, 0
         self._best_values, self.best = model.variable_values(), model.fields()
-        sample = self.collocation.draw(*split_points(4096, problem.domain.dim), [seed, 0, 1])
-        self._held_out = Residuals(self.collocation, sample, AUGMENTATION, self.best[0], workers)
+        self._seed, self._workers = seed, workers
+        self._draw_held_out_points()
         points = model.options.interior_points * max(1, len(self.best[0].parameters) // 2000)
         self._group = int(np.clip(_POINTS_PER_CALL // points, 1, 50))
+
+    def _draw_held_out_points(self) -> None:
+        self.collocation = collocation = self.model.collocation
+        sample = collocation.draw(*split_points(4096, collocation.dim), [self._seed, 0, 1])
+        self._held_out = Residuals(collocation, sample, AUGMENTATION, self.best[0], self._workers)
 
     @property
     def notes(self) -> list[str]:
@@ -111,6 +118,7 @@ class RMSpropMethod:
         progress = [self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks]
         return {
             "progress": progress,
+            "scaling": self.collocation.scaling._asdict(),
             "current": self.model.variable_values(),
             "best": self._best_values,
         }
@@ -118,6 +126,8 @@ class RMSpropMethod:
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks = state["progress"]
         self._best_values = state["best"]
+        self.model.adopt_scaling(Scaling(**state["scaling"]))
+        self._draw_held_out_points()
         self.model.assign_variable_values(state["best"])
         self.best = self.model.fields()
         self.model.assign_variable_values(state["current"])

@@ -66,6 +66,10 @@ class Collocation:
             self._nonlinear_flux if self._flux_reads_u else None,
         )
 
+    def rescaled(self, scaling: Scaling) -> Collocation:
+        """The same rows for another offset and size of u."""
+        return Collocation(self.problem, scaling, self.magnitudes, self.enrichment, self.sampling)
+
     @cached_property
     def mean(self) -> MeanOfU | None:
         is_needed = self.problem.is_floating and not self.problem.equation.is_linear

@@ -37,7 +37,7 @@ def formulate(
         return collocation
     mean, spread = _rough_size(collocation)
     scaling = guess._replace(offset=guess.offset + guess.scale * mean, scale=guess.scale * spread)
-    return Collocation(problem, scaling, collocation.magnitudes, enrichment, sampling)
+    return collocation.rescaled(scaling)
 
 
 def _rough_size(collocation: Collocation) -> tuple[float, float]:

@@ -23,8 +23,6 @@ class FittedModel(SaddleModel):
     """Keras's own loop needs a dataset, rounds epochs up to whole executions, and skips epochs in
     every `fit` after a restored one. This loop calls the same callbacks in the same order."""
 
-    train_function: Any
-
     def make_train_function(self, force: bool = False) -> Callable[..., Any]:
         if self.train_function is not None and not force:
             return self.train_function

@@ -13,27 +13,21 @@ from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.field import Field, Scaling, in_user_units
 from infsup_tf.networks.keras_models import (
     build_perceptron,
-    check_network,
+    common_dtype,
     one_per_region,
-    variable_dtype,
 )
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.batches import Batches
 from infsup_tf.training.descent.differentiation import choose_differentiator
+from infsup_tf.training.descent.optimizers import PAPER_HALVING_STEPS, join_optimizers
 from infsup_tf.training.descent.options import DescentOptions
 from infsup_tf.training.descent.singular_basis import singular_basis
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 
-PAPER_RATE, PAPER_HALVING_STEPS = 1e-3, 5000
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
-
-
-def paper_optimizer(learning_rate: float = PAPER_RATE) -> keras.optimizers.Optimizer:
-    # The authors ran PyTorch's RMSprop, which these settings follow.
-    return keras.optimizers.RMSprop(learning_rate, rho=0.99, epsilon=1e-16)
 
 
 def _after(output: Any, cotangent: Any) -> Any:
@@ -43,19 +37,6 @@ def _after(output: Any, cotangent: Any) -> Any:
     optimiser then drops the ordering between reading a weight and updating it, and they race.
     """
     return tf.where(tf.math.is_nan(output), output, cotangent)
-
-
-class _Routing:
-    """Tells a MultiOptimizer which variables are V's."""
-
-    def __init__(self, u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) -> None:
-        self._pair, self._of_v = (u_optimizer, v_optimizer), {id(v) for v in v_variables}
-
-    def values(self) -> tuple[Any, Any]:
-        return self._pair
-
-    def __call__(self, variable: Any) -> Any:
-        return self._pair[id(variable) in self._of_v]
 
 
 class SaddleModel(keras.Model):
@@ -72,7 +53,7 @@ class SaddleModel(keras.Model):
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a Problem. Received: {problem!r}")
         dim, regions = problem.domain.dim, len(problem.partition.regions)
-        dtype = _common_dtype({"u": u, "v": v}, dim, dtype)
+        dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options = problem, options
         rng = np.random.default_rng(seed)
@@ -154,16 +135,8 @@ class SaddleModel(keras.Model):
         One that is left out is the paper's: RMSprop at rate 1e-3, halved every 5,000 steps.
         `steps_per_execution` steps run between calls to the callbacks.
         """
-        given = u_optimizer, v_optimizer
-        pair = [paper_optimizer() if o is None else keras.optimizers.get(o) for o in given]
-        if pair[0] is pair[1]:
-            raise ValueError("`u_optimizer` and `v_optimizer` must be two separate optimizers.")
-        for name, optimizer in zip("uv", pair, strict=True):
-            optimizer.name = name  # callbacks log each rate under its optimizer's name
-        self._halved = tuple(optimizer is None for optimizer in given)
-        both = keras.optimizers.MultiOptimizer(
-            _Routing(pair[0], pair[1], self.v.trainable_variables)
-        )
+        self._halved = u_optimizer is None, v_optimizer is None
+        both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
         super().compile(
             both,
             steps_per_execution=check_count("steps_per_execution", steps_per_execution),
@@ -176,10 +149,8 @@ class SaddleModel(keras.Model):
 
     def train_step(self, batch: Sample) -> dict[str, Any]:
         """k ascent steps and then ℓ descent steps on one batch."""
-        y, values_only = (
-            batch.interior["y"],
-            Channels("value", self.problem.domain.dim, xp=keras.ops),
-        )
+        y = batch.interior["y"]
+        values_only = Channels("value", self.problem.domain.dim, xp=keras.ops)
         jets, pullbacks = self._u_jets(batch)
         residuals = self._residuals(batch, jets)  # U stands still during the ascent
         for _ in range(self.options.ascent_steps):
@@ -285,9 +256,8 @@ class SaddleModel(keras.Model):
         outputs = tf.cast(outputs, tf.float64)
         if self._singular:
             outputs += self._singular.tensor(y, tf.cast(self._mixed(values[count]), tf.float64))
-        return tf.cast(in_user_units(outputs, x, scaling, self.collocation.regions), self.dtype)[
-            :, None
-        ]
+        u = in_user_units(outputs, x, scaling, self.collocation.regions)
+        return tf.cast(u, self.dtype)[:, None]
 
     def fields(self) -> tuple[Field, Field]:
         """U, with averaged weights, and V, as they are now."""
@@ -300,6 +270,12 @@ class SaddleModel(keras.Model):
             )
         v = Field(scaling.unitless(), [self.problem.domain], [snapshot(self.v, scaling.stretch)])
         return Field(scaling, self.collocation.regions, terms), v
+
+    def adopt_scaling(self, scaling: Scaling) -> None:
+        """Stored weights mean something only in the scaling that they were trained in."""
+        self._batches.close()
+        self.collocation = self._batches.collocation = self.collocation.rescaled(scaling)
+        self.train_function: Any = None
 
     def given_networks(self) -> list[tuple[str, keras.Model]]:
         """Those of `u` and `v` that the user passed."""
@@ -316,17 +292,3 @@ class SaddleModel(keras.Model):
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(*config["optimizers"], steps_per_execution=config["group"])
         self._halved = tuple(config["halved"])
-
-
-def _common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:
-    dtypes = {} if dtype is None else {"dtype": keras.backend.standardize_dtype(dtype)}
-    for name, network in networks.items():
-        if network is not None:
-            check_network(name, network, dim)
-            dtypes[name] = variable_dtype(network)
-    if networks["u"] is not None and networks["u"] is networks["v"]:
-        raise ValueError("`u` and `v` must be two separate models.")
-    found = set(dtypes.values()) or {keras.config.floatx()}
-    if len(found) > 1 or not found <= {"float32", "float64"}:
-        raise ValueError(f"The networks must be all float32 or all float64. Received: {dtypes}")
-    return found.pop()

@@ -64,15 +64,24 @@ class Search:
         self.epoch, self._step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
         self.contenders = self._entrants(np.random.default_rng([seed, 0]))
-        sample = self.collocation.draw(*split_points(_HELD_OUT_POINTS, self.dim), [self.seed, 1])
+        self._draw_held_out_points()
         field = self.contenders[0].field
-        self.held_out = Residuals(
-            self.collocation, sample, self.options.augmentation, field, self.workers
-        )
         if not self.held_out(replace(field, terms=[])).any():  # u is the constant `offset`
             self.contenders[0].field = replace(
                 field, terms=[quadratic(self.dim, len(self.regions))]
             )
+
+    def _draw_held_out_points(self) -> None:
+        sample = self.collocation.draw(*split_points(_HELD_OUT_POINTS, self.dim), [self.seed, 1])
+        field, augmentation = self.contenders[0].field, self.options.augmentation
+        self.held_out = Residuals(self.collocation, sample, augmentation, field, self.workers)
+
+    def resume(self, epoch: int, contenders: list[Contender]) -> None:
+        """Stored weights mean something only in the scaling that they were trained in."""
+        self.epoch, self.contenders = epoch, contenders
+        self.scaling = contenders[0].field.scaling
+        self.collocation = self.collocation.rescaled(self.scaling)
+        self._draw_held_out_points()
 
     @property
     def leader(self) -> Contender:
