@@ -66,6 +66,7 @@ class NewtonMethod:
     ) -> None:
         self._search = Search(problem, options, seed, workers)
         self.collocation, self.steps = self._search.collocation, 0
+        self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
         self.model = GrowingModel()
         self.model.collocation = self.collocation
         self.model.show(*self.best)
@@ -113,7 +114,11 @@ class NewtonMethod:
             self.model.show(*self.best)
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        return step_seconds * self._search.steps_ahead(starts_epoch)
+        # A small network's step is mostly overhead, so only the large ones set the pace.
+        work = self._search.step_work
+        if not starts_epoch and work >= self._paced_work / 2:
+            self._pace, self._paced_work = step_seconds / work, max(work, self._paced_work)
+        return self._pace * self._search.work_ahead(starts_epoch)
 
     def finish_up(self) -> None:
         self._search.is_finishing = True

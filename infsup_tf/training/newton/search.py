@@ -61,7 +61,7 @@ class Search:
         )
         self.scaling, self.enrichment = self.collocation.scaling, self.collocation.enrichment
         self._memory = self._memory_budget()
-        self.epoch, self._step_work = 0, math.inf
+        self.epoch, self.step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
         self.contenders = self._entrants(np.random.default_rng([seed, 0]))
         self._draw_held_out_points()
@@ -157,18 +157,18 @@ class Search:
         contender = whose_turn(self.contenders)
         return contender, contender.extra_parameters
 
-    def steps_ahead(self, starts_epoch: bool) -> float:
-        """The work up to the next yield and of an error estimate, in steps like the last one."""
+    def work_ahead(self, starts_epoch: bool) -> float:
+        """The work up to the next yield, and then of an error estimate."""
 
         def cost(contender: Contender, extra: int) -> float:
             parameters = len(contender.field.parameters) + extra
-            return _work(sum(self._counts(contender, parameters)), parameters) / self._step_work
+            return _work(sum(self._counts(contender, parameters)), parameters)
 
-        ahead, estimate = 1.0, 2 * max(cost(self.leader, 400), 1)
+        ahead = self.step_work
         if starts_epoch:
             contender, extra = self._plan()
-            ahead = (6 if extra else 3) * cost(contender, extra)
-        return ahead + estimate
+            ahead = (6 if extra else 2.5) * cost(contender, extra)
+        return ahead + 1.5 * cost(self.leader, 400)
 
     def run_epoch(self) -> Generator[dict[str, float], None, None]:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""
@@ -192,7 +192,7 @@ class Search:
             ):
                 contender.architecture = "mixed"
             field = grow(contender.architecture, field, extra, residuals, damping, rng)
-        self._step_work, step = _work(len(residuals), len(field.parameters)), None
+        self.step_work, step = _work(len(residuals), len(field.parameters)), None
         trained: list[float] = []
         try:
             while len(trained) < STEPS_PER_EPOCH and (step is None or step.moved):
@@ -206,7 +206,7 @@ class Search:
         finally:
             if step is not None and trained:
                 contender.v, contender.level = v, contender.level + rises
-                work = (len(trained) + 1) * self._step_work
+                work = (len(trained) + 1) * self.step_work
                 contender.judge(step, trained, self._held_out_loss(field), work)
                 self.epoch += 1
 
