@@ -135,6 +135,15 @@ def test_tuned_path_agrees_with_tapes(kind, count, activation):
         np.testing.assert_allclose(ours, theirs, atol=1e-12 * abs(theirs.numpy()).max())
 
 
+def test_dependent_columns_need_no_damping():
+    rng = np.random.default_rng(0)
+    jacobian = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 600))
+    r = jacobian @ rng.normal(size=600)
+    with Workers() as workers:
+        step = NormalEquations(jacobian, workers, np.ones_like).solver(1e-30)(r)
+    assert np.linalg.norm(jacobian @ step + r) < 1e-10 * np.linalg.norm(r)
+
+
 @pytest.mark.parametrize("shape", [(30, 7), (7, 30)])
 def test_normal_equations_in_either_space(shape):
     rng = np.random.default_rng(0)

@@ -48,7 +48,9 @@ def test_a_fin_a_hundred_times_longer_than_thick():
     cooling = 30 * np.tan(30 * 5e-4)
     boundary = [isn.Robin(cooling, 1, 300 * cooling, on=["x1-", "x1+"]), isn.Dirichlet(exact)]
     solution = quiet_solve(
-        isn.Problem(isn.Box([0, -5e-4], [0.1, 5e-4]), isn.Poisson(), boundary), tol=3e-9
+        isn.Problem(isn.Box([0, -5e-4], [0.1, 5e-4]), isn.Poisson(), boundary),
+        tol=3e-9,
+        max_steps=240,
     )
     assert error_of(solution, exact) < 1e-5
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -10,7 +11,9 @@ from scipy.linalg import cho_factor, cho_solve
 from infsup_tf.arguments import Array
 from infsup_tf.training.workers import Workers
 
-_ROUNDING = 2e-15  # added to the diagonal, relative to it, so that rounding leaves it positive
+# Added to the diagonal, relative to it, until rounding leaves the matrix positive. More damping
+# would do that too, but would also slow every parameter that was not at fault.
+_SHIFTS = (2e-15, 2e-14, 2e-13, 1e-11)
 
 
 def gram_matrix(matrix: Array, workers: Workers) -> Array:
@@ -24,10 +27,13 @@ def gram_matrix(matrix: Array, workers: Workers) -> Array:
 
 
 def cholesky(gram: Array, damping: Array | float) -> tuple[Array, bool]:
-    """Raises numpy.linalg.LinAlgError if the damping is too small for the matrix's rounding."""
-    damped = gram.copy()
-    damped[np.diag_indices_from(damped)] += damping + _ROUNDING * gram.diagonal()
-    return cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
+    """Raises numpy.linalg.LinAlgError if no small shift makes the matrix positive."""
+    for shift in _SHIFTS:
+        damped = gram.copy()
+        damped[np.diag_indices_from(damped)] += damping + shift * gram.diagonal()
+        with suppress(np.linalg.LinAlgError):
+            return cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
+    raise np.linalg.LinAlgError("The normal equations are not positive definite.")
 
 
 class NormalEquations:

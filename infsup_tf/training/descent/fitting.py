@@ -23,8 +23,9 @@ class FittedModel(SaddleModel):
     """Keras's own loop needs a dataset, rounds epochs up to whole executions, and skips epochs in
     every `fit` after a restored one. This loop calls the same callbacks in the same order."""
 
-    def make_train_function(self, force: bool = False) -> Callable[..., Any]:
-        if self.train_function is not None and not force:
+    def _step_runner(self, block: Sample) -> Callable[..., Any]:
+        """The function that takes `count` steps on a block's batches, from number `first` on."""
+        if self.train_function is not None:
             return self.train_function
         step: Any = self.train_step
         if not self.run_eagerly:
@@ -40,18 +41,23 @@ class FittedModel(SaddleModel):
                 lambda i, _: i < first + count, body, start, parallel_iterations=1
             )[1]
 
-        self.train_function = run if self.run_eagerly else tf.function(run, autograph=False)
+        self.train_function = run
+        if not self.run_eagerly:  # traced here, or TensorFlow takes each new model for a retrace
+            number = tf.TensorSpec((), tf.int32)
+            self.train_function = tf.function(run, autograph=False).get_concrete_function(
+                block, number, number
+            )
         return self.train_function
 
     def run_steps(self, count: int) -> Any:
         """Takes `count` steps, and returns the sum of their logs."""
-        function, total = self.make_train_function(), np.zeros(len(LOG_NAMES))
+        total = np.zeros(len(LOG_NAMES))
         seed, step = int(self.sampler_seed.value), int(self.steps_done.value)
         stop = step + count
         while step < stop:
             block, place = self._batches.locate(seed, step)
             taken = min(stop - step, self._batches.block_size - place)
-            total += function(block, np.int32(place), np.int32(taken)).numpy()
+            total += self._step_runner(block)(block, tf.constant(place), tf.constant(taken)).numpy()
             step += taken
         return total
 
