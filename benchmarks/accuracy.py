@@ -19,7 +19,7 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks.cases import CASES, OCTANT
 from benchmarks.random_problems import random_case
-from benchmarks.smooth_problems import FRESH
+from benchmarks.smooth_problems import FRESH, TUNING
 
 RUNS = Path(__file__).parent / "runs"
 PAPER_FIGURES = {"P1": 6e-3, "P3": 2e-2, "P4": 2e-2, "P5": 1e-2, "P6": 1e-2}
@@ -41,6 +41,7 @@ SUITES = {
         {"method": "rmsprop", "time_limit": 60},
         targets=PAPER_FIGURES,
     ),
+    "tuning": Suite(TUNING, {"time_limit": 60}, seeds=(0,)),
     "fresh": Suite(FRESH, {"time_limit": 60}, seeds=(0,)),
     "random": Suite([random_case(seed) for seed in range(20)], {"time_limit": 60}, seeds=(0,)),
     "octant": Suite([OCTANT], {"time_limit": 60}),

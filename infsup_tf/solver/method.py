@@ -12,7 +12,6 @@ from infsup_tf.training.collocation import Collocation
 
 
 class Method(Protocol):
-    name: str
     model: keras.Model  # what callbacks see
     collocation: Collocation
     balanced: bool

@@ -21,7 +21,7 @@ from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.search import Search
 from infsup_tf.training.workers import Workers
 
-_BUDGET = 5e12  # in the search's measure of work: a minute or two on two cores
+_BUDGET = 5e12  # in the search's measure of work
 
 
 @keras.saving.register_keras_serializable("infsup_tf")
@@ -59,7 +59,7 @@ class GrowingModel(keras.Model):
 
 
 class NewtonMethod:
-    name, balanced = "newton", True
+    balanced = True
 
     def __init__(
         self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers

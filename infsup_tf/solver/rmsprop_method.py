@@ -33,8 +33,6 @@ _DEFAULTS: dict[str, Any] = {
 
 
 class RMSpropMethod:
-    name = "rmsprop"
-
     def __init__(
         self, problem: Problem, options: dict[str, Any], seed: int, workers: Workers
     ) -> None:
