@@ -36,8 +36,8 @@ class InfSupNet(FittedModel):
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
         **options: `width`, `depth` and `activation` of the default networks; `interior_points`,
             `boundary_points`, `sampling` and `resample`; `ascent_steps` and `descent_steps`;
-            `derivatives`; and the stabilisers `normalize`, `augmentation`, `averaging` and
-            `singular_terms`. docs/keras.md describes each.
+            `derivatives`; and the stabilisers `normalize`, `augmentation`, `averaging`,
+            `momentum` and `singular_terms`. docs/keras.md describes each.
     """
 
     def __init__(
@@ -88,6 +88,12 @@ class InfSupNet(FittedModel):
                 "These weights belong to another problem. To start from them all the same, load "
                 "them into a model of that problem and pass its `u` and `v` to this one."
             )
+        # Weights stored without momentum continue from rest.
+        first = len(self._trainable_variables + self._non_trainable_variables) - len(
+            self.velocities
+        )
+        for index, velocity in enumerate(self.velocities, start=first):
+            own.setdefault(str(index), np.zeros(velocity.shape, velocity.dtype))
         super().load_own_variables(own)
         self.adopt_scaling(Scaling(**setting["scaling"]))
 
@@ -118,4 +124,4 @@ class InfSupNet(FittedModel):
         networks = {
             k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config
         }
-        return cls(problem, **(config | networks))
+        return cls(problem, **({"momentum": 0.0} | config | networks))

@@ -159,6 +159,16 @@ def test_keras_model_of_format_1():
     assert int(model.u_optimizer.iterations) == 16
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # Keras only warns when it drops state
+def test_keras_weights_of_format_1():
+    model = isn.InfSupNet(parabola(), width=4, depth=1, interior_points=32, boundary_points=16)
+    model.compile()
+    model.load_weights(FIXTURES / "model-1.weights.h5")
+    assert float(model([[0.5]])[0, 0]) == pytest.approx(2.1806505, rel=1e-5)
+    model.fit(steps_per_epoch=1, verbose=0)
+    assert int(model.u_optimizer.iterations) == 16
+
+
 @pytest.mark.parametrize(("method", "steps"), [("newton", 8), ("rmsprop", 500)])
 def test_checkpoint_of_format_1(method, steps, tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / f"{method}-1.checkpoint").read_bytes())

@@ -32,9 +32,18 @@ _KINKED = ("relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid")
 
 
 def build_perceptron(
-    sizes: Sequence[int], activation: str, dtype: str, rng: np.random.Generator, name: str
+    sizes: Sequence[int],
+    activation: str,
+    dtype: str,
+    rng: np.random.Generator,
+    name: str,
+    normalized: bool = False,
 ) -> keras.Model:
-    """`sizes` runs from the input's to the output's; `activation` is "tanh" or "sine"."""
+    """`sizes` runs from the input's to the output's; `activation` is "tanh" or "sine".
+
+    A tanh network for `normalized` inputs starts with units that bend within the domain, and with
+    a small output. From Glorot's weights it is nearly linear, and stays so for thousands of steps.
+    """
     layers = [keras.Input((sizes[0],), dtype=dtype)]
     for index, size in enumerate(sizes[1:], start=1):
         kernel_seed, bias_seed = rng.integers(2**31, size=2).tolist()
@@ -43,6 +52,10 @@ def build_perceptron(
         if activation == "sine" and index == 1:  # about one wave across the domain, in any phase
             kernel = keras.initializers.RandomNormal(0, 3 * sizes[0] ** -0.5, kernel_seed)
             reach = np.pi
+        elif activation == "tanh" and normalized and (index == 1 or not is_hidden):
+            gain = 2.0 if is_hidden else 0.1
+            kernel = keras.initializers.VarianceScaling(gain**2, "fan_avg", "uniform", kernel_seed)
+            reach *= gain
         layers.append(
             keras.layers.Dense(
                 size,

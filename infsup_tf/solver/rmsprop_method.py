@@ -29,6 +29,7 @@ _DEFAULTS: dict[str, Any] = {
     "width": 96,
     "interior_points": 256,
     "boundary_points": 128,
+    "momentum": 0.0,
 }
 
 

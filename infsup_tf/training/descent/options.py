@@ -13,6 +13,7 @@ BARE: dict[str, Any] = {
     "normalize": False,
     "augmentation": 0.0,
     "averaging": 0.0,
+    "momentum": 0.0,
     "singular_terms": False,
     "sampling": "random",
 }
@@ -33,6 +34,7 @@ class DescentOptions:
     normalize: bool = True
     augmentation: float = 1.0
     averaging: float = 0.998
+    momentum: float = 0.9
     singular_terms: bool = True
 
     def __post_init__(self) -> None:
@@ -49,5 +51,6 @@ class DescentOptions:
         check_choice("sampling", self.sampling, SAMPLINGS)
         check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))
         check_positive("augmentation", self.augmentation, or_zero=True)
-        if check_positive("averaging", self.averaging, or_zero=True) >= 1:
-            raise ValueError(f"`averaging` must be below 1. Received: {self.averaging!r}")
+        for name in ("averaging", "momentum"):
+            if (value := check_positive(name, getattr(self, name), or_zero=True)) >= 1:
+                raise ValueError(f"`{name}` must be below 1. Received: {value!r}")

@@ -28,6 +28,7 @@ from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
+_WARM_UP_STEPS = 500  # RMSprop's first steps are ten times too long to be carried on
 
 
 def _after(output: Any, cotangent: Any) -> Any:
@@ -57,16 +58,13 @@ class SaddleModel(keras.Model):
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options = problem, options
         rng = np.random.default_rng(seed)
-        hidden = [options.width] * options.depth
-        if u is None:
-            self.u = build_perceptron([dim, *hidden, regions], options.activation, dtype, rng, "u")
-        else:
-            self.u = one_per_region(u, dim, regions)
-        self.v = (
-            build_perceptron([dim, *hidden, 1], options.activation, dtype, rng, "v")
-            if v is None
-            else v
-        )
+
+        def perceptron(name: str, outputs: int) -> keras.Model:
+            sizes = [dim, *[options.width] * options.depth, outputs]
+            return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)
+
+        self.u = perceptron("u", regions) if u is None else one_per_region(u, dim, regions)
+        self.v = perceptron("v", 1) if v is None else v
 
         self.collocation = formulate(
             problem,
@@ -91,22 +89,25 @@ class SaddleModel(keras.Model):
             self.singular_weights = self.add_weight(shape, "zeros", name="singular_weights")
             self._mixture = self.add_weight(shape * 2, "zeros", trainable=False, name="mixture")
             self._mixture.assign(basis.mixture)
-        self._averages = [
-            self.add_weight(
-                w.shape, keras.initializers.Constant(0), trainable=False, name=f"average{i}"
-            )
-            for i, w in enumerate(self.u_variables if options.averaging else [])
-        ]
+        self._averages = self._shadows("average") if options.averaging else []
         # The sampler's whole state, kept as weights so that every Keras checkpoint holds it.
         self.steps_done = self.add_weight((), "zeros", "int64", trainable=False, name="steps_done")
         self.sampler_seed = self.add_weight(
             (), "zeros", "int64", trainable=False, name="sampler_seed"
         )
         self.sampler_seed.assign(rng.integers(2**31))
+        self.velocities = self._shadows("velocity") if options.momentum else []
         self._given = "u" * (u is not None) + "v" * (v is not None)
         self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
         self.built = True
+
+    def _shadows(self, name: str) -> list[Any]:
+        """A variable beside each of U's, starting from zero."""
+        return [
+            self.add_weight(variable.shape, "zeros", trainable=False, name=f"{name}{index}")
+            for index, variable in enumerate(self.u_variables)
+        ]
 
     @property
     def u_variables(self) -> list[Any]:
@@ -133,9 +134,10 @@ class SaddleModel(keras.Model):
         """Sets the two optimizers.
 
         One that is left out is the paper's: RMSprop at rate 1e-3, halved every 5,000 steps.
+        If both are left out, the model's `momentum` applies.
         `steps_per_execution` steps run between calls to the callbacks.
         """
-        self._halved = u_optimizer is None, v_optimizer is None
+        self._is_default = u_optimizer is None, v_optimizer is None
         both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
         super().compile(
             both,
@@ -158,9 +160,7 @@ class SaddleModel(keras.Model):
             with tf.GradientTape() as tape:
                 tape.watch(v)
                 loss = self._lagrangian(batch, residuals, v)
-            self.v_optimizer.apply(
-                pullback(_after(v, -tape.gradient(loss, v))), self.v.trainable_variables
-            )
+            self._ascend(pullback(_after(v, -tape.gradient(loss, v))))
         v = self._differentiate_v(y, values_only)[0]
         for repeat in range(self.options.descent_steps):
             if repeat:
@@ -171,7 +171,7 @@ class SaddleModel(keras.Model):
                 loss = self._lagrangian(batch, residuals, v) + self._mean_penalty(batch, jets[0])
             cotangents = map(_after, jets, tape.gradient(loss, jets))
             parts = [pull(cotangent) for pull, cotangent in zip(pullbacks, cotangents, strict=True)]
-            self.u_optimizer.apply([a + b for a, b in zip(*parts, strict=True)], self.u_variables)
+            self._descend([a + b for a, b in zip(*parts, strict=True)])
         self._finish_step()
         pairs = (
             (residuals[1], batch.boundary),
@@ -180,6 +180,32 @@ class SaddleModel(keras.Model):
         )
         norms = [root_mean_square(values, rows["weight"], keras.ops) for values, rows in pairs]
         return dict(zip(LOG_NAMES, [loss, *norms], strict=True))
+
+    @property
+    def _momentum(self) -> float:
+        """Optimizers that the user chose are used as they are."""
+        return self.options.momentum if all(self._is_default) else 0.0
+
+    def _ascend(self, gradients: list[Any]) -> None:
+        variables = self.v.trainable_variables
+        before = [tf.convert_to_tensor(variable) for variable in variables]
+        self.v_optimizer.apply(gradients, variables)
+        if self._momentum:  # U lags by its momentum, and a V at full speed would overshoot
+            for variable, start in zip(variables, before, strict=True):
+                variable.assign(variable + self._momentum * (start - variable))
+
+    def _descend(self, gradients: list[Any]) -> None:
+        before = [tf.convert_to_tensor(variable) for variable in self.u_variables]
+        self.u_optimizer.apply(gradients, self.u_variables)
+        if not self._momentum:
+            return
+        warmth = tf.minimum(tf.cast(self.steps_done, self.dtype) / _WARM_UP_STEPS, 1)
+        for variable, start, velocity in zip(
+            self.u_variables, before, self.velocities, strict=True
+        ):
+            moved = variable + self._momentum * warmth * velocity
+            variable.assign(moved)
+            velocity.assign(moved - start)
 
     def _u_jets(self, batch: Sample) -> tuple[list[Any], list[Any]]:
         pairs = [
@@ -237,7 +263,7 @@ class SaddleModel(keras.Model):
         self.steps_done.assign_add(1)
         self.optimizer.iterations.assign_add(1)
         is_due = tf.equal(self.optimizer.iterations % PAPER_HALVING_STEPS, 0)
-        for optimizer, halved in zip(self.optimizer.optimizers, self._halved, strict=True):
+        for optimizer, halved in zip(self.optimizer.optimizers, self._is_default, strict=True):
             if halved:
                 optimizer.learning_rate = optimizer.learning_rate * tf.where(is_due, 0.5, 1.0)
 
@@ -287,8 +313,12 @@ class SaddleModel(keras.Model):
         if not self.compiled:
             return {}
         pair = [keras.optimizers.serialize(optimizer) for optimizer in self.optimizer.optimizers]
-        return {"optimizers": pair, "halved": list(self._halved), "group": self.steps_per_execution}
+        return {
+            "optimizers": pair,
+            "halved": list(self._is_default),
+            "group": self.steps_per_execution,
+        }
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(*config["optimizers"], steps_per_execution=config["group"])
-        self._halved = tuple(config["halved"])
+        self._is_default = tuple(config["halved"])

@@ -1,0 +1,1 @@
+"""Section 5 of Huo and Liu's paper, rerun."""

@@ -1,0 +1,87 @@
+"""Reruns §5 of the paper, then prints the tables and draws the figures of docs/paper.md.
+
+    python -m benchmarks.paper [EXPERIMENT ...] [--columns bare defaults solve]
+
+It takes about four hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
+second call goes on from there. `table1` and `table2` stand for all of a table's cells.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.accuracy import RUNS, measure
+from benchmarks.paper import figures
+from benchmarks.paper.experiments import EXPERIMENTS, PROBLEMS
+from benchmarks.paper.training import Run
+
+COLUMNS = ("bare", "defaults", "solve")
+SEEDS = (0, 1, 2)
+
+
+def solve_file(experiment, seed, folder):
+    return folder / f"{experiment.case_name}-solve-{seed}.json"
+
+
+def run_solve(experiment, folder):
+    for seed in SEEDS:
+        if not (path := solve_file(experiment, seed, folder)).exists():
+            result = measure(experiment.case, seed, {"time_limit": 60}, experiment.case.target)
+            path.with_suffix(".draft").write_text(json.dumps(result))
+            path.with_suffix(".draft").replace(path)
+
+
+def error_of(experiment, column, folder):
+    """None until the run has finished."""
+    if column != "solve":
+        run = Run(experiment, column, folder)
+        return run.history[-1]["error"] if run.is_done else None
+    files = [solve_file(experiment, seed, folder) for seed in SEEDS]
+    if not all(file.exists() for file in files):
+        return None
+    return np.median([json.loads(file.read_text())["error"] for file in files])
+
+
+def table(folder):
+    lines = ["| experiment | paper | " + " | ".join(COLUMNS) + " |", "|---" * 5 + "|"]
+    for name, experiment in EXPERIMENTS.items():
+        errors = [experiment.printed, *(error_of(experiment, c, folder) for c in COLUMNS)]
+        cells = ["" if error is None else f"{error:.2e}" for error in errors]
+        lines.append(f"| {name} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
+    parser.add_argument("--columns", nargs="*", choices=COLUMNS, default=COLUMNS)
+    parser.add_argument("--runs", type=Path, default=RUNS / "paper")
+    parser.add_argument("--images", type=Path, default=RUNS.parent.parent / "docs" / "images")
+    arguments = parser.parse_args()
+    known = {*EXPERIMENTS, "table1", "table2"}
+    if unknown := set(arguments.names) - known:
+        parser.error(f"no experiment is called {sorted(unknown)}; choose from {sorted(known)}")
+    arguments.runs.mkdir(parents=True, exist_ok=True)
+    for name, experiment in EXPERIMENTS.items():
+        if arguments.names and not {name, name.split("-")[0]} & set(arguments.names):
+            continue
+        for column in arguments.columns:
+            if column == "solve":
+                run_solve(experiment, arguments.runs)
+            else:
+                Run(experiment, column, arguments.runs).train()
+            print(f"{name}, {column}: {error_of(experiment, column, arguments.runs):.2e}")
+    print(table(arguments.runs))
+    runs = {
+        name: {column: Run(experiment, column, arguments.runs) for column in COLUMNS[:2]}
+        for name, experiment in PROBLEMS.items()
+    }
+    figures.draw_finished(runs, arguments.images)
+
+
+if __name__ == "__main__":
+    main()

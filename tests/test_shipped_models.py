@@ -1,0 +1,64 @@
+"""The models in saved_models/, against references that owe nothing to the package."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import finite_elements as fem
+from benchmarks.cases import CASES
+
+ROOT = Path(__file__).parent.parent
+FOLDER = ROOT / "saved_models"
+NAMES = ["poisson", "l_shape", "mixed", "semilinear", "nonlinear"]
+ROWS = re.findall(r"^\| `(\w+)` \|.*\| (\S+) \| `", (FOLDER / "README.md").read_text(), re.M)
+WITHOUT_THE_PACKAGE = """
+import sys
+sys.modules["infsup_tf"] = None
+import numpy as np, tensorflow as tf
+values = {}
+for name, x in np.load("x.npz").items():
+    model = tf.saved_model.load(f"{sys.argv[1]}/{name}")
+    values[name] = model.signatures["serving_default"](x=tf.constant(x))["u"]
+np.savez("u.npz", **values)
+"""
+
+
+@pytest.fixture(scope="module")
+def references():
+    x = np.random.default_rng(0).uniform(size=(20_000, 5))
+    return {
+        "poisson": (2 * x - 1, np.sin(np.pi * x).prod(axis=1)),
+        "l_shape": fem.sample(*fem.solve(CASES["P3"].truth)),
+        "mixed": fem.sample(*fem.solve(CASES["P4"].truth)),
+        "semilinear": (x, 1 + (x**2).sum(axis=1)),
+        "nonlinear": (x, np.cbrt(7 * x[:, 0] + 1) - 1),
+    }
+
+
+def test_each_model_has_the_error_that_its_readme_states(references, tmp_path):
+    np.savez(tmp_path / "x.npz", **{name: x for name, (x, _) in references.items()})
+    subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE, FOLDER], cwd=tmp_path, check=True)
+    served = np.load(tmp_path / "u.npz")
+    assert [name for name, _ in ROWS] == NAMES
+    for name, stated in ROWS:
+        truth = references[name][1]
+        error = np.linalg.norm(served[name] - truth) / np.linalg.norm(truth)
+        assert error == pytest.approx(float(stated), rel=0.1, abs=1e-14), name
+
+
+def test_they_take_five_megabytes_at_most():
+    assert sum(f.stat().st_size for name in NAMES for f in (FOLDER / name).rglob("*")) < 5e6
+
+
+def test_the_saved_model_cli_command_of_the_docs():
+    page = (ROOT / "docs" / "files.md").read_text().replace("\\\n", "")
+    arguments = shlex.split(re.search(r"^saved_model_cli (run .*)", page, re.M)[1])
+    command = [sys.executable, "-m", "tensorflow.python.tools.saved_model_cli", *arguments]
+    printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    value = float(re.search(r"output key u:\s*\[(\S+)\]", printed)[1])
+    assert value == pytest.approx(np.cbrt(4.5) - 1, rel=1e-6)
