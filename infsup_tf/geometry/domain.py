@@ -18,6 +18,9 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface, trace_surface
 from infsup_tf.geometry.unit_points import Seed, UnitPoints, directions
 
+# From here on nearly all of a domain lies close to its boundary, and the methods change to suit.
+HIGH_DIMENSION = 9
+
 
 class BoundarySample(NamedTuple):
     """`points` (n, d), outward unit `normals` (n, d), and `weights` (n,) that sum to the area."""
@@ -83,6 +86,11 @@ class Domain(ABC):
     @property
     def half_widths(self) -> Array:
         return (self.bounds[1] - self.bounds[0]) / 2
+
+    @property
+    def spread(self) -> Array:
+        """The half-widths of a box whose points spread about as far as the domain's do."""
+        return self.half_widths
 
     @cached_property
     def margin(self) -> float:
@@ -179,6 +187,13 @@ class Combination(Domain):
         if self.operator == "&":
             return np.maximum(low, other_low), np.minimum(high, other_high)
         return low, high
+
+    @property
+    def spread(self) -> Array:
+        left, right = self.left.spread, self.right.spread
+        if self.operator == "|":
+            return np.maximum(left, right) + abs(self.left.middle - self.right.middle) / 2
+        return left if self.operator == "-" else np.minimum(left, right)
 
     @cached_property
     def solids(self) -> Sequence[Solid]:

@@ -135,6 +135,10 @@ class Ball(Shape):
     def cover(self) -> Sequence[Tile]:
         return [self]
 
+    @property
+    def spread(self) -> Array:
+        return self.half_widths * np.sqrt(3 / (self.dim + 2))
+
     @cached_property
     def log_volume(self) -> float:
         return log_ball_volume(self.dim, self.radius)

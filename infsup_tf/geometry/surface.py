@@ -102,10 +102,15 @@ class Surface:
         return self.log_area + math.log(reach / len(self.origin)) if reach > 0 else -math.inf
 
     def draw(
-        self, count: int, source: UnitPoints, batches: int = 1, graded: bool = False
+        self,
+        count: int,
+        source: UnitPoints,
+        batches: int = 1,
+        graded: bool = False,
+        shares: Array | None = None,
     ) -> SurfaceSample:
-        """`batches` samples of `count` points, one after another."""
-        counts, shares = allocate(count, self.shares, source.rng)
+        """`batches` samples of `count` points, one after another. `shares` replace the areas."""
+        counts, shares = allocate(count, self.shares if shares is None else shares, source.rng)
         parts = []
         for index in np.flatnonzero(counts):
             drawn = self.pieces[index].draw(batches * counts[index], source, graded)

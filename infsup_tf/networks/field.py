@@ -16,6 +16,7 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.shapes import domain_from_config
 from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.singular import SingularTerm
@@ -26,6 +27,7 @@ _TERMS: dict[str, Any] = {
     "perceptron": Perceptron,
     "singular": SingularTerm,
     "keras": KerasTerm,
+    "index": IndexUnit,
 }
 _FLOATS_IN_CACHE = 150_000
 

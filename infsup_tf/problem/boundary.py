@@ -106,7 +106,7 @@ class Boundary:
         """The index of the condition at each point. A predicate's tolerance may overlap or miss a
         sliver beside a corner; there the usual condition of the piece holds."""
         claims = self._claims(x, pieces)
-        return np.where(claims.sum(axis=0) == 1, claims.argmax(axis=0), self._usual[pieces])
+        return np.where(claims.sum(axis=0) == 1, claims.argmax(axis=0), self.usual[pieces])
 
     def data(self, x: Array, pieces: Array) -> BoundaryData:
         """The condition's coefficients at points on outer pieces."""
@@ -129,14 +129,14 @@ class Boundary:
         dim, outer = len(self.surface.origin), np.flatnonzero(self.is_outer)
         count = int(np.clip(2**21 // (dim * len(outer)), 4, 1024))
         source = UnitPoints(dim, seed=0)
-        self._usual = np.zeros(len(self.surface.pieces), int)
+        self.usual = np.zeros(len(self.surface.pieces), int)
         self._used = np.zeros(len(self.conditions), bool)
         bare = []
         for index in outer:
             piece = self.surface.pieces[index]
             x = piece.draw(count, source, graded=False)[0]
             claims = self._claims(x, np.full(count, index))
-            self._usual[index] = claims.sum(axis=1).argmax()
+            self.usual[index] = claims.sum(axis=1).argmax()
             self._used |= claims.any(axis=1)
             doubled, missed = claims.sum(axis=0) > 1, ~claims.any(axis=0)
             if doubled.mean() > 2e-3:

@@ -24,6 +24,8 @@ from infsup_tf.problem.nonlinear import NonlinearDiffusion
 def check_material(equation: Equation, region: Domain, x: Array, typical_u: float) -> None:
     """Checks the equation of one region at its sample x."""
     if isinstance(equation, Elliptic):
+        if equation.conductivity(x[:1]).ndim > 1:
+            x = x[: max(16, 2**22 // region.dim**2)]
         _check_elliptic(equation.conductivity(x), x)
         if callable(equation.a):
             mixture = np.random.default_rng(0).uniform(1, 2, equation.conductivity(x[:1])[0].size)

@@ -1,9 +1,12 @@
 """Derivatives of users' coefficients, by sixth-order differences that stay in the domain.
 
-A coefficient may be written with NumPy or read from a table, so no tape can follow it.
+A coefficient may be written with NumPy or read from a table, and then no tape can follow it.
 """
 
+from typing import Any
+
 import numpy as np
+import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Domain
@@ -38,3 +41,21 @@ def shifted(x: Array, axis: int, offsets: Array) -> Array:
     points = np.repeat(x, 7, axis=0)
     points[:, axis] += offsets[:, axis].ravel()
     return points
+
+
+def taped_gradient(function: Any, x: Array) -> Array:
+    points = tf.constant(x)
+    with tf.GradientTape() as tape:
+        tape.watch(points)
+        values = function(points)
+    return tf.convert_to_tensor(tape.gradient(values, points)).numpy()
+
+
+def is_tapeable(function: Any, x: Array) -> bool:
+    """Whether the function is TensorFlow throughout: NumPy cannot read a symbolic tensor."""
+    try:
+        spec = tf.TensorSpec(x.shape, tf.float64)
+        tf.function(lambda points: function(points), autograph=False).get_concrete_function(spec)
+        return bool(np.isfinite(taped_gradient(function, x)).all())
+    except Exception:  # whatever the reason, differences still work
+        return False

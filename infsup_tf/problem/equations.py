@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.data import Data, branch_at, scalars, scalars_or_matrices, vectors
-from infsup_tf.problem.differences import shifted, stencils
+from infsup_tf.problem.differences import is_tapeable, shifted, stencils, taped_gradient
 
 # The highest derivatives that an equation reads. "metric" is the Hessian contracted with a
 # matrix that varies by point.
@@ -29,6 +29,7 @@ class Terms(NamedTuple):
 
 class Equation(ABC):
     is_linear = True
+    needs_stencils = False  # whether a coefficient is differentiated by differences
 
     @property
     @abstractmethod
@@ -68,6 +69,7 @@ class Elliptic(Equation):
 
     def __init__(self, a: Data = 1, b: Data = 0, c: Data = 0, f: Data = 0) -> None:
         self.a, self.b, self.c, self.f = a, b, c, f
+        self.needs_stencils = callable(a)
 
     @property
     def data(self) -> dict[str, Data]:
@@ -77,7 +79,11 @@ class Elliptic(Equation):
         return Elliptic(**{name: branch_at(data, point) for name, data in self.data.items()})
 
     def derivatives_read(self, x: Array) -> Order:
-        return "laplacian" if self.conductivity(x).ndim == 1 else "metric"
+        order: Order = "laplacian" if self.conductivity(x).ndim == 1 else "metric"
+        # Differences call `a` 7d times, so in high dimensions a tape is tried first.
+        may_tape = order == "laplacian" and x.shape[1] >= HIGH_DIMENSION
+        self.needs_stencils = callable(self.a) and not (may_tape and is_tapeable(self.a, x))
+        return order
 
     def ignores_constants(self, x: Array) -> bool:
         return not scalars("c", self.c, x).any()
@@ -93,6 +99,8 @@ class Elliptic(Equation):
         return Terms(c, drift, -self.conductivity(x), f, {})
 
     def _divergence(self, x: Array, region: Domain) -> Array:
+        if not self.needs_stencils:
+            return taped_gradient(self.a, x)
         offsets, weights = stencils(x, region)
         divergence = np.zeros_like(x)
         for axis in range(region.dim):

@@ -16,6 +16,8 @@ from infsup_tf.problem.data import Data, branch_at, scalars
 from infsup_tf.problem.differences import stencils
 from infsup_tf.problem.equations import Equation, Order, Terms
 
+_AXES_AT_ONCE = 8
+
 
 def _require_function(name: str, function: Any, example: str) -> None:
     if not callable(function):
@@ -78,7 +80,7 @@ class NonlinearDiffusion(Equation):
     def __init__(self, q: Callable[[Any, Any], Any], f: Data = 0) -> None:
         _require_function("q", q, "lambda x, u: 1 + u**2")
         self.q, self.f = q, f
-        self._reads_x = True
+        self.needs_stencils = True
 
     @property
     def data(self) -> dict[str, Data]:
@@ -97,9 +99,9 @@ class NonlinearDiffusion(Equation):
         try:
             with np.errstate(all="ignore"):
                 values = [self.diffusivity(y, u).numpy() for y in (x, x[::-1], x * np.nan)]
-            self._reads_x = not all(np.array_equal(values[0], other) for other in values)
+            self.needs_stencils = not all(np.array_equal(values[0], other) for other in values)
         except (ValueError, IndexError):
-            self._reads_x = True
+            self.needs_stencils = True
         return "laplacian"
 
     def ignores_constants(self, x: Array) -> bool:
@@ -108,7 +110,7 @@ class NonlinearDiffusion(Equation):
 
     def terms(self, x: Array, region: Domain) -> Terms:
         names = ("stencil_offsets", "stencil_weights")
-        extras = dict(zip(names, stencils(x, region), strict=True)) if self._reads_x else {}
+        extras = dict(zip(names, stencils(x, region), strict=True)) if self.needs_stencils else {}
         zeros = np.zeros(len(x))
         return Terms(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x), extras)
 
@@ -124,10 +126,16 @@ class NonlinearDiffusion(Equation):
 
     def _slope_in_x(self, rows: dict[str, Any], value: Any, q: Any) -> Any:
         x, dim = rows["x"], rows["x"].shape[1]
-        points = x[:, None, None] + rows["stencil_offsets"][..., None] * np.eye(dim)[:, None]
-        points = (tf if tf.is_tensor(points) else np).reshape(points, (-1, dim))
-        around = tf.reshape(self.diffusivity(points, tf.repeat(value, 7 * dim)), (-1, dim, 7))
-        return tf.reduce_sum((around - q[:, None, None]) * rows["stencil_weights"], axis=2)
+        slopes = []
+        for start in range(0, dim, _AXES_AT_ONCE):  # all at once would take a d×d array a point
+            axes = slice(start, start + _AXES_AT_ONCE)
+            along = np.eye(min(_AXES_AT_ONCE, dim - start), dim, start)[:, None]
+            points = x[:, None, None] + rows["stencil_offsets"][:, axes, :, None] * along
+            points = (tf if tf.is_tensor(points) else np).reshape(points, (-1, dim))
+            around = self.diffusivity(points, tf.repeat(value, 7 * len(along)))
+            changes = tf.reshape(around, (-1, len(along), 7)) - q[:, None, None]
+            slopes.append(tf.reduce_sum(changes * rows["stencil_weights"][:, axes], axis=2))
+        return tf.concat(slopes, axis=1)
 
 
 class Derivatives:
@@ -192,8 +200,9 @@ class Residual(Equation):
     def ignores_constants(self, x: Array) -> bool:
         x, rng = x[:67], np.random.default_rng(0)
         count, dim = x.shape
+        seconds = dim * (dim + 1) // 2 if self.derivatives_read(x) == "hessian" else 1
         gradient = tf.constant(rng.uniform(size=(count, dim)))
-        second = tf.constant(rng.uniform(size=(count, dim * (dim + 1) // 2)))
+        second = tf.constant(rng.uniform(size=(count, seconds)))
         value = tf.constant(rng.uniform(size=count))
         with tf.GradientTape() as tape:
             tape.watch(value)

@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
@@ -19,16 +18,18 @@ from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import Family, SingularTerm
 from infsup_tf.networks.term import Frozen
+from infsup_tf.solution.amplification import amplification
 from infsup_tf.training.centring import error_of_mean
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
+from infsup_tf.training.index_units import constants, suits_index_units, with_shared_blocks
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
-from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
+from infsup_tf.training.norms import rms
 from infsup_tf.training.stiffness import stiffness
-from infsup_tf.training.units import KINDS, UnitSource
+from infsup_tf.training.units import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS, UnitSource
 from infsup_tf.training.workers import Workers
 
-_MOST_FREE_PARAMETERS = 4500
 _RIDGE = 1e-4  # times the loss
 
 
@@ -44,25 +45,29 @@ def estimate_error(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
     """The relative L² error. `collocation` must be balanced."""
-    u = free_or_frozen(u)
+    u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
-    count = min(count, 9000 // collocation.dim + 8)  # each unit carries d derivatives
     richer = _with_missing_terms(collocation, u)
-    points = int(np.clip(4 * (len(richer.parameters) + count), 2048, 16_000))
-    sample = focused_sample(collocation, u, split_points(points, collocation.dim), rng, workers)
+    points = collocation.affordable(
+        int(np.clip(4 * (len(richer.parameters) + count), 2048, 16_000))
+    )
+    if 2 * len(u.parameters) > points:
+        return estimate_error(collocation, _frozen(u), rng, workers)
+    sample = focused_sample(collocation, u, split_points(points, dim), rng, workers)
     residuals = Residuals(collocation, sample, AUGMENTATION, richer, workers, remember=False)
     residual = residuals(u)
     norm = float(np.linalg.norm(residual))
     if not 0 < norm < math.inf:
         return 0.0 if norm == 0 else math.inf
 
-    units = UnitSource(collocation, residuals.all_rows(), rng)
-    trials: list[Family] = [
-        *units.trials(KINDS, count, residual**2),
-        *units.sources(count // 3, residual**2),
-    ]
-    richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
-    x = collocation.problem.domain.sample_interior(4096, rng)
+    if dim <= MOST_DIMENSIONS_OF_DENSE_LAYERS:
+        units = UnitSource(collocation, residuals.all_rows(), rng)
+        trials: list[Family] = [
+            *units.trials(KINDS, count, residual**2),
+            *units.sources(count // 3, residual**2),
+        ]
+        richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
+    x = collocation.problem.domain.sample_interior(4096, rng, sampling=collocation.sampling)
     size, removed, left = correct(residuals, richer, _RIDGE, x)
 
     # The residual that is left varies faster than what was removed, and so causes less error. But
@@ -70,26 +75,40 @@ def estimate_error(
     # in full. At a resonance u grows without bound, so it is not taken as larger than its data.
     values = u.values(x) / u.scaling.scale
     data = float(np.linalg.norm(residuals(replace(u, terms=[]))))
-    typical = _rms(values) / max(1, float(values.std()) / (data or math.inf))
-    left = min(left, 1.0)
-    unexplained = left**6 * norm / max(typical, 1e-300)
-    parts = size, 0.3 * size * left / max(removed, 0.1), unexplained
-    off_centre = error_of_mean(collocation.problem, u) / max(u.scaling.scale * _rms(values), 1e-300)
+    left, gain = min(left, 1.0), 1.0
+    unexplained = left**6 * norm
+    if suits_index_units(collocation):
+        # Nearly every point is close to the boundary, so even a rough residual counts in full.
+        inner, gain = amplification(residuals, u, x, rng)
+        inside, edge = (
+            np.linalg.norm(residual[s]) for s in (residuals.interior, residuals.boundary)
+        )
+        unexplained = left * math.hypot(inner * inside, gain * edge)
+    typical = rms(values) / max(1, float(values.std()) / (gain * data or math.inf))
+    parts = size, 0.3 * size * left / max(removed, 0.1), unexplained / max(typical, 1e-300)
+    off_centre = error_of_mean(collocation.problem, u) / max(u.scaling.scale * rms(values), 1e-300)
     return max(math.hypot(*parts, off_centre), 1e-15)
 
 
 def free_or_frozen(u: Field) -> Field:
     """Freezes a network whose Jacobian is too large or too slow to be worth forming."""
-    if len(u.parameters) > _MOST_FREE_PARAMETERS or any(isinstance(t, KerasTerm) for t in u.terms):
-        return replace(u, terms=[Frozen(term) for term in u.terms])
+    if len(u.parameters) > MOST_DENSE_PARAMETERS or any(isinstance(t, KerasTerm) for t in u.terms):
+        return _frozen(u)
     return u
 
 
+def _frozen(u: Field) -> Field:
+    return replace(u, terms=[Frozen(term) for term in u.terms])
+
+
 def _with_missing_terms(collocation: Collocation, u: Field) -> Field:
-    terms = [*u.terms, quadratic(collocation.dim, len(u.regions))]
-    if collocation.enrichment and (singular := collocation.enrichment.term(0, 1)):
-        present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))
-        terms += [singular] * (present < len(singular.parameters))
+    terms = list(u.terms)
+    if collocation.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and suits_index_units(collocation):
+        terms += [with_shared_blocks(unit, 4) for unit in constants(collocation)]
+    else:
+        terms.append(quadratic(collocation.dim, len(u.regions)))
+    present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))
+    terms += [term for term in collocation.singular_terms(0, 1) if present < len(term.parameters)]
     return replace(u, terms=terms)
 
 
@@ -116,9 +135,5 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
     if residuals.collocation.problem.is_floating:
         error, values = error - error.mean(), values - values.mean()
-    size = _rms(error) / max(_rms(values), _rms(values + error), 1e-300)
+    size = rms(error) / max(rms(values), rms(values + error), 1e-300)
     return Correction(size, float(removed), float(left))
-
-
-def _rms(values: Array) -> float:
-    return float(scipy.linalg.norm(values, check_finite=False)) / math.sqrt(len(values))

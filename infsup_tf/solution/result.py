@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from infsup_tf.archive import explaining_damage
 from infsup_tf.arguments import Array, as_points
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
@@ -139,7 +140,7 @@ class Result:
                 f"{path} solves another problem: its domain, equation or conditions differ. "
                 "Pass the problem that it was solved for, or none."
             )
-        with storage.explaining_damage(path):
+        with explaining_damage(path):
             u, v = Field.from_state(state["u"]), Field.from_state(state["v"])
             domain, record = domain_from_config(state["domain"]), Record(**state["record"])
         return cls(domain, u, v, record, problem, state["problem"])

@@ -11,15 +11,27 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import storage
 from infsup_tf.solution.atomic import PathLike
 from infsup_tf.solution.fingerprint import fingerprint, matches
+from infsup_tf.training.team import Team
 
 
 class Checkpoint:
-    """`stored` is what the file held, or None if there was no file."""
+    """`stored` is what the file held, or None if there was none. Only the chief has the file."""
 
-    def __init__(self, path: PathLike, problem: Problem, settings: dict[str, Any]) -> None:
-        self.path, self._next_write = path, 0.0
+    def __init__(
+        self, path: PathLike, problem: Problem, settings: dict[str, Any], team: Team
+    ) -> None:
+        self.path, self._next_write, self._is_chief = path, 0.0, team.is_chief
         self._header = {"problem": fingerprint(problem), "settings": settings}
-        self.stored = storage.read(path, "checkpoint") if Path(path).expanduser().exists() else None
+        found: dict[str, Any] = {"stored": None, "fault": None}
+        if team.is_chief and Path(path).expanduser().exists():
+            try:
+                found["stored"] = storage.read(path, "checkpoint")
+            except ValueError as error:  # raised below, so that no worker is left waiting
+                found["fault"] = str(error)
+        found = team.share(found)
+        if found["fault"]:
+            raise ValueError(found["fault"])
+        self.stored = found["stored"]
         if self.stored is None:
             return
         advice = "Give another path, or delete that file to start afresh."
@@ -45,6 +57,8 @@ class Checkpoint:
         return time.perf_counter() >= self._next_write
 
     def write(self, state: dict[str, Any]) -> None:
+        if not self._is_chief:
+            return
         start = time.perf_counter()
         storage.write(self.path, "checkpoint", self._header | state)
         # Writing takes a twentieth of the time at most.

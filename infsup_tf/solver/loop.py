@@ -17,6 +17,7 @@ from infsup_tf.solver.method import Method
 from infsup_tf.training.centring import centred
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.reporting import ExactError, recorder
+from infsup_tf.training.team import Team
 from infsup_tf.training.workers import Workers
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -38,9 +39,10 @@ class Loop:
         callbacks: list[keras.callbacks.Callback],
         checkpoint: Checkpoint | None,
         workers: Workers,
+        team: Team,
     ) -> None:
         self.method, self.limits, self.seed = method, limits, seed
-        self.checkpoint, self.workers = checkpoint, workers
+        self.checkpoint, self.workers, self.team = checkpoint, workers, team
         self.problem = method.collocation.problem
         self.rows: list[dict[str, float]] = list(
             checkpoint.stored["rows"] if checkpoint and checkpoint.stored else []
@@ -92,7 +94,7 @@ class Loop:
 
     def _reason_to_end(self) -> str | None:
         method, limits = self.method, self.limits
-        if method.model.stop_training:
+        if self.team.any(method.model.stop_training):
             return "stopped"
         if self._may_have_converged() and self._estimate_error() <= _AIM * limits.tol:
             return "converged"
@@ -108,10 +110,10 @@ class Loop:
         return "time_limit" if self._is_out_of_time(starts_epoch=True) else None
 
     def _is_out_of_time(self, starts_epoch: bool) -> bool:
-        if self.limits.seconds is None or not self.method.steps:
+        if (limit := self.limits.seconds) is None or not self.method.steps:
             return False
         ahead = self.method.seconds_ahead(self._step_seconds, starts_epoch)
-        return self.seconds + min(ahead, 0.4 * self.limits.seconds) > self.limits.seconds
+        return self.team.any(self.seconds + min(ahead, 0.4 * limit) > limit)
 
     def _run_epoch(self) -> str | None:
         method, epoch, status = self.method, len(self.rows), None
@@ -125,8 +127,9 @@ class Loop:
                     self._step_seconds = self.seconds - clock
                 clock = self.seconds
                 self.listeners.on_train_batch_end(batch, logs)
-                if method.model.stop_training or self._is_out_of_time(starts_epoch=False):
-                    status = "stopped" if method.model.stop_training else "time_limit"
+                is_stopped = self.team.any(method.model.stop_training)
+                if is_stopped or self._is_out_of_time(starts_epoch=False):
+                    status = "stopped" if is_stopped else "time_limit"
                     break
                 self.listeners.on_train_batch_begin(batch + 1)
         logs = logs | {"residual": method.loss, "step": method.steps}
@@ -154,14 +157,20 @@ class Loop:
     def _estimate_error(self) -> float:
         method = self.method
         if method.loss != self._estimated_loss:
-            start, collocation = self.seconds, method.collocation
-            if not (method.balanced and collocation.enrichment):
-                collocation = formulate(self.problem, collocation.scaling)
-            rng = np.random.default_rng([self.seed, 3, method.steps])
-            self._estimate = estimate_error(collocation, self.best_u(), rng, self.workers)
+            start = self.seconds
+            self._estimate = float(self.team.agree(self._fresh_estimate()))
             self._estimated_loss, self._gain = method.loss, self._estimate / (method.loss or 1)
             self._estimating_seconds += self.seconds - start
         return self._estimate
+
+    def _fresh_estimate(self) -> float:
+        method, collocation = self.method, self.method.collocation
+        if not self.team.is_chief:
+            return 0.0
+        if not (method.balanced and collocation.enrichment):
+            collocation = formulate(self.problem, collocation.scaling)
+        rng = np.random.default_rng([self.seed, 3, method.steps])
+        return estimate_error(collocation, self.best_u(), rng, self.workers)
 
     def _save(self) -> None:
         if self.checkpoint:

@@ -12,13 +12,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import archive
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution import storage
 from infsup_tf.training.newton.contender import Contender
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.search import Search
+from infsup_tf.training.team import Team
 from infsup_tf.training.workers import Workers
 
 _BUDGET = 5e12  # in the search's measure of work
@@ -45,10 +46,10 @@ class GrowingModel(keras.Model):
         return self._u.tensor(tf.cast(x, tf.float64))[:, None]
 
     def get_weights(self) -> list[Array]:
-        return [storage.as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
+        return [archive.as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
 
     def set_weights(self, weights: list[Array]) -> None:
-        state = storage.from_array(weights[0], "model")
+        state = archive.from_array(weights[0], "model")
         self.show(Field.from_state(state["u"]), Field.from_state(state["v"]))
 
     def save_own_variables(self, store: Any) -> None:
@@ -62,9 +63,9 @@ class NewtonMethod:
     balanced = True
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers
+        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers, team: Team
     ) -> None:
-        self._search = Search(problem, options, seed, workers)
+        self._search = Search(problem, options, seed, workers, team)
         self.collocation, self.steps = self._search.collocation, 0
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
         self.model = GrowingModel()

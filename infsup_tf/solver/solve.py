@@ -26,6 +26,7 @@ from infsup_tf.solver.rmsprop_method import RMSpropMethod
 from infsup_tf.training import centring
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.options import build_options
+from infsup_tf.training.team import Team
 from infsup_tf.training.workers import Workers
 
 _DEFAULT_TOL = {"newton": 1e-6, "rmsprop": 1e-3}
@@ -54,6 +55,8 @@ def solve(
 ) -> Solution:
     """Solves the problem, making every choice that is not given.
 
+    In the scope of a tf.distribute strategy its replicas share the work; see docs/distributed.md.
+
     Args:
         problem: the `Problem`.
         method: "newton" (which "auto" picks) or "rmsprop", the paper's descent-ascent.
@@ -80,17 +83,22 @@ def solve(
         None if max_steps is None else check_count("max_steps", max_steps),
     )
     seed = None if seed is None else check_count("seed", seed, 0)
-    file = None
+    file, team = None, Team.current()
     if checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
-        file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed})
+        file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed}, team)
     if file and file.stored:
         seed = file.stored["seed"]
-    seed = secrets.randbits(31) if seed is None else seed
-    listeners = [*(callbacks or ()), *([Progress()] if verbose else [])]
+    seed = int(team.agree(secrets.randbits(31) if seed is None else seed))
+    listeners = team.callbacks(
+        [*(callbacks or ()), *[Progress()] * bool(verbose and team.is_chief)]
+    )
 
-    with Workers() as workers, closing(_start(name, problem, options, seed, workers)) as running:
-        loop = Loop(running, limits, seed, listeners, file, workers)
+    with (
+        Workers() as workers,
+        closing(_start(name, problem, options, seed, workers, team)) as running,
+    ):
+        loop = Loop(running, limits, seed, listeners, file, workers, team)
         status, estimate = loop.run()
         record = Record(name, status, as_history(loop.rows), estimate, limits.tol, running.balanced)
         record.overfit, record.notes = (
@@ -98,6 +106,7 @@ def solve(
             running.notes + [centring.NOTE] * problem.is_floating,
         )
         solution = Solution(problem.domain, loop.best_u(), running.best[1], record, problem)
+        solution.writes_files = team.is_chief
 
     for note in record.notes:
         warnings.warn(note, stacklevel=2)
@@ -109,10 +118,9 @@ def solve(
 
 
 def _start(
-    name: str, problem: Problem, options: dict[str, Any], seed: int, workers: Workers
+    name: str, problem: Problem, options: dict[str, Any], seed: int, workers: Workers, team: Team
 ) -> Method:
     if name == "rmsprop":
         return RMSpropMethod(problem, options, seed, workers)
-    return NewtonMethod(
-        problem, build_options(NewtonOptions, options, 'method="newton"'), seed, workers
-    )
+    chosen = build_options(NewtonOptions, options, 'method="newton"')
+    return NewtonMethod(problem, chosen, seed, workers, team)

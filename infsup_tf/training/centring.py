@@ -8,8 +8,10 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.networks.blocks import family
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.field import Field, Scaling
+from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.problem.problem import Problem
 
@@ -33,6 +35,11 @@ def centred(problem: Problem, u: Field) -> Field:
         return u
     mean = _mean(problem, u, 0)
     first, *rest = u.terms
+    if isinstance(first, IndexUnit):
+        one, shift = (family((0,), problem.domain.dim),), (np.array([-mean / u.scaling.scale]),)
+        constant = IndexUnit(first.stretch, one, shift, regions=first.regions)
+        constants = [replace(constant, region=region) for region in range(first.regions)]
+        return replace(u, terms=[*u.terms, *constants])
     if not (isinstance(first, Perceptron) and len(first.layers) == 1):
         first, rest = quadratic(problem.domain.dim, len(u.regions)), list(u.terms)
     layer = first.layers[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +11,11 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
+from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
 from infsup_tf.geometry.unit_points import Seed, UnitPoints, allocate
 from infsup_tf.networks.field import Scaling
+from infsup_tf.networks.term import Term
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.centring import MeanOfU
@@ -20,12 +23,27 @@ from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
 
+# Beyond this, so many pairs of Sobol coordinates nearly coincide that independent points are better.
+_MOST_SOBOL_DIMENSIONS = 32
+_FLOATS_IN_A_SAMPLE = 40_000_000
+
 
 class Sample(NamedTuple):
     """`boundary` holds the interfaces too, with two rows a point."""
 
     interior: Rows
     boundary: Rows
+
+
+def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
+    """One sample of them all, with each weight times `factor`."""
+    blocks = []
+    for first, *rest in zip(*samples, strict=True):
+        rows = {
+            k: np.concatenate([first[k], *(r[k] for r in rest)]) for k in first if rest
+        } or first
+        blocks.append(rows | {"weight": factor * rows["weight"]})
+    return Sample(*blocks)
 
 
 class Collocation:
@@ -41,7 +59,8 @@ class Collocation:
         sampling: str = "sobol",
     ) -> None:
         self.problem, self.scaling, self.magnitudes = problem, scaling, magnitudes
-        self.dim, self.sampling, self.enrichment = problem.domain.dim, sampling, enrichment
+        self.dim, self.enrichment = problem.domain.dim, enrichment
+        self.sampling = sampling if self.dim <= _MOST_SOBOL_DIMENSIONS else "random"
         self.regions = problem.partition.regions
         self._samplers = [
             ClusteredRegion(region, enrichment.foci[index] if enrichment else [])
@@ -79,6 +98,32 @@ class Collocation:
     def operators(self) -> tuple[Operator, Operator]:
         return self.interior, self.boundary
 
+    @property
+    def floats_per_row(self) -> int:
+        channels = self.interior.channels({})
+        metric = self.dim**2 * (channels.kind == "metric")
+        stencils = 14 * self.dim * any(m.needs_stencils for m in self.problem.materials)
+        return channels.count * len(self.regions) + 3 * self.dim + metric + stencils
+
+    def singular_terms(self, *levels: int) -> list[Term]:
+        term = self.enrichment.term(*levels) if self.enrichment else None
+        return [term] if term else []
+
+    def affordable(self, count: int) -> int:
+        """As many of `count` rows as a passing sample may hold."""
+        return min(count, max(_FLOATS_IN_A_SAMPLE // self.floats_per_row, 16))
+
+    @cached_property
+    def _emphasis(self) -> Array | None:
+        """Shares of the boundary, by which a condition on two faces in a thousand still counts."""
+        if self.dim < HIGH_DIMENSION or not self.magnitudes:
+            return None
+        parts = self.problem.parts
+        groups = np.unique(np.where(parts.is_outer, parts.usual, -1), return_inverse=True)[1]
+        shares = np.maximum(parts.surface.shares, 1e-300)
+        within = shares / np.bincount(groups, shares)[groups]
+        return (shares + within / (groups.max() + 1)) / 2
+
     def draw(self, interior: int, boundary: int, seed: Seed, batches: int = 1) -> Sample:
         """`batches` samples, one after another along the first axis."""
         rng = np.random.default_rng(seed)
@@ -89,9 +134,8 @@ class Collocation:
         if self.dim == 1:
             boundary = len(surface.pieces)
         source = UnitPoints(self.dim, rng, self.sampling)
-        drawn = surface.draw(
-            max(boundary, len(self._sides) * (len(self.regions) > 1)), source, batches, self._graded
-        )
+        boundary = max(boundary, len(self._sides) * (len(self.regions) > 1))
+        drawn = surface.draw(boundary, source, batches, self._graded, self._emphasis)
         return Sample(inside, self._boundary_rows(drawn))
 
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
@@ -131,7 +175,7 @@ class Collocation:
     def _boundary_rows(self, drawn: SurfaceSample) -> Rows:
         shares = self.problem.parts.surface.shares
         weights = drawn.shares * np.exp(self.problem.parts.surface.log_area * (not self.magnitudes))
-        if self.magnitudes and len(drawn.pieces) >= len(shares):
+        if self.magnitudes and self._emphasis is None and len(drawn.pieces) >= len(shares):
             weights = weights * (_evened(shares) / shares)[drawn.pieces]
         # An interface point gets a row for the jump in u, and after it one for the jump in flux.
         point = np.repeat(np.arange(len(weights)), 1 + (self._sides[drawn.pieces, 1] != OUTSIDE))
@@ -146,10 +190,12 @@ class Collocation:
         )
         conducts = kappa * ends * self._flux_reads_u
 
-        coefficients = np.zeros((len(x), 1 + self.dim, len(self.regions)))
+        count = self.boundary.channels({}).count
+        coefficients = np.zeros((len(x), count, len(self.regions)))
         for index, material in enumerate(self.problem.materials):
             sign = 1.0 * (inner == index) - (outer == index)
-            coefficients[:, :, index] = np.column_stack([alpha, beta[:, None] * normals])
+            coefficients[:, 0, index] = alpha
+            coefficients[:, 1:, index] = beta[:, None] * normals[:, : count - 1]
             if (here := (sign != 0) & (kappa != 0)).any():
                 a = material.conductivity(x[here])
                 conormal = np.einsum("ni,nij->nj" if a.ndim == 3 else "ni,n->ni", normals[here], a)
@@ -163,8 +209,7 @@ class Collocation:
         if self._flux_reads_u:
             rows["conormal"] = conducts[:, None] * normals
             coefficients[conducts != 0] = 0
-        count = self.boundary.channels({}).count
-        return self._scaled(self.boundary, rows, x, inner, coefficients[:, :count])
+        return self._scaled(self.boundary, rows, x, inner, coefficients)
 
     def _scaled(
         self, operator: Operator, rows: Rows, x: Array, owners: Array, coefficients: Array

@@ -13,10 +13,15 @@ from infsup_tf.training.workers import Workers
 _FOCUSED_SHARE, _POOL = 0.35, 2
 
 
-def split_points(count: int, dim: int) -> tuple[int, int]:
-    """How many of `count` points go inside and how many on the boundary."""
-    boundary = int(count * {1: 0, 2: 0.3}.get(dim, 0.4))
+def split_points(count: int, dim: int, share: float | None = None) -> tuple[int, int]:
+    """How many of `count` points go inside and how many, about `share`, on the boundary."""
+    boundary = int(count * (share or {1: 0, 2: 0.3}.get(dim, 0.4)))
     return count - boundary, max(boundary, 1)
+
+
+def is_worth_focusing(dim: int) -> bool:
+    """Beyond, the pool takes more memory than the step, and residuals have no places to crowd."""
+    return dim <= 200
 
 
 def focused_sample(
@@ -27,6 +32,8 @@ def focused_sample(
     workers: Workers,
 ) -> Sample:
     """An evenly spread batch, and points picked from further batches by their residual."""
+    if not is_worth_focusing(collocation.dim):
+        return collocation.draw(*counts, rng)
     spread = [max(1, round(count * (1 - _FOCUSED_SHARE))) for count in counts]
     pool = collocation.draw(spread[0], spread[1], rng, batches=1 + _POOL)
     residuals = Residuals(collocation, pool, 1.0, field, workers, remember=False)

@@ -13,6 +13,7 @@ from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.units import FixedUnits, UnitSource
 from infsup_tf.training.workers import Workers
 
@@ -24,6 +25,7 @@ def formulate(
     balanced: bool = True,
     enriched: bool = True,
     sampling: str = "sobol",
+    team: Team = ALONE,
 ) -> Collocation:
     """Without a `scaling`, x and u are normalised. `balanced` normalises the rows, and `enriched`
     adds singular terms and clusters the points."""
@@ -35,7 +37,7 @@ def formulate(
     )
     if scaling:
         return collocation
-    mean, spread = _rough_size(collocation)
+    mean, spread = map(float, team.agree(_rough_size(collocation)))
     scaling = guess._replace(offset=guess.offset + guess.scale * mean, scale=guess.scale * spread)
     return collocation.rescaled(scaling)
 
@@ -52,8 +54,7 @@ def _rough_size(collocation: Collocation) -> tuple[float, float]:
     units = UnitSource(collocation, sample.interior, rng)
     features = [FixedUnits(region, units.broad("ridge", 48)) for region in range(regions)]
     terms = [quadratic(dim, regions), SingularTerm(features, regions)]
-    if collocation.enrichment and (singular := collocation.enrichment.term(0)):
-        terms.append(singular)
+    terms += collocation.singular_terms(0)
     field = Field(collocation.scaling.unitless(), collocation.regions, terms)
     with Workers() as workers:
         residuals = Residuals(collocation, sample, 1.0, field, workers)

@@ -5,19 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.networks.field import Scaling
 from infsup_tf.problem.equations import Terms
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
+from infsup_tf.training.norms import rms
 from infsup_tf.training.operators import Operator
-
-
-def _rms(values: Array, weights: Array | None = None) -> float:
-    largest = abs(values).max(initial=0)  # squares may leave the range of float64
-    return largest and largest * float(
-        np.sqrt(np.average((values / largest) ** 2, weights=weights))
-    )
 
 
 class Magnitudes:
@@ -26,7 +21,8 @@ class Magnitudes:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, domain = problem, problem.domain
-        self._waves = np.pi / 2 / domain.half_widths
+        widths = domain.half_widths if domain.dim < HIGH_DIMENSION else domain.spread
+        self._waves = np.pi / 2 / widths
         count = int(np.clip(2**17 // domain.dim**2, 64, 2048))
         regions = problem.partition.regions
         points = [region.sample_interior(count, seed=0) for region in regions]
@@ -52,8 +48,8 @@ class Magnitudes:
             else 0.0
         )
         length = float(domain.half_widths.max())
-        self.scaling = Scaling(domain.middle, length, length / domain.half_widths, offset)
-        from_boundary = _rms((g - alpha * offset) / size, shares)
+        self.scaling = Scaling(domain.middle, length, length / widths, offset)
+        from_boundary = rms((g - alpha * offset) / size, shares)
         from_boundary *= from_boundary > 1e-13 * abs(offset)
 
         self._nonlinear_size, self._diffusivity, self._spread = 0.0, 1.0, from_boundary
@@ -64,16 +60,16 @@ class Magnitudes:
             if isinstance(problem.equation, NonlinearDiffusion):
                 self._diffusivity = float(np.mean(abs(terms[0].second))) or 1.0
                 size = np.where(kappa, size * self._diffusivity, size)
-                from_boundary = from_boundary and _rms((g - alpha * offset) / size, shares)
-                from_boundary = from_boundary or _rms(kappa * g / size, shares)
+                from_boundary = from_boundary and rms((g - alpha * offset) / size, shares)
+                from_boundary = from_boundary or rms(kappa * g / size, shares)
             stiffness = [1.0] * len(terms)
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
         self._boosts = np.sqrt(np.array(stiffness) / min(stiffness))
         from_source = [
-            _rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))
+            rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))
             for t in terms
         ]
-        scale = max(from_boundary, _rms(np.array(from_source), problem.partition.volume_shares))
+        scale = max(from_boundary, rms(np.array(from_source), problem.partition.volume_shares))
         self.scaling = self.scaling._replace(scale=float(scale or abs(offset) or 1.0))
 
     def _stiffness(self, second: Array) -> Array:
@@ -116,9 +112,10 @@ class Magnitudes:
         return self._boosts[region] / np.where(size, size, 1)
 
     def boundary_gain(self, coefficients: Array, conducts: Array) -> Array:
-        """From rows (n, 1 + d, regions) in the user's units; `conducts` marks a factor q."""
+        """From rows (n, channels, regions) in the user's units; `conducts` marks a factor q."""
         values = abs(coefficients[:, 0])
-        slopes = np.linalg.norm(coefficients[:, 1:] * self._waves[:, None], axis=1)
+        waves = self._waves[: coefficients.shape[1] - 1, None]
+        slopes = np.linalg.norm(coefficients[:, 1:] * waves, axis=1)
         slopes *= np.where(conducts, self._diffusivity, 1)[:, None]
         size = (values + slopes / self._boosts).max(axis=1)
         return 1 / np.where(size, size, 1)

@@ -9,7 +9,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from infsup_tf.arguments import Array
+from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
+
+MOST_DENSE_PARAMETERS = 4500
 
 # Added to the diagonal, relative to it, until rounding leaves the matrix positive. More damping
 # would do that too, but would also slow every parameter that was not at fault.
@@ -40,24 +43,35 @@ class NormalEquations:
     """Minimises ‖J·step + r‖² + damping·Σ stiffness·step², for any r and damping."""
 
     def __init__(
-        self, jacobian: Array, workers: Workers, stiffness: Callable[[Array], Array]
+        self,
+        jacobian: Array,
+        workers: Workers,
+        stiffness: Callable[[Array], Array],
+        team: Team = ALONE,
     ) -> None:
-        """`stiffness` is a function of the squared norms of the Jacobian's columns."""
-        self.jacobian = jacobian
-        self.in_point_space = len(jacobian) < jacobian.shape[1]
+        """`stiffness` is a function of the squared norms of the Jacobian's columns. Each process
+        of the team brings its own rows of J and of r."""
+        self.in_point_space, self._team = team.sum(len(jacobian)) < jacobian.shape[1], team
         if self.in_point_space:
+            self.jacobian = jacobian = team.stack(jacobian)
             self._stiffness = stiffness(np.einsum("mp,mp->p", jacobian, jacobian))
             self._gram = gram_matrix((jacobian / np.sqrt(self._stiffness)).T, workers)
         else:
-            self._gram = gram_matrix(jacobian, workers)
+            self.jacobian, self._gram = jacobian, team.sum(gram_matrix(jacobian, workers))
             self._stiffness = stiffness(self._gram.diagonal())
 
     def solver(self, damping: float) -> Callable[[Array], Array]:
-        """The map from r to the step."""
-        if self.in_point_space:
-            factor = cholesky(self._gram, damping)
-            return lambda r: (
-                -(cho_solve(factor, r, check_finite=False) @ self.jacobian) / self._stiffness
-            )
-        factor = cholesky(self._gram, damping * self._stiffness)
-        return lambda r: -cho_solve(factor, r @ self.jacobian, check_finite=False)
+        """The map from r to the step. Raises numpy.linalg.LinAlgError as `cholesky` does."""
+        team, factor = self._team, None
+        with suppress(np.linalg.LinAlgError):
+            factor = cholesky(self._gram, damping * (1 if self.in_point_space else self._stiffness))
+        if team.any(factor is None):
+            raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+
+        def solve(r: Array) -> Array:
+            if self.in_point_space:
+                pull = cho_solve(factor, team.stack(r), check_finite=False) @ self.jacobian
+                return team.agree(-pull / self._stiffness)
+            return team.agree(-cho_solve(factor, team.sum(r @ self.jacobian), check_finite=False))
+
+        return solve

@@ -21,6 +21,7 @@ from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.operators import Rows
 
 KINDS = ("wave", "ridge", "bump", "peak")
+MOST_DIMENSIONS_OF_DENSE_LAYERS = 20  # beyond, random directions miss what u depends on
 
 
 def kind_of(layer: Layer) -> str:

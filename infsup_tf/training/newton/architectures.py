@@ -9,11 +9,17 @@ import numpy as np
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
-from infsup_tf.training.units import KINDS, UnitSource, parameters_per_unit
+from infsup_tf.training.index_units import constants, suits_index_units, with_shared_blocks
+from infsup_tf.training.units import (
+    KINDS,
+    MOST_DIMENSIONS_OF_DENSE_LAYERS,
+    UnitSource,
+    parameters_per_unit,
+)
 
 # "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
 UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
-ARCHITECTURES = tuple(UNIT_KINDS)
+ARCHITECTURES = tuple(UNIT_KINDS)  # and "index", which only the solver chooses
 
 
 def line_up(
@@ -21,13 +27,18 @@ def line_up(
 ) -> list[tuple[str, int, bool]]:
     """Each entrant's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
+    index = []
+    if not (activation or width) and suits_index_units(units.collocation):
+        index = [("index", 0, True)]
+        if units.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS:
+            return index
     if width:
         return [(name, width, False) for name in names]
     entrants = [(name, _first_width(name, units), True) for name in names]
     if "sine" in names and 2 * units.dim + 2 < _first_width("sine", units):
         # spare units slow the last digits, so a tiny network runs too
         entrants.insert(0, ("sine", 2 * units.dim + 2, False))
-    return entrants
+    return index + entrants
 
 
 def _first_width(architecture: str, units: UnitSource) -> int:
@@ -43,6 +54,8 @@ def _first_width(architecture: str, units: UnitSource) -> int:
 
 
 def count_parameters(architecture: str, width: int, dim: int, regions: int) -> int:
+    if architecture == "index":
+        return 6 * regions
     if architecture == "tanh":
         return width * (2 * dim + width + 2 + regions)
     return width * max(parameters_per_unit(kind, dim, regions) for kind in UNIT_KINDS[architecture])
@@ -50,6 +63,8 @@ def count_parameters(architecture: str, width: int, dim: int, regions: int) -> i
 
 def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
     """A quadratic, a network, and units for any boundary layers."""
+    if architecture == "index":
+        return [with_shared_blocks(unit) for unit in constants(units.collocation)]
 
     def with_output(*hidden: Layer) -> Perceptron:
         count = len(hidden[-1].bias)

@@ -14,7 +14,7 @@ _OPENING_EPOCHS, _PATIENCE = 2, 8
 _SLOW = 0.65  # an epoch that leaves more than this share of the loss calls for a larger network
 _FLAT = 0.93  # as does one whose second half leaves this share of the training loss
 _UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
-_GROWTH, _MOST_PARAMETERS = 0.35, 4000
+_GROWTH, _MOST_PARAMETERS, _MOST_INDEX_PARAMETERS = 0.35, 4000, 30_000
 
 
 @dataclasses.dataclass
@@ -29,6 +29,7 @@ class Contender:
     level: int = 1  # of the singular terms
     best_level: int = 1
     overfit: float = 1.0  # the held-out loss over the training loss
+    boundary_share: float | None = None  # of the points, where it follows the residual
     met_nan: bool = False
     wants_growth: bool = False
     epochs_since_growth: int = 0
@@ -52,7 +53,11 @@ class Contender:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
-        return min(int(share * size), _MOST_PARAMETERS - size) if self.wants_growth else 0
+        return min(int(share * size) + (size < 3), self._most - size) if self.wants_growth else 0
+
+    @property
+    def _most(self) -> int:
+        return _MOST_INDEX_PARAMETERS if self.architecture == "index" else _MOST_PARAMETERS
 
     def judge(self, step: Step, training_losses: list[float], loss: float, work: float) -> None:
         """Takes an epoch's last step and its held-out loss, and plans the next epoch."""
@@ -77,7 +82,7 @@ class Contender:
         is_slow = loss > _SLOW * before and self.epochs_since_growth >= 2
         is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
         is_too_small = loss > max(_UNRESOLVED, 0.3 * before)
-        has_room = len(self.field.parameters) < 0.9 * _MOST_PARAMETERS
+        has_room = len(self.field.parameters) < 0.9 * self._most
         has_points = not overfits or self.epochs_since_growth >= 4
         self.wants_growth = (is_slow or is_too_small) and has_room and has_points
 

@@ -38,10 +38,11 @@ def ascend(v: Field, residuals: Residuals, reached: Array) -> Field:
     jet, pullback = v.terms[0].jet(y, channels, {})
     pullback(roots[None, :, None], jacobian)
     change = residuals.augmentation * reached[residuals.interior]
-    system = NormalEquations(jacobian, residuals.workers, lambda norms: norms + 1e-12 * norms.max())
+    team = residuals.team
+    system = NormalEquations(jacobian, residuals.workers, lambda n: n + 1e-12 * n.max(), team)
     for damping in (1e-6, 1e-4, 1e-2, 1, 100):
         trial = v.with_parameters(v.parameters + system.solver(damping)(-change))
         missed = roots * (trial.jet(y, channels) - jet)[0, :, 0] - change
-        if missed @ missed < change @ change:
+        if team.sum(missed @ missed - change @ change) < 0:
             return trial
     return v

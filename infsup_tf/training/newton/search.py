@@ -3,84 +3,79 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
-from contextlib import suppress
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field, Scaling
-from infsup_tf.networks.keras_models import (
-    check_network,
-    copy_network,
-    dense_layers,
-    one_per_region,
-)
-from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.term import Term
 from infsup_tf.problem.problem import Problem
+from infsup_tf.training.collocation import Sample, join_samples
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 from infsup_tf.training.least_squares import Residuals
-from infsup_tf.training.newton import architectures
 from infsup_tf.training.newton.contender import Contender, has_stalled, whose_turn
-from infsup_tf.training.newton.growth import MOST_TRIALS, grow
-from infsup_tf.training.newton.memory import MemoryBudget
-from infsup_tf.training.newton.multiplier import ascend, first_multiplier, multiplier_shift
+from infsup_tf.training.newton.entrants import entrants
+from infsup_tf.training.newton.growth import grow
+from infsup_tf.training.newton.index_growth import grow_index_units
+from infsup_tf.training.newton.multiplier import ascend, multiplier_shift
 from infsup_tf.training.newton.options import NewtonOptions
-from infsup_tf.training.newton.step import FIRST_DAMPING, damped_step
-from infsup_tf.training.units import UnitSource
+from infsup_tf.training.newton.sizing import Sizing
+from infsup_tf.training.newton.spring import spring_steps
+from infsup_tf.training.newton.step import Step, damped_step
+from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
 
 STEPS_PER_EPOCH = 8
-_HELD_OUT_POINTS, _FEWEST_POINTS = 8192, 512
+_HELD_OUT_POINTS = 8192
 
-
-def _work(rows: int, parameters: int) -> float:
-    """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
-    return float(rows * parameters * (min(rows, parameters) + 1500))
+# The rows of a step, the step, its training loss, and V after it.
+Steps = Iterator[tuple[Residuals, Step, float, Field | None]]
 
 
 class Search:
     """Every decision depends on the seed and on held-out residuals, until it is told to finish."""
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers
+        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers, team: Team
     ) -> None:
-        self.problem, self.options, self.seed, self.workers = problem, options, seed, workers
-        self.dim, self.regions = problem.domain.dim, problem.partition.regions
+        self.options, self.seed, self.workers, self.team = options, seed, workers, team
+        self.dim, regions = problem.domain.dim, len(problem.partition.regions)
         self.collocation = formulate(
             problem,
             None if options.normalize else Scaling.identity(self.dim),
             enriched=options.singular_terms,
             sampling=options.sampling,
+            team=team,
         )
-        self.scaling, self.enrichment = self.collocation.scaling, self.collocation.enrichment
-        self._memory = self._memory_budget()
+        self._sizing = Sizing(self.collocation, options, workers.count)
         self.epoch, self.step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
-        self.contenders = self._entrants(np.random.default_rng([seed, 0]))
+        rng = np.random.default_rng([seed, 0])
+        self.contenders = entrants(self.collocation, options, self._sizing.require_room, rng)
         self._draw_held_out_points()
         field = self.contenders[0].field
         if not self.held_out(replace(field, terms=[])).any():  # u is the constant `offset`
-            self.contenders[0].field = replace(
-                field, terms=[quadratic(self.dim, len(self.regions))]
-            )
+            self.contenders[0].field = replace(field, terms=[quadratic(self.dim, regions)])
+
+    def _residuals(self, sample: Sample, field: Field, team: Team = ALONE) -> Residuals:
+        weight = self.options.augmentation
+        return Residuals(self.collocation, sample, weight, field, self.workers, team=team)
 
     def _draw_held_out_points(self) -> None:
-        sample = self.collocation.draw(*split_points(_HELD_OUT_POINTS, self.dim), [self.seed, 1])
-        field, augmentation = self.contenders[0].field, self.options.augmentation
-        self.held_out = Residuals(self.collocation, sample, augmentation, field, self.workers)
+        counts = split_points(self.collocation.affordable(_HELD_OUT_POINTS), self.dim)
+        sample = self.collocation.draw(*counts, [self.seed, 1])
+        self.held_out = self._residuals(sample, self.contenders[0].field)
 
     def resume(self, epoch: int, contenders: list[Contender]) -> None:
         """Stored weights mean something only in the scaling that they were trained in."""
         self.epoch, self.contenders = epoch, contenders
-        self.scaling = contenders[0].field.scaling
-        self.collocation = self.collocation.rescaled(self.scaling)
+        self.collocation = self.collocation.rescaled(contenders[0].field.scaling)
         self._draw_held_out_points()
 
     @property
@@ -95,61 +90,6 @@ class Search:
     def has_stalled(self) -> bool:
         return has_stalled(self.contenders)
 
-    def _singular_terms(self, *levels: int) -> list[Term]:
-        term = self.enrichment.term(*levels) if self.enrichment else None
-        return [term] if term else []
-
-    def _entrants(self, rng: np.random.Generator) -> list[Contender]:
-        options, singular = self.options, self._singular_terms(0, 1)
-        units = UnitSource(self.collocation, self.collocation.draw(512, 1, rng).interior, rng)
-        if options.u is not None:
-            entrants = [("own", [self._own_network()], False)]
-            self._require_room(len(entrants[0][1][0].parameters))
-        else:
-            entrants = []
-            for name, width, grows in architectures.line_up(
-                options.activation, options.width, units
-            ):
-                self._require_room(
-                    architectures.count_parameters(name, width, self.dim, len(self.regions))
-                )
-                entrants.append((name, architectures.first_terms(name, width, units), grows))
-        contenders = []
-        for name, terms, grows in entrants:
-            field = Field(self.scaling, self.regions, terms + singular)
-            v = first_multiplier(field, units) if options.multiplier else None
-            contenders.append(
-                Contender(name, grows, field, field, options.damping or FIRST_DAMPING, v)
-            )
-        return contenders
-
-    def _own_network(self) -> Term:
-        model = self.options.u
-        check_network("u", model, self.dim)
-        if not dense_layers(model):
-            # A subclassed model cannot be copied, and keeps its own precision.
-            with suppress(ValueError, TypeError, NotImplementedError):
-                model = copy_network(model, self.dim, "float64")
-        return snapshot(one_per_region(model, self.dim, len(self.regions)), self.scaling.stretch)
-
-    def _memory_budget(self) -> MemoryBudget:
-        channels = self.collocation.interior.channels({})
-        metric = self.dim**2 * (channels.kind == "metric")
-        row = channels.count * len(self.regions) + 16 * self.dim + metric
-        singular = sum(len(t.parameters) for t in self._singular_terms(*range(len(DEGREES))))
-        # Rows are held several times over while a sample is picked from its pool.
-        return MemoryBudget(4 * row + channels.count * singular, self.workers.count)
-
-    def _require_room(self, parameters: int) -> None:
-        asked = (self.options.interior_points or 0) + (self.options.boundary_points or 0)
-        self._memory.require(max(asked, _FEWEST_POINTS), parameters)
-
-    def _counts(self, contender: Contender, parameters: int) -> tuple[int, int]:
-        wanted = int(contender.points_per_parameter * parameters)
-        room = self._memory.most_points(parameters + MOST_TRIALS)
-        interior, boundary = split_points(max(min(wanted, room), _FEWEST_POINTS), self.dim)
-        return self.options.interior_points or interior, self.options.boundary_points or boundary
-
     def _plan(self) -> tuple[Contender, int]:
         """Who trains next, and with how many more parameters."""
         if self.is_finishing:
@@ -159,60 +99,118 @@ class Search:
 
     def work_ahead(self, starts_epoch: bool) -> float:
         """The work up to the next yield, and then of an error estimate."""
-
-        def cost(contender: Contender, extra: int) -> float:
-            parameters = len(contender.field.parameters) + extra
-            return _work(sum(self._counts(contender, parameters)), parameters)
-
-        ahead = self.step_work
+        ahead, sizing = self.step_work, self._sizing
         if starts_epoch:
             contender, extra = self._plan()
-            ahead = (6 if extra else 2.5) * cost(contender, extra)
-        return ahead + 1.5 * cost(self.leader, 400)
+            ahead = (6 if extra else 2.5) * sizing.step_work(contender, extra)
+            ahead += sizing.growth_work(contender) if extra else 0
+        return ahead + 1.5 * sizing.step_work(self.leader, 400)
 
     def run_epoch(self) -> Generator[dict[str, float], None, None]:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""
         contender, extra = self._plan()
         rng = np.random.default_rng([self.seed, 2, self.epoch])
-        field, v, damping = contender.field, contender.v, contender.damping
-        rises = bool(extra) and contender.level + 1 < len(DEGREES)
+        field, rises = contender.field, bool(extra) and contender.level + 1 < len(DEGREES)
         if rises:
-            field = replace(field, terms=[*field.terms, *self._singular_terms(contender.level + 1)])
-        counts = self._counts(contender, len(field.parameters) + extra)
-        sample = focused_sample(self.collocation, contender.field, counts, rng, self.workers)
-        residuals = Residuals(
-            self.collocation, sample, self.options.augmentation, field, self.workers
-        )
+            singular = self.collocation.singular_terms(contender.level + 1)
+            field = replace(field, terms=[*field.terms, *singular])
+        counts = self._sizing.counts(contender, len(field.parameters) + extra)
+        rows = None
         if extra and contender.grows:
-            # Sines alone are best for a while, but only local units mend what they then leave.
-            if (
-                contender.architecture == "sine"
-                and contender.level > 1
-                and not self.options.activation
-            ):
-                contender.architecture = "mixed"
-            field = grow(contender.architecture, field, extra, residuals, damping, rng)
-        self.step_work, step = _work(len(residuals), len(field.parameters)), None
+            field, rows = self._grown(contender, field, extra, counts, rng)
+        if contender.architecture == "index":
+            counts = self._sizing.counts(contender, len(field.parameters))
+        if len(field.parameters) > MOST_DENSE_PARAMETERS and not contender.v:
+            steps = self._batch_steps(contender, field, counts, rng)
+        else:
+            steps = self._dense_steps(contender, field, rows or self._draw(field, counts, 0, rng))
         trained: list[float] = []
         try:
-            while len(trained) < STEPS_PER_EPOCH and (step is None or step.moved):
-                step = damped_step(
-                    residuals, field, damping, multiplier_shift(v, residuals) if v else 0
-                )
-                field, damping = step.field, step.damping
-                trained.append(float(np.linalg.norm(step.residuals)))
-                v = v and ascend(v, residuals, step.residuals)
+            for residuals, step, loss, v in steps:
+                self.step_work = self._sizing.work(sum(counts), len(field.parameters))
+                trained.append(loss)
+                last, contender.v = step, v
                 yield _logs(residuals, step.residuals, v)
         finally:
-            if step is not None and trained:
-                contender.v, contender.level = v, contender.level + rises
-                work = (len(trained) + 1) * self.step_work
-                contender.judge(step, trained, self._held_out_loss(field), work)
-                self.epoch += 1
+            if trained:
+                contender.level += rises
+                self._judge(contender, last, trained)
 
-    def _held_out_loss(self, field: Field) -> float:
-        loss = float(np.linalg.norm(self.held_out(field)))
-        return loss if math.isfinite(loss) else math.inf
+    def _draw(
+        self, field: Field, counts: tuple[int, int], batch: int, rng: np.random.Generator
+    ) -> Residuals:
+        """Each replica draws its own share of the points."""
+        team = self.team
+        keys = ([self.seed, 4, self.epoch, batch, replica] for replica in team.replicas)
+        sources = [rng] if team.size == 1 else map(np.random.default_rng, keys)
+        shares = [
+            focused_sample(self.collocation, field, team.portion(counts), source, self.workers)
+            for source in sources
+        ]
+        return self._residuals(join_samples(shares, 1 / team.size), field, team)
+
+    def _grown(
+        self,
+        contender: Contender,
+        field: Field,
+        extra: int,
+        counts: tuple[int, int],
+        rng: np.random.Generator,
+    ) -> tuple[Field, Residuals | None]:
+        """The larger network, which the chief chooses, and the rows if training can reuse them."""
+        # Sines alone are best for a while, but only local units mend what they then leave.
+        if contender.architecture == "sine" and contender.level > 1 and not self.options.activation:
+            contender.architecture = "mixed"
+        rows = None
+        if self.team.is_chief and contender.architecture == "index":
+            wanted = self._sizing.scouting_counts(contender)
+            judged = self._sizing.counts(contender, len(field.parameters))
+            scouting, judging = (
+                self._residuals(self.collocation.draw(*sizes, rng), field)
+                for sizes in (wanted, max(judged, (wanted[0] // 3, wanted[1] // 3), key=sum))
+            )
+            field = grow_index_units(field, scouting, judging, contender.damping, rng)
+        elif self.team.is_chief:
+            sample = focused_sample(self.collocation, contender.field, counts, rng, self.workers)
+            rows = self._residuals(sample, field)
+            field = grow(contender.architecture, field, extra, rows, contender.damping, rng)
+        if self.team.is_spread:
+            field = Field.from_state(self.team.share(field.get_state()))
+        return field, rows if self.team.size == 1 else None
+
+    def _dense_steps(self, contender: Contender, field: Field, residuals: Residuals) -> Steps:
+        v, damping, before = contender.v, contender.damping, math.inf
+        for _ in range(STEPS_PER_EPOCH):
+            shift = multiplier_shift(v, residuals) if v else 0
+            step = damped_step(residuals, field, damping, shift)
+            field, damping = step.field, step.damping
+            v = v and ascend(v, residuals, step.residuals)
+            loss = float(np.sqrt(self.team.sum(step.residuals @ step.residuals)))
+            yield residuals, step, loss, v
+            # Index units are often linear in their weights, and then done in two steps.
+            if not step.moved or (contender.architecture == "index" and loss > 0.998 * before):
+                return
+            before = loss
+
+    def _batch_steps(
+        self, contender: Contender, field: Field, counts: tuple[int, int], rng: np.random.Generator
+    ) -> Steps:
+        count = max(STEPS_PER_EPOCH, 3 * len(field.parameters) // sum(counts))
+        batches = (self._draw(field, counts, batch, rng) for batch in range(count))
+        for residuals, step, loss in spring_steps(batches, field, contender.damping):
+            yield residuals, step, loss, None
+
+    def _judge(self, contender: Contender, step: Step, trained: list[float]) -> None:
+        values = self.held_out(step.field)
+        with np.errstate(all="ignore"):
+            loss, edge = self.team.agree(
+                [np.linalg.norm(values), np.linalg.norm(values[self.held_out.boundary])]
+            )
+        if contender.architecture == "index" and 0 < loss < math.inf:
+            contender.boundary_share = float(np.clip((edge / loss) ** 2, 0.25, 0.8))
+        work = (len(trained) + 1) * self.step_work
+        contender.judge(step, trained, float(loss) if math.isfinite(loss) else math.inf, work)
+        self.epoch += 1
 
 
 def _logs(residuals: Residuals, values: Array, v: Field | None) -> dict[str, float]:
@@ -222,7 +220,9 @@ def _logs(residuals: Residuals, values: Array, v: Field | None) -> dict[str, flo
     multiplier = v.values(residuals.sample.interior["x"]) if v else np.zeros_like(inside)
     return {
         "loss": float(
-            lagrangian(outside, boundary, inside, interior, multiplier, residuals.augmentation)
+            residuals.team.sum(
+                lagrangian(outside, boundary, inside, interior, multiplier, residuals.augmentation)
+            )
         ),
         "boundary_residual": float(root_mean_square(outside, boundary)),
         "interior_residual": float(root_mean_square(inside, interior)),

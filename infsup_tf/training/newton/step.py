@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,16 @@ class Step(NamedTuple):
 
 
 def damped_step(
-    residuals: Residuals, field: Field, damping: float, shift: Array | float = 0
+    residuals: Residuals,
+    field: Field,
+    damping: float,
+    shift: Array | float = 0,
+    rule: Callable[[Field, Array], Array] = stiffness,
 ) -> Step:
     """Lowers ‖residuals + shift‖, raising the damping until it does."""
     plain, jacobian = residuals.linearise(field)
-    start = plain + shift
-    system = NormalEquations(jacobian, residuals.workers, lambda norms: stiffness(field, norms))
+    start, team = plain + shift, residuals.team
+    system = NormalEquations(jacobian, residuals.workers, lambda norms: rule(field, norms), team)
     for _ in range(_TRIES):
         try:
             solve = system.solver(damping)
@@ -37,13 +42,13 @@ def damped_step(
             damping = min(10 * damping, _MOST_DAMPING)
             continue
         move = straight = solve(start)
-        promised = start @ start - np.sum((start + jacobian @ straight) ** 2)
+        promised = team.sum(start @ start - np.sum((start + jacobian @ straight) ** 2))
         best, gain = Step(field, damping, plain, False), -np.inf
         for _ in range(1 + _CORRECTIONS):
             trial = field.with_parameters(field.parameters + move)
             reached = residuals(trial)
             with np.errstate(all="ignore"):
-                gained = float(start @ start - np.sum((reached + shift) ** 2))
+                gained = float(team.sum(start @ start - np.sum((reached + shift) ** 2)))
             if not gained > gain:
                 break
             best, gain = Step(trial, damping, reached, True), gained

@@ -1,0 +1,68 @@
+"""Factors that vanish on the boundary of a ball or a box, so that Dirichlet data stays exact."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+
+
+class Envelope(NamedTuple):
+    """With s = (y - center) / radii: 1 - ‖s‖² on a "ball", and ∏(1 - sᵢ²) on a "box".
+
+    Each is scaled to a root mean square of about one.
+    """
+
+    shape: str
+    center: Array
+    radii: Array
+
+    @property
+    def _size(self) -> float:
+        dim = len(self.center)
+        return dim / 3 if self.shape == "ball" else (15 / 8) ** (dim / 2)
+
+    def jet(self, y: Array, channels: Channels) -> Array:
+        """(channels, n, 1)."""
+        radii = self.radii[:, None, None]
+        s = (y - self.center).T[:, :, None] / radii
+        if self.shape == "ball":
+            value, first = 1 - channels.inner(s, s), -2 * s / radii
+            second = channels.diagonal(-2 / radii**2) + 0 * value
+        else:
+            # Derivatives divide by each factor, and the second ones lose digits as it shrinks.
+            factors, least = 1 - s * s, 1e-8 if channels.seconds else 1e-30
+            factors[abs(factors) < least] = least
+            value, slopes = factors.prod(axis=0), -2 * s / (radii * factors)
+            first = value * slopes
+            bends = channels.diagonal(-2 / (radii**2 * factors) - slopes**2)
+            second = value * (channels.outer(slopes, slopes) + bends)
+        return self._size * np.concatenate([value[None], first[: channels.firsts], second])
+
+    def tensor(self, y: Any) -> Any:
+        squares = ((y - self.center) / self.radii) ** 2
+        if self.shape == "ball":
+            return self._size * (1 - tf.reduce_sum(squares, axis=1))
+        return self._size * tf.reduce_prod(1 - squares, axis=1)
+
+
+def multiply(factor: Array, jet: Array, channels: Channels) -> Array:
+    """The jet of a product."""
+    product = factor[0] * jet
+    product[1:] += jet[0] * factor[1:]
+    if channels.seconds:
+        product[-1:] += 2 * channels.outer(channels.split(factor)[1], channels.split(jet)[1])
+    return product
+
+
+def multiply_back(factor: Array, cotangent: Array, channels: Channels) -> Array:
+    """From the cotangent of `multiply`'s result to that of its jet."""
+    back = factor[0] * cotangent
+    back[0] = channels.inner(factor, cotangent)
+    if channels.seconds:
+        back[1:-1] += channels.outer_adjoint(channels.split(factor)[1], cotangent[-1:])
+    return back

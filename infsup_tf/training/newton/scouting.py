@@ -1,0 +1,104 @@
+"""Reads from the residual which polynomials an index lacks, without forming a Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import eigsh
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.blocks import Block, Coordinates, family
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.index_unit import IndexUnit
+from infsup_tf.training.least_squares import Chunk, Residuals
+
+_MOST_DEGREE, _MOST_PAIRS = 12, 6000
+
+
+class Hints(NamedTuple):
+    """`blocks` are tied to their likely weights; `directions` (d,) may carry a ridge."""
+
+    blocks: list[Block]
+    directions: list[Array]
+
+
+def next_families(unit: IndexUnit) -> list[Block]:
+    """Those up to two degrees beyond what the unit has."""
+    singles = [b.degrees[0] for b in unit.blocks if len(b.degrees) == 1]
+    pairs = [sum(b.degrees) for b in unit.blocks if len(b.degrees) == 2]
+    highest = min(max([0, *singles]) + 2, _MOST_DEGREE)
+    totals = range(2, min(max([1, *pairs, *singles]) + 1, 5) + 1)
+    degrees: list[tuple[int, ...]] = [(k,) for k in range(1, highest + 1)]
+    degrees += [(k, total - k) for total in totals for k in range(1, total)]
+    return [family(d, len(unit.stretch)) for d in degrees]
+
+
+def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> list[Hints]:
+    """The hints for each host, which need not be a term of the field yet."""
+    dim = len(field.scaling.stretch)
+    menus = [[family((0,), dim), *next_families(host)] for host in hosts]
+
+    def survey(chunk: Chunk, residual: Array, cotangent: Array) -> list[tuple[Array, Array]]:
+        at, found = Coordinates(chunk.rows["y"], field.scaling.stretch, chunk.channels), []
+        for host, menu in zip(hosts, menus, strict=True):
+            parts = host.trace(chunk.rows["y"], at)[1](cotangent, menu)[: len(menu)]
+            # Summed against t, this gives half of each product tᵢtⱼ's pull.
+            half = residual * (parts[1] / 3**0.5 - parts[0] * at.t / 2)
+            pulls = np.concatenate([part @ residual for part in parts])
+            squares = np.stack([np.ones_like(residual), residual**2], axis=1)
+            sums = np.c_[pulls, np.concatenate([part**2 @ squares for part in parts])]
+            found.append((sums, np.zeros(0) if host.profile else half @ at.t.T))
+        return found
+
+    totals = residuals.summed(field, survey)
+    hints = []
+    for host, menu, (sums, halves) in zip(hosts, menus, totals, strict=True):
+        pulls, norms, variances = sums.T
+        scores, guesses = pulls / np.sqrt(variances + 1e-300), pulls / (norms + 1e-300)
+        edges = np.cumsum([block.size for block in menu])[:-1]
+        found = zip(menu, np.split(guesses, edges), np.split(scores, edges), strict=True)
+        blocks = [part for entry in list(found)[1:] for part in _promising(host, *entry)]
+        directions = []
+        if len(halves):
+            pairs, directions = _from_pairs(host, halves + halves.T)
+            blocks += pairs
+            directions.append(guesses[1 : 1 + dim])
+        hints.append(Hints(blocks, directions))
+    return hints
+
+
+def _promising(host: IndexUnit, block: Block, guesses: Array, scores: Array) -> list[Block]:
+    """The products that the host lacks: all of them, and those that stand out from the noise."""
+    dim = len(host.stretch)
+    held = [b.axes for b in host.blocks if b.degrees == block.degrees and b.pattern is None]
+    taken = [np.zeros(0), *(axes[0] * dim + axes[-1] for axes in held)]
+    lacking = ~np.isin(block.axes[0] * dim + block.axes[-1], np.concatenate(taken))
+    clear = lacking & (abs(scores) > np.sqrt(2 * np.log(len(scores))) + 0.5)
+    masks = [clear] if clear.any() else []
+    is_diffuse = np.sum(scores[lacking & ~clear] ** 2 - 1) > 3 * np.sqrt(2 * len(scores))
+    if (is_diffuse or len(scores) < 50) and (lacking & ~clear).any():
+        masks.append(lacking)
+    return [
+        Block(block.degrees, block.axes[:, mask], guesses[mask] / np.linalg.norm(guesses[mask]))
+        for mask in masks
+        if guesses[mask].any()
+    ]
+
+
+def _from_pairs(host: IndexUnit, pulls: Array) -> tuple[list[Block], list[Array]]:
+    """Products of any two coordinates, and the two directions that bend the residual most."""
+    np.fill_diagonal(pulls, 0)
+    if not pulls.any():
+        return [], []
+    pairs = Block((1, 1), np.array(np.triu_indices(len(pulls), 1)))
+    guesses = pulls[*pairs.axes]
+    # The smaller entries tell the noise, unless every pair matters.
+    noise = np.median(abs(guesses)) / 0.6745 + 1e-300
+    is_affordable = pairs.size <= _MOST_PAIRS
+    blocks = _promising(host, pairs, guesses, guesses / noise)[:1]
+    if is_affordable:
+        blocks += _promising(host, pairs, guesses, np.full(pairs.size, 2.0))
+    vectors = eigsh(pulls / abs(pulls).max(), 2, v0=np.ones(len(pulls)), tol=1e-3)[1]
+    return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], list(vectors.T)

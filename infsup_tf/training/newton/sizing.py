@@ -1,0 +1,61 @@
+"""How many points a contender trains on, and what that costs."""
+
+from __future__ import annotations
+
+from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.enrichment import DEGREES
+from infsup_tf.training.focusing import is_worth_focusing, split_points
+from infsup_tf.training.newton.contender import Contender
+from infsup_tf.training.newton.growth import MOST_TRIALS
+from infsup_tf.training.newton.memory import MemoryBudget
+from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.spring import BATCH
+from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
+
+_FEWEST_POINTS = 512
+
+
+class Sizing:
+    def __init__(self, collocation: Collocation, options: NewtonOptions, threads: int) -> None:
+        self._collocation, self._options, self._dim = collocation, options, collocation.dim
+        channels = collocation.interior.channels({})
+        singular = sum(len(t.parameters) for t in collocation.singular_terms(*range(len(DEGREES))))
+        # Rows are held several times over while they are made, or picked from a pool.
+        rows = collocation.floats_per_row * (4 if is_worth_focusing(self._dim) else 2)
+        self._memory = MemoryBudget(rows + channels.count * singular, threads)
+
+    def require_room(self, parameters: int) -> None:
+        asked = (self._options.interior_points or 0) + (self._options.boundary_points or 0)
+        self._memory.require(max(asked, _FEWEST_POINTS), parameters)
+
+    def counts(self, contender: Contender, parameters: int) -> tuple[int, int]:
+        """The points of a step, inside and on the boundary."""
+        wanted = int(contender.points_per_parameter * parameters)
+        if contender.architecture == "index":  # a profile's tails are rare, but must be seen
+            wanted += int(contender.points_per_parameter * 400)
+        if parameters > MOST_DENSE_PARAMETERS:
+            wanted = BATCH
+        count = max(min(wanted, self._memory.most_points(parameters + MOST_TRIALS)), _FEWEST_POINTS)
+        interior, boundary = split_points(count, self._dim, contender.boundary_share)
+        return self._options.interior_points or interior, self._options.boundary_points or boundary
+
+    def scouting_counts(self, contender: Contender) -> tuple[int, int]:
+        """A direction among d takes several times d points to see; a fruitless look takes more."""
+        wanted = max(12 * self._dim, 4096) * min(1 + contender.idle_epochs, 4)
+        count = self._collocation.affordable(wanted)
+        return split_points(count, self._dim, contender.boundary_share)
+
+    def work(self, rows: int, parameters: int) -> float:
+        """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
+        jets = 4000 * self._dim * (self._dim >= HIGH_DIMENSION)
+        return float(rows * (parameters * (min(rows, parameters) + 1500) + jets))
+
+    def step_work(self, contender: Contender, extra: int) -> float:
+        parameters = len(contender.field.parameters) + extra
+        return self.work(sum(self.counts(contender, parameters)), parameters)
+
+    def growth_work(self, contender: Contender) -> float:
+        """Beyond the few steps' worth that any growth takes."""
+        is_scouted = contender.architecture == "index"
+        return 3 * self.work(sum(self.scouting_counts(contender)), 0) * is_scouted

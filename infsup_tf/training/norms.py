@@ -1,0 +1,12 @@
+"""The size of an array, in any units."""
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+
+
+def rms(values: Array, weights: Array | None = None) -> float:
+    largest = abs(values).max(initial=0)  # squares may leave the range of float64
+    return largest and largest * float(
+        np.sqrt(np.average((values / largest) ** 2, weights=weights))
+    )
