@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import Family, SingularTerm
@@ -22,7 +24,7 @@ from infsup_tf.solution.amplification import amplification
 from infsup_tf.training.centring import error_of_mean
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
-from infsup_tf.training.index_units import constants, suits_index_units, with_shared_blocks
+from infsup_tf.training.index_units import constants, enlarged, suits_index_units
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
 from infsup_tf.training.norms import rms
@@ -47,10 +49,11 @@ def estimate_error(
     """The relative L² error. `collocation` must be balanced."""
     u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
-    richer = _with_missing_terms(collocation, u)
-    points = collocation.affordable(
-        int(np.clip(4 * (len(richer.parameters) + count), 2048, 16_000))
-    )
+    richer = _with_missing_terms(collocation, u, rng)
+    # In high dimensions rare points carry much of the error, so it takes many to see it.
+    fewest = 2048 if dim < HIGH_DIMENSION else 12_000
+    wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
+    points = collocation.affordable(wanted)
     if 2 * len(u.parameters) > points:
         return estimate_error(collocation, _frozen(u), rng, workers)
     sample = focused_sample(collocation, u, split_points(points, dim), rng, workers)
@@ -101,10 +104,14 @@ def _frozen(u: Field) -> Field:
     return replace(u, terms=[Frozen(term) for term in u.terms])
 
 
-def _with_missing_terms(collocation: Collocation, u: Field) -> Field:
-    terms = list(u.terms)
-    if collocation.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and suits_index_units(collocation):
-        terms += [with_shared_blocks(unit, 4) for unit in constants(collocation)]
+def _with_missing_terms(collocation: Collocation, u: Field, rng: np.random.Generator) -> Field:
+    terms, units = list(u.terms), [term for term in u.terms if isinstance(term, IndexUnit)]
+    is_beyond_layers = collocation.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS
+    if units or (is_beyond_layers and suits_index_units(collocation)):
+        y = collocation.draw(collocation.affordable(512), 1, rng).interior["y"]
+        units += [] if units else constants(collocation)
+        terms = [term for term in terms if not isinstance(term, IndexUnit)]
+        terms += [enlarged(unit, y, rng) for unit in units]
     else:
         terms.append(quadratic(collocation.dim, len(u.regions)))
     present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))

@@ -23,7 +23,7 @@ from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
 
-# Beyond this, so many pairs of Sobol coordinates nearly coincide that independent points are better.
+# Beyond this, many pairs of Sobol coordinates nearly coincide, and independent points are better.
 _MOST_SOBOL_DIMENSIONS = 32
 _FLOATS_IN_A_SAMPLE = 40_000_000
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -17,7 +18,9 @@ from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.units import join_units
 
+_MOST_DEGREE = 12
 _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE = 24  # beyond, it is a spike that uniform points miss
 
 
@@ -47,10 +50,28 @@ def constants(collocation: Collocation) -> list[IndexUnit]:
     ]
 
 
-def with_shared_blocks(unit: IndexUnit, highest: int = 2) -> IndexUnit:
-    for degree in range(1, highest + 1):
-        unit = unit.with_block(family((degree,), len(unit.stretch)).tied())
-    return unit
+def next_families(unit: IndexUnit) -> list[Block]:
+    """Those up to two degrees beyond what the unit has."""
+    singles = [b.degrees[0] for b in unit.blocks if len(b.degrees) == 1]
+    pairs = [sum(b.degrees) for b in unit.blocks if len(b.degrees) == 2]
+    highest = min(max([0, *singles]) + 2, _MOST_DEGREE)
+    totals = range(2, min(max([1, *pairs, *singles]) + 1, 5) + 1)
+    degrees: list[tuple[int, ...]] = [(k,) for k in range(1, highest + 1)]
+    degrees += [(k, total - k) for total in totals for k in range(1, total)]
+    return [family(d, len(unit.stretch)) for d in degrees]
+
+
+def next_shared_blocks(unit: IndexUnit) -> list[Block]:
+    """Those of the next families that the unit lacks, each with one weight."""
+
+    def covers(held: Block, block: Block) -> bool:
+        return held.degrees == block.degrees and np.array_equal(held.axes, block.axes)
+
+    return [b.tied() for b in next_families(unit) if not any(covers(h, b) for h in unit.blocks)]
+
+
+def with_next_shared_blocks(unit: IndexUnit) -> IndexUnit:
+    return reduce(IndexUnit.with_block, next_shared_blocks(unit), unit)
 
 
 def index_values(unit: IndexUnit, y: Array) -> Array:
@@ -79,3 +100,23 @@ def silent_unit(
         return None
     profile = silent_profile(z / z.std(), 6, 1.5, rng)
     return replace(unit, weights=tuple(w / z.std() for w in weights), profile=profile)
+
+
+def next_sines(unit: IndexUnit, y: Array, rng: np.random.Generator) -> Perceptron:
+    """A silent profile, a little sharper than the unit's own."""
+    assert unit.profile
+    return silent_profile(index_values(unit, y), 4, 1.5 + unit.profile.width / 4, rng)
+
+
+def widened(unit: IndexUnit, added: Perceptron) -> IndexUnit:
+    assert unit.profile
+    hidden, output = unit.profile.layers
+    output = output._replace(kernel=np.vstack([output.kernel, added.layers[1].kernel]))
+    return replace(unit, profile=Perceptron([join_units(hidden, added.layers[0]), output]))
+
+
+def enlarged(unit: IndexUnit, y: Array, rng: np.random.Generator) -> IndexUnit:
+    """The same function, with the cheap additions that it would be offered next."""
+    if unit.profile:
+        unit = widened(unit, next_sines(unit, y, rng))
+    return with_next_shared_blocks(unit)

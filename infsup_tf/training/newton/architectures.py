@@ -9,7 +9,7 @@ import numpy as np
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
-from infsup_tf.training.index_units import constants, suits_index_units, with_shared_blocks
+from infsup_tf.training.index_units import constants, suits_index_units, with_next_shared_blocks
 from infsup_tf.training.units import (
     KINDS,
     MOST_DIMENSIONS_OF_DENSE_LAYERS,
@@ -64,7 +64,7 @@ def count_parameters(architecture: str, width: int, dim: int, regions: int) -> i
 def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
     """A quadratic, a network, and units for any boundary layers."""
     if architecture == "index":
-        return [with_shared_blocks(unit) for unit in constants(units.collocation)]
+        return [with_next_shared_blocks(unit) for unit in constants(units.collocation)]
 
     def with_output(*hidden: Layer) -> Perceptron:
         count = len(hidden[-1].bias)

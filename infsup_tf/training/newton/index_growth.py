@@ -21,10 +21,9 @@ from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.training import index_units
 from infsup_tf.training.least_squares import Chunk, Residuals
-from infsup_tf.training.newton.scouting import Hints, next_families, scout
+from infsup_tf.training.newton.scouting import Hints, scout
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, cholesky, gram_matrix
 from infsup_tf.training.stiffness import stiffness
-from infsup_tf.training.units import join_units
 
 _MOST_SCOUTED_PROFILES, _MOST_ACTIVE_AXES = 3, 24
 
@@ -84,14 +83,8 @@ def grow_index_units(
 
 
 def _more_blocks(place: int, unit: IndexUnit, hints: Hints) -> Iterator[_Proposal]:
-    def covers(held: Block, block: Block) -> bool:
-        return held.degrees == block.degrees and np.array_equal(held.axes, block.axes)
-
-    for block in next_families(unit):
-        if not any(covers(held, block) for held in unit.blocks):
-            yield _Proposal(
-                place, block.tied(), 1, partial(IndexUnit.with_block, block=block.tied())
-            )
+    for block in index_units.next_shared_blocks(unit):
+        yield _Proposal(place, block, 1, partial(IndexUnit.with_block, block=block))
     for block in hints.blocks:
         free = replace(block, pattern=None)
         yield _Proposal(place, block, free.size, partial(IndexUnit.with_block, block=free))
@@ -138,17 +131,9 @@ def _more_units(
 
 
 def _wider_profile(place: int, unit: IndexUnit, y: Array, rng: np.random.Generator) -> _Proposal:
-    assert unit.profile
-    z = index_units.index_values(unit, y)
-    added = index_units.silent_profile(z, 4, 1.5 + unit.profile.width / 4, rng)
-
-    def widened(unit: IndexUnit) -> IndexUnit:
-        assert unit.profile
-        hidden, output = unit.profile.layers
-        output = output._replace(kernel=np.vstack([output.kernel, added.layers[1].kernel]))
-        return replace(unit, profile=Perceptron([join_units(hidden, added.layers[0]), output]))
-
-    return _Proposal(place, replace(unit, profile=added, slope=0.0), 12, widened)
+    added = index_units.next_sines(unit, y, rng)
+    trial = replace(unit, profile=added, slope=0.0)
+    return _Proposal(place, trial, 12, partial(index_units.widened, added=added))
 
 
 def _trial_columns(

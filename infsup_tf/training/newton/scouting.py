@@ -12,9 +12,10 @@ from infsup_tf.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates, family
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
+from infsup_tf.training.index_units import next_families
 from infsup_tf.training.least_squares import Chunk, Residuals
 
-_MOST_DEGREE, _MOST_PAIRS = 12, 6000
+_MOST_PAIRS = 6000
 
 
 class Hints(NamedTuple):
@@ -22,17 +23,6 @@ class Hints(NamedTuple):
 
     blocks: list[Block]
     directions: list[Array]
-
-
-def next_families(unit: IndexUnit) -> list[Block]:
-    """Those up to two degrees beyond what the unit has."""
-    singles = [b.degrees[0] for b in unit.blocks if len(b.degrees) == 1]
-    pairs = [sum(b.degrees) for b in unit.blocks if len(b.degrees) == 2]
-    highest = min(max([0, *singles]) + 2, _MOST_DEGREE)
-    totals = range(2, min(max([1, *pairs, *singles]) + 1, 5) + 1)
-    degrees: list[tuple[int, ...]] = [(k,) for k in range(1, highest + 1)]
-    degrees += [(k, total - k) for total in totals for k in range(1, total)]
-    return [family(d, len(unit.stretch)) for d in degrees]
 
 
 def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> list[Hints]:
