@@ -70,7 +70,8 @@ def estimate_error(
             *units.sources(count // 3, residual**2),
         ]
         richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
-    x = collocation.problem.domain.sample_interior(4096, rng, sampling=collocation.sampling)
+    probes = 4096 if dim < HIGH_DIMENSION else int(np.clip(2**23 // dim, 4096, 2**17))
+    x = collocation.problem.domain.sample_interior(probes, rng, sampling=collocation.sampling)
     size, removed, left = correct(residuals, richer, _RIDGE, x)
 
     # The residual that is left varies faster than what was removed, and so causes less error. But
@@ -82,7 +83,7 @@ def estimate_error(
     unexplained = left**6 * norm
     if suits_index_units(collocation):
         # Nearly every point is close to the boundary, so even a rough residual counts in full.
-        inner, gain = amplification(residuals, u, x, rng)
+        inner, gain = amplification(residuals, u, x[:2048], rng)
         inside, edge = (
             np.linalg.norm(residual[s]) for s in (residuals.interior, residuals.boundary)
         )

@@ -33,7 +33,8 @@ class Sizing:
         """The points of a step, inside and on the boundary."""
         wanted = int(contender.points_per_parameter * parameters)
         if contender.architecture == "index":  # a profile's tails are rare, but must be seen
-            wanted += int(contender.points_per_parameter * 400)
+            least = contender.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
+            wanted = max(wanted + _FEWEST_POINTS, int(least))
         if parameters > MOST_DENSE_PARAMETERS:
             wanted = BATCH
         count = max(min(wanted, self._memory.most_points(parameters + MOST_TRIALS)), _FEWEST_POINTS)
