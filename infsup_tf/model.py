@@ -27,6 +27,7 @@ class InfSupNet(FittedModel):
     """Finds the saddle point of ½‖Bu - g‖² + (Au - f, v) by RMSprop ascent in V and descent in U.
 
     Call `compile()`, then `fit(epochs=..., steps_per_epoch=...)`, then `solution()`.
+    Made in the scope of a tf.distribute strategy, it trains on all its replicas.
 
     Args:
         problem: the `Problem`.
@@ -36,8 +37,8 @@ class InfSupNet(FittedModel):
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
         **options: `width`, `depth` and `activation` of the default networks; `interior_points`,
             `boundary_points`, `sampling` and `resample`; `ascent_steps` and `descent_steps`;
-            `derivatives`; and the stabilisers `normalize`, `augmentation`, `averaging`,
-            `momentum` and `singular_terms`. docs/keras.md describes each.
+            `derivatives` and `probes`; and the stabilisers `normalize`, `augmentation`,
+            `averaging`, `momentum` and `singular_terms`. docs/keras.md describes each.
     """
 
     def __init__(
@@ -68,9 +69,18 @@ class InfSupNet(FittedModel):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced, record.overfit = self.options.normalize, self.overfit(u)
         record.notes += [centring.NOTE] * self.problem.is_floating
-        return Solution(
-            self.problem.domain, centring.centred(self.problem, u), v, record, self.problem
-        )
+        u = centring.centred(self.problem, u)
+        solution = Solution(self.problem.domain, u, v, record, self.problem)
+        solution.writes_files = self.team.is_chief
+        return solution
+
+    def save(self, *args: Any, **options: Any) -> None:
+        if self.team.is_chief:
+            super().save(*args, **options)
+
+    def save_weights(self, *args: Any, **options: Any) -> None:
+        if self.team.is_chief:
+            super().save_weights(*args, **options)
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)

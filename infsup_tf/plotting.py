@@ -76,7 +76,7 @@ def plot_solution(
     held = [f"x{i} = {through[i]:.4g}" for i in range(domain.dim) if i not in axes]
     if held:
         figure.suptitle("Slice at " + ", ".join(held[:8] + ["..."] * (len(held) > 8)))
-    if path is not None:
+    if path is not None and solution.writes_files:
         figure.savefig(path, dpi=110)
     return figure
 

@@ -15,12 +15,17 @@ import numpy as np
 @dataclass(frozen=True, eq=False)
 class Channels:
     """`kind` is "value", "gradient", "laplacian", "metric" (the Hessian contracted with
-    `metric`, (n, d, d) and symmetric) or "hessian" (its upper triangle)."""
+    `metric`, (n, d, d) and symmetric) or "hessian" (its upper triangle).
+
+    With `directions` (n, dim, d), derivatives run along those in place of the d axes, and the
+    "laplacian" leaves out the first of them.
+    """
 
     kind: str
     dim: int
     metric: Any = None
     xp: Any = np
+    directions: Any = None
 
     @property
     def firsts(self) -> int:
@@ -84,6 +89,8 @@ class Channels:
         return self.xp.sum(a * b, axis=0)
 
     def _lower(self, a: Any) -> Any:
+        if self.directions is not None:
+            return self.xp.concatenate([0 * a[:1], a[1:]], axis=0)
         if self.kind != "metric":
             return a
         if a.shape[1] == 1:

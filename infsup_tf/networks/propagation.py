@@ -49,6 +49,8 @@ def offsets(layer: Layer, y: Any) -> Any:
 def enter(layer: Layer, y: Any, channels: Channels) -> Parts:
     """The first layer, before its activation."""
     slope = layer.kernel[:, None]
+    if channels.directions is not None:
+        slope = channels.xp.transpose(channels.directions, (1, 0, 2)) @ layer.kernel
     if layer.curvature is None:
         value = y @ layer.kernel + layer.bias
         if layer.anchors is not None:

@@ -13,6 +13,16 @@ def taped_jet(function: Callable[[Any], Any], y: Any, channels: Channels) -> Any
     """The jet of a function from points (n, d) to values (n, outputs), point by point."""
     if not channels.firsts:
         return function(y)[None]
+    if channels.directions is None:
+        return _along_axes(function, y, channels)
+    return _along_axes(
+        lambda steps: function(y + tf.einsum("nk,nkd->nd", steps, channels.directions)),
+        tf.zeros_like(channels.directions[:, :, 0]),
+        channels,
+    )
+
+
+def _along_axes(function: Callable[[Any], Any], y: Any, channels: Channels) -> Any:
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
         outer.watch(y)
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as inner:
@@ -35,4 +45,5 @@ def _contract(rows: list[Any], channels: Channels) -> list[Any]:
         return [rows[i][:, j] for i, j in zip(*np.triu_indices(channels.dim), strict=True)]
     if channels.kind == "metric":
         return [tf.reduce_sum(tf.stack(rows, axis=1) * channels.metric, axis=(1, 2))]
-    return [tf.add_n([row[:, i] for i, row in enumerate(rows)])] if rows else []
+    diagonal = [row[:, i] for i, row in enumerate(rows)][channels.directions is not None :]
+    return [tf.add_n(diagonal)] if rows else []

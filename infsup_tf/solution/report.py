@@ -56,24 +56,32 @@ class Report:
 def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: float) -> Report:
     """`balanced` says whether training used normalised rows; `overfit` is the ratio of the
     residual on fresh points to that on the training points."""
-    plain = Collocation(scaled.problem, scaled.scaling, None, scaled.enrichment, "random")
-    rng = np.random.default_rng(0)
+    problem, rng = scaled.problem, np.random.default_rng(0)
+    plain = Collocation(problem, scaled.scaling, None, scaled.enrichment, "random")
+    # The measures come in afterwards, by their logarithms: only their roots may fit in float64.
+    means = Collocation(problem, scaled.scaling, None, scaled.enrichment, "random", measured=False)
+    count = means.affordable(12_288) // 3
     with Workers() as workers:
-        residuals = Residuals(plain, plain.draw(8192, 4096, rng), 1.0, u, workers, remember=False)
+        residuals = Residuals(means, means.draw(2 * count, count, rng), 1.0, u, workers, False)
         values, inside = residuals(u), residuals.sample.interior
         v_norm = math.sqrt(np.average(v.values(inside["x"]) ** 2, weights=inside["weight"]))
         gap = duality_gap(scaled if balanced else plain, u, v, workers)
         limit = "sampling" if overfit > 1.6 else _training_or_size(scaled, u, rng, workers)
-    interior = _norm_with_error(values[residuals.interior])
-    boundary = _norm_with_error(values[residuals.boundary])
+    interior = _norm_with_error(values[residuals.interior], problem.domain.log_volume)
+    boundary = _norm_with_error(values[residuals.boundary], problem.parts.surface.log_area)
     if scaled.dim == 1:  # the end points are summed, not sampled
         boundary = boundary[0], 0.0
     return Report(*interior, *boundary, v_norm, gap, limit)
 
 
-def _norm_with_error(weighted: Array) -> tuple[float, float]:
+def _norm_with_error(weighted: Array, log_measure: float) -> tuple[float, float]:
     norm = float(np.linalg.norm(weighted))
-    return norm, norm and math.sqrt(len(weighted)) * float(np.std(weighted**2)) / (2 * norm)
+    if not norm:
+        return 0.0, 0.0
+    error = math.sqrt(len(weighted)) * float(np.std(weighted**2)) / (2 * norm)
+    with np.errstate(over="ignore"):
+        root = float(np.exp(log_measure / 2))
+    return root * norm, root * error
 
 
 def _training_or_size(
@@ -82,7 +90,8 @@ def _training_or_size(
     """Whether a moderate step in the network's own weights would halve the residual."""
     if not len(free_or_frozen(u).parameters):
         return "training"  # a network this large is not the limit
-    counts = split_points(int(np.clip(4 * len(u.parameters), 2048, 16_000)), collocation.dim)
+    count = collocation.affordable(int(np.clip(4 * len(u.parameters), 2048, 16_000)))
+    counts = split_points(count, collocation.dim)
     residuals = Residuals(collocation, collocation.draw(*counts, rng), AUGMENTATION, u, workers)
     left = correct(residuals, u, 0.1, residuals.sample.interior["x"][:16]).left
     return "training" if left < 0.5 else "network size"

@@ -50,6 +50,8 @@ def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
 
 
 class Result:
+    writes_files = True  # of several workers, only the chief's solution does
+
     def __init__(
         self,
         domain: Domain,
@@ -118,6 +120,8 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
+        if not self.writes_files:
+            return
         record = asdict(self._record) | {"error_estimate": self.error_estimate}
         state = {"u": self._u.get_state(), "v": self._v.get_state(), "record": record}
         state["domain"] = self.domain.get_config()
@@ -126,11 +130,13 @@ class Result:
 
     def export(self, path: PathLike) -> None:
         """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient"."""
-        export_saved_model(self._u, path)
+        if self.writes_files:
+            export_saved_model(self._u, path)
 
     def write_vtk(self, path: PathLike, points: int = 20_000) -> None:
         """Writes u and ∇u on a mesh with about `points` inner nodes, as .vtu or .vtk."""
-        write_mesh(self.domain, self._u, path, points)
+        if self.writes_files:
+            write_mesh(self.domain, self._u, path, points)
 
     @classmethod
     def _load(cls, path: PathLike, problem: Problem | None) -> Self:

@@ -42,6 +42,7 @@ class RMSpropMethod:
         rate = options.pop("learning_rate", 1e-2 if is_shallow else 2e-3)
         self.model = model = InfSupNet(problem, seed=seed, **options)
         model.compile(paper_optimizer(rate), paper_optimizer(_V_RATE * rate))
+        model.follow_chief()
         self.balanced = model.options.normalize
         self.steps, self.loss = 0, math.inf
         self._idle_epochs, self._mark, self._fallbacks = 0, math.inf, 0
@@ -49,11 +50,14 @@ class RMSpropMethod:
         self._seed, self._workers = seed, workers
         self._draw_held_out_points()
         points = model.options.interior_points * max(1, len(self.best[0].parameters) // 2000)
+        points *= max(1, problem.domain.dim // 8)
         self._group = int(np.clip(_POINTS_PER_CALL // points, 1, 50))
 
     def _draw_held_out_points(self) -> None:
         self.collocation = collocation = self.model.collocation
-        sample = collocation.draw(*split_points(4096, collocation.dim), [self._seed, 0, 1])
+        # A wide layer carries d derivatives for each unit, so high dimensions get fewer points.
+        count = collocation.affordable(int(np.clip(2**18 // collocation.dim, 512, 4096)))
+        sample = collocation.draw(*split_points(count, collocation.dim), [self._seed, 0, 1])
         self._held_out = Residuals(collocation, sample, AUGMENTATION, self.best[0], self._workers)
 
     @property
@@ -89,8 +93,8 @@ class RMSpropMethod:
 
     def _judge(self, decay: float) -> None:
         fields, optimizers = self.model.fields(), self.model.optimizer.optimizers
-        rates = [decay * float(optimizer.learning_rate) for optimizer in optimizers]
-        loss = float(np.linalg.norm(self._held_out(fields[0])))
+        rates = [decay * float(optimizer.learning_rate.numpy()) for optimizer in optimizers]
+        loss = float(self.model.team.agree(np.linalg.norm(self._held_out(fields[0]))))
         if not (math.isfinite(loss) and self.model.is_finite()):
             self.model.assign_variable_values(self._best_values)
             self._fallbacks, loss, rates = (

@@ -48,7 +48,8 @@ def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
 
 class Collocation:
     """With `magnitudes`, each row is divided by its own size and the weights sum to one, so that
-    units drop out. Without, rows and weights are the paper's. `enrichment` adds clustering."""
+    units drop out. Without, rows are the paper's, and if `measured` so are the weights, which then
+    sum to the volume and the area. `enrichment` adds clustering."""
 
     def __init__(
         self,
@@ -57,11 +58,12 @@ class Collocation:
         magnitudes: Magnitudes | None,
         enrichment: Enrichment | None = None,
         sampling: str = "sobol",
+        measured: bool = True,
     ) -> None:
         self.problem, self.scaling, self.magnitudes = problem, scaling, magnitudes
         self.dim, self.enrichment = problem.domain.dim, enrichment
         self.sampling = sampling if self.dim <= _MOST_SOBOL_DIMENSIONS else "random"
-        self.regions = problem.partition.regions
+        self.regions, self._measured = problem.partition.regions, measured and not magnitudes
         self._samplers = [
             ClusteredRegion(region, enrichment.foci[index] if enrichment else [])
             for index, region in enumerate(self.regions)
@@ -87,7 +89,8 @@ class Collocation:
 
     def rescaled(self, scaling: Scaling) -> Collocation:
         """The same rows for another offset and size of u."""
-        return Collocation(self.problem, scaling, self.magnitudes, self.enrichment, self.sampling)
+        same = self.magnitudes, self.enrichment, self.sampling, self._measured
+        return Collocation(self.problem, scaling, *same)
 
     @cached_property
     def mean(self) -> MeanOfU | None:
@@ -141,7 +144,8 @@ class Collocation:
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
         shares = self.problem.partition.volume_shares
         counts = allocate(max(count, len(shares)), shares, source.rng)[0]
-        shares = _evened(shares) if self.magnitudes else shares * self.problem.domain.volume
+        shares = _evened(shares) if self.magnitudes else shares
+        shares = shares * self.problem.domain.volume if self._measured else shares
         drawn = [s.draw(n, source, batches) for s, n in zip(self._samplers, counts, strict=True)]
         x = np.concatenate([points for points, _ in drawn], axis=1).reshape(-1, self.dim)
         weights = np.hstack([w * share for (_, w), share in zip(drawn, shares, strict=True)])
@@ -174,7 +178,7 @@ class Collocation:
 
     def _boundary_rows(self, drawn: SurfaceSample) -> Rows:
         shares = self.problem.parts.surface.shares
-        weights = drawn.shares * np.exp(self.problem.parts.surface.log_area * (not self.magnitudes))
+        weights = drawn.shares * np.exp(self.problem.parts.surface.log_area * self._measured)
         if self.magnitudes and self._emphasis is None and len(drawn.pieces) >= len(shares):
             weights = weights * (_evened(shares) / shares)[drawn.pieces]
         # An interface point gets a row for the jump in u, and after it one for the jump in flux.

@@ -21,7 +21,7 @@ def duality_gap(collocation: Collocation, u: Field, v: Field, workers: Workers) 
     v + (Au - f), and u₊ is the lowest point along the steepest descent of the linearised L.
     """
     count = int(np.clip(_MOST_JACOBIAN_ENTRIES // len(u.parameters), 128, 2048))
-    sample = collocation.draw(*split_points(count, collocation.dim), seed=2)
+    sample = collocation.draw(*split_points(collocation.affordable(count), collocation.dim), seed=2)
     residuals = Residuals(collocation, sample, 1.0, u, workers, remember=False)
     values, jacobian = residuals.linearise(u)
     inside, edge = residuals.interior, residuals.boundary

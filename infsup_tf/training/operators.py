@@ -7,6 +7,7 @@ Rows are a dictionary of arrays with one entry a point along the first axis:
     coefficients  (channels, regions): the linear part, which multiplies the jet
     target        the right-hand side
     gain, side    the factor on the row, and its region (one-hot), for the nonlinear part
+    metric, directions   where present, those of the channels
 """
 
 from __future__ import annotations
@@ -36,6 +37,9 @@ class Operator:
         self.kind, self.scaling, self.nonlinear = kind, scaling, nonlinear
 
     def channels(self, rows: Rows, xp: Any = np) -> Channels:
+        if "directions" in rows:
+            kind = "gradient" if self.kind == "gradient" else "laplacian"
+            return Channels(kind, rows["directions"].shape[1], None, xp, rows["directions"])
         return Channels(self.kind, len(self.scaling.middle), rows.get("metric"), xp)
 
     def residual(self, rows: Rows, jet: Array) -> Array:

@@ -9,7 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.networks.singular import SingularTerm
-from infsup_tf.training.collocation import Collocation, Sample
+from infsup_tf.training.collocation import Collocation, Sample, join_samples
+from infsup_tf.training.descent.options import DescentOptions
+from infsup_tf.training.descent.probes import check_probes, probed
+from infsup_tf.training.team import Team
 
 # Users' functions get their own units, which float32 may not hold.
 _ALWAYS_FLOAT64 = ("x", "gain", "side", "conormal", "stencil_offsets", "stencil_weights")
@@ -17,26 +20,31 @@ _COORDINATES_PER_BLOCK = 2**18
 
 
 class Batches:
-    """The batch of a step depends on the seed and the step's number alone, so those two numbers
-    are the whole state of the sampler."""
+    """A replica's batch depends on the seed and the step's number alone, so those two numbers are
+    the whole state of the sampler."""
 
     def __init__(
         self,
         collocation: Collocation,
         singular: SingularTerm | None,
-        counts: tuple[int, int],
+        options: DescentOptions,
         dtype: str,
-        resample: bool,
+        team: Team,
     ) -> None:
-        self.collocation, self.singular, self.counts = collocation, singular, counts
-        self.dtype, self.resample = dtype, resample
-        per_batch = sum(counts) * (collocation.dim + (len(singular.parameters) if singular else 0))
-        self.block_size = int(np.clip(_COORDINATES_PER_BLOCK // per_batch, 1, 64))
-        self._blocks: dict[tuple[int, int], Future[Sample]] = {}
+        if options.probes:
+            check_probes(collocation, singular is not None)
+        self.collocation, self.singular, self.options = collocation, singular, options
+        self.dtype, self.team, self.resample = dtype, team, options.resample
+        self.counts = team.portion((options.interior_points, options.boundary_points))
+        per_point = collocation.dim + (len(singular.parameters) if singular else 0)
+        self.block_size = int(
+            np.clip(_COORDINATES_PER_BLOCK // (sum(self.counts) * per_point), 1, 64)
+        )
+        self._blocks: dict[tuple[int, int], Future[list[Sample]]] = {}
         self._worker: ThreadPoolExecutor | None = None
 
-    def locate(self, seed: int, step: int) -> tuple[Sample, int]:
-        """The block that holds the step's batch, and the batch's place in it."""
+    def locate(self, seed: int, step: int) -> tuple[list[Sample], int]:
+        """Each local replica's block that holds the step's batch, and its place in them."""
         index, place = divmod(step, self.block_size)
         if not self.resample:
             index = 0
@@ -52,9 +60,20 @@ class Batches:
             self._worker.shutdown()
         self._worker, self._blocks = None, {}
 
-    def _draw(self, seed: int, index: int) -> Sample:
-        batches = self.block_size if self.resample else 1
-        sample = self.collocation.draw(*self.counts, [seed, index], batches)
+    def sample(self, seed: int, index: int, replica: int) -> Sample:
+        """The rows of a block. The weights of all the replicas together make up a whole."""
+        key = [seed, index, replica] if replica else [seed, index]
+        drawn = self.collocation.draw(*self.counts, key, self.block_size if self.resample else 1)
+        return join_samples([drawn], 1 / self.team.size)
+
+    def _draw(self, seed: int, index: int) -> list[Sample]:
+        return [self._block(seed, index, replica) for replica in self.team.replicas]
+
+    def _block(self, seed: int, index: int, replica: int) -> Sample:
+        batches, sample = self.block_size if self.resample else 1, self.sample(seed, index, replica)
+        if self.options.probes:
+            rng = np.random.default_rng([seed, index, replica, 1])
+            sample = probed(sample, self.options.probes, self.options.estimates_twice, rng)
         blocks = []
         for rows, operator in zip(sample, self.collocation.operators, strict=True):
             if self.singular:

@@ -48,7 +48,8 @@ class ForwardPropagation:
 
     def chunk_count(self, points: int, channels: Channels) -> int:
         width = max(layer.bias.shape[0] for layer in self.layers)
-        return -(-points * channels.count * width * self.stretch.itemsize // _CHUNK_BYTES)
+        count = -(-points * channels.count * width * self.stretch.itemsize // _CHUNK_BYTES)
+        return min(count, points)
 
     def __call__(self, y: Any, channels: Channels) -> tuple[Any, Pullback]:
         layers = [
@@ -60,15 +61,20 @@ class ForwardPropagation:
             for layer in self.layers
         ]
         layers[0] = layers[0]._replace(kernel=layers[0].kernel * self.stretch)
-        points = {"y": y} if channels.metric is None else {"y": y, "metric": channels.metric}
+        extras = {"metric": channels.metric, "directions": channels.directions}
+        extras = {name: array for name, array in extras.items() if array is not None}
+        points = {"y": y} | extras
+
+        def channels_of(chunk: dict[str, Any]) -> Channels:
+            return replace(channels, **{name: chunk[name] for name in extras})
 
         def go(chunk: dict[str, Any]) -> tuple[Any, list[Parts]]:
-            jet, stages = forward(layers, chunk["y"], replace(channels, metric=chunk.get("metric")))
+            jet, stages = forward(layers, chunk["y"], channels_of(chunk))
             return jet, [stage.before for stage in stages]
 
         def come_back(chunk: dict[str, Any], kept: list[Parts], cotangent: Any) -> list[Any]:
-            local = replace(channels, metric=chunk.get("metric"))
-            return _gradients(layers, chunk["y"], kept, cotangent, local, count > _FEWEST_CHUNKS)
+            compiled = count > _FEWEST_CHUNKS
+            return _gradients(layers, chunk["y"], kept, cotangent, channels_of(chunk), compiled)
 
         count = self.chunk_count(y.shape[0], channels)
         if count <= _FEWEST_CHUNKS:
@@ -93,7 +99,10 @@ def _gradients(
     stages = [activate(layer, z, channels) for layer, z in zip(layers, kept, strict=False)]
     first, *later = backward(layers, stages, cotangent, channels)
     kernel = tf.matmul(y, first.value, transpose_a=True)
-    if channels.firsts:
+    if channels.directions is not None:
+        directions = tf.transpose(channels.directions, (1, 0, 2))
+        kernel += _summed_over_points(directions, first.first, compiled)
+    elif channels.firsts:
         kernel += tf.reduce_sum(first.first, axis=1)
     gradients = [kernel, tf.reduce_sum(first.value, axis=0)]
     for stage, delta in zip(stages, later, strict=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -11,9 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import check_count
-from infsup_tf.networks.field import Field
-from infsup_tf.training.collocation import Sample
+from infsup_tf.networks.field import Field, Scaling
+from infsup_tf.training.collocation import join_samples
+from infsup_tf.training.descent.running import step_runner
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
+from infsup_tf.training.focusing import split_points
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
 from infsup_tf.training.reporting import ExactError, recorder
 from infsup_tf.training.workers import Workers
@@ -23,41 +25,16 @@ class FittedModel(SaddleModel):
     """Keras's own loop needs a dataset, rounds epochs up to whole executions, and skips epochs in
     every `fit` after a restored one. This loop calls the same callbacks in the same order."""
 
-    def _step_runner(self, block: Sample) -> Callable[..., Any]:
-        """The function that takes `count` steps on a block's batches, from number `first` on."""
-        if self.train_function is not None:
-            return self.train_function
-        step: Any = self.train_step
-        if not self.run_eagerly:
-            step = tf.function(step, jit_compile=bool(self.jit_compile), autograph=False)
-
-        def run(block: Sample, first: Any, count: Any) -> Any:
-            def body(index: Any, total: Any) -> tuple[Any, Any]:
-                logs = step(tf.nest.map_structure(lambda a: a[index % a.shape[0]], block))
-                return index + 1, total + tf.stack([logs[name] for name in LOG_NAMES])
-
-            start = first, tf.zeros(len(LOG_NAMES), self.dtype)
-            return tf.while_loop(
-                lambda i, _: i < first + count, body, start, parallel_iterations=1
-            )[1]
-
-        self.train_function = run
-        if not self.run_eagerly:  # traced here, or TensorFlow takes each new model for a retrace
-            number = tf.TensorSpec((), tf.int32)
-            self.train_function = tf.function(run, autograph=False).get_concrete_function(
-                block, number, number
-            )
-        return self.train_function
-
     def run_steps(self, count: int) -> Any:
         """Takes `count` steps, and returns the sum of their logs."""
         total = np.zeros(len(LOG_NAMES))
-        seed, step = int(self.sampler_seed.value), int(self.steps_done.value)
+        seed, step = int(self.sampler_seed.numpy()), int(self.steps_done.numpy())
         stop = step + count
         while step < stop:
-            block, place = self._batches.locate(seed, step)
+            blocks, place = self._batches.locate(seed, step)
             taken = min(stop - step, self._batches.block_size - place)
-            total += self._step_runner(block)(block, tf.constant(place), tf.constant(taken)).numpy()
+            self.train_function = self.train_function or step_runner(self, self.team, blocks)
+            total += self.train_function(blocks, tf.constant(place), tf.constant(taken)).numpy()
             step += taken
         return total
 
@@ -76,9 +53,9 @@ class FittedModel(SaddleModel):
         if not self.compiled:
             raise ValueError("Call `compile()` before `fit()`.")
         listeners = keras.callbacks.CallbackList(
-            [*(callbacks or []), recorder(self._keep_logs)],
+            [*self.team.callbacks(callbacks or []), recorder(self._keep_logs)],
             add_history=True,
-            add_progbar=verbose != 0,
+            add_progbar=verbose != 0 and self.team.is_chief,
             model=self,
             verbose=verbose,
             epochs=epochs,
@@ -88,7 +65,8 @@ class FittedModel(SaddleModel):
         self.stop_training, self._initial_epoch = False, None
         try:
             listeners.on_train_begin()  # BackupAndRestore sets `_initial_epoch` here
-            for epoch in range(self._initial_epoch or initial_epoch, epochs):
+            self.follow_chief()
+            for epoch in range(self.team.agree(self._initial_epoch or initial_epoch), epochs):
                 sound = self.variable_values()
                 listeners.on_epoch_begin(epoch)
                 logs = self._run_epoch(listeners, steps_per_epoch)
@@ -97,7 +75,7 @@ class FittedModel(SaddleModel):
                     self._fall_back(sound, epoch)
                 logs |= error.logs(lambda: self.fields()[0])
                 listeners.on_epoch_end(epoch, logs)
-                if self.stop_training:
+                if self._is_stopping():
                     break
             self.was_stopped = bool(self.stop_training)
             listeners.on_train_end(logs)
@@ -105,8 +83,20 @@ class FittedModel(SaddleModel):
             self.stop_sampling()
         return self.history
 
+    def follow_chief(self) -> None:
+        """Takes over the chief's state, which may come from a backup that only it has."""
+        if self.team.is_spread:
+            scaling = self.collocation.scaling._asdict()
+            state = self.team.share({"values": self.variable_values(), "scaling": scaling})
+            self.assign_variable_values(state["values"])
+            self.adopt_scaling(Scaling(**state["scaling"]))
+
+    def _is_stopping(self) -> bool:
+        self.stop_training = self.team.any(self.stop_training)
+        return self.stop_training
+
     def _keep_logs(self, logs: dict[str, float]) -> None:
-        self.epoch_logs.append({"step": int(self.steps_done), **logs})
+        self.epoch_logs.append({"step": int(self.steps_done.numpy()), **logs})
 
     def _run_epoch(self, listeners: keras.callbacks.CallbackList, steps: int) -> dict[str, float]:
         total, logs = np.zeros(len(LOG_NAMES)), {}
@@ -116,7 +106,7 @@ class FittedModel(SaddleModel):
             total += self.run_steps(stop - start)
             logs = dict(zip(LOG_NAMES, (total / stop).tolist(), strict=True))
             listeners.on_train_batch_end(stop - 1, logs)
-            if self.stop_training or not np.isfinite(total).all():
+            if self._is_stopping() or not np.isfinite(total).all():
                 break
         return logs
 
@@ -130,14 +120,13 @@ class FittedModel(SaddleModel):
         """The residual on fresh points over that on the training points."""
         if self.options.resample:
             return 1.0
-        counts, seed = self._batches.counts, int(self.sampler_seed)
+        seed = int(self.sampler_seed.numpy())
+        counts = split_points(self.collocation.affordable(6144), self.collocation.dim)
+        shares = [self._batches.sample(seed, 0, replica) for replica in range(self.team.size)]
         with Workers() as workers:
             trained, fresh = (
                 np.linalg.norm(Residuals(self.collocation, sample, AUGMENTATION, u, workers)(u))
-                for sample in (
-                    self.collocation.draw(*counts, [seed, 0]),
-                    self.collocation.draw(4096, 2048, 0),
-                )
+                for sample in (join_samples(shares, 1), self.collocation.draw(*counts, 0))
             )
         return float(fresh / (trained or 1))
 

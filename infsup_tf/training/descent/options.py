@@ -30,12 +30,18 @@ class DescentOptions:
     descent_steps: int = 1
     sampling: str = "sobol"
     resample: bool = True
-    derivatives: str = "tapes"
+    derivatives: str | None = None  # "tapes", or "auto" in high dimensions
+    probes: int = 0
     normalize: bool = True
     augmentation: float = 1.0
     averaging: float = 0.998
     momentum: float = 0.9
     singular_terms: bool = True
+
+    @property
+    def estimates_twice(self) -> bool:
+        """(Au - f, v) needs one estimate of the trace, and ‖Au - f‖² two independent ones."""
+        return bool(self.probes and self.augmentation)
 
     def __post_init__(self) -> None:
         for name in (
@@ -49,7 +55,12 @@ class DescentOptions:
             check_count(name, getattr(self, name))
         check_choice("activation", self.activation, ("tanh", "sine"))
         check_choice("sampling", self.sampling, SAMPLINGS)
-        check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))
+        if self.derivatives is not None:
+            check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))
+        if check_count("probes", self.probes, 0) and not self.resample:
+            raise ValueError(
+                "`probes` must be drawn afresh at each step, so it needs resample=True."
+            )
         check_positive("augmentation", self.augmentation, or_zero=True)
         for name in ("averaging", "momentum"):
             if (value := check_positive(name, getattr(self, name), or_zero=True)) >= 1:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import keras
@@ -9,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import check_count
+from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.field import Field, Scaling, in_user_units
 from infsup_tf.networks.keras_models import (
@@ -26,6 +28,7 @@ from infsup_tf.training.descent.options import DescentOptions
 from infsup_tf.training.descent.singular_basis import singular_basis
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
+from infsup_tf.training.team import Team
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 _WARM_UP_STEPS = 500  # RMSprop's first steps are ten times too long to be carried on
@@ -38,6 +41,16 @@ def _after(output: Any, cotangent: Any) -> Any:
     optimiser then drops the ordering between reading a weight and updating it, and they race.
     """
     return tf.where(tf.math.is_nan(output), output, cotangent)
+
+
+def _check_measures(domain: Domain, dtype: str) -> None:
+    """Without `normalize`, the loss is multiplied by the volume and the area."""
+    logs = domain.log_volume, domain.surface.log_area
+    if max(map(abs, logs)) > np.log(np.finfo(dtype).max):
+        raise ValueError(
+            f"The domain's volume and area are about 1e{logs[0] / np.log(10):.0f} and "
+            f"1e{logs[1] / np.log(10):.0f}, which {dtype} cannot hold. Pass normalize=True."
+        )
 
 
 class SaddleModel(keras.Model):
@@ -56,7 +69,7 @@ class SaddleModel(keras.Model):
         dim, regions = problem.domain.dim, len(problem.partition.regions)
         dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
-        self.problem, self.options = problem, options
+        self.problem, self.options, self.team = problem, options, Team.current()
         rng = np.random.default_rng(seed)
 
         def perceptron(name: str, outputs: int) -> keras.Model:
@@ -72,16 +85,14 @@ class SaddleModel(keras.Model):
             balanced=options.normalize,
             enriched=options.singular_terms,
             sampling=options.sampling,
+            team=self.team,
         )
-        scaling, basis = self.collocation.scaling, singular_basis(self.collocation)
+        if not options.normalize:
+            _check_measures(problem.domain, dtype)
+        basis = singular_basis(self.collocation)
         self._singular = basis.term if basis else None
-        counts = options.interior_points, options.boundary_points
-        self._batches = Batches(self.collocation, self._singular, counts, dtype, options.resample)
-        self._differentiate_u = choose_differentiator(
-            "u", self.u, scaling.stretch, options.derivatives
-        )
-        how = "tapes" if options.derivatives == "tapes" else "auto"
-        self._differentiate_v = choose_differentiator("v", self.v, scaling.stretch, how)
+        self._batches = Batches(self.collocation, self._singular, options, dtype, self.team)
+        self._choose_differentiators()
 
         self.singular_weights = None
         if basis:
@@ -101,6 +112,14 @@ class SaddleModel(keras.Model):
         self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
         self.built = True
+
+    def _choose_differentiators(self) -> None:
+        # Tapes make one pass for each axis, which costs d² a point.
+        usual = "tapes" if self.problem.domain.dim < HIGH_DIMENSION else "auto"
+        how, stretch = self.options.derivatives or usual, self.collocation.scaling.stretch
+        self._differentiate_u = choose_differentiator("u", self.u, stretch, how)
+        how = "tapes" if how == "tapes" else "auto"
+        self._differentiate_v = choose_differentiator("v", self.v, stretch, how)
 
     def _shadows(self, name: str) -> list[Any]:
         """A variable beside each of U's, starting from zero."""
@@ -137,20 +156,24 @@ class SaddleModel(keras.Model):
         If both are left out, the model's `momentum` applies.
         `steps_per_execution` steps run between calls to the callbacks.
         """
+        if jit_compile and self.team.size > 1:
+            raise ValueError("`jit_compile` cannot be used with several replicas. Leave it out.")
         self._is_default = u_optimizer is None, v_optimizer is None
-        both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
-        super().compile(
-            both,
-            steps_per_execution=check_count("steps_per_execution", steps_per_execution),
-            jit_compile=jit_compile,
-            run_eagerly=run_eagerly,
-            auto_scale_loss=False,
-        )
-        # An unbuilt optimizer silently drops the state that is loaded into it.
-        both.build(self.u_variables + self.v.trainable_variables)
+        with self.team.strategy.scope() if self.team.size > 1 else nullcontext():
+            both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
+            super().compile(
+                both,
+                steps_per_execution=check_count("steps_per_execution", steps_per_execution),
+                jit_compile=jit_compile,
+                run_eagerly=run_eagerly,
+                auto_scale_loss=False,
+            )
+            # An unbuilt optimizer silently drops the state that is loaded into it.
+            both.build(self.u_variables + self.v.trainable_variables)
 
     def train_step(self, batch: Sample) -> dict[str, Any]:
-        """k ascent steps and then ℓ descent steps on one batch."""
+        """k ascent steps and then ℓ descent steps on one batch. The optimizers sum the gradients
+        of all the replicas."""
         y = batch.interior["y"]
         values_only = Channels("value", self.problem.domain.dim, xp=keras.ops)
         jets, pullbacks = self._u_jets(batch)
@@ -179,7 +202,13 @@ class SaddleModel(keras.Model):
             (v[0, :, 0], batch.interior),
         )
         norms = [root_mean_square(values, rows["weight"], keras.ops) for values, rows in pairs]
-        return dict(zip(LOG_NAMES, [loss, *norms], strict=True))
+        totals = self._over_replicas(tf.stack([loss, *(n**2 / self.team.size for n in norms)]))
+        return dict(zip(LOG_NAMES, [totals[0], *tf.unstack(tf.sqrt(totals[1:]))], strict=True))
+
+    def _over_replicas(self, value: Any) -> Any:
+        if self.team.size == 1:
+            return value
+        return tf.distribute.get_replica_context().all_reduce("SUM", tf.stop_gradient(value))
 
     @property
     def _momentum(self) -> float:
@@ -238,6 +267,9 @@ class SaddleModel(keras.Model):
         return [operator.residual_tensor(rows, jet) for operator, rows, jet in parts]
 
     def _lagrangian(self, batch: Sample, residuals: list[Any], v: Any) -> Any:
+        twin = None
+        if self.options.estimates_twice:
+            twin = tf.reshape(tf.reshape(residuals[0], (-1, 2))[:, ::-1], (-1,))
         return lagrangian(
             residuals[1],
             batch.boundary["weight"],
@@ -246,6 +278,7 @@ class SaddleModel(keras.Model):
             v[0, :, 0],
             self.options.augmentation,
             keras.ops,
+            twin,
         )
 
     def _mean_penalty(self, batch: Sample, jet: Any) -> Any:
@@ -253,7 +286,9 @@ class SaddleModel(keras.Model):
         if not self.collocation.mean:
             return tf.zeros((), self.dtype)
         weights = batch.interior["weight"][:, None] * tf.cast(batch.interior["side"], self.dtype)
-        return (tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights)) ** 2 / 2
+        share = tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights) / self.team.size
+        mean = tf.stop_gradient(self._over_replicas(share))
+        return mean * share - mean**2 / (2 * self.team.size)  # over the replicas, mean² / 2
 
     def _finish_step(self) -> None:
         done = tf.cast(self.steps_done, self.dtype)
@@ -301,6 +336,7 @@ class SaddleModel(keras.Model):
         """Stored weights mean something only in the scaling that they were trained in."""
         self._batches.close()
         self.collocation = self._batches.collocation = self.collocation.rescaled(scaling)
+        self._choose_differentiators()
         self.train_function: Any = None
 
     def given_networks(self) -> list[tuple[str, keras.Model]]:
