@@ -135,3 +135,91 @@ TUNING = [
     catalogued("semilinear", lambda: isn.catalog.semilinear(50)),
     catalogued("nonlinear", lambda: isn.catalog.nonlinear(50)),
 ]
+
+
+def radial(d, profile, slope, bend):
+    """u = profile(‖x‖²), and -Δu."""
+    return (
+        lambda x: profile(squared(x)),
+        lambda x: -2 * d * slope(squared(x)) - 4 * squared(x) * bend(squared(x)),
+    )
+
+
+def rosenbrock(x):
+    return (10 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(axis=1)
+
+
+def rosenbrock_source(x):
+    return -(120 * x[:, :-1] ** 2 - 40 * x[:, 1:] + 22).sum(axis=1)
+
+
+def triples(x):
+    return (x[:, :-2] * x[:, 1:-1] * x[:, 2:]).sum(axis=1)
+
+
+def waves(d):
+    rates, phases = 1 + abs(normal(d)), normal(d, 1)[:, 0]
+    return lambda x: np.sin(rates * x + phases).sum(
+        axis=1
+    ), lambda x: np.sin(rates * x + phases) @ rates**2
+
+
+def crossed(d):
+    """u = exp(a·x)·sin(b·x), and -Δu."""
+    a, b = (directions(d, 2) * [1, 3]).T
+
+    def u(x):
+        return np.exp(x @ a) * np.sin(x @ b)
+
+    return u, lambda x: (b @ b - a @ a) * u(x) - 2 * a @ b * np.exp(x @ a) * np.cos(x @ b)
+
+
+def drifting(d):
+    (u, f), drift = waves(d), normal(d, 2)[:, 1]
+    rates, phases = 1 + abs(normal(d)), normal(d, 1)[:, 0]
+
+    def source(x):
+        return f(x) + np.cos(rates * x + phases) @ (rates * drift) + 2 * u(x)
+
+    return dirichlet(
+        "drift", cube(0, d), u, source, 1e-3, lambda f: isn.Elliptic(b=drift, c=2, f=f)
+    )
+
+
+def allen_cahn(d):
+    u, f = ridges(directions(d, 1, 3), np.tanh, lambda m: -2 * np.tanh(m) / np.cosh(m) ** 2)
+
+    def equation(f):
+        return isn.Residual(
+            lambda x, w: w.laplacian + w.value - w.value**3 + f(x) - u(x) + u(x) ** 3
+        )
+
+    return dirichlet("allen-cahn", cube(0, d), u, f, 1e-3, equation)
+
+
+def softplus(m):
+    return np.logaddexp(0, m)
+
+
+FRESH = [
+    dirichlet("rosenbrock", cube(-1, 80), rosenbrock, rosenbrock_source),
+    dirichlet("waves", cube(-1, 500), *waves(500)),
+    dirichlet("crossed", cube(-1, 200), *crossed(200)),
+    dirichlet("triples", cube(-1, 40), triples, 0),
+    dirichlet(
+        "gaussian",
+        cube(-1, 15),
+        *radial(15, *(lambda s, k=k: (-0.5) ** k * np.exp(-s / 2) for k in range(3))),
+    ),
+    dirichlet(
+        "softplus-layer",
+        cube(0, 60),
+        *ridges(directions(60, 8, 5), softplus, lambda m: 0.25 / np.cosh(m / 2) ** 2),
+    ),
+    dirichlet("ball-chain", ball(400), *chain(normal(399))),
+    dirichlet(
+        "ball-ridge", ball(150), *ridges(directions(150, 1, 12), np.sin, lambda m: -np.sin(m))
+    ),
+    drifting(100),
+    allen_cahn(300),
+]

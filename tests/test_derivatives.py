@@ -6,7 +6,10 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
+from infsup_tf.networks.blocks import Block, family
 from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.envelope import Envelope
+from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
@@ -57,6 +60,33 @@ def test_perceptron(kind, seed):
         anchors=anchors if seed > 1 else None, curvature=curvature if seed > 3 else None
     )
     assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), kind, rng)
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+@pytest.mark.parametrize("shape", [None, "ball", "box"])
+@pytest.mark.parametrize("has_profile", [False, True])
+def test_index_unit(kind, shape, has_profile):
+    rng, dim = np.random.default_rng(0), 10
+    blocks = (
+        family((0,), dim),
+        family((1,), dim),
+        family((4,), dim).tied(),
+        family((1, 1), dim).tied(rng.normal(size=dim - 1)),
+        Block((3,), np.array([[7, 2]])),
+        Block((2, 3), np.array([[0, 0, 5], [9, 4, 9]])),
+    )
+    hidden = Layer(rng.normal(size=(1, 3)), rng.normal(size=3), "sin")
+    unit = IndexUnit(
+        rng.uniform(1, 2, dim),
+        blocks,
+        tuple(rng.normal(size=block.size) / 5 for block in blocks),
+        Perceptron([hidden, Layer(rng.normal(size=(3, 1)), np.ones(1))]) if has_profile else None,
+        0.7,
+        shape and Envelope(shape, rng.normal(size=dim) / 9, rng.uniform(1, 2, dim)),
+        region=1,
+        regions=2,
+    )
+    assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
 
 
 @pytest.mark.parametrize("kind", KINDS)

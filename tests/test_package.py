@@ -10,7 +10,16 @@ import pytest
 import infsup_tf as isn
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "arguments", "geometry", "problem", "networks", "training", "solution"]
+LAYERS = [
+    "errors",
+    "arguments",
+    "archive",
+    "geometry",
+    "problem",
+    "networks",
+    "training",
+    "solution",
+]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,7 +34,7 @@ def test_released_names_are_still_there():
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 
-@pytest.mark.parametrize("layer", LAYERS[2:])
+@pytest.mark.parametrize("layer", LAYERS[3:])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     if layer == "networks":

@@ -39,4 +39,5 @@ def amplification(
 
     plain = ratio([unit for unit in units if not unit.envelope])
     enveloped = [unit for unit in units if unit.envelope]
-    return max(plain, ratio(enveloped) if enveloped else 0), plain
+    smoothest = residuals.augmentation**-0.5  # the mode to which the interior rows are scaled
+    return max(plain, smoothest, ratio(enveloped) if enveloped else 0), plain

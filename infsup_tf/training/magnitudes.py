@@ -33,6 +33,7 @@ class Magnitudes:
         outer = problem.parts.is_outer[drawn.pieces]
         x, normals, shares, pieces = (column[outer] for column in drawn)
         alpha, beta, kappa, g = problem.parts.data(x, pieces)
+        self._held = 1.0
         stiffness = [
             float(np.mean(self._stiffness(t.second)) / np.sum(self._waves**2)) for t in terms
         ]
@@ -42,6 +43,9 @@ class Magnitudes:
         # The constant that best fits the conditions, then the size of what is left of the data.
         size = abs(alpha) + (abs(beta) + kappa * np.where(stiffness, stiffness, 1)[owners]) * slope
         pull = alpha / size
+        if domain.dim >= HIGH_DIMENSION:
+            # The smoothest mode bends only along the axes whose ends hold u, or along one.
+            self._held = max(float(np.average(pull**2, weights=shares)), 1 / domain.dim)
         offset = (
             float(np.sum(shares * pull * g / size) / np.sum(shares * pull**2))
             if pull.any()
@@ -65,6 +69,7 @@ class Magnitudes:
             stiffness = [1.0] * len(terms)
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
         self._boosts = np.sqrt(np.array(stiffness) / min(stiffness))
+        from_boundary /= self._held**0.5
         from_source = [
             rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))
             for t in terms
@@ -79,7 +84,7 @@ class Magnitudes:
 
     def _size(self, terms: Terms) -> Array:
         drift = np.linalg.norm(terms.gradient * self._waves, axis=1)
-        return self._stiffness(terms.second) + drift + abs(terms.value)
+        return self._held * self._stiffness(terms.second) + drift + abs(terms.value)
 
     def linear_terms(self, x: Array, region: int) -> Terms:
         terms = self.problem.materials[region].terms(x, self.problem.partition.regions[region])
@@ -116,6 +121,6 @@ class Magnitudes:
         values = abs(coefficients[:, 0])
         waves = self._waves[: coefficients.shape[1] - 1, None]
         slopes = np.linalg.norm(coefficients[:, 1:] * waves, axis=1)
-        slopes *= np.where(conducts, self._diffusivity, 1)[:, None]
+        slopes *= np.where(conducts, self._diffusivity, 1)[:, None] * self._held**0.5
         size = (values + slopes / self._boosts).max(axis=1)
         return 1 / np.where(size, size, 1)

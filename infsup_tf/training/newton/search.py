@@ -104,7 +104,7 @@ class Search:
             contender, extra = self._plan()
             ahead = (6 if extra else 2.5) * sizing.step_work(contender, extra)
             ahead += sizing.growth_work(contender) if extra else 0
-        return ahead + 1.5 * sizing.step_work(self.leader, 400)
+        return ahead + sizing.estimate_work(self.leader)
 
     def run_epoch(self) -> Generator[dict[str, float], None, None]:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""

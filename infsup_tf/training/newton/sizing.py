@@ -60,3 +60,9 @@ class Sizing:
         """Beyond the few steps' worth that any growth takes."""
         is_scouted = contender.architecture == "index"
         return 3 * self.work(sum(self.scouting_counts(contender)), 0) * is_scouted
+
+    def estimate_work(self, contender: Contender) -> float:
+        work = 1.5 * self.step_work(contender, 400)
+        if contender.architecture == "index":
+            work += 3 * self.work(self._collocation.affordable(12_000), 0)
+        return work

@@ -1,0 +1,153 @@
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import infsup_tf as isn
+from benchmarks.cases import cube, squared
+from benchmarks.high_dimensions import TARGETS, TUNING, ball, chain, directions, lorentzian, ridges
+from infsup_tf.geometry.shapes import LARGEST_DIMENSION
+from infsup_tf.networks.field import Scaling
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.newton import search, sizing
+from tests.problems import error_of, quiet_solve
+
+QUICK = ["even-ridges", "shuffled-pairs", "neumann", "nonlinear"]
+
+
+@pytest.mark.parametrize(
+    "case", TARGETS + [case for case in TUNING if case.name in QUICK], ids=lambda case: case.name
+)
+def test_case_meets_its_target_and_knows_it(case):
+    solution = quiet_solve(case.state(), tol=case.target * case.spread(), max_steps=200)
+    error = case.plain_error(solution)
+    assert solution.status == "converged" and error / case.spread() < case.target
+    assert error < 1e-11 or 1 / 5 < solution.error_estimate / error < 5
+
+
+def test_the_estimate_sees_an_error_that_lies_in_rare_points():
+    """Ten points in 100,000, those nearest the centre, hold most of it."""
+    u, f = lorentzian(50, 0.2)
+    solution = quiet_solve(isn.Problem(cube(-1, 50), isn.Poisson(f), isn.Dirichlet(u)), tol=1e-5)
+    x = solution.domain.sample_interior(300_000, seed=1, sampling="random")
+    error = np.linalg.norm(solution(x) - u(x)) / np.linalg.norm(u(x))
+    assert 1 / 4 < solution.error_estimate / error < 4
+
+
+def test_two_held_faces_among_a_thousand_are_not_overlooked():
+    """A straight line meets the conditions, and leaves a residual that is tiny beside d·π²."""
+    problem = isn.catalog.nonlinear(500)
+    solution = quiet_solve(problem, tol=1e-2, max_steps=5)
+    error = error_of(solution, problem.exact) * 0.45  # u's spread is 0.45 of its size
+    assert 1 / 3 < solution.error_estimate / error < 3
+
+
+def test_layers_of_two_materials():
+    a = isn.Piecewise([(isn.Box([0] * 30, [0.5] + [1] * 29), 1)], otherwise=4)
+    boundary = [isn.Dirichlet(0, on="x0-"), isn.Dirichlet(1, on="x0+"), isn.Neumann(0)]
+    solution = quiet_solve(
+        isn.Problem(cube(0, 30), isn.Elliptic(a), boundary), tol=1e-4, max_steps=60
+    )
+    assert error_of(solution, lambda x: np.minimum(1.6 * x[:, 0], 0.6 + 0.4 * x[:, 0])) < 1e-3
+
+
+def test_a_solution_made_of_boundary_layers_is_not_called_converged():
+    solution = quiet_solve(isn.Problem(cube(0, 50), isn.Poisson(1), isn.Dirichlet(0)), max_steps=10)
+    assert solution.status == "step_limit" and solution.error_estimate > 0.3
+
+
+def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
+    for module in (search, sizing):
+        monkeypatch.setattr(module, "MOST_DENSE_PARAMETERS", 100)
+    monkeypatch.setattr(sizing, "BATCH", 512)
+    form = np.random.default_rng(0).normal(size=(40, 40))
+
+    def exact(x):
+        return (x @ form * x).sum(axis=1)
+
+    problem = isn.Problem(cube(-1, 40), isn.Poisson(-2 * form.trace()), isn.Dirichlet(exact))
+    solution = quiet_solve(problem, tol=1e-4, max_steps=150)
+    assert len(solution._u.parameters) > 512 and error_of(solution, exact) < 1e-4
+
+
+def test_saving_resuming_and_export_in_a_thousand_dimensions(tmp_path):
+    u, f = chain(np.ones(999))
+    problem = isn.Problem(ball(1000), isn.Poisson(f), isn.Dirichlet(0))
+    solution = quiet_solve(problem, tol=1e-2, checkpoint=tmp_path / "run")
+    x = problem.domain.sample_interior(50, 0)
+    np.testing.assert_allclose(solution(x), u(x), rtol=1e-2)
+    resumed = quiet_solve(problem, tol=1e-2, checkpoint=tmp_path / "run")
+    assert resumed.history["step"] == solution.history["step"]
+    resumed.save(tmp_path / "u.isn")
+    loaded = isn.load(tmp_path / "u.isn", problem)
+    np.testing.assert_array_equal(loaded(x), solution(x))
+    loaded.export(tmp_path / "export")
+    served = tf.saved_model.load(str(tmp_path / "export")).signatures
+    np.testing.assert_allclose(served["serving_default"](x=tf.constant(x))["u"], solution(x))
+    np.testing.assert_allclose(
+        served["gradient"](x=tf.constant(x))["gradient"], solution.gradient(x)
+    )
+    assert math.isfinite(loaded.report().v_norm)  # the volume, 1e-886, is not
+
+
+@pytest.mark.parametrize("dim", [1000, LARGEST_DIMENSION])
+def test_geometry_stays_finite(dim):
+    log_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1)
+    shell = ball(dim) - isn.Ball([0] * dim, 0.5 ** (1 / dim))
+    assert shell.log_volume == pytest.approx(log_ball - math.log(2), abs=1e-8)
+    assert isn.Box([0] * dim, [10] * dim).log_volume == pytest.approx(dim * math.log(10))
+    volume_inside = squared(shell.sample_interior(2000, 0)) ** (dim / 2)
+    assert volume_inside.min() > 0.5 and volume_inside.mean() == pytest.approx(0.75, abs=0.02)
+
+
+def test_what_is_too_large_is_refused_at_once():
+    with pytest.raises(isn.ProblemError, match=f"at most {LARGEST_DIMENSION} dimensions"):
+        ball(LARGEST_DIMENSION + 1)
+    with pytest.raises(ValueError, match="1e-886.*normalize=True"):
+        isn.InfSupNet(isn.Problem(ball(1000), isn.Poisson(1), isn.Dirichlet(0)), bare=True)
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        isn.Elliptic(a=lambda x: 1 + x.sum(axis=1)),
+        isn.NonlinearDiffusion(lambda x, u: 1 + x.sum(axis=1) + u**2),
+        isn.Residual(lambda x, u: u.laplacian + u.value),
+    ],
+)
+def test_a_scalar_coefficient_needs_no_square_array(equation):
+    dim, count = 300, 16
+    problem = isn.Problem(cube(0, dim), equation, isn.Dirichlet(0))
+    collocation = Collocation(problem, Scaling.identity(dim), None)
+    x, jet = problem.domain.sample_interior(count, 0), np.ones((dim + 2, count, 1))
+    tracemalloc.start()
+    collocation.interior.linearise(collocation.interior_rows(x, np.zeros(count, int)), jet)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * count * dim**2
+
+
+def test_a_coefficient_in_tensorflow_is_taped_and_agrees_with_differences():
+    def drift(a):
+        problem = isn.Problem(cube(0, 12), isn.Elliptic(a), isn.Dirichlet(0))
+        return problem.materials[0].needs_stencils, problem.materials[0].terms(x, problem.domain)[1]
+
+    x = cube(0, 12).sample_interior(9, 0)
+    half_numpy = lambda x: tf.reduce_sum(x**2, axis=1) / 2 + np.sum(np.square(x), axis=1) / 2  # noqa: E731
+    for a, by_differences in [(lambda x: tf.reduce_sum(x**2, 1), False), (half_numpy, True)]:
+        assert drift(a)[0] == by_differences
+        np.testing.assert_allclose(drift(a)[1], -2 * x, atol=1e-8)
+
+
+def test_descent_ascent_in_a_hundred_dimensions():
+    u, f = ridges(directions(100, 1, 3), np.sin, lambda m: -np.sin(m))
+    problem = isn.Problem(cube(0, 100), isn.Poisson(f), isn.Dirichlet(u))
+    model = isn.InfSupNet(problem, width=16, depth=1, interior_points=32, probes=1, seed=0)
+    model.compile(steps_per_execution=100)
+    model.fit(steps_per_epoch=1000, verbose=0)
+    solution = model.solution()
+    assert (
+        error_of(solution, u) < 0.1 and 1 / 3 < solution.error_estimate / error_of(solution, u) < 3
+    )
