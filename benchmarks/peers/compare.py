@@ -60,12 +60,19 @@ def interpreter(solver):
     return home / "bin/python"
 
 
-def run(solver, case, choice, seed, seconds):
+def keep_reference(case):
+    (RUNS / "references").mkdir(parents=True, exist_ok=True)
+    if not (path := RUNS / "references" / f"{case.name}.npz").exists():
+        points, values = case.reference()
+        np.savez(path, points=points, values=values)
+
+
+def run(solver, case, choice, seed, seconds, settings=SETTINGS):
     """The (seconds, error) rows of one run."""
     output = RUNS / "peers" / f"{solver}-{case}-setting{choice}-seed{seed}-{seconds}s.json"
     if not output.exists():
         output.parent.mkdir(parents=True, exist_ok=True)
-        job = {"case": case, "setting": SETTINGS[solver][choice], "seed": seed, "seconds": seconds}
+        job = {"case": case, "setting": settings[solver][choice], "seed": seed, "seconds": seconds}
         job |= {"reference": str(RUNS / "references" / f"{case}.npz"), "output": str(output)}
         environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(HERE.parent.parent)}
         command = [interpreter(solver), HERE / f"run_{solver}.py", json.dumps(job)]
@@ -73,14 +80,13 @@ def run(solver, case, choice, seed, seconds):
     return json.loads(output.read_text())
 
 
-def tuned_runs(solver, case):
-    choices = range(len(SETTINGS[solver]))
-    best = (
-        0
-        if len(choices) == 1
-        else min(choices, key=lambda c: run(solver, case, c, 9, TUNING_SECONDS)[-1][1])
-    )
-    return [run(solver, case, best, seed, SECONDS) for seed in SEEDS]
+def tuned_runs(solver, case, seconds=SECONDS, settings=SETTINGS):
+    def trial_error(choice):
+        return run(solver, case, choice, 9, TUNING_SECONDS, settings)[-1][1]
+
+    choices = range(len(settings[solver]))
+    best = min(choices, key=trial_error) if len(choices) > 1 else 0
+    return [run(solver, case, best, seed, seconds, settings) for seed in SEEDS]
 
 
 def final_error(runs):
@@ -119,12 +125,10 @@ def main():
     parser.add_argument("--core", type=int, default=0)
     options = parser.parse_args()
     os.sched_setaffinity(0, {options.core})
-    (RUNS / "references").mkdir(parents=True, exist_ok=True)
-    for name in STATEMENTS:
-        if not (path := RUNS / "references" / f"{name}.npz").exists():
-            points, values = CASES[name].reference()
-            np.savez(path, points=points, values=values)
-    traces = {case: {s: tuned_runs(s, case) for s in options.solvers} for case in STATEMENTS}
+    names = [name for name in STATEMENTS if name in CASES]
+    for name in names:
+        keep_reference(CASES[name])
+    traces = {case: {s: tuned_runs(s, case) for s in options.solvers} for case in names}
     if set(options.solvers) == set(SETTINGS):
         print(table(traces))
         plot(traces).savefig(HERE.parent.parent / "docs/images/peers.png", dpi=80)

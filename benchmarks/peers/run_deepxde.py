@@ -33,9 +33,21 @@ if case.insulated_sides:
     conditions.append(
         dde.icbc.NeumannBC(cube, lambda x: 0 * x[:, :1], lambda x, on: on and not is_fixed(x))
     )
-data = dde.data.PDE(
-    cube, equation, conditions, num_domain=setting["points"], num_boundary=setting["points"] // 2
-)
+
+
+def equation_inside(x, u):
+    """DeepXDE differentiates at the boundary points too, which in 100-D would take all its time."""
+    inside = x[-setting["points"] :].detach().requires_grad_()
+    share = len(inside) / (len(inside) + setting["boundary_points"])
+    residual = equation(inside, network(inside)) / share**0.5
+    return torch.cat([torch.zeros_like(u[: -len(inside)]), residual])
+
+
+if "boundary_points" in setting:
+    counts = setting["points"], setting["boundary_points"]
+    data = dde.data.PDE(cube, equation_inside, conditions, *counts, train_distribution="pseudo")
+else:
+    data = dde.data.PDE(cube, equation, conditions, setting["points"], setting["points"] // 2)
 network = dde.nn.FNN([case.dim, *setting["layers"], 1], setting["activation"], "Glorot normal")
 network.apply_feature_transform(lambda x: 2 * (x - case.lower) / (case.upper - case.lower) - 1)
 model = dde.Model(data, network)

@@ -42,7 +42,13 @@ def _poisson(dim, lower, source, dirichlet):
     return Statement(dim, lower, lambda xp, x, u, du, lap: lap + source(xp, x), dirichlet)
 
 
+def _pairs(xp, x):
+    return sum(a * b for a, b in zip(x[::2], x[1::2], strict=True))
+
+
 STATEMENTS = {
+    "H1": _poisson(10, 0.0, lambda xp, x: 0, _pairs),
+    "H2": _poisson(100, 0.0, lambda xp, x: -200, lambda xp, x: _squared(x)),
     "P1": _poisson(5, -1.0, lambda xp, x: 5 * PI**2 / 4 * _cosines(xp, x), _cosines),
     "P2": _poisson(3, -1.0, lambda xp, x: 3 * PI**2 / 4 * _cosines(xp, x), _cosines),
     "P5": Statement(

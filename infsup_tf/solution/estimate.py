@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_term import KerasTerm
@@ -50,8 +49,9 @@ def estimate_error(
     u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
     richer = _with_missing_terms(collocation, u, rng)
-    # In high dimensions rare points carry much of the error, so it takes many to see it.
-    fewest = 2048 if dim < HIGH_DIMENSION else 12_000
+    # An index unit's error lies mostly in the rare tails of its index, so it takes many points.
+    has_tails = any(isinstance(term, IndexUnit) for term in u.terms)
+    fewest = 12_000 if has_tails else 2048
     wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
     points = collocation.affordable(wanted)
     if 2 * len(u.parameters) > points:
@@ -70,7 +70,7 @@ def estimate_error(
             *units.sources(count // 3, residual**2),
         ]
         richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
-    probes = 4096 if dim < HIGH_DIMENSION else int(np.clip(2**23 // dim, 4096, 2**17))
+    probes = int(np.clip(2**23 // dim, 4096, 2**17)) if has_tails else 4096
     x = collocation.problem.domain.sample_interior(probes, rng, sampling=collocation.sampling)
     size, removed, left = correct(residuals, richer, _RIDGE, x)
 

@@ -112,7 +112,7 @@ class RMSpropMethod:
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         size = min(len(self.best[0].parameters), 3000) + 600
-        return step_seconds + 0.2 + 2 * (size / 3000) ** 2
+        return step_seconds + 0.2 + 2 * (size / 3000) ** 2 + self.collocation.dim / 300
 
     def finish_up(self) -> None:
         """Every epoch costs the same, so there is nothing to leave out."""

@@ -30,7 +30,6 @@ class Team:
             self.size = strategy.num_replicas_in_sync
             self.replicas = list(strategy.experimental_local_results(self.per_replica(int)))
         self.is_chief, self.is_spread = 0 in self.replicas, len(self.replicas) < self.size
-        self.bytes_summed = 0
 
     @classmethod
     def current(cls) -> Team:
@@ -55,7 +54,6 @@ class Team:
         if not self.is_spread:
             return value
         array = np.asarray(value)
-        self.bytes_summed += array.nbytes
         parts = self.per_replica(
             lambda replica: tf.constant(
                 array if replica == self.replicas[0] else np.zeros_like(array)

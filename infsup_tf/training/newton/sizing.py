@@ -64,5 +64,5 @@ class Sizing:
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
         if contender.architecture == "index":
-            work += 3 * self.work(self._collocation.affordable(12_000), 0)
+            work += 7 * self.work(self._collocation.affordable(12_000), 0)
         return work
