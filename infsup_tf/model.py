@@ -134,4 +134,5 @@ class InfSupNet(FittedModel):
         networks = {
             k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config
         }
-        return cls(problem, **({"momentum": 0.0} | config | networks))
+        stored_without: dict[str, Any] = {"momentum": 0.0}
+        return cls(problem, **(stored_without | config | networks))

@@ -30,3 +30,15 @@ def error_of(solution, exact):
 
 def quiet_solve(problem, **options):
     return isn.solve(problem, **({"seed": 0, "verbose": 0} | options))
+
+
+def enveloped():
+    """In 24-D, where U needs an envelope, a profile, and shared and separate weights."""
+
+    def exact(x):
+        return np.sin(5 * x[:, 0] + 3 * x[:, 1]) + (1 - (x**2).sum(axis=1)) * x[:, 2]
+
+    def source(x):
+        return 34 * np.sin(5 * x[:, 0] + 3 * x[:, 1]) + 52 * x[:, 2]
+
+    return isn.Problem(isn.Ball([0] * 24, 1), isn.Poisson(source), isn.Dirichlet(exact), exact)

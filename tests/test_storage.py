@@ -11,7 +11,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from tests.problems import everything, parabola, quiet_solve
+from tests.problems import enveloped, everything, parabola, quiet_solve
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -177,3 +177,23 @@ def test_checkpoint_of_format_1(method, steps, tmp_path):
     )
     assert solution.history["step"] == [steps, 2 * steps]
     assert solution([0.5]) == pytest.approx(np.exp(0.5) + 0.25, rel=1e-2)
+
+
+def test_checkpoint_of_format_1_whose_rows_weighed_less(tmp_path):
+    """Its stored residual is lower than any that is measured now, and must not block progress."""
+    (tmp_path / "run").write_bytes((FIXTURES / "newton-high-1.checkpoint").read_bytes())
+    options = {"activation": "tanh", "width": 4, "tol": 0, "checkpoint": tmp_path / "run"}
+    history = quiet_solve(isn.catalog.nonlinear(10), max_steps=24, **options).history
+    assert history["step"] == [8, 16, 24] and history["error"][2] < history["error"][1]
+
+
+def test_solution_and_checkpoint_of_format_2(tmp_path):
+    expected = json.loads((FIXTURES / "expected-2.json").read_text())
+    solution = isn.load(FIXTURES / "solution-2.isn", enveloped())
+    np.testing.assert_allclose(solution(expected["x"]), expected["u"], rtol=1e-10)
+    np.testing.assert_allclose(solution.gradient(expected["x"]), expected["gradient"], atol=1e-10)
+    (tmp_path / "run").write_bytes((FIXTURES / "newton-2.checkpoint").read_bytes())
+    resumed = quiet_solve(enveloped(), tol=0, max_steps=14, checkpoint=tmp_path / "run")
+    assert (
+        resumed.history["step"] == [*expected["steps"], 14] and resumed.history["error"][-1] < 3e-5
+    )

@@ -80,7 +80,8 @@ class IndexUnit(Term):
             jet = multiply(factor, jet, channels)
 
         def columns(cotangent: Array, blocks: Sequence[Block]) -> list[Array]:
-            back, own = cotangent[:, :, self.region, None], []
+            back = cotangent[:, :, self.region, None]
+            own: list[Array] = []
             if self.envelope:
                 back = multiply_back(factor, back, channels)
             if self.profile:

@@ -8,38 +8,25 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
-from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import Family, SingularTerm
-from infsup_tf.networks.term import Frozen
 from infsup_tf.solution.amplification import amplification
+from infsup_tf.solution.correction import correct, free_or_frozen, frozen
 from infsup_tf.training.centring import error_of_mean
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.index_units import constants, enlarged, suits_index_units
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
-from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
 from infsup_tf.training.norms import rms
-from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.units import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS, UnitSource
 from infsup_tf.training.workers import Workers
 
 _RIDGE = 1e-4  # times the loss
-
-
-class Correction(NamedTuple):
-    """`size` is relative to u. The others are shares of the residual's norm."""
-
-    size: float
-    removed: float
-    left: float  # on rows that the fit did not see
 
 
 def estimate_error(
@@ -55,7 +42,7 @@ def estimate_error(
     wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
     points = collocation.affordable(wanted)
     if 2 * len(u.parameters) > points:
-        return estimate_error(collocation, _frozen(u), rng, workers)
+        return estimate_error(collocation, frozen(u), rng, workers)
     sample = focused_sample(collocation, u, split_points(points, dim), rng, workers)
     residuals = Residuals(collocation, sample, AUGMENTATION, richer, workers, remember=False)
     residual = residuals(u)
@@ -70,8 +57,8 @@ def estimate_error(
             *units.sources(count // 3, residual**2),
         ]
         richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
-    probes = int(np.clip(2**23 // dim, 4096, 2**17)) if has_tails else 4096
-    x = collocation.problem.domain.sample_interior(probes, rng, sampling=collocation.sampling)
+    places = int(np.clip(2**23 // dim, 4096, 2**17)) if has_tails else 4096
+    x = collocation.problem.domain.sample_interior(places, rng, sampling=collocation.sampling)
     size, removed, left = correct(residuals, richer, _RIDGE, x)
 
     # The residual that is left varies faster than what was removed, and so causes less error. But
@@ -83,26 +70,13 @@ def estimate_error(
     unexplained = left**6 * norm
     if suits_index_units(collocation):
         # Nearly every point is close to the boundary, so even a rough residual counts in full.
-        inner, gain = amplification(residuals, u, x[:2048], rng)
-        inside, edge = (
-            np.linalg.norm(residual[s]) for s in (residuals.interior, residuals.boundary)
-        )
-        unexplained = left * math.hypot(inner * inside, gain * edge)
+        inner_gain, gain = amplification(residuals, u, x[:2048], rng)
+        inside, edge = residual[residuals.interior], residual[residuals.boundary]
+        unexplained = left * float(np.linalg.norm(np.r_[inner_gain * inside, gain * edge]))
     typical = rms(values) / max(1, float(values.std()) / (gain * data or math.inf))
     parts = size, 0.3 * size * left / max(removed, 0.1), unexplained / max(typical, 1e-300)
     off_centre = error_of_mean(collocation.problem, u) / max(u.scaling.scale * rms(values), 1e-300)
     return max(math.hypot(*parts, off_centre), 1e-15)
-
-
-def free_or_frozen(u: Field) -> Field:
-    """Freezes a network whose Jacobian is too large or too slow to be worth forming."""
-    if len(u.parameters) > MOST_DENSE_PARAMETERS or any(isinstance(t, KerasTerm) for t in u.terms):
-        return _frozen(u)
-    return u
-
-
-def _frozen(u: Field) -> Field:
-    return replace(u, terms=[Frozen(term) for term in u.terms])
 
 
 def _with_missing_terms(collocation: Collocation, u: Field, rng: np.random.Generator) -> Field:
@@ -118,30 +92,3 @@ def _with_missing_terms(collocation: Collocation, u: Field, rng: np.random.Gener
     present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))
     terms += [term for term in collocation.singular_terms(0, 1) if present < len(term.parameters)]
     return replace(u, terms=terms)
-
-
-def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correction:
-    """Fits a correction in the span of u's derivatives, and measures it at the points x."""
-    residual, jacobian = residuals.linearise(u)
-    if not np.isfinite(jacobian).all():
-        return Correction(math.inf, 0.0, 1.0)
-    unseen = np.arange(len(residual)) % 7 == 3
-    checks = jacobian[unseen]
-    jacobian[unseen] = 0
-    damping = ridge * float(residual @ residual) + 1e-300
-    system = NormalEquations(
-        jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping
-    )
-    step = system.solver(damping)(residual)
-    removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
-    # Absolute values, because a few rows in a corner can hold most of a sum of squares.
-    left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
-
-    # A central difference gives the step's linear effect on u.
-    length = 1e-4 / (abs(step).max() or 1)
-    ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
-    error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
-    if residuals.collocation.problem.is_floating:
-        error, values = error - error.mean(), values - values.mean()
-    size = rms(error) / max(rms(values), rms(values + error), 1e-300)
-    return Correction(size, float(removed), float(left))

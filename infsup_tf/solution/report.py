@@ -9,7 +9,7 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
-from infsup_tf.solution.estimate import correct, free_or_frozen
+from infsup_tf.solution.correction import correct, free_or_frozen
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.duality import duality_gap
 from infsup_tf.training.focusing import split_points

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.model import InfSupNet
-from infsup_tf.networks.field import Scaling
+from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.descent.optimizers import paper_optimizer
 from infsup_tf.training.descent.saddle_model import LOG_NAMES
@@ -60,6 +60,9 @@ class RMSpropMethod:
         sample = collocation.draw(*split_points(count, collocation.dim), [self._seed, 0, 1])
         self._held_out = Residuals(collocation, sample, AUGMENTATION, self.best[0], self._workers)
 
+    def _held_out_loss(self, u: Field) -> float:
+        return float(self.model.team.agree(np.linalg.norm(self._held_out(u))))
+
     @property
     def notes(self) -> list[str]:
         note = "Training produced NaN, and went back to the last good weights with lower rates."
@@ -94,7 +97,7 @@ class RMSpropMethod:
     def _judge(self, decay: float) -> None:
         fields, optimizers = self.model.fields(), self.model.optimizer.optimizers
         rates = [decay * float(optimizer.learning_rate.numpy()) for optimizer in optimizers]
-        loss = float(self.model.team.agree(np.linalg.norm(self._held_out(fields[0]))))
+        loss = self._held_out_loss(fields[0])
         if not (math.isfinite(loss) and self.model.is_finite()):
             self.model.assign_variable_values(self._best_values)
             self._fallbacks, loss, rates = (
@@ -134,6 +137,9 @@ class RMSpropMethod:
         self.model.assign_variable_values(state["best"])
         self.best = self.model.fields()
         self.model.assign_variable_values(state["current"])
+        loss = self._held_out_loss(self.best[0])  # an earlier release may weigh rows otherwise
+        if math.isfinite(self.loss) and not math.isclose(loss, self.loss, rel_tol=0.01):
+            self.loss = self._mark = loss
 
     def close(self) -> None:
         self.model.stop_sampling()

@@ -90,6 +90,13 @@ class Contender:
         if loss < 0.8 * self.mark:
             self.idle_epochs, self.mark = 0, loss
 
+    def remeasure(self, loss: float) -> None:
+        """Takes the best field's loss afresh: an earlier release may weigh rows otherwise."""
+        if 0 < self.loss < math.inf and not math.isclose(loss, self.loss, rel_tol=0.01):
+            factor = float(loss / self.loss)
+            self.record = [(work, factor * best) for work, best in self.record]
+            self.mark *= factor
+
     def get_state(self) -> dict[str, Any]:
         return {k: v.get_state() if isinstance(v, Field) else v for k, v in vars(self).items()}
 

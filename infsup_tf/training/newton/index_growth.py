@@ -65,7 +65,7 @@ def grow_index_units(
     hints = scout(field, [units[place] for place in places], scouting)
     y = judging.sample.interior["y"][:512]
     active = _active_axes(units, hints)
-    proposals = []
+    proposals: list[_Proposal] = []
     for place, found in zip(places, hints, strict=True):
         proposals += _more_blocks(place, units[place], found)
         if not units[place].profile:
@@ -141,7 +141,8 @@ def _trial_columns(
 ) -> Array:
     def columns(chunk: Chunk, residual: Array, cotangent: Array) -> Array:
         y = chunk.rows["y"]
-        at, found = Coordinates(y, field.scaling.stretch, chunk.channels), {}
+        at = Coordinates(y, field.scaling.stretch, chunk.channels)
+        found: dict[int, Array] = {}
         for place, unit in enumerate(units):
             blocks = {
                 k: p.trial

@@ -50,7 +50,7 @@ def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> lis
         edges = np.cumsum([block.size for block in menu])[:-1]
         found = zip(menu, np.split(guesses, edges), np.split(scores, edges), strict=True)
         blocks = [part for entry in list(found)[1:] for part in _promising(host, *entry)]
-        directions = []
+        directions: list[Array] = []
         if len(halves):
             pairs, directions = _from_pairs(host, halves + halves.T)
             blocks += pairs
@@ -86,9 +86,8 @@ def _from_pairs(host: IndexUnit, pulls: Array) -> tuple[list[Block], list[Array]
     guesses = pulls[*pairs.axes]
     # The smaller entries tell the noise, unless every pair matters.
     noise = np.median(abs(guesses)) / 0.6745 + 1e-300
-    is_affordable = pairs.size <= _MOST_PAIRS
     blocks = _promising(host, pairs, guesses, guesses / noise)[:1]
-    if is_affordable:
+    if pairs.size <= _MOST_PAIRS:  # all of them together, as if each stood a little out
         blocks += _promising(host, pairs, guesses, np.full(pairs.size, 2.0))
     vectors = eigsh(pulls / abs(pulls).max(), 2, v0=np.ones(len(pulls)), tol=1e-3)[1]
     return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], list(vectors.T)

@@ -77,6 +77,8 @@ class Search:
         self.epoch, self.contenders = epoch, contenders
         self.collocation = self.collocation.rescaled(contenders[0].field.scaling)
         self._draw_held_out_points()
+        for contender in contenders:
+            contender.remeasure(self.team.agree(np.linalg.norm(self.held_out(contender.best))))
 
     @property
     def leader(self) -> Contender:

@@ -1,0 +1,64 @@
+"""One linear least-squares correction to U, and how much of the residual it explains."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.keras_term import KerasTerm
+from infsup_tf.networks.term import Frozen
+from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
+from infsup_tf.training.norms import rms
+from infsup_tf.training.stiffness import stiffness
+
+
+class Correction(NamedTuple):
+    """`size` is relative to u. The others are shares of the residual's norm."""
+
+    size: float
+    removed: float
+    left: float  # on rows that the fit did not see
+
+
+def free_or_frozen(u: Field) -> Field:
+    """Freezes a network whose Jacobian is too large or too slow to be worth forming."""
+    if len(u.parameters) > MOST_DENSE_PARAMETERS or any(isinstance(t, KerasTerm) for t in u.terms):
+        return frozen(u)
+    return u
+
+
+def frozen(u: Field) -> Field:
+    return replace(u, terms=[Frozen(term) for term in u.terms])
+
+
+def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correction:
+    """Fits a correction in the span of u's derivatives, and measures it at the points x."""
+    residual, jacobian = residuals.linearise(u)
+    if not np.isfinite(jacobian).all():
+        return Correction(math.inf, 0.0, 1.0)
+    unseen = np.arange(len(residual)) % 7 == 3
+    checks = jacobian[unseen]
+    jacobian[unseen] = 0
+    damping = ridge * float(residual @ residual) + 1e-300
+    system = NormalEquations(
+        jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping
+    )
+    step = system.solver(damping)(residual)
+    removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
+    # Absolute values, because a few rows in a corner can hold most of a sum of squares.
+    left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
+
+    # A central difference gives the step's linear effect on u.
+    length = 1e-4 / (abs(step).max() or 1)
+    ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
+    error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
+    if residuals.collocation.problem.is_floating:
+        error, values = error - error.mean(), values - values.mean()
+    size = rms(error) / max(rms(values), rms(values + error), 1e-300)
+    return Correction(size, float(removed), float(left))
