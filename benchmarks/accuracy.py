@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 import infsup_tf as isn
-from benchmarks import high_dimensions
+from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES, OCTANT
 from benchmarks.random_problems import random_case
 from benchmarks.smooth_problems import FRESH, TUNING
@@ -47,7 +47,7 @@ SUITES = {
     "random": Suite([random_case(seed) for seed in range(20)], {"time_limit": 60}, seeds=(0,)),
     "high": Suite(high_dimensions.TARGETS, {"time_limit": 300}),
     "high-tuning": Suite(high_dimensions.TUNING, {"time_limit": 60}, seeds=(0,)),
-    "high-fresh": Suite(high_dimensions.FRESH, {"time_limit": 60}, seeds=(0,)),
+    "high-fresh": Suite(high_fresh.FRESH, {"time_limit": 60}, seeds=(0,)),
     "octant": Suite([OCTANT], {"time_limit": 60}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),

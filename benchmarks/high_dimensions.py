@@ -1,6 +1,6 @@
 """Problems in 10 to 1,000 dimensions. Errors are relative to u minus its mean.
 
-TARGETS are H1 to H4. TUNING shaped the defaults, and FRESH played no part in that.
+TARGETS are H1 to H4, and TUNING shaped the design.
 """
 
 import numpy as np
@@ -100,43 +100,6 @@ def catalogued(name, state):
     )
 
 
-PARABOLA_AND_SINE = lambda m: m**2 + np.sin(m), lambda m: 2 - np.sin(m)  # noqa: E731
-FORM = (normal(100, 100) + normal(100, 100).T) / 20
-TARGETS = [
-    dirichlet("H1", cube(0, 10), pairs, 0, 1e-5),
-    dirichlet("H2", cube(0, 100), squared, -200),
-    dirichlet("H3", ball(100), *chain(np.ones(99)), 1e-2),
-    dirichlet(
-        "H4", cube(0, 1000), *ridges(np.full((1000, 1), 1000**-0.5), *PARABOLA_AND_SINE), 1e-2
-    ),
-]
-TUNING = [
-    dirichlet("skew-ridge", cube(0, 1000), *ridges(directions(1000, 1), *PARABOLA_AND_SINE), 1e-2),
-    dirichlet(
-        "even-ridges", cube(0, 100), *ridges(directions(100, 2, 4), np.cos, lambda m: -np.cos(m))
-    ),
-    dirichlet("shuffled-pairs", cube(0, 100), lambda x: pairs(x[:, normal(100).argsort()]), 0),
-    dirichlet(
-        "quadratic-form", cube(-1, 100), lambda x: (x @ FORM * x).sum(axis=1), -2 * FORM.trace()
-    ),
-    dirichlet("lorentzian", cube(-1, 50), *lorentzian(50, 0.2)),
-    dirichlet("three-axes", cube(0, 100), few, lambda x: 3 * few(x)),
-    Case(
-        "neumann",
-        lambda: isn.Problem(
-            cube(0, 50), isn.Elliptic(c=PI**2, f=lambda x: 2 * PI**2 * cosines(x)), isn.Neumann(0)
-        ),
-        cosines,
-        1e-3,
-        True,
-    ),
-    sine_gordon(100),
-    catalogued("cosines", lambda: isn.catalog.poisson(12)),
-    catalogued("semilinear", lambda: isn.catalog.semilinear(50)),
-    catalogued("nonlinear", lambda: isn.catalog.nonlinear(50)),
-]
-
-
 def radial(d, profile, slope, bend):
     """u = profile(‖x‖²), and -Δu."""
     return (
@@ -201,7 +164,40 @@ def softplus(m):
     return np.logaddexp(0, m)
 
 
-FRESH = [
+PARABOLA_AND_SINE = lambda m: m**2 + np.sin(m), lambda m: 2 - np.sin(m)  # noqa: E731
+FORM = (normal(100, 100) + normal(100, 100).T) / 20
+TARGETS = [
+    dirichlet("H1", cube(0, 10), pairs, 0, 1e-5),
+    dirichlet("H2", cube(0, 100), squared, -200),
+    dirichlet("H3", ball(100), *chain(np.ones(99)), 1e-2),
+    dirichlet(
+        "H4", cube(0, 1000), *ridges(np.full((1000, 1), 1000**-0.5), *PARABOLA_AND_SINE), 1e-2
+    ),
+]
+TUNING = [
+    dirichlet("skew-ridge", cube(0, 1000), *ridges(directions(1000, 1), *PARABOLA_AND_SINE), 1e-2),
+    dirichlet(
+        "even-ridges", cube(0, 100), *ridges(directions(100, 2, 4), np.cos, lambda m: -np.cos(m))
+    ),
+    dirichlet("shuffled-pairs", cube(0, 100), lambda x: pairs(x[:, normal(100).argsort()]), 0),
+    dirichlet(
+        "quadratic-form", cube(-1, 100), lambda x: (x @ FORM * x).sum(axis=1), -2 * FORM.trace()
+    ),
+    dirichlet("lorentzian", cube(-1, 50), *lorentzian(50, 0.2)),
+    dirichlet("three-axes", cube(0, 100), few, lambda x: 3 * few(x)),
+    Case(
+        "neumann",
+        lambda: isn.Problem(
+            cube(0, 50), isn.Elliptic(c=PI**2, f=lambda x: 2 * PI**2 * cosines(x)), isn.Neumann(0)
+        ),
+        cosines,
+        1e-3,
+        True,
+    ),
+    sine_gordon(100),
+    catalogued("cosines", lambda: isn.catalog.poisson(12)),
+    catalogued("semilinear", lambda: isn.catalog.semilinear(50)),
+    catalogued("nonlinear", lambda: isn.catalog.nonlinear(50)),
     dirichlet("rosenbrock", cube(-1, 80), rosenbrock, rosenbrock_source),
     dirichlet("waves", cube(-1, 500), *waves(500)),
     dirichlet("crossed", cube(-1, 200), *crossed(200)),

@@ -15,6 +15,7 @@ from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.singular import SingularTerm, Sources
+from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes
 from infsup_tf.training.formulation import formulate
@@ -72,6 +73,7 @@ def test_index_unit(kind, shape, has_profile):
         family((1,), dim),
         family((4,), dim).tied(),
         family((1, 1), dim).tied(rng.normal(size=dim - 1)),
+        family((1, 2, 1), dim),
         Block((3,), np.array([[7, 2]])),
         Block((2, 3), np.array([[0, 0, 5], [9, 4, 9]])),
     )
@@ -87,6 +89,16 @@ def test_index_unit(kind, shape, has_profile):
         regions=2,
     )
     assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_subspace_network(kind, rank):
+    rng = np.random.default_rng(0)
+    hidden = Layer(rng.normal(size=(rank, 4)), rng.normal(size=4), "sin")
+    profile = Perceptron([hidden, Layer(rng.normal(size=(4, 1)), np.ones(1))])
+    network = SubspaceNetwork(rng.uniform(1, 2, 6), rng.normal(size=(6, rank)) / 3, profile)
+    assert_term_matches_tapes(network, rng.uniform(-1, 1, (7, 6)), kind, rng)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,14 +7,23 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.cases import cube, squared
-from benchmarks.high_dimensions import TARGETS, TUNING, ball, chain, directions, lorentzian, ridges
+from benchmarks.high_dimensions import (
+    TARGETS,
+    TUNING,
+    ball,
+    chain,
+    crossed,
+    directions,
+    lorentzian,
+    ridges,
+)
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
 from infsup_tf.networks.field import Scaling
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.newton import search, sizing
 from tests.problems import error_of, quiet_solve
 
-QUICK = ["even-ridges", "shuffled-pairs", "neumann", "nonlinear"]
+QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
 
 
 @pytest.mark.parametrize(
@@ -42,6 +51,12 @@ def test_two_held_faces_among_a_thousand_are_not_overlooked():
     solution = quiet_solve(problem, tol=1e-2, max_steps=5)
     error = error_of(solution, problem.exact) * 0.45  # u's spread is 0.45 of its size
     assert 1 / 3 < solution.error_estimate / error < 3
+
+
+def test_a_function_of_two_directions_that_is_no_sum_of_ridges():
+    u, f = crossed(24)
+    solution = quiet_solve(isn.Problem(cube(-1, 24), isn.Poisson(f), isn.Dirichlet(u)), tol=5e-3)
+    assert solution.status == "converged" and error_of(solution, u) < 5e-3
 
 
 def test_layers_of_two_materials():

@@ -1,4 +1,4 @@
-"""Weighted sums of products of Legendre polynomials in one or two coordinates.
+"""Weighted sums of products of Legendre polynomials in a few coordinates.
 
 The coordinates t are scaled to the spread of [-1, 1], so that on a box the products are
 orthonormal. Arrays here have the points along their last axis.
@@ -7,7 +7,9 @@ orthonormal. Arrays here have the points along their last axis.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from itertools import combinations
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -61,7 +63,7 @@ class Coordinates:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One product for each column of `axes`: (1, m) or (2, m), with a degree for each row.
+    """One product for each column of `axes`: (factors, m), with a degree for each factor.
 
     With a `pattern` (m,) the products share one weight, and the pattern mixes them.
     """
@@ -95,16 +97,16 @@ class Block:
     def _product(self, at: Coordinates, *differentiated: int) -> Any:
         """The products, with the factors listed differentiated once for each mention."""
         orders = [differentiated.count(factor) for factor in range(len(self.degrees))]
-        first, *rest = map(at.legendre, self._selectors, self.degrees, orders)
-        return first * rest[0] if rest else first
+        return reduce(mul, map(at.legendre, self._selectors, self.degrees, orders))
 
     def _second(self, at: Coordinates) -> Any:
         total: Any = 0.0
         for factor, (degree, axes) in enumerate(zip(self.degrees, self.axes, strict=True)):
             if degree > 1:
                 total = total + self._product(at, factor, factor) * at.metric(axes, axes)
-        if len(self.degrees) == 2 and at.channels.kind == "metric":
-            total = total + 2 * self._product(at, 0, 1) * at.metric(*self.axes)
+        if at.channels.kind == "metric":
+            for i, j in combinations(range(len(self.degrees)), 2):
+                total = total + 2 * self._product(at, i, j) * at.metric(self.axes[i], self.axes[j])
         return total
 
     def add_jet(self, at: Coordinates, weights: Array, jet: Array) -> None:
@@ -153,6 +155,6 @@ def _mixed(factors: Array, products: Any) -> Any:
 
 
 def family(degrees: tuple[int, ...], dim: int) -> Block:
-    """The product at every coordinate, or at every pair of neighbours. Degree 0 is the constant."""
+    """The product at every coordinate, or at every run of neighbours. Degree 0 is the constant."""
     count = dim - len(degrees) + 1 if any(degrees) else 1
     return Block(degrees, np.add.outer(np.arange(len(degrees)), np.arange(count)))

@@ -20,6 +20,7 @@ from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.singular import SingularTerm
+from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
 
 # These names are part of the file format.
@@ -28,6 +29,7 @@ _TERMS: dict[str, Any] = {
     "singular": SingularTerm,
     "keras": KerasTerm,
     "index": IndexUnit,
+    "subspace": SubspaceNetwork,
 }
 _FLOATS_IN_CACHE = 150_000
 

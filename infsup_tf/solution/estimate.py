@@ -80,13 +80,12 @@ def estimate_error(
 
 
 def _with_missing_terms(collocation: Collocation, u: Field, rng: np.random.Generator) -> Field:
-    terms, units = list(u.terms), [term for term in u.terms if isinstance(term, IndexUnit)]
+    terms, has_units = list(u.terms), any(isinstance(term, IndexUnit) for term in u.terms)
     is_beyond_layers = collocation.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS
-    if units or (is_beyond_layers and suits_index_units(collocation)):
+    if has_units or (is_beyond_layers and suits_index_units(collocation)):
         y = collocation.draw(collocation.affordable(512), 1, rng).interior["y"]
-        units += [] if units else constants(collocation)
-        terms = [term for term in terms if not isinstance(term, IndexUnit)]
-        terms += [enlarged(unit, y, rng) for unit in units]
+        terms += [] if has_units else constants(collocation)
+        terms = [enlarged(term, y, rng) for term in terms]
     else:
         terms.append(quadratic(collocation.dim, len(u.regions)))
     present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))

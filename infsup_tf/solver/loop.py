@@ -51,7 +51,7 @@ class Loop:
         self.listeners = keras.callbacks.CallbackList(
             listeners, model=method.model, verbose=0, epochs=None, steps=None
         )
-        self._estimating_seconds = 0.0
+        self._estimating_seconds = self._last_estimate_seconds = 0.0
         # The last estimate, the loss that it was made at, and the error per unit of loss.
         self._estimate, self._estimated_loss, self._gain = math.inf, math.nan, math.nan
         self._step_seconds, self._earlier_seconds = 0.0, 0.0
@@ -113,6 +113,7 @@ class Loop:
         if (limit := self.limits.seconds) is None or not self.method.steps:
             return False
         ahead = self.method.seconds_ahead(self._step_seconds, starts_epoch)
+        ahead = max(ahead, self._step_seconds + 1.3 * self._last_estimate_seconds)
         return self.team.any(self.seconds + min(ahead, 0.4 * limit) > limit)
 
     def _run_epoch(self) -> str | None:
@@ -160,7 +161,8 @@ class Loop:
             start = self.seconds
             self._estimate = float(self.team.agree(self._fresh_estimate()))
             self._estimated_loss, self._gain = method.loss, self._estimate / (method.loss or 1)
-            self._estimating_seconds += self.seconds - start
+            self._last_estimate_seconds = self.seconds - start
+            self._estimating_seconds += self._last_estimate_seconds
         return self._estimate
 
     def _fresh_estimate(self) -> float:

@@ -1,10 +1,11 @@
-"""Index units to start from, to try, and to probe an error with."""
+"""High-dimensional terms to start from, to try, and to probe an error with."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,9 +18,12 @@ from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.subspace import SubspaceNetwork
+from infsup_tf.networks.term import Term
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.units import join_units
 
+Profiled = TypeVar("Profiled", IndexUnit, SubspaceNetwork)
 _MOST_DEGREE = 12
 _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE = 24  # beyond, it is a spike that uniform points miss
 
@@ -58,6 +62,8 @@ def next_families(unit: IndexUnit) -> list[Block]:
     totals = range(2, min(max([1, *pairs, *singles]) + 1, 5) + 1)
     degrees: list[tuple[int, ...]] = [(k,) for k in range(1, highest + 1)]
     degrees += [(k, total - k) for total in totals for k in range(1, total)]
+    longest = max(len(b.degrees) for b in unit.blocks)
+    degrees += [(1,) * count for count in range(3, min(longest + 1, 4) + 1)]
     return [family(d, len(unit.stretch)) for d in degrees]
 
 
@@ -108,15 +114,29 @@ def next_sines(unit: IndexUnit, y: Array, rng: np.random.Generator) -> Perceptro
     return silent_profile(index_values(unit, y), 4, 1.5 + unit.profile.width / 4, rng)
 
 
-def widened(unit: IndexUnit, added: Perceptron) -> IndexUnit:
-    assert unit.profile
-    hidden, output = unit.profile.layers
+def widened(network: Profiled, added: Perceptron) -> Profiled:
+    assert network.profile
+    hidden, output = network.profile.layers
     output = output._replace(kernel=np.vstack([output.kernel, added.layers[1].kernel]))
-    return replace(unit, profile=Perceptron([join_units(hidden, added.layers[0]), output]))
+    return replace(network, profile=Perceptron([join_units(hidden, added.layers[0]), output]))
 
 
-def enlarged(unit: IndexUnit, y: Array, rng: np.random.Generator) -> IndexUnit:
+def with_more_sines(
+    network: SubspaceNetwork, count: int, rng: np.random.Generator
+) -> SubspaceNetwork:
+    """Silent ones, in random directions of the subspace."""
+    kernel = rng.normal(size=(network.directions.shape[1], count))
+    kernel *= rng.uniform(0.3, 1.5, count) / np.linalg.norm(network.directions @ kernel, axis=0)
+    hidden = Layer(kernel, rng.uniform(-np.pi, np.pi, count), "sin")
+    return widened(network, Perceptron([hidden, Layer(np.zeros((count, 1)), np.zeros(1))]))
+
+
+def enlarged(term: Term, y: Array, rng: np.random.Generator) -> Term:
     """The same function, with the cheap additions that it would be offered next."""
-    if unit.profile:
-        unit = widened(unit, next_sines(unit, y, rng))
-    return with_next_shared_blocks(unit)
+    if isinstance(term, SubspaceNetwork):
+        return with_more_sines(term, 6 + term.profile.width // 3, rng)
+    if not isinstance(term, IndexUnit):
+        return term
+    return with_next_shared_blocks(
+        widened(term, next_sines(term, y, rng)) if term.profile else term
+    )

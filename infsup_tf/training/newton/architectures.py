@@ -19,7 +19,8 @@ from infsup_tf.training.units import (
 
 # "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
 UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
-ARCHITECTURES = tuple(UNIT_KINDS)  # and "index", which only the solver chooses
+ARCHITECTURES = tuple(UNIT_KINDS)
+SCOUTED = ("index", "subspace")  # for high dimensions; only the solver chooses these
 
 
 def line_up(
@@ -27,18 +28,18 @@ def line_up(
 ) -> list[tuple[str, int, bool]]:
     """Each entrant's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
-    index = []
+    scouted = []
     if not (activation or width) and suits_index_units(units.collocation):
-        index = [("index", 0, True)]
+        scouted = [(name, 0, True) for name in SCOUTED[: 1 + (units.regions == 1)]]
         if units.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS:
-            return index
+            return scouted
     if width:
         return [(name, width, False) for name in names]
     entrants = [(name, _first_width(name, units), True) for name in names]
     if "sine" in names and 2 * units.dim + 2 < _first_width("sine", units):
         # spare units slow the last digits, so a tiny network runs too
         entrants.insert(0, ("sine", 2 * units.dim + 2, False))
-    return index + entrants
+    return scouted + entrants
 
 
 def _first_width(architecture: str, units: UnitSource) -> int:
@@ -54,7 +55,7 @@ def _first_width(architecture: str, units: UnitSource) -> int:
 
 
 def count_parameters(architecture: str, width: int, dim: int, regions: int) -> int:
-    if architecture == "index":
+    if architecture in SCOUTED:
         return 6 * regions
     if architecture == "tanh":
         return width * (2 * dim + width + 2 + regions)
@@ -63,7 +64,7 @@ def count_parameters(architecture: str, width: int, dim: int, regions: int) -> i
 
 def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
     """A quadratic, a network, and units for any boundary layers."""
-    if architecture == "index":
+    if architecture in SCOUTED:
         return [with_next_shared_blocks(unit) for unit in constants(units.collocation)]
 
     def with_output(*hidden: Layer) -> Perceptron:

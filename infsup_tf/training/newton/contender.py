@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from infsup_tf.networks.field import Field
+from infsup_tf.training.newton.architectures import SCOUTED
 from infsup_tf.training.newton.step import Step
 
 _OPENING_EPOCHS, _PATIENCE = 2, 8
@@ -38,6 +39,10 @@ class Contender:
     record: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # (work, best loss)
 
     @property
+    def is_scouted(self) -> bool:
+        return self.architecture in SCOUTED
+
+    @property
     def work(self) -> float:
         return self.record[-1][0] if self.record else 0.0
 
@@ -57,7 +62,7 @@ class Contender:
 
     @property
     def _most(self) -> int:
-        return _MOST_INDEX_PARAMETERS if self.architecture == "index" else _MOST_PARAMETERS
+        return _MOST_INDEX_PARAMETERS if self.is_scouted else _MOST_PARAMETERS
 
     def judge(self, step: Step, training_losses: list[float], loss: float, work: float) -> None:
         """Takes an epoch's last step and its held-out loss, and plans the next epoch."""

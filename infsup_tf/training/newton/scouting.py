@@ -25,8 +25,10 @@ class Hints(NamedTuple):
     directions: list[Array]
 
 
-def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> list[Hints]:
-    """The hints for each host, which need not be a term of the field yet."""
+def scout(
+    field: Field, hosts: Sequence[IndexUnit], residuals: Residuals, bends: int = 2
+) -> list[Hints]:
+    """The hints for each host, with `bends` directions of curvature and one of slope."""
     dim = len(field.scaling.stretch)
     menus = [[family((0,), dim), *next_families(host)] for host in hosts]
 
@@ -52,7 +54,7 @@ def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> lis
         blocks = [part for entry in list(found)[1:] for part in _promising(host, *entry)]
         directions: list[Array] = []
         if len(halves):
-            pairs, directions = _from_pairs(host, halves + halves.T)
+            pairs, directions = _from_pairs(host, halves + halves.T, bends)
             blocks += pairs
             directions.append(guesses[1 : 1 + dim])
         hints.append(Hints(blocks, directions))
@@ -77,8 +79,8 @@ def _promising(host: IndexUnit, block: Block, guesses: Array, scores: Array) -> 
     ]
 
 
-def _from_pairs(host: IndexUnit, pulls: Array) -> tuple[list[Block], list[Array]]:
-    """Products of any two coordinates, and the two directions that bend the residual most."""
+def _from_pairs(host: IndexUnit, pulls: Array, bends: int) -> tuple[list[Block], list[Array]]:
+    """Products of any two coordinates, and the directions that bend the residual most."""
     np.fill_diagonal(pulls, 0)
     if not pulls.any():
         return [], []
@@ -89,5 +91,5 @@ def _from_pairs(host: IndexUnit, pulls: Array) -> tuple[list[Block], list[Array]
     blocks = _promising(host, pairs, guesses, guesses / noise)[:1]
     if pairs.size <= _MOST_PAIRS:  # all of them together, as if each stood a little out
         blocks += _promising(host, pairs, guesses, np.full(pairs.size, 2.0))
-    vectors = eigsh(pulls / abs(pulls).max(), 2, v0=np.ones(len(pulls)), tol=1e-3)[1]
+    vectors = eigsh(pulls / abs(pulls).max(), bends, v0=np.ones(len(pulls)), tol=1e-3)[1]
     return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], list(vectors.T)

@@ -27,6 +27,7 @@ from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.sizing import Sizing
 from infsup_tf.training.newton.spring import spring_steps
 from infsup_tf.training.newton.step import Step, damped_step
+from infsup_tf.training.newton.subspace_growth import grow_subspace
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
@@ -120,7 +121,7 @@ class Search:
         rows = None
         if extra and contender.grows:
             field, rows = self._grown(contender, field, extra, counts, rng)
-        if contender.architecture == "index":
+        if contender.is_scouted:
             counts = self._sizing.counts(contender, len(field.parameters))
         if len(field.parameters) > MOST_DENSE_PARAMETERS and not contender.v:
             steps = self._batch_steps(contender, field, counts, rng)
@@ -164,14 +165,15 @@ class Search:
         if contender.architecture == "sine" and contender.level > 1 and not self.options.activation:
             contender.architecture = "mixed"
         rows = None
-        if self.team.is_chief and contender.architecture == "index":
+        if self.team.is_chief and contender.is_scouted:
             wanted = self._sizing.scouting_counts(contender)
             judged = self._sizing.counts(contender, len(field.parameters))
             scouting, judging = (
                 self._residuals(self.collocation.draw(*sizes, rng), field)
                 for sizes in (wanted, max(judged, (wanted[0] // 3, wanted[1] // 3), key=sum))
             )
-            field = grow_index_units(field, scouting, judging, contender.damping, rng)
+            enlarge = grow_index_units if contender.architecture == "index" else grow_subspace
+            field = enlarge(field, scouting, judging, contender.damping, rng)
         elif self.team.is_chief:
             sample = focused_sample(self.collocation, contender.field, counts, rng, self.workers)
             rows = self._residuals(sample, field)
@@ -190,7 +192,7 @@ class Search:
             loss = float(np.sqrt(self.team.sum(step.residuals @ step.residuals)))
             yield residuals, step, loss, v
             # Index units are often linear in their weights, and then done in two steps.
-            if not step.moved or (contender.architecture == "index" and loss > 0.998 * before):
+            if not step.moved or (contender.is_scouted and loss > 0.998 * before):
                 return
             before = loss
 
@@ -208,7 +210,7 @@ class Search:
             loss, edge = self.team.agree(
                 [np.linalg.norm(values), np.linalg.norm(values[self.held_out.boundary])]
             )
-        if contender.architecture == "index" and 0 < loss < math.inf:
+        if contender.is_scouted and 0 < loss < math.inf:
             contender.boundary_share = float(np.clip((edge / loss) ** 2, 0.25, 0.8))
         work = (len(trained) + 1) * self.step_work
         contender.judge(step, trained, float(loss) if math.isfinite(loss) else math.inf, work)

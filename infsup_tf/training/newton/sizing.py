@@ -32,7 +32,7 @@ class Sizing:
     def counts(self, contender: Contender, parameters: int) -> tuple[int, int]:
         """The points of a step, inside and on the boundary."""
         wanted = int(contender.points_per_parameter * parameters)
-        if contender.architecture == "index":  # a profile's tails are rare, but must be seen
+        if contender.is_scouted:  # a profile's tails are rare, but must be seen
             least = contender.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))
         if parameters > MOST_DENSE_PARAMETERS:
@@ -58,11 +58,10 @@ class Sizing:
 
     def growth_work(self, contender: Contender) -> float:
         """Beyond the few steps' worth that any growth takes."""
-        is_scouted = contender.architecture == "index"
-        return 3 * self.work(sum(self.scouting_counts(contender)), 0) * is_scouted
+        return 3 * self.work(sum(self.scouting_counts(contender)), 0) * contender.is_scouted
 
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
-        if contender.architecture == "index":
+        if contender.is_scouted:
             work += 7 * self.work(self._collocation.affordable(12_000), 0)
         return work

@@ -1,0 +1,79 @@
+"""A term of U for high dimensions: a layer of sines on a few trained directions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.term import Pullback, Term
+
+
+@dataclass(frozen=True, eq=False)
+class SubspaceNetwork(Term):
+    """profile(z) with z = (y·scales)·directions, for one region and any channels but "hessian".
+
+    The profile carries derivatives by the r coordinates of z, and never by the d of y.
+    """
+
+    scales: Array
+    directions: Array  # (d, r)
+    profile: Perceptron
+
+    @cached_property
+    def parameters(self) -> Array:
+        return np.r_[self.directions.ravel(), self.profile.parameters]
+
+    def with_parameters(self, parameters: Array) -> SubspaceNetwork:
+        directions, rest = np.split(parameters, [self.directions.size])
+        profile = self.profile.with_parameters(rest)
+        return replace(self, directions=directions.reshape(self.directions.shape), profile=profile)
+
+    def floats_per_point(self, channels: Channels) -> int:
+        return self.directions.shape[1] * max(channels.dim, self.profile.width)
+
+    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        basis = self.scales[:, None] * self.directions
+        z, rank = y @ basis, basis.shape[1]
+        lowered = channels.metric @ basis if channels.kind == "metric" else basis[None]
+        inner = Channels("metric" if channels.seconds else channels.kind, rank, basis.T @ lowered)
+        curve, through_profile = self.profile.jet(z, inner, {})
+        value, slopes, second = inner.split(curve)
+        first = (basis @ slopes[:, :, 0])[:, :, None] if channels.firsts else slopes
+        hidden, output = self.profile.layers
+
+        def pullback(cotangent: Array, out: Array) -> None:
+            by_value, by_first, by_second = channels.split(cotangent)
+            by_slopes = (basis.T @ by_first[:, :, 0])[:, :, None] if channels.firsts else by_first
+            own = out[:, self.directions.size :]
+            through_profile(np.concatenate([by_value[None], by_slopes, by_second]), own)
+            # Moving z moves each hidden unit as its bias would.
+            by_z = self.profile.unflatten(own)[0].bias @ hidden.kernel.T
+            columns = y[:, :, None] * by_z[:, None]
+            if channels.firsts:
+                columns += by_first.transpose(1, 0, 2) * slopes.transpose(1, 2, 0)
+            if channels.seconds:
+                bends = (
+                    -2 * by_second[0] * np.sin(z @ hidden.kernel + hidden.bias) * output.kernel.T
+                )
+                columns += lowered @ ((bends[:, None] * hidden.kernel) @ hidden.kernel.T)
+            out[:, : self.directions.size] = (columns * self.scales[:, None]).reshape(len(y), -1)
+
+        return np.concatenate([value[None], first, second]), pullback
+
+    def tensor(self, y: Any) -> Any:
+        return self.profile.tensor(tf.matmul(y * self.scales, self.directions))
+
+    def get_state(self) -> dict[str, Any]:
+        profile = self.profile.get_state()
+        return {"scales": self.scales, "directions": self.directions, "profile": profile}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> SubspaceNetwork:
+        return cls(state["scales"], state["directions"], Perceptron.from_state(state["profile"]))
