@@ -8,9 +8,11 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+ROOT = Path(__file__).parents[1]
+
 
 @contextmanager
-def workers(*argument_lists):
+def workers(*argument_lists, folder=ROOT):
     """One Python process for each list of arguments. Any that is left running is killed."""
     with ExitStack() as stack:
         sockets = [stack.enter_context(socket.socket()) for _ in argument_lists]
@@ -27,9 +29,7 @@ def workers(*argument_lists):
                 "no_grpc_proxy": "127.0.0.1",
             }
             command = [sys.executable, *map(str, arguments)]
-            processes.append(
-                subprocess.Popen(command, env=environment, cwd=Path(__file__).parents[1])
-            )
+            processes.append(subprocess.Popen(command, env=environment, cwd=folder))
         yield processes
     finally:
         for process in processes:

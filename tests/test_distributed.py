@@ -3,14 +3,13 @@
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from benchmarks.loopback import workers
+from benchmarks.loopback import ROOT, workers
 from infsup_tf.training.collocation import Sample
 from infsup_tf.training.descent.batches import Batches
 from infsup_tf.training.team import Team
@@ -51,7 +50,7 @@ def run_workers(job, folder):
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
 def test_two_replicas_and_two_workers_update_as_one_process(tmp_path, monkeypatch):
     command = [sys.executable, *JOB, "updates", tmp_path / "mirrored"]
-    subprocess.run(command, check=True, cwd=Path(__file__).parents[1], timeout=PATIENCE)
+    subprocess.run(command, check=True, cwd=ROOT, timeout=PATIENCE)
     found = [np.load(tmp_path / "mirrored.npz"), *run_workers("updates", tmp_path)]
     expected = {}
     for name, problem in {"linear": parabola(2), "floating": replicas.floating()}.items():
@@ -80,3 +79,9 @@ def test_killed_workers_resume_and_only_the_chief_writes(tmp_path):
     written = {path.name for path in (broken / "chief").iterdir() if path.name[0] != "."}
     assert written == {"backup", "export", "last.weights.h5", "log.csv", "run", "u.isn"}
     assert error_of(isn.load(broken / "chief" / "u.isn"), parabola(2).exact) < 1e-4
+
+
+def test_the_example(tmp_path):
+    with workers(*[[ROOT / "examples/distributed/train.py"]] * 2, folder=tmp_path) as started:
+        assert [process.wait(PATIENCE) for process in started] == [0, 0]
+    assert (tmp_path / "output/u/saved_model.pb").exists()

@@ -197,3 +197,8 @@ def test_solution_and_checkpoint_of_format_2(tmp_path):
     assert (
         resumed.history["step"] == [*expected["steps"], 14] and resumed.history["error"][-1] < 3e-5
     )
+
+
+def test_subspace_network_of_format_2():
+    solution = isn.load(FIXTURES / "subspace-2.isn")
+    assert solution(np.linspace(-0.5, 0.6, 24)) == pytest.approx(-0.9507311270895507, rel=1e-10)

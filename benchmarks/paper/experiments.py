@@ -31,7 +31,7 @@ PROBLEMS = {
     "nonlinear": Experiment("P6", 1e-2, 2, 40, iterations=10_000),
 }
 TABLE_1 = {
-    f"table1-{points[0]}": Experiment("P2", printed, 2, 40, points)
+    f"table1-{points[0]}": Experiment("P2", printed, 2, 40, points, 10_000)
     for points, printed in [
         ((2500, 300), 9.1638e-3),
         ((5000, 432), 4.3924e-3),
