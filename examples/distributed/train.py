@@ -1,4 +1,4 @@
-"""Start this on every worker, with TF_CONFIG set. After a failure, start it again on all of them."""
+"""Start this on every worker, with TF_CONFIG set. After a failure, start it again on them all."""
 
 import keras
 import tensorflow as tf
