@@ -59,6 +59,16 @@ def test_a_function_of_two_directions_that_is_no_sum_of_ridges():
     assert solution.status == "converged" and error_of(solution, u) < 5e-3
 
 
+def test_a_constant_solution_and_an_equation_that_is_nan_in_places():
+    constant = quiet_solve(isn.Problem(ball(500), isn.Poisson(), isn.Dirichlet(300)))
+    assert constant.status == "converged" and constant(np.zeros(500)) == pytest.approx(300)
+    equation = isn.Residual(lambda x, u: u.laplacian + tf.sqrt(u.value + 2.9))
+    problem = isn.Problem(cube(-1, 30), equation, isn.Dirichlet(lambda x: x[:, :4].sum(axis=1)))
+    with pytest.warns(UserWarning):
+        solution = quiet_solve(problem, max_steps=24)
+    assert solution.status != "converged" and np.isfinite(solution(np.zeros(30))).all()
+
+
 def test_layers_of_two_materials():
     a = isn.Piecewise([(isn.Box([0] * 30, [0.5] + [1] * 29), 1)], otherwise=4)
     boundary = [isn.Dirichlet(0, on="x0-"), isn.Dirichlet(1, on="x0+"), isn.Neumann(0)]

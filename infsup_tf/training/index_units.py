@@ -86,7 +86,9 @@ def index_values(unit: IndexUnit, y: Array) -> Array:
 
 def silent_profile(z: Array, width: int, sharpness: float, rng: np.random.Generator) -> Perceptron:
     """Sines whose lengths suit the values z, with no output yet."""
-    frequencies = sharpness * (np.arange(width) + rng.uniform(0.5, 1, width)) / width / z.std()
+    frequencies = (
+        sharpness * (np.arange(width) + rng.uniform(0.5, 1, width)) / width / (z.std() or 1)
+    )
     phases = rng.uniform(0, np.pi) + np.pi / 2 * np.arange(width) - frequencies * z.mean()
     hidden = Layer(frequencies[None], phases, "sin")
     return Perceptron([hidden, Layer(np.zeros((width, 1)), np.zeros(1))])

@@ -89,9 +89,8 @@ def most_useful(
             basis = _orthonormal(columns[:, span], ridges[span])
             gain, chance = np.sum((residual @ basis) ** 2), np.sum(residual**2 @ basis**2)
             # A dear proposal must remove a share of the loss that is worth its cost.
-            least = 0.003 * loss + 0.03 * first_loss * proposals[k].cost / (
-                room + proposals[k].cost
-            )
+            dearness = proposals[k].cost / (room + proposals[k].cost)
+            least = 0.003 * loss + 0.03 * first_loss * dearness
             if gain > max(chance * (1.5 + 8 / len(span)), least):
                 worth[k] = (gain - chance) / (proposals[k].cost + 20) ** 0.25
         if not worth:

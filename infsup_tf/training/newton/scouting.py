@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import eigsh
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates, family
@@ -47,6 +48,8 @@ def scout(
     totals = residuals.summed(field, survey)
     hints = []
     for host, menu, (sums, halves) in zip(hosts, menus, totals, strict=True):
+        # A nonlinear equation may be undefined at some point, which then suggests nothing.
+        sums, halves = (np.nan_to_num(a, posinf=0, neginf=0) for a in (sums, halves))
         pulls, norms, variances = sums.T
         scores, guesses = pulls / np.sqrt(variances + 1e-300), pulls / (norms + 1e-300)
         edges = np.cumsum([block.size for block in menu])[:-1]
@@ -91,5 +94,9 @@ def _from_pairs(host: IndexUnit, pulls: Array, bends: int) -> tuple[list[Block],
     blocks = _promising(host, pairs, guesses, guesses / noise)[:1]
     if pairs.size <= _MOST_PAIRS:  # all of them together, as if each stood a little out
         blocks += _promising(host, pairs, guesses, np.full(pairs.size, 2.0))
-    vectors = eigsh(pulls / abs(pulls).max(), bends, v0=np.ones(len(pulls)), tol=1e-3)[1]
-    return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], list(vectors.T)
+    vectors: list[Array] = []
+    with suppress(ArpackError):  # as when the matrix has too low a rank
+        vectors += list(
+            eigsh(pulls / abs(pulls).max(), bends, v0=np.ones(len(pulls)), tol=1e-3)[1].T
+        )
+    return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], vectors

@@ -60,9 +60,10 @@ class Search:
         rng = np.random.default_rng([seed, 0])
         self.contenders = entrants(self.collocation, options, self._sizing.require_room, rng)
         self._draw_held_out_points()
-        field = self.contenders[0].field
-        if not self.held_out(replace(field, terms=[])).any():  # u is the constant `offset`
-            self.contenders[0].field = replace(field, terms=[quadratic(self.dim, regions)])
+        first = self.contenders[0]
+        is_constant = not self.held_out(replace(first.field, terms=[])).any()
+        if is_constant and not first.is_scouted:  # u is `offset`, and a random network must go
+            first.field = replace(first.field, terms=[quadratic(self.dim, regions)])
 
     def _residuals(self, sample: Sample, field: Field, team: Team = ALONE) -> Residuals:
         weight = self.options.augmentation
@@ -222,12 +223,9 @@ def _logs(residuals: Residuals, values: Array, v: Field | None) -> dict[str, flo
     plain = values / residuals.roots
     inside, outside = plain[residuals.interior], plain[residuals.boundary]
     multiplier = v.values(residuals.sample.interior["x"]) if v else np.zeros_like(inside)
+    loss = lagrangian(outside, boundary, inside, interior, multiplier, residuals.augmentation)
     return {
-        "loss": float(
-            residuals.team.sum(
-                lagrangian(outside, boundary, inside, interior, multiplier, residuals.augmentation)
-            )
-        ),
+        "loss": float(residuals.team.sum(loss)),
         "boundary_residual": float(root_mean_square(outside, boundary)),
         "interior_residual": float(root_mean_square(inside, interior)),
         "v_norm": float(root_mean_square(multiplier, interior)),
