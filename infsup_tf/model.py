@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import archive
+from infsup_tf.archive import as_array, from_array
 from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Scaling
 from infsup_tf.problem.problem import Problem
@@ -88,11 +88,11 @@ class InfSupNet(FittedModel):
             "problem": fingerprint(self.problem),
             "scaling": self.collocation.scaling._asdict(),
         }
-        store["setting"] = archive.as_array("setting", setting)
+        store["setting"] = as_array("setting", setting)
 
     def load_own_variables(self, store: Any) -> None:
         own = {name: store[name] for name in store.keys()}  # noqa: SIM118  (a store cannot be iterated)
-        setting = archive.from_array(np.array(own.pop("setting")), "setting")
+        setting = from_array(np.array(own.pop("setting")), "setting")
         if not matches(self.problem, setting["problem"]):
             raise ProblemError(
                 "These weights belong to another problem. To start from them all the same, load "

@@ -33,6 +33,9 @@ PROBLEMS = {
 TABLE_1 = {
     f"table1-{points[0]}": Experiment("P2", printed, 2, 40, points, 10_000)
     for points, printed in [
+        # The first two rows are ours, to show where more points still help.
+        ((40, 38), None),
+        ((300, 104), None),
         ((2500, 300), 9.1638e-3),
         ((5000, 432), 4.3924e-3),
         ((7500, 516), 3.6575e-3),

@@ -12,7 +12,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import archive
+from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
@@ -46,10 +46,10 @@ class GrowingModel(keras.Model):
         return self._u.tensor(tf.cast(x, tf.float64))[:, None]
 
     def get_weights(self) -> list[Array]:
-        return [archive.as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
+        return [as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
 
     def set_weights(self, weights: list[Array]) -> None:
-        state = archive.from_array(weights[0], "model")
+        state = from_array(weights[0], "model")
         self.show(Field.from_state(state["u"]), Field.from_state(state["v"]))
 
     def save_own_variables(self, store: Any) -> None:

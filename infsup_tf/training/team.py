@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import archive
+from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
 
 _WRITERS = (
@@ -80,10 +80,10 @@ class Team:
         """The chief's state, whose shapes the others need not know."""
         if not self.is_spread:
             return state
-        content = archive.as_array("message", {"state": state if self.is_chief else None})
+        content = as_array("message", {"state": state if self.is_chief else None})
         length = int(self.agree(len(content)))
         words = np.resize(content, length + -length % 8).view(np.int64)
-        return archive.from_array(self.agree(words).view(np.uint8)[:length], "message")["state"]
+        return from_array(self.agree(words).view(np.uint8)[:length], "message")["state"]
 
 
 ALONE = Team()
