@@ -81,6 +81,19 @@ def read_runs(suite):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+def run_suite(name, case_names=()):
+    """Measures what the suite's file still lacks."""
+    suite, done = SUITES[name], {(run["case"], run["seed"]) for run in read_runs(name)}
+    RUNS.mkdir(exist_ok=True)
+    for seed in suite.seeds:
+        for case in suite.cases:
+            if (case.name, seed) not in done and case.name in (case_names or [case.name]):
+                target = suite.targets[case.name] if suite.targets else case.target
+                line = json.dumps(measure(case, seed, suite.options, target))
+                with open(RUNS / f"{name}.jsonl", "a") as file:
+                    print(line, file=file)
+
+
 def table(runs):
     lines = ["| case | target | error | estimate | seconds | converged |", "|---" * 6 + "|"]
     medians = []
@@ -105,16 +118,7 @@ def main():
     parser.add_argument("suite", choices=list(SUITES))
     parser.add_argument("cases", nargs="*")
     arguments = parser.parse_args()
-    suite = SUITES[arguments.suite]
-    done = {(run["case"], run["seed"]) for run in read_runs(arguments.suite)}
-    RUNS.mkdir(exist_ok=True)
-    for seed in suite.seeds:
-        for case in suite.cases:
-            if (case.name, seed) not in done and case.name in (arguments.cases or [case.name]):
-                target = suite.targets[case.name] if suite.targets else case.target
-                line = json.dumps(measure(case, seed, suite.options, target))
-                with open(RUNS / f"{arguments.suite}.jsonl", "a") as file:
-                    print(line, file=file)
+    run_suite(arguments.suite, arguments.cases)
     print(table(read_runs(arguments.suite)))
 
 

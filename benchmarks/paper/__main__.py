@@ -2,35 +2,21 @@
 
     python -m benchmarks.paper [EXPERIMENT ...] [--columns bare defaults solve]
 
-It takes about four hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
+It takes about two and a half hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
 second call goes on from there. `table1` and `table2` stand for all of a table's cells.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import RUNS, measure
+from benchmarks.accuracy import RUNS, SUITES, read_runs, run_suite
 from benchmarks.paper import figures
 from benchmarks.paper.experiments import EXPERIMENTS, PROBLEMS
 from benchmarks.paper.training import Run
 
 COLUMNS = ("bare", "defaults", "solve")
-SEEDS = (0, 1, 2)
-
-
-def solve_file(experiment, seed, folder):
-    return folder / f"{experiment.case_name}-solve-{seed}.json"
-
-
-def run_solve(experiment, folder):
-    for seed in SEEDS:
-        if not (path := solve_file(experiment, seed, folder)).exists():
-            result = measure(experiment.case, seed, {"time_limit": 60}, experiment.case.target)
-            path.with_suffix(".draft").write_text(json.dumps(result))
-            path.with_suffix(".draft").replace(path)
 
 
 def error_of(experiment, column, folder):
@@ -38,10 +24,8 @@ def error_of(experiment, column, folder):
     if column != "solve":
         run = Run(experiment, column, folder)
         return run.history[-1]["error"] if run.is_done else None
-    files = [solve_file(experiment, seed, folder) for seed in SEEDS]
-    if not all(file.exists() for file in files):
-        return None
-    return np.median([json.loads(file.read_text())["error"] for file in files])
+    errors = [run["error"] for run in read_runs("targets") if run["case"] == experiment.case_name]
+    return np.median(errors) if len(errors) == len(SUITES["targets"].seeds) else None
 
 
 def table(folder):
@@ -65,13 +49,12 @@ def main():
     known = {*EXPERIMENTS, "table1", "table2"}
     if unknown := set(arguments.names) - known:
         parser.error(f"no experiment is called {sorted(unknown)}; choose from {sorted(known)}")
-    arguments.runs.mkdir(parents=True, exist_ok=True)
     for name, experiment in EXPERIMENTS.items():
         if arguments.names and not {name, name.split("-")[0]} & set(arguments.names):
             continue
         for column in arguments.columns:
             if column == "solve":
-                run_solve(experiment, arguments.runs)
+                run_suite("targets", [experiment.case_name])
             else:
                 Run(experiment, column, arguments.runs).train()
             print(f"{name}, {column}: {error_of(experiment, column, arguments.runs):.2e}")

@@ -42,6 +42,8 @@ TABLE_1 = {
         ((10_000, 600), 2.6667e-3),
     ]
 }
+# The length at which the authors' own code is known to end at 2.0e-2.
+TABLE_1["table1-2500-longer"] = TABLE_1["table1-2500"]._replace(iterations=20_000)
 TABLE_2 = {
     f"table2-{depth}x{width}": Experiment("P2", printed, depth, width, (10_000, 600), 10_000)
     for width, row in [
