@@ -6,23 +6,17 @@ The conditions are Neumann ones, since under Dirichlet conditions the boundary a
 """
 
 import time
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
-import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.high_dimensions import ball, directions
+from infsup_tf.training.descent.options import DescentOptions
 
 SECONDS, SEEDS, DIM, WIDTHS = 10, (0, 1, 2), 100, (32, 128)
 WAVE = directions(DIM, 1, 15)[:, 0]
-
-
-class SquaredEstimate(isn.InfSupNet):
-    """What a least-squares loss would do with a single estimate."""
-
-    def _lagrangian(self, batch, residuals, v):
-        inside = batch.interior["weight"] * residuals[0] ** 2
-        return super()._lagrangian(batch, residuals, v) + tf.reduce_sum(inside) / 2
 
 
 VARIANTS = {
@@ -30,7 +24,7 @@ VARIANTS = {
     "exact trace, ρ = 0": {"augmentation": 0},
     "one estimate, ρ = 0": {"probes": 1, "augmentation": 0},
     "two estimates, ρ = 1": {"probes": 1},
-    "one estimate squared, ρ = 1 (biased)": {"probes": 1, "augmentation": 0},
+    "one estimate squared, ρ = 1 (biased)": {"probes": 1},
 }
 
 
@@ -40,9 +34,8 @@ def problem():
 
 
 def measure(name, width, seed):
-    kind = SquaredEstimate if "biased" in name else isn.InfSupNet
     sizes = {"width": width, "depth": 2, "interior_points": 128, "boundary_points": 128}
-    model = kind(problem(), seed=seed, **sizes, **VARIANTS[name])
+    model = isn.InfSupNet(problem(), seed=seed, **sizes, **VARIANTS[name])
     model.compile()
     model.run_steps(1)
     start, steps = time.perf_counter(), 0
@@ -58,7 +51,11 @@ def measure(name, width, seed):
 def main():
     print(f"| trace | steps, and the error, at each width of {WIDTHS} |")
     for name in VARIANTS:
-        medians = [np.median([measure(name, w, seed) for seed in SEEDS], axis=0) for w in WIDTHS]
+        # What a least-squares loss would do with a single estimate.
+        single = patch.object(DescentOptions, "estimates_twice", False)
+        with single if "biased" in name else nullcontext():
+            runs = [[measure(name, width, seed) for seed in SEEDS] for width in WIDTHS]
+        medians = np.median(runs, axis=1)
         cells = " | ".join(f"{steps:.0f} | {error:.3f}" for steps, error in medians)
         print(f"| {name} | {cells} |", flush=True)
 

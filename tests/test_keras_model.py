@@ -113,6 +113,11 @@ def test_default_optimizers_have_the_papers_rate_and_decay():
     assert rates(model) == pytest.approx([5e-4, 5e-4])
 
 
+@pytest.mark.parametrize("choice", [{"augmentation": 0}, {"optimizers": ("rmsprop", "rmsprop")}])
+def test_momentum_stays_off_without_damping_and_with_own_optimizers(choice):
+    assert fit(compiled(**choice)) == fit(compiled(momentum=0, **choice))
+
+
 class Gated(keras.Model):
     def __init__(self):
         super().__init__()

@@ -2,7 +2,7 @@
 
     python -m benchmarks.paper [EXPERIMENT ...] [--columns bare defaults solve]
 
-It takes about two and a half hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
+It takes over two hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
 second call goes on from there. `table1` and `table2` stand for all of a table's cells.
 """
 

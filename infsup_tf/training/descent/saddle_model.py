@@ -16,6 +16,7 @@ from infsup_tf.training.descent.optimizers import PAPER_HALVING_STEPS, join_opti
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
+_LEAST_AUGMENTATION = 0.2
 _WARM_UP_STEPS = 500  # RMSprop's first steps are ten times too long to be carried on
 
 
@@ -108,8 +109,10 @@ class SaddleModel(NetworkPair):
 
     @property
     def _momentum(self) -> float:
-        """Optimizers that the user chose are used as they are."""
-        return self.options.momentum if all(self._is_default) else 0.0
+        """Optimizers that the user chose are used as they are. Without the augmentation to damp
+        them, U and V circle the saddle point, and momentum would drive them outward."""
+        is_damped = self.options.augmentation >= _LEAST_AUGMENTATION
+        return self.options.momentum if is_damped and all(self._is_default) else 0.0
 
     def _ascend(self, gradients: list[Any]) -> None:
         variables = self.v.trainable_variables
