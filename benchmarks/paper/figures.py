@@ -11,7 +11,8 @@ ERROR = "relative L² error"
 
 
 def _panels(rows, columns):
-    figure = Figure(figsize=(4.3 * columns, 3.5 * rows), layout="constrained")
+    figure = Figure(figsize=(4.3 * columns, 3.5 * rows + 0.3))
+    figure.set_layout_engine("constrained", w_pad=0.15)
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
@@ -24,7 +25,9 @@ def _curves(frame, pair, name, label, title=None):
     frame.locator_params(axis="x", nbins=5)
     if name == "error" and (printed := pair["bare"].experiment.printed):
         frame.axhline(printed, color="black", linestyle=":", label="the paper's final figure")
-    frame.legend()
+    for legend in list(frame.figure.legends):
+        legend.remove()
+    frame.figure.legend(handles=frame.lines, loc="outside lower center", ncols=3)
 
 
 def _grid(domain, axes, cells=120):
