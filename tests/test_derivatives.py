@@ -26,6 +26,13 @@ from tests.problems import SQUARE
 KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
 
 
+@pytest.fixture(autouse=True)
+def two_threads(monkeypatch):
+    """The work is split in two even where this process has one core."""
+    for module in ("workers", "descent.differentiation"):
+        monkeypatch.setattr(f"infsup_tf.training.{module}.core_count", lambda: 2)
+
+
 def random_metric(kind, rng, count, dim):
     root = rng.normal(size=(count, dim, dim))
     return root @ root.transpose(0, 2, 1) if kind == "metric" else None

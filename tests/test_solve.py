@@ -20,7 +20,8 @@ def test_case_meets_its_target_and_knows_it(name):
     assert error < 1e-11 or 1 / 3 < solution.error_estimate / error < 3
 
 
-def test_same_seed_same_result_and_exact_changes_nothing():
+def test_same_seed_same_result_and_exact_changes_nothing(monkeypatch):
+    monkeypatch.setattr("infsup_tf.training.workers.core_count", lambda: 2)
     blind, misled = parabola(2), parabola(2)
     blind.exact, misled.exact = None, lambda x: 5 + x[:, 0]
     first, second, third = (
