@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export TF_CPP_MIN_LOG_LEVEL ?= 2
 
-.PHONY: demo test lint test-oldest test-install
+.PHONY: demo test test-slow lint test-oldest test-install
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.tools
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -81,6 +81,7 @@ def test_killed_workers_resume_and_only_the_chief_writes(tmp_path):
     assert error_of(isn.load(broken / "chief" / "u.isn"), parabola(2).exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_example(tmp_path):
     with workers(*[[ROOT / "examples/distributed/train.py"]] * 2, folder=tmp_path) as started:
         assert [process.wait(PATIENCE) for process in started] == [0, 0]

@@ -166,6 +166,7 @@ def test_a_coefficient_in_tensorflow_is_taped_and_agrees_with_differences():
         np.testing.assert_allclose(drift(a)[1], -2 * x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_descent_ascent_in_a_hundred_dimensions():
     u, f = ridges(directions(100, 1, 3), np.sin, lambda m: -np.sin(m))
     problem = isn.Problem(cube(0, 100), isn.Poisson(f), isn.Dirichlet(u))

@@ -8,6 +8,7 @@ from benchmarks.paper import sampling, training
 from benchmarks.paper.experiments import PROBLEMS, Experiment
 
 
+@pytest.mark.slow
 def test_an_interrupted_experiment_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(training, "STEPS_PER_EPOCH", 100)
     whole = Experiment("P2", None, 1, 4, (32, 16), iterations=300, halved_every=200)
@@ -26,6 +27,7 @@ def test_the_sampling_error_falls_as_the_theory_says():
     assert sampling.slope(errors) == pytest.approx(-0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_momentum_gains_on_the_papers_optimizers():
     def error(*optimizers):
         model = isn.InfSupNet(
