@@ -62,6 +62,7 @@ def test_two_replicas_and_two_workers_update_as_one_process(tmp_path, monkeypatc
             np.testing.assert_allclose(results[name], values, rtol=1e-8, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_killed_workers_resume_and_only_the_chief_writes(tmp_path):
     broken, unbroken = tmp_path / "broken", tmp_path / "unbroken"
     broken.mkdir(), unbroken.mkdir()

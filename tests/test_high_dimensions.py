@@ -36,6 +36,7 @@ def test_case_meets_its_target_and_knows_it(case):
     assert error < 1e-11 or 1 / 5 < solution.error_estimate / error < 5
 
 
+@pytest.mark.slow
 def test_the_estimate_sees_an_error_that_lies_in_rare_points():
     """Ten points in 100,000, those nearest the centre, hold most of it."""
     u, f = lorentzian(50, 0.2)
@@ -53,6 +54,7 @@ def test_two_held_faces_among_a_thousand_are_not_overlooked():
     assert 1 / 3 < solution.error_estimate / error < 3
 
 
+@pytest.mark.slow
 def test_a_function_of_two_directions_that_is_no_sum_of_ridges():
     u, f = crossed(24)
     solution = quiet_solve(isn.Problem(cube(-1, 24), isn.Poisson(f), isn.Dirichlet(u)), tol=5e-3)
@@ -97,6 +99,7 @@ def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
     assert len(solution._u.parameters) > 512 and error_of(solution, exact) < 1e-4
 
 
+@pytest.mark.slow
 def test_saving_resuming_and_export_in_a_thousand_dimensions(tmp_path):
     u, f = chain(np.ones(999))
     problem = isn.Problem(ball(1000), isn.Poisson(f), isn.Dirichlet(0))
