@@ -17,15 +17,19 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.training.index_units import constants
 from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.norms import rms
 
 _SIZE = 1e-6  # small enough for a nonlinear equation to respond linearly
 
 
 def amplification(
-    residuals: Residuals, u: Field, x: Array, rng: np.random.Generator
+    residuals: Residuals, u: Field, start: Array, x: Array, rng: np.random.Generator
 ) -> tuple[float, float]:
-    """For the interior residual and for the boundary's, in scaled units, at the points x."""
-    start, dim, units = residuals(u), x.shape[1], constants(residuals.collocation)
+    """For the interior residual and for the boundary's, in scaled units, at the points x.
+
+    `start` is u's residual.
+    """
+    dim, units = x.shape[1], constants(residuals.collocation)
 
     def ratio(hosts: list[IndexUnit]) -> float:
         hidden = Layer(np.full((1, 1), 1.5), np.full(1, np.pi / 4), "sin")
@@ -33,7 +37,7 @@ def amplification(
         direction = rng.normal(size=dim)
         blocks, weights = (family((1,), dim),), (direction / np.linalg.norm(direction),)
         probes = [replace(h, blocks=blocks, weights=weights, profile=wave, slope=0) for h in hosts]
-        size = np.sqrt(np.mean(Field(u.scaling.unitless(), u.regions, probes).values(x) ** 2))
+        size = rms(Field(u.scaling.unitless(), u.regions, probes).values(x))
         change = residuals(replace(u, terms=[*u.terms, *probes])) - start
         return float(size / (np.linalg.norm(change) or np.inf))
 

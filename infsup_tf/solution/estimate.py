@@ -70,7 +70,7 @@ def estimate_error(
     unexplained = left**6 * norm
     if suits_index_units(collocation):
         # Nearly every point is close to the boundary, so even a rough residual counts in full.
-        inner_gain, gain = amplification(residuals, u, x[:2048], rng)
+        inner_gain, gain = amplification(residuals, u, residual, x[:2048], rng)
         inside, edge = residual[residuals.interior], residual[residuals.boundary]
         unexplained = left * float(np.linalg.norm(np.r_[inner_gain * inside, gain * edge]))
     typical = rms(values) / max(1, float(values.std()) / (gain * data or math.inf))

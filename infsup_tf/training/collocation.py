@@ -38,10 +38,10 @@ class Sample(NamedTuple):
 def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
     """One sample of them all, with each weight times `factor`."""
     blocks = []
-    for first, *rest in zip(*samples, strict=True):
-        rows = {
-            k: np.concatenate([first[k], *(r[k] for r in rest)]) for k in first if rest
-        } or first
+    for parts in zip(*samples, strict=True):
+        rows = parts[0]
+        if len(parts) > 1:  # a single sample is not worth copying
+            rows = {name: np.concatenate([part[name] for part in parts]) for name in rows}
         blocks.append(rows | {"weight": factor * rows["weight"]})
     return Sample(*blocks)
 
