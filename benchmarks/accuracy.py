@@ -18,8 +18,9 @@ import numpy as np
 
 import infsup_tf as isn
 from benchmarks import high_dimensions, high_fresh
-from benchmarks.cases import CASES, OCTANT
+from benchmarks.cases import CASES
 from benchmarks.random_problems import random_case
+from benchmarks.real import cases as real
 from benchmarks.smooth_problems import FRESH, TUNING
 
 RUNS = Path(__file__).parent / "runs"
@@ -48,7 +49,10 @@ SUITES = {
     "high": Suite(high_dimensions.TARGETS, {"time_limit": 300}),
     "high-tuning": Suite(high_dimensions.TUNING, {"time_limit": 60}, seeds=(0,)),
     "high-fresh": Suite(high_fresh.FRESH, {"time_limit": 60}, seeds=(0,)),
-    "octant": Suite([OCTANT], {"time_limit": 60}),
+    "real": Suite([case for case in real.TARGETS if case.name != "R12"], {"time_limit": 120}),
+    "committor": Suite([real.REAL["R12"]], {"time_limit": 300}),
+    "real-tuning": Suite(real.TUNING, {"time_limit": 60}, seeds=(0,)),
+    "real-unseen": Suite(real.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }
@@ -73,7 +77,7 @@ def measure(case, seed, options, target):
         "estimate_seconds": solution.history["estimate_seconds"][-1],
         "status": solution.status,
         "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    }
+    } | case.details(solution)
 
 
 def read_runs(suite):

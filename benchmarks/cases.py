@@ -52,10 +52,9 @@ class Case:
     def error(self, solution):
         return self.plain_error(solution) / self.spread()
 
-
-class OctantCase(Case):
-    def compute_reference(self):
-        return fem.cube_less_octant()
+    def details(self, solution):
+        """Further figures for a run's record."""
+        return {}
 
 
 def cube(lower, d):
@@ -279,9 +278,3 @@ _CASES = [
     Case("E9", tabulated, MIXED, 1e-4, about_mean=True),
 ]
 CASES = {case.name: case for case in _CASES}
-OCTANT = OctantCase(
-    "octant",
-    lambda: isn.Problem(cube(-1, 3) - cube(0, 3), isn.Poisson(1), isn.Dirichlet(0)),
-    None,
-    1e-4,
-)
