@@ -2,12 +2,15 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.spatial.distance import cdist
 from scipy.stats import kstest
 
-from infsup_tf import Ball, Box, Polygon
+from infsup_tf import Ball, Box, Polygon, ProblemError
 from infsup_tf.geometry.clustering import ClusteredRegion, Focus, reentrant_edges
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.geometry.shapes import domain_from_config
 from infsup_tf.geometry.unit_points import UnitPoints
 
 PI = math.pi
@@ -37,7 +40,36 @@ KNOWN = {
     ),
     "octant removed": (FICHERA, 7, 24, 1e-12),
     "stacked cubes": (Box([0] * 3, [2] * 3) | Box([0, 0, 2], [1, 1, 3]), 9, 28, 1e-12),
-    "half ball": (Ball([0] * 3, 1) & Box([0, -2, -2], [2] * 3), 2 * PI / 3, 3 * PI, 2e-3),
+    "half ball": (Ball([0] * 3, 1) & Box([0, -2, -2], [2] * 3), 2 * PI / 3, 3 * PI, 1e-4),
+    "cylinder": (Ball([0, 0], 1) * Box([0], [4]), 4 * PI, 10 * PI, 1e-12),
+    "two intervals' product": (Ball([0], 1) * Box([0], [3]), 6, 10, 1e-12),
+    "two discs' product": (Ball([0, 0], 1) * Ball([1, 1], 2), 4 * PI**2, 12 * PI**2, 1e-12),
+    "L-beam": (Box([0], [2]) * Polygon(L_VERTICES), 6, 22, 1e-12),
+    "pipe": ((Ball([0, 0], 2) - Ball([0, 0], 1)) * Box([0], [1]), 3 * PI, 12 * PI, 1e-12),
+    "drilled beam": (
+        Polygon(L_VERTICES) * Box([0], [1]) - Ball([0.5, 0.5], 0.25) * Box([-1], [2]),
+        3 - PI / 16,
+        14 + PI / 2 - PI / 8,
+        1e-3,
+    ),
+    "drilled 6-D slab": (
+        (Box([-1, -1], [1, 1]) - Ball([0.3, 0], 0.1)) * Box([0] * 4, [1] * 4),
+        4 - PI / 100,
+        8 + PI / 5 + 8 * (4 - PI / 100),
+        1e-12,
+    ),
+    "ball in a far larger box": (
+        Ball([0] * 3, 1) & Box([-0.5, -100, -100], [100] * 3),
+        9 * PI / 8,
+        3.75 * PI,
+        1e-4,
+    ),
+    "box at a far larger ball": (
+        Box([-1] * 3, [1] * 3) & Ball([-1e4, 0, 0], 1e4),
+        4,
+        16,
+        1e-3,
+    ),
     "cavity": (Box([-1] * 3, [1] * 3) - Ball([0] * 3, 0.5), 8 - PI / 6, 24 + PI, 1e-12),
 }
 
@@ -88,6 +120,52 @@ def test_divergence_theorem_on_random_combinations(seed):
         [1] * dim, 1.3
     )
     assert_divergence_theorem(domain, 1e-2)
+
+
+@pytest.mark.parametrize(("dim", "cut"), [(8, -0.5), (10, -0.5), (10, 0.0), (10, 0.6), (60, -0.1)])
+def test_a_cut_face_keeps_its_area_in_high_dimensions(dim, cut):
+    def ball_volume(d):
+        return PI ** (d / 2) / math.gamma(d / 2 + 1)
+
+    def over_heights(power):
+        return ball_volume(dim - 1) * quad(lambda t: (1 - t * t) ** (power / 2), cut, 1)[0]
+
+    domain = Ball([0] * dim, 1) & Box([cut] + [-2] * (dim - 1), [2] * dim)
+    points, _, weights = domain.sample_boundary(20_000, seed=0)
+    is_flat = points[:, 0] == cut
+    flat = ball_volume(dim - 1) * (1 - cut**2) ** ((dim - 1) / 2)
+    assert weights[is_flat].sum() == pytest.approx(flat, rel=1e-9)
+    assert weights[~is_flat].sum() == pytest.approx((dim - 1) * over_heights(dim - 3), rel=1e-7)
+    assert domain.volume == pytest.approx(over_heights(dim - 1), rel=1e-3)
+    radii = np.linalg.norm(points[is_flat, 1:], axis=1) / math.sqrt(1 - cut**2)
+    assert kstest(radii ** (dim - 1), "uniform").pvalue > 0.001
+
+
+def test_a_small_inclusion_on_a_face_keeps_its_share_of_that_face():
+    partition = Partition(Box([-1] * 10, [1] * 10), [[Ball([1] + [0] * 9, 0.3)]])
+    own = [p for p in partition.surface.pieces if p.inner == 0 and p.face_name == "x0+"]
+    assert math.exp(own[0].log_area) == pytest.approx(PI**4.5 / math.gamma(5.5) * 0.3**9)
+
+
+def test_a_product_numbers_its_faces_and_keeps_its_factors_names():
+    rod = Ball([0, 0], 1, name="wall") * Box([0], [4], name="ends")
+    names = [(piece.shape_name, piece.face_name) for piece in rod.surface.pieces]
+    assert names == [("wall", None), ("ends", "x2-"), ("ends", "x2+")]
+    assert repr(domain_from_config(rod.get_config())) == repr(rod)
+    with pytest.raises(ProblemError, match="`\\*` needs a shape on both sides. Received: 2"):
+        rod * 2
+    with pytest.raises(ProblemError, match="at most 2000 dimensions"):
+        Ball([0] * 1500, 1) * Ball([0] * 1500, 1)
+
+
+@pytest.mark.parametrize("name", ["lens", "L-beam", "two discs' product", "cavity"])
+def test_no_point_of_a_patch_is_closer_than_its_nearest(name):
+    domain = KNOWN[name][0]
+    x = 2 * domain.sample_interior(20, seed=0) - domain.middle
+    for piece in domain.surface.pieces:
+        others = piece.patch.place(UnitPoints(domain.dim, 0).take(20_000))[0]
+        gaps = cdist(x, others).min(axis=1) - np.linalg.norm(x - piece.patch.nearest(x)[0], axis=1)
+        assert gaps.min() > -1e-12 and gaps.max() < 0.2
 
 
 def test_overlap_of_a_union_is_not_sampled_twice():

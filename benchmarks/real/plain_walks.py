@@ -46,6 +46,15 @@ def _depth(r, x):
 
 
 @compiled
+def _gap(r, x, wall):
+    if wall < 0:
+        return r.radius - _distance(x, r.centres[-1 - wall], r.round_axes)
+    if wall == len(x):
+        return _distance(x, r.hole, len(x)) - r.hole_radius
+    return min(x[wall] - r.lower[wall], r.upper[wall] - x[wall])
+
+
+@compiled
 def _project(r, x, wall):
     if 0 <= wall < len(x):
         x[wall] = r.lower[wall] if 2 * x[wall] < r.lower[wall] + r.upper[wall] else r.upper[wall]
@@ -131,8 +140,16 @@ def _walks(r, start, count, shortest, has_drift, rng):
                 ):
                     ends, wall = True, i
             if ends:
+                # The mean share of the step that passed before the wall, by Mills's ratio.
+                before = max(_gap(r, last, wall), 0.0) / step
+                span = before + abs(_gap(r, x, wall)) / step
+                share = 2 * before / (span + math.sqrt(span**2 + 3))
+                for i in range(dim):
+                    wander = step * math.sqrt(share * (1 - share)) * rng.standard_normal()
+                    x[i] = last[i] + share * (x[i] - last[i]) + wander
+                    x[i] = min(max(x[i], r.lower[i]), r.upper[i])
                 _project(r, x, wall)
-                values[walk] = total + discount * (f * time / 2 + _edge(r, x))
+                values[walk] = total + discount * (f * time * share + _edge(r, x))
                 break
             decay, following = math.exp(-r.c * time) if r.c else 1.0, _source(r, x)
             total += discount * time * (f + decay * following) / 2

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.patches import Patch
+from infsup_tf.geometry.patches import Patch, away_from
 
 TURN = 2 * math.pi
 
@@ -102,6 +102,9 @@ class Segment(Curve):
     def parameter(self, point: Array) -> float:
         return float((point - self.start) @ self.tangent) / self.length
 
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        return self.at(np.clip((x - self.start) @ self.tangent / self.length, 0, 1))
+
     def part(self, start: float, stop: float) -> Segment:
         return Segment(*self.at(np.array([start, stop]))[0])
 
@@ -139,6 +142,11 @@ class Arc(Curve):
     def parameter(self, point: Array) -> float:
         x, y = point - self.center
         return (math.atan2(y, x) - self.angle) % TURN / self.sweep
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        across, up = away_from(self.center, x).T
+        from_middle = (np.arctan2(up, across) - self.angle - self.sweep / 2 + math.pi) % TURN
+        return self.at(np.clip(0.5 + (from_middle - math.pi) / self.sweep, 0, 1))
 
     def part(self, start: float, stop: float) -> Arc:
         angle = self.angle + start * self.sweep

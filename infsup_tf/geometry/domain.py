@@ -15,7 +15,8 @@ from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array, as_points, check_count
 from infsup_tf.errors import ProblemError
-from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface, trace_surface
+from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface
+from infsup_tf.geometry.tracing import trace_surface
 from infsup_tf.geometry.unit_points import Seed, UnitPoints, directions
 
 # From here on nearly all of a domain lies close to its boundary, and the methods change to suit.
@@ -47,7 +48,7 @@ def _from_log(value: float) -> float:
 
 
 class Domain(ABC):
-    """A closed, bounded set. Combine domains with `-`, `|` and `&`."""
+    """A closed, bounded set. Combine domains with `-`, `|`, `&` and the product `*`."""
 
     @property
     @abstractmethod
@@ -152,6 +153,10 @@ class Domain(ABC):
             kept &= (chosen <= index) | (tile.level(points) > 0)
         return points[kept & self.is_inside(points)]
 
+    @abstractmethod
+    def __mul__(self, other: Domain) -> Domain:
+        """The Cartesian product, whose coordinates are this domain's and then the other's."""
+
     def __sub__(self, other: Domain) -> Domain:
         return Combination(self, "-", other).require_points()
 
@@ -162,15 +167,19 @@ class Domain(ABC):
         return Combination(self, "&", other).require_points()
 
 
+def require_shape(operator: str, other: object) -> None:
+    if not isinstance(other, Domain):
+        raise ProblemError(
+            f"`{operator}` needs a shape on both sides. Received: {other!r}. "
+            "Use Box, Ball or Polygon."
+        )
+
+
 class Combination(Domain):
     """The difference, union or intersection of two domains."""
 
     def __init__(self, left: Domain, operator: str, right: Domain) -> None:
-        if not isinstance(right, Domain):
-            raise ProblemError(
-                f"`{operator}` needs a shape on both sides. Received: {right!r}. "
-                "Use Box, Ball or Polygon."
-            )
+        require_shape(operator, right)
         if left.dim != right.dim:
             raise ProblemError(
                 f"Shapes of different dimensions cannot be combined: {left!r} has dimension "
@@ -250,6 +259,10 @@ class Combination(Domain):
             return True
         trial = self._propose(UnitPoints(self.dim + 1, seed=0, sampling="random").take(256))
         return not len(trial) and not self.surface.pieces
+
+    def __mul__(self, other: Domain) -> Domain:
+        # A product distributes over the set operations, which leaves only products of shapes.
+        return Combination(self.left * other, self.operator, self.right * other)
 
     def require_points(self) -> Domain:
         if self.is_empty:

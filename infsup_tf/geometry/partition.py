@@ -11,7 +11,8 @@ from scipy.special import softmax
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Combination, Domain
-from infsup_tf.geometry.surface import OUTSIDE, Surface, trace_surface
+from infsup_tf.geometry.surface import OUTSIDE, Surface
+from infsup_tf.geometry.tracing import trace_surface
 
 
 def locate(regions: Sequence[Domain], x: Any, xp: Any = np) -> Any:

@@ -26,6 +26,10 @@ class Patch(ABC):
     def reach(self, origin: Array) -> float:
         """The mean of (x - origin)·n, from which the divergence theorem gives volumes."""
 
+    @abstractmethod
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        """The patch's closest point to each of x (n, d), and the outward normal there."""
+
     @property
     def bounded_axes(self) -> list[int]:
         """The unit coordinates whose ends are edges of the patch."""
@@ -34,6 +38,13 @@ class Patch(ABC):
 
 def log_ball_volume(dim: int, radius: float) -> float:
     return dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1)
+
+
+def away_from(center: Array, x: Array) -> Array:
+    """Unit vectors toward x; any one, at the centre itself."""
+    offsets = x - center
+    offsets[~offsets.any(axis=1), 0] = 1
+    return offsets / np.sqrt(np.einsum("nd,nd->n", offsets, offsets))[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +63,10 @@ class Sphere(Patch):
 
     def reach(self, origin: Array) -> float:
         return self.radius
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        normals = away_from(self.center, x)
+        return self.center + self.radius * normals, normals
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +91,10 @@ class Face(Patch):
         return [axis for axis in range(len(self.lower)) if axis != self.axis]
 
     def place(self, unit: Array) -> tuple[Array, Array]:
-        points = self.lower + unit * (self.upper - self.lower)
+        return self.nearest(self.lower + unit * (self.upper - self.lower))
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        points = np.clip(x, self.lower, self.upper)
         points[:, self.axis] = self.position
         normals = np.zeros_like(points)
         normals[:, self.axis] = self.sign
@@ -84,11 +102,6 @@ class Face(Patch):
 
     def reach(self, origin: Array) -> float:
         return self.sign * (self.position - origin[self.axis])
-
-    def distance(self, point: Array) -> float:
-        nearest = np.clip(point, self.lower, self.upper)
-        nearest[self.axis] = self.position
-        return float(np.linalg.norm(point - nearest))
 
     def split(self, lower: Array, upper: Array, margin: float) -> list[Face]:
         """Rectangles that each lie wholly inside or outside the box [lower, upper]."""

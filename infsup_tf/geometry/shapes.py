@@ -1,10 +1,12 @@
-"""Boxes, balls and polygons."""
+"""Boxes, balls, polygons, and their Cartesian products."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,13 @@ from numpy.typing import ArrayLike
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.curves import Arc, Segment, cross
-from infsup_tf.geometry.domain import Combination, Domain, Tile
+from infsup_tf.geometry.domain import Combination, Domain, Tile, require_shape
+from infsup_tf.geometry.extrusions import Block, Extrusion, Round, as_extrusion
 from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
 from infsup_tf.geometry.surface import Piece, Solid, Surface
 from infsup_tf.geometry.unit_points import directions
 
-NamedPatches = Sequence[tuple[str | None, Patch]]
+NamedPatches = Iterable[tuple[str | None, Patch]]
 LARGEST_DIMENSION = 2000
 
 
@@ -51,7 +54,26 @@ class Shape(Domain):
 
     @property
     @abstractmethod
-    def patches(self) -> NamedPatches: ...
+    def pieces(self) -> Sequence[Piece]:
+        """The whole boundary."""
+
+    def _named(self, patches: NamedPatches) -> list[Piece]:
+        return [Piece(patch, self.name, face) for face, patch in patches]
+
+    @property
+    def block(self) -> Block:
+        return Block(*self.bounds)
+
+    @property
+    def factors(self) -> Sequence[Shape]:
+        return [self]
+
+    def __mul__(self, other: Domain) -> Domain:
+        require_shape("*", other)
+        if isinstance(other, Combination):
+            return Combination(self * other.left, other.operator, self * other.right)
+        assert isinstance(other, Shape)
+        return Prism([*self.factors, *other.factors])
 
     @property
     def solids(self) -> Sequence[Solid]:
@@ -59,7 +81,7 @@ class Shape(Domain):
 
     @cached_property
     def surface(self) -> Surface:
-        return Surface([Piece(patch, self.name, face) for face, patch in self.patches], self.middle)
+        return Surface(self.pieces, self.middle)
 
     def __repr__(self) -> str:
         config = self.get_config()
@@ -94,17 +116,17 @@ class Box(Shape):
         return [self]
 
     @cached_property
-    def patches(self) -> NamedPatches:
+    def pieces(self) -> Sequence[Piece]:
         if self.dim == 2:
             (x0, y0), (x1, y1) = self.bounds
             a, b, c, d = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
             edges = Segment(d, a), Segment(b, c), Segment(a, b), Segment(c, d)
-            return list(zip(["x0-", "x0+", "x1-", "x1+"], edges, strict=True))
-        return [
+            return self._named(zip(["x0-", "x0+", "x1-", "x1+"], edges, strict=True))
+        return self._named(
             (f"x{axis}{mark}", Face(self.lower, self.upper, axis, sign))
             for axis in range(self.dim)
             for mark, sign in (("-", -1), ("+", 1))
-        ]
+        )
 
     def level(self, x: Any, xp: Any = np) -> Any:
         return xp.max(xp.maximum(self.lower - x, x - self.upper), axis=1)
@@ -144,10 +166,15 @@ class Ball(Shape):
         return log_ball_volume(self.dim, self.radius)
 
     @cached_property
-    def patches(self) -> NamedPatches:
+    def pieces(self) -> Sequence[Piece]:
         if self.dim == 1:
-            return [(None, Face(*self.bounds, 0, sign)) for sign in (-1, 1)]
-        return [(None, (Arc if self.dim == 2 else Sphere)(self.center, self.radius))]
+            return self._named((None, Face(*self.bounds, 0, sign)) for sign in (-1, 1))
+        return self._named([(None, (Arc if self.dim == 2 else Sphere)(self.center, self.radius))])
+
+    @property
+    def block(self) -> Block:
+        whole = Round(np.arange(self.dim), self.center, self.radius)
+        return Block(*self.bounds, [whole] if self.dim > 1 else [])
 
     def level(self, x: Any, xp: Any = np) -> Any:
         return xp.sqrt(xp.sum((x - self.center) ** 2, axis=1)) - self.radius
@@ -203,12 +230,12 @@ class Polygon(Shape):
         return [Box(*self.bounds)]
 
     @cached_property
-    def patches(self) -> NamedPatches:
+    def pieces(self) -> Sequence[Piece]:
         counterclockwise = cross(self.vertices - self.middle, self._next - self.middle).sum() > 0
-        return [
+        return self._named(
             (f"edge{i}", Segment(a, b) if counterclockwise else Segment(b, a))
             for i, (a, b) in enumerate(zip(self.vertices, self._next, strict=True))
-        ]
+        )
 
     def level(self, x: Any, xp: Any = np) -> Any:
         px, py = x[:, 0], x[:, 1]
@@ -226,10 +253,100 @@ class Polygon(Shape):
         return {"kind": "Polygon", "vertices": self.vertices.tolist(), "name": self.name}
 
 
+class Prism(Shape):
+    """A product of shapes. Each side keeps its factor's name, and faces are numbered afresh."""
+
+    def __init__(self, factors: Sequence[Shape]) -> None:
+        super().__init__(None)
+        self._factors = list(factors)
+        ends = np.cumsum([0, *(factor.dim for factor in factors)]).tolist()
+        self._spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        self._box = Box(*map(np.concatenate, zip(*(f.bounds for f in factors), strict=True)))
+
+    @property
+    def factors(self) -> Sequence[Shape]:
+        return self._factors
+
+    def _parts(self) -> Iterable[tuple[Shape, slice]]:
+        return zip(self._factors, self._spans, strict=True)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self._box.bounds
+
+    @property
+    def spread(self) -> Array:
+        return np.concatenate([factor.spread for factor in self._factors])
+
+    @cached_property
+    def log_volume(self) -> float:
+        return sum(factor.log_volume for factor in self._factors)
+
+    @cached_property
+    def block(self) -> Block:
+        rounds = [
+            ball._replace(axes=ball.axes + span.start)
+            for factor, span in self._parts()
+            for ball in factor.block.rounds
+        ]
+        return Block(*self.bounds, rounds)
+
+    @cached_property
+    def cover(self) -> Sequence[Tile]:
+        if not any(isinstance(factor, Polygon) for factor in self._factors):
+            return [self]
+        return [Prism([Box(*f.bounds) if isinstance(f, Polygon) else f for f in self._factors])]
+
+    def place(self, unit: Array) -> Array:
+        return self.block.place(unit[:, 1:] if self.block.rounds else unit[:, :-1])
+
+    @cached_property
+    def pieces(self) -> Sequence[Piece]:
+        return [self._among_polygons(p, s) for f, s in self._parts() for p in self._sides(f, s)]
+
+    def _sides(self, factor: Shape, span: slice) -> Iterable[Piece]:
+        rounds = [ball for ball in self.block.rounds if ball.axes[0] != span.start]
+        block, axes = Block(*self.bounds, rounds), np.arange(span.start, span.stop)
+        if isinstance(factor, Polygon) or factor.block.rounds:
+            for piece in factor.pieces:
+                base = Sphere(*factor.block.rounds[0][1:]) if factor.block.rounds else piece.patch
+                yield replace(piece, patch=Extrusion(base, axes, block))
+            return
+        for piece in self._box.pieces[2 * span.start : 2 * span.stop]:
+            patch = piece.patch
+            if rounds:
+                patch = replace(as_extrusion(patch, self.dim), block=block)
+            yield Piece(patch, factor.name, piece.face_name)
+
+    def _among_polygons(self, piece: Piece, own: slice) -> Piece:
+        """A side runs along the bounding boxes of the other factors, and must be trimmed."""
+        polygons = [(f, s) for f, s in self._parts() if isinstance(f, Polygon) and s is not own]
+        if not polygons:
+            return piece
+
+        def keeps(points: Array, normals: Array) -> Array:
+            return np.all([polygon.is_inside(points[:, span]) for polygon, span in polygons], 0)
+
+        filled = sum(polygon.log_volume - polygon.block.log_volume() for polygon, _ in polygons)
+        reach = piece.patch.reach(self.middle)
+        return replace(piece, keeps=keeps, log_fraction=filled, partial_reach=reach)
+
+    def level(self, x: Any, xp: Any = np) -> Any:
+        return reduce(xp.maximum, (factor.level(x[:, span], xp) for factor, span in self._parts()))
+
+    def get_config(self) -> dict[str, Any]:
+        return {"kind": "*", "factors": [factor.get_config() for factor in self._factors]}
+
+    def __repr__(self) -> str:
+        return f"({' * '.join(map(repr, self._factors))})"
+
+
 def domain_from_config(config: dict[str, Any]) -> Domain:
     arguments = dict(config)
     kind = arguments.pop("kind")
     if kind in ("-", "|", "&"):
         left, right = domain_from_config(config["left"]), domain_from_config(config["right"])
         return Combination(left, kind, right)
+    if kind == "*":
+        return reduce(mul, map(domain_from_config, config["factors"]))
     return {"Box": Box, "Ball": Ball, "Polygon": Polygon}[kind](**arguments)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.curves import Curve
-from infsup_tf.geometry.patches import Face, Patch, Sphere
+from infsup_tf.geometry.extrusions import Block
+from infsup_tf.geometry.patches import Patch
 from infsup_tf.geometry.unit_points import UnitPoints, allocate
 
 OUTSIDE = -1
@@ -21,17 +21,41 @@ _GRADED_SHARE, _CLOSEST = 0.3, 1e-4
 
 
 class Solid(Protocol):
-    """What the boundary needs to know of a box, a ball or a polygon."""
-
-    name: str | None
+    """What the boundary needs to know of a box, a ball, a polygon or a product of them."""
 
     @property
     def bounds(self) -> tuple[Array, Array]: ...
 
     @property
-    def patches(self) -> Sequence[tuple[str | None, Patch]]: ...
+    def block(self) -> Block:
+        """The least product of intervals and balls that holds it."""
+
+    @property
+    def pieces(self) -> Sequence[Piece]: ...
 
     def level(self, x: Any, xp: Any = np) -> Any: ...
+
+
+class Stratum(NamedTuple):
+    """The points of `patch` that `keeps` accepts, given them and their normals."""
+
+    patch: Patch
+    keeps: Callable[[Array, Array], Array] | None
+    log_area: float
+
+    def draw(self, count: int, source: UnitPoints, graded: bool) -> Array:
+        """Rows of a point, its normal and its relative weight."""
+
+        def propose(unit: Array) -> Array:
+            density = np.ones(len(unit))
+            for axis in self.patch.bounded_axes if graded else ():
+                unit[:, axis], axis_density = _crowd_ends(unit[:, axis])
+                density *= axis_density
+            points, normals = self.patch.place(unit)
+            rows = np.column_stack([points, normals, 1 / density])
+            return rows[self.keeps(points, normals)] if self.keeps else rows
+
+        return source.take_accepted(count, propose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,31 +68,28 @@ class Piece:
     inner: int = 0
     outer: int = OUTSIDE
     sign: int = 1  # -1 where the normal is the reverse of the patch's, as on a hole
-    fraction: float = 1.0
+    log_fraction: float = 0.0
     keeps: Callable[[Array, Array], Array] | None = None  # for a patch that is kept in part
     partial_reach: float = 0.0
+    strata: Sequence[Stratum] = ()  # where to draw from, if little of the patch is kept
 
     @cached_property
     def log_area(self) -> float:
-        return self.patch.log_area + math.log(self.fraction)
+        return self.patch.log_area + self.log_fraction
 
     def reach(self, origin: Array) -> float:
         return self.sign * (self.partial_reach if self.keeps else self.patch.reach(origin))
 
     def draw(self, count: int, source: UnitPoints, graded: bool) -> tuple[Array, Array, Array]:
         """Points, normals and relative weights."""
-
-        def propose(unit: Array) -> Array:
-            density = np.ones(len(unit))
-            for axis in self.patch.bounded_axes if graded else ():
-                unit[:, axis], axis_density = _crowd_ends(unit[:, axis])
-                density *= axis_density
-            points, normals = self.patch.place(unit)
-            rows = np.column_stack([points, self.sign * normals + 0.0, 1 / density])
-            return rows[self.keeps(points, normals)] if self.keeps else rows
-
-        rows = source.take_accepted(count, propose)
-        return rows[:, : source.dim], rows[:, source.dim : -1], rows[:, -1]
+        first, *rest = strata = self.strata or [Stratum(self.patch, self.keeps, self.log_area)]
+        if rest:
+            counts = source.rng.multinomial(count, softmax([s.log_area for s in strata]))
+            parts = [s.draw(n, source, graded) for s, n in zip(strata, counts, strict=True) if n]
+            rows = source.rng.permutation(np.concatenate(parts))
+        else:
+            rows = first.draw(count, source, graded)
+        return rows[:, : source.dim], self.sign * rows[:, source.dim : -1] + 0.0, rows[:, -1]
 
 
 def _crowd_ends(unit: Array) -> tuple[Array, Array]:
@@ -119,78 +140,3 @@ class Surface:
             parts.append((points, normals, weights, np.full(weights.shape, index)))
         columns = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
         return SurfaceSample(*(a.reshape(-1, *a.shape[2:]) for a in columns))
-
-
-def trace_surface(
-    solids: Sequence[Solid], region_at: Callable[[Array], Array], origin: Array, margin: float
-) -> Surface:
-    """Finds the parts of the solids' boundaries that have different regions on their two sides.
-
-    A face that two solids share is kept once, for the first of them.
-    """
-    pieces = []
-    probes = UnitPoints(len(origin), seed=0).take(min(2**16, 2**21 // len(origin)))
-    for index, solid in enumerate(solids):
-        others = [other for other in solids if other is not solid and _near(solid, other, margin)]
-        earlier = [other for other in solids[:index] if other in others]
-
-        def sides(points: Array, normals: Array, earlier: list[Solid] = earlier) -> Array:
-            pairs = np.stack([region_at(points + s * margin * normals) for s in (-1, 1)], axis=1)
-            for other in earlier:
-                pairs[abs(other.level(points)) < margin / 2] = OUTSIDE
-            return pairs
-
-        for face_name, whole in solid.patches:
-            for patch in _split(whole, others, margin):
-                unit = probes if _is_crossed(patch, others) else np.full((1, len(origin)), 0.47)
-                pieces += _classify(Piece(patch, solid.name, face_name), unit, sides, origin)
-    return Surface(pieces, origin)
-
-
-def _near(a: Solid, b: Solid, margin: float) -> bool:
-    lower, upper = np.maximum(a.bounds[0], b.bounds[0]), np.minimum(a.bounds[1], b.bounds[1])
-    return bool((lower <= upper + margin).all())
-
-
-def _split(patch: Patch, others: Sequence[Solid], margin: float) -> Sequence[Patch]:
-    if isinstance(patch, Curve):
-        curves = [c for other in others for _, c in other.patches if isinstance(c, Curve)]
-        return patch.split([t for c in curves for t in patch.crossings(c, margin)], margin)
-    if not isinstance(patch, Face):
-        return [patch]
-    faces = [patch]
-    for other in others:
-        if isinstance(other.patches[0][1], Face):
-            faces = [part for face in faces for part in face.split(*other.bounds, margin)]
-    return faces
-
-
-def _is_crossed(patch: Patch, others: Sequence[Solid]) -> bool:
-    """Whether another boundary cuts the patch along a curve, which `_split` cannot follow."""
-    if isinstance(patch, Sphere):
-        return any(abs(other.level(patch.center[None])[0]) < patch.radius for other in others)
-    spheres = [p for other in others if isinstance(p := other.patches[0][1], Sphere)]
-    return isinstance(patch, Face) and any(patch.distance(s.center) < s.radius for s in spheres)
-
-
-def _classify(
-    whole: Piece, unit: Array, sides: Callable[[Array, Array], Array], origin: Array
-) -> list[Piece]:
-    points, normals = whole.patch.place(unit)
-    pairs = sides(points, normals)
-    pieces = []
-    for behind, before in np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0).tolist():
-        if before == OUTSIDE or OUTSIDE < behind < before:
-            piece = replace(whole, inner=behind, outer=before)
-        else:
-            piece = replace(whole, inner=before, outer=behind, sign=-1)
-        kept = (pairs == (behind, before)).all(axis=1)
-        if not kept.all():
-
-            def keeps(points: Array, normals: Array, pair: Any = (behind, before)) -> Array:
-                return (sides(points, normals) == pair).all(axis=1)
-
-            reach = ((points - origin) * normals).sum(axis=1)[kept].mean()
-            piece = replace(piece, fraction=kept.mean(), keeps=keeps, partial_reach=reach)
-        pieces.append(piece)
-    return pieces

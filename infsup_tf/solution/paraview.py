@@ -10,6 +10,7 @@ from scipy.spatial import Delaunay
 from infsup_tf.arguments import Array, check_count
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
+from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.networks.field import Field
@@ -67,7 +68,7 @@ def _nodes(piece: Piece, spacing: float, dim: int) -> Array:
     """Points on a piece of boundary: a grid that includes its corners, where it has any."""
     count = max(np.exp(piece.log_area) / spacing ** (dim - 1), 16)
     axes = piece.patch.bounded_axes
-    if piece.keeps or not axes:
+    if piece.keeps or not axes or isinstance(piece.patch, Extrusion):
         return piece.draw(int(4 * count), UnitPoints(dim, seed=0), graded=False)[0]
     line = np.linspace(0, 1, int(2 * count ** (1 / len(axes))))
     unit = np.zeros((len(line) ** len(axes), dim))
