@@ -15,7 +15,7 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "infsup_tf.json"
 
 

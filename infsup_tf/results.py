@@ -42,5 +42,8 @@ class Solution(Result):
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Solution:
-    """Opens a file that `Solution.save` wrote. Only `residual` and `report` need `problem`."""
+    """Opens a file that `Solution.save` wrote. 
+
+    Only `residual`, `report` and `verify` need `problem`.
+    """
     return Solution._load(path, problem)

@@ -9,12 +9,15 @@ import infsup_tf as isn
 from infsup_tf.networks.blocks import Block, family
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.envelope import Envelope
+from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.singular import SingularTerm, Sources
+from infsup_tf.networks.sites import Planes, Ridges, Spheres
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes
@@ -106,6 +109,31 @@ def test_subspace_network(kind, rank):
     profile = Perceptron([hidden, Layer(rng.normal(size=(4, 1)), np.ones(1))])
     network = SubspaceNetwork(rng.uniform(1, 2, 6), rng.normal(size=(6, rank)) / 3, profile)
     assert_term_matches_tapes(network, rng.uniform(-1, 1, (7, 6)), kind, rng)
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+@pytest.mark.parametrize("width", [0, 3])
+def test_sum_of_products(kind, width):
+    rng, dim, count = np.random.default_rng(width), 5, 3
+
+    def factors(sites, is_wall, has_own):
+        shape = (count, len(sites), 6)
+        shared = np.eye(1, 6) + rng.normal(size=(count, 6)) / 4
+        widths = rng.uniform(0.3, 2, shape[:2]) if is_wall else None
+        own, masks = has_own * rng.normal(size=shape) / 9, rng.uniform(size=shape) < 0.5
+        return Factors(sites, widths, shared, own, masks[:, 0], masks & has_own)
+
+    spans = np.array([[1.0] * 5, [1, 0, 1, 1, 0]])
+    groups = (
+        factors(Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False),
+        factors(Spheres(spans, spans, np.array([3, 0.4]), np.array([1, -0.5])), 1, True),
+        factors(Ridges(rng.normal(size=(2, dim)) / 2, rng.normal(size=2) / 9), 0, True),
+        factors(Planes(np.arange(dim), np.zeros(dim), rng.uniform(1, 2, dim)), 0, True),
+    )
+    hidden = Layer(rng.normal(size=(dim, width)), rng.normal(size=width), "tanh")
+    dense = Perceptron([hidden, Layer(rng.normal(size=(width, count)), rng.normal(size=count))])
+    term = ProductSum(groups, dense, rng.uniform(size=len(dense.parameters)) < 0.7, 0.3)
+    assert_term_matches_tapes(term, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
-from infsup_tf.arguments import Array, as_points, check_count
+from infsup_tf.arguments import Array, as_points, check_count, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface
 from infsup_tf.geometry.tracing import trace_surface
@@ -115,6 +115,16 @@ class Domain(ABC):
     def contains(self, x: ArrayLike) -> Array:
         """Booleans (n,) for points (n, d). The boundary belongs to the domain."""
         return self.level(as_points(x, self.dim).astype(float)) <= self.margin
+
+    def require_inside(self, name: str, x: ArrayLike) -> Array:
+        """The points as a new float array (n, d), if they all belong to the domain."""
+        points = as_points(x, self.dim).astype(float)
+        for index in np.flatnonzero(~self.contains(points))[:1]:
+            raise ValueError(
+                f"`{name}` must lie in the domain, and its point {index}, "
+                f"{format_point(points[index])}, does not."
+            )
+        return points
 
     def is_inside(self, x: Array) -> Array:
         """A quicker `contains` for points that are not on any solid's boundary."""

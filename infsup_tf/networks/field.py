@@ -19,6 +19,7 @@ from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
@@ -30,6 +31,7 @@ _TERMS: dict[str, Any] = {
     "keras": KerasTerm,
     "index": IndexUnit,
     "subspace": SubspaceNetwork,
+    "products": ProductSum,
 }
 _FLOATS_IN_CACHE = 150_000
 
@@ -95,7 +97,7 @@ class Field:
     def chunk_size(self, channels: Channels) -> int:
         """As many points as keep a layer's arrays in the processor's cache."""
         floats = max((term.floats_per_point(channels) for term in self.terms), default=channels.dim)
-        return int(np.clip(_FLOATS_IN_CACHE // floats, 32, 1024))
+        return int(np.clip(_FLOATS_IN_CACHE // floats, 12, 1024))
 
     def jet(self, y: Array, channels: Channels, memo: dict[Any, Any] | None = None) -> Array:
         """The jet of the sum of the terms, in scaled units."""

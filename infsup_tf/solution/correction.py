@@ -38,7 +38,8 @@ def frozen(u: Field) -> Field:
 
 
 def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correction:
-    """Fits a correction in the span of u's derivatives, and measures it at the points x."""
+    """Fits a correction in the span of u's derivatives, and measures it over the points x, and at
+    each of those that the user named."""
     residual, jacobian = residuals.linearise(u)
     if not np.isfinite(jacobian).all():
         return Correction(math.inf, 0.0, 1.0)
@@ -55,10 +56,13 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
 
     # A central difference gives the step's linear effect on u.
-    length = 1e-4 / (abs(step).max() or 1)
+    length, count = 1e-4 / (abs(step).max() or 1), len(x)
+    if residuals.collocation.near is not None:
+        x = np.vstack([x, residuals.collocation.near])
     ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
     error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
     if residuals.collocation.problem.is_floating:
-        error, values = error - error.mean(), values - values.mean()
-    size = rms(error) / max(rms(values), rms(values + error), 1e-300)
-    return Correction(size, float(removed), float(left))
+        error, values = error - error[:count].mean(), values - values[:count].mean()
+    usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
+    size = (abs(error) / np.maximum(abs(values), usual))[count:].max(initial=rms(error[:count]) / usual)
+    return Correction(float(size), float(removed), float(left))

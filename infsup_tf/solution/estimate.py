@@ -1,4 +1,5 @@
-"""The error of U, estimated by solving the linearised error equation to about one digit.
+"""The error of U: by walks in many dimensions, and otherwise by solving the linearised error
+equation to about one digit.
 
 The error e satisfies A'e = -(Au - f) and B'e = -(Bu - g). It is sought by linear least squares on
 fresh points, in the span of U's own derivatives by its weights and of a second, random network.
@@ -11,12 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.singular import Family, SingularTerm
 from infsup_tf.solution.amplification import amplification
 from infsup_tf.solution.correction import correct, free_or_frozen, frozen
+from infsup_tf.solution.walk_estimate import estimate_by_walks
 from infsup_tf.training.centring import error_of_mean
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.focusing import focused_sample, split_points
@@ -33,6 +37,17 @@ def estimate_error(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
     """The relative L² error. `collocation` must be balanced."""
+    diffusion = collocation.paths and collocation.paths.diffusion
+    has_products = any(isinstance(term, ProductSum) for term in u.terms)
+    if not diffusion or diffusion.obstacle or not (has_products or collocation.dim >= HIGH_DIMENSION):
+        return _by_correction(collocation, u, rng, workers)
+    error, is_complete = estimate_by_walks(diffusion, u, collocation.near, rng, workers)
+    return error if is_complete else max(error, _by_correction(collocation, u, rng, workers))
+
+
+def _by_correction(
+    collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
+) -> float:
     u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
     richer = _with_missing_terms(collocation, u, rng)
@@ -42,7 +57,7 @@ def estimate_error(
     wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
     points = collocation.affordable(wanted)
     if 2 * len(u.parameters) > points:
-        return estimate_error(collocation, frozen(u), rng, workers)
+        return _by_correction(collocation, frozen(u), rng, workers)
     sample = focused_sample(collocation, u, split_points(points, dim), rng, workers)
     residuals = Residuals(collocation, sample, AUGMENTATION, richer, workers, remember=False)
     residual = residuals(u)

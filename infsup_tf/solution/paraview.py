@@ -9,8 +9,8 @@ from scipy.spatial import Delaunay
 
 from infsup_tf.arguments import Array, check_count
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.extrusions import Extrusion
+from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.networks.field import Field

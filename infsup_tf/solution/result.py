@@ -14,7 +14,6 @@ from infsup_tf.archive import explaining_damage
 from infsup_tf.arguments import Array, as_points
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.shapes import domain_from_config
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
@@ -25,9 +24,12 @@ from infsup_tf.solution.export import export_saved_model
 from infsup_tf.solution.fingerprint import fingerprint, matches
 from infsup_tf.solution.paraview import write_mesh
 from infsup_tf.solution.report import Report, analyse
+from infsup_tf.solution.residuals import residual_at
+from infsup_tf.solution.verification import Verification, verify
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.workers import Workers
+from infsup_tf.walks.diffusion import Diffusion
 
 
 @dataclass
@@ -78,16 +80,31 @@ class Result:
 
     def residual(self, x: ArrayLike) -> Array:
         """Au - f, as (n,), in the user's units."""
-        points = as_points(x, self.domain.dim)
-        collocation = Collocation(self._needed_problem("residual"), self._u.scaling, None)
-        operator, result = collocation.interior, np.empty(len(points))
-        size = self._u.chunk_size(operator.channels({}))
-        for start in range(0, len(points), size):
-            chunk = points[start : start + size].astype(float)
-            rows = collocation.interior_rows(chunk, locate(self._u.regions, chunk))
-            jet = self._u.jet(rows["y"], operator.channels(rows))
-            result[start : start + size] = operator.residual(rows, jet)
-        return result
+        return residual_at(self._needed_problem("residual"), self._u, as_points(x, self.domain.dim))
+
+    def verify(
+        self,
+        x: ArrayLike,
+        *,
+        walks: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+    ) -> Verification:
+        """u by random walks, as `.value` and `.standard_error`, each (n,).
+
+        The value does not rest on this solution being right; a better one only makes it less noisy.
+
+        Args:
+            x: points (n, d) of the domain, or one point.
+            walks: from each point. By default 4,000, or as many as `time_limit` allows.
+            time_limit: wall seconds. A first few walks always run.
+            seed: the same seed gives the same result, unless the clock ends the run.
+
+        Raises:
+            ProblemError: for a problem that walks do not cover; see docs/trust.md.
+        """
+        points = self.domain.require_inside("x", x)
+        return verify(self._diffusion, self._u, points, walks, time_limit, seed)
 
     @property
     def status(self) -> str:
@@ -154,6 +171,10 @@ class Result:
     @cached_property
     def _collocation(self) -> Collocation:
         return formulate(self._needed_problem("error_estimate"), self._u.scaling)
+
+    @cached_property
+    def _diffusion(self) -> Diffusion:
+        return Diffusion(self._needed_problem("verify"))
 
     def _needed_problem(self, what: str) -> Problem:
         if self.problem is None:

@@ -16,6 +16,7 @@ from infsup_tf.solver.checkpoints import Checkpoint
 from infsup_tf.solver.method import Method
 from infsup_tf.training.centring import centred
 from infsup_tf.training.formulation import formulate
+from infsup_tf.training.paths import FEWEST_DIMENSIONS
 from infsup_tf.training.reporting import ExactError, recorder
 from infsup_tf.training.team import Team
 from infsup_tf.training.workers import Workers
@@ -169,8 +170,9 @@ class Loop:
         method, collocation = self.method, self.method.collocation
         if not self.team.is_chief:
             return 0.0
-        if not (method.balanced and collocation.enrichment):
-            collocation = formulate(self.problem, collocation.scaling)
+        lacks_paths = collocation.dim >= FEWEST_DIMENSIONS and not collocation.paths
+        if lacks_paths or not (method.balanced and collocation.enrichment):
+            collocation = formulate(self.problem, collocation.scaling, near=collocation.near)
         rng = np.random.default_rng([self.seed, 3, method.steps])
         return estimate_error(collocation, self.best_u(), rng, self.workers)
 

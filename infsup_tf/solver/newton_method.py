@@ -63,9 +63,9 @@ class NewtonMethod:
     balanced = True
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers, team: Team
+        self, problem: Problem, options: NewtonOptions, near: Array | None, seed: int, workers: Workers, team: Team
     ) -> None:
-        self._search = Search(problem, options, seed, workers, team)
+        self._search = Search(problem, options, near, seed, workers, team)
         self.collocation, self.steps = self._search.collocation, 0
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
         self.model = GrowingModel()

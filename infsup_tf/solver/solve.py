@@ -10,8 +10,10 @@ from contextlib import closing
 from typing import Any
 
 import keras
+import numpy as np
+from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import check_choice, check_count, check_positive
+from infsup_tf.arguments import Array, check_choice, check_count, check_positive
 from infsup_tf.errors import ConvergenceWarning
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
@@ -51,6 +53,7 @@ def solve(
     checkpoint: PathLike | None = None,
     verbose: int = 1,
     max_steps: int | None = None,
+    near: ArrayLike | None = None,
     **options: Any,
 ) -> Solution:
     """Solves the problem, making every choice that is not given.
@@ -67,6 +70,7 @@ def solve(
         checkpoint: a file to keep the state in. If it exists, the solve continues from it.
         verbose: 0 for silence.
         max_steps: a limit on the steps, counting those of the checkpoint.
+        near: points (m, d) of the domain at which `tol` is to hold too.
         **options: choices to take over, such as `width` or `u`; see docs/solve.md.
 
     Warns:
@@ -83,9 +87,11 @@ def solve(
         None if max_steps is None else check_count("max_steps", max_steps),
     )
     seed = None if seed is None else check_count("seed", seed, 0)
+    points = None if near is None or not np.size(near) else problem.domain.require_inside("near", near)
     file, team = None, Team.current()
     if checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
+        settings |= {} if points is None else {"near": points.tolist()}
         file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed}, team)
     if file and file.stored:
         seed = file.stored["seed"]
@@ -96,7 +102,7 @@ def solve(
 
     with (
         Workers() as workers,
-        closing(_start(name, problem, options, seed, workers, team)) as running,
+        closing(_start(name, problem, options, points, seed, workers, team)) as running,
     ):
         loop = Loop(running, limits, seed, listeners, file, workers, team)
         status, estimate = loop.run()
@@ -118,9 +124,9 @@ def solve(
 
 
 def _start(
-    name: str, problem: Problem, options: dict[str, Any], seed: int, workers: Workers, team: Team
+    name: str, problem: Problem, options: dict[str, Any], near: Array | None, seed: int, workers: Workers, team: Team
 ) -> Method:
     if name == "rmsprop":
         return RMSpropMethod(problem, options, seed, workers)
     chosen = build_options(NewtonOptions, options, 'method="newton"')
-    return NewtonMethod(problem, chosen, seed, workers, team)
+    return NewtonMethod(problem, chosen, near, seed, workers, team)

@@ -12,6 +12,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
 from infsup_tf.geometry.unit_points import Seed, UnitPoints, allocate
 from infsup_tf.networks.field import Scaling
@@ -22,6 +23,7 @@ from infsup_tf.training.centring import MeanOfU
 from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
+from infsup_tf.training.paths import INTERIOR_SHARE, Paths
 
 # Beyond this, many pairs of Sobol coordinates nearly coincide, and independent points are better.
 _MOST_SOBOL_DIMENSIONS = 32
@@ -49,7 +51,8 @@ def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
 class Collocation:
     """With `magnitudes`, each row is divided by its own size and the weights sum to one, so that
     units drop out. Without, rows are the paper's, and if `measured` so are the weights, which then
-    sum to the volume and the area. `enrichment` adds clustering."""
+    sum to the volume and the area. `enrichment` adds clustering, and `paths` moves points to where
+    the answer is decided. `near` (m, d) are points at which the user wants it."""
 
     def __init__(
         self,
@@ -59,9 +62,12 @@ class Collocation:
         enrichment: Enrichment | None = None,
         sampling: str = "sobol",
         measured: bool = True,
+        paths: Paths | None = None,
+        near: Array | None = None,
     ) -> None:
         self.problem, self.scaling, self.magnitudes = problem, scaling, magnitudes
-        self.dim, self.enrichment = problem.domain.dim, enrichment
+        self.dim, self.enrichment, self.paths = problem.domain.dim, enrichment, paths
+        self.near = near
         self.sampling = sampling if self.dim <= _MOST_SOBOL_DIMENSIONS else "random"
         self.regions, self._measured = problem.partition.regions, measured and not magnitudes
         self._samplers = [
@@ -90,7 +96,7 @@ class Collocation:
     def rescaled(self, scaling: Scaling) -> Collocation:
         """The same rows for another offset and size of u."""
         same = self.magnitudes, self.enrichment, self.sampling, self._measured
-        return Collocation(self.problem, scaling, *same)
+        return Collocation(self.problem, scaling, *same, self.paths, self.near)
 
     @cached_property
     def mean(self) -> MeanOfU | None:
@@ -139,18 +145,27 @@ class Collocation:
         source = UnitPoints(self.dim, rng, self.sampling)
         boundary = max(boundary, len(self._sides) * (len(self.regions) > 1))
         drawn = surface.draw(boundary, source, batches, self._graded, self._emphasis)
+        if self.paths:
+            self.paths.move_on_boundary(drawn, rng)
         return Sample(inside, self._boundary_rows(drawn))
 
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
         shares = self.problem.partition.volume_shares
-        counts = allocate(max(count, len(shares)), shares, source.rng)[0]
+        moved = int(INTERIOR_SHARE * count) if self.paths else 0
+        counts = allocate(max(count - moved, len(shares)), shares, source.rng)[0]
         shares = _evened(shares) if self.magnitudes else shares
         shares = shares * self.problem.domain.volume if self._measured else shares
         drawn = [s.draw(n, source, batches) for s, n in zip(self._samplers, counts, strict=True)]
-        x = np.concatenate([points for points, _ in drawn], axis=1).reshape(-1, self.dim)
+        x = np.concatenate([points for points, _ in drawn], axis=1)
         weights = np.hstack([w * share for (_, w), share in zip(drawn, shares, strict=True)])
-        owners = np.tile(np.repeat(np.arange(len(counts)), counts), batches)
-        return self.interior_rows(x, owners) | {"weight": weights.ravel()}
+        owners = np.tile(np.repeat(np.arange(len(counts)), counts), (batches, 1))
+        if self.paths and moved:
+            weights = weights * self.paths.fading(x.reshape(-1, self.dim)).reshape(batches, -1)
+            points, factors = self.paths.inside(batches * moved, source.rng)
+            x = np.concatenate([x, points.reshape(batches, moved, self.dim)], axis=1)
+            weights = np.hstack([weights * (count - moved), factors.reshape(batches, -1)]) / count
+            owners = np.hstack([owners, locate(self.regions, points).reshape(batches, -1)])
+        return self.interior_rows(x.reshape(-1, self.dim), owners.ravel()) | {"weight": weights.ravel()}
 
     def interior_rows(self, x: Array, owners: Array) -> Rows:
         channels = self.interior.channels({})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import SingularTerm
@@ -13,9 +14,11 @@ from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.units import FixedUnits, UnitSource
 from infsup_tf.training.workers import Workers
+from infsup_tf.walks.diffusion import Diffusion
 
 
 def formulate(
@@ -26,14 +29,20 @@ def formulate(
     enriched: bool = True,
     sampling: str = "sobol",
     team: Team = ALONE,
+    on_paths: bool = True,
+    near: Array | None = None,
 ) -> Collocation:
     """Without a `scaling`, x and u are normalised. `balanced` normalises the rows, and `enriched`
-    adds singular terms and clusters the points."""
+    adds singular terms and clusters the points. From four dimensions, `on_paths` puts points along
+    the diffusion's paths, some of which start at the points `near`."""
     magnitudes = Magnitudes(problem)
     guess = scaling or magnitudes.scaling
     enrichment = Enrichment(problem, magnitudes, guess) if enriched else None
+    paths = None
+    if balanced and on_paths and problem.domain.dim >= FEWEST_DIMENSIONS:
+        paths = Paths(Diffusion(problem), magnitudes, near)
     collocation = Collocation(
-        problem, guess, magnitudes if balanced else None, enrichment, sampling
+        problem, guess, magnitudes if balanced else None, enrichment, sampling, True, paths, near
     )
     if scaling:
         return collocation

@@ -6,9 +6,11 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.networks.field import Scaling
-from infsup_tf.problem.equations import Terms
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.equations import Elliptic, Terms
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.norms import rms
@@ -89,6 +91,22 @@ class Magnitudes:
     def linear_terms(self, x: Array, region: int) -> Terms:
         terms = self.problem.materials[region].terms(x, self.problem.partition.regions[region])
         return terms if self.problem.equation.is_linear else self._linearised(terms, x)
+
+    def driven_by_source(self, visits: Array, duration: Array) -> Array:
+        """Roughly what the source adds to u along walks, from their visits (n, k, d)."""
+        x = visits.reshape(-1, visits.shape[2])
+        owners, rates = locate(self.problem.partition.regions, x), np.zeros(len(x))
+        for region in np.unique(owners):
+            material, here = self.problem.materials[region], x[owners == region]
+            if isinstance(material, Elliptic):  # which spares the slope of `a`
+                c, f = (scalars(name, material.data[name], here) for name in "cf")
+                terms = Terms(c, here, material.conductivity(here), f, {})
+            else:
+                terms = self.linear_terms(here, region)
+            a = self._stiffness(terms.second) / np.sum(self._waves**2)
+            source = terms.source - terms.value * self.scaling.offset
+            rates[owners == region] = source / np.where(a, a, np.inf)
+        return duration * rates.reshape(len(visits), -1).mean(axis=1)
 
     def _linearised(self, terms: Terms, x: Array) -> Terms:
         """A linear equation like the nonlinear one, for u near the range of its boundary values."""

@@ -6,6 +6,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
@@ -18,6 +19,12 @@ def _natural_sizes(term: Term, stretch: Array) -> Array:
         return 1000 * sizes  # these enter linearly, so no step in them is too long
     if isinstance(term, IndexUnit):
         return sizes if term.profile else 1000 * sizes
+    if isinstance(term, ProductSum):
+        dense = np.ones(len(term.is_dense_free))
+        hidden, output = term.dense.unflatten(dense)
+        import os
+        hidden.kernel[...], output.kernel[...], output.bias[...] = stretch[:, None], float(os.environ.get("OK",1)), float(os.environ.get("AM",3))
+        return np.r_[sizes[term.is_dense_free.sum() :] * float(os.environ.get("FS",0.3)), dense[term.is_dense_free]]
     if isinstance(term, Perceptron):
         term.unflatten(sizes)[-1].kernel[...] = 3
         first, layer = term.unflatten(sizes)[0], term.layers[0]

@@ -69,6 +69,7 @@ class NetworkPair(keras.Model):
             enriched=options.singular_terms,
             sampling=options.sampling,
             team=self.team,
+            on_paths=dim >= HIGH_DIMENSION,
         )
         if not options.normalize:
             _check_measures(problem.domain, dtype)

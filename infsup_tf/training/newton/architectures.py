@@ -10,6 +10,7 @@ from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
 from infsup_tf.training.index_units import constants, suits_index_units, with_next_shared_blocks
+from infsup_tf.training.product_layout import suits_products
 from infsup_tf.training.units import (
     KINDS,
     MOST_DIMENSIONS_OF_DENSE_LAYERS,
@@ -20,6 +21,7 @@ from infsup_tf.training.units import (
 # "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
 UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
 ARCHITECTURES = tuple(UNIT_KINDS)
+PRODUCTS = "products"
 SCOUTED = ("index", "subspace")  # for high dimensions; only the solver chooses these
 
 
@@ -31,7 +33,7 @@ def line_up(
     scouted = []
     if not (activation or width) and suits_index_units(units.collocation):
         scouted = [(name, 0, True) for name in SCOUTED[: 1 + (units.regions == 1)]]
-        if units.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS:
+        if units.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS or suits_products(units.collocation):
             return scouted
     if width:
         return [(name, width, False) for name in names]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from infsup_tf.networks.field import Field
-from infsup_tf.training.newton.architectures import SCOUTED
+from infsup_tf.training.newton.architectures import PRODUCTS, SCOUTED
 from infsup_tf.training.newton.step import Step
 
 _OPENING_EPOCHS, _PATIENCE = 2, 8
@@ -31,6 +31,7 @@ class Contender:
     best_level: int = 1
     overfit: float = 1.0  # the held-out loss over the training loss
     boundary_share: float | None = None  # of the points, where it follows the residual
+    entry_work: float = 0.0  # what the others must have had before this one starts
     met_nan: bool = False
     wants_growth: bool = False
     epochs_since_growth: int = 0
@@ -41,6 +42,10 @@ class Contender:
     @property
     def is_scouted(self) -> bool:
         return self.architecture in SCOUTED
+
+    @property
+    def has_products(self) -> bool:
+        return self.architecture == PRODUCTS
 
     @property
     def work(self) -> float:
@@ -58,7 +63,9 @@ class Contender:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
-        return min(int(share * size) + (size < 3), self._most - size) if self.wants_growth else 0
+        least = (20 + len(self.field.scaling.stretch)) * self.has_products
+        wanted = max(int(share * size) + (size < 3), least)
+        return min(wanted, self._most - size) if self.wants_growth else 0
 
     @property
     def _most(self) -> int:
@@ -122,7 +129,8 @@ def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:
 
 def has_stalled(contenders: Sequence[Contender]) -> bool:
     at_rounding = any(c.loss < 1e-15 or (c.loss < 1e-12 and c.idle_epochs >= 2) for c in contenders)
-    return at_rounding or min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
+    is_waiting = not all(contender.record for contender in contenders)
+    return at_rounding or not is_waiting and min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
 
 
 def whose_turn(contenders: Sequence[Contender]) -> Contender:
@@ -131,6 +139,9 @@ def whose_turn(contenders: Sequence[Contender]) -> Contender:
     A contender that did better than the leader on the same work may catch up. One that did worse
     is due a share of the leader's work, which shrinks the worse it did.
     """
+    spent = sum(contender.work for contender in contenders)
+    if not has_stalled(entered := [c for c in contenders if c.record or c.entry_work <= spent]):
+        contenders = entered
     for contender in contenders:
         losses = [loss for _, loss in contender.record]
         is_racing = 1 < len(losses) < 6 and losses[-1] < losses[-2] / 30

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import keras
@@ -22,33 +21,47 @@ from infsup_tf.training.newton import architectures
 from infsup_tf.training.newton.contender import Contender
 from infsup_tf.training.newton.multiplier import first_multiplier
 from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.sizing import Sizing
 from infsup_tf.training.newton.step import FIRST_DAMPING
+from infsup_tf.training.product_layout import ProductLayout, suits_products
 from infsup_tf.training.units import UnitSource
+
+KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
+_STEPS_TO_WAIT = 10  # products are dear, so the others first get the work of this many steps
 
 
 def entrants(
     collocation: Collocation,
     options: NewtonOptions,
-    require_room: Callable[[int], None],
+    sizing: Sizing,
     rng: np.random.Generator,
 ) -> list[Contender]:
-    """`require_room` refuses a number of parameters that would not fit in memory."""
     dim, regions = collocation.dim, collocation.regions
     rows = collocation.draw(collocation.affordable(512), 1, rng).interior
     units, networks = UnitSource(collocation, rows, rng), []
     if options.u is not None:
         own = _own_network(options.u, collocation)
-        require_room(len(own.parameters))
+        sizing.require_room(len(own.parameters))
         networks.append(("own", [own], False))
     else:
         for name, width, grows in architectures.line_up(options.activation, options.width, units):
-            require_room(architectures.count_parameters(name, width, dim, len(regions)))
+            sizing.require_room(architectures.count_parameters(name, width, dim, len(regions)))
             networks.append((name, architectures.first_terms(name, width, units), grows))
     contenders, singular = [], collocation.singular_terms(0, 1)
     for name, terms, grows in networks:
         field = Field(collocation.scaling, regions, terms + singular)
         v = first_multiplier(field, units) if options.multiplier else None
         contenders.append(Contender(name, grows, field, field, options.damping or FIRST_DAMPING, v))
+    if options.u is None and not (options.activation or options.width) and suits_products(collocation):
+        layout = ProductLayout(collocation)
+        field = Field(collocation.scaling, regions, [layout.first_network()])
+        v = first_multiplier(field, units) if options.multiplier else None
+        products = Contender(architectures.PRODUCTS, True, field, field, contenders[0].damping, v)
+        if layout.ground is None:
+            products.entry_work = _STEPS_TO_WAIT * sizing.step_work(products, 0)
+            return [*contenders, products]
+        products.boundary_share = None if collocation.boundary.kind != "value" else KEPT_BOUNDARY_SHARE
+        return [products, *contenders]
     return contenders
 
 

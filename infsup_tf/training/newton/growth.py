@@ -7,9 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
@@ -17,7 +15,8 @@ from infsup_tf.networks.singular import SingularTerm, Sources
 from infsup_tf.networks.term import Term
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.newton.architectures import UNIT_KINDS, deep_first_layer, deep_second_layer
-from infsup_tf.training.normal_equations import cholesky, gram_matrix
+from infsup_tf.training.newton.selection import Trials
+from infsup_tf.training.normal_equations import gram_matrix
 from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.units import (
     KINDS,
@@ -98,44 +97,18 @@ def _most_useful(
     least: float,
 ) -> list[Trial]:
     """Greedy selection, until `extra` is spent or a trial removes under `least` of the loss."""
-    gram, pull, loss = _beyond_network(trials, field, residuals, damping)
+    extended = replace(field, terms=[*field.terms, SingularTerm(trials, len(field.regions))])
+    residual, jacobian = residuals.linearise(extended, remember=False)
+    gram, pull = gram_matrix(jacobian, residuals.workers), residual @ jacobian
+    del jacobian
+    known = stiffness(field, gram.diagonal()[: len(field.parameters)])
+    beyond = Trials.beyond(gram, pull, residual @ residual, known, damping)
     dim, regions = len(field.scaling.stretch), len(field.regions)
     each = [
         parameters_per_unit(kind_of(t.layer), dim, regions) if isinstance(t, FixedUnits) else 1
         for t in trials
     ]
     costs = np.repeat(each, [trial.count for trial in trials])
-    chosen, fresh = np.zeros(len(pull), bool), gram.diagonal().copy()
-    basis = np.zeros((0, len(pull)))
-    while extra > 0 and not chosen.all():
-        worth = np.where(chosen, -1, pull**2 / np.maximum(fresh, damping))
-        best = (worth / np.sqrt(costs)).argmax()
-        if worth[best] < least * loss * costs[best] / costs.max():
-            break
-        size = math.sqrt(max(fresh[best], damping))
-        direction = (gram[best] - basis[:, best] @ basis) / size
-        pull, fresh = pull - direction * pull[best] / size, fresh - direction**2
-        basis, loss = np.vstack([basis, direction]), loss - worth[best]
-        chosen[best], extra = True, extra - costs[best]
+    chosen = beyond.most_useful(costs, extra, least * costs / costs.max())
     masks = np.split(chosen, np.cumsum([trial.count for trial in trials])[:-1])
     return [trial.take(mask) for trial, mask in zip(trials, masks, strict=True) if mask.any()]
-
-
-def _beyond_network(
-    trials: Sequence[Trial], field: Field, residuals: Residuals, damping: float
-) -> tuple[Array, Array, float]:
-    """The trials' normal equations and the loss, less all that the network can already do."""
-    known = len(field.parameters)
-    extended = replace(field, terms=[*field.terms, SingularTerm(trials, len(field.regions))])
-    residual, jacobian = residuals.linearise(extended, remember=False)
-    gram, pull = gram_matrix(jacobian, residuals.workers), residual @ jacobian
-    del jacobian
-    norms = gram.diagonal()
-    factor = cholesky(
-        gram[:known, :known], damping * stiffness(field, norms[:known]) + 1e-13 * norms[:known]
-    )[0]
-    right = np.c_[gram[:known, known:], pull[:known]]
-    shared = solve_triangular(factor, right, lower=True, check_finite=False)
-    shared, explained = shared[:, :-1], shared[:, -1]
-    fresh = gram[known:, known:] - shared.T @ shared + np.diag(damping + 1e-13 * norms[known:])
-    return fresh, pull[known:] - explained @ shared, residual @ residual - explained @ explained

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,21 +20,24 @@ from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.newton.contender import Contender, has_stalled, whose_turn
-from infsup_tf.training.newton.entrants import entrants
+from infsup_tf.training.newton.entrants import KEPT_BOUNDARY_SHARE, entrants
 from infsup_tf.training.newton.growth import grow
 from infsup_tf.training.newton.index_growth import grow_index_units
 from infsup_tf.training.newton.multiplier import ascend, multiplier_shift
 from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.product_growth import grow_products
 from infsup_tf.training.newton.sizing import Sizing
 from infsup_tf.training.newton.spring import spring_steps
 from infsup_tf.training.newton.step import Step, damped_step
 from infsup_tf.training.newton.subspace_growth import grow_subspace
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.training.product_layout import ProductLayout
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
 
 STEPS_PER_EPOCH = 8
 _HELD_OUT_POINTS = 8192
+_SLOW_STEP = float(__import__("os").environ.get("SS",0.97))  # products gain more from growing than from further such steps
 
 # The rows of a step, the step, its training loss, and V after it.
 Steps = Iterator[tuple[Residuals, Step, float, Field | None]]
@@ -43,7 +47,7 @@ class Search:
     """Every decision depends on the seed and on held-out residuals, until it is told to finish."""
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, seed: int, workers: Workers, team: Team
+        self, problem: Problem, options: NewtonOptions, near: Array | None, seed: int, workers: Workers, team: Team
     ) -> None:
         self.options, self.seed, self.workers, self.team = options, seed, workers, team
         self.dim, regions = problem.domain.dim, len(problem.partition.regions)
@@ -53,17 +57,22 @@ class Search:
             enriched=options.singular_terms,
             sampling=options.sampling,
             team=team,
+            near=near,
         )
         self._sizing = Sizing(self.collocation, options, workers.count)
         self.epoch, self.step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
         rng = np.random.default_rng([seed, 0])
-        self.contenders = entrants(self.collocation, options, self._sizing.require_room, rng)
+        self.contenders = entrants(self.collocation, options, self._sizing, rng)
         self._draw_held_out_points()
         first = self.contenders[0]
         is_constant = not self.held_out(replace(first.field, terms=[])).any()
-        if is_constant and not first.is_scouted:  # u is `offset`, and a random network must go
+        if is_constant and not (first.is_scouted or first.has_products):  # u is `offset`, and a random network must go
             first.field = replace(first.field, terms=[quadratic(self.dim, regions)])
+
+    @cached_property
+    def _layout(self) -> ProductLayout:
+        return ProductLayout(self.collocation)
 
     def _residuals(self, sample: Sample, field: Field, team: Team = ALONE) -> Residuals:
         weight = self.options.augmentation
@@ -115,6 +124,7 @@ class Search:
         contender, extra = self._plan()
         rng = np.random.default_rng([self.seed, 2, self.epoch])
         field, rises = contender.field, bool(extra) and contender.level + 1 < len(DEGREES)
+        rises &= not contender.has_products  # which have their own factors for holes
         if rises:
             singular = self.collocation.singular_terms(contender.level + 1)
             field = replace(field, terms=[*field.terms, *singular])
@@ -131,7 +141,7 @@ class Search:
         trained: list[float] = []
         try:
             for residuals, step, loss, v in steps:
-                self.step_work = self._sizing.work(sum(counts), len(field.parameters))
+                self.step_work = self._sizing.work(sum(counts), len(field.parameters), field)
                 trained.append(loss)
                 last, contender.v = step, v
                 yield _logs(residuals, step.residuals, v)
@@ -178,7 +188,10 @@ class Search:
         elif self.team.is_chief:
             sample = focused_sample(self.collocation, contender.field, counts, rng, self.workers)
             rows = self._residuals(sample, field)
-            field = grow(contender.architecture, field, extra, rows, contender.damping, rng)
+            if contender.has_products:
+                field = grow_products(field, self._layout, extra, rows, contender.damping, rng)
+            else:
+                field = grow(contender.architecture, field, extra, rows, contender.damping, rng)
         if self.team.is_spread:
             field = Field.from_state(self.team.share(field.get_state()))
         return field, rows if self.team.size == 1 else None
@@ -194,6 +207,8 @@ class Search:
             yield residuals, step, loss, v
             # Index units are often linear in their weights, and then done in two steps.
             if not step.moved or (contender.is_scouted and loss > 0.998 * before):
+                return
+            if contender.has_products and loss > _SLOW_STEP * before:
                 return
             before = loss
 
@@ -211,8 +226,9 @@ class Search:
             loss, edge = self.team.agree(
                 [np.linalg.norm(values), np.linalg.norm(values[self.held_out.boundary])]
             )
-        if contender.is_scouted and 0 < loss < math.inf:
-            contender.boundary_share = float(np.clip((edge / loss) ** 2, 0.25, 0.8))
+        if (contender.is_scouted or contender.has_products) and 0 < loss < math.inf:
+            least = 0.25 if edge > 1e-9 * loss or contender.is_scouted else KEPT_BOUNDARY_SHARE
+            contender.boundary_share = float(np.clip((edge / loss) ** 2, least, 0.8))
         work = (len(trained) + 1) * self.step_work
         contender.judge(step, trained, float(loss) if math.isfinite(loss) else math.inf, work)
         self.epoch += 1

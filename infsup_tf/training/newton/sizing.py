@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.focusing import is_worth_focusing, split_points
@@ -14,6 +18,8 @@ from infsup_tf.training.newton.spring import BATCH
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 
 _FEWEST_POINTS = 512
+_PRODUCT_COORDINATES = 20_000
+_PPF = float(__import__("os").environ.get("PPF",1.6))
 
 
 class Sizing:
@@ -35,6 +41,9 @@ class Sizing:
         if contender.is_scouted:  # a profile's tails are rare, but must be seen
             least = contender.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))
+        if contender.has_products:  # their few weights are cheap beside their points
+            least = np.clip(_PRODUCT_COORDINATES // self._dim, 400, 1000)
+            wanted = int(contender.points_per_parameter * max(_PPF * parameters, least))
         if parameters > MOST_DENSE_PARAMETERS:
             wanted = BATCH
         count = max(min(wanted, self._memory.most_points(parameters + MOST_TRIALS)), _FEWEST_POINTS)
@@ -47,21 +56,27 @@ class Sizing:
         count = self._collocation.affordable(wanted)
         return split_points(count, self._dim, contender.boundary_share)
 
-    def work(self, rows: int, parameters: int) -> float:
+    def work(self, rows: int, parameters: int, field: Field | None = None) -> float:
         """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
         jets = 4000 * self._dim * (self._dim >= HIGH_DIMENSION)
+        if field and isinstance(field.terms[0], ProductSum):
+            jets = 2000 * field.terms[0].floats_per_point(self._collocation.interior.channels({}))
         return float(rows * (parameters * (min(rows, parameters) + 1500) + jets))
 
     def step_work(self, contender: Contender, extra: int) -> float:
         parameters = len(contender.field.parameters) + extra
-        return self.work(sum(self.counts(contender, parameters)), parameters)
+        return self.work(sum(self.counts(contender, parameters)), parameters, contender.field)
 
     def growth_work(self, contender: Contender) -> float:
         """Beyond the few steps' worth that any growth takes."""
+        if contender.has_products:
+            return 0.5 * self.step_work(contender, MOST_TRIALS)
         return 3 * self.work(sum(self.scouting_counts(contender)), 0) * contender.is_scouted
 
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
+        if contender.has_products:  # the walks read U at some tens of thousands of points
+            return self.work(int(15_000 * min(1, 16 / self._dim) ** 0.6), 0, contender.field)
         if contender.is_scouted:
             work += 7 * self.work(self._collocation.affordable(12_000), 0)
         return work

@@ -1,0 +1,87 @@
+"""The error of U, measured by walks: they share none of the blind spots of training."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.solution.feynman_kac import sample_errors
+from infsup_tf.training.norms import rms
+from infsup_tf.training.workers import Workers
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.walker import Pace, Walker
+
+_PACE = Pace(reach=0.45, least=0.1, most_steps=1500, rough=True)  # good to a tenth of the error
+_MOST_UNFINISHED = 0.02
+_WALKS_PER_POINT, _MOST_ROUNDS = 40, 3
+_DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
+_MOST_NEAR = 64
+
+
+class WalkEstimate(NamedTuple):
+    """Without `is_complete`, some walks were cut short, and the error may be larger."""
+
+    error: float
+    is_complete: bool
+
+
+def estimate_by_walks(
+    diffusion: Diffusion, u: Field, near: Array | None, rng: np.random.Generator, workers: Workers
+) -> WalkEstimate:
+    """The largest of the relative L² error, a share of that at the deep point, and those `near`."""
+    walker, dim, unfinished = Walker(diffusion, _PACE), diffusion.domain.dim, [0.0]
+    pool = diffusion.domain.sample_interior(min(2**14, 2**23 // dim), rng, sampling="random")
+    values = np.concatenate(workers.map(u.values, np.array_split(pool, workers.count)))
+    size = rms(values) or u.scaling.scale
+    if not math.isfinite(size):
+        return WalkEstimate(math.inf, True)
+
+    def errors(x: Array, walks: int) -> Array:
+        found = sample_errors(walker, u, x, walks, rng, workers)
+        unfinished.append(found.unfinished)
+        return found.samples / size
+
+    # A few places may hold most of the error, so a pilot looks where U itself stands out.
+    points = int(256 * min(1, 16 / dim) ** 0.6)
+    chosen, weights = _pick(((values - np.median(values)) / size) ** 4, 8 * points, rng)
+    pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
+    if not np.isfinite(pilot).all():
+        return WalkEstimate(math.inf, True)
+    squares, variances = [], []
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        chosen, factors = _pick(weights * pilot**1.5, points, rng)
+        square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT))
+        factors = factors * weights[chosen] / points
+        squares.append(factors @ square)
+        variances.append(2 * factors**2 @ noise**2)
+        deviation = math.sqrt(sum(variances)) / rounds
+        if np.mean(squares) > 3 * deviation or max(unfinished) > _MOST_UNFINISHED:
+            break
+    error = math.sqrt(max(float(np.mean(squares)), deviation))
+
+    own = np.zeros((0, dim)) if near is None else near
+    own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
+    square, noise = _squares(errors(own, max(6 * points // len(own), 256)))
+    local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
+    local[0] /= _DEEP_ALLOWANCE
+    worst = float(np.max([error, *local, 1e-15]))
+    return WalkEstimate(math.inf if math.isnan(worst) else worst, max(unfinished) <= _MOST_UNFINISHED)
+
+
+def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Indices, half of them by importance, and the weights that keep a mean unbiased."""
+    chances = 1 + importance / (importance.mean() or 1)
+    chances /= chances.sum()
+    marks = (np.arange(count) + rng.random()) / count
+    chosen = np.minimum(np.searchsorted(np.cumsum(chances), marks), len(chances) - 1)
+    return chosen, 1 / (len(chances) * chances[chosen])
+
+
+def _squares(samples: Array) -> tuple[Array, Array]:
+    """For each point, its error's square without bias, and the variance of its mean."""
+    noise = samples.var(axis=1, ddof=1) / samples.shape[1]
+    return samples.mean(axis=1) ** 2 - noise, noise

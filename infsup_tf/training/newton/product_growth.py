@@ -1,0 +1,233 @@
+"""Enlarges a sum of products, without changing its function.
+
+The network is offered more products, more hidden units and more coefficients, shared or not, and
+keeps those that remove the most residual.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.factors import Factors
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.products import ProductSum
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.newton.selection import Trials
+from infsup_tf.training.normal_equations import gram_matrix
+from infsup_tf.training.product_layout import ProductLayout
+from infsup_tf.training.stiffness import stiffness
+from infsup_tf.training.units import join_units
+
+K = lambda n, v: float(os.environ.get(n, v))
+MOST_TRIALS = 1200
+_TRIAL_PRODUCTS, _TRIAL_UNITS = 16, 24
+_MOST_PRODUCTS, _MOST_UNITS = 40, 96
+_CHANCE = K("CH", 8.0)  # a trial must remove this many times what a column of noise would
+
+
+def grow_products(
+    field: Field,
+    layout: ProductLayout,
+    extra: int,
+    residuals: Residuals,
+    damping: float,
+    rng: np.random.Generator,
+) -> Field:
+    """Adds about `extra` parameters to the field's first term."""
+    term, *others = field.terms
+    assert isinstance(term, ProductSum)
+    products, units = len(term.amplitudes), term.dense.width
+    larger = _with_units(_with_products(term, layout, rng), residuals, residuals(field), rng)
+    trained = _masks(larger)
+    known = [mask.copy() for mask in trained]
+    for mask in _by_product(larger, known):
+        mask[products:] = False
+    hidden, output = larger.dense.unflatten(known[-1])
+    hidden.kernel[:, units:] = hidden.bias[units:] = False
+    offers, costs = _offers(larger, layout, known, trained, products, units, rng)
+
+    offered = _with_masks(larger, [a | b for a, b in zip(known, offers, strict=True)])
+    is_trial, is_used = np.concatenate([m.ravel() for m in offers]), _flat(_masks(offered))
+    is_new = np.r_[is_trial[is_used], np.zeros(len(field.parameters) - len(term.parameters), bool)]
+    trial_field = replace(field, terms=[offered, *others])
+    residual, jacobian = residuals.linearise(trial_field, remember=False)
+    gram, pull = gram_matrix(jacobian, residuals.workers), residual @ jacobian
+    # What each column would remove by chance, which is much where a few rows hold the residual.
+    chances = np.einsum("mp,mp,m->p", jacobian, jacobian, residual**2) / (gram.diagonal() + 1e-300)
+    del jacobian
+    if not np.isfinite(gram).all():
+        return field
+    order = np.argsort(is_new, kind="stable")
+    # In units of its own stiffness, every column is damped alike.
+    scales = stiffness(trial_field, gram.diagonal())[order] ** -0.5
+    gram, pull = gram[np.ix_(order, order)] * np.outer(scales, scales), pull[order] * scales
+    trials = Trials.beyond(gram, pull, residual @ residual, np.ones((~is_new).sum()), damping)
+    least = _CHANCE * np.maximum(chances[is_new] / (residual @ residual), 1 / len(residual))
+    is_trial[is_trial] = trials.most_useful(costs[is_trial], extra, least)
+    return replace(field, terms=[_accepted(larger, known, trained, is_trial, products), *others])
+
+
+def _masks(term: ProductSum) -> list[Array]:
+    """Which weights are trained, in the order of the parameters."""
+    own = [mask for group in term.factors for mask in (group.is_shared_free, group.is_own_free)]
+    return [*own, term.is_dense_free]
+
+
+def _flat(masks: list[Array]) -> Array:
+    return np.concatenate([mask.ravel() for mask in masks])
+
+
+def _with_masks(term: ProductSum, masks: list[Array]) -> ProductSum:
+    parts = zip(term.factors, masks[::2], masks[1::2], strict=False)
+    factors = tuple(replace(f, is_shared_free=shared, is_own_free=own) for f, shared, own in parts)
+    return replace(term, factors=factors, is_dense_free=masks[-1])
+
+
+def _by_product(term: ProductSum, masks: list[Array]) -> list[Array]:
+    """Views of the masks that have the products along their first axis."""
+    output = term.dense.unflatten(masks[-1])[1]
+    return [*masks[:-1], output.kernel.T, output.bias]
+
+
+def _part(term: ProductSum, products: Array, units: Array) -> ProductSum:
+    def take(layers: list[Layer]) -> Perceptron:
+        hidden, output = layers
+        hidden = Layer(hidden.kernel[:, units], hidden.bias[units], hidden.activation)
+        return Perceptron([hidden, Layer(output.kernel[units][:, products], output.bias[products])])
+
+    is_free = take(term.dense.unflatten(term.is_dense_free)).parameters
+    factors = tuple(group.take(products) for group in term.factors)
+    return ProductSum(factors, take(term.dense.layers), is_free, term.ground)
+
+
+def _widths(term: ProductSum) -> Array | None:
+    return None if term.factors[0].widths is None else term.factors[0].widths.max(axis=1)
+
+
+def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Generator) -> ProductSum:
+    """Silent ones, each like an old one in the weights that it trains. Half are copies of it at
+    another width, and half start afresh."""
+    old = len(term.amplitudes)
+    count = min(_TRIAL_PRODUCTS, _MOST_PRODUCTS - old)
+    parents, (thinnest, widest) = rng.integers(old, size=count), layout.width_range
+    if layout.ground is None:  # the first product, which carries the boundary's values
+        parents[: count // 4] = 0
+    known = _widths(term)
+    widths = (np.full(old, widest) if known is None else known)[parents]
+    widths = np.clip(widths * np.exp(0.5 * rng.normal(size=count)), thinnest / 30, 1.5 * widest)
+    vanishes = np.zeros(count, bool)
+    for group in term.factors[: len(layout.groups)]:
+        vanishes |= group.shared[parents, 0] == 0
+    fresh = layout.products(widths, vanishes, rng.random(count) < 0.6)
+    is_copy = rng.random(count) < 0.5
+
+    def joined(group: Factors, new: Factors) -> Factors:
+        both = group.take(np.r_[:old, parents])
+        both.shared[old:][~is_copy], both.own[old:][~is_copy] = new.shared[~is_copy], new.own[~is_copy]
+        if both.widths is not None:
+            both.widths[old:] = new.widths
+        return both
+
+    larger = _part(term, np.r_[:old, parents], np.arange(term.dense.width))
+    output, is_free = larger.dense.layers[1], larger.dense.unflatten(larger.is_dense_free)[1]
+    output.kernel[:, old:] = output.bias[old:] = 0
+    is_free.kernel[:, old:] = False
+    factors = tuple(map(joined, term.factors, fresh.factors))
+    shaped = old + np.flatnonzero(~is_copy & (rng.random(count) < K("SH", 0.6)))
+    factors[-1].shared[shaped], factors[-1].own[shaped] = layout.shaped(len(shaped), rng), 0
+    factors[-1].is_shared_free[shaped, 2:18:2] = True
+    # A product that does not vanish has no layer to tell it from its parent, so it gets a tilt.
+    plain = np.setdiff1d(old + np.flatnonzero(~vanishes), shaped)
+    factors[-1].own[plain, :, 1:3] += rng.normal(size=(len(plain), layout.dim, 2)) / layout.dim**0.5 / 3
+    return replace(larger, factors=factors, dense=Perceptron(larger.dense.layers))
+
+
+def _with_units(term: ProductSum, residuals: Residuals, residual: Array, rng: np.random.Generator) -> ProductSum:
+    """Silent ridges: along the residual's own directions, random ones, pairs of axes, and the old units' directions."""
+    (hidden, output), stretch = term.dense.layers, residuals.collocation.scaling.stretch
+    count, dim = min(_TRIAL_UNITS, _MOST_UNITS - term.dense.width), len(stretch)
+    y, values = residuals.all_rows()["y"], rng.normal(size=(dim, count))
+    values *= (rng.random((dim, count)) < 2 / dim) + np.where(rng.random(count) < 0.5, 1, 1e-2)
+    hinted = _directions(y * stretch, residual)[:, : count // 2]
+    values[:, : hinted.shape[1]] = hinted
+    kernel, sharpness = values * stretch[:, None], np.exp(0.4 * rng.normal(size=count) - 0.5)
+    if term.dense.width:
+        again = np.flatnonzero(rng.random(count) < 0.4)
+        kernel[:, again] = hidden.kernel[:, rng.integers(term.dense.width, size=len(again))]
+        sharpness[again] *= 2 * (y @ kernel[:, again]).std(axis=0)
+    kernel *= sharpness / ((y @ kernel).std(axis=0) + 1e-300)
+    bias = -np.einsum("hd,dh->h", rng.choice(y, count), kernel)
+    silent = np.zeros((count, len(output.bias)))
+    dense = [join_units(hidden, Layer(kernel, bias, "tanh")), _below(output, silent)]
+    was_hidden, was_output = term.dense.unflatten(term.is_dense_free)
+    trained = Layer(np.ones(kernel.shape, bool), np.ones(count, bool))
+    is_free = Perceptron([join_units(was_hidden, trained), _below(was_output, silent != 0)])
+    return replace(term, dense=Perceptron(dense), is_dense_free=is_free.parameters)
+
+
+def _directions(t: Array, residual: Array) -> Array:
+    """(d, 12): that in which the residual slopes, and the two in which it bends most."""
+    t, residual = t - t.mean(axis=0), np.nan_to_num(residual - residual.mean(), posinf=0, neginf=0)
+    bends = t.T * residual @ t
+    sizes, vectors = np.linalg.eigh(bends)
+    return np.tile(np.c_[residual @ t, vectors[:, np.argsort(-abs(sizes))[:2]]], 4)
+
+
+def _below(layer: Layer, rows: Array) -> Layer:
+    return layer._replace(kernel=np.vstack([layer.kernel, rows]))
+
+
+def _offers(
+    term: ProductSum,
+    layout: ProductLayout,
+    known: list[Array],
+    trained: list[Array],
+    products: int,
+    units: int,
+    rng: np.random.Generator,
+) -> tuple[list[Array], Array]:
+    """The masks of the trial weights, and flat, the parameters that each would bring with it."""
+    offers = []
+    for group in term.factors:
+        reached = [
+            mask[:products].reshape(-1, mask.shape[-1]).any(axis=0).nonzero()[0].max(initial=0)
+            for mask in (group.is_shared_free, group.is_own_free)
+        ]
+        shared = layout.openings(group, max(reached) + 3)[:, 0]
+        own = layout.openings(group, max(reached[1] + 3, 4)) & (len(group.sites) > 1)
+        offers += [shared, own]
+    offers.append(np.zeros_like(known[-1]))
+    output = term.dense.unflatten(offers[-1])[1]
+    output.kernel[...] = True
+    for mask in _by_product(term, offers):
+        mask[products:] = False
+    offers = [offer & ~mask for offer, mask in zip(offers, known, strict=True)]
+    plenty = [*offers[1::2], offers[-1]]
+    share = MOST_TRIALS / max(sum(mask.sum() for mask in plenty), 1)
+    for mask in plenty:
+        mask &= rng.random(mask.shape) < share
+    term.dense.unflatten(offers[-1])[1].bias[products:] = True
+
+    costs = [np.ones(mask.shape) for mask in offers]
+    output = term.dense.unflatten(costs[-1])[1]
+    output.kernel[units:] += layout.dim * K("UC", 0.3)
+    sizes = sum(mask.reshape(len(mask), -1).sum(axis=1) for mask in trained[:-1])
+    output.bias[...] += sizes * K("PC", 0.1)
+    return offers, _flat(costs)
+
+
+def _accepted(
+    term: ProductSum, known: list[Array], trained: list[Array], chosen: Array, products: int
+) -> ProductSum:
+    """The chosen weights join the trained ones; products and units that got none are dropped."""
+    parts = np.split(chosen, np.cumsum([mask.size for mask in known])[:-1])
+    parts = [part.reshape(mask.shape) for part, mask in zip(parts, known, strict=True)]
+    used = term.dense.unflatten(known[-1] | parts[-1])[1]
+    term = _with_masks(term, [a | b for a, b in zip(trained, parts, strict=True)])
+    return _part(term, np.flatnonzero(used.bias), np.flatnonzero(used.kernel.any(axis=1)))

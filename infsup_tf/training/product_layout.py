@@ -1,0 +1,243 @@
+"""Reads from a problem which factors its products need, and how they start."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import eigh
+
+from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.factors import Factors
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.products import ProductSum
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.sites import Planes, Ridges, Sites, Spheres
+from infsup_tf.problem.data import scalars
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.walks.walls import round_of
+
+WALL_COEFFICIENTS, AXIS_COEFFICIENTS, RIDGE_COEFFICIENTS = 12, 28, 12
+_RIDGE_ANGLES = np.radians([30, 60, 120, 150])  # with the axes, they span a pair's quintics
+_MOST_PAIRS, _LEAST_COUPLING = 32, 0.2
+_SLICE_DEGREE, _SLICE_POINTS = 14, 48
+_MOST_SPHERES = 8  # the largest; further holes are left to the dense network
+_FIRST_PRODUCTS = 6
+_WIDTHS_PER_ROOT_TIME = 1.6  # tanh(δ / width) is then close to the heat layer erf(δ / 2√t)
+
+
+class WallGroup(NamedTuple):
+    """Walls whose factors may share weights. `spans` are the greatest depths below each."""
+
+    sites: Planes | Spheres
+    spans: Array
+    vanishes: bool
+    pieces: list[int]
+
+
+def suits_products(collocation: Collocation) -> bool:
+    is_simple = len(collocation.regions) == 1 and collocation.interior.kind != "hessian"
+    return is_simple and collocation.paths is not None
+
+
+class ProductLayout:
+    """In scaled units. Every product has one factor for each wall and one for each axis."""
+
+    def __init__(self, collocation: Collocation) -> None:
+        assert collocation.paths
+        self._problem, self._scaling = collocation.problem, collocation.scaling
+        self._diffusion, self._domain = collocation.paths.diffusion, collocation.problem.domain
+        self._walls, self.dim = self._diffusion.walls, collocation.dim
+        count = int(np.clip(2**17 // self.dim, 128, 2048))
+        self._x = self._domain.sample_interior(count, seed=0, sampling="random")
+        edge = self._domain.sample_boundary(count, seed=0, sampling="random").points
+        self._y = self._scaling.inputs(np.vstack([self._diffusion.deep_point, self._x, edge]))
+        self.groups = [*self._planes(), *self._spheres()]
+        self.axes = Planes(
+            np.arange(self.dim),
+            self._scaling.inputs(self._domain.middle),
+            self._scaling.length / self._domain.half_widths,
+        )
+
+    def _depths(self, sites: Planes | Spheres) -> Array:
+        """(m, n), with the deep point first."""
+        return sites.read(self._y, Channels("value", self.dim)).values
+
+    def _planes(self) -> list[WallGroup]:
+        ends = self._walls.ends
+        end, axes = np.nonzero((ends >= 0) & self._walls.held[ends])
+        if not len(axes):
+            return []
+        origins = self._scaling.inputs(np.array(self._domain.bounds))[end, axes]
+        sites = Planes(axes, origins, 1.0 - 2 * end)
+        return [WallGroup(sites, self._depths(sites).max(axis=1), True, list(ends[end, axes]))]
+
+    def _spheres(self) -> list[WallGroup]:
+        found: dict[bytes, tuple[Spheres, list[int]]] = {}
+        for index in self._walls.others:
+            piece = self._walls.pieces[index]
+            if ball := round_of(piece.patch, self.dim):
+                center, span = np.zeros((2, 1, self.dim))
+                center[0, ball.axes], span[0, ball.axes] = ball.center, 1
+                power = 1.0 if piece.sign > 0 else -max(len(ball.axes) - 2, 0.2) / 2
+                radius = np.array([ball.radius / self._scaling.length])
+                sites = Spheres(span, self._scaling.inputs(center), radius, np.array([power]))
+                key = np.r_[span[0], center[0], radius, power].tobytes()
+                found.setdefault(key, (sites, []))[1].append(index)
+        groups = []
+        for sites, pieces in sorted(found.values(), key=lambda entry: -entry[0].radii[0]):
+            depths = self._depths(sites)
+            vanishes = depths.min() > -1e-9 and self._walls.held[pieces].all()
+            groups.append(WallGroup(sites, abs(depths).max(axis=1), bool(vanishes), pieces))
+        return groups[:_MOST_SPHERES]
+
+    @cached_property
+    def _ridges(self) -> list[Ridges]:
+        """Slanted directions in the plane of each pair of axes that the drift couples."""
+        if not self._diffusion.has_drift or len(self._x) < 4 * self.dim:
+            return []
+        spread, x = self._domain.spread, self._x - self._x.mean(axis=0)
+        drift = self._diffusion.drift(self._x, is_exact=False)
+        slopes = np.linalg.lstsq(x / spread, (drift - drift.mean(axis=0)) * spread, rcond=None)[0]
+        couplings = np.triu(slopes + slopes.T, 1) / 2
+        least = max(_LEAST_COUPLING, abs(couplings).max() / 4)
+        pairs = np.argwhere(abs(couplings) > least)
+        i, j = pairs[np.argsort(-abs(couplings[*pairs.T]))[:_MOST_PAIRS]].T
+        groups = []
+        for angle in _RIDGE_ANGLES if len(i) else ():
+            directions, rows = np.zeros((len(i), self.dim)), np.arange(len(i))
+            directions[rows, i] = np.cos(angle)
+            directions[rows, j] = np.sin(angle) * np.sign(couplings[i, j])
+            directions *= self.axes.slopes / abs(directions).sum(axis=1, keepdims=True)
+            groups.append(Ridges(directions, directions @ self.axes.origins))
+        return groups
+
+    def shaped(self, count: int, rng: np.random.Generator) -> Array:
+        """(count, K): random even functions for all axes to share, whose products vary a little."""
+        t, nodes = self._depths(self.axes)[:, 1:], chebyshev.chebpts1(4 * AXIS_COEFFICIENTS)
+        shapes = []
+        for power in 2 * 7 ** rng.random(count):
+            sums = (abs(t) ** power).sum(axis=0)
+            rate = np.exp(rng.normal() / 2) / (2 * np.quantile(abs(sums - np.median(sums)), 0.7))
+            curve = np.exp(rate * (np.median(sums) / self.dim - abs(nodes) ** power))
+            shapes.append(chebyshev.chebfit(nodes, curve, AXIS_COEFFICIENTS - 1))
+        return np.reshape(shapes, (count, AXIS_COEFFICIENTS)) * (np.arange(AXIS_COEFFICIENTS) % 2 == 0)
+
+    @cached_property
+    def ground(self) -> float | None:
+        """The constant that u is on all its held walls, if the products can keep it exactly."""
+        walls, built_in = self._walls, [p for g in self.groups if g.vanishes for p in g.pieces]
+        values = walls.constant[walls.held]
+        is_left_out = walls.held[np.setdiff1d(walls.others, built_in).astype(int)].any()
+        if is_left_out or not built_in or not (abs(values - values[0]) <= 1e-12 * self._scaling.scale).all():
+            return None
+        return float((values[0] - self._scaling.offset) / self._scaling.scale)
+
+    @cached_property
+    def width_range(self) -> tuple[float, float]:
+        """From the depth of a usual point, to the width at which the layers fill the domain."""
+        scale, depths = self._scaling.length, self._walls.depth(self._x)
+        usual = float(np.median(depths if self._walls.held.any() else -self._domain.level(self._x)))
+        inner = [self._depths(g.sites)[:, 0] for g in self.groups if g.vanishes]
+        deepest = np.concatenate([np.zeros(0), *inner]) if inner else self._domain.spread / scale
+        widths = np.geomspace(usual / scale, 2 * max(deepest.max(), usual / scale), 40)
+        filled = np.tanh(deepest / widths[:, None]).prod(axis=1) ** (1 / 2 if inner else 0)
+        thinnest = usual / scale / 2
+        if self._slices:  # a source that varies quickly needs short times too
+            thinnest = min(thinnest, 0.4 / (self._slices.rate + 1e-300) ** 0.5)
+        return thinnest, float(widths[filled > 0.3].max(initial=widths[0]))
+
+    def products(self, widths: Array, vanishes: Array, is_sliced: Array) -> ProductSum:
+        """Silent products with layers of these widths. Those that do not vanish at the walls have
+        none. A sliced one has the shape of the source, smoothed over its width."""
+        count, factors = len(widths), []
+        for group in self.groups:
+            shared = np.zeros((count, WALL_COEFFICIENTS))
+            shared[np.arange(count), 1 * (vanishes & group.vanishes)] = 1
+            factors.append(_fixed(group.sites, np.minimum(widths[:, None], group.spans), shared))
+        ones = np.eye(1, AXIS_COEFFICIENTS).repeat(count, axis=0)
+        factors += [_fixed(ridges, None, ones[:, :RIDGE_COEFFICIENTS]) for ridges in self._ridges]
+        axes = _fixed(self.axes, None, ones)
+        if self._slices:
+            times = (widths[is_sliced] / _WIDTHS_PER_ROOT_TIME) ** 2
+            axes.own[is_sliced, :, : _SLICE_DEGREE + 1] = self._slices.smoothed(times)
+            axes.own[is_sliced, :, 0] -= 1
+        hidden = Layer(np.zeros((self.dim, 0)), np.zeros(0), "tanh")
+        dense = Perceptron([hidden, Layer(np.zeros((0, count)), np.zeros(count))])
+        return ProductSum((*factors, axes), dense, np.ones(count, bool), self.ground or 0.0)
+
+    def first_network(self) -> ProductSum:
+        count = max(_FIRST_PRODUCTS, round(float(__import__("os").environ.get("FN",3)) * np.ptp(np.log(self.width_range))) * bool(self._slices))
+        if not any(group.vanishes for group in self.groups):
+            count = int(bool(self._slices))
+        widths, vanishes = np.geomspace(*self.width_range, count), np.ones(count, bool)
+        if self.ground is None:
+            widths, vanishes = np.r_[self.width_range[1] / 2, widths], np.r_[False, vanishes]
+        term = self.products(widths, vanishes, vanishes)
+        walls, rest = term.factors[: len(self.groups)], term.factors[len(self.groups) :]
+        opened = [replace(f, is_shared_free=self.openings(f, 4)[:, 0]) for f in walls]
+        return replace(term, factors=(*opened, *rest))
+
+    def openings(self, factors: Factors, size: int) -> Array:
+        """(R, m, K): the coefficients below `size` that may be trained. One is fixed, since the
+        amplitude does its work, and a factor that vanishes at its wall must stay zero there."""
+        degrees = np.arange(factors.shared.shape[1])
+        vanishes = (factors.shared[:, :1] == 0) & (factors.widths is not None)
+        allowed = (degrees > 1 * vanishes) & (degrees < size)
+        return np.repeat(allowed[:, None], len(factors.sites), axis=1)
+
+    @cached_property
+    def _slices(self) -> _Slices | None:
+        source = self._problem.materials[0].data.get("f")
+        if not callable(source):
+            return None
+        x = np.vstack([self._diffusion.deep_point, self._x])
+        pivot = x[abs(scalars("f", source, x)).argmax()].copy()
+        nodes = chebyshev.chebpts1(_SLICE_POINTS)
+        values = np.zeros((self.dim, len(nodes)))
+        for _ in range(2):  # the first sweep climbs to the source's peak
+            for axis in range(self.dim):
+                line = np.tile(pivot, (len(nodes), 1))
+                line[:, axis] = self._domain.middle[axis] + nodes * self._domain.half_widths[axis]
+                line = np.vstack([line[inside := self._domain.is_inside(line)], pivot])
+                f = scalars("f", source, line)
+                values[axis] = np.interp(nodes, nodes[inside], f[:-1]) if inside.any() else f[-1]
+                pivot = line[abs(f).argmax()]
+        return _Slices(values, self.axes.slopes) if values.any(axis=1).all() else None
+
+
+class _Slices(NamedTuple):
+    """The source along each axis through its peak, at Chebyshev points."""
+
+    values: Array
+    slopes: Array
+
+    @property
+    def rate(self) -> float:
+        """How fast diffusion changes the source at first."""
+        nodes, values = chebyshev.chebpts1(_SLICE_POINTS), self.values / abs(self.values).max()
+        slopes = np.gradient(values, nodes, axis=1) * self.slopes[:, None]
+        weights = np.sqrt(1 - nodes**2)
+        return float(np.sum(slopes**2 @ weights / (values**2 @ weights + 1e-300)))
+
+    def smoothed(self, times: Array) -> Array:
+        """(times, d, degrees): after the heat equation with insulated ends, and of unit size."""
+        nodes = chebyshev.chebpts1(_SLICE_POINTS)
+        weights, basis = np.sqrt(1 - nodes**2), chebyshev.chebvander(nodes, _SLICE_DEGREE)
+        slopes = basis[:, :-1] @ chebyshev.chebder(np.eye(_SLICE_DEGREE + 1))
+        rates, modes = eigh(slopes.T * weights @ slopes, basis.T * weights @ basis)
+        amounts = self.values * weights @ basis @ modes
+        decay = np.exp(-np.maximum(rates, 0) * np.multiply.outer(times, self.slopes**2)[..., None])
+        coefficients = amounts * decay @ modes.T
+        curves = coefficients @ basis.T
+        peaks = np.take_along_axis(curves, abs(curves).argmax(axis=2)[..., None], axis=2)
+        return coefficients / np.where(peaks, peaks, 1)
+
+
+def _fixed(sites: Sites, widths: Array | None, shared: Array) -> Factors:
+    own = np.zeros((len(shared), len(sites), shared.shape[1]))
+    return Factors(sites, widths, shared, own, np.zeros(shared.shape, bool), own != 0)

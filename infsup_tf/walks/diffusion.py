@@ -1,0 +1,99 @@
+"""The equation, divided by a, as the law of a walk: -Δu + drift·∇u + decay·u = f / a."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.problem.data import scalars, vectors
+from infsup_tf.problem.equations import Elliptic
+from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import Walls, round_of
+
+
+class Diffusion:
+    """Any problem has one, which shows where its answer is decided. It gives u itself only if
+    there is no `obstacle`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.domain, self.walls = problem, problem.domain, Walls(problem)
+        first, *others = problem.materials
+        self._equation = first if isinstance(first, Elliptic) and not others else Elliptic()
+        self._x = self.domain.sample_interior(256, seed=0, sampling="random")
+        b, c = self._equation.b, self._equation.c
+        self.has_drift = callable(b) or bool(np.any(b)) or callable(self._equation.a)
+        self.has_decay = callable(c) or bool(np.any(c))
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """What keeps walks from giving u, if anything does."""
+        problem, walls = self.problem, self.walls
+        if not problem.equation.is_linear:
+            return f"a nonlinear equation ({type(problem.equation).__name__})"
+        if len(problem.materials) > 1:
+            return "several materials (Piecewise)"
+        if problem.derivatives == "metric":
+            return "a matrix `a`"
+        for index in np.flatnonzero(~walls.held & ~walls.insulated):
+            condition = problem.boundary[problem.parts.usual[index]]
+            return f"a wall that is not all held or all insulated, as under {condition}"
+        if (c := scalars("c", self._equation.c, self._x)).min() < 0:
+            return "a negative `c`"
+        if not (walls.held.any() or c.any()):
+            return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
+        is_hidden = any(walls.held[index] and walls.pieces[index].keeps for index in walls.others)
+        if is_hidden and walls.has_mirrors and len(self.domain.cover) > 1:
+            return "insulated walls on a union of round shapes"
+        return None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a walk leaves any ball that fits uniformly, and none is turned back."""
+        return not (self.has_drift or self.has_decay or self.walls.has_mirrors)
+
+    def conductivity(self, x: Array) -> Array:
+        a = self._equation.conductivity(x)
+        return np.maximum(a if a.ndim == 1 else np.einsum("nii->n", a) / x.shape[1], 1e-300)
+
+    def drift(self, x: Array, is_exact: bool = True) -> Array:
+        """The slope of `a` is dear, and counts only if `is_exact`."""
+        if is_exact and callable(self._equation.a):
+            b = self._equation.terms(x, self.domain).gradient
+        else:
+            b = vectors("b", self._equation.b, x)
+        return b / self.conductivity(x)[:, None]
+
+    def decay(self, x: Array) -> Array:
+        return np.maximum(scalars("c", self._equation.c, x), 0) / self.conductivity(x)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """A rate at which the drift and the decay change a walk, from short steps in the domain."""
+        rate = float(np.quantile(self.decay(self._x), 0.9))
+        if not self.has_drift:
+            return rate
+        steps = np.random.default_rng(0).normal(size=self._x.shape) * 1e-3 * self.domain.spread
+        inside = self.domain.is_inside(self._x + steps)
+        x, steps = self._x[inside][:64], steps[inside][:64]
+        if not len(x):
+            return rate
+        change = np.linalg.norm(self.drift(x + steps) - self.drift(x), axis=1)
+        return rate + float(np.quantile(change / np.linalg.norm(steps, axis=1), 0.9))
+
+    def detail(self, index: int) -> float:
+        """The length over which a piece of the boundary looks flat to a walk."""
+        ball = round_of(self.walls.pieces[index].patch, self.domain.dim)
+        size = float(self.domain.spread.min()) / 3
+        return min(ball.radius / len(ball.axes) ** 0.5, size) if ball else size
+
+    @cached_property
+    def deep_point(self) -> Array:
+        """A point about as far from the boundary as any."""
+        x = self.domain.sample_interior(int(np.clip(2**17 // self.domain.dim, 64, 2048)), seed=0)
+        best = x.mean(axis=0)
+        for shrink in 0.6 ** np.arange(8):
+            trials = np.vstack([self.domain.middle, best, best + shrink * (x - x.mean(axis=0))])
+            best = trials[self.domain.level(trials).argmin()]
+        return best

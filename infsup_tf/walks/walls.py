@@ -1,0 +1,133 @@
+"""The boundary as a walk meets it: walls that hold u and end it, and mirrors that turn it back."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.curves import Arc, Segment
+from infsup_tf.geometry.domain import Combination
+from infsup_tf.geometry.extrusions import Round, as_extrusion
+from infsup_tf.geometry.patches import Face, Patch, Sphere
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.problem.problem import Problem
+
+_REFLECTIONS = 2  # a step that is still outside after these is taken back
+
+
+def plane_of(patch: Patch, dim: int) -> tuple[int, float] | None:
+    """The axis and the position of a patch that is flat and square to an axis."""
+    whole = as_extrusion(patch, dim)
+    if isinstance(whole.base, Face):
+        return int(whole.axes[0]), whole.base.position
+    if isinstance(whole.base, Segment):
+        for k in np.flatnonzero(whole.base.start == whole.base.stop):
+            return int(whole.axes[k]), float(whole.base.start[k])
+    return None
+
+
+def round_of(patch: Patch, dim: int) -> Round | None:
+    whole = as_extrusion(patch, dim)
+    is_round = isinstance(whole.base, Sphere | Arc)
+    return Round(whole.axes, whole.base.center, whole.base.radius) if is_round else None  # type: ignore[attr-defined]
+
+
+class Walls:
+    """For each piece of `problem.parts.surface`: whether it is `held` (u is given on all of it) or
+    `insulated`, and the `constant` that holds there, or NaN. Any other outer piece is a mirror.
+
+    `ends` (2, d) has the piece that fills each side of the bounding box, or -1.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.domain, self._parts = problem.domain, problem.parts
+        self.pieces, dim = problem.parts.surface.pieces, problem.domain.dim
+        self._survey()
+        self.ends = np.full((2, dim), -1)
+        on_sides: dict[tuple[int, int], list[int]] = {}
+        for index in np.flatnonzero(self._parts.is_outer).tolist():
+            if plane := plane_of(self.pieces[index].patch, dim):
+                for end in (0, 1):
+                    if abs(self.domain.bounds[end][plane[0]] - plane[1]) <= self.domain.margin:
+                        on_sides.setdefault((end, plane[0]), []).append(index)
+        merged: list[int] = []
+        for side, indices in on_sides.items():
+            traits = self._parts.usual, self.held, np.nan_to_num(self.constant, nan=np.inf)
+            if all((trait[indices] == trait[indices[0]]).all() for trait in traits):
+                merged += indices
+                self.ends[side] = indices[0]
+        self.others = np.setdiff1d(np.flatnonzero(self._parts.is_outer), merged).tolist()
+        beyond, bounds = np.array([[-np.inf], [np.inf]]), np.array(self.domain.bounds)
+        self._held_sides = np.where((self.ends >= 0) & self.held[self.ends], bounds, beyond)
+        self._mirror_sides = np.where((self.ends >= 0) & ~self.held[self.ends], bounds, beyond)
+        self.other_mirrors = [index for index in self.others if not self.held[index]]
+        self.has_mirrors = not self.held[self._parts.is_outer].all()
+
+    def _survey(self) -> None:
+        count, dim = len(self.pieces), self.domain.dim
+        each = int(np.clip(2**19 // (dim * count), 2, 256))
+        shares = np.full(count, 1 / count)
+        drawn = self._parts.surface.draw(each * count, UnitPoints(dim, 0, "random"), shares=shares)
+        outer = self._parts.is_outer[drawn.pieces]
+        pieces = drawn.pieces[outer]
+        alpha, beta, kappa, g = self._parts.data(drawn.points[outer], pieces)
+
+        def everywhere(is_true: Array) -> Array:
+            return self._parts.is_outer & (np.bincount(pieces, ~is_true, count) == 0)
+
+        self.held = everywhere((beta == 0) & (kappa == 0))
+        self.insulated = everywhere((alpha == 0) & (g == 0))
+        values, self.constant = g / np.where(alpha, alpha, np.nan), np.full(count, np.nan)
+        self.constant[pieces] = values
+        self.constant[~(self.held & everywhere(values == self.constant[pieces]))] = np.nan
+
+    def given(self, x: Array, pieces: Array) -> Array:
+        """u at points of held pieces."""
+        data = self._parts.data(x, pieces)
+        return data.g / data.alpha
+
+    def distance(self, x: Array, index: int) -> Array:
+        return np.linalg.norm(x - self.pieces[index].patch.nearest(x)[0], axis=1)
+
+    def depth(self, x: Array) -> Array:
+        """At most the distance to the held walls; negative outside the domain."""
+        if not (self.has_mirrors or isinstance(self.domain, Combination)):
+            return -self.domain.level(x)
+        depth = np.minimum(x - self._held_sides[0], self._held_sides[1] - x).min(axis=1)
+        if not self.others:
+            return depth
+        for index in self.others:
+            if self.held[index]:
+                depth = np.minimum(depth, self.distance(x, index))
+        # Each of the two can be zero inside a union, where the other is not.
+        level = self.domain.level(x)
+        return np.where(level > self.domain.margin, -level, np.maximum(depth, -level))
+
+    def nearest(self, x: Array, among: Array) -> tuple[Array, Array]:
+        """The closest point on the pieces that `among` marks, and its piece."""
+        gaps = abs(x[:, None] - np.array(self.domain.bounds))
+        gaps = np.where((self.ends >= 0) & among[self.ends], gaps, np.inf).reshape(len(x), -1)
+        side, rows = gaps.argmin(axis=1), np.arange(len(x))
+        best, pieces = gaps[rows, side], self.ends.ravel()[side]
+        feet = np.clip(x, *self.domain.bounds)
+        feet[rows, side % self.domain.dim] = np.ravel(self.domain.bounds)[side]
+        for index in self.others:
+            if among[index]:
+                own = self.pieces[index].patch.nearest(x)[0]
+                is_closer = (distance := np.linalg.norm(x - own, axis=1)) < best
+                best[is_closer], pieces[is_closer] = distance[is_closer], index
+                feet[is_closer] = own[is_closer]
+        return feet, pieces
+
+    def reflected(self, x: Array, before: Array) -> Array:
+        """The steps from `before` to x, turned back by any mirror that they passed."""
+        if not self.has_mirrors:
+            return x
+        x = 2 * np.clip(x, *self._mirror_sides) - x
+        for attempt in range(_REFLECTIONS + 1 if self.other_mirrors else 0):
+            if not len(outside := np.flatnonzero(self.domain.level(x) > 0)):
+                break
+            feet, pieces = self.nearest(x[outside], self._parts.is_outer)
+            turned, feet = outside[~self.held[pieces]], feet[~self.held[pieces]]
+            x[turned] = 2 * feet - x[turned] if attempt < _REFLECTIONS else before[turned]
+        return np.clip(x, *self._mirror_sides)
