@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from infsup_tf.archive import as_array, from_array
 from infsup_tf.errors import ProblemError
@@ -35,7 +36,8 @@ class InfSupNet(FittedModel):
         bare: the paper's Algorithm 1, with no stabiliser and with Monte Carlo points.
         seed: fixes the default networks' first weights and the points.
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
-        **options: `width`, `depth` and `activation` of the default networks; `interior_points`,
+        near: points (m, d) of the domain, from which more of the diffusion's paths start.
+        **options: `network`, which "auto" makes that of `solve`; `width`, `depth` and `activation` of the default networks; `interior_points`,
             `boundary_points`, `sampling` and `resample`; `ascent_steps` and `descent_steps`;
             `derivatives` and `probes`; and the stabilisers `normalize`, `augmentation`,
             `averaging`, `momentum` and `singular_terms`. docs/keras.md describes each.
@@ -51,10 +53,11 @@ class InfSupNet(FittedModel):
         seed: int | None = None,
         dtype: str | None = None,
         name: str | None = None,
+        near: ArrayLike | None = None,
         **options: Any,
     ) -> None:
         chosen = build_options(DescentOptions, (BARE if bare else {}) | options, "InfSupNet")
-        super().__init__(problem, u, v, chosen, seed, dtype, name)
+        super().__init__(problem, u, v, chosen, seed, dtype, name, near)
 
     def __call__(self, x: Any, **options: Any) -> Any:
         # Keras would round the points to the model's dtype before they are centred.

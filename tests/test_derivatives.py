@@ -1,5 +1,7 @@
 """Every hand-written derivative against TensorFlow's tapes."""
 
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from infsup_tf.networks.blocks import Block, family
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.factors import Factors
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
@@ -17,10 +20,11 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.singular import SingularTerm, Sources
-from infsup_tf.networks.sites import Planes, Ridges, Spheres
+from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
-from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes
+from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes, TapedPass
+from infsup_tf.training.descent.product_network import product_network
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.normal_equations import NormalEquations
 from infsup_tf.training.workers import Workers
@@ -123,11 +127,13 @@ def test_sum_of_products(kind, width):
         own, masks = has_own * rng.normal(size=shape) / 9, rng.uniform(size=shape) < 0.5
         return Factors(sites, widths, shared, own, masks[:, 0], masks & has_own)
 
+    signed = Planes(np.array([0, 1, 4, 0, 1]), np.zeros(5), np.array([1, 1, 2, -1, -1]))
     spans = np.array([[1.0] * 5, [1, 0, 1, 1, 0]])
     groups = (
         factors(Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False),
         factors(Spheres(spans, spans, np.array([3, 0.4]), np.array([1, -0.5])), 1, True),
         factors(Ridges(rng.normal(size=(2, dim)) / 2, rng.normal(size=2) / 9), 0, True),
+        factors(SoftMaxima(signed, np.array([1.0, 9]), np.array([1, 0.2]), np.ones(2) / 2), 0, True),
         factors(Planes(np.arange(dim), np.zeros(dim), rng.uniform(1, 2, dim)), 0, True),
     )
     hidden = Layer(rng.normal(size=(dim, width)), rng.normal(size=width), "tanh")
@@ -146,6 +152,40 @@ def test_corner_and_hole_terms(kind):
     assert_term_matches_tapes(
         term, collocation.scaling.inputs(domain.sample_interior(9, 0)), kind, rng
     )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_edge_terms(kind):
+    cavity = isn.Box([-1] * 3, [1] * 3) - isn.Box([0, 0, -0.5], [1, 1, 0.5])
+    collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)))
+    rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
+    assert len(term.families) == 5
+    term = term.with_parameters(rng.normal(size=len(term.parameters)))
+    assert_term_matches_tapes(term, cavity.sample_interior(30, 0), kind, rng)
+    # No branch cut enters the domain: along chords, steps are no larger than the slopes allow.
+    field, t = Field(collocation.scaling, [cavity], [term]), np.linspace(-1, 1, 2001)[:, None]
+    for chord in ([0, 0, 0.75] + t * [0.9, 0.7, 0], [0.5, -0.02, 0] + t * [0, 0, 0.9]):
+        slopes = np.linalg.norm(field.gradients(chord), axis=1)
+        assert (abs(np.diff(field.values(chord))) < 2e-3 * (slopes[1:] + slopes[:-1])).all()
+
+
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_keras_form_of_the_products(kind):
+    domain = isn.Ball([0] * 3, 1) * isn.Box([0], [1]) - isn.Ball([0.2, 0, 0, 0.5], 0.2)
+    equation = isn.Elliptic(b=lambda x: 3 * x[:, ::-1], f=lambda x: np.exp(x[:, 0]))
+    collocation = formulate(isn.Problem(domain, equation, isn.Dirichlet(lambda x: x[:, 1])))
+    rng, stretch = np.random.default_rng(0), collocation.scaling.stretch
+    network = product_network(collocation, 3, "float64", rng)
+    network.changes.assign(rng.normal(size=network.changes.shape) / 3)
+    y = collocation.scaling.inputs(domain.sample_interior(6, 0))
+    channels = Channels(kind, 4, random_metric(kind, rng, 6, 4))
+    expected, pullback = snapshot(network, stretch).jet(y, channels, {})
+    cotangent, rows = rng.normal(size=expected.shape), np.empty((6, *network.changes.shape))
+    pullback(cotangent, rows)
+    jet, pull = TapedPass(network, stretch)(tf.constant(y), replace(channels, xp=keras.ops))
+    np.testing.assert_allclose(jet, expected, atol=1e-11)
+    gradient = rows.sum(axis=0) * network.layout()["sizes"]
+    np.testing.assert_allclose(pull(tf.constant(cotangent))[0], gradient, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -43,13 +43,26 @@ def equation_inside(x, u):
     return torch.cat([torch.zeros_like(u[: -len(inside)]), residual])
 
 
-if "boundary_points" in setting:
+def vanishing(x, u):
+    """u = 0 on [-1, 1]^d, by the usual product or by a smooth distance to the boundary."""
+    gaps = 1 - x**2
+    if setting["built_in"] == "product":
+        return 0.1 * u * gaps.prod(dim=1, keepdim=True)
+    return u / (1 / (gaps + 1e-12)).sum(dim=1, keepdim=True)
+
+
+if "built_in" in setting:
+    conditions = []
+    data = dde.data.PDE(cube, equation, [], setting["points"], train_distribution="pseudo")
+elif "boundary_points" in setting:
     counts = setting["points"], setting["boundary_points"]
     data = dde.data.PDE(cube, equation_inside, conditions, *counts, train_distribution="pseudo")
 else:
     data = dde.data.PDE(cube, equation, conditions, setting["points"], setting["points"] // 2)
 network = dde.nn.FNN([case.dim, *setting["layers"], 1], setting["activation"], "Glorot normal")
 network.apply_feature_transform(lambda x: 2 * (x - case.lower) / (case.upper - case.lower) - 1)
+if "built_in" in setting:
+    network.apply_output_transform(vanishing)
 model = dde.Model(data, network)
 
 
@@ -68,7 +81,7 @@ class Until(dde.callbacks.Callback):
         self.model.stop_training = trace.seconds > self.seconds
 
 
-weights = [1] + [setting["boundary_weight"]] * len(conditions)
+weights = [1] + [setting["boundary_weight"] for _ in conditions]
 model.compile("adam", lr=3e-3, loss_weights=weights, verbose=0)
 model.train(
     iterations=10**7, display_every=10**7, callbacks=[Until(trace.job["seconds"] / 5)], verbose=0

@@ -14,6 +14,8 @@ class Trace:
         self.job = json.loads(sys.argv[1])
         reference = np.load(self.job["reference"])
         self.points, self._values = reference["points"], reference["values"]
+        if "noise" in reference:  # a real case, whose last point is the deep one
+            self.points, self._values = self.points[:-1], self._values[:-1]
         self.rows = []
         self._start = time.perf_counter()
 

@@ -161,16 +161,24 @@ class Factors:
 
     def tensor(self, y: Any) -> Any:
         """The products over the scalars, (n, R)."""
-        s, mixtures = self.sites.tensor(y)[:, None], self._mixtures[:, :, 0].transpose(2, 0, 1)
-        ahead = behind = tf.zeros_like(s)
-        if self.widths is None:  # Clenshaw's recurrence
-            for mixture in mixtures[:0:-1]:
-                ahead, behind = 2 * s * ahead - behind + mixture, ahead
-            return tf.reduce_prod(s * ahead - behind + mixtures[0], axis=2)
-        tau = tf.tanh(s / self.widths)
-        for mixture in mixtures[self.size - 1 :: -1]:
-            ahead = tau * ahead + mixture
-        return tf.reduce_prod(ahead, axis=2)
+        return tf.reduce_prod(self.tensor_curves(y, self.shared[:, None] + self.own, 1)[0], axis=2)
+
+    def tensor_curves(self, y: Any, coefficients: Any, orders: int) -> list[Any]:
+        """As `curves`, but tensors (n, R, m) at points y, for any coefficients (R, m, K)."""
+        s, curves = self.sites.tensor(y)[:, None], []
+        tau = None if self.widths is None else tf.tanh(s / self.widths)
+        for order, basis in enumerate(self.basis[:orders]):
+            mixtures = tf.einsum("rmk,kp->prm", coefficients[..., : self.size], tf.constant(basis))
+            first, *rest = tf.unstack(mixtures)[: basis.any(axis=0).nonzero()[0].max(initial=0) + 1]
+            ahead = behind = tf.zeros_like(s)
+            for mixture in rest[::-1]:  # Clenshaw's recurrence, or Horner's
+                step = 2 * s * ahead - behind if tau is None else tau * ahead
+                ahead, behind = step + mixture, ahead
+            if self.widths is None:
+                curves.append(s * ahead - behind + first)
+            else:
+                curves.append((tau * ahead + first) * self.widths**-order)
+        return curves
 
     def take(self, products: Array) -> Factors:
         arrays = self.widths, self.shared, self.own, self.is_shared_free, self.is_own_free

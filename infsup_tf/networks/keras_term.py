@@ -14,6 +14,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
+from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.networks.term import Pullback, Term
@@ -26,6 +27,8 @@ def snapshot(model: keras.Model, stretch: Array, values: Sequence[Any] | None = 
     """
     arrays = [np.array(value, float) for value in values or model.trainable_variables]
     parameters = np.concatenate([array.ravel() for array in arrays])
+    if isinstance(model, ProductNetwork):
+        return model.as_term(parameters)
     layers = dense_layers(model)
     if layers is None:
         frozen = [np.array(variable) for variable in model.non_trainable_variables]

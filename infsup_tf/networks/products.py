@@ -25,7 +25,7 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.term import Pullback, Term
 
 # Derivatives divide by each factor, and the second ones lose digits as it shrinks.
-_LEAST_FACTOR, _LEAST_FACTOR_OF_SECONDS = 1e-30, 1e-9
+LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS = 1e-30, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +121,7 @@ def _products(
 ) -> tuple[Array, Callable[[Array], list[Array]]]:
     """The products' jets (R, channels, n), and the way from their cotangent to the columns."""
     orders = 1 + bool(channels.firsts) + channels.seconds
-    least = _LEAST_FACTOR_OF_SECONDS if channels.seconds else _LEAST_FACTOR
+    least = LEAST_FACTOR_OF_SECONDS if channels.seconds else LEAST_FACTOR
     # The jets over the products' values: one, the logarithm's gradient, and the second order.
     ratios = np.zeros((count, channels.count, len(y)))
     value, slope, second = np.ones((count, len(y))), ratios[:, 1 : 1 + channels.firsts], ratios[:, -1]

@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.term import Pullback, Term
 
 _POLE_GUARD = 1e-6
@@ -189,5 +190,8 @@ class SingularTerm(Term):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> SingularTerm:
-        families = [(Powers if "table" in f else Sources)(**f) for f in state["families"]]
+        families = [
+            (EdgePowers if "frame" in f else Powers if "table" in f else Sources)(**f)
+            for f in state["families"]
+        ]
         return cls(families, state["regions"], state["weights"])

@@ -15,6 +15,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 
+_LEAST_EXPONENT = -100.0  # subnormal numbers are slow
 _LEAST_SQUARE = 1e-4  # of a distance from a hole's centre over its radius, which keeps all finite
 
 
@@ -72,6 +73,10 @@ class Planes:
         """(n, m)."""
         return (tf.gather(y, self.axes, axis=1) - self.origins) * self.slopes
 
+    def tensor_slopes(self, y: Any) -> tuple[Any, Any]:
+        """The gradients, (m, d) or (n, m, d), and the Laplacians, to multiply an (n, R, m)."""
+        return tf.constant(np.eye(y.shape[1])[self.axes] * self.slopes[:, None]), 0.0
+
 
 class _Flat(NamedTuple):
     planes: Planes
@@ -105,6 +110,9 @@ class Ridges:
 
     def tensor(self, y: Any) -> Any:
         return tf.matmul(y, self.directions.T) - self.shifts
+
+    def tensor_slopes(self, y: Any) -> tuple[Any, Any]:
+        return tf.constant(self.directions), 0.0
 
 
 class _Slanted(NamedTuple):
@@ -150,16 +158,24 @@ class Spheres:
         slope = -np.sign(powers) * raised / square
         lengths, trace = square, self.spans.sum(axis=1, keepdims=True)
         if channels.kind == "metric":
-            lengths = np.einsum("min,nij,mjn->mn", offsets, channels.metric, offsets)
+            lengths = _squared(offsets, channels)
             trace = self.spans @ np.einsum("nii->in", channels.metric)
         bend = slope / radii * (trace + 2 * (powers - 1) * lengths / square)
         values = radii * (1 - raised) / (2 * abs(powers))
         return _Curved(slope[:, None] * offsets, values, slope**2 * lengths, bend)
 
-    def tensor(self, y: Any) -> Any:
+    def _offset_tensors(self, y: Any) -> tuple[Any, Any]:
         offsets = (y[:, None] - self.centers) * (self.spans / self.radii[:, None])
-        square = tf.maximum(tf.reduce_sum(offsets**2, axis=2), self.floors)
-        return self.radii * (1 - square**self.powers) / (2 * abs(self.powers))
+        return offsets, tf.maximum(tf.reduce_sum(offsets**2, axis=2), self.floors)
+
+    def tensor(self, y: Any) -> Any:
+        return self.radii * (1 - self._offset_tensors(y)[1] ** self.powers) / (2 * abs(self.powers))
+
+    def tensor_slopes(self, y: Any) -> tuple[Any, Any]:
+        offsets, square = self._offset_tensors(y)
+        slope = -np.sign(self.powers) * square ** (self.powers - 1)
+        bend = slope / self.radii * (self.spans.sum(axis=1) + 2 * (self.powers - 1))
+        return slope[:, :, None] * offsets, bend[:, None]
 
 
 class _Curved(NamedTuple):
@@ -175,8 +191,46 @@ class _Curved(NamedTuple):
         return np.einsum("rdn,mdn->rmn", vectors, self.gradients)
 
 
-Sites = Planes | Ridges | Spheres
+@dataclass(frozen=True, eq=False)
+class SoftMaxima:
+    """s = gain·(log Σⱼ exp(rate·zⱼ) / rate - shift), for the scalars z of `planes`: the largest of
+    them, with its kinks rounded off to each of m degrees."""
+
+    planes: Planes
+    rates: Array
+    shifts: Array
+    gains: Array
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def read(self, y: Array, channels: Channels) -> Reading:
+        inner, (rates, gains) = self.planes.read(y, channels), (self.rates[:, None], self.gains[:, None])
+        largest = inner.values.max(axis=0)
+        shares = np.exp(np.maximum(rates[:, None] * (inner.values - largest), _LEAST_EXPONENT))
+        shares /= (total := shares.sum(axis=1))[:, None]
+        gradients = np.zeros((len(self), channels.dim, len(y)))
+        inner.add_gradient(shares, gradients)
+        square = _squared(gradients, channels)
+        bend = gains * rates * ((shares * inner.square).sum(axis=1) - square)
+        values = gains * (largest + np.log(total) / rates - self.shifts[:, None])
+        return _Curved(gains[:, None] * gradients, values, gains**2 * square, bend)
+
+    def tensor(self, y: Any) -> Any:
+        exponents = self.planes.tensor(y)[:, None] * self.rates[:, None]
+        return self.gains * (tf.reduce_logsumexp(exponents, axis=2) / self.rates - self.shifts)
+
+
+def _squared(vectors: Array, channels: Channels) -> Array:
+    if channels.kind == "metric":
+        return np.einsum("min,nij,mjn->mn", vectors, channels.metric, vectors)
+    return np.einsum("mdn,mdn->mn", vectors, vectors)
+
+
+Sites = Planes | Ridges | Spheres | SoftMaxima
 
 
 def sites_from_state(state: dict[str, Any]) -> Sites:
+    if "planes" in state:
+        return SoftMaxima(**(state | {"planes": Planes(**state["planes"])}))
     return (Planes if "axes" in state else Ridges if "directions" in state else Spheres)(**state)

@@ -37,11 +37,11 @@ def estimate_error(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
     """The relative L² error. `collocation` must be balanced."""
-    diffusion = collocation.paths and collocation.paths.diffusion
-    has_products = any(isinstance(term, ProductSum) for term in u.terms)
-    if not diffusion or diffusion.obstacle or not (has_products or collocation.dim >= HIGH_DIMENSION):
+    paths, has_products = collocation.paths, any(isinstance(t, ProductSum) for t in u.terms)
+    is_high = has_products or collocation.dim >= HIGH_DIMENSION
+    if not (paths and is_high) or paths.diffusion.obstacle:
         return _by_correction(collocation, u, rng, workers)
-    error, is_complete = estimate_by_walks(diffusion, u, collocation.near, rng, workers)
+    error, is_complete = estimate_by_walks(paths, u, collocation.near, rng, workers)
     return error if is_complete else max(error, _by_correction(collocation, u, rng, workers))
 
 

@@ -21,6 +21,7 @@ class Errors(NamedTuple):
 
     samples: Array
     unfinished: float
+    steps: float  # of a walk, on average
 
 
 def sample_errors(
@@ -31,13 +32,13 @@ def sample_errors(
     batches = np.array_split(np.arange(total) // walks, min(total, 2 * -(-total // (2 * size))))
     jobs = zip(batches, rng.spawn(len(batches)), strict=True)
     parts = workers.map(lambda job: _one_batch(walker, u, x[job[0]], job[1]), jobs)
-    samples = np.concatenate([values for values, _ in parts]).reshape(len(x), walks)
-    return Errors(samples, sum(unfinished for _, unfinished in parts) / total)
+    samples = np.concatenate([values for values, *_ in parts]).reshape(len(x), walks)
+    return Errors(samples, *np.sum([counts for _, *counts in parts], axis=0) / total)
 
 
 def _one_batch(
     walker: Walker, u: Field, starts: Array, rng: np.random.Generator
-) -> tuple[Array, int]:
+) -> tuple[Array, int, int]:
     diffusion, dim, walks = walker.diffusion, starts.shape[1], walker(starts, _SLOTS, rng)
     errors = np.zeros(len(starts))
     if (moved := walks.duration > 0).any():
@@ -51,4 +52,4 @@ def _one_batch(
         slopes = u.gradients(walks.bounces[turned].reshape(-1, dim)).reshape(-1, _SLOTS, dim)
         across = (slopes * walks.pushes[turned]).sum(axis=2).mean(axis=1)
         errors[turned] -= walks.pushed[turned] * across
-    return errors, walks.unfinished
+    return errors, walks.unfinished, walks.steps

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.solution.feynman_kac import sample_errors
 from infsup_tf.training.norms import rms
+from infsup_tf.training.paths import Paths
 from infsup_tf.training.workers import Workers
-from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
 
-_PACE = Pace(reach=0.45, least=0.1, most_steps=1500, rough=True)  # good to a tenth of the error
+_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth of the error
 _MOST_UNFINISHED = 0.02
 _WALKS_PER_POINT, _MOST_ROUNDS = 40, 3
+_USUAL_STEPS = 150  # longer walks get fewer points
 _DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
 _MOST_NEAR = 64
 
@@ -30,9 +32,10 @@ class WalkEstimate(NamedTuple):
 
 
 def estimate_by_walks(
-    diffusion: Diffusion, u: Field, near: Array | None, rng: np.random.Generator, workers: Workers
+    paths: Paths, u: Field, near: Array | None, rng: np.random.Generator, workers: Workers
 ) -> WalkEstimate:
     """The largest of the relative L² error, a share of that at the deep point, and those `near`."""
+    diffusion = paths.diffusion
     walker, dim, unfinished = Walker(diffusion, _PACE), diffusion.domain.dim, [0.0]
     pool = diffusion.domain.sample_interior(min(2**14, 2**23 // dim), rng, sampling="random")
     values = np.concatenate(workers.map(u.values, np.array_split(pool, workers.count)))
@@ -40,13 +43,21 @@ def estimate_by_walks(
     if not math.isfinite(size):
         return WalkEstimate(math.inf, True)
 
+    # On a rugged potential U leaves so large a residual that a constant is the better control.
+    control = replace(u, terms=[]) if paths.landscape and paths.landscape.is_rugged else u
+
     def errors(x: Array, walks: int) -> Array:
-        found = sample_errors(walker, u, x, walks, rng, workers)
+        found = sample_errors(walker, control, x, walks, rng, workers)
         unfinished.append(found.unfinished)
-        return found.samples / size
+        lead = 0 if control is u else (control.values(x) - u.values(x))[:, None]
+        return (found.samples + lead) / size
+
+    trial = sample_errors(walker, replace(u, terms=[]), pool[:64], 1, rng, workers)
+    if trial.unfinished > _MOST_UNFINISHED:
+        return WalkEstimate(0.0, False)
 
     # A few places may hold most of the error, so a pilot looks where U itself stands out.
-    points = int(256 * min(1, 16 / dim) ** 0.6)
+    points = int(256 * min(1, 16 / dim) ** 0.6 * np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
     chosen, weights = _pick(((values - np.median(values)) / size) ** 4, 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if not np.isfinite(pilot).all():

@@ -171,7 +171,7 @@ class Loop:
         if not self.team.is_chief:
             return 0.0
         lacks_paths = collocation.dim >= FEWEST_DIMENSIONS and not collocation.paths
-        if lacks_paths or not (method.balanced and collocation.enrichment):
+        if lacks_paths or collocation.is_energy or not (method.balanced and collocation.enrichment):
             collocation = formulate(self.problem, collocation.scaling, near=collocation.near)
         rng = np.random.default_rng([self.seed, 3, method.steps])
         return estimate_error(collocation, self.best_u(), rng, self.workers)

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.arguments import Array
 from infsup_tf.model import InfSupNet
 from infsup_tf.networks.field import Field, Scaling
+from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.descent.optimizers import paper_optimizer
 from infsup_tf.training.descent.saddle_model import LOG_NAMES
 from infsup_tf.training.focusing import split_points
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
+from infsup_tf.training.paths import FEWEST_DIMENSIONS
 from infsup_tf.training.workers import Workers
 
 _STEPS_PER_EPOCH, _BUDGET_STEPS = 500, 40_000
@@ -22,6 +25,8 @@ _DECAY_STEPS = 2000  # rates fall as 1 / (1 + step / this), which suits any stop
 _V_RATE = 0.3  # relative to U's
 _PATIENCE, _MOST_FALLBACKS = 40, 3
 _POINTS_PER_CALL = 20_000  # between looks at the clock, for the default networks
+_OF_A_PERCEPTRON = {"u", "width", "depth", "activation", "bare", "probes"}
+_MOST_AUTO_DIMENSIONS = 100
 _DEFAULTS: dict[str, Any] = {
     "derivatives": "auto",
     "activation": "sine",
@@ -35,12 +40,16 @@ _DEFAULTS: dict[str, Any] = {
 
 class RMSpropMethod:
     def __init__(
-        self, problem: Problem, options: dict[str, Any], seed: int, workers: Workers
+        self, problem: Problem, options: dict[str, Any], near: Array | None, seed: int, workers: Workers
     ) -> None:
-        options = _DEFAULTS | options
+        # An option that describes a perceptron asks for one.
+        is_open = not options.keys() & _OF_A_PERCEPTRON and options.get("normalize", True)
+        is_auto = is_open and FEWEST_DIMENSIONS <= problem.domain.dim <= _MOST_AUTO_DIMENSIONS
+        options = {"network": "auto" if is_auto else "perceptron"} | options
+        options = _DEFAULTS | ({"width": 32} if options["network"] == "auto" else {}) | options
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")
         rate = options.pop("learning_rate", 1e-2 if is_shallow else 2e-3)
-        self.model = model = InfSupNet(problem, seed=seed, **options)
+        self.model = model = InfSupNet(problem, seed=seed, near=near, **options)
         model.compile(paper_optimizer(rate), paper_optimizer(_V_RATE * rate))
         model.follow_chief()
         self.balanced = model.options.normalize
@@ -127,11 +136,14 @@ class RMSpropMethod:
             "scaling": self.collocation.scaling._asdict(),
             "current": self.model.variable_values(),
             "best": self._best_values,
+            "layout": self.model.u.layout() if isinstance(self.model.u, ProductNetwork) else None,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks = state["progress"]
         self._best_values = state["best"]
+        if state.get("layout"):
+            self.model.u.adopt(state["layout"])
         self.model.adopt_scaling(Scaling(**state["scaling"]))
         self._draw_held_out_points()
         self.model.assign_variable_values(state["best"])

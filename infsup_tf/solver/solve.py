@@ -10,7 +10,6 @@ from contextlib import closing
 from typing import Any
 
 import keras
-import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, check_choice, check_count, check_positive
@@ -26,6 +25,7 @@ from infsup_tf.solver.newton_method import NewtonMethod
 from infsup_tf.solver.progress import Progress
 from infsup_tf.solver.rmsprop_method import RMSpropMethod
 from infsup_tf.training import centring
+from infsup_tf.training.formulation import near_points
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.options import build_options
 from infsup_tf.training.team import Team
@@ -87,7 +87,7 @@ def solve(
         None if max_steps is None else check_count("max_steps", max_steps),
     )
     seed = None if seed is None else check_count("seed", seed, 0)
-    points = None if near is None or not np.size(near) else problem.domain.require_inside("near", near)
+    points = near_points(problem.domain, near)
     file, team = None, Team.current()
     if checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
@@ -95,6 +95,8 @@ def solve(
         file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed}, team)
     if file and file.stored:
         seed = file.stored["seed"]
+        if name == "rmsprop" and "layout" not in file.stored["method"]:
+            options = {"network": "perceptron"} | options  # the default before format 3
     seed = int(team.agree(secrets.randbits(31) if seed is None else seed))
     listeners = team.callbacks(
         [*(callbacks or ()), *[Progress()] * bool(verbose and team.is_chief)]
@@ -127,6 +129,6 @@ def _start(
     name: str, problem: Problem, options: dict[str, Any], near: Array | None, seed: int, workers: Workers, team: Team
 ) -> Method:
     if name == "rmsprop":
-        return RMSpropMethod(problem, options, seed, workers)
+        return RMSpropMethod(problem, options, near, seed, workers)
     chosen = build_options(NewtonOptions, options, 'method="newton"')
     return NewtonMethod(problem, chosen, near, seed, workers, team)

@@ -23,7 +23,7 @@ from infsup_tf.training.centring import MeanOfU
 from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
-from infsup_tf.training.paths import INTERIOR_SHARE, Paths
+from infsup_tf.training.paths import Paths
 
 # Beyond this, many pairs of Sobol coordinates nearly coincide, and independent points are better.
 _MOST_SOBOL_DIMENSIONS = 32
@@ -104,6 +104,11 @@ class Collocation:
         return MeanOfU(self.problem, self.scaling) if is_needed else None
 
     @property
+    def is_energy(self) -> bool:
+        """Whether the interior rows are the energy's, whose least value is not zero."""
+        return bool(self.paths and self.paths.landscape and self.paths.landscape.by_energy)
+
+    @property
     def operators(self) -> tuple[Operator, Operator]:
         return self.interior, self.boundary
 
@@ -150,8 +155,12 @@ class Collocation:
         return Sample(inside, self._boundary_rows(drawn))
 
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
+        if landscape := self.paths and self.paths.landscape:
+            x, weights = landscape.draw(count, source, batches)
+            rows = self.interior_rows(x, np.zeros(len(x), int))
+            return landscape.weighed(rows, weights, self.scaling.stretch)
         shares = self.problem.partition.volume_shares
-        moved = int(INTERIOR_SHARE * count) if self.paths else 0
+        moved = int(self.paths.share * count) if self.paths else 0
         counts = allocate(max(count - moved, len(shares)), shares, source.rng)[0]
         shares = _evened(shares) if self.magnitudes else shares
         shares = shares * self.problem.domain.volume if self._measured else shares

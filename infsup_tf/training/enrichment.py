@@ -18,6 +18,7 @@ from infsup_tf.networks.singular import Family, Powers, SingularTerm, Sources
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.wedges import Wedge, find_wedges, isotropic_axes
+from infsup_tf.training.edge_terms import find_edges
 from infsup_tf.training.length_scales import LengthScales
 from infsup_tf.training.magnitudes import Magnitudes
 
@@ -31,11 +32,13 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 
 class Enrichment:
-    def __init__(self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling) -> None:
+    def __init__(self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling, with_edges: bool = True) -> None:
         self.problem, self.scaling = problem, scaling
         self.scales = LengthScales(problem, magnitudes, scaling)
         self.regions = problem.partition.regions
         self.wedges = find_wedges(problem)
+        is_plain = len(self.regions) == 1 and problem.derivatives != "metric"
+        self.edges = find_edges(problem.domain) if with_edges and is_plain else []
         self.holes = find_holes(problem.parts.surface, self.regions)
         self._size = float(problem.domain.half_widths.max())
         self.foci = [self._foci(region) for region in range(len(self.regions))]
@@ -99,6 +102,8 @@ class Enrichment:
         for wedge, (angle, length) in zip(self.wedges, cuts, strict=True):
             if rows := [row for level in levels for row in _corner_rows(wedge.exponents, level)]:
                 families.append(self._corner_family(wedge, angle, length, rows))
+        is_mixed = len({np.isscalar(c.beta) and not (c.beta or c.kappa) for c in self.problem.boundary}) > 1
+        families += [edge.family(self.scaling, levels, is_mixed) for edge in self.edges]
         for hole in self.holes + poles:
             center, radius = self.scaling.inputs(hole.center), hole.radius / self.scaling.length
             if len(center) == 2:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import SingularTerm
@@ -31,16 +33,19 @@ def formulate(
     team: Team = ALONE,
     on_paths: bool = True,
     near: Array | None = None,
+    allows_energy: bool = False,
+    with_edges: bool = True,
 ) -> Collocation:
     """Without a `scaling`, x and u are normalised. `balanced` normalises the rows, and `enriched`
     adds singular terms and clusters the points. From four dimensions, `on_paths` puts points along
-    the diffusion's paths, some of which start at the points `near`."""
+    the diffusion's paths, some of which start at the points `near`. `allows_energy` is for a method
+    that minimises the rows' squares and nothing else; see `Landscape`."""
     magnitudes = Magnitudes(problem)
     guess = scaling or magnitudes.scaling
-    enrichment = Enrichment(problem, magnitudes, guess) if enriched else None
+    enrichment = Enrichment(problem, magnitudes, guess, with_edges) if enriched else None
     paths = None
     if balanced and on_paths and problem.domain.dim >= FEWEST_DIMENSIONS:
-        paths = Paths(Diffusion(problem), magnitudes, near)
+        paths = Paths(Diffusion(problem), magnitudes, near, allows_energy)
     collocation = Collocation(
         problem, guess, magnitudes if balanced else None, enrichment, sampling, True, paths, near
     )
@@ -49,6 +54,12 @@ def formulate(
     mean, spread = map(float, team.agree(_rough_size(collocation)))
     scaling = guess._replace(offset=guess.offset + guess.scale * mean, scale=guess.scale * spread)
     return collocation.rescaled(scaling)
+
+
+def near_points(domain: Domain, near: ArrayLike | None) -> Array | None:
+    """The user's argument as (m, d), or None if it names no point."""
+    points = domain.require_inside("near", [] if near is None else near)
+    return points if len(points) else None
 
 
 def _rough_size(collocation: Collocation) -> tuple[float, float]:

@@ -14,21 +14,22 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.training.landscape import Landscape
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.norms import rms
 from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.inert import inert_axes
 from infsup_tf.walks.walker import Pace, Walker, Walks
 
 FEWEST_DIMENSIONS = 4
 # Paths start these shares of the way from the deep point to a uniform one, this often.
 _STARTS, _CHANCES = np.array([1, 0.85, 0.6, 0.3, 0]), np.array([0.35, 0.15, 0.1, 0.1, 0.3])
-INTERIOR_SHARE, _BOUNDARY_SHARE = float(__import__("os").environ.get("IS",0.6)), 0.3
+_INTERIOR_SHARE, _BOUNDARY_SHARE = 0.6, 0.3
 _NEAR_CHANCE = 0.3
 _PACE = Pace(reach=0.6, least=0.2, most_steps=150, rough=True, feels_slope=False)
 _VISITS = 4  # points from each path
-import os
 
-_HEAVIEST = float(os.environ.get("HV",4))  # a deep row against a uniform one
+_HEAVIEST = 4.0  # a deep row against a uniform one
 
 
 class _Weights(NamedTuple):
@@ -41,9 +42,14 @@ class _Weights(NamedTuple):
 class Paths:
     """`near` (m, d) are the user's own starts."""
 
-    def __init__(self, diffusion: Diffusion, magnitudes: Magnitudes, near: Array | None) -> None:
+    def __init__(self, diffusion: Diffusion, magnitudes: Magnitudes, near: Array | None, allows_energy: bool) -> None:
         self.diffusion, self._magnitudes, self._near = diffusion, magnitudes, near
         self._domain, self._walker = diffusion.domain, Walker(diffusion, _PACE)
+        inert = inert_axes(diffusion)
+        self.is_active = ~inert | inert.all()  # the axes along which u may vary
+        self.landscape = Landscape.of(diffusion, self.is_active, allows_energy)
+        # Of the interior points. With no held wall, paths fill the domain as uniform points do.
+        self.share = _INTERIOR_SHARE * bool(diffusion.walls.held.any())
         self._chances = _CHANCES
         if near is not None:
             self._chances = np.r_[(1 - _NEAR_CHANCE) * _CHANCES, _NEAR_CHANCE]
@@ -84,7 +90,7 @@ class Paths:
     def inside(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and their weights against those of uniform ones."""
         points, kinds = self._points(count, rng)
-        return points, self._weights.interior[kinds] * self.fading(points) ** float(os.environ.get("FP",1))
+        return points, self._weights.interior[kinds] * self.fading(points)
 
     @cached_property
     def _usual_depth(self) -> float:
@@ -92,10 +98,15 @@ class Paths:
 
     def fading(self, x: Array) -> Array:
         """A residual close to a held wall moves u little, and may be large at an edge."""
-        return np.clip(self.diffusion.walls.depth(x) / self._usual_depth / float(os.environ.get("FD",2)), 1e-4, 1) ** float(os.environ.get("FU",2))
+        return np.clip(self.diffusion.walls.depth(x) / (2 * self._usual_depth), 1e-4, 1) ** 2
 
     def move_on_boundary(self, drawn: SurfaceSample, rng: np.random.Generator) -> None:
         """Moves some points, each on its own piece, to where the paths pass by."""
+        if not self.share:
+            return
+        if self.landscape:
+            drawn.shares[...] *= self.landscape.weights(drawn.points)
+            return
         chosen = np.flatnonzero(rng.random(len(drawn.pieces)) < _BOUNDARY_SHARE)
         if not len(chosen):
             return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,13 +16,14 @@ from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.sites import Planes, Ridges, Sites, Spheres
+from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres
 from infsup_tf.problem.data import scalars
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.walks.walls import round_of
 
 WALL_COEFFICIENTS, AXIS_COEFFICIENTS, RIDGE_COEFFICIENTS = 12, 28, 12
 _RIDGE_ANGLES = np.radians([30, 60, 120, 150])  # with the axes, they span a pair's quintics
+_SHARPNESSES = 2.0 ** np.arange(0.5, 6)  # of soft maxima, against the spread of a coordinate
 _MOST_PAIRS, _LEAST_COUPLING = 32, 0.2
 _SLICE_DEGREE, _SLICE_POINTS = 14, 48
 _MOST_SPHERES = 8  # the largest; further holes are left to the dense network
@@ -57,13 +58,13 @@ class ProductLayout:
         edge = self._domain.sample_boundary(count, seed=0, sampling="random").points
         self._y = self._scaling.inputs(np.vstack([self._diffusion.deep_point, self._x, edge]))
         self.groups = [*self._planes(), *self._spheres()]
-        self.axes = Planes(
-            np.arange(self.dim),
-            self._scaling.inputs(self._domain.middle),
-            self._scaling.length / self._domain.half_widths,
-        )
+        self.is_active = collocation.paths.is_active
+        self._middle = self._scaling.inputs(self._domain.middle)
+        self._slopes = self._scaling.length / self._domain.half_widths
+        active = np.flatnonzero(self.is_active)
+        self.axes = Planes(active, self._middle[active], self._slopes[active])
 
-    def _depths(self, sites: Planes | Spheres) -> Array:
+    def _depths(self, sites: Sites) -> Array:
         """(m, n), with the deep point first."""
         return sites.read(self._y, Channels("value", self.dim)).values
 
@@ -103,7 +104,7 @@ class ProductLayout:
         spread, x = self._domain.spread, self._x - self._x.mean(axis=0)
         drift = self._diffusion.drift(self._x, is_exact=False)
         slopes = np.linalg.lstsq(x / spread, (drift - drift.mean(axis=0)) * spread, rcond=None)[0]
-        couplings = np.triu(slopes + slopes.T, 1) / 2
+        couplings = np.triu(slopes + slopes.T, 1) / 2 * np.outer(self.is_active, self.is_active)
         least = max(_LEAST_COUPLING, abs(couplings).max() / 4)
         pairs = np.argwhere(abs(couplings) > least)
         i, j = pairs[np.argsort(-abs(couplings[*pairs.T]))[:_MOST_PAIRS]].T
@@ -112,20 +113,25 @@ class ProductLayout:
             directions, rows = np.zeros((len(i), self.dim)), np.arange(len(i))
             directions[rows, i] = np.cos(angle)
             directions[rows, j] = np.sin(angle) * np.sign(couplings[i, j])
-            directions *= self.axes.slopes / abs(directions).sum(axis=1, keepdims=True)
-            groups.append(Ridges(directions, directions @ self.axes.origins))
+            directions *= self._slopes / abs(directions).sum(axis=1, keepdims=True)
+            groups.append(Ridges(directions, directions @ self._middle))
         return groups
 
-    def shaped(self, count: int, rng: np.random.Generator) -> Array:
-        """(count, K): random even functions for all axes to share, whose products vary a little."""
-        t, nodes = self._depths(self.axes)[:, 1:], chebyshev.chebpts1(4 * AXIS_COEFFICIENTS)
-        shapes = []
-        for power in 2 * 7 ** rng.random(count):
-            sums = (abs(t) ** power).sum(axis=0)
-            rate = np.exp(rng.normal() / 2) / (2 * np.quantile(abs(sums - np.median(sums)), 0.7))
-            curve = np.exp(rate * (np.median(sums) / self.dim - abs(nodes) ** power))
-            shapes.append(chebyshev.chebfit(nodes, curve, AXIS_COEFFICIENTS - 1))
-        return np.reshape(shapes, (count, AXIS_COEFFICIENTS)) * (np.arange(AXIS_COEFFICIENTS) % 2 == 0)
+    @cached_property
+    def _maxima(self) -> list[SoftMaxima]:
+        """Boundary values, as payoffs do, may follow the largest coordinate or the least."""
+        if self.ground is not None:
+            return []
+        groups, (axes, origins, slopes) = [], astuple(self.axes)
+        for signs in ([1], [-1], [1, -1]):
+            planes = Planes(*np.tile([axes, origins], len(signs)), np.outer(signs, slopes).ravel())
+            planes = replace(planes, axes=planes.axes.astype(int))
+            rates = _SHARPNESSES / self._depths(planes).std()
+            plain = SoftMaxima(planes, rates, 0 * rates, 1 + 0 * rates)
+            # The polynomials' range runs from the deep point to past the sample's largest.
+            low, high = self._depths(plain).min(axis=1), self._depths(plain).max(axis=1)
+            groups.append(SoftMaxima(planes, rates, (low + high) / 2, 1.6 / (high - low)))
+        return groups
 
     @cached_property
     def ground(self) -> float | None:
@@ -160,7 +166,7 @@ class ProductLayout:
             shared[np.arange(count), 1 * (vanishes & group.vanishes)] = 1
             factors.append(_fixed(group.sites, np.minimum(widths[:, None], group.spans), shared))
         ones = np.eye(1, AXIS_COEFFICIENTS).repeat(count, axis=0)
-        factors += [_fixed(ridges, None, ones[:, :RIDGE_COEFFICIENTS]) for ridges in self._ridges]
+        factors += [_fixed(ridges, None, ones[:, :RIDGE_COEFFICIENTS]) for ridges in [*self._ridges, *self._maxima]]
         axes = _fixed(self.axes, None, ones)
         if self._slices:
             times = (widths[is_sliced] / _WIDTHS_PER_ROOT_TIME) ** 2
@@ -171,7 +177,7 @@ class ProductLayout:
         return ProductSum((*factors, axes), dense, np.ones(count, bool), self.ground or 0.0)
 
     def first_network(self) -> ProductSum:
-        count = max(_FIRST_PRODUCTS, round(float(__import__("os").environ.get("FN",3)) * np.ptp(np.log(self.width_range))) * bool(self._slices))
+        count = max(_FIRST_PRODUCTS, round(3 * np.ptp(np.log(self.width_range))) * bool(self._slices))
         if not any(group.vanishes for group in self.groups):
             count = int(bool(self._slices))
         widths, vanishes = np.geomspace(*self.width_range, count), np.ones(count, bool)
@@ -198,14 +204,14 @@ class ProductLayout:
         x = np.vstack([self._diffusion.deep_point, self._x])
         pivot = x[abs(scalars("f", source, x)).argmax()].copy()
         nodes = chebyshev.chebpts1(_SLICE_POINTS)
-        values = np.zeros((self.dim, len(nodes)))
+        values = np.zeros((len(self.axes), len(nodes)))
         for _ in range(2):  # the first sweep climbs to the source's peak
-            for axis in range(self.dim):
+            for row, axis in enumerate(self.axes.axes):
                 line = np.tile(pivot, (len(nodes), 1))
                 line[:, axis] = self._domain.middle[axis] + nodes * self._domain.half_widths[axis]
                 line = np.vstack([line[inside := self._domain.is_inside(line)], pivot])
                 f = scalars("f", source, line)
-                values[axis] = np.interp(nodes, nodes[inside], f[:-1]) if inside.any() else f[-1]
+                values[row] = np.interp(nodes, nodes[inside], f[:-1]) if inside.any() else f[-1]
                 pivot = line[abs(f).argmax()]
         return _Slices(values, self.axes.slopes) if values.any(axis=1).all() else None
 

@@ -22,9 +22,8 @@ def _natural_sizes(term: Term, stretch: Array) -> Array:
     if isinstance(term, ProductSum):
         dense = np.ones(len(term.is_dense_free))
         hidden, output = term.dense.unflatten(dense)
-        import os
-        hidden.kernel[...], output.kernel[...], output.bias[...] = stretch[:, None], float(os.environ.get("OK",1)), float(os.environ.get("AM",3))
-        return np.r_[sizes[term.is_dense_free.sum() :] * float(os.environ.get("FS",0.3)), dense[term.is_dense_free]]
+        hidden.kernel[...], output.kernel[...], output.bias[...] = stretch[:, None], 1, 3
+        return np.r_[sizes[term.is_dense_free.sum() :] * 0.3, dense[term.is_dense_free]]
     if isinstance(term, Perceptron):
         term.unflatten(sizes)[-1].kernel[...] = 3
         first, layer = term.unflatten(sizes)[0], term.layers[0]

@@ -56,6 +56,7 @@ class Walks(NamedTuple):
     bounces: Array
     pushes: Array
     unfinished: int
+    steps: int  # of all the walks together
 
 
 class Walker:
@@ -78,9 +79,11 @@ class Walker:
         x, depth = starts[live], depth[live]
         least = self.pace.least * np.minimum(depth, self._size)
         step = self._on_spheres if self.pace.on_spheres else self._in_time
+        steps = 0
         for _ in range(self.pace.most_steps):
             if not len(live):
                 break
+            steps += len(live)
             x, depth, is_out, is_gone = step(x, depth, least, live, visits, bounces, rng)
             if (is_over := is_out | is_gone).any():
                 arrived = is_out & ~is_gone
@@ -90,7 +93,7 @@ class Walker:
         if has_ended.any():
             ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.held)
         return Walks(
-            ends, pieces, visits.total, *visits.kept, bounces.total, *bounces.kept, len(live)
+            ends, pieces, visits.total, *visits.kept, bounces.total, *bounces.kept, len(live), steps
         )  # type: ignore[call-arg]
 
     def _on_spheres(
@@ -145,12 +148,23 @@ class Walker:
         visited = self._inside(self.walls.reflected(visited, x[rows]), x[rows])
         visits.kept[0][live[rows], slots] = visited
         if self.walls.has_mirrors:
-            push = free - reached
-            length = np.linalg.norm(push, axis=1) * ~is_gone
-            rows, slots = bounces.offer(live, length, rng)
-            bounces.kept[0][live[rows], slots] = (free[rows] + reached[rows]) / 2
-            bounces.kept[1][live[rows], slots] = push[rows] / length[rows, None]
+            self._note_bounces(free[~is_gone], reached[~is_gone], live[~is_gone], bounces, rng)
         return reached, after, is_out, is_gone
+
+    def _note_bounces(
+        self, free: Array, reached: Array, live: Array, bounces: Reservoir, rng: np.random.Generator
+    ) -> None:
+        """A step may meet several sides of the box, and then one other mirror. Each counts alone."""
+        folded = self.walls.folded(free)
+        by_sides, by_other = free - folded, folded - reached
+        lengths = np.c_[abs(by_sides), np.linalg.norm(by_other, axis=1)]
+        rows, slots = bounces.offer(live, lengths.sum(axis=1), rng)
+        sums = np.cumsum(lengths[rows], axis=1)
+        which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
+        dim = free.shape[1]
+        push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
+        bounces.kept[0][live[rows], slots] = reached[rows] + push / 2
+        bounces.kept[1][live[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)
 
     def _free_step(
         self, x: Array, depth: Array, least: Array, rng: np.random.Generator

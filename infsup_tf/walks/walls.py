@@ -119,11 +119,15 @@ class Walls:
                 feet[is_closer] = own[is_closer]
         return feet, pieces
 
+    def folded(self, x: Array) -> Array:
+        """Points turned back by the mirrors that are sides of the bounding box."""
+        return 2 * np.clip(x, *self._mirror_sides) - x
+
     def reflected(self, x: Array, before: Array) -> Array:
         """The steps from `before` to x, turned back by any mirror that they passed."""
         if not self.has_mirrors:
             return x
-        x = 2 * np.clip(x, *self._mirror_sides) - x
+        x = self.folded(x)
         for attempt in range(_REFLECTIONS + 1 if self.other_mirrors else 0):
             if not len(outside := np.flatnonzero(self.domain.level(x) > 0)):
                 break

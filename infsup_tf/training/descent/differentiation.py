@@ -12,6 +12,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
+from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.networks.propagation import Layer, Parts, activate, backward, forward
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.training.workers import core_count
@@ -35,8 +36,22 @@ class NestedTapes:
     def __call__(self, y: Any, channels: Channels) -> tuple[Any, Pullback]:
         with tf.GradientTape() as tape:
             jet = taped_jet(lambda points: self.model(points * self.stretch), y, channels)
+        return jet, self._pullback(tape, jet)
+
+    def _pullback(self, tape: tf.GradientTape, jet: Any) -> Pullback:
         variables = [variable.value for variable in self.model.trainable_variables]
-        return jet, lambda cotangent: tape.gradient(jet, variables, cotangent, "zero")
+        return lambda cotangent: tape.gradient(jet, variables, cotangent, "zero")
+
+
+class TapedPass(NestedTapes):
+    """For a sum of products: one tape over its own forward pass, where that covers the channels."""
+
+    def __call__(self, y: Any, channels: Channels) -> tuple[Any, Pullback]:
+        if channels.kind not in ("value", "gradient", "laplacian") or channels.directions is not None:
+            return super().__call__(y, channels)
+        with tf.GradientTape() as tape:
+            jet = self.model.jet(y, channels)
+        return jet, self._pullback(tape, jet)
 
 
 class ForwardPropagation:
@@ -167,6 +182,8 @@ def choose_differentiator(
 ) -> Differentiator:
     if how != "tapes" and dense_layers(model):
         return ForwardPropagation(model, stretch)
+    if how != "tapes" and isinstance(model, ProductNetwork):
+        return TapedPass(model, stretch)
     if how == "forward":
         raise ValueError(
             f'derivatives="forward" needs `{name}` to be a chain of Dense layers with tanh, '

@@ -7,6 +7,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.networks.channels import Channels
@@ -21,8 +22,10 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.training.descent.batches import Batches
 from infsup_tf.training.descent.differentiation import choose_differentiator
 from infsup_tf.training.descent.options import DescentOptions
+from infsup_tf.training.descent.product_network import product_network
 from infsup_tf.training.descent.singular_basis import singular_basis
-from infsup_tf.training.formulation import formulate
+from infsup_tf.training.formulation import formulate, near_points
+from infsup_tf.training.product_layout import suits_products
 from infsup_tf.training.team import Team
 
 
@@ -46,6 +49,7 @@ class NetworkPair(keras.Model):
         seed: int | None,
         dtype: str | None,
         name: str | None,
+        near: ArrayLike | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a Problem. Received: {problem!r}")
@@ -53,14 +57,13 @@ class NetworkPair(keras.Model):
         dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.team = problem, options, Team.current()
-        rng = np.random.default_rng(seed)
+        rng, is_auto = np.random.default_rng(seed), options.network == "auto"
+        if is_auto and u is not None:
+            raise ValueError('network="auto" chooses U. Leave it out with `u`.')
 
         def perceptron(name: str, outputs: int) -> keras.Model:
             sizes = [dim, *[options.width] * options.depth, outputs]
             return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)
-
-        self.u = perceptron("u", regions) if u is None else one_per_region(u, dim, regions)
-        self.v = perceptron("v", 1) if v is None else v
 
         self.collocation = formulate(
             problem,
@@ -69,11 +72,21 @@ class NetworkPair(keras.Model):
             enriched=options.singular_terms,
             sampling=options.sampling,
             team=self.team,
-            on_paths=dim >= HIGH_DIMENSION,
+            near=near_points(problem.domain, near),
+            on_paths=is_auto or dim >= HIGH_DIMENSION,
+            with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         )
+        has_products = is_auto and suits_products(self.collocation)
+        if has_products:
+            self.u = product_network(self.collocation, options.width, dtype, rng)
+        elif is_auto:
+            self.u = build_perceptron([dim, 3 * options.width, regions], "sine", dtype, rng, "u")
+        else:
+            self.u = perceptron("u", regions) if u is None else one_per_region(u, dim, regions)
+        self.v = perceptron("v", 1) if v is None else v
         if not options.normalize:
             _check_measures(problem.domain, dtype)
-        basis = singular_basis(self.collocation)
+        basis = None if has_products else singular_basis(self.collocation)
         self._singular = basis.term if basis else None
         self._batches = Batches(self.collocation, self._singular, options, dtype, self.team)
         self._choose_differentiators()
@@ -99,7 +112,8 @@ class NetworkPair(keras.Model):
 
     def _choose_differentiators(self) -> None:
         # Tapes make one pass for each axis, which costs d² a point.
-        usual = "tapes" if self.problem.domain.dim < HIGH_DIMENSION else "auto"
+        is_low = self.problem.domain.dim < HIGH_DIMENSION and self.options.network != "auto"
+        usual = "tapes" if is_low else "auto"
         how, stretch = self.options.derivatives or usual, self.collocation.scaling.stretch
         self._differentiate_u = choose_differentiator("u", self.u, stretch, how)
         how = "tapes" if how == "tapes" else "auto"

@@ -37,6 +37,7 @@ class DescentOptions:
     averaging: float = 0.998
     momentum: float = 0.9
     singular_terms: bool = True
+    network: str = "perceptron"
 
     @property
     def estimates_twice(self) -> bool:
@@ -54,6 +55,8 @@ class DescentOptions:
         ):
             check_count(name, getattr(self, name))
         check_choice("activation", self.activation, ("tanh", "sine"))
+        if check_choice("network", self.network, ("perceptron", "auto")) == "auto" and not self.normalize:
+            raise ValueError('network="auto" is laid out in scaled units, so it needs normalize=True.')
         check_choice("sampling", self.sampling, SAMPLINGS)
         if self.derivatives is not None:
             check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))

@@ -29,6 +29,8 @@ def line_up(
     activation: str | None, width: int | None, units: UnitSource
 ) -> list[tuple[str, int, bool]]:
     """Each entrant's architecture, its width, and whether it may grow."""
+    if units.collocation.is_energy and not (activation or width):
+        return []  # only products keep the boundary values firmly enough, and skip inert axes
     names = [activation] if activation else ARCHITECTURES
     scouted = []
     if not (activation or width) and suits_index_units(units.collocation):

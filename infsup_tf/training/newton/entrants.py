@@ -56,9 +56,9 @@ def entrants(
         layout = ProductLayout(collocation)
         field = Field(collocation.scaling, regions, [layout.first_network()])
         v = first_multiplier(field, units) if options.multiplier else None
-        products = Contender(architectures.PRODUCTS, True, field, field, contenders[0].damping, v)
+        products = Contender(architectures.PRODUCTS, True, field, field, options.damping or FIRST_DAMPING, v)
         if layout.ground is None:
-            products.entry_work = _STEPS_TO_WAIT * sizing.step_work(products, 0)
+            products.entry_work = _STEPS_TO_WAIT * sizing.step_work(products, 0) * bool(contenders)
             return [*contenders, products]
         products.boundary_share = None if collocation.boundary.kind != "value" else KEPT_BOUNDARY_SHARE
         return [products, *contenders]

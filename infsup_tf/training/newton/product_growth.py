@@ -6,7 +6,6 @@ keeps those that remove the most residual.
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -24,11 +23,12 @@ from infsup_tf.training.product_layout import ProductLayout
 from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.units import join_units
 
-K = lambda n, v: float(os.environ.get(n, v))
 MOST_TRIALS = 1200
 _TRIAL_PRODUCTS, _TRIAL_UNITS = 16, 24
 _MOST_PRODUCTS, _MOST_UNITS = 40, 96
-_CHANCE = K("CH", 8.0)  # a trial must remove this many times what a column of noise would
+# A trial is judged by one weight, so it is charged only a share of the others that it brings.
+_SHARE_OF_UNIT, _SHARE_OF_PRODUCT = 0.3, 0.1
+_CHANCE = 8.0  # a trial must remove this many times what a column of noise would
 
 
 def grow_products(
@@ -43,7 +43,7 @@ def grow_products(
     term, *others = field.terms
     assert isinstance(term, ProductSum)
     products, units = len(term.amplitudes), term.dense.width
-    larger = _with_units(_with_products(term, layout, rng), residuals, residuals(field), rng)
+    larger = _with_units(_with_products(term, layout, rng), layout.is_active, residuals, residuals(field), rng)
     trained = _masks(larger)
     known = [mask.copy() for mask in trained]
     for mask in _by_product(larger, known):
@@ -139,18 +139,16 @@ def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Gener
     output.kernel[:, old:] = output.bias[old:] = 0
     is_free.kernel[:, old:] = False
     factors = tuple(map(joined, term.factors, fresh.factors))
-    shaped = old + np.flatnonzero(~is_copy & (rng.random(count) < K("SH", 0.6)))
-    factors[-1].shared[shaped], factors[-1].own[shaped] = layout.shaped(len(shaped), rng), 0
-    factors[-1].is_shared_free[shaped, 2:18:2] = True
     # A product that does not vanish has no layer to tell it from its parent, so it gets a tilt.
-    plain = np.setdiff1d(old + np.flatnonzero(~vanishes), shaped)
-    factors[-1].own[plain, :, 1:3] += rng.normal(size=(len(plain), layout.dim, 2)) / layout.dim**0.5 / 3
+    plain = old + np.flatnonzero(~vanishes)
+    tilts = rng.normal(size=(len(plain), len(layout.axes), 2))
+    factors[-1].own[plain, :, 1:3] += tilts / len(layout.axes) ** 0.5 / 3
     return replace(larger, factors=factors, dense=Perceptron(larger.dense.layers))
 
 
-def _with_units(term: ProductSum, residuals: Residuals, residual: Array, rng: np.random.Generator) -> ProductSum:
+def _with_units(term: ProductSum, is_active: Array, residuals: Residuals, residual: Array, rng: np.random.Generator) -> ProductSum:
     """Silent ridges: along the residual's own directions, random ones, pairs of axes, and the old units' directions."""
-    (hidden, output), stretch = term.dense.layers, residuals.collocation.scaling.stretch
+    (hidden, output), stretch = term.dense.layers, residuals.collocation.scaling.stretch * is_active
     count, dim = min(_TRIAL_UNITS, _MOST_UNITS - term.dense.width), len(stretch)
     y, values = residuals.all_rows()["y"], rng.normal(size=(dim, count))
     values *= (rng.random((dim, count)) < 2 / dim) + np.where(rng.random(count) < 0.5, 1, 1e-2)
@@ -166,7 +164,7 @@ def _with_units(term: ProductSum, residuals: Residuals, residual: Array, rng: np
     silent = np.zeros((count, len(output.bias)))
     dense = [join_units(hidden, Layer(kernel, bias, "tanh")), _below(output, silent)]
     was_hidden, was_output = term.dense.unflatten(term.is_dense_free)
-    trained = Layer(np.ones(kernel.shape, bool), np.ones(count, bool))
+    trained = Layer(np.outer(is_active, np.ones(count, bool)), np.ones(count, bool))
     is_free = Perceptron([join_units(was_hidden, trained), _below(was_output, silent != 0)])
     return replace(term, dense=Perceptron(dense), is_dense_free=is_free.parameters)
 
@@ -216,9 +214,9 @@ def _offers(
 
     costs = [np.ones(mask.shape) for mask in offers]
     output = term.dense.unflatten(costs[-1])[1]
-    output.kernel[units:] += layout.dim * K("UC", 0.3)
+    output.kernel[units:] += len(layout.axes) * _SHARE_OF_UNIT
     sizes = sum(mask.reshape(len(mask), -1).sum(axis=1) for mask in trained[:-1])
-    output.bias[...] += sizes * K("PC", 0.1)
+    output.bias[...] += sizes * _SHARE_OF_PRODUCT
     return offers, _flat(costs)
 
 

@@ -26,7 +26,7 @@ from infsup_tf.training.newton.index_growth import grow_index_units
 from infsup_tf.training.newton.multiplier import ascend, multiplier_shift
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.product_growth import grow_products
-from infsup_tf.training.newton.sizing import Sizing
+from infsup_tf.training.newton.sizing import ENERGY_POINTS, Sizing
 from infsup_tf.training.newton.spring import spring_steps
 from infsup_tf.training.newton.step import Step, damped_step
 from infsup_tf.training.newton.subspace_growth import grow_subspace
@@ -37,7 +37,8 @@ from infsup_tf.training.workers import Workers
 
 STEPS_PER_EPOCH = 8
 _HELD_OUT_POINTS = 8192
-_SLOW_STEP = float(__import__("os").environ.get("SS",0.97))  # products gain more from growing than from further such steps
+# Products gain more from growing than from further steps that leave this share of the loss.
+_SLOW_STEP, _SLOW_ENERGY_STEP = 0.97, 0.9995
 
 # The rows of a step, the step, its training loss, and V after it.
 Steps = Iterator[tuple[Residuals, Step, float, Field | None]]
@@ -58,6 +59,7 @@ class Search:
             sampling=options.sampling,
             team=team,
             near=near,
+            allows_energy=not options.multiplier,
         )
         self._sizing = Sizing(self.collocation, options, workers.count)
         self.epoch, self.step_work = 0, math.inf
@@ -79,7 +81,8 @@ class Search:
         return Residuals(self.collocation, sample, weight, field, self.workers, team=team)
 
     def _draw_held_out_points(self) -> None:
-        counts = split_points(self.collocation.affordable(_HELD_OUT_POINTS), self.dim)
+        wanted = ENERGY_POINTS if self.collocation.is_energy else _HELD_OUT_POINTS
+        counts = split_points(self.collocation.affordable(wanted), self.dim)
         sample = self.collocation.draw(*counts, [self.seed, 1])
         self.held_out = self._residuals(sample, self.contenders[0].field)
 
@@ -198,6 +201,7 @@ class Search:
 
     def _dense_steps(self, contender: Contender, field: Field, residuals: Residuals) -> Steps:
         v, damping, before = contender.v, contender.damping, math.inf
+        slow = _SLOW_ENERGY_STEP if self.collocation.is_energy else _SLOW_STEP
         for _ in range(STEPS_PER_EPOCH):
             shift = multiplier_shift(v, residuals) if v else 0
             step = damped_step(residuals, field, damping, shift)
@@ -208,7 +212,7 @@ class Search:
             # Index units are often linear in their weights, and then done in two steps.
             if not step.moved or (contender.is_scouted and loss > 0.998 * before):
                 return
-            if contender.has_products and loss > _SLOW_STEP * before:
+            if contender.has_products and loss > slow * before:
                 return
             before = loss
 

@@ -19,7 +19,7 @@ from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 
 _FEWEST_POINTS = 512
 _PRODUCT_COORDINATES = 20_000
-_PPF = float(__import__("os").environ.get("PPF",1.6))
+ENERGY_POINTS = 48_000  # its rows do not vanish at the solution, so their sampling noise stays
 
 
 class Sizing:
@@ -43,7 +43,9 @@ class Sizing:
             wanted = max(wanted + _FEWEST_POINTS, int(least))
         if contender.has_products:  # their few weights are cheap beside their points
             least = np.clip(_PRODUCT_COORDINATES // self._dim, 400, 1000)
-            wanted = int(contender.points_per_parameter * max(_PPF * parameters, least))
+            wanted = int(contender.points_per_parameter * max(1.6 * parameters, least))
+        if self._collocation.is_energy:
+            wanted = max(wanted, ENERGY_POINTS)
         if parameters > MOST_DENSE_PARAMETERS:
             wanted = BATCH
         count = max(min(wanted, self._memory.most_points(parameters + MOST_TRIALS)), _FEWEST_POINTS)
