@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 import skfem
 import triangle
+from scipy.linalg import eigh
+from scipy.sparse.linalg import LinearOperator, cg
 from skfem.helpers import dot, grad
-from skfem.models import laplace, unit_load
+from skfem.models import laplace, mass, unit_load
 
 
 def _constant(value):
@@ -84,9 +86,9 @@ def solve(problem, cells=3000, grading=14):
     basis = skfem.Basis(mesh, skfem.ElementTriP4())
     x = basis.global_coordinates()
     stiffness = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
-    mass = skfem.BilinearForm(lambda u, v, w: w.c * u * v)
+    weighted = skfem.BilinearForm(lambda u, v, w: w.c * u * v)
     load = skfem.LinearForm(lambda v, w: w.f * v)
-    matrix = stiffness.assemble(basis, a=_at(problem.a, x)) + mass.assemble(
+    matrix = stiffness.assemble(basis, a=_at(problem.a, x)) + weighted.assemble(
         basis, c=_at(problem.c, x)
     )
     vector = load.assemble(basis, f=_at(problem.f, x))
@@ -97,7 +99,7 @@ def solve(problem, cells=3000, grading=14):
         if problem.discs:  # the default tolerance is below rounding on the smallest cells
             basis.mapping.invF = partial(basis.mapping.invF, newton_tol=1e-7)
         edge = basis.boundary(facets[~fixed])
-        matrix += mass.assemble(edge, c=_at(problem.h, edge.global_coordinates()))
+        matrix += weighted.assemble(edge, c=_at(problem.h, edge.global_coordinates()))
         vector += load.assemble(edge, f=_at(problem.flux, edge.global_coordinates()))
     held = basis.get_dofs(facets[fixed]).flatten()
     u = basis.zeros()
@@ -107,7 +109,9 @@ def solve(problem, cells=3000, grading=14):
     for _ in range(30):
         value, slope = problem.reaction(np.asarray(basis.interpolate(u)))
         defect = vector + load.assemble(basis, f=value) - matrix @ u
-        step = skfem.solve(*skfem.condense(matrix - mass.assemble(basis, c=slope), defect, D=held))
+        step = skfem.solve(
+            *skfem.condense(matrix - weighted.assemble(basis, c=slope), defect, D=held)
+        )
         u += step
         if np.linalg.norm(step) < 1e-10 * np.linalg.norm(u):
             return basis, u
@@ -127,12 +131,41 @@ def _sample(basis, u, local, count):
     return points[chosen], np.asarray(probe.interpolate(u)).ravel()[chosen]
 
 
-def cube_less_octant(cells=10, count=20_000):
-    """-Δu = 1 on [-1, 1]³ less [0, 1]³ with u = 0, on graded quadratic bricks; as `sample`."""
-    half = np.linspace(0, 1, cells + 1) ** 2.5
-    axis = np.r_[-half[:0:-1], half]
-    mesh = skfem.MeshHex.init_tensor(axis, axis, axis).restrict(lambda x: (x < 0).any(axis=0))
-    basis = skfem.Basis(mesh, skfem.ElementHex2(), intorder=4)
-    system = skfem.condense(laplace.assemble(basis), unit_load.assemble(basis), D=basis.get_dofs())
-    u = skfem.solve(*system, solver=skfem.solver_iter_pcg(rtol=1e-10))
-    return _sample(basis, u, np.random.default_rng(0).uniform(size=(3, 48)), count)
+def cube_less_octant(layers=8, degree=5, count=20_000):
+    """-Δu = 1 on [-1, 1]³ less [0, 1]³ with u = 0; as `sample`.
+
+    The bricks are products of 1-D elements, graded toward every edge. Conjugate gradients solve
+    the system, preconditioned by the whole cube's, which separates.
+    """
+    half = np.r_[0.5 * 0.3 ** np.arange(layers)[::-1], 0.85, 0.97, 1]
+    line = skfem.Basis(skfem.MeshLine(np.r_[-half[::-1], 0, half]), skfem.ElementLinePp(degree))
+    inner = line.complement_dofs(line.get_dofs())
+    stiff, heavy = (form.assemble(line).toarray()[np.ix_(inner, inner)] for form in (laplace, mass))
+    is_right = np.zeros(line.N, bool)
+    is_right[line.element_dofs[:, len(half) :]] = True
+    is_free = ~np.einsum("i,j,k->ijk", *[is_right[inner]] * 3)
+    rates, modes = eigh(stiff, heavy)
+
+    def apply(matrices, values):
+        cube = values.reshape(is_free.shape)
+        return np.einsum("ai,bj,ck,ijk->abc", *matrices, cube, optimize=True)
+
+    def operator(values):
+        terms = (apply([stiff if i == k else heavy for i in range(3)], values) for k in range(3))
+        return is_free * sum(terms)
+
+    def whole_cube(values):
+        sums = np.add.outer(np.add.outer(rates, rates), rates)
+        return is_free * apply([modes] * 3, apply([modes.T] * 3, values) / sums)
+
+    load = is_free * np.einsum("i,j,k->ijk", *[unit_load.assemble(line)[inner]] * 3)
+    system, guess = (
+        LinearOperator((load.size,) * 2, f, dtype=float) for f in (operator, whole_cube)
+    )
+    u, failure = cg(system, load.ravel(), M=guess, rtol=1e-9, maxiter=20_000)
+    assert not failure
+    x = np.random.default_rng(0).uniform(-1, 1, (2 * count, 3))
+    x = x[(x < 0).any(axis=1)][:count]
+    a, b, c = (line.probes(column[None]).toarray()[:, inner] for column in x.T)
+    planes = (u.reshape(is_free.shape)[k] for k in range(len(inner)))
+    return x, sum(a[:, k] * ((b @ plane) * c).sum(axis=1) for k, plane in enumerate(planes))

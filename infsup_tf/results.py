@@ -42,7 +42,7 @@ class Solution(Result):
 
 
 def load(path: PathLike, problem: Problem | None = None) -> Solution:
-    """Opens a file that `Solution.save` wrote. 
+    """Opens a file that `Solution.save` wrote.
 
     Only `residual`, `report` and `verify` need `problem`.
     """

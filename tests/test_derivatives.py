@@ -130,10 +130,14 @@ def test_sum_of_products(kind, width):
     signed = Planes(np.array([0, 1, 4, 0, 1]), np.zeros(5), np.array([1, 1, 2, -1, -1]))
     spans = np.array([[1.0] * 5, [1, 0, 1, 1, 0]])
     groups = (
-        factors(Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False),
+        factors(
+            Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False
+        ),
         factors(Spheres(spans, spans, np.array([3, 0.4]), np.array([1, -0.5])), 1, True),
         factors(Ridges(rng.normal(size=(2, dim)) / 2, rng.normal(size=2) / 9), 0, True),
-        factors(SoftMaxima(signed, np.array([1.0, 9]), np.array([1, 0.2]), np.ones(2) / 2), 0, True),
+        factors(
+            SoftMaxima(signed, np.array([1.0, 9]), np.array([1, 0.2]), np.ones(2) / 2), 0, True
+        ),
         factors(Planes(np.arange(dim), np.zeros(dim), rng.uniform(1, 2, dim)), 0, True),
     )
     hidden = Layer(rng.normal(size=(dim, width)), rng.normal(size=width), "tanh")
@@ -159,7 +163,7 @@ def test_edge_terms(kind):
     cavity = isn.Box([-1] * 3, [1] * 3) - isn.Box([0, 0, -0.5], [1, 1, 0.5])
     collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)))
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
-    assert len(term.families) == 5
+    assert sum(not edge.is_convex for edge in collocation.enrichment.edges) == 5
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
     assert_term_matches_tapes(term, cavity.sample_interior(30, 0), kind, rng)
     # No branch cut enters the domain: along chords, steps are no larger than the slopes allow.

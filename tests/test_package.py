@@ -16,6 +16,7 @@ LAYERS = [
     "archive",
     "geometry",
     "problem",
+    "walks",
     "networks",
     "training",
     "solution",
@@ -38,7 +39,7 @@ def test_released_names_are_still_there():
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     if layer == "networks":
-        allowed.remove("problem")
+        allowed = [name for name in allowed if name not in ("problem", "walks")]
     for path in (ROOT / "infsup_tf" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):

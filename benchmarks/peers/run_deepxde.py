@@ -87,9 +87,8 @@ model.train(
     iterations=10**7, display_every=10**7, callbacks=[Until(trace.job["seconds"] / 5)], verbose=0
 )
 dde.optimizers.set_LBFGS_options(maxiter=10**7, ftol=0, gtol=0)
-dde.optimizers.LBFGS_options.update(
-    iter_per_step=40, fun_per_step=80
-)  # so that the clock is read often
+between = 2 if "built_in" in setting and case.dim > 50 else 40  # so that the clock is read often
+dde.optimizers.LBFGS_options.update(iter_per_step=between, fun_per_step=2 * between)
 model.compile("L-BFGS", loss_weights=weights, verbose=0)
 model.train(callbacks=[Until(trace.job["seconds"])], verbose=0)
 trace.record(predict, force=True)

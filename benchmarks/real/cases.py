@@ -113,7 +113,7 @@ TARGETS = [
     _by_walks("R10", KINKED, 2e-2, count=256, walks=4000),
     _by_walks("R11", DRIFTING._replace(chain=2.0), 5e-3, count=48, walks=60_000),
     RealCase("R12", committor.problem, lambda: (*committor.reference(), 0.0), 1e-2, False, False),
-    RealCase("R13", _octant, lambda: (*fem.cube_less_octant(14), 0.0), 3e-4, False, False),
+    RealCase("R13", _octant, lambda: (*fem.cube_less_octant(), 0.0), 3e-4, False, False),
 ]
 REAL = {case.name: case for case in TARGETS}
 TUNING = [generated(seed) for seed in range(20)]

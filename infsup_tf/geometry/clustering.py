@@ -70,7 +70,11 @@ class Shell:
 
 
 def reentrant_edges(region: Domain) -> list[Focus]:
-    """The straight edges of a 3-D region that have it on three sides out of four."""
+    return box_edges(region, sides=3)
+
+
+def box_edges(region: Domain, sides: int) -> list[Focus]:
+    """The straight edges of a 3-D region that have it on that many sides out of four."""
     edges = {}
     for piece in region.surface.pieces if region.dim == 3 else ():
         face = piece.patch
@@ -84,7 +88,7 @@ def reentrant_edges(region: Domain) -> list[Focus]:
                 around[:, [face.axis, axis]] += (
                     1e3 * region.margin * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
                 )
-                if region.is_inside(around).sum() == 3:
+                if region.is_inside(around).sum() == sides:
                     size = float(region.half_widths.min())
                     edges[*lower, *upper] = Focus(lower, upper, 3e-3 * size, 0.5 * size)
     return list(edges.values())

@@ -130,7 +130,9 @@ class Extrusion(Patch):
     def holds(self, x: Array) -> Array:
         """For points on the plane, sphere or cylinder that this is part of."""
         block, flat = self.block, self._flat_axes
-        held = ((block.lower[flat] <= x[:, flat]) & (x[:, flat] <= block.upper[flat])).all(axis=1)
+        held: Array = np.logical_and.reduce(
+            (block.lower[flat] <= x[:, flat]) & (x[:, flat] <= block.upper[flat]), axis=1
+        )
         for ball in block.rounds:
             held &= ball.distance(x) <= ball.radius
         return held & self.base.holds(x[:, self.axes]) if isinstance(self.base, Zone) else held
@@ -188,7 +190,7 @@ def _zones(sphere: Sphere, axes: Array, cutter: Block) -> list[Zone]:
             divisions.append(((other - center) / gap, [height]))
     for k in np.flatnonzero(np.isin(axes, cutter.flat_axes())):
         heights = (np.array([lower[k], upper[k]]) - center[k]) / radius
-        divisions.append((np.eye(1, len(axes), k)[0], list(heights)))
+        divisions.append((np.eye(1, len(axes), int(k))[0], list(heights)))
     zones = []
     for pole, heights in divisions:
         ends = np.unique(np.clip([-1, *heights, 1], -1, 1)).tolist()

@@ -261,7 +261,8 @@ class Prism(Shape):
         self._factors = list(factors)
         ends = np.cumsum([0, *(factor.dim for factor in factors)]).tolist()
         self._spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
-        self._box = Box(*map(np.concatenate, zip(*(f.bounds for f in factors), strict=True)))
+        lower, upper = np.hstack([factor.bounds for factor in factors])
+        self._box = Box(lower, upper)
 
     @property
     def factors(self) -> Sequence[Shape]:

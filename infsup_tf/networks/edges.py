@@ -18,15 +18,16 @@ _CORE = 1e-12  # of the edge's length; a point closer to its line is moved out t
 class EdgePowers:
     """Real and imaginary parts of W^p · conj(W)^q · r₀^μ · r₁^ν.
 
-    In the `frame` (3, 3) the edge runs from s = 0 to 1, z is complex across it, and r₀ and r₁ are
-    the distances from its ends. W = 1 / (`bend` + (r₀ + s)(r₁ + 1 - s) / 2z) is like z beside the
-    edge and smooth along the rest of its line, and its branch cut is a lens on the side z < 0.
+    In the `frame` (3, 3) the edge runs from s = 0 to L, its `length`; z is complex across it, and
+    r₀ and r₁ are the distances from its ends. W = 1 / (`bend` + (r₀ + s)(r₁ + L - s) / 2Lz) is like
+    z beside the edge and smooth along the rest of its line; its branch cut is a lens where z < 0.
     `table` has rows (p, q, μ, ν); `kept` (terms, 2) marks the parts in use.
     """
 
     region: int
     start: Array
     frame: Array
+    length: float
     bend: float
     table: Array
     kept: Array
@@ -42,7 +43,7 @@ class EdgePowers:
         s, z = local[0], local[1] + 1j * local[2]
         z[0] = np.where(abs(z[0]) < _CORE, _CORE, z[0])
         rest = -s
-        rest[0] += 1
+        rest[0] += self.length
         square, log_ratio, logs = _times(z, z.conj(), channels).real, 0 * s, []
         for along in (s, rest):
             logs.append(_log(square + _times(along, along, channels), channels) / 2)
@@ -51,7 +52,7 @@ class EdgePowers:
             log_ratio += sign * _log(_exp(logs[-1], channels) + sign * along, channels)
         inverse = _chain(z, 1 / z[0], -1 / z[0] ** 2, 2 / z[0] ** 3, channels)
         across = np.where((s[0] < 0) | (rest[0] < 0), z.conj(), inverse)
-        below = _times(across, _exp(log_ratio, channels), channels) / 2
+        below = _times(across, _exp(log_ratio, channels), channels) / (2 * self.length)
         below[0] += self.bend
         log_w = -_log(below, channels)
         terms = _exp(np.dstack([log_w, log_w.conj(), *logs]) @ self.table.T, channels)
@@ -60,12 +61,12 @@ class EdgePowers:
     def tensor(self, y: Any) -> Any:
         s, real, imaginary = tf.unstack(tf.matmul(y - self.start, self.frame.T), axis=1)
         real = tf.where(real**2 + imaginary**2 < _CORE**2, tf.constant(_CORE, tf.float64), real)
-        z, ratio, logs = tf.complex(real, imaginary), 0.5, []
-        for along in (s, 1 - s):
+        z, ratio, logs = tf.complex(real, imaginary), 0.5 / self.length, []
+        for along in (s, self.length - s):
             r = tf.sqrt(real**2 + imaginary**2 + along**2)
             ratio *= tf.where(along < 0, 1 / (r - tf.minimum(along, 0)), r + along)
             logs.append(tf.cast(tf.math.log(r), tf.complex128))
-        across = tf.where((s < 0) | (s > 1), tf.math.conj(z), 1 / z)
+        across = tf.where((s < 0) | (s > self.length), tf.math.conj(z), 1 / z)
         log_w = -tf.math.log(self.bend + across * tf.cast(ratio, tf.complex128))
         logs = tf.stack([log_w, tf.math.conj(log_w), *logs], axis=1)
         terms = tf.exp(tf.matmul(logs, self.table.T.astype(complex)))

@@ -144,7 +144,9 @@ class Factors:
                 else:
                     at = np.searchsorted(products * len(s) + scalars, product * len(s) + scalar)
                     functions = basis[:, None] @ singled
-                parts = (f[at, degree] * cotangent[product, c, scalar] for c, f in enumerate(functions))
+                parts = (
+                    f[at, degree] * cotangent[product, c, scalar] for c, f in enumerate(functions)
+                )
                 found.append(reduce(np.add, parts))
             return found
 
@@ -189,5 +191,5 @@ class Factors:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factors:
-        sites = sites_from_state(state["sites"])
-        return cls(**(state | {"sites": sites}))
+        arrays = {name: array for name, array in state.items() if name != "sites"}
+        return cls(sites_from_state(state["sites"]), **arrays)

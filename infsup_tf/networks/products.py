@@ -124,7 +124,11 @@ def _products(
     least = LEAST_FACTOR_OF_SECONDS if channels.seconds else LEAST_FACTOR
     # The jets over the products' values: one, the logarithm's gradient, and the second order.
     ratios = np.zeros((count, channels.count, len(y)))
-    value, slope, second = np.ones((count, len(y))), ratios[:, 1 : 1 + channels.firsts], ratios[:, -1]
+    value, slope, second = (
+        np.ones((count, len(y))),
+        ratios[:, 1 : 1 + channels.firsts],
+        ratios[:, -1],
+    )
     ratios[:, 0], passes = 1, []
     for group in groups:
         reading = group.sites.read(y, channels)

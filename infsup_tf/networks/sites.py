@@ -205,7 +205,10 @@ class SoftMaxima:
         return len(self.rates)
 
     def read(self, y: Array, channels: Channels) -> Reading:
-        inner, (rates, gains) = self.planes.read(y, channels), (self.rates[:, None], self.gains[:, None])
+        inner, (rates, gains) = (
+            self.planes.read(y, channels),
+            (self.rates[:, None], self.gains[:, None]),
+        )
         largest = inner.values.max(axis=0)
         shares = np.exp(np.maximum(rates[:, None] * (inner.values - largest), _LEAST_EXPONENT))
         shares /= (total := shares.sum(axis=1))[:, None]
@@ -232,5 +235,7 @@ Sites = Planes | Ridges | Spheres | SoftMaxima
 
 def sites_from_state(state: dict[str, Any]) -> Sites:
     if "planes" in state:
-        return SoftMaxima(**(state | {"planes": Planes(**state["planes"])}))
+        return SoftMaxima(
+            Planes(**state["planes"]), state["rates"], state["shifts"], state["gains"]
+        )
     return (Planes if "axes" in state else Ridges if "directions" in state else Spheres)(**state)

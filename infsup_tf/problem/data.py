@@ -39,6 +39,11 @@ class Piecewise:
         return f"Piecewise({self.pieces!r}, otherwise={self.otherwise!r})"
 
 
+def is_zero(data: Any) -> bool:
+    """Whether the data is the constant 0, and so need not be evaluated."""
+    return not (callable(data) or isinstance(data, Piecewise) or np.any(data))
+
+
 def layouts(data: Data) -> list[list[Domain]]:
     """The shapes of a `Piecewise`, and those of any nested in it."""
     if not isinstance(data, Piecewise):

@@ -64,5 +64,7 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     if residuals.collocation.problem.is_floating:
         error, values = error - error[:count].mean(), values - values[:count].mean()
     usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
-    size = (abs(error) / np.maximum(abs(values), usual))[count:].max(initial=rms(error[:count]) / usual)
+    size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
+        initial=rms(error[:count]) / usual
+    )
     return Correction(float(size), float(removed), float(left))

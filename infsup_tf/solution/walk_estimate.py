@@ -57,13 +57,14 @@ def estimate_by_walks(
         return WalkEstimate(0.0, False)
 
     # A few places may hold most of the error, so a pilot looks where U itself stands out.
-    points = int(256 * min(1, 16 / dim) ** 0.6 * np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
+    thrift = float(np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
+    points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
     chosen, weights = _pick(((values - np.median(values)) / size) ** 4, 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if not np.isfinite(pilot).all():
         return WalkEstimate(math.inf, True)
     squares, variances = [], []
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    for rounds in range(1, math.ceil(_MOST_ROUNDS * thrift) + 1):
         chosen, factors = _pick(weights * pilot**1.5, points, rng)
         square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT))
         factors = factors * weights[chosen] / points
@@ -80,7 +81,9 @@ def estimate_by_walks(
     local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
     local[0] /= _DEEP_ALLOWANCE
     worst = float(np.max([error, *local, 1e-15]))
-    return WalkEstimate(math.inf if math.isnan(worst) else worst, max(unfinished) <= _MOST_UNFINISHED)
+    return WalkEstimate(
+        math.inf if math.isnan(worst) else worst, max(unfinished) <= _MOST_UNFINISHED
+    )
 
 
 def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -63,7 +63,13 @@ class NewtonMethod:
     balanced = True
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, near: Array | None, seed: int, workers: Workers, team: Team
+        self,
+        problem: Problem,
+        options: NewtonOptions,
+        near: Array | None,
+        seed: int,
+        workers: Workers,
+        team: Team,
     ) -> None:
         self._search = Search(problem, options, near, seed, workers, team)
         self.collocation, self.steps = self._search.collocation, 0

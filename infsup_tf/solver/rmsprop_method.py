@@ -40,7 +40,12 @@ _DEFAULTS: dict[str, Any] = {
 
 class RMSpropMethod:
     def __init__(
-        self, problem: Problem, options: dict[str, Any], near: Array | None, seed: int, workers: Workers
+        self,
+        problem: Problem,
+        options: dict[str, Any],
+        near: Array | None,
+        seed: int,
+        workers: Workers,
     ) -> None:
         # An option that describes a perceptron asks for one.
         is_open = not options.keys() & _OF_A_PERCEPTRON and options.get("normalize", True)

@@ -126,7 +126,13 @@ def solve(
 
 
 def _start(
-    name: str, problem: Problem, options: dict[str, Any], near: Array | None, seed: int, workers: Workers, team: Team
+    name: str,
+    problem: Problem,
+    options: dict[str, Any],
+    near: Array | None,
+    seed: int,
+    workers: Workers,
+    team: Team,
 ) -> Method:
     if name == "rmsprop":
         return RMSpropMethod(problem, options, near, seed, workers)

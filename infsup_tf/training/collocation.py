@@ -168,13 +168,17 @@ class Collocation:
         x = np.concatenate([points for points, _ in drawn], axis=1)
         weights = np.hstack([w * share for (_, w), share in zip(drawn, shares, strict=True)])
         owners = np.tile(np.repeat(np.arange(len(counts)), counts), (batches, 1))
+        if self.enrichment and self.enrichment.edges:
+            weights = weights * self.enrichment.fading(x.reshape(-1, self.dim)).reshape(batches, -1)
         if self.paths and moved:
             weights = weights * self.paths.fading(x.reshape(-1, self.dim)).reshape(batches, -1)
             points, factors = self.paths.inside(batches * moved, source.rng)
             x = np.concatenate([x, points.reshape(batches, moved, self.dim)], axis=1)
             weights = np.hstack([weights * (count - moved), factors.reshape(batches, -1)]) / count
             owners = np.hstack([owners, locate(self.regions, points).reshape(batches, -1)])
-        return self.interior_rows(x.reshape(-1, self.dim), owners.ravel()) | {"weight": weights.ravel()}
+        return self.interior_rows(x.reshape(-1, self.dim), owners.ravel()) | {
+            "weight": weights.ravel()
+        }
 
     def interior_rows(self, x: Array, owners: Array) -> Rows:
         channels = self.interior.channels({})

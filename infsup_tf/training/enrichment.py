@@ -25,6 +25,7 @@ from infsup_tf.training.magnitudes import Magnitudes
 # Each level adds the corner terms up to a degree in r, and the multipoles up to an order.
 DEGREES = (1.4, 2.2, 3.2, 4.2)
 ORDERS = (1, 4, 8, 14)
+_BESIDE_EDGES = 0.1  # the interior rows count less, so that the boundary values hold at the edges
 _MOST_DIMENSIONS_WITH_SOURCES = 12
 
 _PLAIN, _LOG, _REAL_LOG = (0, 0, 1), (1, 0, 0), (0.5, 0.5, 0)
@@ -32,24 +33,42 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 
 class Enrichment:
-    def __init__(self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling, with_edges: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling, with_edges: bool = True
+    ) -> None:
         self.problem, self.scaling = problem, scaling
         self.scales = LengthScales(problem, magnitudes, scaling)
         self.regions = problem.partition.regions
         self.wedges = find_wedges(problem)
         is_plain = len(self.regions) == 1 and problem.derivatives != "metric"
         self.edges = find_edges(problem.domain) if with_edges and is_plain else []
+        self._reentrant = [reentrant_edges(region) for region in self.regions]
         self.holes = find_holes(problem.parts.surface, self.regions)
         self._size = float(problem.domain.half_widths.max())
         self.foci = [self._foci(region) for region in range(len(self.regions))]
 
     @property
     def has_corners(self) -> bool:
-        return bool(self.wedges) or any(reentrant_edges(region) for region in self.regions)
+        return bool(self.wedges) or any(self._reentrant)
+
+    def fading(self, x: Array) -> Array:
+        """Weights for interior rows. The edge terms are not harmonic, and their residual grows
+        without bound toward a vertex, where it moves u little."""
+        weights = np.ones(len(x))
+        for edge in self._reentrant[0]:
+            distances = np.linalg.norm(x - np.clip(x, edge.lower, edge.upper), axis=1)
+            weights = np.minimum(weights, (distances / edge.farthest) ** 2)
+        return _BESIDE_EDGES * weights
 
     def _foci(self, region: int) -> list[Focus | Shell]:
         reach = float(self.regions[region].half_widths.max())
-        foci: list[Focus | Shell] = list(reentrant_edges(self.regions[region]))
+        foci: list[Focus | Shell] = list(self._reentrant[region])
+        vertices = {
+            tuple(edge.start) for edge in self.edges if edge.has_vertex[0] and not edge.is_convex
+        }
+        foci += [
+            Focus(np.array(v), np.array(v), 3e-3 * reach, reach / 2) for v in sorted(vertices)
+        ] * 2
         for wedge in self.wedges:
             if wedge.region == region:
                 size = min(reach, self._thin_scale(wedge))
@@ -102,8 +121,12 @@ class Enrichment:
         for wedge, (angle, length) in zip(self.wedges, cuts, strict=True):
             if rows := [row for level in levels for row in _corner_rows(wedge.exponents, level)]:
                 families.append(self._corner_family(wedge, angle, length, rows))
-        is_mixed = len({np.isscalar(c.beta) and not (c.beta or c.kappa) for c in self.problem.boundary}) > 1
-        families += [edge.family(self.scaling, levels, is_mixed) for edge in self.edges]
+        is_mixed = (
+            len({np.isscalar(c.beta) and not (c.beta or c.kappa) for c in self.problem.boundary})
+            > 1
+        )
+        along_edges = (edge.family(self.scaling, levels, is_mixed) for edge in self.edges)
+        families += [family for family in along_edges if family.count]
         for hole in self.holes + poles:
             center, radius = self.scaling.inputs(hole.center), hole.radius / self.scaling.length
             if len(center) == 2:

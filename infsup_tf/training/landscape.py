@@ -19,6 +19,7 @@ from scipy.special import roots_legendre
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.problem.data import is_zero
 from infsup_tf.training.operators import Rows
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -90,8 +91,7 @@ class Landscape:
     @cached_property
     def by_energy(self) -> bool:
         data = self._diffusion.problem.materials[0].data
-        has_source = any(callable(data[name]) or np.any(data[name]) for name in "cf")
-        return self._allows_energy and not has_source and self.is_rugged
+        return self._allows_energy and is_zero(data["c"]) and is_zero(data["f"]) and self.is_rugged
 
     def weights(self, x: Array) -> Array:
         """With a mean of about one over the domain."""

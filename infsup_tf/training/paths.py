@@ -42,7 +42,9 @@ class _Weights(NamedTuple):
 class Paths:
     """`near` (m, d) are the user's own starts."""
 
-    def __init__(self, diffusion: Diffusion, magnitudes: Magnitudes, near: Array | None, allows_energy: bool) -> None:
+    def __init__(
+        self, diffusion: Diffusion, magnitudes: Magnitudes, near: Array | None, allows_energy: bool
+    ) -> None:
         self.diffusion, self._magnitudes, self._near = diffusion, magnitudes, near
         self._domain, self._walker = diffusion.domain, Walker(diffusion, _PACE)
         inert = inert_axes(diffusion)

@@ -124,8 +124,8 @@ class ProductLayout:
             return []
         groups, (axes, origins, slopes) = [], astuple(self.axes)
         for signs in ([1], [-1], [1, -1]):
-            planes = Planes(*np.tile([axes, origins], len(signs)), np.outer(signs, slopes).ravel())
-            planes = replace(planes, axes=planes.axes.astype(int))
+            both = np.tile(axes, len(signs)), np.tile(origins, len(signs))
+            planes = Planes(*both, np.outer(signs, slopes).ravel())
             rates = _SHARPNESSES / self._depths(planes).std()
             plain = SoftMaxima(planes, rates, 0 * rates, 1 + 0 * rates)
             # The polynomials' range runs from the deep point to past the sample's largest.
@@ -139,7 +139,11 @@ class ProductLayout:
         walls, built_in = self._walls, [p for g in self.groups if g.vanishes for p in g.pieces]
         values = walls.constant[walls.held]
         is_left_out = walls.held[np.setdiff1d(walls.others, built_in).astype(int)].any()
-        if is_left_out or not built_in or not (abs(values - values[0]) <= 1e-12 * self._scaling.scale).all():
+        if (
+            is_left_out
+            or not built_in
+            or not (abs(values - values[0]) <= 1e-12 * self._scaling.scale).all()
+        ):
             return None
         return float((values[0] - self._scaling.offset) / self._scaling.scale)
 
@@ -166,7 +170,8 @@ class ProductLayout:
             shared[np.arange(count), 1 * (vanishes & group.vanishes)] = 1
             factors.append(_fixed(group.sites, np.minimum(widths[:, None], group.spans), shared))
         ones = np.eye(1, AXIS_COEFFICIENTS).repeat(count, axis=0)
-        factors += [_fixed(ridges, None, ones[:, :RIDGE_COEFFICIENTS]) for ridges in [*self._ridges, *self._maxima]]
+        slanted: list[Sites] = [*self._ridges, *self._maxima]
+        factors += [_fixed(sites, None, ones[:, :RIDGE_COEFFICIENTS]) for sites in slanted]
         axes = _fixed(self.axes, None, ones)
         if self._slices:
             times = (widths[is_sliced] / _WIDTHS_PER_ROOT_TIME) ** 2
@@ -177,7 +182,9 @@ class ProductLayout:
         return ProductSum((*factors, axes), dense, np.ones(count, bool), self.ground or 0.0)
 
     def first_network(self) -> ProductSum:
-        count = max(_FIRST_PRODUCTS, round(3 * np.ptp(np.log(self.width_range))) * bool(self._slices))
+        count = max(
+            _FIRST_PRODUCTS, round(3 * np.ptp(np.log(self.width_range))) * bool(self._slices)
+        )
         if not any(group.vanishes for group in self.groups):
             count = int(bool(self._slices))
         widths, vanishes = np.geomspace(*self.width_range, count), np.ones(count, bool)

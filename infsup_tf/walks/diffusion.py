@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.problem.data import scalars, vectors
+from infsup_tf.problem.data import is_zero, scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls, round_of
@@ -23,8 +23,8 @@ class Diffusion:
         self._equation = first if isinstance(first, Elliptic) and not others else Elliptic()
         self._x = self.domain.sample_interior(256, seed=0, sampling="random")
         b, c = self._equation.b, self._equation.c
-        self.has_drift = callable(b) or bool(np.any(b)) or callable(self._equation.a)
-        self.has_decay = callable(c) or bool(np.any(c))
+        self.has_drift = not is_zero(b) or callable(self._equation.a)
+        self.has_decay = not is_zero(c)
 
     @cached_property
     def obstacle(self) -> str | None:

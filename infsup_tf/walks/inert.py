@@ -34,11 +34,12 @@ def inert_axes(diffusion: Diffusion) -> Array:
         return np.concatenate(others), vectors("b", data["b"], x)
 
     others, drift = readings(x, edge.points[held])
+    lower, upper = domain.bounds
     moves = np.zeros((domain.dim, domain.dim), bool)  # which drifts each axis moves
     for axis in np.flatnonzero(inert):
         moved = x.copy(), edge.points[held]
         for points in moved:
-            points[:, axis] = rng.uniform(*np.array(domain.bounds)[:, axis], len(points))
+            points[:, axis] = rng.uniform(lower[axis], upper[axis], len(points))
         new_others, new_drift = readings(*moved)
         inert[axis], moves[axis] = np.array_equal(others, new_others), (drift != new_drift).any(0)
     while (steering := inert & moves[:, ~inert].any(axis=1)).any():

@@ -88,13 +88,19 @@ class Walker:
             if (is_over := is_out | is_gone).any():
                 arrived = is_out & ~is_gone
                 ends[live[arrived]], has_ended[live[arrived]] = x[arrived], True
-                x, depth, least, live = (array[~is_over] for array in (x, depth, least, live))
+                x, depth, least, live = (
+                    x[~is_over],
+                    depth[~is_over],
+                    least[~is_over],
+                    live[~is_over],
+                )
         pieces = np.full(count, -1)
         if has_ended.any():
             ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.held)
+        (visited,), (bounced, pushes) = visits.kept, bounces.kept
         return Walks(
-            ends, pieces, visits.total, *visits.kept, bounces.total, *bounces.kept, len(live), steps
-        )  # type: ignore[call-arg]
+            ends, pieces, visits.total, visited, bounces.total, bounced, pushes, len(live), steps
+        )
 
     def _on_spheres(
         self,
@@ -154,7 +160,7 @@ class Walker:
     def _note_bounces(
         self, free: Array, reached: Array, live: Array, bounces: Reservoir, rng: np.random.Generator
     ) -> None:
-        """A step may meet several sides of the box, and then one other mirror. Each counts alone."""
+        """A step may meet several sides of the box, and one other mirror. Each counts alone."""
         folded = self.walls.folded(free)
         by_sides, by_other = free - folded, folded - reached
         lengths = np.c_[abs(by_sides), np.linalg.norm(by_other, axis=1)]

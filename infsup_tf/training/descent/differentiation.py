@@ -47,7 +47,10 @@ class TapedPass(NestedTapes):
     """For a sum of products: one tape over its own forward pass, where that covers the channels."""
 
     def __call__(self, y: Any, channels: Channels) -> tuple[Any, Pullback]:
-        if channels.kind not in ("value", "gradient", "laplacian") or channels.directions is not None:
+        if (
+            channels.kind not in ("value", "gradient", "laplacian")
+            or channels.directions is not None
+        ):
             return super().__call__(y, channels)
         with tf.GradientTape() as tape:
             jet = self.model.jet(y, channels)

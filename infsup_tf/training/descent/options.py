@@ -55,8 +55,13 @@ class DescentOptions:
         ):
             check_count(name, getattr(self, name))
         check_choice("activation", self.activation, ("tanh", "sine"))
-        if check_choice("network", self.network, ("perceptron", "auto")) == "auto" and not self.normalize:
-            raise ValueError('network="auto" is laid out in scaled units, so it needs normalize=True.')
+        if (
+            check_choice("network", self.network, ("perceptron", "auto")) == "auto"
+            and not self.normalize
+        ):
+            raise ValueError(
+                'network="auto" is laid out in scaled units, so it needs normalize=True.'
+            )
         check_choice("sampling", self.sampling, SAMPLINGS)
         if self.derivatives is not None:
             check_choice("derivatives", self.derivatives, ("tapes", "forward", "auto"))

@@ -32,6 +32,9 @@ def line_up(
     if units.collocation.is_energy and not (activation or width):
         return []  # only products keep the boundary values firmly enough, and skip inert axes
     names = [activation] if activation else ARCHITECTURES
+    enrichment = units.collocation.enrichment
+    if not activation and enrichment and enrichment.edges:
+        names = ["mixed"]  # each entrant would carry all the edge terms, which makes a race dear
     scouted = []
     if not (activation or width) and suits_index_units(units.collocation):
         scouted = [(name, 0, True) for name in SCOUTED[: 1 + (units.regions == 1)]]

@@ -130,7 +130,11 @@ def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:
 def has_stalled(contenders: Sequence[Contender]) -> bool:
     at_rounding = any(c.loss < 1e-15 or (c.loss < 1e-12 and c.idle_epochs >= 2) for c in contenders)
     is_waiting = not all(contender.record for contender in contenders)
-    return at_rounding or not is_waiting and min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
+    return (
+        at_rounding
+        or not is_waiting
+        and min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
+    )
 
 
 def whose_turn(contenders: Sequence[Contender]) -> Contender:

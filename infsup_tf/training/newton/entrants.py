@@ -52,15 +52,23 @@ def entrants(
         field = Field(collocation.scaling, regions, terms + singular)
         v = first_multiplier(field, units) if options.multiplier else None
         contenders.append(Contender(name, grows, field, field, options.damping or FIRST_DAMPING, v))
-    if options.u is None and not (options.activation or options.width) and suits_products(collocation):
+    if (
+        options.u is None
+        and not (options.activation or options.width)
+        and suits_products(collocation)
+    ):
         layout = ProductLayout(collocation)
         field = Field(collocation.scaling, regions, [layout.first_network()])
         v = first_multiplier(field, units) if options.multiplier else None
-        products = Contender(architectures.PRODUCTS, True, field, field, options.damping or FIRST_DAMPING, v)
+        products = Contender(
+            architectures.PRODUCTS, True, field, field, options.damping or FIRST_DAMPING, v
+        )
         if layout.ground is None:
             products.entry_work = _STEPS_TO_WAIT * sizing.step_work(products, 0) * bool(contenders)
             return [*contenders, products]
-        products.boundary_share = None if collocation.boundary.kind != "value" else KEPT_BOUNDARY_SHARE
+        products.boundary_share = (
+            None if collocation.boundary.kind != "value" else KEPT_BOUNDARY_SHARE
+        )
         return [products, *contenders]
     return contenders
 

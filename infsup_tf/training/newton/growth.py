@@ -102,7 +102,7 @@ def _most_useful(
     gram, pull = gram_matrix(jacobian, residuals.workers), residual @ jacobian
     del jacobian
     known = stiffness(field, gram.diagonal()[: len(field.parameters)])
-    beyond = Trials.beyond(gram, pull, residual @ residual, known, damping)
+    beyond = Trials.beyond(gram, pull, float(residual @ residual), known, damping)
     dim, regions = len(field.scaling.stretch), len(field.regions)
     each = [
         parameters_per_unit(kind_of(t.layer), dim, regions) if isinstance(t, FixedUnits) else 1

@@ -43,7 +43,9 @@ def grow_products(
     term, *others = field.terms
     assert isinstance(term, ProductSum)
     products, units = len(term.amplitudes), term.dense.width
-    larger = _with_units(_with_products(term, layout, rng), layout.is_active, residuals, residuals(field), rng)
+    larger = _with_units(
+        _with_products(term, layout, rng), layout.is_active, residuals, residuals(field), rng
+    )
     trained = _masks(larger)
     known = [mask.copy() for mask in trained]
     for mask in _by_product(larger, known):
@@ -67,7 +69,9 @@ def grow_products(
     # In units of its own stiffness, every column is damped alike.
     scales = stiffness(trial_field, gram.diagonal())[order] ** -0.5
     gram, pull = gram[np.ix_(order, order)] * np.outer(scales, scales), pull[order] * scales
-    trials = Trials.beyond(gram, pull, residual @ residual, np.ones((~is_new).sum()), damping)
+    trials = Trials.beyond(
+        gram, pull, float(residual @ residual), np.ones((~is_new).sum()), damping
+    )
     least = _CHANCE * np.maximum(chances[is_new] / (residual @ residual), 1 / len(residual))
     is_trial[is_trial] = trials.most_useful(costs[is_trial], extra, least)
     return replace(field, terms=[_accepted(larger, known, trained, is_trial, products), *others])
@@ -129,7 +133,10 @@ def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Gener
 
     def joined(group: Factors, new: Factors) -> Factors:
         both = group.take(np.r_[:old, parents])
-        both.shared[old:][~is_copy], both.own[old:][~is_copy] = new.shared[~is_copy], new.own[~is_copy]
+        both.shared[old:][~is_copy], both.own[old:][~is_copy] = (
+            new.shared[~is_copy],
+            new.own[~is_copy],
+        )
         if both.widths is not None:
             both.widths[old:] = new.widths
         return both
@@ -146,8 +153,14 @@ def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Gener
     return replace(larger, factors=factors, dense=Perceptron(larger.dense.layers))
 
 
-def _with_units(term: ProductSum, is_active: Array, residuals: Residuals, residual: Array, rng: np.random.Generator) -> ProductSum:
-    """Silent ridges: along the residual's own directions, random ones, pairs of axes, and the old units' directions."""
+def _with_units(
+    term: ProductSum,
+    is_active: Array,
+    residuals: Residuals,
+    residual: Array,
+    rng: np.random.Generator,
+) -> ProductSum:
+    """Silent ridges: along the residual's directions, old units', pairs of axes and random ones."""
     (hidden, output), stretch = term.dense.layers, residuals.collocation.scaling.stretch * is_active
     count, dim = min(_TRIAL_UNITS, _MOST_UNITS - term.dense.width), len(stretch)
     y, values = residuals.all_rows()["y"], rng.normal(size=(dim, count))
@@ -194,7 +207,7 @@ def _offers(
     offers = []
     for group in term.factors:
         reached = [
-            mask[:products].reshape(-1, mask.shape[-1]).any(axis=0).nonzero()[0].max(initial=0)
+            np.nonzero(mask[:products])[-1].max(initial=0)
             for mask in (group.is_shared_free, group.is_own_free)
         ]
         shared = layout.openings(group, max(reached) + 3)[:, 0]

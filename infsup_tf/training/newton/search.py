@@ -48,7 +48,13 @@ class Search:
     """Every decision depends on the seed and on held-out residuals, until it is told to finish."""
 
     def __init__(
-        self, problem: Problem, options: NewtonOptions, near: Array | None, seed: int, workers: Workers, team: Team
+        self,
+        problem: Problem,
+        options: NewtonOptions,
+        near: Array | None,
+        seed: int,
+        workers: Workers,
+        team: Team,
     ) -> None:
         self.options, self.seed, self.workers, self.team = options, seed, workers, team
         self.dim, regions = problem.domain.dim, len(problem.partition.regions)
@@ -69,7 +75,9 @@ class Search:
         self._draw_held_out_points()
         first = self.contenders[0]
         is_constant = not self.held_out(replace(first.field, terms=[])).any()
-        if is_constant and not (first.is_scouted or first.has_products):  # u is `offset`, and a random network must go
+        if is_constant and not (
+            first.is_scouted or first.has_products
+        ):  # u is `offset`, and a random network must go
             first.field = replace(first.field, terms=[quadratic(self.dim, regions)])
 
     @cached_property

@@ -21,7 +21,9 @@ class Trials(NamedTuple):
     damping: float
 
     @classmethod
-    def beyond(cls, gram: Array, pull: Array, loss: float, stiffness: Array, damping: float) -> Trials:
+    def beyond(
+        cls, gram: Array, pull: Array, loss: float, stiffness: Array, damping: float
+    ) -> Trials:
         """The first columns are the network's own, one for each entry of `stiffness`."""
         known, norms = len(stiffness), gram.diagonal()
         factor = cholesky(gram[:known, :known], damping * stiffness + 1e-13 * norms[:known])[0]

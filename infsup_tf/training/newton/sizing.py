@@ -78,7 +78,11 @@ class Sizing:
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
         if contender.has_products:  # the walks read U at some tens of thousands of points
-            return self.work(int(15_000 * min(1, 16 / self._dim) ** 0.6), 0, contender.field)
+            paths = self._collocation.paths  # and between wells they are long
+            points = (
+                400_000 if paths and paths.landscape else 20_000 * min(1, 16 / self._dim) ** 0.6
+            )
+            return self.work(int(points), 0, contender.field)
         if contender.is_scouted:
             work += 7 * self.work(self._collocation.affordable(12_000), 0)
         return work

@@ -1,0 +1,118 @@
+"""What V and walks are worth in training, at equal time on one core.
+
+    python -m benchmarks.real.variants [CASE ...]
+
+"smooth V" is a few polynomials, eliminated from the saddle system, so that the residual's moments
+against them vanish. "walks" gives half the time to `solve`, and half to regression on walks.
+"""
+
+import json
+import os
+import sys
+import time
+import warnings
+from unittest.mock import patch
+
+import numpy as np
+
+import infsup_tf as isn
+from benchmarks.accuracy import RUNS, read_runs
+from benchmarks.real.cases import REAL
+from infsup_tf.networks.channels import Channels
+from infsup_tf.solution.feynman_kac import sample_errors
+from infsup_tf.solver.loop import Loop
+from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.newton import search
+from infsup_tf.training.workers import Workers
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.walker import Pace, Walker
+
+SECONDS, SEEDS, CASES = 10, (0, 1, 2), ("R2", "R3", "R5", "R6", "R9", "R10")
+_FIRMNESS = 30  # how many times more a moment counts than the rest of the residual
+
+
+class WithSmoothV(Residuals):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        t = self.sample.interior["y"] * self.collocation.scaling.stretch
+        polynomials = np.c_[np.ones(len(t)), t, (t**2).mean(axis=1), (t**4).mean(axis=1)]
+        self._basis = np.linalg.qr(self.roots[self.interior, None] * polynomials)[0]
+
+    def _firmed(self, rows):
+        rows[self.interior] += _FIRMNESS * self._basis @ (self._basis.T @ rows[self.interior])
+        return rows
+
+    def __call__(self, field):
+        return self._firmed(super().__call__(field))
+
+    def linearise(self, field, remember=True):
+        return tuple(map(self._firmed, super().linearise(field, remember)))
+
+
+def plain(problem, seed, seconds=SECONDS, **options):
+    with patch.object(Loop, "_fresh_estimate", lambda loop: 1.0), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return isn.solve(problem, tol=0, time_limit=seconds, seed=seed, verbose=0, **options)
+
+
+def smooth_v(problem, seed):
+    def rows(self, sample, field, team=search.ALONE):
+        is_held_out = not hasattr(self, "held_out")  # which stays the plain residual
+        kind = Residuals if is_held_out else WithSmoothV
+        return kind(self.collocation, sample, self.options.augmentation, field, self.workers)
+
+    with patch.object(search.Search, "_residuals", rows):
+        return plain(problem, seed)
+
+
+def walk_targets(problem, seed):
+    """One Gauss-Newton step toward the walks' values, damped as held-out walks prefer."""
+    stop, rng = time.perf_counter() + SECONDS, np.random.default_rng(seed)
+    u, sums = plain(problem, seed, SECONDS / 2)._u, [0, 0]
+    walker = Walker(Diffusion(problem), Pace(reach=0.4, least=0.1, most_steps=10_000, rough=True))
+    channels, batch = Channels("value", problem.domain.dim), 0
+    with Workers() as workers:
+        while batch < 2 or time.perf_counter() < stop:
+            x = problem.domain.sample_interior(1024, rng, sampling="random")
+            rows = np.empty((len(x), len(u.parameters) + 1))
+            rows[:, -1] = sample_errors(walker, u, x, 2, rng, workers).samples.mean(axis=1)
+            for term, columns in zip(u.terms, u.columns, strict=True):
+                pullback = term.jet(u.scaling.inputs(x), channels, {})[1]
+                pullback(np.full((1, len(x), 1), u.scaling.scale), rows[:, columns])
+            sums[batch % 4 == 1], batch = sums[batch % 4 == 1] + rows.T @ rows, batch + 1
+    gram, pull = sums[0][:-1, :-1], sums[0][:-1, -1]
+    ridges = gram.diagonal().mean() * np.geomspace(1e-6, 1e4, 11)
+    steps = [np.r_[np.linalg.solve(gram + r * np.eye(len(gram)), pull), -1] for r in ridges]
+    best = min(steps, key=lambda step: step @ sums[1] @ step)
+    return u.with_parameters(u.parameters + best[:-1]).values
+
+
+VARIANTS = {
+    "default": plain,
+    "smooth V": smooth_v,
+    "multiplier=True": lambda problem, seed: plain(problem, seed, multiplier=True),
+    "walks": walk_targets,
+}
+
+
+def main(*names):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    done = {(run["case"], run["variant"], run["seed"]) for run in read_runs("variants")}
+    for seed in SEEDS:
+        for name in names or CASES:
+            for variant, method in VARIANTS.items():
+                if (name, variant, seed) not in done:
+                    error = REAL[name].error(method(REAL[name].state(), seed))
+                    run = {"case": name, "variant": variant, "seed": seed, "error": error}
+                    with open(RUNS / "variants.jsonl", "a") as file:
+                        print(json.dumps(run), file=file)
+    runs = read_runs("variants")
+    for variant in VARIANTS:
+        own = [
+            [r["error"] for r in runs if (r["case"], r["variant"]) == (n, variant)] for n in CASES
+        ]
+        print(f"| {variant} | {' | '.join(f'{np.median(errors):.1e}' for errors in own)} |")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
