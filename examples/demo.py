@@ -1,8 +1,7 @@
-"""The paper's 5-D Poisson problem: first with `solve`, then with the Keras model."""
+"""The mean time that a diffusion takes to leave a 10-D cube: -Δu = 1, with u = 0 on the walls."""
 
 from pathlib import Path
 
-import keras
 import numpy as np
 import tensorflow as tf
 
@@ -10,35 +9,33 @@ import infsup_tf as isn
 
 output = Path("output")
 output.mkdir(exist_ok=True)
-problem = isn.catalog.poisson(5)
-x = problem.domain.sample_interior(10_000, seed=123, sampling="random")
+problem = isn.Problem(isn.Box([-1] * 10, [1] * 10), isn.Poisson(1), isn.Dirichlet(0))
+centre = np.zeros((1, 10))
 
-
-def error(values):
-    return np.linalg.norm(values - problem.exact(x)) / np.linalg.norm(problem.exact(x))
-
-
-print("1. solve(problem)")
-solution = isn.solve(problem, tol=1e-10, time_limit=60, seed=0)
-print(solution)
-print(f"True relative L² error: {error(solution(x)):.1e}")
-print("This u is a finite sum of sines, which a sine network holds exactly. Most get fewer digits.")
-
-print("\n2. The paper's descent-ascent, as a Keras model")
-model = isn.InfSupNet(problem, activation="sine", depth=1, width=96, seed=0)
-optimizers = keras.optimizers.RMSprop(1e-2, rho=0.99), keras.optimizers.RMSprop(3e-3, rho=0.99)
-model.compile(*optimizers, steps_per_execution=50)
-slower = keras.callbacks.LearningRateScheduler(lambda epoch, rate: 0.75 * rate)
-model.fit(epochs=8, steps_per_epoch=1000, callbacks=[slower])
+print("1. The paper's descent-ascent, as a Keras model")
+model = isn.InfSupNet(problem, network="auto", seed=0)
+model.compile(steps_per_execution=50)
+model.fit(epochs=4, steps_per_epoch=500)
 trained = model.solution()
-print(f"True relative L² error: {error(trained(x)):.1e}")
+print(trained)
 
-print("\n3. Figures, export and a query")
-solution.plot(output / "solve.png", axes=(1, 3))
-trained.plot(output / "descent_ascent.png", axes=(1, 3))
-solution.export(output / "poisson")
-served = tf.saved_model.load(str(output / "poisson"))
-centre = served.signatures["serving_default"](x=tf.zeros((1, 5), tf.float64))["u"][0]
-print(f"Wrote {output}/. The export gives u(0) = {float(centre):.12f}; the exact value is 1.")
+print("\n2. solve")
+solution = isn.solve(problem, tol=1e-4, time_limit=120, seed=0)
+print(solution)
 
-assert error(solution(x)) < 1e-10 and error(trained(x)) < 2e-2 and abs(centre - 1) < 1e-9
+print("\n3. u(0), checked by random walks")
+checked = solution.verify(centre, seed=0)
+print(f"InfSupNet  {trained(centre)[0]:.7f}")
+print(f"solve      {solution(centre)[0]:.7f}")
+print(f"walks      {checked.value[0]:.7f} +- {checked.standard_error[0]:.0e}")
+
+print("\n4. Figures, export and a query")
+solution.plot(output / "solve.png")
+trained.plot(output / "descent_ascent.png")
+solution.export(output / "exit_time")
+served = tf.saved_model.load(str(output / "exit_time"))
+answer = float(served.signatures["serving_default"](x=tf.constant(centre))["u"][0])
+print(f"Wrote {output}/. The export gives u(0) = {answer:.7f}.")
+
+assert abs(answer / checked.value[0] - 1) < 3e-4
+assert abs(trained(centre)[0] / checked.value[0] - 1) < 0.1

@@ -32,6 +32,24 @@ def quiet_solve(problem, **options):
     return isn.solve(problem, **({"seed": 0, "verbose": 0} | options))
 
 
+def cut_ball(source=1):
+    """Format 2 was written by a release that lost the flat face."""
+    domain = isn.Box([-0.5] + [-2] * 9, [2] * 10) & isn.Ball([0] * 10, 1)
+    return isn.Problem(domain, isn.Poisson(source), isn.Dirichlet(lambda x: x[:, 1]))
+
+
+def pierced_cylinder():
+    """In 5-D, where the products need every kind of factor."""
+    domain = isn.Ball([0] * 3, 1) * isn.Box([0, 0], [1, 2]) - isn.Ball([0, 0, 0, 0.5, 1], 0.3)
+    equation = isn.Elliptic(b=lambda x: 4 * x[:, ::-1], f=lambda x: np.exp(x[:, 0]))
+    return isn.Problem(domain, equation, isn.Dirichlet(lambda x: x.max(axis=1)))
+
+
+def notched_cube():
+    domain = isn.Box([-1] * 3, [1] * 3) - isn.Box([0] * 3, [1] * 3)
+    return isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(0))
+
+
 def enveloped():
     """In 24-D, where U needs an envelope, a profile, and shared and separate weights."""
 

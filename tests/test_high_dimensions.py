@@ -17,6 +17,8 @@ from benchmarks.high_dimensions import (
     lorentzian,
     ridges,
 )
+from benchmarks.real.recipes import exit_time
+from benchmarks.real.series import separable
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
 from infsup_tf.networks.field import Scaling
 from infsup_tf.training.collocation import Collocation
@@ -80,9 +82,11 @@ def test_layers_of_two_materials():
     assert error_of(solution, lambda x: np.minimum(1.6 * x[:, 0], 0.6 + 0.4 * x[:, 0])) < 1e-3
 
 
-def test_a_solution_made_of_boundary_layers_is_not_called_converged():
-    solution = quiet_solve(isn.Problem(cube(0, 50), isn.Poisson(1), isn.Dirichlet(0)), max_steps=10)
-    assert solution.status == "step_limit" and solution.error_estimate > 0.3
+def test_boundary_layers_that_are_not_yet_resolved_are_not_called_converged():
+    recipe = exit_time(50)
+    solution = quiet_solve(recipe.problem(), max_steps=1)
+    error = error_of(solution, lambda x: separable(recipe, x))
+    assert solution.status == "step_limit" and 1 / 3 < solution.error_estimate / error < 3
 
 
 def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):

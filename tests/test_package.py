@@ -21,6 +21,7 @@ LAYERS = [
     "training",
     "solution",
 ]
+SLOW_EXAMPLES = ("demo", "exit_time", "committor")
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,7 +60,13 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
             assert value.error_estimate < 0.2
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW_EXAMPLES))
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+)
 def test_example(script, tmp_path, monkeypatch):
     """Each example asserts its own result."""
     monkeypatch.chdir(tmp_path)

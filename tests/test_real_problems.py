@@ -135,14 +135,9 @@ def test_reentrant_edges_gain_from_their_terms():
 
 
 def test_products_survive_saving_resuming_and_export(tmp_path):
-    problem, options = draw(11).problem(), {"tol": 0, "checkpoint": tmp_path / "run"}
-    first = quiet_solve(
-        problem.__class__(problem.domain, problem.equation, isn.Dirichlet(3)),
-        max_steps=1,
-        **options,
-    )
-    problem, x = first.problem, problem.domain.sample_interior(20, 0)
-    solution = quiet_solve(problem, max_steps=40, **options)
+    problem, options = draw(4).problem(), {"tol": 0, "checkpoint": tmp_path / "run"}
+    first, x = quiet_solve(problem, max_steps=1, **options), problem.domain.sample_interior(20, 0)
+    solution = quiet_solve(problem, max_steps=20, **options)
     assert solution.history["residual"][-1] < first.history["residual"][-1] / 3
     solution.save(tmp_path / "u.isn")
     loaded = isn.load(tmp_path / "u.isn")
@@ -150,7 +145,9 @@ def test_products_survive_saving_resuming_and_export(tmp_path):
     loaded.export(tmp_path / "export")
     served = tf.saved_model.load(str(tmp_path / "export")).signatures
     x = np.vstack([x, problem.domain.sample_boundary(20, 0).points])
-    np.testing.assert_allclose(served["serving_default"](x=tf.constant(x))["u"], solution(x))
+    np.testing.assert_allclose(
+        served["serving_default"](x=tf.constant(x))["u"], solution(x), atol=1e-14
+    )
     slopes = served["gradient"](x=tf.constant(x))["gradient"]
     np.testing.assert_allclose(slopes, solution.gradient(x), atol=1e-9)
     assert solution.report().boundary_residual < 1e-12

@@ -11,7 +11,15 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from tests.problems import enveloped, everything, parabola, quiet_solve
+from tests.problems import (
+    cut_ball,
+    enveloped,
+    everything,
+    notched_cube,
+    parabola,
+    pierced_cylinder,
+    quiet_solve,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -202,3 +210,50 @@ def test_solution_and_checkpoint_of_format_2(tmp_path):
 def test_subspace_network_of_format_2():
     solution = isn.load(FIXTURES / "subspace-2.isn")
     assert solution(np.linspace(-0.5, 0.6, 24)) == pytest.approx(-0.9507311270895507, rel=1e-10)
+
+
+def test_a_file_of_format_2_knows_its_problem_though_a_face_was_lost():
+    solution = isn.load(FIXTURES / "cut-ball-2.isn", cut_ball())
+    assert solution(np.zeros(10)) == pytest.approx(0.05, rel=1e-3)  # the whole ball's, as stored
+    assert solution.verify(np.zeros(10), seed=0).value < 0.048
+    with pytest.raises(isn.ProblemError, match="another problem"):
+        isn.load(FIXTURES / "cut-ball-2.isn", cut_ball(source=2))
+
+
+def test_a_descent_checkpoint_of_format_2_keeps_its_perceptron(tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / "rmsprop-2.checkpoint").read_bytes())
+    for steps in (40, 60):
+        options = {
+            "method": "rmsprop",
+            "tol": 0,
+            "max_steps": steps,
+            "checkpoint": tmp_path / "run",
+        }
+        history = quiet_solve(parabola(4), **options).history
+    assert history["step"] == [20, 40, 60]
+
+
+@pytest.mark.parametrize(
+    ("name", "state"), [("products", pierced_cylinder), ("edges", notched_cube)]
+)
+def test_solutions_of_format_3(name, state):
+    expected = json.loads((FIXTURES / "expected-3.json").read_text())[name]
+    solution = isn.load(FIXTURES / f"{name}-3.isn", state())
+    np.testing.assert_allclose(solution(expected["x"]), expected["u"], rtol=1e-8)
+    np.testing.assert_allclose(solution.gradient(expected["x"]), expected["gradient"], atol=1e-7)
+
+
+@pytest.mark.parametrize(("method", "state"), [("newton", cut_ball), ("rmsprop", pierced_cylinder)])
+def test_checkpoints_of_format_3(method, state, tmp_path):
+    expected = json.loads((FIXTURES / "expected-3.json").read_text())[method]
+    (tmp_path / "run").write_bytes((FIXTURES / f"{method}-3.checkpoint").read_bytes())
+    options = {"method": method, "tol": 0, "checkpoint": tmp_path / "run"}
+    history = quiet_solve(state(), max_steps=int(expected["step"][-1]) + 1, **options).history
+    assert history["step"] == [*expected["step"], expected["step"][-1] + 1]
+    assert history["residual"][-1] < 1.5 * expected["residual"][-1]
+
+
+def test_keras_model_of_format_3():
+    expected = json.loads((FIXTURES / "expected-3.json").read_text())["keras"]
+    model = keras.saving.load_model(FIXTURES / "model-3.keras", {"problem": pierced_cylinder()})
+    np.testing.assert_allclose(model(expected["x"])[:, 0], expected["u"], rtol=1e-5)

@@ -15,6 +15,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.networks.channels import Channels
 from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import Walls
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
@@ -28,8 +29,14 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
 
 def matches(problem: Problem, stored: dict[str, Any]) -> bool:
-    if stored["layout"] != _layout(problem):
+    (regions, pieces), (own_regions, own_pieces) = map(
+        json.loads, (stored["layout"], _layout(problem))
+    )
+    if regions != own_regions:
         return False
+    if pieces != own_pieces:  # another release found more of the boundary, or less
+        found = Walls(problem).nearest(stored["edge"], problem.parts.is_outer)[1]
+        stored = stored | {"pieces": found}
     values = _values(problem, stored)
     return len(values) == len(stored["values"]) and all(map(_agree, values, stored["values"]))
 

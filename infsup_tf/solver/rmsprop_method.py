@@ -141,6 +141,7 @@ class RMSpropMethod:
             "scaling": self.collocation.scaling._asdict(),
             "current": self.model.variable_values(),
             "best": self._best_values,
+            "network": self.model.options.network,
             "layout": self.model.u.layout() if isinstance(self.model.u, ProductNetwork) else None,
         }
 

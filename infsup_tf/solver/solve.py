@@ -95,7 +95,7 @@ def solve(
         file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed}, team)
     if file and file.stored:
         seed = file.stored["seed"]
-        if name == "rmsprop" and "layout" not in file.stored["method"]:
+        if name == "rmsprop" and file.stored["method"].get("network") != "auto":
             options = {"network": "perceptron"} | options  # the default before format 3
     seed = int(team.agree(secrets.randbits(31) if seed is None else seed))
     listeners = team.callbacks(

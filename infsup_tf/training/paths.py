@@ -50,8 +50,8 @@ class Paths:
         inert = inert_axes(diffusion)
         self.is_active = ~inert | inert.all()  # the axes along which u may vary
         self.landscape = Landscape.of(diffusion, self.is_active, allows_energy)
-        # Of the interior points. With no held wall, paths fill the domain as uniform points do.
-        self.share = _INTERIOR_SHARE * bool(diffusion.walls.held.any())
+        # Of the interior points. If no path ends, they fill the domain as uniform points do.
+        self.share = _INTERIOR_SHARE * bool(diffusion.walls.held.any() or diffusion.has_decay)
         self._chances = _CHANCES
         if near is not None:
             self._chances = np.r_[(1 - _NEAR_CHANCE) * _CHANCES, _NEAR_CHANCE]
@@ -100,6 +100,8 @@ class Paths:
 
     def fading(self, x: Array) -> Array:
         """A residual close to a held wall moves u little, and may be large at an edge."""
+        if not self.diffusion.walls.held.any():
+            return np.ones(len(x))
         return np.clip(self.diffusion.walls.depth(x) / (2 * self._usual_depth), 1e-4, 1) ** 2
 
     def move_on_boundary(self, drawn: SurfaceSample, rng: np.random.Generator) -> None:

@@ -21,7 +21,8 @@ from infsup_tf.problem.data import scalars
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.walks.walls import round_of
 
-WALL_COEFFICIENTS, AXIS_COEFFICIENTS, RIDGE_COEFFICIENTS = 12, 28, 12
+_WALL_COEFFICIENTS, _AXIS_COEFFICIENTS, _RIDGE_COEFFICIENTS = 12, 28, 12
+_MAXIMUM_COEFFICIENTS = 6  # few, because rare points lie beyond the range that is sampled
 _RIDGE_ANGLES = np.radians([30, 60, 120, 150])  # with the axes, they span a pair's quintics
 _SHARPNESSES = 2.0 ** np.arange(0.5, 6)  # of soft maxima, against the spread of a coordinate
 _MOST_PAIRS, _LEAST_COUPLING = 32, 0.2
@@ -166,12 +167,12 @@ class ProductLayout:
         none. A sliced one has the shape of the source, smoothed over its width."""
         count, factors = len(widths), []
         for group in self.groups:
-            shared = np.zeros((count, WALL_COEFFICIENTS))
+            shared = np.zeros((count, _WALL_COEFFICIENTS))
             shared[np.arange(count), 1 * (vanishes & group.vanishes)] = 1
             factors.append(_fixed(group.sites, np.minimum(widths[:, None], group.spans), shared))
-        ones = np.eye(1, AXIS_COEFFICIENTS).repeat(count, axis=0)
-        slanted: list[Sites] = [*self._ridges, *self._maxima]
-        factors += [_fixed(sites, None, ones[:, :RIDGE_COEFFICIENTS]) for sites in slanted]
+        ones = np.eye(1, _AXIS_COEFFICIENTS).repeat(count, axis=0)
+        factors += [_fixed(sites, None, ones[:, :_RIDGE_COEFFICIENTS]) for sites in self._ridges]
+        factors += [_fixed(sites, None, ones[:, :_MAXIMUM_COEFFICIENTS]) for sites in self._maxima]
         axes = _fixed(self.axes, None, ones)
         if self._slices:
             times = (widths[is_sliced] / _WIDTHS_PER_ROOT_TIME) ** 2

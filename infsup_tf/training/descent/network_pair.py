@@ -73,7 +73,7 @@ class NetworkPair(keras.Model):
             sampling=options.sampling,
             team=self.team,
             near=near_points(problem.domain, near),
-            on_paths=is_auto or dim >= HIGH_DIMENSION,
+            on_paths=is_auto or near is not None,
             with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         )
         has_products = is_auto and suits_products(self.collocation)

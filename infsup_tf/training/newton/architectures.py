@@ -9,11 +9,8 @@ import numpy as np
 from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
-from infsup_tf.training.index_units import constants, suits_index_units, with_next_shared_blocks
-from infsup_tf.training.product_layout import suits_products
 from infsup_tf.training.units import (
     KINDS,
-    MOST_DIMENSIONS_OF_DENSE_LAYERS,
     UnitSource,
     parameters_per_unit,
 )
@@ -21,32 +18,26 @@ from infsup_tf.training.units import (
 # "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
 UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
 ARCHITECTURES = tuple(UNIT_KINDS)
-PRODUCTS = "products"
-SCOUTED = ("index", "subspace")  # for high dimensions; only the solver chooses these
+# The kinds of part of the high-dimensional network, which only the solver chooses.
+PRODUCTS, SCOUTED = "products", ("index", "subspace")
+MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
 
 def line_up(
     activation: str | None, width: int | None, units: UnitSource
 ) -> list[tuple[str, int, bool]]:
-    """Each entrant's architecture, its width, and whether it may grow."""
-    if units.collocation.is_energy and not (activation or width):
-        return []  # only products keep the boundary values firmly enough, and skip inert axes
+    """Each dense entrant's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
     enrichment = units.collocation.enrichment
     if not activation and enrichment and enrichment.edges:
         names = ["mixed"]  # each entrant would carry all the edge terms, which makes a race dear
-    scouted = []
-    if not (activation or width) and suits_index_units(units.collocation):
-        scouted = [(name, 0, True) for name in SCOUTED[: 1 + (units.regions == 1)]]
-        if units.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS or suits_products(units.collocation):
-            return scouted
     if width:
         return [(name, width, False) for name in names]
     entrants = [(name, _first_width(name, units), True) for name in names]
     if "sine" in names and 2 * units.dim + 2 < _first_width("sine", units):
         # spare units slow the last digits, so a tiny network runs too
         entrants.insert(0, ("sine", 2 * units.dim + 2, False))
-    return scouted + entrants
+    return entrants
 
 
 def _first_width(architecture: str, units: UnitSource) -> int:
@@ -62,8 +53,6 @@ def _first_width(architecture: str, units: UnitSource) -> int:
 
 
 def count_parameters(architecture: str, width: int, dim: int, regions: int) -> int:
-    if architecture in SCOUTED:
-        return 6 * regions
     if architecture == "tanh":
         return width * (2 * dim + width + 2 + regions)
     return width * max(parameters_per_unit(kind, dim, regions) for kind in UNIT_KINDS[architecture])
@@ -71,8 +60,6 @@ def count_parameters(architecture: str, width: int, dim: int, regions: int) -> i
 
 def first_terms(architecture: str, width: int, units: UnitSource) -> list[Term]:
     """A quadratic, a network, and units for any boundary layers."""
-    if architecture in SCOUTED:
-        return [with_next_shared_blocks(unit) for unit in constants(units.collocation)]
 
     def with_output(*hidden: Layer) -> Perceptron:
         count = len(hidden[-1].bias)

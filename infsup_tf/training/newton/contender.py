@@ -8,12 +8,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from infsup_tf.networks.field import Field
-from infsup_tf.training.newton.architectures import PRODUCTS, SCOUTED
+from infsup_tf.training.newton.architectures import (
+    MOST_DIMENSIONS_OF_CHEAP_PRODUCTS,
+    PRODUCTS,
+    SCOUTED,
+)
 from infsup_tf.training.newton.step import Step
 
 _OPENING_EPOCHS, _PATIENCE = 2, 8
 _SLOW = 0.65  # an epoch that leaves more than this share of the loss calls for a larger network
 _FLAT = 0.93  # as does one whose second half leaves this share of the training loss
+_WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3  # of the loss, that a growth may leave
 _UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
 _GROWTH, _MOST_PARAMETERS, _MOST_INDEX_PARAMETERS = 0.35, 4000, 30_000
 
@@ -31,7 +36,10 @@ class Contender:
     best_level: int = 1
     overfit: float = 1.0  # the held-out loss over the training loss
     boundary_share: float | None = None  # of the points, where it follows the residual
-    entry_work: float = 0.0  # what the others must have had before this one starts
+    # The high-dimensional network has several kinds of part. `architecture` is the kind that it
+    # is growing, and these wait for their turn.
+    waiting: list[str] = dataclasses.field(default_factory=list)
+    grown_at: float = math.inf  # the loss at the last growth
     met_nan: bool = False
     wants_growth: bool = False
     epochs_since_growth: int = 0
@@ -44,7 +52,7 @@ class Contender:
         return self.architecture in SCOUTED
 
     @property
-    def has_products(self) -> bool:
+    def grows_products(self) -> bool:
         return self.architecture == PRODUCTS
 
     @property
@@ -58,12 +66,24 @@ class Contender:
     def loss_after(self, work: float) -> float:
         return next((loss for spent, loss in self.record if spent >= work), self.loss)
 
+    def turn_to_next_part(self) -> None:
+        self.architecture, *self.waiting = [*self.waiting, self.architecture]
+
+    def start_growth(self) -> None:
+        """A kind of part keeps its turn for as long as it pays."""
+        # Sums that fit the data remove most of the residual. Others only make the products dearer.
+        is_cheap = len(self.field.scaling.stretch) <= MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
+        worth = _WORTH_A_TURN_OF_SUMS if self.is_scouted and is_cheap else _WORTH_A_TURN
+        if self.loss > worth * self.grown_at:
+            self.turn_to_next_part()
+        self.grown_at = self.loss
+
     @property
     def extra_parameters(self) -> int:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
-        least = (20 + len(self.field.scaling.stretch)) * self.has_products
+        least = (20 + len(self.field.scaling.stretch)) * self.grows_products
         wanted = max(int(share * size) + (size < 3), least)
         return min(wanted, self._most - size) if self.wants_growth else 0
 
@@ -129,12 +149,7 @@ def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:
 
 def has_stalled(contenders: Sequence[Contender]) -> bool:
     at_rounding = any(c.loss < 1e-15 or (c.loss < 1e-12 and c.idle_epochs >= 2) for c in contenders)
-    is_waiting = not all(contender.record for contender in contenders)
-    return (
-        at_rounding
-        or not is_waiting
-        and min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
-    )
+    return at_rounding or min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
 
 
 def whose_turn(contenders: Sequence[Contender]) -> Contender:
@@ -143,9 +158,6 @@ def whose_turn(contenders: Sequence[Contender]) -> Contender:
     A contender that did better than the leader on the same work may catch up. One that did worse
     is due a share of the leader's work, which shrinks the worse it did.
     """
-    spent = sum(contender.work for contender in contenders)
-    if not has_stalled(entered := [c for c in contenders if c.record or c.entry_work <= spent]):
-        contenders = entered
     for contender in contenders:
         losses = [loss for _, loss in contender.record]
         is_racing = 1 < len(losses) < 6 and losses[-1] < losses[-2] / 30

@@ -22,15 +22,16 @@ _MOST_SCOUTED_PROFILES, _MOST_ACTIVE_AXES = 3, 24
 
 
 def grow_index_units(
-    field: Field, scouting: Residuals, judging: Residuals, damping: float, rng: np.random.Generator
+    field: Field,
+    hosts: Sequence[IndexUnit],
+    scouting: Residuals,
+    judging: Residuals,
+    damping: float,
+    rng: np.random.Generator,
 ) -> Field:
     units = [term for term in field.terms if isinstance(term, IndexUnit)]
     plain = {(unit.region, bool(unit.envelope)) for unit in units if not unit.profile}
-    units += [
-        unit
-        for unit in index_units.constants(judging.collocation)
-        if (unit.region, bool(unit.envelope)) not in plain
-    ]
+    units += [unit for unit in hosts if (unit.region, bool(unit.envelope)) not in plain]
     others = [term for term in field.terms if not isinstance(term, IndexUnit)]
     field = replace(field, terms=[*units, *others])
 

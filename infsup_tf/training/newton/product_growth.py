@@ -39,9 +39,9 @@ def grow_products(
     damping: float,
     rng: np.random.Generator,
 ) -> Field:
-    """Adds about `extra` parameters to the field's first term."""
-    term, *others = field.terms
-    assert isinstance(term, ProductSum)
+    """Adds about `extra` parameters to the field's sum of products."""
+    term = next(term for term in field.terms if isinstance(term, ProductSum))
+    others = [other for other in field.terms if other is not term]
     products, units = len(term.amplitudes), term.dense.width
     larger = _with_units(
         _with_products(term, layout, rng), layout.is_active, residuals, residuals(field), rng
@@ -74,7 +74,7 @@ def grow_products(
     )
     least = _CHANCE * np.maximum(chances[is_new] / (residual @ residual), 1 / len(residual))
     is_trial[is_trial] = trials.most_useful(costs[is_trial], extra, least)
-    return replace(field, terms=[_accepted(larger, known, trained, is_trial, products), *others])
+    return replace(field, terms=[*others, _accepted(larger, known, trained, is_trial, products)])
 
 
 def _masks(term: ProductSum) -> list[Array]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -19,19 +18,20 @@ from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 from infsup_tf.training.least_squares import Residuals
+from infsup_tf.training.newton.architectures import PRODUCTS
 from infsup_tf.training.newton.contender import Contender, has_stalled, whose_turn
 from infsup_tf.training.newton.entrants import KEPT_BOUNDARY_SHARE, entrants
 from infsup_tf.training.newton.growth import grow
 from infsup_tf.training.newton.index_growth import grow_index_units
 from infsup_tf.training.newton.multiplier import ascend, multiplier_shift
 from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.parts import Parts
 from infsup_tf.training.newton.product_growth import grow_products
 from infsup_tf.training.newton.sizing import ENERGY_POINTS, Sizing
 from infsup_tf.training.newton.spring import spring_steps
 from infsup_tf.training.newton.step import Step, damped_step
 from infsup_tf.training.newton.subspace_growth import grow_subspace
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
-from infsup_tf.training.product_layout import ProductLayout
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
 
@@ -71,18 +71,14 @@ class Search:
         self.epoch, self.step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
         rng = np.random.default_rng([seed, 0])
-        self.contenders = entrants(self.collocation, options, self._sizing, rng)
+        self._parts = Parts(self.collocation)
+        self.contenders = entrants(self.collocation, options, self._parts, self._sizing, rng)
         self._draw_held_out_points()
         first = self.contenders[0]
         is_constant = not self.held_out(replace(first.field, terms=[])).any()
-        if is_constant and not (
-            first.is_scouted or first.has_products
-        ):  # u is `offset`, and a random network must go
+        if is_constant and not (first.is_scouted or first.grows_products):
+            # u is `offset`, and a random network must go.
             first.field = replace(first.field, terms=[quadratic(self.dim, regions)])
-
-    @cached_property
-    def _layout(self) -> ProductLayout:
-        return ProductLayout(self.collocation)
 
     def _residuals(self, sample: Sample, field: Field, team: Team = ALONE) -> Residuals:
         weight = self.options.augmentation
@@ -98,6 +94,7 @@ class Search:
         """Stored weights mean something only in the scaling that they were trained in."""
         self.epoch, self.contenders = epoch, contenders
         self.collocation = self.collocation.rescaled(contenders[0].field.scaling)
+        self._parts = Parts(self.collocation)
         self._draw_held_out_points()
         for contender in contenders:
             contender.remeasure(self.team.agree(np.linalg.norm(self.held_out(contender.best))))
@@ -135,15 +132,17 @@ class Search:
         contender, extra = self._plan()
         rng = np.random.default_rng([self.seed, 2, self.epoch])
         field, rises = contender.field, bool(extra) and contender.level + 1 < len(DEGREES)
-        rises &= not contender.has_products  # which have their own factors for holes
+        # Products have their own factors for holes.
+        rises &= PRODUCTS not in (contender.architecture, *contender.waiting)
         if rises:
             singular = self.collocation.singular_terms(contender.level + 1)
             field = replace(field, terms=[*field.terms, *singular])
         counts = self._sizing.counts(contender, len(field.parameters) + extra)
         rows = None
         if extra and contender.grows:
-            field, rows = self._grown(contender, field, extra, counts, rng)
-        if contender.is_scouted:
+            contender.start_growth()
+            field, rows = self._grown(contender, field, extra, rng)
+        if contender.is_scouted or (contender.waiting and not rows):
             counts = self._sizing.counts(contender, len(field.parameters))
         if len(field.parameters) > MOST_DENSE_PARAMETERS and not contender.v:
             steps = self._batch_steps(contender, field, counts, rng)
@@ -179,14 +178,25 @@ class Search:
         contender: Contender,
         field: Field,
         extra: int,
-        counts: tuple[int, int],
         rng: np.random.Generator,
     ) -> tuple[Field, Residuals | None]:
         """The larger network, which the chief chooses, and the rows if training can reuse them."""
         # Sines alone are best for a while, but only local units mend what they then leave.
         if contender.architecture == "sine" and contender.level > 1 and not self.options.activation:
             contender.architecture = "mixed"
-        rows = None
+        for _ in contender.waiting:  # a kind of part that offers nothing loses its turn at once
+            larger, rows = self._with_more(contender, field, extra, rng)
+            if len(larger.parameters) > len(field.parameters):
+                return larger, rows
+            contender.turn_to_next_part()
+        return self._with_more(contender, field, extra, rng)
+
+    def _with_more(
+        self, contender: Contender, field: Field, extra: int, rng: np.random.Generator
+    ) -> tuple[Field, Residuals | None]:
+        rows, size = None, len(field.parameters) + extra
+        if contender.grows_products and size > MOST_DENSE_PARAMETERS:
+            return field, None
         if self.team.is_chief and contender.is_scouted:
             wanted = self._sizing.scouting_counts(contender)
             judged = self._sizing.counts(contender, len(field.parameters))
@@ -194,13 +204,21 @@ class Search:
                 self._residuals(self.collocation.draw(*sizes, rng), field)
                 for sizes in (wanted, max(judged, (wanted[0] // 3, wanted[1] // 3), key=sum))
             )
-            enlarge = grow_index_units if contender.architecture == "index" else grow_subspace
-            field = enlarge(field, scouting, judging, contender.damping, rng)
+            if contender.architecture == "index":
+                field = grow_index_units(
+                    field, self._parts.hosts, scouting, judging, contender.damping, rng
+                )
+            else:
+                field = grow_subspace(field, scouting, judging, contender.damping, rng)
         elif self.team.is_chief:
+            field = self._parts.with_products(field) if contender.grows_products else field
+            counts = self._sizing.counts(contender, size)
             sample = focused_sample(self.collocation, contender.field, counts, rng, self.workers)
             rows = self._residuals(sample, field)
-            if contender.has_products:
-                field = grow_products(field, self._layout, extra, rows, contender.damping, rng)
+            if contender.grows_products:
+                field = grow_products(
+                    field, self._parts.layout, extra, rows, contender.damping, rng
+                )
             else:
                 field = grow(contender.architecture, field, extra, rows, contender.damping, rng)
         if self.team.is_spread:
@@ -220,7 +238,7 @@ class Search:
             # Index units are often linear in their weights, and then done in two steps.
             if not step.moved or (contender.is_scouted and loss > 0.998 * before):
                 return
-            if contender.has_products and loss > slow * before:
+            if contender.grows_products and loss > slow * before:
                 return
             before = loss
 
@@ -238,7 +256,7 @@ class Search:
             loss, edge = self.team.agree(
                 [np.linalg.norm(values), np.linalg.norm(values[self.held_out.boundary])]
             )
-        if (contender.is_scouted or contender.has_products) and 0 < loss < math.inf:
+        if (contender.is_scouted or contender.grows_products) and 0 < loss < math.inf:
             least = 0.25 if edge > 1e-9 * loss or contender.is_scouted else KEPT_BOUNDARY_SHARE
             contender.boundary_share = float(np.clip((edge / loss) ** 2, least, 0.8))
         work = (len(trained) + 1) * self.step_work

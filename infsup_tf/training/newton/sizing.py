@@ -41,7 +41,7 @@ class Sizing:
         if contender.is_scouted:  # a profile's tails are rare, but must be seen
             least = contender.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))
-        if contender.has_products:  # their few weights are cheap beside their points
+        if contender.grows_products:  # their few weights are cheap beside their points
             least = np.clip(_PRODUCT_COORDINATES // self._dim, 400, 1000)
             wanted = int(contender.points_per_parameter * max(1.6 * parameters, least))
         if self._collocation.is_energy:
@@ -61,8 +61,9 @@ class Sizing:
     def work(self, rows: int, parameters: int, field: Field | None = None) -> float:
         """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
         jets = 4000 * self._dim * (self._dim >= HIGH_DIMENSION)
-        if field and isinstance(field.terms[0], ProductSum):
-            jets = 2000 * field.terms[0].floats_per_point(self._collocation.interior.channels({}))
+        for term in field.terms if field else ():
+            if isinstance(term, ProductSum):
+                jets += 2000 * term.floats_per_point(self._collocation.interior.channels({}))
         return float(rows * (parameters * (min(rows, parameters) + 1500) + jets))
 
     def step_work(self, contender: Contender, extra: int) -> float:
@@ -71,13 +72,15 @@ class Sizing:
 
     def growth_work(self, contender: Contender) -> float:
         """Beyond the few steps' worth that any growth takes."""
-        if contender.has_products:
+        if contender.grows_products:
             return 0.5 * self.step_work(contender, MOST_TRIALS)
         return 3 * self.work(sum(self.scouting_counts(contender)), 0) * contender.is_scouted
 
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
-        if contender.has_products:  # the walks read U at some tens of thousands of points
+        if any(
+            isinstance(term, ProductSum) for term in contender.best.terms
+        ):  # the walks read U at some tens of thousands of points
             paths = self._collocation.paths  # and between wells they are long
             points = (
                 400_000 if paths and paths.landscape else 20_000 * min(1, 16 / self._dim) ** 0.6

@@ -1,0 +1,85 @@
+"""The kinds of part that the high-dimensional network is made of, and their first order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.geometry.shapes import Ball
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.index_unit import IndexUnit
+from infsup_tf.networks.products import ProductSum
+from infsup_tf.networks.term import Term
+from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.index_units import constants, suits_index_units, with_next_shared_blocks
+from infsup_tf.training.newton.architectures import MOST_DIMENSIONS_OF_CHEAP_PRODUCTS, PRODUCTS
+from infsup_tf.training.product_layout import ProductLayout, suits_products
+from infsup_tf.training.units import MOST_DIMENSIONS_OF_DENSE_LAYERS
+
+_MOST_DIMENSIONS_TO_KEEP = 200  # beyond, products are so dear that sums are tried first
+
+
+class Parts:
+    """Products make boundary layers. Index units find the few sums, among very many, that
+    smooth data may follow."""
+
+    def __init__(self, collocation: Collocation) -> None:
+        self._collocation, self._has_products = collocation, suits_products(collocation)
+
+    @cached_property
+    def layout(self) -> ProductLayout:
+        return ProductLayout(self._collocation)
+
+    @cached_property
+    def keeps_boundary(self) -> bool:
+        """Whether U starts with its Dirichlet values built in. It then gets no part that would
+        spoil them."""
+        is_cheap = self._has_products and self._collocation.dim <= _MOST_DIMENSIONS_TO_KEEP
+        return is_cheap and self.layout.ground is not None
+
+    @property
+    def kinds(self) -> list[str]:
+        collocation, products = self._collocation, [PRODUCTS] * self._has_products
+        if not suits_index_units(collocation) or (
+            collocation.paths and collocation.paths.landscape
+        ):
+            return products
+        if self.keeps_boundary:
+            return products + ["index"] * isinstance(collocation.problem.domain, Ball)
+        return ["index", *products]
+
+    @property
+    def needs_subspace(self) -> bool:
+        """Among very many axes, the products' dense layer is too dear to find a few directions."""
+        collocation = self._collocation
+        is_covered = self._has_products and collocation.dim <= MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
+        is_possible = suits_index_units(collocation) and len(collocation.regions) == 1
+        return is_possible and not (is_covered or self.keeps_boundary)
+
+    @property
+    def suffice(self) -> bool:
+        """Whether dense networks need not race this one."""
+        dim = self._collocation.dim
+        fewest = HIGH_DIMENSION if self._has_products else MOST_DIMENSIONS_OF_DENSE_LAYERS + 1
+        return dim >= fewest or self._collocation.is_energy
+
+    @property
+    def hosts(self) -> list[IndexUnit]:
+        """The empty index units that sums may be added to."""
+        return [u for u in constants(self._collocation) if u.envelope or not self.keeps_boundary]
+
+    def first_terms(self) -> list[Term]:
+        return [self.layout.first_network()] if self.kinds[0] == PRODUCTS else self.first_sums()
+
+    def first_sums(self) -> list[Term]:
+        sums: list[Term] = [with_next_shared_blocks(unit) for unit in self.hosts]
+        return sums if self._has_products else sums + self._collocation.singular_terms(0, 1)
+
+    def with_products(self, field: Field) -> Field:
+        """The same function, with a sum of products among its terms."""
+        if any(isinstance(term, ProductSum) for term in field.terms):
+            return field
+        return replace(
+            field, terms=[*field.terms, replace(self.layout.first_network(), ground=0.0)]
+        )
