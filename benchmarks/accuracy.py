@@ -25,6 +25,7 @@ from benchmarks.smooth_problems import FRESH, TUNING
 
 RUNS = Path(__file__).parent / "runs"
 PAPER_FIGURES = {"P1": 6e-3, "P3": 2e-2, "P4": 2e-2, "P5": 1e-2, "P6": 1e-2}
+DESCENT_TARGETS = {"R1": 1e-2, "R2": 3e-2, "R5": 3e-2}
 
 
 class Suite(NamedTuple):
@@ -51,6 +52,11 @@ SUITES = {
     "high-fresh": Suite(high_fresh.FRESH, {"time_limit": 60}, seeds=(0,)),
     "real": Suite([case for case in real.TARGETS if case.name != "R12"], {"time_limit": 120}),
     "committor": Suite([real.REAL["R12"]], {"time_limit": 300}),
+    "real-rmsprop": Suite(
+        [real.REAL[name] for name in DESCENT_TARGETS],
+        {"method": "rmsprop", "time_limit": 120},
+        targets=DESCENT_TARGETS,
+    ),
     "real-tuning": Suite(real.TUNING, {"time_limit": 60}, seeds=(0,)),
     "real-unseen": Suite(real.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
@@ -99,7 +105,7 @@ def run_suite(name, case_names=()):
 
 
 def table(runs):
-    lines = ["| case | target | error | estimate | seconds | converged |", "|---" * 6 + "|"]
+    lines = ["| case | target | error | estimate | seconds | converged | deep |", "|---" * 7 + "|"]
     medians = []
     for name in dict.fromkeys(run["case"] for run in runs):
         own = [run for run in runs if run["case"] == name]
@@ -107,10 +113,11 @@ def table(runs):
             np.median([r[k] for r in own]) for k in ("error", "estimate", "seconds")
         )
         converged = sum(run["status"] == "converged" for run in own)
+        deep = [run["deep"] for run in own if "deep" in run]
         medians.append(error)
         lines.append(
             f"| {name} | {own[0]['target']:.0e} | {error:.1e} | {estimate:.1e} | {seconds:.1f} "
-            f"| {converged}/{len(own)} |"
+            f"| {converged}/{len(own)} | {f'{np.median(deep):.1e}' if deep else ''} |"
         )
     peak = max(run["peak_gb"] for run in runs)
     summary = f"median error {np.median(medians):.1e}, worst {max(medians):.1e}, peak {peak:.2f} GB"

@@ -85,7 +85,9 @@ def test_layers_of_two_materials():
 def test_boundary_layers_that_are_not_yet_resolved_are_not_called_converged():
     recipe = exit_time(50)
     solution = quiet_solve(recipe.problem(), max_steps=1)
-    error = error_of(solution, lambda x: separable(recipe, x))
+    x = np.vstack([np.zeros(50), solution.domain.sample_interior(2000, 0, sampling="random")])
+    (centre, *u), (deep, *wrong) = separable(recipe, x), solution(x) - separable(recipe, x)
+    error = max(np.linalg.norm(wrong) / np.linalg.norm(u), abs(deep / centre) / 3)
     assert solution.status == "step_limit" and 1 / 3 < solution.error_estimate / error < 3
 
 

@@ -72,7 +72,7 @@ def test_a_cut_face_holds_its_condition():
     domain = isn.Ball([0] * 10, 1) & isn.Box([-0.5] + [-2] * 9, [2] * 10)
     solution = quiet_solve(isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(0)), tol=1e-2)
     assert solution(-0.5 * np.eye(1, 10)) == pytest.approx(0, abs=1e-12)
-    assert 0.04 < solution(np.zeros(10))[0] < 0.048
+    assert solution(np.zeros(10)) == pytest.approx(0.04846, rel=0.01)  # by plain walks
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -48,6 +48,8 @@ def estimate_error(
 def _by_correction(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
+    if not any(isinstance(term, ProductSum) for term in u.terms) and suits_index_units(collocation):
+        collocation = collocation.at_uniform_points()  # for which the gains below are measured
     u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
     richer = _with_missing_terms(collocation, u, rng)

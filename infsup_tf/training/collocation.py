@@ -98,6 +98,10 @@ class Collocation:
         same = self.magnitudes, self.enrichment, self.sampling, self._measured
         return Collocation(self.problem, scaling, *same, self.paths, self.near)
 
+    def at_uniform_points(self) -> Collocation:
+        same = self.magnitudes, self.enrichment, self.sampling, self._measured
+        return Collocation(self.problem, self.scaling, *same, None, self.near)
+
     @cached_property
     def mean(self) -> MeanOfU | None:
         is_needed = self.problem.is_floating and not self.problem.equation.is_linear

@@ -68,7 +68,7 @@ class Landscape:
     @cached_property
     def _chords(self) -> tuple[Array, Array, Array]:
         """Their ends, which are low points, and the slopes along them."""
-        low = self._x[self._order[:128]]
+        low = self._x[self._order[: len(self._x) // 2 : 4]]
         shuffled = np.random.default_rng(0).permutation(low)
         return low, shuffled, self._slopes(low, shuffled)
 

@@ -29,7 +29,7 @@ _NEAR_CHANCE = 0.3
 _PACE = Pace(reach=0.6, least=0.2, most_steps=150, rough=True, feels_slope=False)
 _VISITS = 4  # points from each path
 
-_HEAVIEST = 4.0  # a deep row against a uniform one
+_HEAVIEST = 1.0  # a deep row against a uniform one
 
 
 class _Weights(NamedTuple):
@@ -109,7 +109,9 @@ class Paths:
         if not self.share:
             return
         if self.landscape:
-            drawn.shares[...] *= self.landscape.weights(drawn.points)
+            # A given value counts in full, however high up it lies.
+            held = self.diffusion.walls.held[drawn.pieces]
+            drawn.shares[...] *= np.maximum(self.landscape.weights(drawn.points), held)
             return
         chosen = np.flatnonzero(rng.random(len(drawn.pieces)) < _BOUNDARY_SHARE)
         if not len(chosen):

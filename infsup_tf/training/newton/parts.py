@@ -26,6 +26,7 @@ class Parts:
 
     def __init__(self, collocation: Collocation) -> None:
         self._collocation, self._has_products = collocation, suits_products(collocation)
+        self._has_wells = bool(collocation.paths and collocation.paths.landscape)
 
     @cached_property
     def layout(self) -> ProductLayout:
@@ -41,9 +42,7 @@ class Parts:
     @property
     def kinds(self) -> list[str]:
         collocation, products = self._collocation, [PRODUCTS] * self._has_products
-        if not suits_index_units(collocation) or (
-            collocation.paths and collocation.paths.landscape
-        ):
+        if not suits_index_units(collocation) or self._has_wells:
             return products
         if self.keeps_boundary:
             return products + ["index"] * isinstance(collocation.problem.domain, Ball)
@@ -62,7 +61,7 @@ class Parts:
         """Whether dense networks need not race this one."""
         dim = self._collocation.dim
         fewest = HIGH_DIMENSION if self._has_products else MOST_DIMENSIONS_OF_DENSE_LAYERS + 1
-        return dim >= fewest or self._collocation.is_energy
+        return dim >= fewest or self._has_wells
 
     @property
     def hosts(self) -> list[IndexUnit]:

@@ -261,6 +261,9 @@ class Search:
             contender.boundary_share = float(np.clip((edge / loss) ** 2, least, 0.8))
         work = (len(trained) + 1) * self.step_work
         contender.judge(step, trained, float(loss) if math.isfinite(loss) else math.inf, work)
+        if len(step.field.parameters) > MOST_DENSE_PARAMETERS:
+            # Small batches take a while to use what was added, and what they leave would mislead.
+            contender.wants_growth &= contender.epochs_since_growth >= 3
         self.epoch += 1
 
 
