@@ -41,9 +41,7 @@ def main():
         case = REAL[name]
         good = isn.solve(case.state(), tol=case.target, time_limit=120, seed=0, verbose=0)
         poor = isn.InfSupNet(case.state(), width=8, depth=1, seed=0).solution()
-        print(
-            f"{name}: {coverage(case, good):.1%} with a good U, {coverage(case, poor):.1%} untrained"
-        )
+        print(f"{name}: {coverage(case, good):.1%} solved, {coverage(case, poor):.1%} untrained")
         if name != "R5":
             print("    {:.2f} s against {:.0f} s".format(*seconds_needed(good)))
 

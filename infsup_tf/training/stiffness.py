@@ -23,6 +23,7 @@ def _natural_sizes(term: Term, stretch: Array) -> Array:
         dense = np.ones(len(term.is_dense_free))
         hidden, output = term.dense.unflatten(dense)
         hidden.kernel[...], output.kernel[...], output.bias[...] = stretch[:, None], 1, 3
+        # The factors are of unit size, and their changes multiply.
         return np.r_[sizes[term.is_dense_free.sum() :] * 0.3, dense[term.is_dense_free]]
     if isinstance(term, Perceptron):
         term.unflatten(sizes)[-1].kernel[...] = 3

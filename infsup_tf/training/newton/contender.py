@@ -19,6 +19,7 @@ _OPENING_EPOCHS, _PATIENCE = 2, 8
 _SLOW = 0.65  # an epoch that leaves more than this share of the loss calls for a larger network
 _FLAT = 0.93  # as does one whose second half leaves this share of the training loss
 _WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3  # of the loss, that a growth may leave
+_MISFIT = 0.1
 _UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
 _GROWTH, _MOST_PARAMETERS, _MOST_INDEX_PARAMETERS = 0.35, 4000, 30_000
 
@@ -76,6 +77,9 @@ class Contender:
         worth = _WORTH_A_TURN_OF_SUMS if self.is_scouted and is_cheap else _WORTH_A_TURN
         if self.loss > worth * self.grown_at:
             self.turn_to_next_part()
+            if self.grows_products and is_cheap and self.loss > _MISFIT and self.waiting:
+                # The sums have missed the data's shape, and would only hold the products back.
+                self.field, self.waiting = dataclasses.replace(self.field, terms=[]), []
         self.grown_at = self.loss
 
     @property

@@ -15,7 +15,7 @@ from infsup_tf.networks.singular import SingularTerm, Sources
 from infsup_tf.networks.term import Term
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.newton.architectures import UNIT_KINDS, deep_first_layer, deep_second_layer
-from infsup_tf.training.newton.selection import Trials
+from infsup_tf.training.newton.selection import MOST_TRIALS, Trials
 from infsup_tf.training.normal_equations import gram_matrix
 from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.units import (
@@ -27,7 +27,6 @@ from infsup_tf.training.units import (
     parameters_per_unit,
 )
 
-MOST_TRIALS = 1200
 Trial = FixedUnits | Sources
 
 

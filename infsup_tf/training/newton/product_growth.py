@@ -17,13 +17,12 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.training.least_squares import Residuals
-from infsup_tf.training.newton.selection import Trials
+from infsup_tf.training.newton.selection import MOST_TRIALS, Trials
 from infsup_tf.training.normal_equations import gram_matrix
 from infsup_tf.training.product_layout import ProductLayout
 from infsup_tf.training.stiffness import stiffness
 from infsup_tf.training.units import join_units
 
-MOST_TRIALS = 1200
 _TRIAL_PRODUCTS, _TRIAL_UNITS = 16, 24
 _MOST_PRODUCTS, _MOST_UNITS = 40, 96
 # A trial is judged by one weight, so it is charged only a share of the others that it brings.

@@ -130,6 +130,8 @@ class Search:
     def run_epoch(self) -> Generator[dict[str, float], None, None]:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""
         contender, extra = self._plan()
+        if extra and contender.grows:
+            contender.start_growth()
         rng = np.random.default_rng([self.seed, 2, self.epoch])
         field, rises = contender.field, bool(extra) and contender.level + 1 < len(DEGREES)
         # Products have their own factors for holes.
@@ -140,7 +142,6 @@ class Search:
         counts = self._sizing.counts(contender, len(field.parameters) + extra)
         rows = None
         if extra and contender.grows:
-            contender.start_growth()
             field, rows = self._grown(contender, field, extra, rng)
         if contender.is_scouted or (contender.waiting and not rows):
             counts = self._sizing.counts(contender, len(field.parameters))

@@ -11,6 +11,8 @@ from scipy.linalg import solve_triangular
 from infsup_tf.arguments import Array
 from infsup_tf.training.normal_equations import cholesky
 
+MOST_TRIALS = 1200
+
 
 class Trials(NamedTuple):
     """The trials' normal equations and the loss, less all that the network can already do."""

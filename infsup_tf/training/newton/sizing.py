@@ -11,14 +11,16 @@ from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.focusing import is_worth_focusing, split_points
 from infsup_tf.training.newton.contender import Contender
-from infsup_tf.training.newton.growth import MOST_TRIALS
 from infsup_tf.training.newton.memory import MemoryBudget
 from infsup_tf.training.newton.options import NewtonOptions
+from infsup_tf.training.newton.selection import MOST_TRIALS
 from infsup_tf.training.newton.spring import BATCH
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 
 _FEWEST_POINTS = 512
 _PRODUCT_COORDINATES = 20_000
+# An estimate by walks costs as much as the Jacobian at this many points; in wells they are long.
+_WALKED_POINTS, _WALKED_POINTS_IN_WELLS = 20_000, 400_000
 ENERGY_POINTS = 48_000  # its rows do not vanish at the solution, so their sampling noise stays
 
 
@@ -78,13 +80,10 @@ class Sizing:
 
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
-        if any(
-            isinstance(term, ProductSum) for term in contender.best.terms
-        ):  # the walks read U at some tens of thousands of points
-            paths = self._collocation.paths  # and between wells they are long
-            points = (
-                400_000 if paths and paths.landscape else 20_000 * min(1, 16 / self._dim) ** 0.6
-            )
+        if any(isinstance(term, ProductSum) for term in contender.best.terms):
+            paths = self._collocation.paths
+            points = _WALKED_POINTS * min(1, 16 / self._dim) ** 0.6
+            points = _WALKED_POINTS_IN_WELLS if paths and paths.landscape else points
             return self.work(int(points), 0, contender.field)
         if contender.is_scouted:
             work += 7 * self.work(self._collocation.affordable(12_000), 0)
