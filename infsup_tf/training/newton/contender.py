@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.products import ProductSum
 from infsup_tf.training.newton.architectures import (
     MOST_DIMENSIONS_OF_CHEAP_PRODUCTS,
     PRODUCTS,
@@ -77,9 +78,10 @@ class Contender:
         worth = _WORTH_A_TURN_OF_SUMS if self.is_scouted and is_cheap else _WORTH_A_TURN
         if self.loss > worth * self.grown_at:
             self.turn_to_next_part()
-            if self.grows_products and is_cheap and self.loss > _MISFIT and self.waiting:
+            has_products = any(isinstance(term, ProductSum) for term in self.field.terms)
+            if self.grows_products and is_cheap and self.loss > _MISFIT and not has_products:
                 # The sums have missed the data's shape, and would only hold the products back.
-                self.field, self.waiting = dataclasses.replace(self.field, terms=[]), []
+                self.field = dataclasses.replace(self.field, terms=[])
         self.grown_at = self.loss
 
     @property
