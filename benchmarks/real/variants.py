@@ -27,7 +27,7 @@ from infsup_tf.training.workers import Workers
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
 
-SECONDS, SEEDS, CASES = 10, (0, 1, 2), ("R2", "R3", "R5", "R6", "R9", "R10")
+SECONDS, SEEDS, CASES = 10, (0, 1, 2), ("R2", "R5", "R7", "R10")
 _FIRMNESS = 30  # how many times more a moment counts than the rest of the residual
 
 
