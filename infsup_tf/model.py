@@ -38,8 +38,8 @@ class InfSupNet(FittedModel):
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
         near: points (m, d) of the domain, from which more of the diffusion's paths start.
         **options: `network`, which "auto" makes that of `solve`; `width`, `depth` and
-            `activation` of the default networks; `interior_points`,
-            `boundary_points`, `sampling` and `resample`; `ascent_steps` and `descent_steps`;
+            `activation` of the default networks; `interior_points`, `boundary_points`, `sampling`
+            and `resample`; `ascent_steps` and `descent_steps`;
             `derivatives` and `probes`; and the stabilisers `normalize`, `augmentation`,
             `averaging`, `momentum` and `singular_terms`. docs/keras.md describes each.
     """

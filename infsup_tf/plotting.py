@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Panel = tuple[str, Callable[[Array], Array]]
+_NOTHING = 1e-22
 _CURVES = {
     "error": "error against exact",
     "residual": "best held-out residual",
@@ -106,8 +107,10 @@ def _draw_map(frame: Any, edges: list[Array], values: Array, label: str, is_sign
 
 def _draw_history(frame: Any, history: dict[str, list[float]]) -> None:
     for name, label in _CURVES.items():
-        if any(value > 0 for value in history.get(name, [])):
-            frame.semilogy(history["step"], history[name], ".-", label=label)
+        # A condition that is built in leaves nothing, which would flatten the other curves.
+        values = np.ma.masked_less(history.get(name, []), _NOTHING)
+        if (values > 0).any():
+            frame.semilogy(history["step"], values, ".-", label=label)
     frame.set(xlabel="step", ylabel="root mean square", title="history")
     if frame.lines:
         frame.legend()

@@ -67,6 +67,12 @@ def test_case_meets_its_target(name):
     assert case.error(solution) < case.target and case.details(solution)["deep"] < 3 * case.target
 
 
+def test_a_built_in_condition_does_not_flatten_the_plotted_history(tmp_path):
+    solution = quiet_solve(exit_time(9).problem(), max_steps=2)
+    history = solution.plot(tmp_path / "u.png", resolution=8).axes[-1]
+    assert history.get_title() == "history" and history.get_ylim()[0] > 1e-6
+
+
 def test_a_cut_face_holds_its_condition():
     """The whole ball's solution, 1/20 at the centre, once passed for this one."""
     domain = isn.Ball([0] * 10, 1) & isn.Box([-0.5] + [-2] * 9, [2] * 10)
