@@ -71,7 +71,7 @@ class Contender:
     def turn_to_next_part(self) -> None:
         self.architecture, *self.waiting = [*self.waiting, self.architecture]
 
-    def start_growth(self) -> None:
+    def start_growth(self, may_restart: bool) -> None:
         """A kind of part keeps its turn for as long as it pays."""
         # Sums that fit the data remove most of the residual. Others only make the products dearer.
         is_cheap = len(self.field.scaling.stretch) <= MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
@@ -79,7 +79,8 @@ class Contender:
         if self.loss > worth * self.grown_at:
             self.turn_to_next_part()
             has_products = any(isinstance(term, ProductSum) for term in self.field.terms)
-            if self.grows_products and is_cheap and self.loss > _MISFIT and not has_products:
+            is_first_turn = self.grows_products and is_cheap and not has_products
+            if may_restart and is_first_turn and self.loss > _MISFIT:
                 # The sums have missed the data's shape, and would only hold the products back.
                 self.field = dataclasses.replace(self.field, terms=[])
         self.grown_at = self.loss

@@ -131,7 +131,8 @@ class Search:
         """Yields the logs of each step. If closed early, it still judges the steps it took."""
         contender, extra = self._plan()
         if extra and contender.grows:
-            contender.start_growth()
+            # Sums on small batches converge slowly, so their loss does not show that they misfit.
+            contender.start_growth(len(contender.field.parameters) <= MOST_DENSE_PARAMETERS)
         rng = np.random.default_rng([self.seed, 2, self.epoch])
         field, rises = contender.field, bool(extra) and contender.level + 1 < len(DEGREES)
         # Products have their own factors for holes.
