@@ -9,9 +9,10 @@ import infsup_tf as isn
 from benchmarks import finite_elements as fem
 from benchmarks.cases import REFERENCES, Case, cube
 from benchmarks.real import committor, series
-from benchmarks.real.recipes import LARGEST_SIZE, draw, exit_time, unit_ball
+from benchmarks.real.recipes import LARGEST_SIZE, Recipe, draw, exit_time, unit_ball
 
 _POINTS, _WALKS = 64, 24_000
+_FINE_POINTS, _FINE_WALKS = 1024, (32, 64, 128, 256)
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class RealCase(Case):
 
     has_deep: bool = True
     summary: str = ""
+    recipe: Recipe | None = None  # of a case that walks judge
 
     def table(self):
         path = REFERENCES / f"{self.name}.npz"
@@ -55,7 +57,27 @@ class RealCase(Case):
             size = abs(values[-1])
             found["deep"] = float(abs(solution(points[-1])[0] - values[-1]) / size)
             found["deep_noise"] = float(noise[-1] / size)
-        return found
+        return found | (self._fine_error(solution) if self.recipe else {})
+
+    def _fine_error(self, solution):
+        """By walks that read U's residuals, until they resolve the error or grow too many."""
+        from benchmarks.real import plain_walks
+
+        x, rng = _points(self.recipe, _FINE_POINTS, None), np.random.default_rng(1)
+        samples, size = np.zeros((len(x), 0)), np.linalg.norm(solution(x)) * self.spread()
+        for count in _FINE_WALKS:
+            samples = np.c_[samples, plain_walks.errors(self.recipe, solution, x, count, rng)]
+            square, deviation = _between_walks(samples).sum(), _between_walks(samples**2).sum()
+            deviation = (2 * deviation) ** 0.5 / samples.shape[1]
+            if square > 4 * deviation:
+                break
+        return {"fine": max(square, deviation) ** 0.5 / size, "fine_floor": deviation**0.5 / size}
+
+
+def _between_walks(samples):
+    """For each point, the mean product of two different walks' samples."""
+    count = samples.shape[1]
+    return (samples.sum(axis=1) ** 2 - (samples**2).sum(axis=1)) / (count * (count - 1))
 
 
 def _points(recipe, count, deep):
@@ -80,7 +102,9 @@ def _by_walks(name, recipe, target, deep=0.0, count=_POINTS, walks=_WALKS):
 
     summary = f"d = {len(recipe.lower)}: {recipe.describe()}"
     about_mean = bool(recipe.edge_kind)
-    return RealCase(name, recipe.problem, truth, target, about_mean, deep is not None, summary)
+    return RealCase(
+        name, recipe.problem, truth, target, about_mean, deep is not None, summary, recipe
+    )
 
 
 def _peak_between_two_held_faces(dim):
@@ -117,4 +141,4 @@ TARGETS = [
 ]
 REAL = {case.name: case for case in TARGETS}
 TUNING = [generated(seed) for seed in range(20)]
-UNSEEN = [generated(seed) for seed in range(100, 120)]
+UNSEEN = [generated(seed) for seed in range(120, 140)]

@@ -1,4 +1,4 @@
-"""Reference values by plain random walks, compiled by Numba. Nothing here uses infsup_tf.
+"""Reference values by plain random walks, compiled by Numba. Nothing here uses infsup_tf's walks.
 
 Steps are Gaussian and shorten near a held wall. A Brownian bridge decides whether one crossed it,
 the drift takes Heun's rule, the source the trapezoid's, and an insulated wall is a mirror.
@@ -107,9 +107,21 @@ def _crossed(before, after, time, rng):
     return before * after < 16 * time and rng.random() < math.exp(-before * after / time)
 
 
+@compiled
+def _offer(notes, row, x, weight, rng):
+    """Keeps one event of a walk, drawn by weight: its point, then the sum of the weights."""
+    notes[row, -1] += weight
+    is_kept = rng.random() * notes[row, -1] < weight
+    if is_kept:
+        notes[row, :-1] = x
+    return is_kept
+
+
 @numba.njit(fastmath=True)
-def _walks(r, start, count, shortest, has_drift, rng):
+def _walks(r, start, count, shortest, has_drift, notes, rng):
+    """`notes` is empty, or (count, 3, d + 1) zeros for a visit, a bounce and the end."""
     dim, values = len(start), np.empty(count)
+    axes = np.zeros(count, np.int64)
     x, last, early, late = np.empty(dim), np.empty(dim), np.zeros(dim), np.zeros(dim)
     # A sphere of many dimensions carries a walk outward, so its steps must stay shorter.
     longest = min(_LONGEST_STEP, 0.3 * r.radius / r.round_axes**0.5) if r.radius else _LONGEST_STEP
@@ -128,8 +140,13 @@ def _walks(r, start, count, shortest, has_drift, rng):
                 _drift(r, x, late)
             for i in range(dim):
                 x[i] += time / 2 * (early[i] - late[i])
-                if r.insulated[i]:
-                    x[i] = min(max(x[i], 2 * r.lower[i] - x[i]), 2 * r.upper[i] - x[i])
+                if r.insulated[i] and not r.lower[i] <= x[i] <= r.upper[i]:
+                    free, x[i] = x[i], min(max(x[i], r.lower[i]), r.upper[i])
+                    if len(notes) and _offer(
+                        notes[walk], 1, x, 2 * discount * abs(free - x[i]), rng
+                    ):
+                        axes[walk] = i
+                    x[i] = 2 * x[i] - free
             reached, wall = _depth(r, x)
             is_round = not 0 <= wall < dim
             ends = reached <= 0 or (is_round and _crossed(depth, reached, time, rng))
@@ -149,17 +166,44 @@ def _walks(r, start, count, shortest, has_drift, rng):
                     x[i] = last[i] + share * (x[i] - last[i]) + wander
                     x[i] = min(max(x[i], r.lower[i]), r.upper[i])
                 _project(r, x, wall)
+                if len(notes):
+                    _offer(notes[walk], 0, last, discount * time * share, rng)
+                    notes[walk, 2, :-1], notes[walk, 2, -1] = x, discount
                 values[walk] = total + discount * (f * time * share + _edge(r, x))
                 break
             decay, following = math.exp(-r.c * time) if r.c else 1.0, _source(r, x)
             total += discount * time * (f + decay * following) / 2
+            if len(notes):
+                _offer(notes[walk], 0, last if rng.random() < 0.5 else x, discount * time, rng)
             depth, f, discount = reached, following, discount * decay
-    return values
+    return values, axes
 
 
 def reference(recipe, points, count):
     """u at the points, and its standard errors, from `count` walks each."""
-    rng = np.random.default_rng(0)
-    shortest = 0.1 * np.mean([_depth(recipe, x)[0] for x in points])
-    values = np.array([_walks(recipe, x, count, shortest, recipe.has_drift, rng) for x in points])
+    rng, pace, none = np.random.default_rng(0), _pace(recipe, points), np.zeros((0, 3, 1))
+    values = np.array([_walks(recipe, x, count, *pace, none, rng)[0] for x in points])
     return values.mean(axis=1), values.std(axis=1) / count**0.5
+
+
+def _pace(recipe, points):
+    return 0.1 * np.mean([_depth(recipe, x)[0] for x in points]), recipe.has_drift
+
+
+def errors(recipe, solution, points, count, rng):
+    """Samples (points, count) of u - U: U's residuals, read along the same walks. Their noise and
+    bias shrink with U's error, so they see far below the floor of `reference`."""
+    pace, dim = _pace(recipe, points), points.shape[1]
+    notes = np.zeros((len(points), count, 3, dim + 1))
+    axes = [
+        _walks(recipe, x, count, *pace, own, rng)[1] for x, own in zip(points, notes, strict=True)
+    ]
+    visits, bounces, ends = notes.reshape(-1, 3, dim + 1).swapaxes(0, 1)
+    given = recipe.edge(ends[:, :-1]) if recipe.edge_kind else 0
+    samples = ends[:, -1] * (given - solution(ends[:, :-1]))
+    samples -= visits[:, -1] * solution.residual(visits[:, :-1])
+    if len(turned := np.flatnonzero(bounces[:, -1])):
+        x, rows, axis = bounces[turned, :-1], np.arange(len(turned)), np.concatenate(axes)[turned]
+        outward = np.where(x[rows, axis] == recipe.upper[axis], 1, -1)
+        samples[turned] -= bounces[turned, -1] * outward * solution.gradient(x)[rows, axis]
+    return samples.reshape(len(points), count)

@@ -1,6 +1,6 @@
 """A seeded generator of real problems: the data is drawn, and u is whatever follows.
 
-Seeds below 100 may shape the design. Those from 100 on are for reporting only.
+Seeds below 120 may shape the design. Those from 120 on are for reporting only.
 """
 
 from typing import NamedTuple

@@ -58,6 +58,12 @@ def directions(unit: Array) -> Array:
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
+def resample(chances: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices, each about `count` times its share of the chances: systematic resampling."""
+    sums = np.cumsum(chances)
+    return np.searchsorted(sums[:-1], (np.arange(count) + rng.random()) / count * sums[-1])
+
+
 def allocate(count: int, shares: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Splits `count` points among parts, so that a small part still gets its fill.
 

@@ -90,6 +90,10 @@ class Field:
         ends = np.cumsum([0] + [len(term.parameters) for term in self.terms])
         return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
 
+    @property
+    def has_products(self) -> bool:
+        return any(isinstance(term, ProductSum) for term in self.terms)
+
     def with_parameters(self, parameters: Array) -> Field:
         pairs = zip(self.terms, self.columns, strict=True)
         return replace(self, terms=[term.with_parameters(parameters[at]) for term, at in pairs])

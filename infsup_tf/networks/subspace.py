@@ -1,9 +1,8 @@
-"""A term of U for high dimensions: a layer of sines on a few trained directions."""
+"""A term of U for high dimensions: a layer of sines on a few fixed directions."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,17 +25,15 @@ class SubspaceNetwork(Term):
     directions: Array  # (d, r)
     profile: Perceptron
 
-    @cached_property
+    @property
     def parameters(self) -> Array:
-        return np.r_[self.directions.ravel(), self.profile.parameters]
+        return self.profile.parameters
 
     def with_parameters(self, parameters: Array) -> SubspaceNetwork:
-        directions, rest = np.split(parameters, [self.directions.size])
-        profile = self.profile.with_parameters(rest)
-        return replace(self, directions=directions.reshape(self.directions.shape), profile=profile)
+        return replace(self, profile=self.profile.with_parameters(parameters))
 
     def floats_per_point(self, channels: Channels) -> int:
-        return self.directions.shape[1] * max(channels.dim, self.profile.width)
+        return max(channels.dim, self.directions.shape[1] * self.profile.width)
 
     def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         basis = self.scales[:, None] * self.directions
@@ -46,24 +43,11 @@ class SubspaceNetwork(Term):
         curve, through_profile = self.profile.jet(z, inner, {})
         value, slopes, second = inner.split(curve)
         first = (basis @ slopes[:, :, 0])[:, :, None] if channels.firsts else slopes
-        hidden, output = self.profile.layers
 
         def pullback(cotangent: Array, out: Array) -> None:
             by_value, by_first, by_second = channels.split(cotangent)
             by_slopes = (basis.T @ by_first[:, :, 0])[:, :, None] if channels.firsts else by_first
-            own = out[:, self.directions.size :]
-            through_profile(np.concatenate([by_value[None], by_slopes, by_second]), own)
-            # Moving z moves each hidden unit as its bias would.
-            by_z = self.profile.unflatten(own)[0].bias @ hidden.kernel.T
-            columns = y[:, :, None] * by_z[:, None]
-            if channels.firsts:
-                columns += by_first.transpose(1, 0, 2) * slopes.transpose(1, 2, 0)
-            if channels.seconds:
-                bends = (
-                    -2 * by_second[0] * np.sin(z @ hidden.kernel + hidden.bias) * output.kernel.T
-                )
-                columns += lowered @ ((bends[:, None] * hidden.kernel) @ hidden.kernel.T)
-            out[:, : self.directions.size] = (columns * self.scales[:, None]).reshape(len(y), -1)
+            through_profile(np.concatenate([by_value[None], by_slopes, by_second]), out)
 
         return np.concatenate([value[None], first, second]), pullback
 

@@ -16,7 +16,6 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.singular import Family, SingularTerm
 from infsup_tf.solution.amplification import amplification
 from infsup_tf.solution.correction import correct, free_or_frozen, frozen
@@ -37,8 +36,8 @@ def estimate_error(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
     """The relative L² error. `collocation` must be balanced."""
-    paths, has_products = collocation.paths, any(isinstance(t, ProductSum) for t in u.terms)
-    is_high = has_products or collocation.dim >= HIGH_DIMENSION
+    paths = collocation.paths
+    is_high = u.has_products or collocation.dim >= HIGH_DIMENSION
     if not (paths and is_high) or paths.diffusion.obstacle:
         return _by_correction(collocation, u, rng, workers)
     error, is_complete = estimate_by_walks(paths, u, collocation.near, rng, workers)
@@ -48,7 +47,7 @@ def estimate_error(
 def _by_correction(
     collocation: Collocation, u: Field, rng: np.random.Generator, workers: Workers
 ) -> float:
-    if not any(isinstance(term, ProductSum) for term in u.terms) and suits_index_units(collocation):
+    if not u.has_products and suits_index_units(collocation):
         collocation = collocation.at_uniform_points()  # for which the gains below are measured
     u, dim = free_or_frozen(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.unit_points import resample
 from infsup_tf.networks.field import Field
 from infsup_tf.solution.feynman_kac import sample_errors
 from infsup_tf.training.norms import rms
@@ -18,7 +19,7 @@ from infsup_tf.walks.walker import Pace, Walker
 
 _PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth of the error
 _MOST_UNFINISHED = 0.02
-_WALKS_PER_POINT, _MOST_ROUNDS = 40, 3
+_WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
 _USUAL_STEPS = 150  # longer walks get fewer points
 _DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
 _MOST_NEAR = 64
@@ -63,17 +64,18 @@ def estimate_by_walks(
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if not np.isfinite(pilot).all():
         return WalkEstimate(math.inf, True)
-    squares, variances = [], []
-    for rounds in range(1, math.ceil(_MOST_ROUNDS * thrift) + 1):
-        chosen, factors = _pick(weights * pilot**1.5, points, rng)
-        square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT))
-        factors = factors * weights[chosen] / points
-        squares.append(factors @ square)
-        variances.append(2 * factors**2 @ noise**2)
-        deviation = math.sqrt(sum(variances)) / rounds
-        if np.mean(squares) > 3 * deviation or max(unfinished) > _MOST_UNFINISHED:
+    # Each round has fewer points and more walks from each, which sees further through the noise.
+    total = variance = weight = 0.0
+    for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
+        count = max(points // crowding, _FEWEST_POINTS)
+        chosen, factors = _pick(weights * pilot**1.5, count, rng)
+        square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT * crowding))
+        factors = crowding * factors * weights[chosen] / count
+        total, variance = total + factors @ square, variance + factors**2 @ noise**2
+        weight += crowding
+        if total > 3 * math.sqrt(variance) or max(unfinished) > _MOST_UNFINISHED:
             break
-    error = math.sqrt(max(float(np.mean(squares)), deviation))
+    error = math.sqrt(max(total, math.sqrt(variance)) / weight)
 
     own = np.zeros((0, dim)) if near is None else near
     own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
@@ -90,12 +92,19 @@ def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Arra
     """Indices, half of them by importance, and the weights that keep a mean unbiased."""
     chances = 1 + importance / (importance.mean() or 1)
     chances /= chances.sum()
-    marks = (np.arange(count) + rng.random()) / count
-    chosen = np.minimum(np.searchsorted(np.cumsum(chances), marks), len(chances) - 1)
+    chosen = resample(chances, count, rng)
     return chosen, 1 / (len(chances) * chances[chosen])
 
 
 def _squares(samples: Array) -> tuple[Array, Array]:
-    """For each point, its error's square without bias, and the variance of its mean."""
-    noise = samples.var(axis=1, ddof=1) / samples.shape[1]
-    return samples.mean(axis=1) ** 2 - noise, noise
+    """For each point, its error's square without bias, and the deviation that noise gives it.
+
+    Both sum over pairs of different walks, so that one wild walk does not pass for an error.
+    """
+    pairs = samples.shape[1] * (samples.shape[1] - 1)
+
+    def over_pairs(a: Array) -> Array:
+        return (a.sum(axis=1) ** 2 - (a**2).sum(axis=1)) / pairs
+
+    spread = (samples - np.median(samples, axis=1, keepdims=True)) ** 2
+    return over_pairs(samples), np.sqrt(2 * np.maximum(over_pairs(spread), 0) / pairs)

@@ -20,6 +20,7 @@ from infsup_tf.networks.term import Term
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.centring import MeanOfU
+from infsup_tf.training.data_directions import DataDirections, data_directions
 from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.operators import Operator, Rows
@@ -99,8 +100,13 @@ class Collocation:
         return Collocation(self.problem, scaling, *same, self.paths, self.near)
 
     def at_uniform_points(self) -> Collocation:
-        same = self.magnitudes, self.enrichment, self.sampling, self._measured
-        return Collocation(self.problem, self.scaling, *same, None, self.near)
+        uniform = self.rescaled(self.scaling)
+        uniform.paths = None
+        return uniform
+
+    @cached_property
+    def directions(self) -> DataDirections:
+        return data_directions(self.problem, self.scaling)
 
     @cached_property
     def mean(self) -> MeanOfU | None:

@@ -123,20 +123,30 @@ def widened(network: Profiled, added: Perceptron) -> Profiled:
     return replace(network, profile=Perceptron([join_units(hidden, added.layers[0]), output]))
 
 
-def with_more_sines(
-    network: SubspaceNetwork, count: int, rng: np.random.Generator
-) -> SubspaceNetwork:
+def with_more_sines(network: SubspaceNetwork, rng: np.random.Generator) -> SubspaceNetwork:
     """Silent ones, in random directions of the subspace."""
-    kernel = rng.normal(size=(network.directions.shape[1], count))
-    kernel *= rng.uniform(0.3, 1.5, count) / np.linalg.norm(network.directions @ kernel, axis=0)
+    rank, width = network.directions.shape[1], network.profile.width
+    count = max(10 * rank - width, 6, width // 2)
+    kernel = rng.normal(size=(rank, count))
+    sharpest = 2 + width / 10 / rank
+    kernel *= rng.uniform(0.3, sharpest, count) / np.linalg.norm(
+        network.directions @ kernel, axis=0
+    )
     hidden = Layer(kernel, rng.uniform(-np.pi, np.pi, count), "sin")
     return widened(network, Perceptron([hidden, Layer(np.zeros((count, 1)), np.zeros(1))]))
+
+
+def silent_subspace(directions: Array, stretch: Array) -> SubspaceNetwork:
+    """With no sines yet. Its coordinates have about unit spread."""
+    hidden = Layer(np.zeros((directions.shape[1], 0)), np.zeros(0), "sin")
+    profile = Perceptron([hidden, Layer(np.zeros((0, 1)), np.zeros(1))])
+    return SubspaceNetwork(3**0.5 * stretch, directions, profile)
 
 
 def enlarged(term: Term, y: Array, rng: np.random.Generator) -> Term:
     """The same function, with the cheap additions that it would be offered next."""
     if isinstance(term, SubspaceNetwork):
-        return with_more_sines(term, 6 + term.profile.width // 3, rng)
+        return with_more_sines(term, rng)
     if not isinstance(term, IndexUnit):
         return term
     return with_next_shared_blocks(

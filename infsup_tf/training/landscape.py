@@ -18,7 +18,7 @@ from scipy.special import roots_legendre
 
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
-from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.geometry.unit_points import UnitPoints, resample
 from infsup_tf.problem.data import is_zero
 from infsup_tf.training.operators import Rows
 from infsup_tf.walks.diffusion import Diffusion
@@ -107,8 +107,7 @@ class Landscape:
         weights = self.weights(pool)
         chances = weights.reshape(batches, -1) ** _TEMPERING
         chances = (chances / chances.sum(axis=1, keepdims=True)).ravel()
-        marks = (np.arange(batches * distinct) + source.rng.random()) / distinct
-        chosen = np.repeat(np.searchsorted(np.cumsum(chances)[:-1], marks), repeats)
+        chosen = np.repeat(resample(chances, batches * distinct, source.rng), repeats)
         weights = weights[chosen] / chances[chosen] / (_POOL * distinct**2)
         return pool[chosen], weights
 

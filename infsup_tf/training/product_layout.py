@@ -59,7 +59,7 @@ class ProductLayout:
         edge = self._domain.sample_boundary(count, seed=0, sampling="random").points
         self._y = self._scaling.inputs(np.vstack([self._diffusion.deep_point, self._x, edge]))
         self.groups = [*self._planes(), *self._spheres()]
-        self.is_active = collocation.paths.is_active
+        self.is_active, self.directions = collocation.paths.is_active, collocation.directions
         self._middle = self._scaling.inputs(self._domain.middle)
         self._slopes = self._scaling.length / self._domain.half_widths
         active = np.flatnonzero(self.is_active)
@@ -124,6 +124,11 @@ class ProductLayout:
         if self.ground is not None:
             return []
         groups, (axes, origins, slopes) = [], astuple(self.axes)
+        if (read := self.directions.of_boundary).size:
+            is_read = np.linalg.norm(read[axes], axis=1) > 0.999
+            if is_read.sum() < 2:
+                return []
+            axes, origins, slopes = axes[is_read], origins[is_read], slopes[is_read]
         for signs in ([1], [-1], [1, -1]):
             both = np.tile(axes, len(signs)), np.tile(origins, len(signs))
             planes = Planes(*both, np.outer(signs, slopes).ravel())

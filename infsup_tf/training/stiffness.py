@@ -8,7 +8,6 @@ from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.singular import SingularTerm
-from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
 
 
@@ -55,6 +54,4 @@ def batch_stiffness(field: Field, column_norms: Array) -> Array:
             is_few = np.repeat(sizes, sizes) < 32
             softness[columns] = 1e-4
             softness[columns][: len(is_few)][~is_few] = 1
-        elif isinstance(term, SubspaceNetwork) and term.profile.width < 24:
-            softness[columns][term.directions.size :] = 1e-4
     return softness * (column_norms + 1e-6 * column_norms.mean() + 1e-200)

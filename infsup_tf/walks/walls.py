@@ -12,6 +12,7 @@ from infsup_tf.geometry.patches import Face, Patch, Sphere
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.problem import Problem
 
+_SHUNNING, _STEPS_TO_A_CREASE = 100, 3  # a foot inside the domain counts this much farther
 _REFLECTIONS = 2  # a step that is still outside after these is taken back
 
 
@@ -105,6 +106,14 @@ class Walls:
 
     def nearest(self, x: Array, among: Array) -> tuple[Array, Array]:
         """The closest point on the pieces that `among` marks, and its piece."""
+        feet, pieces = self._nearest_on_patches(x, among)
+        # Beside the crease of a union every foot may be hidden, and further steps bring it out.
+        for _ in range(_STEPS_TO_A_CREASE * (len(self.domain.cover) > 1)):
+            if (hidden := self.domain.level(feet) < -self.domain.margin).any():
+                feet[hidden], pieces[hidden] = self._nearest_on_patches(feet[hidden], among)
+        return feet, pieces
+
+    def _nearest_on_patches(self, x: Array, among: Array) -> tuple[Array, Array]:
         gaps = abs(x[:, None] - np.array(self.domain.bounds))
         gaps = np.where((self.ends >= 0) & among[self.ends], gaps, np.inf).reshape(len(x), -1)
         side, rows = gaps.argmin(axis=1), np.arange(len(x))
@@ -114,7 +123,10 @@ class Walls:
         for index in self.others:
             if among[index]:
                 own = self.pieces[index].patch.nearest(x)[0]
-                is_closer = (distance := np.linalg.norm(x - own, axis=1)) < best
+                distance = np.linalg.norm(x - own, axis=1)
+                if self.pieces[index].keeps and len(self.domain.cover) > 1:
+                    distance += _SHUNNING * np.maximum(-self.domain.level(own), 0)
+                is_closer = distance < best
                 best[is_closer], pieces[is_closer] = distance[is_closer], index
                 feet[is_closer] = own[is_closer]
         return feet, pieces

@@ -19,7 +19,7 @@ from infsup_tf.training.units import (
 UNIT_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
 ARCHITECTURES = tuple(UNIT_KINDS)
 # The kinds of part of the high-dimensional network, which only the solver chooses.
-PRODUCTS, SCOUTED = "products", ("index", "subspace")
+PRODUCTS, INDEX, SUBSPACE = "products", "index", "subspace"
 MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
 

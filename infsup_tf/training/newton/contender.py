@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.training.newton.architectures import (
+    INDEX,
     MOST_DIMENSIONS_OF_CHEAP_PRODUCTS,
     PRODUCTS,
-    SCOUTED,
+    SUBSPACE,
 )
 from infsup_tf.training.newton.step import Step
 
@@ -51,7 +51,7 @@ class Contender:
 
     @property
     def is_scouted(self) -> bool:
-        return self.architecture in SCOUTED
+        return self.architecture in (INDEX, SUBSPACE)
 
     @property
     def grows_products(self) -> bool:
@@ -78,8 +78,7 @@ class Contender:
         worth = _WORTH_A_TURN_OF_SUMS if self.is_scouted and is_cheap else _WORTH_A_TURN
         if self.loss > worth * self.grown_at:
             self.turn_to_next_part()
-            has_products = any(isinstance(term, ProductSum) for term in self.field.terms)
-            is_first_turn = self.grows_products and is_cheap and not has_products
+            is_first_turn = self.grows_products and is_cheap and not self.field.has_products
             if may_restart and is_first_turn and self.loss > _MISFIT:
                 # The sums have missed the data's shape, and would only hold the products back.
                 self.field = dataclasses.replace(self.field, terms=[])

@@ -59,12 +59,11 @@ def entrants(
     if options.activation or options.width or not parts.kinds:
         return dense()
     sizing.require_room(0)
-    separable = contender(parts.kinds[0], parts.first_terms())
+    separable = contender(parts.kinds[0], parts.first_terms(rng))
     separable.waiting = parts.kinds[1:]
     if parts.keeps_boundary and collocation.boundary.kind == "value":
         separable.boundary_share = KEPT_BOUNDARY_SHARE
-    rivals = [contender("subspace", parts.first_sums())] if parts.needs_subspace else []
-    rivals += [] if parts.suffice else dense()
+    rivals = [] if parts.suffice else dense()
     is_first = parts.keeps_boundary or separable.is_scouted
     return [separable, *rivals] if is_first else [*rivals, separable]
 

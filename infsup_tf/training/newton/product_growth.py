@@ -27,6 +27,7 @@ _TRIAL_PRODUCTS, _TRIAL_UNITS = 16, 24
 _MOST_PRODUCTS, _MOST_UNITS = 40, 96
 # A trial is judged by one weight, so it is charged only a share of the others that it brings.
 _SHARE_OF_UNIT, _SHARE_OF_PRODUCT = 0.3, 0.1
+_SHARE_ALONG_DATA, _SHARPNESS_ALONG_DATA = 0.6, (0.4, 12)  # of the trial units; per unit of spread
 _CHANCE = 8.0  # a trial must remove this many times what a column of noise would
 
 
@@ -43,7 +44,7 @@ def grow_products(
     others = [other for other in field.terms if other is not term]
     products, units = len(term.amplitudes), term.dense.width
     larger = _with_units(
-        _with_products(term, layout, rng), layout.is_active, residuals, residuals(field), rng
+        _with_products(term, layout, rng), layout, residuals, residuals(field), rng
     )
     trained = _masks(larger)
     known = [mask.copy() for mask in trained]
@@ -154,12 +155,14 @@ def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Gener
 
 def _with_units(
     term: ProductSum,
-    is_active: Array,
+    layout: ProductLayout,
     residuals: Residuals,
     residual: Array,
     rng: np.random.Generator,
 ) -> ProductSum:
-    """Silent ridges: along the residual's directions, old units', pairs of axes and random ones."""
+    """Silent ridges: along the residual's directions, old units', pairs of axes and random ones.
+    Those along the data's directions keep them, and so cost little."""
+    is_active = layout.is_active
     (hidden, output), stretch = term.dense.layers, residuals.collocation.scaling.stretch * is_active
     count, dim = min(_TRIAL_UNITS, _MOST_UNITS - term.dense.width), len(stretch)
     y, values = residuals.all_rows()["y"], rng.normal(size=(dim, count))
@@ -173,10 +176,21 @@ def _with_units(
         sharpness[again] *= 2 * (y @ kernel[:, again]).std(axis=0)
     kernel *= sharpness / ((y @ kernel).std(axis=0) + 1e-300)
     bias = -np.einsum("hd,dh->h", rng.choice(y, count), kernel)
+    is_trained = np.outer(is_active, np.ones(count, bool))
+    if (along := layout.directions.of_any * stretch[:, None]).any():
+        fixed = np.flatnonzero(rng.random(count) < _SHARE_ALONG_DATA)
+        own = along @ rng.normal(size=(along.shape[1], len(fixed)))
+        own *= np.exp(rng.uniform(*np.log(_SHARPNESS_ALONG_DATA), len(fixed))) / (y @ own).std(
+            axis=0
+        )
+        chances = np.nan_to_num(residual**2, posinf=0) + 1e-300
+        anchors = rng.choice(y, len(fixed), p=chances / chances.sum())
+        kernel[:, fixed], bias[fixed] = own, -np.einsum("hd,dh->h", anchors, own)
+        is_trained[:, fixed] = False
     silent = np.zeros((count, len(output.bias)))
     dense = [join_units(hidden, Layer(kernel, bias, "tanh")), _below(output, silent)]
     was_hidden, was_output = term.dense.unflatten(term.is_dense_free)
-    trained = Layer(np.outer(is_active, np.ones(count, bool)), np.ones(count, bool))
+    trained = Layer(is_trained, np.ones(count, bool))
     is_free = Perceptron([join_units(was_hidden, trained), _below(was_output, silent != 0)])
     return replace(term, dense=Perceptron(dense), is_dense_free=is_free.parameters)
 
@@ -226,7 +240,8 @@ def _offers(
 
     costs = [np.ones(mask.shape) for mask in offers]
     output = term.dense.unflatten(costs[-1])[1]
-    output.kernel[units:] += len(layout.axes) * _SHARE_OF_UNIT
+    brought = term.dense.unflatten(trained[-1])[0].kernel.sum(axis=0)
+    output.kernel[units:] += brought[units:, None] * _SHARE_OF_UNIT
     sizes = sum(mask.reshape(len(mask), -1).sum(axis=1) for mask in trained[:-1])
     output.bias[...] += sizes * _SHARE_OF_PRODUCT
     return offers, _flat(costs)

@@ -26,10 +26,8 @@ class Hints(NamedTuple):
     directions: list[Array]
 
 
-def scout(
-    field: Field, hosts: Sequence[IndexUnit], residuals: Residuals, bends: int = 2
-) -> list[Hints]:
-    """The hints for each host, with `bends` directions of curvature and one of slope."""
+def scout(field: Field, hosts: Sequence[IndexUnit], residuals: Residuals) -> list[Hints]:
+    """The hints for each host, with two directions of curvature and one of slope."""
     dim = len(field.scaling.stretch)
     menus = [[family((0,), dim), *next_families(host)] for host in hosts]
 
@@ -57,7 +55,7 @@ def scout(
         blocks = [part for entry in list(found)[1:] for part in _promising(host, *entry)]
         directions: list[Array] = []
         if len(halves):
-            pairs, directions = _from_pairs(host, halves + halves.T, bends)
+            pairs, directions = _from_pairs(host, halves + halves.T)
             blocks += pairs
             directions.append(guesses[1 : 1 + dim])
         hints.append(Hints(blocks, directions))
@@ -82,7 +80,7 @@ def _promising(host: IndexUnit, block: Block, guesses: Array, scores: Array) -> 
     ]
 
 
-def _from_pairs(host: IndexUnit, pulls: Array, bends: int) -> tuple[list[Block], list[Array]]:
+def _from_pairs(host: IndexUnit, pulls: Array) -> tuple[list[Block], list[Array]]:
     """Products of any two coordinates, and the directions that bend the residual most."""
     np.fill_diagonal(pulls, 0)
     if not pulls.any():
@@ -96,7 +94,5 @@ def _from_pairs(host: IndexUnit, pulls: Array, bends: int) -> tuple[list[Block],
         blocks += _promising(host, pairs, guesses, np.full(pairs.size, 2.0))
     vectors: list[Array] = []
     with suppress(ArpackError):  # as when the matrix has too low a rank
-        vectors += list(
-            eigsh(pulls / abs(pulls).max(), bends, v0=np.ones(len(pulls)), tol=1e-3)[1].T
-        )
+        vectors += list(eigsh(pulls / abs(pulls).max(), 2, v0=np.ones(len(pulls)), tol=1e-3)[1].T)
     return [b for b in blocks if b.axes.shape[1] <= _MOST_PAIRS], vectors

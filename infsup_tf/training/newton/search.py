@@ -18,7 +18,7 @@ from infsup_tf.training.focusing import focused_sample, split_points
 from infsup_tf.training.formulation import formulate
 from infsup_tf.training.lagrangian import lagrangian, root_mean_square
 from infsup_tf.training.least_squares import Residuals
-from infsup_tf.training.newton.architectures import PRODUCTS
+from infsup_tf.training.newton.architectures import INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.training.newton.contender import Contender, has_stalled, whose_turn
 from infsup_tf.training.newton.entrants import KEPT_BOUNDARY_SHARE, entrants
 from infsup_tf.training.newton.growth import grow
@@ -30,7 +30,6 @@ from infsup_tf.training.newton.product_growth import grow_products
 from infsup_tf.training.newton.sizing import ENERGY_POINTS, Sizing
 from infsup_tf.training.newton.spring import spring_steps
 from infsup_tf.training.newton.step import Step, damped_step
-from infsup_tf.training.newton.subspace_growth import grow_subspace
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
@@ -199,19 +198,17 @@ class Search:
         rows, size = None, len(field.parameters) + extra
         if contender.grows_products and size > MOST_DENSE_PARAMETERS:
             return field, None
-        if self.team.is_chief and contender.is_scouted:
+        if self.team.is_chief and contender.architecture == SUBSPACE:
+            field = self._parts.with_sines(field, rng)
+        elif self.team.is_chief and contender.architecture == INDEX:
             wanted = self._sizing.scouting_counts(contender)
             judged = self._sizing.counts(contender, len(field.parameters))
             scouting, judging = (
                 self._residuals(self.collocation.draw(*sizes, rng), field)
                 for sizes in (wanted, max(judged, (wanted[0] // 3, wanted[1] // 3), key=sum))
             )
-            if contender.architecture == "index":
-                field = grow_index_units(
-                    field, self._parts.hosts, scouting, judging, contender.damping, rng
-                )
-            else:
-                field = grow_subspace(field, scouting, judging, contender.damping, rng)
+            hosts = self._parts.hosts
+            field = grow_index_units(field, hosts, scouting, judging, contender.damping, rng)
         elif self.team.is_chief:
             field = self._parts.with_products(field) if contender.grows_products else field
             counts = self._sizing.counts(contender, size)

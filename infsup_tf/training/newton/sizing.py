@@ -10,6 +10,7 @@ from infsup_tf.networks.products import ProductSum
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.focusing import is_worth_focusing, split_points
+from infsup_tf.training.newton.architectures import INDEX
 from infsup_tf.training.newton.contender import Contender
 from infsup_tf.training.newton.memory import MemoryBudget
 from infsup_tf.training.newton.options import NewtonOptions
@@ -76,11 +77,15 @@ class Sizing:
         """Beyond the few steps' worth that any growth takes."""
         if contender.grows_products:
             return 0.5 * self.step_work(contender, MOST_TRIALS)
-        return 3 * self.work(sum(self.scouting_counts(contender)), 0) * contender.is_scouted
+        return (
+            3
+            * self.work(sum(self.scouting_counts(contender)), 0)
+            * (contender.architecture == INDEX)
+        )
 
     def estimate_work(self, contender: Contender) -> float:
         work = 1.5 * self.step_work(contender, 400)
-        if any(isinstance(term, ProductSum) for term in contender.best.terms):
+        if contender.best.has_products:
             paths = self._collocation.paths
             points = _WALKED_POINTS * min(1, 16 / self._dim) ** 0.6
             points = _WALKED_POINTS_IN_WELLS if paths and paths.landscape else points
