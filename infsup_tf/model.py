@@ -74,7 +74,9 @@ class InfSupNet(FittedModel):
         record.balanced, record.overfit = self.options.normalize, self.overfit(u)
         record.notes += [centring.NOTE] * self.problem.is_floating
         u = centring.centred(self.problem, u)
-        solution = Solution(self.problem.domain, u, v, record, self.problem)
+        solution = Solution(
+            self.problem.domain, u, v, record, self.problem, fingerprint(self.problem)
+        )
         solution.writes_files = self.team.is_chief
         return solution
 

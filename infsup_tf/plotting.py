@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, as_points, check_count
 from infsup_tf.problem.data import scalars
-from infsup_tf.solution.atomic import PathLike
+from infsup_tf.solution.atomic import PathLike, replacing_file
 from infsup_tf.solution.result import Result
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ def plot_solution(
     at: ArrayLike | None,
     resolution: int,
 ) -> Figure:
+    import matplotlib
     from matplotlib import pyplot  # only now: importing it may choose a backend
     from matplotlib.figure import Figure
 
@@ -77,8 +80,13 @@ def plot_solution(
     held = [f"x{i} = {through[i]:.4g}" for i in range(domain.dim) if i not in axes]
     if held:
         figure.suptitle("Slice at " + ", ".join(held[:8] + ["..."] * (len(held) > 8)))
-    if path is not None and solution.writes_files:
+    if path is not None and not isinstance(path, str | os.PathLike):  # an open file
         figure.savefig(path, dpi=110)
+    elif path is not None and solution.writes_files:
+        suffix = Path(path).suffix[1:]
+        kind = suffix or matplotlib.rcParams["savefig.format"]
+        with replacing_file(path if suffix else f"{path}.{kind}") as draft:
+            figure.savefig(draft, format=kind.lower(), dpi=110)
     return figure
 
 

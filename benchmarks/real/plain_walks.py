@@ -204,6 +204,7 @@ def errors(recipe, solution, points, count, rng):
     samples -= visits[:, -1] * solution.residual(visits[:, :-1])
     if len(turned := np.flatnonzero(bounces[:, -1])):
         x, rows, axis = bounces[turned, :-1], np.arange(len(turned)), np.concatenate(axes)[turned]
+        x = np.clip(x, recipe.lower, recipe.upper)  # the step may have left by another wall too
         outward = np.where(x[rows, axis] == recipe.upper[axis], 1, -1)
         samples[turned] -= bounces[turned, -1] * outward * solution.gradient(x)[rows, axis]
     return samples.reshape(len(points), count)

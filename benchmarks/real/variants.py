@@ -18,7 +18,7 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks.accuracy import RUNS, read_runs
 from benchmarks.real.cases import REAL
-from infsup_tf.networks.channels import Channels
+from infsup_tf.solution.estimate import Estimate
 from infsup_tf.solution.feynman_kac import sample_errors
 from infsup_tf.solver.loop import Loop
 from infsup_tf.training.least_squares import Residuals
@@ -50,7 +50,10 @@ class WithSmoothV(Residuals):
 
 
 def plain(problem, seed, seconds=SECONDS, **options):
-    with patch.object(Loop, "_fresh_estimate", lambda loop: 1.0), warnings.catch_warnings():
+    with (
+        patch.object(Loop, "_agreed_estimate", lambda loop, u: Estimate(0.1, 0.1)),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         return isn.solve(problem, tol=0, time_limit=seconds, seed=seed, verbose=0, **options)
 
@@ -70,15 +73,13 @@ def walk_targets(problem, seed):
     stop, rng = time.perf_counter() + SECONDS, np.random.default_rng(seed)
     u, sums = plain(problem, seed, SECONDS / 2)._u, [0, 0]
     walker = Walker(Diffusion(problem), Pace(reach=0.4, least=0.1, most_steps=10_000, rough=True))
-    channels, batch = Channels("value", problem.domain.dim), 0
+    batch = 0
     with Workers() as workers:
         while batch < 2 or time.perf_counter() < stop:
             x = problem.domain.sample_interior(1024, rng, sampling="random")
             rows = np.empty((len(x), len(u.parameters) + 1))
             rows[:, -1] = sample_errors(walker, u, x, 2, rng, workers).samples.mean(axis=1)
-            for term, columns in zip(u.terms, u.columns, strict=True):
-                pullback = term.jet(u.scaling.inputs(x), channels, {})[1]
-                pullback(np.full((1, len(x), 1), u.scaling.scale), rows[:, columns])
+            rows[:, :-1] = u.scaling.scale * u.value_jacobian(x)
             sums[batch % 4 == 1], batch = sums[batch % 4 == 1] + rows.T @ rows, batch + 1
     gram, pull = sums[0][:-1, :-1], sums[0][:-1, -1]
     ridges = gram.diagonal().mean() * np.geomspace(1e-6, 1e4, 11)

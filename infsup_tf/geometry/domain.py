@@ -126,6 +126,18 @@ class Domain(ABC):
             )
         return points
 
+    def outsiders(self, x: Array) -> Array:
+        """The indices of the points that lie outside by more than their rounding."""
+        farthest = np.abs(self.bounds).max()
+        rounding = np.finfo(x.dtype).eps * farthest if x.dtype.kind == "f" else 0
+        slack = 1e-6 * self.half_widths.max() + self.margin + rounding * self.dim**0.5
+        size, found = max(2**18 // self.dim, 1), [np.zeros(0, int)]
+        for start in range(0, len(x), size):
+            chunk = x[start : start + size].astype(float)
+            unsure = np.flatnonzero(~self.is_inside(chunk))
+            found.append(start + unsure[self.level(chunk[unsure]) > slack])
+        return np.concatenate(found)
+
     def is_inside(self, x: Array) -> Array:
         """A quicker `contains` for points that are not on any solid's boundary."""
         return self.level(x) < 0

@@ -127,6 +127,14 @@ class Field:
             result[start : start + size] = chosen.T * units
         return result
 
+    def value_jacobian(self, x: Array) -> Array:
+        """(n, p): the values' derivatives by the parameters, in scaled units."""
+        rows, channels = np.empty((len(x), len(self.parameters))), Channels("value", x.shape[1])
+        side = np.eye(len(self.regions))[locate(self.regions, x)][None]
+        for term, columns in zip(self.terms, self.columns, strict=True):
+            term.jet(self.scaling.inputs(x), channels, {})[1](side, rows[:, columns])
+        return rows
+
     def tensor(self, x: Any) -> Any:
         """The values (n,) at a float64 tensor (n, d), in TensorFlow operations."""
         y = self.scaling.inputs(x)

@@ -192,6 +192,50 @@ class _Curved(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Union:
+    """One scalar that is the depth near the outside of a union of balls, and zero all over it:
+    Rvachev's a + b + √(a² + b²), of the balls' own depths in turn."""
+
+    balls: Spheres
+
+    def __len__(self) -> int:
+        return 1
+
+    def read(self, y: Array, channels: Channels) -> Reading:
+        each = self.balls.read(y, channels)
+        assert isinstance(each, _Curved)
+
+        def square(vectors: Array) -> Array:
+            return _squared(vectors[None], channels)[0]
+
+        value, gradient, bend = _united(each.values, each.gradients, each.bend, square)
+        return _Curved(gradient[None], value[None], square(gradient)[None], bend[None])
+
+    def _tensors(self, y: Any) -> tuple[Any, Any, Any]:
+        gradients, bends = self.balls.tensor_slopes(y)
+        parts = self.balls.tensor(y), gradients, bends[:, 0]
+        points_last = (tf.unstack(tf.experimental.numpy.moveaxis(part, 0, -1)) for part in parts)
+        return _united(*points_last, lambda vectors: tf.reduce_sum(vectors**2, axis=0))
+
+    def tensor(self, y: Any) -> Any:
+        return self._tensors(y)[0][:, None]
+
+    def tensor_slopes(self, y: Any) -> tuple[Any, Any]:
+        _, gradient, bend = self._tensors(y)
+        return tf.transpose(gradient)[:, None], bend[:, None, None]
+
+
+def _united(values: Any, gradients: Any, bends: Any, square: Any) -> tuple[Any, Any, Any]:
+    a, slope, bend = values[0], gradients[0], bends[0]
+    for b, other_slope, other_bend in zip(values[1:], gradients[1:], bends[1:], strict=True):
+        root = (a * a + b * b + 1e-40) ** 0.5
+        by_a, by_b = 1 + a / root, 1 + b / root
+        bend = by_a * bend + by_b * other_bend + square(b * slope - a * other_slope) / root**3
+        a, slope = a + b + root, by_a * slope + by_b * other_slope
+    return a, slope, bend
+
+
+@dataclass(frozen=True, eq=False)
 class SoftMaxima:
     """s = gain·(log Σⱼ exp(rate·zⱼ) / rate - shift), for the scalars z of `planes`: the largest of
     them, with its kinks rounded off to each of m degrees."""
@@ -230,10 +274,12 @@ def _squared(vectors: Array, channels: Channels) -> Array:
     return np.einsum("mdn,mdn->mn", vectors, vectors)
 
 
-Sites = Planes | Ridges | Spheres | SoftMaxima
+Sites = Planes | Ridges | Spheres | Union | SoftMaxima
 
 
 def sites_from_state(state: dict[str, Any]) -> Sites:
+    if "balls" in state:
+        return Union(Spheres(**state["balls"]))
     if "planes" in state:
         return SoftMaxima(
             Planes(**state["planes"]), state["rates"], state["shifts"], state["gains"]

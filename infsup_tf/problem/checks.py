@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import tensorflow as tf
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
@@ -16,32 +15,25 @@ from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.boundary import Boundary
 from infsup_tf.problem.data import scalars
-from infsup_tf.problem.equations import Elliptic, Equation
+from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.jumps import find_jumps
-from infsup_tf.problem.nonlinear import NonlinearDiffusion
 
 
-def check_material(equation: Equation, region: Domain, x: Array, typical_u: float) -> None:
+def check_material(
+    equation: Equation, region: Domain, x: Array, order: Order, typical_u: float
+) -> None:
     """Checks the equation of one region at its sample x."""
+    readings = equation.readings(order, typical_u)
     if isinstance(equation, Elliptic):
         if equation.conductivity(x[:1]).ndim > 1:
             x = x[: max(16, 2**22 // region.dim**2)]
         _check_elliptic(equation.conductivity(x), x)
-        if callable(equation.a):
-            mixture = np.random.default_rng(0).uniform(1, 2, equation.conductivity(x[:1])[0].size)
-
-            def mixed(y: Array) -> Array:
-                return equation.conductivity(y).reshape(len(y), -1) @ (mixture / mixture[0])
-
-            fix = "Write it as Piecewise([(shape, value), ...], otherwise=value)"
-            _check_continuous("a", mixed, region, x, fix)
-    if isinstance(equation, NonlinearDiffusion):
-
-        def q(y: Array) -> Array:
-            return equation.diffusivity(y, tf.constant(np.full(len(y), typical_u))).numpy()
-
-        fix = "Materials need Elliptic with Piecewise; here, smooth the step with tanh"
-        _check_continuous("q", q, region, x, fix)
+    fixes = {
+        "a": "Write it as Piecewise([(shape, value), ...], otherwise=value)",
+        "q": "Materials need Elliptic with Piecewise; here, smooth the step with tanh",
+    }
+    for name in fixes.keys() & readings.keys():
+        _check_continuous(name, readings[name], region, x, fixes[name])
     equation.terms(x[: max(8, 2**15 // region.dim**2)], region)
     for name in equation.data.keys() & {"c", "f"}:
         scalars(name, equation.data[name], x)

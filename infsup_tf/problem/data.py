@@ -13,6 +13,7 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 
 Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
+Reading = Callable[[Array], Array]
 
 
 class Piecewise:
@@ -87,6 +88,15 @@ def scalars_or_matrices(name: str, data: Data, x: Array) -> Array:
     d = x.shape[1]
     expected = f"a scalar, (n,) or (n, 1), or a matrix, ({d}, {d}) or (n, {d}, {d})"
     return _evaluate(name, data, x, [(), (d, d)], expected)
+
+
+def mixed(name: str, data: Data, x: Array) -> Array:
+    """An equation's datum as (n,): a fixed mixture of the entries of a vector or a matrix."""
+    values = {"a": scalars_or_matrices, "b": vectors}.get(name, scalars)(name, data, x)
+    if values.ndim == 1:
+        return values
+    mixture = np.random.default_rng(0).uniform(1, 2, values[0].size)
+    return values.reshape(len(x), -1) @ (mixture / mixture[0])
 
 
 def _evaluate(

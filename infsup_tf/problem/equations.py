@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
-from infsup_tf.problem.data import Data, branch_at, scalars, scalars_or_matrices, vectors
+from infsup_tf.problem.data import (
+    Data,
+    Reading,
+    branch_at,
+    mixed,
+    scalars,
+    scalars_or_matrices,
+    vectors,
+)
 from infsup_tf.problem.differences import is_tapeable, shifted, stencils, taped_gradient
 
 # The highest derivatives that an equation reads. "metric" is the Hessian contracted with a
@@ -50,6 +59,12 @@ class Equation(ABC):
     @abstractmethod
     def ignores_constants(self, x: Array) -> bool:
         """Whether adding a constant to u leaves the equation unchanged."""
+
+    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+        """Each of the user's functions as one scalar function of x, where u has that value."""
+        return {
+            name: partial(mixed, name, data) for name, data in self.data.items() if callable(data)
+        }
 
     def conductivity(self, x: Array) -> Array:
         """The `a` of the flux (a∇u)·n, as (n,) or (n, d, d), without any factor that reads u."""

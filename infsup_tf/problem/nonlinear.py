@@ -12,7 +12,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.problem.data import Data, branch_at, scalars
+from infsup_tf.problem.data import Data, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils
 from infsup_tf.problem.equations import Equation, Order, Terms
 
@@ -91,6 +91,12 @@ class NonlinearDiffusion(Equation):
 
     def diffusivity(self, x: Any, value: Any) -> Any:
         return _per_point("q", self.q(x, value), value)
+
+    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+        def q(x: Array) -> Array:
+            return self.diffusivity(x, tf.constant(np.full(len(x), u))).numpy()
+
+        return super().readings(order, u) | ({"q": q} if self.needs_stencils else {})
 
     def derivatives_read(self, x: Array) -> Order:
         _try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
@@ -181,6 +187,18 @@ class Residual(Equation):
 
     def within(self, point: Array) -> Equation:
         return self
+
+    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+        def fn(x: Array) -> Array:
+            count, dim = x.shape
+            seconds = dim * (dim + 1) // 2 if order == "hessian" else 1
+            # Not zero, so that every coefficient shows.
+            jet = (np.full(count, u + 0.37), np.full(x.shape, 0.3), np.full((count, seconds), 0.2))
+            with np.errstate(all="ignore"):
+                values = self.nonlinear_part({"x": x}, *map(tf.constant, jet)).numpy()
+            return np.where(np.isfinite(values), values, np.nan)
+
+        return {"fn": fn}
 
     def derivatives_read(self, x: Array) -> Order:
         dim = x.shape[1]

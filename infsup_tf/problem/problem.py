@@ -57,9 +57,9 @@ class Problem:
         outer = self.parts.is_outer[drawn.pieces]
         data = self.parts.data(drawn.points[outer], drawn.pieces[outer])
         held = data.alpha != 0
-        typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
+        self.typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
         for (material, x), region in zip(pairs, self.partition.regions, strict=True):
-            check_material(material, region, x, typical_u)
+            check_material(material, region, x, self.derivatives, self.typical_u)
         if exact is not None:
             scalars("exact", exact, samples[0])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import glob
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -14,6 +15,16 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 _LISTING = ".infsup_tf"  # names what we wrote in a folder, which marks the folder as ours
+_LITTER = re.compile(r"\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.directory")  # of file browsers
+
+
+def local_path(path: PathLike) -> Path:
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(path)):
+        raise ValueError(
+            f"{path} is an address, and only local paths are supported. Use a local one, and copy "
+            "it with tf.io.gfile or your storage's own tool."
+        )
+    return Path(path).expanduser().resolve()
 
 
 def _draft_beside(path: Path) -> Path:
@@ -46,7 +57,7 @@ def _flush(path: Path) -> None:
 @contextmanager
 def replacing_file(path: PathLike) -> Iterator[Path]:
     """Yields a path to write to, which becomes `path` if the block ends well."""
-    target = Path(path).expanduser().resolve()
+    target = local_path(path)
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder, and is left as it is. Give a file's name.")
     draft = _draft_beside(target)
@@ -63,7 +74,7 @@ def replacing_file(path: PathLike) -> Iterator[Path]:
 @contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """As `replacing_file`. An existing folder must be empty, or hold only what we wrote."""
-    target = Path(path).expanduser().resolve()
+    target = local_path(path)
     if target.exists() and (not target.is_dir() or _contents(target) - _ours(target)):
         raise FileExistsError(
             f"{path} holds something that is not an infsup_tf export, and is left as it is. "
@@ -76,13 +87,35 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
         (draft / _LISTING).write_text("\n".join(sorted(_contents(draft) | {_LISTING})))
         for file in filter(Path.is_file, draft.rglob("*")):
             _flush(file)
-        _exchange(draft, target) if target.exists() else draft.rename(target)
+        if not target.exists():
+            draft.rename(target)
+        elif _is_working_folder(target):
+            _refill(target, draft)
+        else:
+            _exchange(draft, target)
     finally:
         _remove(draft)
 
 
 def _contents(folder: Path) -> set[str]:
-    return {entry.relative_to(folder).as_posix() for entry in folder.rglob("*")}
+    entries = (entry for entry in folder.rglob("*") if not _LITTER.fullmatch(entry.name))
+    return {entry.relative_to(folder).as_posix() for entry in entries}
+
+
+def _is_working_folder(folder: Path) -> bool:
+    try:
+        return Path.cwd().resolve().is_relative_to(folder)
+    except FileNotFoundError:
+        return False
+
+
+def _refill(target: Path, draft: Path) -> None:
+    """The folder itself must stay, or the process would be left in one that is gone."""
+    for name in sorted(_contents(draft)):
+        if (draft / name).is_dir():
+            (target / name).mkdir(exist_ok=True)
+        else:
+            os.replace(draft / name, target / name)
 
 
 def _ours(folder: Path) -> set[str]:

@@ -12,6 +12,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.keras_term import KerasTerm
 from infsup_tf.networks.term import Frozen
+from infsup_tf.solution.weak_directions import weakness_of
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
 from infsup_tf.training.norms import rms
@@ -24,6 +25,7 @@ class Correction(NamedTuple):
     size: float
     removed: float
     left: float  # on rows that the fit did not see
+    weakness: float = 0.0  # the change in u, in scaled units, that a unit of residual may hide
 
 
 def free_or_frozen(u: Field) -> Field:
@@ -50,7 +52,10 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     system = NormalEquations(
         jacobian, residuals.workers, lambda n: stiffness(u, n) + 1e-13 * n / damping
     )
-    step = system.solver(damping)(residual)
+    solve = system.solver(damping)
+    step = solve(residual)
+    is_floating = residuals.collocation.problem.is_floating
+    weakness = weakness_of(u, solve, jacobian, checks, x, is_floating)
     removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
     # Absolute values, because a few rows in a corner can hold most of a sum of squares.
     left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
@@ -61,10 +66,10 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
         x = np.vstack([x, residuals.collocation.near])
     ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
     error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
-    if residuals.collocation.problem.is_floating:
+    if is_floating:
         error, values = error - error[:count].mean(), values - values[:count].mean()
     usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
     size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
         initial=rms(error[:count]) / usual
     )
-    return Correction(float(size), float(removed), float(left))
+    return Correction(float(size), float(removed), float(left), weakness)

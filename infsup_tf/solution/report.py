@@ -45,9 +45,9 @@ class Report:
 
     def __str__(self) -> str:
         return (
-            f"‖Au - f‖     {self.interior_residual:.2e} ± {self.interior_standard_error:.0e}\n"
-            f"‖Bu - g‖     {self.boundary_residual:.2e} ± {self.boundary_standard_error:.0e}\n"
-            f"‖v‖          {self.v_norm:.2e}\n"
+            f"||Au - f||   {self.interior_residual:.2e} +- {self.interior_standard_error:.0e}\n"
+            f"||Bu - g||   {self.boundary_residual:.2e} +- {self.boundary_standard_error:.0e}\n"
+            f"||v||        {self.v_norm:.2e}\n"
             f"duality gap  {self.duality_gap:.2e}\n"
             f"limited by {self.limited_by}: {self.advice}"
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -11,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.archive import explaining_damage
-from infsup_tf.arguments import Array, as_points
+from infsup_tf.arguments import Array, as_points, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.shapes import domain_from_config
@@ -19,9 +21,9 @@ from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import storage
 from infsup_tf.solution.atomic import PathLike
-from infsup_tf.solution.estimate import estimate_error
+from infsup_tf.solution.estimate import Estimator
 from infsup_tf.solution.export import export_saved_model
-from infsup_tf.solution.fingerprint import fingerprint, matches
+from infsup_tf.solution.fingerprint import matches
 from infsup_tf.solution.paraview import write_mesh
 from infsup_tf.solution.report import Report, analyse
 from infsup_tf.solution.residuals import residual_at
@@ -61,18 +63,34 @@ class Result:
         v: Field,
         record: Record,
         problem: Problem | None,
-        stored_fingerprint: dict[str, Any] | None = None,
+        stored_fingerprint: dict[str, Any],
     ) -> None:
         self.domain, self.problem = domain, problem
         self._u, self._v, self._record, self._fingerprint = u, v, record, stored_fingerprint
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """u at points (n, d) or at one point (d,), as (n,). Outside the domain it means nothing."""
-        return self._u.values(as_points(x, self.domain.dim))
+    def __call__(self, x: ArrayLike, *others: object) -> Array:
+        """u at points (n, d) or at one point (d,), as (n,). Points outside draw a warning."""
+        if others:
+            raise TypeError(
+                "Give the points as one array (n, d). For grids X and Y, write "
+                "solution(np.column_stack([X.ravel(), Y.ravel()])).reshape(X.shape)."
+            )
+        return self._u.values(self._points(x))
+
+    def _points(self, x: ArrayLike) -> Array:
+        points = as_points(x, self.domain.dim)
+        if len(outside := self.domain.outsiders(points)):
+            warnings.warn(
+                f"{len(outside):,} of the {len(points):,} points, such as "
+                f"{format_point(points[outside[0]])}, lie outside the domain, where the values "
+                "mean nothing. `solution.domain.contains(x)` tells which.",
+                stacklevel=3,
+            )
+        return points
 
     def gradient(self, x: ArrayLike) -> Array:
         """∇u, as (n, d)."""
-        return self._u.gradients(as_points(x, self.domain.dim))
+        return self._u.gradients(self._points(x))
 
     def multiplier(self, x: ArrayLike) -> Array:
         """V, as (n,), in the units of training. It is zero where V was left out."""
@@ -104,12 +122,13 @@ class Result:
             ProblemError: for a problem that walks do not cover; see docs/trust.md.
         """
         points = self.domain.require_inside("x", x)
+        self._needed_problem("verify")
         return verify(self._diffusion, self._u, points, walks, time_limit, seed)
 
     @property
     def status(self) -> str:
-        """Why training ended: "converged" (only if `tol` is believed met), "time_limit",
-        "step_limit", "stalled", "stopped" or "diverged"."""
+        """Why training ended: "converged" (only if `tol` is believed met), "doubtful",
+        "time_limit", "step_limit", "stalled", "stopped" or "diverged"."""
         return self._record.status
 
     @property
@@ -122,11 +141,18 @@ class Result:
         """The relative L² error, estimated from the problem alone."""
         if self._record.error_estimate is None:
             with Workers() as workers:
-                rng = np.random.default_rng(0)
-                self._record.error_estimate = estimate_error(
-                    self._collocation, self._u, rng, workers
-                )
+                self._needed_problem("error_estimate")
+                estimate = Estimator(self._collocation)(self._u, np.random.default_rng(0), workers)
+            self._record.error_estimate = estimate.error
+            self._record.notes += [estimate.doubt] * bool(estimate.doubt)
         return self._record.error_estimate
+
+    def _estimate_if_possible(self) -> float:
+        """Saving and printing must work even if the user's data no longer does."""
+        try:
+            return self.error_estimate
+        except ProblemError:
+            return math.inf
 
     def report(self) -> Report:
         """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
@@ -139,10 +165,11 @@ class Result:
         """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
         if not self.writes_files:
             return
-        record = asdict(self._record) | {"error_estimate": self.error_estimate}
+        estimate = self._estimate_if_possible()
+        record = asdict(self._record) | {"error_estimate": estimate}
         state = {"u": self._u.get_state(), "v": self._v.get_state(), "record": record}
         state["domain"] = self.domain.get_config()
-        state["problem"] = self._fingerprint or fingerprint(self._needed_problem("save"))
+        state["problem"] = self._fingerprint
         storage.write(path, "solution", state)
 
     def export(self, path: PathLike) -> None:
@@ -182,6 +209,12 @@ class Result:
                 f"`{what}` needs the equation, which a saved file does not hold. "
                 "Open it with load(path, problem)."
             )
+        if not matches(self.problem, self._fingerprint):
+            raise ProblemError(
+                f"`{what}` needs the equation, whose data has changed since it was solved: a "
+                "function reads a variable that now has another value. Bind it when you write the "
+                "function, as in lambda x, k=k: ..."
+            )
         return self.problem
 
     def __str__(self) -> str:
@@ -192,7 +225,7 @@ class Result:
         effort += f", {last.get('step', 0):,.0f} steps"
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
-        lines += [f"estimated relative L² error {self.error_estimate:.1e}{asked}", effort]
+        lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}", effort]
         if "residual" in last:
             lines.append(f"scaled residual on held-out points {last['residual']:.1e}")
         return "\n  ".join(lines + record.notes)

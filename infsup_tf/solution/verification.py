@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from infsup_tf.arguments import Array, check_count, check_positive
 from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Field
+from infsup_tf.solution.doubts import has_kinks
 from infsup_tf.solution.feynman_kac import sample_errors
 from infsup_tf.training.workers import Workers
 from infsup_tf.walks.diffusion import Diffusion
@@ -78,6 +79,8 @@ def verify(
             "scalar `a` and c ≥ 0, and walls that are Dirichlet or insulated. `error_estimate` "
             "and `report` cover every problem."
         )
+    if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
+        u = replace(u, terms=[])
     if not len(x):
         return Verification(np.zeros(0), np.zeros(0), 0)
     paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]

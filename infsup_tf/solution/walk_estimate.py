@@ -13,8 +13,8 @@ from infsup_tf.geometry.unit_points import resample
 from infsup_tf.networks.field import Field
 from infsup_tf.solution.feynman_kac import sample_errors
 from infsup_tf.training.norms import rms
-from infsup_tf.training.paths import Paths
 from infsup_tf.training.workers import Workers
+from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
 
 _PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth of the error
@@ -23,29 +23,42 @@ _WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
 _USUAL_STEPS = 150  # longer walks get fewer points
 _DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
 _MOST_NEAR = 64
+_BRIEF_STEPS, _BRIEF_THRIFT = 1500, 0.15
 
 
 class WalkEstimate(NamedTuple):
-    """Without `is_complete`, some walks were cut short, and the error may be larger."""
+    """`least` is the error that the walks prove, noise aside. Without `is_complete`, some were cut
+    short, and the error may be larger."""
 
     error: float
+    least: float
     is_complete: bool
 
 
 def estimate_by_walks(
-    paths: Paths, u: Field, near: Array | None, rng: np.random.Generator, workers: Workers
+    diffusion: Diffusion,
+    u: Field,
+    near: Array | None,
+    rng: np.random.Generator,
+    workers: Workers,
+    is_plain: bool = False,
+    is_brief: bool = False,
 ) -> WalkEstimate:
-    """The largest of the relative L² error, a share of that at the deep point, and those `near`."""
-    diffusion = paths.diffusion
-    walker, dim, unfinished = Walker(diffusion, _PACE), diffusion.domain.dim, [0.0]
-    pool = diffusion.domain.sample_interior(min(2**14, 2**23 // dim), rng, sampling="random")
+    """The largest of the relative L² error, a share of that at the deep point, and those `near`.
+
+    `is_plain` leaves U's derivatives unread. `is_brief` looks only for a gross error.
+    """
+    pace = _PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else _PACE
+    walker, dim, unfinished = Walker(diffusion, pace), diffusion.domain.dim, [0.0]
+    pool = diffusion.domain.sample_interior(
+        min(2**11 if is_brief else 2**14, 2**23 // dim), rng, sampling="random"
+    )
     values = np.concatenate(workers.map(u.values, np.array_split(pool, workers.count)))
     size = rms(values) or u.scaling.scale
     if not math.isfinite(size):
-        return WalkEstimate(math.inf, True)
+        return WalkEstimate(math.inf, math.inf, True)
 
-    # On a rugged potential U leaves so large a residual that a constant is the better control.
-    control = replace(u, terms=[]) if paths.landscape and paths.landscape.is_rugged else u
+    control = replace(u, terms=[]) if is_plain else u
 
     def errors(x: Array, walks: int) -> Array:
         found = sample_errors(walker, control, x, walks, rng, workers)
@@ -55,15 +68,18 @@ def estimate_by_walks(
 
     trial = sample_errors(walker, replace(u, terms=[]), pool[:64], 1, rng, workers)
     if trial.unfinished > _MOST_UNFINISHED:
-        return WalkEstimate(0.0, False)
+        return WalkEstimate(0.0, 0.0, False)
 
-    # A few places may hold most of the error, so a pilot looks where U itself stands out.
+    # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
+    # nearest wall's value.
     thrift = float(np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
+    thrift = _BRIEF_THRIFT if is_brief else thrift
     points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
-    chosen, weights = _pick(((values - np.median(values)) / size) ** 4, 8 * points, rng)
+    signs = [((values - np.median(values)) / size) ** 4, _mismatch(diffusion, u, pool, size) ** 2]
+    chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if not np.isfinite(pilot).all():
-        return WalkEstimate(math.inf, True)
+        return WalkEstimate(math.inf, math.inf, True)
     # Each round has fewer points and more walks from each, which sees further through the noise.
     total = variance = weight = 0.0
     for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
@@ -82,10 +98,31 @@ def estimate_by_walks(
     square, noise = _squares(errors(own, max(6 * points // len(own), 256)))
     local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
     local[0] /= _DEEP_ALLOWANCE
-    worst = float(np.max([error, *local, 1e-15]))
-    return WalkEstimate(
-        math.inf if math.isnan(worst) else worst, max(unfinished) <= _MOST_UNFINISHED
-    )
+    worst, least = float(np.max([error, *local, 1e-15])), (total - 3 * math.sqrt(variance)) / weight
+    if math.isnan(worst):
+        return WalkEstimate(math.inf, math.inf, True)
+    return WalkEstimate(worst, math.sqrt(max(least, 0)), max(unfinished) <= _MOST_UNFINISHED)
+
+
+def plain_values(
+    diffusion: Diffusion, u: Field, x: Array, walks: int, rng: np.random.Generator, workers: Workers
+) -> Array | None:
+    """Samples (points, walks) of the solution, which owe nothing to U; None if they do not end."""
+    walker = Walker(diffusion, _PACE._replace(most_steps=_BRIEF_STEPS))
+    constant = replace(u, terms=[])
+    if sample_errors(walker, constant, x[:64], 1, rng, workers).unfinished > _MOST_UNFINISHED:
+        return None
+    slots = max(256 // x.shape[1], 4)  # many, since a rough source is what leads U astray
+    found = sample_errors(walker, constant, x, walks, rng, workers, slots)
+    return u.scaling.offset + found.samples if found.unfinished <= _MOST_UNFINISHED else None
+
+
+def _mismatch(diffusion: Diffusion, u: Field, x: Array, size: float) -> Array:
+    walls = diffusion.walls
+    if not walls.held.any():
+        return np.zeros(len(x))
+    feet, pieces = walls.nearest(x, walls.held)
+    return np.nan_to_num((walls.given(feet, pieces) - u.values(feet)) / size, posinf=0, neginf=0)
 
 
 def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from pathlib import Path
+import warnings
 from typing import Any
 
 from infsup_tf.errors import ProblemError
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import storage
-from infsup_tf.solution.atomic import PathLike
+from infsup_tf.solution.atomic import PathLike, local_path
 from infsup_tf.solution.fingerprint import fingerprint, matches
 from infsup_tf.training.team import Team
 
@@ -20,10 +20,11 @@ class Checkpoint:
     def __init__(
         self, path: PathLike, problem: Problem, settings: dict[str, Any], team: Team
     ) -> None:
+        self._has_warned, file = False, local_path(path)
         self.path, self._next_write, self._is_chief = path, 0.0, team.is_chief
         self._header = {"problem": fingerprint(problem), "settings": settings}
         found: dict[str, Any] = {"stored": None, "fault": None}
-        if team.is_chief and Path(path).expanduser().exists():
+        if team.is_chief and file.exists():
             try:
                 found["stored"] = storage.read(path, "checkpoint")
             except ValueError as error:  # raised below, so that no worker is left waiting
@@ -52,14 +53,26 @@ class Checkpoint:
                 )
         self._header["settings"] = before
 
+    def delete(self) -> None:
+        if self._is_chief:
+            local_path(self.path).unlink(missing_ok=True)
+
     @property
     def is_due(self) -> bool:
         return time.perf_counter() >= self._next_write
 
-    def write(self, state: dict[str, Any]) -> None:
+    def write(self, state: dict[str, Any], must_succeed: bool) -> None:
         if not self._is_chief:
             return
         start = time.perf_counter()
-        storage.write(self.path, "checkpoint", self._header | state)
+        try:
+            storage.write(self.path, "checkpoint", self._header | state)
+        except OSError as error:
+            if must_succeed:
+                raise
+            if not self._has_warned:
+                message = f"The checkpoint {self.path} could not be written: {error}."
+                warnings.warn(f"{message} The solve goes on, and will try again.", stacklevel=1)
+            self._has_warned = True
         # Writing takes a twentieth of the time at most.
         self._next_write = start + 20 * (time.perf_counter() - start)

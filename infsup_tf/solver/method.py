@@ -10,6 +10,8 @@ import keras
 from infsup_tf.networks.field import Field
 from infsup_tf.training.collocation import Collocation
 
+Batch = tuple[dict[str, float], bool]  # its logs, and whether it is the epoch's last
+
 
 class Method(Protocol):
     model: keras.Model  # what callbacks see
@@ -39,8 +41,8 @@ class Method(Protocol):
     def has_spent_budget(self) -> bool:
         """When to end a solve that has neither a time limit nor a step limit."""
 
-    def run_epoch(self, most_steps: float) -> Generator[dict[str, float], None, None]:
-        """Yields logs after each step or group of steps. It may be closed at any yield."""
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        """Yields after each step or group of steps. It may be closed at any yield."""
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         """The time needed to reach the next yield and then to estimate the error."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
@@ -16,6 +17,7 @@ from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
+from infsup_tf.solver.method import Batch
 from infsup_tf.training.newton.contender import Contender
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.search import Search
@@ -108,15 +110,15 @@ class NewtonMethod:
     def has_spent_budget(self) -> bool:
         return self._search.work > _BUDGET
 
-    def run_epoch(self, most_steps: float) -> Generator[dict[str, float], None, None]:
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         stop = self.steps + most_steps
+        if self.model.fields()[0] is not self.best[0]:
+            warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
         try:
             with closing(self._search.run_epoch()) as steps:
-                for logs in steps:
+                for logs, is_last in steps:
                     self.steps += 1
-                    yield logs
-                    if self.steps >= stop:
-                        break
+                    yield logs, is_last or self.steps >= stop
         finally:
             self.model.show(*self.best)
 

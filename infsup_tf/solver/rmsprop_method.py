@@ -13,6 +13,7 @@ from infsup_tf.model import InfSupNet
 from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.problem.problem import Problem
+from infsup_tf.solver.method import Batch
 from infsup_tf.training.descent.optimizers import paper_optimizer
 from infsup_tf.training.descent.saddle_model import LOG_NAMES
 from infsup_tf.training.focusing import split_points
@@ -96,15 +97,16 @@ class RMSpropMethod:
     def has_spent_budget(self) -> bool:
         return self.steps >= _BUDGET_STEPS
 
-    def run_epoch(self, most_steps: float) -> Generator[dict[str, float], None, None]:
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         first, total = self.steps, np.zeros(len(LOG_NAMES))
         stop = first + int(min(most_steps, _STEPS_PER_EPOCH))
         try:
-            while self.steps < stop and np.isfinite(total).all():
+            while self.steps < stop:
                 count = min(self._group if self.steps else 1, stop - self.steps)
                 total += self.model.run_steps(count)
                 self.steps += count
-                yield dict(zip(LOG_NAMES, (total / (self.steps - first)).tolist(), strict=True))
+                logs = dict(zip(LOG_NAMES, (total / (self.steps - first)).tolist(), strict=True))
+                yield logs, self.steps >= stop or not np.isfinite(total).all()
         finally:
             self._judge((_DECAY_STEPS + first) / (_DECAY_STEPS + self.steps))
 

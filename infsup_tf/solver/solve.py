@@ -2,44 +2,38 @@
 
 from __future__ import annotations
 
-import secrets
 import time
-import warnings
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import keras
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, check_choice, check_count, check_positive
-from infsup_tf.errors import ConvergenceWarning
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
 from infsup_tf.solution.atomic import PathLike
+from infsup_tf.solution.fingerprint import fingerprint
 from infsup_tf.solution.result import Record, as_history
+from infsup_tf.solver import interrupts
+from infsup_tf.solver.advice import notes_on_a_constant, warn_about
 from infsup_tf.solver.checkpoints import Checkpoint
-from infsup_tf.solver.loop import Limits, Loop
+from infsup_tf.solver.loop import Limits, Loop, Outcome
 from infsup_tf.solver.method import Method
 from infsup_tf.solver.newton_method import NewtonMethod
 from infsup_tf.solver.progress import Progress
 from infsup_tf.solver.rmsprop_method import RMSpropMethod
+from infsup_tf.solver.stock_callbacks import vet
 from infsup_tf.training import centring
 from infsup_tf.training.formulation import near_points
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.options import build_options
+from infsup_tf.training.seeds import fresh_seed
 from infsup_tf.training.team import Team
 from infsup_tf.training.workers import Workers
 
 _DEFAULT_TOL = {"newton": 1e-6, "rmsprop": 1e-3}
-_REASONS = {
-    "time_limit": "time ran out. Raise `time_limit`",
-    "step_limit": "the steps ran out. Give a longer `time_limit` or more `max_steps`",
-    "stalled": "the residual stopped falling. The problem may have no solution, or `tol` may be "
-    "beyond this method; `solution.report()` says more",
-    "diverged": "training kept producing NaN. Check that the equation is defined for every u",
-    "stopped": "it was stopped, by a callback or by Ctrl-C",
-}
 
 
 def solve(
@@ -75,6 +69,8 @@ def solve(
 
     Warns:
         ConvergenceWarning: if `tol` was not met. The best solution found is still returned.
+
+    An exception from your data or callbacks carries the best solution so far, as `.solution`.
     """
     start = time.perf_counter()
     if not isinstance(problem, Problem):
@@ -88,41 +84,61 @@ def solve(
     )
     seed = None if seed is None else check_count("seed", seed, 0)
     points = near_points(problem.domain, near)
-    file, team = None, Team.current()
-    if checkpoint is not None:
+    interrupts.end_an_interrupted_loop()
+    file, team, vetted = None, Team.current(), vet(callbacks, name, checkpoint)
+    if vetted.checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
         settings |= {} if points is None else {"near": points.tolist()}
-        file = Checkpoint(checkpoint, problem, settings | {"method": name, "seed": seed}, team)
+        settings |= {"method": name, "seed": seed}
+        file = Checkpoint(vetted.checkpoint, problem, settings, team)
     if file and file.stored:
         seed = file.stored["seed"]
         if name == "rmsprop" and file.stored["method"].get("network") != "auto":
             options = {"network": "perceptron"} | options  # the default before format 3
-    seed = int(team.agree(secrets.randbits(31) if seed is None else seed))
-    listeners = team.callbacks(
-        [*(callbacks or ()), *[Progress()] * bool(verbose and team.is_chief)]
-    )
+    seed = int(team.agree(fresh_seed() if seed is None else seed))
+    progress = [Progress(limits.tol, start, limits.seconds)] * bool(verbose and team.is_chief)
+    listeners, stamp = team.callbacks([*vetted.callbacks, *progress]), fingerprint(problem)
 
     with (
         Workers() as workers,
         closing(_start(name, problem, options, points, seed, workers, team)) as running,
     ):
         loop = Loop(running, limits, seed, listeners, file, workers, team)
-        status, estimate = loop.run()
-        record = Record(name, status, as_history(loop.rows), estimate, limits.tol, running.balanced)
-        record.overfit, record.notes = (
-            running.overfit,
-            running.notes + [centring.NOTE] * problem.is_floating,
-        )
-        solution = Solution(problem.domain, loop.best_u(), running.best[1], record, problem)
-        solution.writes_files = team.is_chief
+        try:
+            outcome = loop.run()
+        except Exception as error:
+            if running.steps:
+                with suppress(Exception):  # the user's own error matters more
+                    _attach(error, _solution(name, loop, loop.salvage(), stamp))
+            raise
+        solution = _solution(name, loop, outcome, stamp)
 
-    for note in record.notes:
-        warnings.warn(note, stacklevel=2)
-    if status != "converged" and (estimate is None or estimate > limits.tol):
-        reached = "" if estimate is None else f" The estimated relative error is {estimate:.1e}."
-        message = f"solve did not reach tol={limits.tol:.1e}: {_REASONS[status]}.{reached}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if loop.was_interrupted:
+        interrupts.note_interrupt()
+    elif file and vetted.is_temporary:
+        file.delete()
+    warn_about(solution._record, outcome.estimate.doubt if outcome.estimate else "")
     return solution
+
+
+def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> Solution:
+    running, problem, estimate = loop.method, loop.problem, outcome.estimate
+    notes = [*running.notes, *outcome.notes] + [centring.NOTE] * problem.is_floating
+    if outcome.status == "converged":
+        notes += notes_on_a_constant(problem, outcome.u)
+    elif estimate and estimate.doubt:
+        notes.append(estimate.doubt)
+    record = Record(name, outcome.status, as_history(loop.rows), estimate and estimate.error)
+    record.tol, record.balanced, record.notes = loop.limits.tol, running.balanced, notes
+    record.overfit = running.overfit if estimate else 1.0
+    solution = Solution(problem.domain, outcome.u, running.best[1], record, problem, stamp)
+    solution.writes_files = loop.team.is_chief
+    return solution
+
+
+def _attach(error: Exception, solution: Solution) -> None:
+    error.solution = solution  # type: ignore[attr-defined]
+    error.add_note("The best solution so far is this exception's `solution`.")
 
 
 def _start(

@@ -162,7 +162,7 @@ class Collocation:
         drawn = surface.draw(boundary, source, batches, self._graded, self._emphasis)
         if self.paths:
             self.paths.move_on_boundary(drawn, rng)
-        return Sample(inside, self._boundary_rows(drawn))
+        return Sample(inside, self.boundary_rows(drawn))
 
     def _draw_interior(self, count: int, source: UnitPoints, batches: int) -> Rows:
         if landscape := self.paths and self.paths.landscape:
@@ -214,7 +214,7 @@ class Collocation:
                 rows.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
         return self._scaled(self.interior, rows, x, owners, coefficients)
 
-    def _boundary_rows(self, drawn: SurfaceSample) -> Rows:
+    def boundary_rows(self, drawn: SurfaceSample) -> Rows:
         shares = self.problem.parts.surface.shares
         weights = drawn.shares * np.exp(self.problem.parts.surface.log_area * self._measured)
         if self.magnitudes and self._emphasis is None and len(drawn.pieces) >= len(shares):

@@ -22,6 +22,8 @@ from infsup_tf.training.units import FixedUnits, UnitSource
 from infsup_tf.training.workers import Workers
 from infsup_tf.walks.diffusion import Diffusion
 
+_MISSED = 100  # times the size that uniform points suggest
+
 
 def formulate(
     problem: Problem,
@@ -51,6 +53,9 @@ def formulate(
     )
     if scaling:
         return collocation
+    if enrichment and any(enrichment.foci) and problem.equation.is_linear:
+        guess = guess._replace(scale=float(team.agree(_size_with_peaks(collocation))))
+        collocation = collocation.rescaled(guess)
     mean, spread = map(float, team.agree(_rough_size(collocation)))
     scaling = guess._replace(offset=guess.offset + guess.scale * mean, scale=guess.scale * spread)
     return collocation.rescaled(scaling)
@@ -60,6 +65,14 @@ def near_points(domain: Domain, near: ArrayLike | None) -> Array | None:
     """The user's argument as (m, d), or None if it names no point."""
     points = domain.require_inside("near", [] if near is None else near)
     return points if len(points) else None
+
+
+def _size_with_peaks(collocation: Collocation) -> float:
+    """The size of u, raised if clustered points meet a source that uniform ones missed."""
+    scaling = collocation.scaling
+    rows = collocation.rescaled(scaling._replace(scale=1.0)).draw(1024, 1, seed=0).interior
+    size = float(abs(rows["target"]) @ rows["weight"])
+    return size if size > _MISSED * scaling.scale else scaling.scale
 
 
 def _rough_size(collocation: Collocation) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -51,27 +52,37 @@ class NormalEquations:
     ) -> None:
         """`stiffness` is a function of the squared norms of the Jacobian's columns. Each process
         of the team brings its own rows of J and of r."""
-        self.in_point_space, self._team = team.sum(len(jacobian)) < jacobian.shape[1], team
+        self.in_point_space, self.team = team.sum(len(jacobian)) < jacobian.shape[1], team
         if self.in_point_space:
             self.jacobian = jacobian = team.stack(jacobian)
-            self._stiffness = stiffness(np.einsum("mp,mp->p", jacobian, jacobian))
-            self._gram = gram_matrix((jacobian / np.sqrt(self._stiffness)).T, workers)
+            self.stiffness = stiffness(np.einsum("mp,mp->p", jacobian, jacobian))
+            self._gram = gram_matrix((jacobian / np.sqrt(self.stiffness)).T, workers)
         else:
             self.jacobian, self._gram = jacobian, team.sum(gram_matrix(jacobian, workers))
-            self._stiffness = stiffness(self._gram.diagonal())
+            self.stiffness = stiffness(self._gram.diagonal())
 
-    def solver(self, damping: float) -> Callable[[Array], Array]:
-        """The map from r to the step. Raises numpy.linalg.LinAlgError as `cholesky` does."""
-        team, factor = self._team, None
+    def solver(self, damping: float) -> Solver:
+        """Raises numpy.linalg.LinAlgError as `cholesky` does."""
+        factor = None
         with suppress(np.linalg.LinAlgError):
-            factor = cholesky(self._gram, damping * (1 if self.in_point_space else self._stiffness))
-        if team.any(factor is None):
+            factor = cholesky(self._gram, damping * (1 if self.in_point_space else self.stiffness))
+        if self.team.any(factor is None):
             raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+        return Solver(self, factor)
 
-        def solve(r: Array) -> Array:
-            if self.in_point_space:
-                pull = cho_solve(factor, team.stack(r), check_finite=False) @ self.jacobian
-                return team.agree(-pull / self._stiffness)
-            return team.agree(-cho_solve(factor, team.sum(r @ self.jacobian), check_finite=False))
 
-        return solve
+class Solver(NamedTuple):
+    """The map from r to the step, at one damping."""
+
+    system: NormalEquations
+    factor: tuple[Array, bool] | None
+
+    def __call__(self, r: Array) -> Array:
+        system, team = self.system, self.system.team
+        if system.in_point_space:
+            return team.agree(-(self.from_pull(team.stack(r)) @ system.jacobian) / system.stiffness)
+        return team.agree(-self.from_pull(team.sum(r @ system.jacobian)))
+
+    def from_pull(self, pull: Array) -> Array:
+        """The damped Gram matrix's inverse, times a vector."""
+        return cho_solve(self.factor, pull, check_finite=False)

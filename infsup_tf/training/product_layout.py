@@ -16,7 +16,7 @@ from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres
+from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
 from infsup_tf.problem.data import scalars
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.walks.walls import round_of
@@ -35,7 +35,7 @@ _WIDTHS_PER_ROOT_TIME = 1.6  # tanh(δ / width) is then close to the heat layer 
 class WallGroup(NamedTuple):
     """Walls whose factors may share weights. `spans` are the greatest depths below each."""
 
-    sites: Planes | Spheres
+    sites: Planes | Spheres | Union
     spans: Array
     vanishes: bool
     pieces: list[int]
@@ -95,7 +95,24 @@ class ProductLayout:
             depths = self._depths(sites)
             vanishes = depths.min() > -1e-9 and self._walls.held[pieces].all()
             groups.append(WallGroup(sites, abs(depths).max(axis=1), bool(vanishes), pieces))
-        return groups[:_MOST_SPHERES]
+        return [*groups[:_MOST_SPHERES], *self._union(groups)]
+
+    def _union(self, groups: list[WallGroup]) -> list[WallGroup]:
+        """Of the held balls that each hold only a part of the domain, if together they hold all."""
+        parts = [
+            (group.sites, group.pieces)
+            for group in groups
+            if isinstance(group.sites, Spheres)
+            and group.sites.powers[0] > 0
+            and not group.vanishes
+            and self._walls.held[group.pieces].all()
+        ]
+        if not 1 < len(parts) <= _MOST_SPHERES:
+            return []
+        columns = zip(*(astuple(sites) for sites, _ in parts), strict=True)
+        union = Union(Spheres(*map(np.concatenate, columns)))
+        depths, pieces = self._depths(union), [piece for _, own in parts for piece in own]
+        return [WallGroup(union, depths.max(axis=1), True, pieces)] * bool(depths.min() > -1e-9)
 
     @cached_property
     def _ridges(self) -> list[Ridges]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,17 @@ import numpy as np
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
+
+
+def callback_list(given: Any) -> list[keras.callbacks.Callback]:
+    """From one callback, several or None."""
+    callbacks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    if not all(isinstance(callback, keras.callbacks.Callback) for callback in callbacks):
+        raise TypeError(f"`callbacks` must be a list of Keras callbacks. Received: {given!r}")
+    for callback in callbacks:
+        if isinstance(callback, keras.callbacks.SwapEMAWeights):
+            warnings.warn("SwapEMAWeights is ignored; `averaging` does its work.", stacklevel=4)
+    return [c for c in callbacks if not isinstance(c, keras.callbacks.SwapEMAWeights)]
 
 
 def recorder(keep: Callable[[dict[str, float]], None]) -> keras.callbacks.Callback:

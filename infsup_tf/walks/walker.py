@@ -169,7 +169,9 @@ class Walker:
         which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
         dim = free.shape[1]
         push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
-        bounces.kept[0][live[rows], slots] = reached[rows] + push / 2
+        # A last step may end beyond a held wall, where U is not tame.
+        places = np.clip(reached[rows] + push / 2, *self.walls.domain.bounds)
+        bounces.kept[0][live[rows], slots] = places
         bounces.kept[1][live[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)
 
     def _free_step(

@@ -155,7 +155,9 @@ def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:
 
 def has_stalled(contenders: Sequence[Contender]) -> bool:
     at_rounding = any(c.loss < 1e-15 or (c.loss < 1e-12 and c.idle_epochs >= 2) for c in contenders)
-    return at_rounding or min(_active(contenders), key=lambda c: c.loss).idle_epochs >= _PATIENCE
+    leader = min(_active(contenders), key=lambda c: c.loss)
+    # Products take short epochs, and grow by few random trials at a time.
+    return at_rounding or leader.idle_epochs >= _PATIENCE * (1 + leader.field.has_products)
 
 
 def whose_turn(contenders: Sequence[Contender]) -> Contender:

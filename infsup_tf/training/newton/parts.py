@@ -25,7 +25,7 @@ from infsup_tf.training.newton.architectures import INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.training.product_layout import ProductLayout, suits_products
 from infsup_tf.training.units import MOST_DIMENSIONS_OF_DENSE_LAYERS
 
-_MOST_SINES = 160
+_SINES_PER_DIRECTION, _MOST_SINES = 24, 200
 _MOST_DIMENSIONS_TO_KEEP = 200  # beyond, products are so dear that sums are tried first
 
 
@@ -88,7 +88,9 @@ class Parts:
         """The same function, with more sines on the data's directions."""
         others = [term for term in field.terms if not isinstance(term, SubspaceNetwork)]
         network = next((t for t in field.terms if isinstance(t, SubspaceNetwork)), self._subspace)
-        if not network.directions.size or network.profile.width >= _MOST_SINES:
+        if not network.directions.size or network.profile.width >= min(
+            _SINES_PER_DIRECTION * network.directions.shape[1], _MOST_SINES
+        ):
             return field
         return replace(field, terms=[*others, with_more_sines(network, rng)])
 

@@ -39,8 +39,8 @@ _HELD_OUT_POINTS = 8192
 # Products gain more from growing than from further steps that leave this share of the loss.
 _SLOW_STEP, _SLOW_ENERGY_STEP = 0.97, 0.9995
 
-# The rows of a step, the step, its training loss, and V after it.
-Steps = Iterator[tuple[Residuals, Step, float, Field | None]]
+# The rows of a step, the step, its training loss, V after it, and whether it is the last.
+Steps = Iterator[tuple[Residuals, Step, float, Field | None, bool]]
 
 
 class Search:
@@ -126,8 +126,9 @@ class Search:
             ahead += sizing.growth_work(contender) if extra else 0
         return ahead + sizing.estimate_work(self.leader)
 
-    def run_epoch(self) -> Generator[dict[str, float], None, None]:
-        """Yields the logs of each step. If closed early, it still judges the steps it took."""
+    def run_epoch(self) -> Generator[tuple[dict[str, float], bool], None, None]:
+        """Yields the logs of each step, and whether it is the last. If closed early, it still
+        judges the steps it took."""
         contender, extra = self._plan()
         if extra and contender.grows:
             # Sums on small batches converge slowly, so their loss does not show that they misfit.
@@ -151,11 +152,11 @@ class Search:
             steps = self._dense_steps(contender, field, rows or self._draw(field, counts, 0, rng))
         trained: list[float] = []
         try:
-            for residuals, step, loss, v in steps:
+            for residuals, step, loss, v, is_last in steps:
                 self.step_work = self._sizing.work(sum(counts), len(field.parameters), field)
                 trained.append(loss)
                 last, contender.v = step, v
-                yield _logs(residuals, step.residuals, v)
+                yield _logs(residuals, step.residuals, v), is_last
         finally:
             if trained:
                 contender.level += rises
@@ -227,17 +228,17 @@ class Search:
     def _dense_steps(self, contender: Contender, field: Field, residuals: Residuals) -> Steps:
         v, damping, before = contender.v, contender.damping, math.inf
         slow = _SLOW_ENERGY_STEP if self.collocation.is_energy else _SLOW_STEP
-        for _ in range(STEPS_PER_EPOCH):
+        for index in range(STEPS_PER_EPOCH):
             shift = multiplier_shift(v, residuals) if v else 0
             step = damped_step(residuals, field, damping, shift)
             field, damping = step.field, step.damping
             v = v and ascend(v, residuals, step.residuals)
             loss = float(np.sqrt(self.team.sum(step.residuals @ step.residuals)))
-            yield residuals, step, loss, v
             # Index units are often linear in their weights, and then done in two steps.
-            if not step.moved or (contender.is_scouted and loss > 0.998 * before):
-                return
-            if contender.grows_products and loss > slow * before:
+            is_done = not step.moved or (contender.is_scouted and loss > 0.998 * before)
+            is_done |= contender.grows_products and loss > slow * before
+            yield residuals, step, loss, v, is_done or index + 1 == STEPS_PER_EPOCH
+            if is_done:
                 return
             before = loss
 
@@ -246,8 +247,8 @@ class Search:
     ) -> Steps:
         count = max(STEPS_PER_EPOCH, 3 * len(field.parameters) // sum(counts))
         batches = (self._draw(field, counts, batch, rng) for batch in range(count))
-        for residuals, step, loss in spring_steps(batches, field, contender.damping):
-            yield residuals, step, loss, None
+        for index, taken in enumerate(spring_steps(batches, field, contender.damping)):
+            yield *taken, None, index + 1 == count
 
     def _judge(self, contender: Contender, step: Step, trained: list[float]) -> None:
         values = self.held_out(step.field)

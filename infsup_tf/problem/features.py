@@ -1,0 +1,136 @@
+"""Searches a problem's data, on millions of points, for features that training would not meet."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.spikes import find_spikes
+
+INSIDE = -1
+_MOST_DIMENSIONS, _MOST_BOUNDARY_DIMENSIONS = 12, 6
+_POINTS = {1: 2**19, 2: 2**22, 3: 2**22}  # in the bounding box; fewer beyond
+_BOUNDARY_POINTS, _BATCH, _STRIDE = 2**19, 2**15, 16
+_MOST_SECONDS = 2.0  # for slow data, which is then searched more coarsely
+_ORDINARY_POINTS = 4096  # that an estimate is sure to look at
+
+
+class Feature(NamedTuple):
+    name: str  # of the datum
+    point: Array
+    width: float
+    piece: int  # of the boundary, or INSIDE
+    is_alone: bool  # or one of many, which may be the crest of a thin ridge
+
+
+class Features(NamedTuple):
+    found: list[Feature]
+    searched: int  # the points inside
+
+
+def find_features(problem: Problem) -> Features:
+    found: list[Feature] = []
+    dim, searched = problem.domain.dim, 0
+    readings = [
+        (region, name, reading)
+        for region, material in zip(problem.partition.regions, problem.materials, strict=True)
+        for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
+    ]
+    count = _POINTS.get(dim, 2**23 // dim) // len(problem.materials)
+    for region, name, reading in readings if dim <= _MOST_DIMENSIONS else ():
+        read = partial(_read_inside, region, reading)
+        deadline = time.perf_counter() + _MOST_SECONDS / len(readings)
+        lines = _inner_lines(region, reading, count)
+        spikes = find_spikes(read, lines, _reach(region, dim), deadline)
+        found, searched = found + _named(name, *spikes[:3]), searched + spikes.searched
+    is_given = any(callable(condition.g) for condition in problem.boundary)
+    if is_given and 1 < dim <= _MOST_BOUNDARY_DIMENSIONS:
+        reach, deadline = _reach(problem.domain, dim - 1), time.perf_counter() + _MOST_SECONDS / 2
+        spikes = find_spikes(partial(_read_edge, problem), _edge_lines(problem), reach, deadline)
+        found += _named("g", *spikes[:3])
+    return Features(found, searched)
+
+
+def _named(name: str, points: Array, pieces: Array, widths: Array) -> list[Feature]:
+    columns = zip(points, widths.tolist(), pieces.tolist(), strict=True)
+    return [Feature(name, *row, len(points) <= 4) for row in columns]
+
+
+def _reach(region: Domain, dim: int) -> Array:
+    return region.half_widths * float(np.clip(6 * _ORDINARY_POINTS ** (-1 / dim), 0.03, 0.7))
+
+
+def _where(inside: Array, reading: Callable[[Array], Array], x: Array) -> Array:
+    """Users' data need not exist outside the domain."""
+    if inside.all():
+        return np.array(reading(x))
+    values = np.full(len(x), np.nan)
+    if inside.any():
+        values[inside] = reading(np.compress(inside, x, axis=0))
+    return values
+
+
+def _read_inside(
+    region: Domain, reading: Callable[[Array], Array], x: Array, labels: Array
+) -> tuple[Array, Array]:
+    return x, _where(region.is_inside(x), reading, x)
+
+
+def _inner_lines(
+    region: Domain, reading: Callable[[Array], Array], count: int
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Along the first axis. In Sobol's order, any first part of them covers the region evenly."""
+    (lower, upper), dim = region.bounds, region.dim
+    length = _STRIDE * max(round(count ** (1 / dim) / _STRIDE), 3)
+    lines, source = max(_BATCH // length, 1), UnitPoints(dim + 1, seed=0)
+    step = (upper[0] - lower[0]) / length
+    for _ in range(max(count // (lines * length), 1)):
+        unit = source.take(lines)
+        starts = lower + unit[:, 1:] * (upper - lower) if dim < 4 else region.draw(lines, source)
+        x = np.repeat(starts[:, None], length, axis=1)
+        x[:, :, 0] = lower[0] + step * (np.arange(length) + unit[:, :1])
+        flat = x.reshape(-1, dim)
+        # The level at one point of a run vouches for all of it, away from the boundary.
+        levels = np.repeat(region.level(flat[_STRIDE // 2 :: _STRIDE]), _STRIDE)
+        inside, unsure = levels < 0, abs(levels) <= step * _STRIDE / 2
+        inside[unsure] = region.is_inside(np.compress(unsure, flat, axis=0))
+        yield x, _where(inside, reading, flat).reshape(lines, length), np.full(lines, INSIDE)
+
+
+def _given(problem: Problem, x: Array, pieces: Array) -> Array:
+    values, kept = np.full(len(x), np.nan), np.ones(len(x), bool)
+    if any(problem.parts.surface.pieces[index].keeps for index in np.unique(pieces)):
+        kept = abs(problem.domain.level(x)) <= problem.domain.margin
+    if kept.any():
+        values[kept] = problem.parts.data(x[kept], pieces[kept]).g
+    return values
+
+
+def _read_edge(problem: Problem, x: Array, pieces: Array) -> tuple[Array, Array]:
+    feet = np.empty_like(x)
+    for index in np.unique(pieces):
+        here = pieces == index
+        feet[here] = problem.parts.surface.pieces[index].patch.nearest(x[here])[0]
+    return feet, _given(problem, feet, pieces)
+
+
+def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
+    surface, dim = problem.parts.surface, problem.domain.dim
+    source = UnitPoints(dim, seed=0)
+    for index in np.flatnonzero(problem.parts.is_outer):
+        patch = surface.pieces[index].patch
+        count = max(_BOUNDARY_POINTS * surface.shares[index] / (4 if dim == 2 else 1), 32)
+        length = max(round(count ** (1 / (dim - 1))), 32)
+        unit = np.repeat(source.take(max(int(count // length), 1))[:, None], length, axis=1)
+        unit[:, :, [*patch.bounded_axes, 0][0]] = (np.arange(length) + 0.5) / length
+        x = patch.place(unit.reshape(-1, dim))[0]
+        values = _given(problem, x, np.full(len(x), index))
+        yield x.reshape(unit.shape), values.reshape(-1, length), np.full(len(unit), index)
