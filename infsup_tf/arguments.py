@@ -13,6 +13,8 @@ Array = NDArray[Any]
 
 def as_points(x: ArrayLike, dim: int) -> Array:
     """Reads one point or many as an (n, dim) array of real numbers, without copying."""
+    if np.ma.is_masked(x):
+        raise ValueError("The points have masked values. Leave those points out.")
     try:
         points = np.asarray(x)
     except ValueError as error:

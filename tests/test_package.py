@@ -13,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "errors",
     "arguments",
+    "frozen",
     "archive",
     "geometry",
     "problem",
@@ -36,7 +37,7 @@ def test_released_names_are_still_there():
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 
-@pytest.mark.parametrize("layer", LAYERS[3:])
+@pytest.mark.parametrize("layer", LAYERS[4:])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     if layer == "networks":

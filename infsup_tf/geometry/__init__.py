@@ -1,1 +1,1 @@
-"""Shapes, set operations and sampling, in NumPy alone."""
+"""Shapes, set operations and sampling, without TensorFlow."""

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.curves import TURN, Arc, Curve, Segment
+from infsup_tf.geometry.curves import TURN, Arc, Segment
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.patches import Sphere
 from infsup_tf.geometry.surface import OUTSIDE, Surface
@@ -39,42 +41,45 @@ class Hole(NamedTuple):
 
 def find_corners(surface: Surface, tolerance: float) -> list[Corner]:
     """Every point where pieces of a 2-D surface end."""
-    corners: list[Corner] = []
-    for index, piece in enumerate(surface.pieces):
-        if not (isinstance(piece.patch, Curve) and piece.patch.bounded_axes):
-            continue
-        left, right = (piece.inner, piece.outer)[:: piece.sign]
-        for end, (point, normal) in enumerate(zip(*piece.patch.at(np.arange(2.0)), strict=True)):
-            angle = math.atan2(normal[0], -normal[1]) + end * math.pi
-            spoke = Spoke(angle % TURN, index, end, right if end else left)
-            known = next((c for c in corners if math.dist(c.point, point) < tolerance), None)
-            if known is None:
-                corners.append(Corner(point, [spoke]))
-            else:
-                known.spokes.append(spoke)
-    return [Corner(corner.point, sorted(corner.spokes)) for corner in corners]
+    open_ones = np.flatnonzero([bool(piece.patch.bounded_axes) for piece in surface.pieces])
+    pieces, ends = np.repeat(open_ones, 2), np.tile([0, 1], len(open_ones))
+    if not len(pieces):
+        return []
+    points, normals = surface.curves.at(pieces, 1.0 * ends)
+    angles = (np.arctan2(normals[:, 0], -normals[:, 1]) + ends * math.pi) % TURN
+    regions = surface.sides[pieces, ends ^ (surface.signs[pieces] < 0)]
+    firsts = map(min, cKDTree(points).query_ball_point(points, tolerance))
+    spokes = defaultdict(list)
+    for first, *spoke in zip(
+        firsts, *(a.tolist() for a in (angles, pieces, ends, regions)), strict=True
+    ):
+        spokes[first].append(Spoke(*spoke))
+    return [Corner(points[first], sorted(own)) for first, own in spokes.items()]
 
 
 def find_holes(surface: Surface, regions: Sequence[Domain]) -> list[Hole]:
-    holes: dict[tuple[bytes, int], Hole] = {}
-    for piece in surface.pieces:
+    rounds = defaultdict(list)
+    for order, piece in enumerate(surface.pieces):
         region = piece.outer if piece.sign > 0 else piece.inner
         if isinstance(piece.patch, Arc | Sphere) and region != OUTSIDE:
-            center = piece.patch.center
-            clearance = float(regions[region].level(center[None])[0])
-            if clearance > 0.3 * piece.patch.radius:
-                holes[center.tobytes(), region] = Hole(center, clearance, region)
-    return list(holes.values())
+            rounds[region].append((order, piece.patch))
+    found = []
+    for region, own in rounds.items():
+        clearances = regions[region].level(np.array([patch.center for _, patch in own])).tolist()
+        found += [
+            (order, Hole(patch.center, clearance, region))
+            for (order, patch), clearance in zip(own, clearances, strict=True)
+            if clearance > 0.3 * patch.radius
+        ]
+    found.sort(key=lambda entry: entry[0])
+    return list({(hole.center.tobytes(), hole.region): hole for _, hole in found}.values())
 
 
 def free_path(surface: Surface, region: int, start: Array, angle: float, margin: float) -> float:
     """How far a ray runs from a corner before it meets the region again; may be infinite."""
-    curves = [
-        piece.patch
-        for piece in surface.pieces
-        if region in (piece.inner, piece.outer) and isinstance(piece.patch, Curve)
-    ]
-    far = 2 * sum(c.length + math.dist(c.at(np.zeros(1))[0][0], start) for c in curves)
+    curves = surface.curves
+    far = 2 * math.dist(curves.lower.min(axis=0), curves.upper.max(axis=0))
     ray = Segment(start, start + far * np.array([math.cos(angle), math.sin(angle)]))
-    hits = [t * far for curve in curves for t in ray.crossings(curve, margin)]
+    met = [k for k in curves.along(ray, margin) if region in surface.sides[k]]
+    hits = [t * far for k in met for t in ray.crossings(curves.curves[k], margin)]
     return min((hit for hit in hits if hit > 1e3 * margin), default=math.inf)

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from infsup_tf.arguments import Array, as_points, check_count, format_point
 from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface
 from infsup_tf.geometry.tracing import trace_surface
 from infsup_tf.geometry.unit_points import Seed, UnitPoints, directions
 
 # From here on nearly all of a domain lies close to its boundary, and the methods change to suit.
 HIGH_DIMENSION = 9
+MOST_SHAPES = 500
 
 
 class BoundarySample(NamedTuple):
@@ -47,8 +50,10 @@ def _from_log(value: float) -> float:
     return float(f"{math.exp(value):.15g}") if value < 709 else math.inf
 
 
-class Domain(ABC):
+class Domain(Freezable, ABC):
     """A closed, bounded set. Combine domains with `-`, `|`, `&` and the product `*`."""
+
+    shape_count = 1
 
     @property
     @abstractmethod
@@ -140,7 +145,11 @@ class Domain(ABC):
 
     def is_inside(self, x: Array) -> Array:
         """A quicker `contains` for points that are not on any solid's boundary."""
-        return self.level(x) < 0
+        return self.side(x) < 0
+
+    def side(self, x: Array) -> Array:
+        """Any numbers with the signs of the level."""
+        return self.level(x)
 
     def sample_interior(self, n: int, seed: Seed = None, *, sampling: str = "sobol") -> Array:
         """Uniform points (n, d). `sampling` is "sobol" (scrambled) or "random"."""
@@ -180,13 +189,35 @@ class Domain(ABC):
         """The Cartesian product, whose coordinates are this domain's and then the other's."""
 
     def __sub__(self, other: Domain) -> Domain:
-        return Combination(self, "-", other).require_points()
+        rest = Combination(self, "-", other).require_few().require_points()
+        if Combination(self, "&", other).is_empty:
+            warnings.warn(
+                f"{other!r:.200} lies outside the shape that it is subtracted from, and removes "
+                "nothing. Check its position and units.",
+                stacklevel=2,
+            )
+        return rest
 
     def __or__(self, other: Domain) -> Domain:
-        return Combination(self, "|", other)
+        return Combination(self, "|", other).require_few()
 
     def __and__(self, other: Domain) -> Domain:
-        return Combination(self, "&", other).require_points()
+        return Combination(self, "&", other).require_few().require_points()
+
+    def __add__(self, other: Domain) -> NoReturn:
+        raise _NoSum(
+            "Shapes have no `+`. Write a | b for their union, and a * b for their product."
+        )
+
+    __radd__ = __add__
+
+    def frozen_copy(self) -> Self:
+        """A shape is frozen itself: what it has worked out would go stale if it changed."""
+        return self.freeze()
+
+
+class _NoSum(ProblemError, TypeError):
+    pass
 
 
 def require_shape(operator: str, other: object) -> None:
@@ -198,7 +229,11 @@ def require_shape(operator: str, other: object) -> None:
 
 
 class Combination(Domain):
-    """The difference, union or intersection of two domains."""
+    """The difference, union or intersection of two domains.
+
+    A long chain of them is evaluated in a loop, which leaves out the shapes that are subtracted
+    from beyond the result's bounds.
+    """
 
     def __init__(self, left: Domain, operator: str, right: Domain) -> None:
         require_shape(operator, right)
@@ -209,35 +244,61 @@ class Combination(Domain):
                 "coordinates."
             )
         self.left, self.operator, self.right = left, operator, right
-
-    @cached_property
-    def bounds(self) -> tuple[Array, Array]:
-        (low, high), (other_low, other_high) = self.left.bounds, self.right.bounds
-        if self.operator == "|":
-            return np.minimum(low, other_low), np.maximum(high, other_high)
-        if self.operator == "&":
-            return np.maximum(low, other_low), np.minimum(high, other_high)
-        return low, high
+        self.shape_count = left.shape_count + right.shape_count
+        (low, high), (other_low, other_high) = left.bounds, right.bounds
+        if operator == "|":
+            low, high = np.minimum(low, other_low), np.maximum(high, other_high)
+        elif operator == "&":
+            low, high = np.maximum(low, other_low), np.minimum(high, other_high)
+        self._bounds = low, high
+        start = _Chain(left, (), np.zeros((0, 2, left.dim)))
+        self._chain: _Chain = getattr(left, "_chain", start).then(operator, right)
 
     @property
-    def spread(self) -> Array:
-        left, right = self.left.spread, self.right.spread
-        if self.operator == "|":
-            return np.maximum(left, right) + abs(self.left.middle - self.right.middle) / 2
-        return left if self.operator == "-" else np.minimum(left, right)
+    def bounds(self) -> tuple[Array, Array]:
+        return self._bounds
+
+    @cached_property
+    def _steps(self) -> list[tuple[str, Domain]]:
+        (lower, upper), boxes = self.bounds, self._chain.reaches
+        matters = ((boxes[:, 0] < upper) & (lower < boxes[:, 1])).all(axis=1)
+        return [self._chain.steps[index] for index in np.flatnonzero(matters)]
+
+    @cached_property
+    def spread(self) -> Array:  # type: ignore[override]
+        spread, (lower, upper) = self._chain.first.spread, self._chain.first.bounds
+        for operator, other in self._steps:
+            if operator == "|":
+                spread = (
+                    np.maximum(spread, other.spread) + abs((lower + upper) / 2 - other.middle) / 2
+                )
+                lower, upper = (
+                    np.minimum(lower, other.bounds[0]),
+                    np.maximum(upper, other.bounds[1]),
+                )
+            elif operator == "&":
+                spread = np.minimum(spread, other.spread)
+                lower, upper = (
+                    np.maximum(lower, other.bounds[0]),
+                    np.minimum(upper, other.bounds[1]),
+                )
+        # Many small shapes side by side would add up to more than their bounds.
+        return np.minimum(spread, 2 * self.half_widths) if len(self._steps) > 2 else spread
 
     @cached_property
     def solids(self) -> Sequence[Solid]:
-        return list(dict.fromkeys([*self.left.solids, *self.right.solids]))
+        parts = [self._chain.first, *(other for _, other in self._steps)]
+        return list(dict.fromkeys(solid for part in parts for solid in part.solids))
 
     @cached_property
     def cover(self) -> Sequence[Tile]:
-        if self.operator == "|":
-            return [*self.left.cover, *self.right.cover]
-        if self.operator == "-":
-            return self.left.cover
-        covers = self.left.cover, self.right.cover
-        return min(covers, key=lambda tiles: logsumexp([tile.log_volume for tile in tiles]))
+        tiles = list(self._chain.first.cover)
+        for operator, other in self._steps:
+            if operator == "|":
+                tiles += other.cover
+            elif operator == "&" and _log_size(other.cover) < _log_size(tiles):
+                tiles = list(other.cover)
+        return tiles
 
     @cached_property
     def surface(self) -> Surface:
@@ -247,10 +308,20 @@ class Combination(Domain):
         return trace_surface(self.solids, region_at, self.middle, self.margin)
 
     def level(self, x: Any, xp: Any = np) -> Any:
-        left, right = self.left.level(x, xp), self.right.level(x, xp)
-        if self.operator == "|":
-            return xp.minimum(left, right)
-        return xp.maximum(left, right if self.operator == "&" else -right)
+        return self._folded(lambda part: part.level(x, xp), xp)
+
+    def side(self, x: Array) -> Array:
+        return self._folded(lambda part: part.side(x), np)
+
+    def _folded(self, level_of: Callable[[Domain], Any], xp: Any) -> Any:
+        level = level_of(self._chain.first)
+        for operator, other in self._steps:
+            own = level_of(other)
+            if operator == "|":
+                level = xp.minimum(level, own)
+            else:
+                level = xp.maximum(level, own if operator == "&" else -own)
+        return level
 
     def contains(self, x: ArrayLike) -> Array:
         points = as_points(x, self.dim).astype(float)
@@ -276,15 +347,43 @@ class Combination(Domain):
         return directions(UnitPoints(self.dim, seed=0).take(64))
 
     @cached_property
+    def _witnesses(self) -> Array:
+        """Some points of the domain, or none. They pass down a chain, which spares sampling."""
+        known = vars(self.left).get("_witnesses", ())
+        if len(known) and self.operator != "|":
+            known = known[self.right.is_inside(known) == (self.operator == "&")]
+        if len(known):
+            return known
+        return self._propose(UnitPoints(self.dim + 1, seed=0, sampling="random").take(256))
+
+    @cached_property
     def is_empty(self) -> bool:
         if (self.half_widths <= 0).any():
             return True
-        trial = self._propose(UnitPoints(self.dim + 1, seed=0, sampling="random").take(256))
-        return not len(trial) and not self.surface.pieces
+        return not len(self._witnesses) and not self.surface.pieces
 
     def __mul__(self, other: Domain) -> Domain:
         # A product distributes over the set operations, which leaves only products of shapes.
-        return Combination(self.left * other, self.operator, self.right * other)
+        return self.of_each(lambda part: part * other)
+
+    def of_each(self, change: Callable[[Domain], Domain]) -> Domain:
+        whole = change(self._chain.first)
+        for operator, part in self._chain.steps:
+            whole = Combination(whole, operator, change(part)).require_few()
+        return whole
+
+    def frozen_copy(self) -> Self:
+        for part in (self._chain.first, *(other for _, other in self._chain.steps)):
+            part.frozen_copy()
+        return self.freeze()
+
+    def require_few(self) -> Combination:
+        if self.shape_count > MOST_SHAPES:
+            raise ProblemError(
+                f"A domain may combine at most {MOST_SHAPES} shapes. Use fewer: merge neighbours "
+                "into one Polygon, or solve one cell of a repeating pattern."
+            )
+        return self
 
     def require_points(self) -> Domain:
         if self.is_empty:
@@ -293,8 +392,31 @@ class Combination(Domain):
         return self
 
     def get_config(self) -> dict[str, Any]:
-        left, right = self.left.get_config(), self.right.get_config()
-        return {"kind": self.operator, "left": left, "right": right}
+        config = self._chain.first.get_config()
+        for operator, other in self._chain.steps:
+            config = {"kind": operator, "left": config, "right": other.get_config()}
+        return config
 
     def __repr__(self) -> str:
-        return f"({self.left!r} {self.operator} {self.right!r})"
+        steps = self._chain.steps
+        return (
+            "(" * len(steps) + repr(self._chain.first) + "".join(f" {o} {s!r})" for o, s in steps)
+        )
+
+
+class _Chain(NamedTuple):
+    """`reaches` (steps, 2, d) are the boxes within which each step can matter."""
+
+    first: Domain
+    steps: tuple[tuple[str, Domain], ...]
+    reaches: Array
+
+    def then(self, operator: str, other: Domain) -> _Chain:
+        everywhere = np.outer([-np.inf, np.inf], np.ones(other.dim))
+        reach = np.array(other.bounds) if operator == "-" else everywhere
+        steps = (*self.steps, (operator, other))
+        return _Chain(self.first, steps, np.concatenate([self.reaches, reach[None]]))
+
+
+def _log_size(tiles: Sequence[Tile]) -> float:
+    return float(np.logaddexp.reduce([tile.log_volume for tile in tiles]))

@@ -10,9 +10,20 @@ import numpy as np
 from scipy.special import softmax
 
 from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.surface import OUTSIDE, Surface
 from infsup_tf.geometry.tracing import trace_surface
+
+MOST_MATERIALS = 150
+
+
+def require_few_materials(count: int) -> None:
+    if count > MOST_MATERIALS:
+        raise ProblemError(
+            f"A problem may have at most {MOST_MATERIALS} materials. Received: {count}. Join the "
+            "shapes that share a value with `|`, which makes them one."
+        )
 
 
 def locate(regions: Sequence[Domain], x: Any, xp: Any = np) -> Any:
@@ -32,6 +43,7 @@ class Partition:
         self.regions = [domain]
         for shapes in layouts:
             self.regions = [part for region in self.regions for part in _divide(region, shapes)]
+            require_few_materials(len(self.regions) - 1)
 
     @cached_property
     def surface(self) -> Surface:

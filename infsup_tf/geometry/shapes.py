@@ -17,12 +17,13 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.curves import Arc, Segment, cross
 from infsup_tf.geometry.domain import Combination, Domain, Tile, require_shape
 from infsup_tf.geometry.extrusions import Block, Extrusion, Round, as_extrusion
+from infsup_tf.geometry.outline import Outline
 from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
 from infsup_tf.geometry.surface import Piece, Solid, Surface
 from infsup_tf.geometry.unit_points import directions
 
 NamedPatches = Iterable[tuple[str | None, Patch]]
-LARGEST_DIMENSION = 2000
+LARGEST_DIMENSION, MOST_VERTICES = 2000, 20_000
 
 
 def _coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array:
@@ -71,7 +72,7 @@ class Shape(Domain):
     def __mul__(self, other: Domain) -> Domain:
         require_shape("*", other)
         if isinstance(other, Combination):
-            return Combination(self * other.left, other.operator, self * other.right)
+            return other.of_each(lambda shape: self * shape)
         assert isinstance(other, Shape)
         return Prism([*self.factors, *other.factors])
 
@@ -86,6 +87,8 @@ class Shape(Domain):
     def __repr__(self) -> str:
         config = self.get_config()
         kind = config.pop("kind")
+        if len(config.get("vertices", ())) > 50:
+            return f"<Polygon of {len(config['vertices']):,} vertices>"
         shown = (f"{key}={value!r}" for key, value in config.items() if value is not None)
         return f"{kind}({', '.join(shown)})"
 
@@ -129,6 +132,9 @@ class Box(Shape):
         )
 
     def level(self, x: Any, xp: Any = np) -> Any:
+        if xp is np and self.dim <= 4:  # NumPy is slow along a short axis
+            columns = zip(x.T, self.lower, self.upper, strict=True)
+            return reduce(np.maximum, (np.maximum(low - t, t - high) for t, low, high in columns))
         return xp.max(xp.maximum(self.lower - x, x - self.upper), axis=1)
 
     def place(self, unit: Array) -> Array:
@@ -177,7 +183,11 @@ class Ball(Shape):
         return Block(*self.bounds, [whole] if self.dim > 1 else [])
 
     def level(self, x: Any, xp: Any = np) -> Any:
-        return xp.sqrt(xp.sum((x - self.center) ** 2, axis=1)) - self.radius
+        offsets = x - self.center
+        squares = (
+            np.einsum("nd,nd->n", offsets, offsets) if xp is np else xp.sum(offsets**2, axis=1)
+        )
+        return xp.sqrt(squares) - self.radius
 
     def place(self, unit: Array) -> Array:
         return self.center + self.radius * unit[:, :1] ** (1 / self.dim) * directions(unit[:, 1:])
@@ -193,33 +203,33 @@ class Polygon(Shape):
     def __init__(self, vertices: ArrayLike, name: str | None = None) -> None:
         super().__init__(name)
         corners = _coordinates("vertices", vertices, 2, "a list of finite (x, y) pairs")
-        if (corners[0] == corners[-1]).all():
+        rounding = 1e-10 * np.ptp(corners, axis=0).max() + 32 * np.spacing(abs(corners).max())
+        if abs(corners[0] - corners[-1]).max() <= rounding / 2:
             corners = corners[:-1]
         if corners.shape[1] != 2 or len(corners) < 3:
             raise ProblemError(
                 f"A polygon needs three or more (x, y) vertices. Received shape {corners.shape}."
             )
-        self.vertices = corners
-        self._next = np.roll(corners, -1, axis=0)
+        if len(corners) > MOST_VERTICES:
+            raise ProblemError(
+                f"A polygon may have at most {MOST_VERTICES:,} vertices. Received: "
+                f"{len(corners):,}. Thin them out, as shapely.simplify does."
+            )
+        self.vertices, self._outline = corners, Outline(corners)
         self._check_simple()
 
     def _check_simple(self) -> None:
-        starts, edges = self.vertices, self._next - self.vertices
-        for i in np.flatnonzero(~edges.any(axis=1)).tolist():
+        starts = self.vertices
+        for i in np.flatnonzero(~self._outline.edges.any(axis=1)).tolist():
             raise ProblemError(
                 f"The polygon repeats vertex {i}, {format_point(starts[i])}. List each vertex once."
             )
-        for i, (start, edge) in enumerate(zip(starts, edges, strict=True)):
-            straddles = cross(edge, starts - start) * cross(edge, self._next - start) < 0
-            straddled = cross(edges, start - starts) * cross(edges, start + edge - starts) < 0
-            along = np.clip(((start - starts) * edges).sum(1) / (edges**2).sum(1), 0, 1)
-            touched = np.hypot(*(starts + along[:, None] * edges - start).T) <= self.margin
-            touched[[i - 1, i]] = False
-            for j in np.flatnonzero(straddles & straddled | touched):
-                raise ProblemError(
-                    f"The polygon crosses itself: edge {i} from {format_point(start)} meets edge "
-                    f"{j} from {format_point(starts[j])}. List the vertices in order around it."
-                )
+        if crossing := self._outline.first_crossing(self.margin):
+            i, j = crossing
+            raise ProblemError(
+                f"The polygon crosses itself: edge {i} from {format_point(starts[i])} meets edge "
+                f"{j} from {format_point(starts[j])}. List the vertices in order around it."
+            )
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -231,23 +241,19 @@ class Polygon(Shape):
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
-        counterclockwise = cross(self.vertices - self.middle, self._next - self.middle).sum() > 0
+        counterclockwise = (
+            cross(self.vertices - self.middle, self._outline.stops - self.middle).sum() > 0
+        )
         return self._named(
             (f"edge{i}", Segment(a, b) if counterclockwise else Segment(b, a))
-            for i, (a, b) in enumerate(zip(self.vertices, self._next, strict=True))
+            for i, (a, b) in enumerate(zip(self.vertices, self._outline.stops, strict=True))
         )
 
     def level(self, x: Any, xp: Any = np) -> Any:
-        px, py = x[:, 0], x[:, 1]
-        nearest, sign = xp.ones_like(px) * np.inf, xp.ones_like(px)
-        for (x0, y0), (x1, y1) in zip(self.vertices.tolist(), self._next.tolist(), strict=True):
-            dx, dy, ex, ey = px - x0, py - y0, x1 - x0, y1 - y0
-            along = xp.clip((dx * ex + dy * ey) / (ex**2 + ey**2), 0.0, 1.0)
-            nearest = xp.minimum(nearest, (dx - along * ex) ** 2 + (dy - along * ey) ** 2)
-            if ey:  # a ray to the right crosses an odd number of edges from inside
-                crosses = ((py < y0) ^ (py < y1)) & (dx < dy * (ex / ey))
-                sign = xp.where(crosses, -sign, sign)
-        return sign * xp.sqrt(nearest)
+        return self._outline.level(x, xp)
+
+    def side(self, x: Array) -> Array:
+        return 0.5 - self._outline.is_inside(x) if self._outline.is_long else self.level(x)
 
     def get_config(self) -> dict[str, Any]:
         return {"kind": "Polygon", "vertices": self.vertices.tolist(), "name": self.name}
@@ -335,6 +341,9 @@ class Prism(Shape):
     def level(self, x: Any, xp: Any = np) -> Any:
         return reduce(xp.maximum, (factor.level(x[:, span], xp) for factor, span in self._parts()))
 
+    def side(self, x: Array) -> Array:
+        return reduce(np.maximum, (factor.side(x[:, span]) for factor, span in self._parts()))
+
     def get_config(self) -> dict[str, Any]:
         return {"kind": "*", "factors": [factor.get_config() for factor in self._factors]}
 
@@ -346,8 +355,13 @@ def domain_from_config(config: dict[str, Any]) -> Domain:
     arguments = dict(config)
     kind = arguments.pop("kind")
     if kind in ("-", "|", "&"):
-        left, right = domain_from_config(config["left"]), domain_from_config(config["right"])
-        return Combination(left, kind, right)
+        steps = []
+        while config["kind"] in ("-", "|", "&"):
+            steps.append((config["kind"], domain_from_config(config["right"])))
+            config = config["left"]
+        return reduce(
+            lambda left, step: Combination(left, *step), steps[::-1], domain_from_config(config)
+        )
     if kind == "*":
         return reduce(mul, map(domain_from_config, config["factors"]))
     return {"Box": Box, "Ball": Ball, "Polygon": Polygon}[kind](**arguments)

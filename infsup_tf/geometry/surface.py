@@ -12,11 +12,13 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.curve_set import CurveSet
 from infsup_tf.geometry.extrusions import Block
 from infsup_tf.geometry.patches import Patch
 from infsup_tf.geometry.unit_points import UnitPoints, allocate
 
 OUTSIDE = -1
+_FEW_CURVES = 64  # beyond, a loop over them is too slow
 _GRADED_SHARE, _CLOSEST = 0.3, 1e-4
 
 
@@ -117,9 +119,26 @@ class Surface:
         self.log_area = float(logsumexp(log_areas)) if pieces else -math.inf
         self.shares = softmax(log_areas) if pieces else np.zeros(0)
 
+    @cached_property
+    def sides(self) -> Array:
+        """(pieces, 2): the regions behind each normal and before it."""
+        return np.array([(piece.inner, piece.outer) for piece in self.pieces], int).reshape(-1, 2)
+
+    @cached_property
+    def curves(self) -> CurveSet:
+        """The patches of a 2-D surface."""
+        return CurveSet([piece.patch for piece in self.pieces])  # type: ignore[misc]
+
+    @cached_property
+    def signs(self) -> Array:
+        return np.array([piece.sign for piece in self.pieces])
+
+    @cached_property
+    def _reaches(self) -> Array:
+        return self.shares * [piece.reach(self.origin) for piece in self.pieces]
+
     def log_volume(self, region: int) -> float:
-        sides = np.array([(p.inner == region) - (p.outer == region) for p in self.pieces])
-        reach = sides * self.shares @ [piece.reach(self.origin) for piece in self.pieces]
+        reach = (self.sides == region) @ [1, -1] @ self._reaches
         return self.log_area + math.log(reach / len(self.origin)) if reach > 0 else -math.inf
 
     def draw(
@@ -132,6 +151,8 @@ class Surface:
     ) -> SurfaceSample:
         """`batches` samples of `count` points, one after another. `shares` replace the areas."""
         counts, shares = allocate(count, self.shares if shares is None else shares, source.rng)
+        if len(self.origin) == 2 and len(self.pieces) > _FEW_CURVES:
+            return self._along_curves(counts, shares, source.rng, batches, graded)
         parts = []
         for index in np.flatnonzero(counts):
             drawn = self.pieces[index].draw(batches * counts[index], source, graded)
@@ -140,3 +161,19 @@ class Surface:
             parts.append((points, normals, weights, np.full(weights.shape, index)))
         columns = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
         return SurfaceSample(*(a.reshape(-1, *a.shape[2:]) for a in columns))
+
+    def _along_curves(
+        self, counts: Array, shares: Array, rng: np.random.Generator, batches: int, graded: bool
+    ) -> SurfaceSample:
+        """One point in each of equal stretches of a curve."""
+        own = np.repeat(np.arange(len(counts)), counts)
+        places, pieces = (
+            np.arange(len(own)) - (np.cumsum(counts) - counts)[own],
+            np.tile(own, batches),
+        )
+        t = ((places + rng.random((batches, len(own)))) / counts[own]).ravel()
+        t, density = _crowd_ends(t) if graded else (t, np.ones(len(t)))
+        groups = pieces + len(counts) * np.repeat(np.arange(batches), len(own))
+        weights = shares[pieces] / density / np.bincount(groups, 1 / density)[groups]
+        points, normals = self.curves.at(pieces, t)
+        return SurfaceSample(points, self.signs[pieces, None] * normals + 0.0, weights, pieces)

@@ -7,12 +7,13 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.curve_set import CurveSet
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.extrusions import Extrusion, as_extrusion, cuts
 from infsup_tf.geometry.patches import Face, Patch, Sphere
@@ -34,20 +35,70 @@ def trace_surface(
 
     A face that two solids share is kept once, for the first of them.
     """
-    pieces, surveyor = [], _Surveyor(origin)
+    surveyor, (lower, upper) = _Surveyor(origin), np.stack([solid.bounds for solid in solids], 1)
+    crossings = _crossings(solids, margin) if len(origin) == 2 else {}
+    found: list[tuple[Piece, Sequence[Piece] | None]] = []  # None where one probe will decide
+    probes, hidden = [np.zeros((0, 2, len(origin)))], [np.zeros(0, bool)]
     for index, solid in enumerate(solids):
-        others = [other for other in solids if other is not solid and _near(solid, other, margin)]
-        earlier = [other for other in solids[:index] if other in others]
+        is_near = (np.maximum(lower, lower[index]) <= np.minimum(upper, upper[index]) + margin).all(
+            1
+        )
+        others = [solids[k] for k in np.flatnonzero(is_near) if k != index]
+        earlier, plain = others[: is_near[:index].sum()], []
         for whole in solid.pieces:
-            sides = partial(_sides, region_at, earlier, margin, whole)
-            for patch in _split(whole.patch, others, margin):
-                piece = replace(whole, patch=patch)
+            for patch in _split(whole.patch, others, crossings, margin):
+                piece = whole if patch is whole.patch else replace(whole, patch=patch)
                 if whole.keeps or _is_crossed(patch, others):
-                    pieces += surveyor.divide(piece, others, sides)
+                    sides = partial(_sides, region_at, earlier, margin, whole)
+                    found.append((piece, surveyor.divide(piece, others, sides)))
                 else:
-                    pair = sides(*patch.place(np.full((1, len(origin)), 0.47)))[0].tolist()
-                    pieces += [_between(piece, *pair)] * (pair[0] != pair[1])
+                    found.append((piece, None))
+                    plain.append(patch)
+        if plain:
+            probes.append(_probes(plain, len(origin)))
+            hidden.append(_is_shared(earlier, probes[-1][:, 0], margin))
+    pairs = _regions_beside(region_at, *np.concatenate(probes).swapaxes(0, 1), margin)
+    pairs[np.concatenate(hidden)] = OUTSIDE
+    pieces: list[Piece] = []
+    verdicts = iter(pairs.tolist())
+    for piece, parts in found:
+        if parts is None:
+            behind, before = next(verdicts)
+            parts = [_between(piece, behind, before)] * (behind != before)
+        pieces += parts
     return Surface(pieces, origin)
+
+
+def _probes(patches: Sequence[Any], dim: int) -> Array:
+    """(n, 2, d): a point of each patch, and its normal."""
+    if isinstance(patches[0], Curve):
+        return np.stack(
+            CurveSet(patches).at(np.arange(len(patches)), np.full(len(patches), 0.47)), 1
+        )
+    return np.array([np.vstack(patch.place(np.full((1, dim), 0.47))) for patch in patches])
+
+
+def _regions_beside(
+    region_at: Callable[[Array], Array], points: Array, normals: Array, margin: float
+) -> Array:
+    return np.stack([region_at(points + s * margin * normals) for s in (-1, 1)], axis=1)
+
+
+def _is_shared(earlier: Sequence[Solid], points: Array, margin: float) -> Array:
+    shared = np.zeros(len(points), bool)
+    for other in earlier:
+        shared |= abs(other.level(points)) < margin / 2
+    return shared
+
+
+def _crossings(solids: Sequence[Solid], margin: float) -> dict[Patch, list[float]]:
+    """For each curve in 2-D, where those of the other solids meet it."""
+    curves: list[Any] = [piece.patch for solid in solids for piece in solid.pieces]
+    owners = np.repeat(np.arange(len(solids)), [len(solid.pieces) for solid in solids])
+    pairs, found = CurveSet(curves).neighbours(margin), defaultdict(list)
+    for i, j in pairs[:, owners[pairs[0]] != owners[pairs[1]]].T.tolist():
+        found[curves[i]] += curves[i].crossings(curves[j], margin)
+    return found
 
 
 def _sides(
@@ -58,9 +109,8 @@ def _sides(
     points: Array,
     normals: Array,
 ) -> Array:
-    pairs = np.stack([region_at(points + s * margin * normals) for s in (-1, 1)], axis=1)
-    for other in earlier:
-        pairs[abs(other.level(points)) < margin / 2] = OUTSIDE
+    pairs = _regions_beside(region_at, points, normals, margin)
+    pairs[_is_shared(earlier, points, margin)] = OUTSIDE
     if whole.keeps:
         pairs[~whole.keeps(points, normals)] = OUTSIDE
     return pairs
@@ -72,19 +122,15 @@ def _between(piece: Piece, behind: int, before: int) -> Piece:
     return replace(piece, inner=before, outer=behind, sign=-1)
 
 
-def _near(a: Solid, b: Solid, margin: float) -> bool:
-    lower, upper = np.maximum(a.bounds[0], b.bounds[0]), np.minimum(a.bounds[1], b.bounds[1])
-    return bool((lower <= upper + margin).all())
-
-
 def _is_box(solid: Solid) -> bool:
     return all(isinstance(piece.patch, Face) for piece in solid.pieces)
 
 
-def _split(patch: Patch, others: Sequence[Solid], margin: float) -> Sequence[Patch]:
+def _split(
+    patch: Patch, others: Sequence[Solid], crossings: dict[Patch, list[float]], margin: float
+) -> Sequence[Patch]:
     if isinstance(patch, Curve):
-        curves = [p.patch for other in others for p in other.pieces if isinstance(p.patch, Curve)]
-        return patch.split([t for c in curves for t in patch.crossings(c, margin)], margin)
+        return patch.split(crossings[patch], margin) if patch in crossings else [patch]
     if not isinstance(patch, Face):
         return [patch]
     faces = [patch]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,9 @@ from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
 from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.conditions import Condition
-from infsup_tf.problem.data import call, scalars
-from infsup_tf.problem.jumps import jumps_along_curve
+from infsup_tf.problem.data import Piecewise, call, scalars
+from infsup_tf.problem.jumps import jumps_along_curves
+from infsup_tf.problem.pointwise import FORM, require_pointwise_in_x
 from infsup_tf.problem.slivers import Sliver, find_slivers
 
 _MOST_CUTS = 64  # more jumps than this on one curve are noise, not corners
@@ -57,8 +60,12 @@ class Boundary:
                 f"{conditions[rest[1]]} both lack `on`. Give `on` to all conditions but one."
             )
         self._rest = rest[0] if rest else None
+        self._has_predicates = any(condition.predicate for condition in conditions)
         self._use(surface)
-        self._use(Surface(self._cut_at_jumps(margin), surface.origin))
+        self._check_pointwise()
+        if len(pieces := self._cut_at_jumps(margin)) > len(surface.pieces):
+            self._use(Surface(pieces, surface.origin))
+            self._survey()
         self._check_all_used()
 
     def _use(self, surface: Surface) -> None:
@@ -75,10 +82,25 @@ class Boundary:
                     )
                 self._named[index, known[name]] = True
         self._slivers: list[tuple[int, Sliver]] = []
-        if any(condition.predicate for condition in self.conditions):
-            self._slivers = [
-                (i, s) for i in np.flatnonzero(self.is_outer).tolist() for s in self._slivers_of(i)
-            ]
+        if self._has_predicates:
+            self._slivers = [(i, s) for i in self._divided().tolist() for s in self._slivers_of(i)]
+
+    def _divided(self) -> Array:
+        """The outer pieces that a predicate may divide."""
+        outer = np.flatnonzero(self.is_outer)
+        if len(self.surface.origin) != 2:
+            return outer
+        pieces, t = np.repeat(outer, 3), np.tile([0, 0.5, 1], len(outer))
+        claims = self._claims(self.surface.curves.at(pieces, t)[0], pieces).reshape(
+            -1, len(outer), 3
+        )
+        return outer[(claims != claims[:, :, :1]).any(axis=(0, 2))]
+
+    def _check_pointwise(self) -> None:
+        x = self.surface.draw(256, UnitPoints(len(self.surface.origin), seed=0)).points
+        for condition in self.conditions:
+            if condition.predicate:
+                require_pointwise_in_x(f"on` of `{condition}", partial(_selected, condition), x)
 
     def _slivers_of(self, index: int) -> list[Sliver]:
         patch, dim = self.surface.pieces[index].patch, len(self.surface.origin)
@@ -88,14 +110,7 @@ class Boundary:
         claims = self._named[:, pieces]
         for index, condition in enumerate(self.conditions):
             if condition.predicate:
-                chosen = np.asarray(call("on", condition.predicate, x))
-                if chosen.dtype != bool or chosen.shape not in ((len(x),), (len(x), 1), ()):
-                    raise ProblemError(
-                        f"The predicate of {condition} returned {chosen.dtype} of shape "
-                        f"{chosen.shape} for {len(x)} points. It must return booleans (n,), as "
-                        "lambda x: np.isclose(x[:, 0], 1) does."
-                    )
-                claims[index] = chosen.ravel()
+                claims[index] = _selected(condition, x)
         if self._rest is not None:
             claims[self._rest] = ~claims.any(axis=0)
         for index, sliver in self._slivers:
@@ -124,60 +139,77 @@ class Boundary:
             )
         return data
 
+    def require_pointwise_data(self, x: Array, pieces: Array) -> None:
+        chosen = self._choose(x, pieces)
+        for index, condition in enumerate(self.conditions):
+            for name in ("alpha", "beta", "g"):
+                label, own = f"{name}` of `{condition}", x[chosen == index][:256]
+                if not np.isscalar(data := getattr(condition, name)):
+                    require_pointwise_in_x(label, partial(scalars, label, data), own)
+
     def _survey(self) -> None:
         """Checks that one condition holds everywhere, and notes each piece's usual one."""
-        dim, outer = len(self.surface.origin), np.flatnonzero(self.is_outer)
-        count = int(np.clip(2**21 // (dim * len(outer)), 4, 1024))
-        source = UnitPoints(dim, seed=0)
-        self.usual = np.zeros(len(self.surface.pieces), int)
-        self._used = np.zeros(len(self.conditions), bool)
-        bare = []
-        for index in outer:
-            piece = self.surface.pieces[index]
-            x = piece.draw(count, source, graded=False)[0]
-            claims = self._claims(x, np.full(count, index))
-            self.usual[index] = claims.sum(axis=1).argmax()
-            self._used |= claims.any(axis=1)
-            doubled, missed = claims.sum(axis=0) > 1, ~claims.any(axis=0)
-            if doubled.mean() > 2e-3:
-                first, second = np.flatnonzero(claims[:, doubled.argmax()])[:2]
-                raise ProblemError(
-                    f"Two conditions apply to the same part of the boundary: "
-                    f"{self.conditions[first]} and {self.conditions[second]} both hold on "
-                    f"{_describe(piece, x[doubled.argmax()])}. Narrow the `on` of one of them."
-                )
-            if missed.mean() > 2e-3:
-                bare.append(_describe(piece, x[missed.argmax()]))
-        self._bare = bare
+        dim, total = len(self.surface.origin), len(self.is_outer)
+        each = int(np.clip(2**20 // (dim * total), 4, 1024)) if self._has_predicates else 1
+        drawn = self.surface.draw(each * total, UnitPoints(dim, seed=0), shares=np.ones(total))
+        x, pieces = (column[self.is_outer[drawn.pieces]] for column in (drawn.points, drawn.pieces))
+        claims = self._claims(x, pieces)
+        self.usual = np.argmax([np.bincount(pieces, row, total) for row in claims], axis=0)
+        self._used = claims.any(axis=1)
+
+        def places(is_wrong: Array) -> Array:
+            """A row for each piece on which more than a sliver is wrong."""
+            rows = np.flatnonzero(
+                is_wrong & (np.bincount(pieces, is_wrong, total) > 2e-3 * each)[pieces]
+            )
+            return rows[np.unique(pieces[rows], return_index=True)[1]]
+
+        for row in places(claims.sum(axis=0) > 1)[:1]:
+            first, second = np.flatnonzero(claims[:, row])[:2]
+            raise ProblemError(
+                f"Two conditions apply to the same part of the boundary: "
+                f"{self.conditions[first]} and {self.conditions[second]} both hold on "
+                f"{_describe(self.surface.pieces[pieces[row]], x[row])}. Narrow the `on` of one."
+            )
+        bare = places(~claims.any(axis=0))[:8]
+        self._bare = [_describe(self.surface.pieces[pieces[row]], x[row]) for row in bare]
 
     def _cut_at_jumps(self, margin: float) -> list[Piece]:
         self._survey()
-        pieces = []
-        for index, piece in enumerate(self.surface.pieces):
-            curve = piece.patch
-            if self._bare or piece.outer != OUTSIDE or not isinstance(curve, Curve):
-                pieces.append(piece)
-                continue
-            cuts = self._jumps(curve, index)
-            pieces += [replace(piece, patch=part) for part in curve.split(cuts, margin)]
-        return pieces
+        pieces = self.surface.pieces
+        if self._bare or len(self.surface.origin) != 2:
+            return pieces
+        cuts, parts = self._jumps(), []
+        for index, piece in enumerate(pieces):
+            if isinstance(piece.patch, Curve) and 0 < len(own := cuts.get(index, [])) <= _MOST_CUTS:
+                parts += [replace(piece, patch=part) for part in piece.patch.split(own, margin)]
+            else:
+                parts.append(piece)
+        return parts
 
-    def _jumps(self, curve: Curve, index: int) -> list[float]:
-        def chosen(t: Array) -> Array:
-            return 1.0 + self._choose(curve.at(t)[0], np.full(len(t), index))
+    def _jumps(self) -> dict[int, list[float]]:
+        """For each curve, the t at which its condition or that one's data jumps."""
 
-        def column(t: Array, name: str) -> Array:
-            return getattr(self.data(curve.at(t)[0], np.full(len(t), index)), name)
+        def read(name: str, pieces: Array, t: Array) -> Array:
+            x = self.surface.curves.at(pieces, t)[0]
+            return (
+                1.0 + self._choose(x, pieces)
+                if name == "on"
+                else getattr(self.data(x, pieces), name)
+            )
 
-        cuts = list(jumps_along_curve(chosen))
-        for name in ("alpha", "beta", "g"):
-            cuts += list(jumps_along_curve(lambda t, name=name: column(t, name)))  # type: ignore[misc]
-        # A jump this close to a corner is a predicate's tolerance, not the user's intent.
-        cuts = [t for t in cuts if 1e-4 < t < 1 - 1e-4]
-        return cuts if len(cuts) <= _MOST_CUTS else []
+        cuts = defaultdict(list)
+        for name in ("on", "alpha", "beta", "g"):
+            data = [getattr(condition, name) for condition in self.conditions]
+            if self._has_predicates or any(callable(d) or isinstance(d, Piecewise) for d in data):
+                for index, t in jumps_along_curves(
+                    partial(read, name), np.flatnonzero(self.is_outer)
+                ):
+                    # A jump this close to a corner is a predicate's tolerance, not the user's intent.
+                    cuts[int(index)] += [t] * bool(1e-4 < t < 1 - 1e-4)
+        return cuts
 
     def _check_all_used(self) -> None:
-        self._survey()
         for index in np.flatnonzero(~self._used).tolist():
             if index != self._rest:
                 raise ProblemError(
@@ -190,6 +222,18 @@ class Boundary:
                 f"Part of the boundary has no condition: {'; '.join(self._bare[:8])}. Add a "
                 "condition without `on`, such as Neumann(0), to take the rest."
             )
+
+
+def _selected(condition: Condition, x: Array) -> Array:
+    assert condition.predicate
+    chosen = np.asarray(call("on", condition.predicate, x))
+    if chosen.dtype != bool or chosen.shape not in ((len(x),), (len(x), 1), ()):
+        raise ProblemError(
+            f"The predicate of {condition} returned {chosen.dtype} of shape {chosen.shape} for "
+            f"{len(x)} points. It must return booleans (n,), as lambda x: np.isclose(x[:, 0], 1) "
+            f"does. {FORM}"
+        )
+    return np.broadcast_to(chosen.ravel(), len(x))
 
 
 def _describe(piece: Piece, point: Array) -> str:

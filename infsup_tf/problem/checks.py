@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import tensorflow as tf
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
@@ -17,6 +18,8 @@ from infsup_tf.problem.boundary import Boundary
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.jumps import find_jumps
+from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.pointwise import FORM, require_pointwise, require_pointwise_in_x
 
 
 def check_material(
@@ -24,6 +27,7 @@ def check_material(
 ) -> None:
     """Checks the equation of one region at its sample x."""
     readings = equation.readings(order, typical_u)
+    _check_pointwise(equation, x[:256], order, typical_u)
     if isinstance(equation, Elliptic):
         if equation.conductivity(x[:1]).ndim > 1:
             x = x[: max(16, 2**22 // region.dim**2)]
@@ -37,6 +41,33 @@ def check_material(
     equation.terms(x[: max(8, 2**15 // region.dim**2)], region)
     for name in equation.data.keys() & {"c", "f"}:
         scalars(name, equation.data[name], x)
+
+
+def _check_pointwise(equation: Equation, x: Array, order: Order, typical_u: float) -> None:
+    dim, rng = x.shape[1], np.random.default_rng(0)
+    x = x[: max(16, 2**20 // dim**2)] if order in ("metric", "hessian") else x
+    for name, reading in Equation.readings(equation, order, typical_u).items():
+        require_pointwise_in_x(name, reading, x)
+    if equation.is_linear:
+        return
+    sizes = (), (dim,), (dim * (dim + 1) // 2 if order == "hessian" else 1,)
+    jet = [rng.uniform(0.1, 0.9, (len(x), *size)) for size in sizes]
+    jet[0] += typical_u
+
+    def values_at(rows: Array) -> Array:
+        parts = (tf.constant(part[rows]) for part in jet)
+        try:
+            with np.errstate(all="ignore"):
+                if isinstance(equation, NonlinearDiffusion):
+                    return equation.diffusivity(x[rows], next(parts)).numpy()
+                return equation.nonlinear_part({"x": x[rows]}, *parts).numpy()
+        except (IndexError, tf.errors.InvalidArgumentError) as error:
+            raise ProblemError(
+                f"`{name}` failed on {len(rows)} points: {error!r:.200}. {FORM}"
+            ) from error
+
+    name = "q" if isinstance(equation, NonlinearDiffusion) else "fn"
+    require_pointwise(name, values_at, x)
 
 
 def _check_elliptic(a: Array, x: Array) -> None:
@@ -87,7 +118,7 @@ def check_balance(partition: Partition, materials: Sequence[Equation], boundary:
     for variant in range(3):
         source = inflow = size = 0.0
         drawn = surface.draw(min(2**16, 2**21 // domain.dim), UnitPoints(domain.dim, variant))
-        inner = np.array([piece.inner for piece in surface.pieces])[drawn.pieces]
+        inner = surface.sides[drawn.pieces, 0]
         for index, (region, material) in enumerate(zip(partition.regions, materials, strict=True)):
             x, weights = interior_rule(region, variant)
             f = partition.volume_shares[index] * weights * scalars("f", material.data["f"], x)

@@ -7,12 +7,13 @@ from typing import Any
 
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable
 from infsup_tf.problem.data import Data
 
 Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
 
-class Condition:
+class Condition(Freezable):
     alpha: Data = 0
     beta: Data = 0
     kappa = 0

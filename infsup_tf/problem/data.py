@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Union
 
 import numpy as np
@@ -10,13 +12,16 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.partition import require_few_materials
+from infsup_tf.problem.pointwise import FORM
 
 Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
 Reading = Callable[[Array], Array]
 
 
-class Piecewise:
+class Piecewise(Freezable):
     """A coefficient or source that jumps between materials.
 
     Args:
@@ -34,6 +39,7 @@ class Piecewise:
                 "Piecewise needs a list of (shape, value) pairs, such as "
                 f"[(Ball([0, 0], 0.5), 5.0)]. Received: {pieces!r}"
             )
+        require_few_materials(len(self.pieces))
         self.otherwise = otherwise
 
     def __repr__(self) -> str:
@@ -120,7 +126,7 @@ def _evaluate(
         )
     raise ProblemError(
         f"`{name}` returned shape {values.shape} for n = {count} points, but it must be "
-        f"{expected}. Take a coordinate as x[:, 0], and do not mix (n,) with (n, 1) in a formula."
+        f"{expected}. {FORM} Do not mix (n,) with (n, 1) in a formula."
     )
 
 
@@ -130,12 +136,35 @@ def call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
             return function(x.copy())
     except Exception as error:
         raise ProblemError(
-            f"`{name}` failed on an array of points of shape {x.shape}: {error!r}. It must take "
-            "all the points at once: write np.sin(x[:, 0]), not math.sin(x[0])."
+            f"`{name}` failed on an array of points of shape {x.shape}: {error!r:.400}. "
+            f"{_advice(function, error)}"
         ) from error
 
 
+def _advice(function: Callable[..., Any], error: Exception) -> str:
+    text = str(error).lower()
+    with suppress(ValueError):  # a built-in function may not tell its arguments
+        try:
+            inspect.signature(function).bind(None)
+        except TypeError:
+            return "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]."
+    if isinstance(error, NameError):
+        return "Define or import that name."
+    if isinstance(error, ValueError) and any(word in text for word in ("bounds", "range")):
+        return "A table must cover the whole domain, boundary included, or be let to extrapolate."
+    if "too many values to unpack" in text or "truth value" in text or "scalar" in text:
+        return f"{FORM} Use np.sin for math.sin, and np.where for `if`."
+    if isinstance(error, IndexError):
+        return "The columns of x run from 0 to d - 1."
+    return "The traceback above shows the line."
+
+
 def _numbers(name: str, raw: Any) -> Array:
+    if np.ma.is_masked(raw):
+        raise ProblemError(
+            f"`{name}` has masked values, which say nothing about the problem. Replace them, as "
+            "np.ma.filled(values, 0.0) does, or cut that part out of the domain."
+        )
     try:
         values = np.asarray(raw)
     except ValueError:

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.data import (
     Data,
@@ -36,7 +37,7 @@ class Terms(NamedTuple):
     extras: dict[str, Array]  # what `Equation.nonlinear_part` needs
 
 
-class Equation(ABC):
+class Equation(Freezable, ABC):
     is_linear = True
     needs_stencils = False  # whether a coefficient is differentiated by differences
 

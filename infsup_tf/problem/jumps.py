@@ -42,9 +42,16 @@ def find_jumps(
     return Jumps((starts + stops) / 2, low, high)
 
 
-def jumps_along_curve(function: Callable[[Array], Array], relative: float = 1e-6) -> Array:
-    """The t in (0, 1) at which a function of t jumps."""
-    ends = np.geomspace(1e-7, 1e-3, 12)
-    t = np.r_[ends, np.linspace(0, 1, 1000)[1:-1], 1 - ends[::-1]]
-    least = relative * abs(function(t)).max()
-    return find_jumps(lambda s: function(s[:, 0]), t[:-1, None], t[1:, None], least).points[:, 0]
+def jumps_along_curves(function: Callable[[Array, Array], Array], curves: Array) -> Array:
+    """Rows of a curve and a t in (0, 1), at which a function of those two jumps."""
+    count = int(np.clip(2**17 // len(curves), 8, 1000))
+    ends = np.geomspace(1e-7, 1 / count, 12 if count > 100 else 2)
+    t = np.r_[ends, np.linspace(0, 1, count)[1:-1], 1 - ends[::-1]]
+    grid = np.stack(np.meshgrid(curves, t, indexing="ij"), axis=2)
+
+    def read(rows: Array) -> Array:
+        return function(rows[:, 0].astype(int), rows[:, 1])
+
+    sizes = abs(read(grid.reshape(-1, 2))).reshape(len(curves), -1).max(axis=1)
+    starts, stops = grid[:, :-1].reshape(-1, 2), grid[:, 1:].reshape(-1, 2)
+    return find_jumps(read, starts, stops, np.repeat(1e-6 * sizes, len(t) - 1)).points

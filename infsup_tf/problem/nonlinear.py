@@ -15,6 +15,7 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import Data, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils
 from infsup_tf.problem.equations import Equation, Order, Terms
+from infsup_tf.problem.pointwise import FORM
 
 _AXES_AT_ONCE = 8
 
@@ -28,7 +29,14 @@ def _require_function(name: str, function: Any, example: str) -> None:
 
 def _per_point(name: str, result: Any, like: Any) -> Any:
     """What a user's function returned, as a float64 tensor of the shape (n,) of `like`."""
-    result = tf.cast(result if tf.is_tensor(result) else np.asarray(result), tf.float64)
+    if np.ma.is_masked(result):
+        raise ProblemError(f"`{name}` has masked values. Replace them, as np.ma.filled does.")
+    result = result if tf.is_tensor(result) else np.asarray(result)
+    if tf.as_dtype(result.dtype).is_complex:
+        raise ProblemError(
+            f"`{name}` returned complex values, and u is real. Take tf.math.real if that is meant."
+        )
+    result = tf.cast(result, tf.float64)
     if result.shape.rank == 0:
         return result + tf.zeros_like(like)
     if result.shape.rank == 2 and result.shape[1] == 1:
@@ -36,7 +44,7 @@ def _per_point(name: str, result: Any, like: Any) -> Any:
     if not result.shape.is_compatible_with(like.shape):
         raise ProblemError(
             f"`{name}` returned shape {tuple(result.shape)} for n = {like.shape[0]} points, but it "
-            "must be (n,). Values of u have shape (n,): take a coordinate as x[:, 0]."
+            "must be (n,). Values of u have shape (n,). " + FORM
         )
     return result
 
@@ -63,9 +71,11 @@ def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None
             "operators, `tf` or `keras.ops` instead: tf.exp(u) for np.exp(u), tf.where for `if`. "
             f"NumPy may still be applied to x. The call raised: {error!r:.160}"
         ) from error
+    advice = FORM if "shape" in str(error).lower() else ""
+    advice = "It must be real." if "complex" in str(error) or "j " in str(error) else advice
     raise ProblemError(
         f"`{name}` failed on points x of shape (n, d) and float64 values of u of shape (n,): "
-        f"{error!r:.400}"
+        f"{error!r:.400}. {advice}"
     ) from error
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.unit_points import UnitPoints
@@ -16,10 +18,13 @@ from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import Data, layouts, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
 from infsup_tf.problem.nonlinear import Residual
+from infsup_tf.problem.pointwise import require_pointwise_in_x
 
 
-class Problem:
+class Problem(Freezable):
     """A u = f in `domain`, with conditions on its boundary.
+
+    It keeps copies of the equation and the conditions, and nothing of it but `exact` can change.
 
     Args:
         domain: a `Box`, `Ball` or `Polygon`, or a combination of them.
@@ -31,6 +36,8 @@ class Problem:
         ProblemError: if the problem is stated wrongly.
     """
 
+    _stays_free = ("exact",)
+
     def __init__(
         self,
         domain: Domain,
@@ -40,14 +47,16 @@ class Problem:
     ) -> None:
         conditions = list(boundary) if isinstance(boundary, list | tuple) else [boundary]
         _check_arguments(domain, equation, conditions)
-        self.domain, self.equation, self.exact = domain, equation, exact
-        self.boundary: list[Condition] = conditions  # type: ignore[assignment]
+        equation = equation.frozen_copy()
+        self.domain, self.equation, self.exact = domain.frozen_copy(), equation, exact
+        self.boundary: list[Condition] = frozen(conditions)
 
         shapes = [layout for data in equation.data.values() for layout in layouts(data)]
         self.partition = Partition(domain, shapes)
         self.parts = Boundary(self.boundary, self.partition.surface, domain.margin)
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
-        samples = [region.sample_interior(count, seed=0) for region in self.partition.regions]
+        each = max(count // max(len(self.partition.regions) // 4, 1), 256)
+        samples = [region.sample_interior(each, seed=0) for region in self.partition.regions]
         self.materials = [equation.within(x[0]) for x in samples]
         pairs = list(zip(self.materials, samples, strict=True))
         seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
@@ -56,18 +65,22 @@ class Problem:
         drawn = self.parts.surface.draw(max(count, 4 * domain.dim), UnitPoints(domain.dim, 0))
         outer = self.parts.is_outer[drawn.pieces]
         data = self.parts.data(drawn.points[outer], drawn.pieces[outer])
+        self.parts.require_pointwise_data(drawn.points[outer], drawn.pieces[outer])
         held = data.alpha != 0
         self.typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
         for (material, x), region in zip(pairs, self.partition.regions, strict=True):
             check_material(material, region, x, self.derivatives, self.typical_u)
         if exact is not None:
             scalars("exact", exact, samples[0])
+            require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
 
         # With no condition on u itself and no term in u, any constant can be added.
         self.is_floating = not held.any() and all(m.ignores_constants(x) for m, x in pairs)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
         if self.is_floating and not isinstance(equation, Residual) and not any(drifts):
             check_balance(self.partition, self.materials, self.parts)
+        self.materials = frozen(self.materials)
+        self.freeze()
 
     def __repr__(self) -> str:
         return f"Problem({self.domain!r}, {type(self.equation).__name__}, {self.boundary!r})"

@@ -15,7 +15,8 @@ from infsup_tf.geometry.curves import TURN, Curve
 from infsup_tf.geometry.surface import OUTSIDE
 from infsup_tf.problem.problem import Problem
 
-LARGEST_EXPONENT = 5.0
+LARGEST_EXPONENT, MOST_CORNERS = 5.0, 48
+_NEARLY_FLAT = 0.3  # radians; among many corners, one that bends less gets no terms
 _NARROWEST = 0.02  # radians; a cusp has no expansion in powers
 
 
@@ -30,15 +31,46 @@ class Wedge(NamedTuple):
     exponents: list[float]
 
 
-def find_wedges(problem: Problem) -> list[Wedge]:
+def find_wedges(problem: Problem, most: int = MOST_CORNERS) -> list[Wedge]:
+    """At every corner, or if there are more than `most`, at those that need terms most."""
     if problem.domain.dim != 2:
         return []
     tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
     wedges = []
-    for corner in find_corners(problem.parts.surface, tolerance):
+    corners = find_corners(problem.parts.surface, tolerance)
+    for corner in (
+        corners if len(corners) <= most else _neediest(problem, corners, min(most, MOST_CORNERS))
+    ):
         for spokes in _fans(corner):
             wedges += _analyse(problem, corner.point, spokes)
     return [wedge for wedge in wedges if _NARROWEST < wedge.opening < TURN - _NARROWEST]
+
+
+def _neediest(problem: Problem, corners: list[Corner], most: int) -> list[Corner]:
+    """A change of condition comes first; then the angle and the sides' lengths decide."""
+    parts, surface = problem.parts, problem.parts.surface
+    outer = np.flatnonzero(parts.is_outer)
+    given = np.zeros((len(surface.pieces), 4))  # near each end, and a little farther
+    pieces, t = np.repeat(outer, 4), np.tile([2e-4, 1 - 2e-4, 4e-4, 1 - 4e-4], len(outer))
+    given[outer] = parts.data(surface.curves.at(pieces, t)[0], pieces).g.reshape(-1, 4)
+    drifts = abs(given[:, :2] - given[:, 2:]) + 1e-13 * abs(given[:, :2])
+
+    def need(corner: Corner) -> float:
+        first, last = corner.spokes[0], corner.spokes[-1]
+        size = min(surface.shares[spoke.piece] for spoke in corner.spokes) ** 0.5
+        if len(corner.spokes) != 2:
+            return size
+        a, b = (first.piece, first.end), (last.piece, last.end)
+        if parts.usual[a[0]] != parts.usual[b[0]] or abs(given[a] - given[b]) > 10 * (
+            drifts[a] + drifts[b]
+        ):
+            return 10 + size
+        bend = last.angle - first.angle - math.pi
+        is_reentrant = (first.region if bend > 0 else last.region) != OUTSIDE
+        return size * abs(bend) * (1 if is_reentrant else 0.1) * (abs(bend) > _NEARLY_FLAT)
+
+    needs = np.array([need(corner) for corner in corners])
+    return [corners[k] for k in np.sort(np.argsort(-needs)[:most]) if needs[k]]
 
 
 def _fans(corner: Corner) -> Iterator[list[Spoke]]:

@@ -76,7 +76,7 @@ class Collocation:
             for index, region in enumerate(self.regions)
         ]
         self._graded = enrichment is not None and enrichment.has_corners
-        self._sides = np.array([(p.inner, p.outer) for p in problem.parts.surface.pieces])
+        self._sides = problem.parts.surface.sides
 
         material = problem.materials[0]  # only sources differ between nonlinear materials
         self.interior = Operator(
@@ -130,7 +130,10 @@ class Collocation:
         return channels.count * len(self.regions) + 3 * self.dim + metric + stencils
 
     def singular_terms(self, *levels: int) -> list[Term]:
-        term = self.enrichment.term(*levels) if self.enrichment else None
+        if not self.enrichment:
+            return []
+        levels = tuple(level for level in levels if level < self.enrichment.levels)
+        term = self.enrichment.term(*levels) if levels else None
         return [term] if term else []
 
     def affordable(self, count: int) -> int:

@@ -17,7 +17,7 @@ from infsup_tf.networks.field import Scaling
 from infsup_tf.networks.singular import Family, Powers, SingularTerm, Sources
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.wedges import Wedge, find_wedges, isotropic_axes
+from infsup_tf.problem.wedges import MOST_CORNERS, Wedge, find_wedges, isotropic_axes
 from infsup_tf.training.edge_terms import find_edges
 from infsup_tf.training.length_scales import LengthScales
 from infsup_tf.training.magnitudes import Magnitudes
@@ -25,6 +25,7 @@ from infsup_tf.training.magnitudes import Magnitudes
 # Each level adds the corner terms up to a degree in r, and the multipoles up to an order.
 DEGREES = (1.4, 2.2, 3.2, 4.2)
 ORDERS = (1, 4, 8, 14)
+_MOST_TERMS = 3000
 _BESIDE_EDGES = 0.1  # the interior rows count less, so that the boundary values hold at the edges
 _MOST_DIMENSIONS_WITH_SOURCES = 12
 
@@ -34,12 +35,17 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 class Enrichment:
     def __init__(
-        self, problem: Problem, magnitudes: Magnitudes, scaling: Scaling, with_edges: bool = True
+        self,
+        problem: Problem,
+        magnitudes: Magnitudes,
+        scaling: Scaling,
+        with_edges: bool = True,
+        most_corners: int = MOST_CORNERS,
     ) -> None:
         self.problem, self.scaling = problem, scaling
         self.scales = LengthScales(problem, magnitudes, scaling)
         self.regions = problem.partition.regions
-        self.wedges = find_wedges(problem)
+        self.wedges = find_wedges(problem, most_corners)
         is_plain = len(self.regions) == 1 and problem.derivatives != "metric"
         self.edges = find_edges(problem.domain) if with_edges and is_plain else []
         self._reentrant = [reentrant_edges(region) for region in self.regions]
@@ -141,7 +147,15 @@ class Enrichment:
                 families.append(Sources(hole.region, centers.T, np.full(len(centers), radius)))
         return SingularTerm(families, len(self.regions)) if families else None
 
+    @cached_property
+    def levels(self) -> int:
+        """How many levels U can afford: fewer, with hundreds of holes."""
+        sizes = [len(term.parameters) if (term := self.term(k)) else 0 for k in range(len(DEGREES))]
+        return max(int(np.searchsorted(np.cumsum(sizes), _MOST_TERMS, "right")), 1)
+
     def _hole_axes(self, hole: Hole) -> Array:
+        if self.problem.derivatives != "metric":
+            return np.array([1, 1j])
         x = self.regions[hole.region].sample_interior(256, seed=0)
         nearest = x[np.linalg.norm(x - hole.center, axis=1).argmin()]
         a = self.problem.materials[hole.region].conductivity(nearest[None])[0]

@@ -11,6 +11,7 @@ from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.singular import SingularTerm
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.wedges import MOST_CORNERS
 from infsup_tf.training.collocation import Collocation
 from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.least_squares import Residuals
@@ -37,6 +38,7 @@ def formulate(
     near: Array | None = None,
     allows_energy: bool = False,
     with_edges: bool = True,
+    most_corners: int = MOST_CORNERS,
 ) -> Collocation:
     """Without a `scaling`, x and u are normalised. `balanced` normalises the rows, and `enriched`
     adds singular terms and clusters the points. From four dimensions, `on_paths` puts points along
@@ -44,7 +46,9 @@ def formulate(
     that minimises the rows' squares and nothing else; see `Landscape`."""
     magnitudes = Magnitudes(problem)
     guess = scaling or magnitudes.scaling
-    enrichment = Enrichment(problem, magnitudes, guess, with_edges) if enriched else None
+    enrichment = (
+        Enrichment(problem, magnitudes, guess, with_edges, most_corners) if enriched else None
+    )
     paths = None
     if balanced and on_paths and problem.domain.dim >= FEWEST_DIMENSIONS:
         paths = Paths(Diffusion(problem), magnitudes, near, allows_energy)

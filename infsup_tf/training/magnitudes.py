@@ -39,7 +39,7 @@ class Magnitudes:
         stiffness = [
             float(np.mean(self._stiffness(t.second)) / np.sum(self._waves**2)) for t in terms
         ]
-        owners = np.array([piece.inner for piece in surface.pieces])[pieces]
+        owners = surface.sides[pieces, 0]
         slope = abs(normals) @ self._waves
 
         # The constant that best fits the conditions, then the size of what is left of the data.

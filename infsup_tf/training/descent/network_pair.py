@@ -28,6 +28,8 @@ from infsup_tf.training.formulation import formulate, near_points
 from infsup_tf.training.product_layout import suits_products
 from infsup_tf.training.team import Team
 
+_MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
+
 
 def _check_measures(domain: Domain, dtype: str) -> None:
     """Without `normalize`, the loss is multiplied by the volume and the area."""
@@ -75,6 +77,7 @@ class NetworkPair(keras.Model):
             near=near_points(problem.domain, near),
             on_paths=is_auto or near is not None,
             with_edges=is_auto,  # stored weights of the perceptrons have no place for them
+            most_corners=_MOST_CORNERS,
         )
         has_products = is_auto and suits_products(self.collocation)
         if has_products:

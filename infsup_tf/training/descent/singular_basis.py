@@ -29,8 +29,8 @@ def singular_basis(collocation: Collocation) -> SingularBasis | None:
     Away from its corner such a function looks like any smooth one, so RMSprop leaves its weight
     near zero. Harmonic polynomials in the basis cancel that smooth part.
     """
-    term = collocation.enrichment.term(0, 1) if collocation.enrichment else None
-    if term is None:
+    term = next(iter(collocation.singular_terms(0, 1)), None)
+    if not isinstance(term, SingularTerm):
         return None
     if collocation.dim == 2:
         table = np.array([(degree, 0, 0, 0, 1.0) for degree in range(_HARMONIC_DEGREE + 1)])
