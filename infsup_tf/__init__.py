@@ -1,5 +1,6 @@
 """Mesh-free elliptic PDEs in any dimension, with Inf-Sup neural networks."""
 
+from infsup_tf import backend as _backend  # noqa: F401
 from infsup_tf import catalog
 from infsup_tf.callbacks import DualityGap
 from infsup_tf.errors import ConvergenceWarning, ProblemError

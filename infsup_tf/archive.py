@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import io
 import json
+import re
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
+from infsup_tf.guards import explaining_damage
 
 FORMAT_VERSION = 3
 _MANIFEST = "infsup_tf.json"
+_MOST_BYTES, _MOST_SOLUTION_BYTES = 4_000_000_000, 400_000_000
+_MOST_MANIFEST_BYTES, _MOST_CONTAINERS = 64_000_000, 2_000_000  # each list takes 60 bytes or more
+_STRING_OR_NOT_FINITE = re.compile(r'"(?:[^"\\]++|\\.)*+"|(-?Infinity|NaN)')
+
+
+def _require_modest(name: object, kind: str, size: int, manifest_size: int, text: bytes) -> None:
+    most = _MOST_SOLUTION_BYTES if kind == "solution" else _MOST_BYTES
+    containers = text.count(b"[") + text.count(b"{")
+    if size > most or manifest_size > _MOST_MANIFEST_BYTES or containers > _MOST_CONTAINERS:
+        raise ValueError(
+            f"{name} is too large, at {size / 1e6:,.0f} MB. A {kind} may have {most / 1e6:,.0f} "
+            f"MB, of which its history and shapes may take {_MOST_MANIFEST_BYTES / 1e6:.0f} MB "
+            f"and {_MOST_CONTAINERS:,} vertices. `export` has no limit."
+        )
 
 
 def pack(file: Path | IO[bytes], kind: str, state: dict[str, Any]) -> None:
@@ -27,47 +41,52 @@ def pack(file: Path | IO[bytes], kind: str, state: dict[str, Any]) -> None:
                 return value.item()
             if not isinstance(value, np.ndarray):
                 raise TypeError(f"Cannot store {value!r}")
-            name = f"{len(archive.namelist())}.npy"
+            name = f"{len(archive.filelist)}.npy"
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 np.save(member, value, allow_pickle=False)
             return {"$array": name}
 
-        manifest = {"kind": kind, "version": FORMAT_VERSION, "state": state}
-        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest, default=store))
+        text = json.dumps({"kind": kind, "version": FORMAT_VERSION, "state": state}, default=store)
+        # JSON has no word for these numbers.
+        text = _STRING_OR_NOT_FINITE.sub(
+            lambda m: f'{{"$float": "{m[1]}"}}' if m[1] else m[0], text
+        )
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text)
+        size = sum(member.file_size for member in archive.filelist)
+        _require_modest(f"This {kind}", kind, size, len(text), text.encode())
 
 
-@contextmanager
-def explaining_damage(name: object) -> Iterator[None]:
-    try:
-        yield
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        NotImplementedError,
-        RuntimeError,
-        KeyError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise ValueError(
-            f"{name} is truncated or damaged ({error!r:.200}). Restore it from a copy."
-        ) from error
-
-
-def unpack(content: bytes, kind: str, name: object) -> dict[str, Any]:
+def unpack(file: IO[bytes], kind: str, name: object) -> dict[str, Any]:
     foreign = ValueError(
         f"{name} is not an infsup_tf file. Only `save` and `checkpoint=` write them."
     )
-    if not b"PK\x03\x04".startswith(content[:4]):
+    if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
     with explaining_damage(name):
-        archive = zipfile.ZipFile(io.BytesIO(content))
+        file_size, archive = file.seek(0, io.SEEK_END), guards.open_zip(file)
     if _MANIFEST not in archive.namelist():
         raise foreign
     with explaining_damage(name):
-        text = archive.read(_MANIFEST)
+        sizes = guards.inflated_size(archive, file_size), archive.getinfo(_MANIFEST).file_size
+    _require_modest(name, kind, *sizes, b"")
+    with explaining_damage(name):
+        text = guards.read_member(archive, _MANIFEST)
+    _require_modest(name, kind, *sizes, text)
+    _check_header(text, kind, name)
+    unread = set(archive.namelist())
+
+    def fetch(entry: dict[str, Any]) -> Any:
+        if "$array" in entry:
+            unread.remove(entry["$array"])  # one member many times over would fill the memory
+            return guards.read_array(archive, entry["$array"])
+        return float(entry["$float"]) if "$float" in entry else entry
+
+    with explaining_damage(name):
+        return dict(json.loads(text, object_hook=fetch)["state"])
+
+
+def _check_header(text: bytes, kind: str, name: object) -> None:
+    with explaining_damage(name):
         header = json.loads(text)
         version, found = int(header["version"]), header["kind"]
     if version > FORMAT_VERSION:
@@ -77,15 +96,7 @@ def unpack(content: bytes, kind: str, name: object) -> dict[str, Any]:
         )
     if found != kind:
         how = "solve(problem, checkpoint=path)" if found == "checkpoint" else "load(path)"
-        raise ValueError(f"{name} holds a {found}, not a {kind}. Open it with {how}.")
-
-    def fetch(entry: dict[str, Any]) -> Any:
-        if "$array" not in entry:
-            return entry
-        return np.load(io.BytesIO(archive.read(entry["$array"])), allow_pickle=False)
-
-    with explaining_damage(name):
-        return json.loads(text, object_hook=fetch)["state"]
+        raise ValueError(f"{name} holds a {found!s:.40}, not a {kind}. Open it with {how}.")
 
 
 def as_array(kind: str, state: dict[str, Any]) -> Array:
@@ -96,4 +107,4 @@ def as_array(kind: str, state: dict[str, Any]) -> Array:
 
 
 def from_array(array: Array, kind: str) -> dict[str, Any]:
-    return unpack(array.tobytes(), kind, "The weights file")
+    return unpack(io.BytesIO(array.tobytes()), kind, "The weights file")

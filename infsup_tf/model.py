@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NoReturn
 
 import keras
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from infsup_tf.archive import as_array, from_array
 from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Scaling
+from infsup_tf.networks.prediction import predicted
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
 from infsup_tf.solution.fingerprint import fingerprint, matches
@@ -65,6 +66,21 @@ class InfSupNet(FittedModel):
         return super().__call__(
             tf.cast(x if tf.is_tensor(x) else tf.constant(x, tf.float64), tf.float64), **options
         )
+
+    def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
+        """u (n, 1) at points (n, d). The arguments are those of Keras."""
+        return predicted(self, self.fields()[0], x, *arguments, **options)
+
+    def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError(
+            "An InfSupNet has no data to be evaluated on. Use model.solution(): its "
+            "`error_estimate` and `report()` say how good it is."
+        )
+
+    test_on_batch = evaluate
+
+    def train_on_batch(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("An InfSupNet draws its own points. Use fit(steps_per_epoch=1).")
 
     def solution(self) -> Solution:
         """The current U and V. Further training does not change it."""

@@ -14,6 +14,7 @@ LAYERS = [
     "errors",
     "arguments",
     "frozen",
+    "guards",
     "archive",
     "geometry",
     "problem",
@@ -37,7 +38,7 @@ def test_released_names_are_still_there():
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 
-@pytest.mark.parametrize("layer", LAYERS[4:])
+@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("geometry") :])
 def test_imports_run_one_way(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
     if layer == "networks":

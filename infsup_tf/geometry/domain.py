@@ -131,7 +131,16 @@ class Domain(Freezable, ABC):
             )
         return points
 
-    def outsiders(self, x: Array) -> Array:
+    def warn_of_outsiders(self, x: Array) -> None:
+        if len(outside := self._outsiders(x)):
+            warnings.warn(
+                f"{len(outside):,} of the {len(x):,} points, such as "
+                f"{format_point(x[outside[0]])}, lie outside the domain, where the values mean "
+                "nothing. The domain's `contains(x)` tells which.",
+                stacklevel=4,
+            )
+
+    def _outsiders(self, x: Array) -> Array:
         """The indices of the points that lie outside by more than their rounding."""
         farthest = np.abs(self.bounds).max()
         rounding = np.finfo(x.dtype).eps * farthest if x.dtype.kind == "f" else 0
@@ -265,7 +274,7 @@ class Combination(Domain):
         return [self._chain.steps[index] for index in np.flatnonzero(matters)]
 
     @cached_property
-    def spread(self) -> Array:  # type: ignore[override]
+    def spread(self) -> Array:
         spread, (lower, upper) = self._chain.first.spread, self._chain.first.bounds
         for operator, other in self._steps:
             if operator == "|":

@@ -32,7 +32,7 @@ class Outline:
         straddled = cross(edges[j], a - c) * cross(edges[j], b - c) < 0
         touches = (self._squares(a, j) <= margin**2) & (j != i) & (j != (i - 1) % len(ends))
         pairs = np.column_stack([i, j])[straddles & straddled | touches].tolist()
-        return tuple(min(pairs)) if pairs else None  # type: ignore[return-value]
+        return tuple(min(pairs)) if pairs else None
 
     def _squares(self, x: Array, index: Array) -> Array:
         """Of the distances from the points to those edges."""

@@ -43,7 +43,7 @@ def trace_surface(
         is_near = (np.maximum(lower, lower[index]) <= np.minimum(upper, upper[index]) + margin).all(
             1
         )
-        others = [solids[k] for k in np.flatnonzero(is_near) if k != index]
+        others = [solids[k] for k in np.flatnonzero(is_near).tolist() if k != index]
         earlier, plain = others[: is_near[:index].sum()], []
         for whole in solid.pieces:
             for patch in _split(whole.patch, others, crossings, margin):
@@ -57,7 +57,8 @@ def trace_surface(
         if plain:
             probes.append(_probes(plain, len(origin)))
             hidden.append(_is_shared(earlier, probes[-1][:, 0], margin))
-    pairs = _regions_beside(region_at, *np.concatenate(probes).swapaxes(0, 1), margin)
+    points, normals = np.concatenate(probes).swapaxes(0, 1)
+    pairs = _regions_beside(region_at, points, normals, margin)
     pairs[np.concatenate(hidden)] = OUTSIDE
     pieces: list[Piece] = []
     verdicts = iter(pairs.tolist())
@@ -95,7 +96,8 @@ def _crossings(solids: Sequence[Solid], margin: float) -> dict[Patch, list[float
     """For each curve in 2-D, where those of the other solids meet it."""
     curves: list[Any] = [piece.patch for solid in solids for piece in solid.pieces]
     owners = np.repeat(np.arange(len(solids)), [len(solid.pieces) for solid in solids])
-    pairs, found = CurveSet(curves).neighbours(margin), defaultdict(list)
+    pairs = CurveSet(curves).neighbours(margin)
+    found: dict[Patch, list[float]] = defaultdict(list)
     for i, j in pairs[:, owners[pairs[0]] != owners[pairs[1]]].T.tolist():
         found[curves[i]] += curves[i].crossings(curves[j], margin)
     return found

@@ -11,11 +11,13 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial, chebyshev
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.sites import Sites, sites_from_state
 
 # From cotangents (R, 3, m, n) of the functions and their two derivatives, to (parameters, n).
 Columns = Callable[[Array], list[Array]]
+_MOST_STORED_COEFFICIENTS = 40
 
 
 @cache
@@ -192,4 +194,5 @@ class Factors:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factors:
         arrays = {name: array for name, array in state.items() if name != "sites"}
+        guards.whole(state["shared"].shape[1], "polynomial", _MOST_STORED_COEFFICIENTS)
         return cls(sites_from_state(state["sites"]), **arrays)

@@ -11,6 +11,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
@@ -51,6 +52,14 @@ class Scaling(NamedTuple):
     @classmethod
     def identity(cls, dim: int) -> Scaling:
         return cls(np.zeros(dim), 1.0, np.ones(dim))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], dim: int) -> Scaling:
+        scaling = cls(**state)
+        guards.require(scaling.middle.shape == scaling.stretch.shape == (dim,), "scaling")
+        guards.require_numbers([scaling.length, scaling.offset, scaling.scale], "scaling")
+        guards.require(scaling.length > 0 and scaling.scale > 0, "scaling")
+        return scaling
 
     def unitless(self) -> Scaling:
         """The same coordinates, for a function that is not scaled."""
@@ -155,4 +164,7 @@ class Field:
     def from_state(cls, state: dict[str, Any]) -> Field:
         regions = [domain_from_config(config) for config in state["regions"]]
         terms = [_TERMS[term["kind"]].from_state(term) for term in state["terms"]]
-        return cls(Scaling(**state["scaling"]), regions, terms)
+        field = cls(Scaling.from_state(state["scaling"], regions[0].dim), regions, terms)
+        with np.errstate(all="ignore"):  # arrays that do not fit together fail here, and not later
+            field.with_parameters(field.parameters).gradients(np.tile(regions[0].middle, (2, 1)))
+        return field

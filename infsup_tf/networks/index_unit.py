@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.envelope import Envelope, multiply, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.term import Pullback, Term
+from infsup_tf.networks.term import MOST_OUTPUTS, Pullback, Term
 
 # From a cotangent of the unit's jet, and any blocks, to the columns (size, n) that their weights
 # have or would have in the index, and then those of the profile's parameters.
@@ -129,13 +130,13 @@ class IndexUnit(Term):
     def from_state(cls, state: dict[str, Any]) -> IndexUnit:
         return cls(
             state["stretch"],
-            tuple(Block(tuple(b["degrees"]), b["axes"], b["pattern"]) for b in state["blocks"]),
+            tuple(map(Block.from_state, state["blocks"])),
             tuple(state["weights"]),
             state["profile"] and Perceptron.from_state(state["profile"]),
             state["slope"],
             state["envelope"] and Envelope(**state["envelope"]),
-            state["region"],
-            state["regions"],
+            guards.whole(state["region"], "region", state["regions"] - 1),
+            guards.whole(state["regions"], "regions", MOST_OUTPUTS),
         )
 
 

@@ -29,6 +29,13 @@ _ACTIVATION_NAMES = {
     tf.sin: "sin",
 }
 _KINKED = ("relu", "relu6", "leaky_relu", "hard_tanh", "hard_sigmoid")
+_OF_TRAINING = (
+    keras.layers.AlphaDropout,
+    keras.layers.BatchNormalization,
+    keras.layers.Dropout,
+    keras.layers.GaussianDropout,
+    keras.layers.GaussianNoise,
+)
 
 
 def build_perceptron(
@@ -110,7 +117,8 @@ def check_network(name: str, model: Any, dim: int) -> None:
         raise ValueError(f"{expected}. Received output shape {shape} for n = 3.")
     if not model.trainable_variables:
         raise ValueError(f"`{name}` has no trainable weights.")
-    layers = getattr(model, "layers", [])
+    layers = _all_layers(model)
+    _warn_of_idle_settings(name, layers)
     kinks = [getattr(getattr(layer, "activation", None), "__name__", "") for layer in layers]
     is_kinked = any(
         isinstance(layer, keras.layers.ReLU | keras.layers.LeakyReLU) for layer in layers
@@ -123,11 +131,55 @@ def check_network(name: str, model: Any, dim: int) -> None:
         )
 
 
+def _all_layers(model: keras.Layer) -> list[keras.Layer]:
+    return model._flatten_layers()  # `layers` stops at a nested model, and at a custom layer
+
+
+def _warn_of_idle_settings(name: str, layers: Sequence[keras.Layer]) -> None:
+    for setting in _settings(layers, "_regularizer"):
+        warnings.warn(
+            f"`{setting}` in `{name}` is ignored: a penalty would move the solution.", stacklevel=5
+        )
+    for kind in sorted(
+        {type(layer).__name__ for layer in layers if isinstance(layer, _OF_TRAINING)}
+    ):
+        warnings.warn(
+            f"{kind} in `{name}` runs as at inference, since u must be one fixed function of x.",
+            stacklevel=5,
+        )
+
+
+def warn_of_constraints(model: keras.Model) -> None:
+    for setting in _settings(_all_layers(model), "_constraint"):
+        warnings.warn(
+            f'`{setting}` in `u` is ignored by the Newton method. Use method="rmsprop".',
+            stacklevel=1,
+        )
+
+
+def _settings(layers: Sequence[keras.Layer], ending: str) -> list[str]:
+    """The names, such as kernel_regularizer, of those that are set."""
+    names = {k for layer in layers for k, v in vars(layer).items() if k.endswith(ending) and v}
+    on_weights = (getattr(w, ending[1:]) for layer in layers for w in layer.trainable_weights)
+    return sorted(names or {ending[1:] for setting in on_weights if setting})
+
+
+def require_full_precision(name: str, model: keras.Model) -> None:
+    for layer in _all_layers(model):
+        if layer.compute_dtype in ("float16", "bfloat16"):
+            raise ValueError(
+                f"`{name}` has the dtype policy {layer.dtype_policy.name}, in which second "
+                'derivatives keep no digits. Build it under "float32", as '
+                'keras.config.set_dtype_policy("float32") does.'
+            )
+
+
 def common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:
     dtypes = {} if dtype is None else {"dtype": keras.backend.standardize_dtype(dtype)}
     for name, network in networks.items():
         if network is not None:
             check_network(name, network, dim)
+            require_full_precision(name, network)
             dtypes[name] = variable_dtype(network)
     if networks["u"] is not None and networks["u"] is networks["v"]:
         raise ValueError("`u` and `v` must be two separate models.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +13,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
@@ -118,8 +121,21 @@ class KerasTerm(Term):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> KerasTerm:
+        weights = state["parameters"].size + sum(array.size for array in state["frozen"])
+        _require_modest(state["archive"].tobytes(), weights)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "network.keras")
             path.write_bytes(state["archive"].tobytes())
             model = keras.saving.load_model(path, compile=False, safe_mode=True)
         return cls(_Graphs(model, state["stretch"], state["frozen"]), state["parameters"])
+
+
+def _require_modest(content: bytes, weights: int) -> None:
+    """Keras builds the layers that a file describes before it looks at their weights."""
+
+    def check(entry: dict[str, Any]) -> None:
+        guards.require((entry.get("units") or 0) <= weights, "layer")
+
+    archive = guards.open_zip(io.BytesIO(content))
+    guards.inflated_size(archive, len(content))
+    json.loads(guards.read_member(archive, "config.json"), object_hook=check)

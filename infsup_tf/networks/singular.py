@@ -10,10 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.edges import EdgePowers
-from infsup_tf.networks.term import Pullback, Term
+from infsup_tf.networks.term import MOST_OUTPUTS, Pullback, Term
 
 _POLE_GUARD = 1e-6
 
@@ -194,4 +195,6 @@ class SingularTerm(Term):
             (EdgePowers if "frame" in f else Powers if "table" in f else Sources)(**f)
             for f in state["families"]
         ]
-        return cls(families, state["regions"], state["weights"])
+        return cls(
+            families, guards.whole(state["regions"], "regions", MOST_OUTPUTS), state["weights"]
+        )

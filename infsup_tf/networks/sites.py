@@ -214,8 +214,10 @@ class Union:
     def _tensors(self, y: Any) -> tuple[Any, Any, Any]:
         gradients, bends = self.balls.tensor_slopes(y)
         parts = self.balls.tensor(y), gradients, bends[:, 0]
-        points_last = (tf.unstack(tf.experimental.numpy.moveaxis(part, 0, -1)) for part in parts)
-        return _united(*points_last, lambda vectors: tf.reduce_sum(vectors**2, axis=0))
+        values, gradients, bends = (
+            tf.unstack(tf.experimental.numpy.moveaxis(part, 0, -1)) for part in parts
+        )
+        return _united(values, gradients, bends, lambda vectors: tf.reduce_sum(vectors**2, axis=0))
 
     def tensor(self, y: Any) -> Any:
         return self._tensors(y)[0][:, None]

@@ -171,7 +171,7 @@ class Boundary:
                 f"{self.conditions[first]} and {self.conditions[second]} both hold on "
                 f"{_describe(self.surface.pieces[pieces[row]], x[row])}. Narrow the `on` of one."
             )
-        bare = places(~claims.any(axis=0))[:8]
+        bare = places(claims.sum(axis=0) == 0)[:8]
         self._bare = [_describe(self.surface.pieces[pieces[row]], x[row]) for row in bare]
 
     def _cut_at_jumps(self, margin: float) -> list[Piece]:
@@ -198,14 +198,14 @@ class Boundary:
                 else getattr(self.data(x, pieces), name)
             )
 
-        cuts = defaultdict(list)
+        cuts: dict[int, list[float]] = defaultdict(list)
         for name in ("on", "alpha", "beta", "g"):
             data = [getattr(condition, name) for condition in self.conditions]
             if self._has_predicates or any(callable(d) or isinstance(d, Piecewise) for d in data):
                 for index, t in jumps_along_curves(
                     partial(read, name), np.flatnonzero(self.is_outer)
                 ):
-                    # A jump this close to a corner is a predicate's tolerance, not the user's intent.
+                    # A jump this close to a corner is only a predicate's tolerance.
                     cuts[int(index)] += [t] * bool(1e-4 < t < 1 - 1e-4)
         return cuts
 

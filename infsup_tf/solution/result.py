@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -12,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.archive import explaining_damage
-from infsup_tf.arguments import Array, as_points, format_point
+from infsup_tf import guards
+from infsup_tf.arguments import Array, as_points
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.shapes import domain_from_config
@@ -47,6 +46,14 @@ class Record:
     overfit: float = 1.0  # the residual on fresh points over that on the training points
     notes: list[str] = field(default_factory=list)
 
+    def require_sound(self) -> None:
+        """For one that a file held."""
+        guards.require(all(isinstance(t, str) for t in [self.status, *self.notes]), "text")
+        guards.require_numbers([self.error_estimate, self.overfit], "record")
+        guards.require(len({len(values) for values in self.history.values()}) < 2, "history")
+        for values in self.history.values():
+            guards.require_numbers(values, "history")
+
 
 def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
     names = dict.fromkeys(name for row in rows for name in row)
@@ -79,13 +86,7 @@ class Result:
 
     def _points(self, x: ArrayLike) -> Array:
         points = as_points(x, self.domain.dim)
-        if len(outside := self.domain.outsiders(points)):
-            warnings.warn(
-                f"{len(outside):,} of the {len(points):,} points, such as "
-                f"{format_point(points[outside[0]])}, lie outside the domain, where the values "
-                "mean nothing. `solution.domain.contains(x)` tells which.",
-                stacklevel=3,
-            )
+        self.domain.warn_of_outsiders(points)
         return points
 
     def gradient(self, x: ArrayLike) -> Array:
@@ -185,15 +186,22 @@ class Result:
     @classmethod
     def _load(cls, path: PathLike, problem: Problem | None) -> Self:
         state = storage.read(path, "solution")
-        if problem is not None and not matches(problem, state["problem"]):
+        with guards.explaining_damage(path):
+            u, v = Field.from_state(state["u"]), Field.from_state(state["v"])
+            domain, record = domain_from_config(state["domain"]), Record(**state["record"])
+            guards.require(domain.dim == u.regions[0].dim == v.regions[0].dim, "dimension")
+            record.require_sound()
+            loaded = cls(domain, u, v, record, None, state["problem"])
+            str(loaded)
+        with guards.explaining_damage(path, ProblemError):
+            is_same = problem is None or matches(problem, state["problem"])
+        if not is_same:
             raise ProblemError(
                 f"{path} solves another problem: its domain, equation or conditions differ. "
                 "Pass the problem that it was solved for, or none."
             )
-        with explaining_damage(path):
-            u, v = Field.from_state(state["u"]), Field.from_state(state["v"])
-            domain, record = domain_from_config(state["domain"]), Record(**state["record"])
-        return cls(domain, u, v, record, problem, state["problem"])
+        loaded.problem = problem
+        return loaded
 
     @cached_property
     def _collocation(self) -> Collocation:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any
 
 from infsup_tf.archive import pack, unpack
-from infsup_tf.solution.atomic import PathLike, replacing_file
+from infsup_tf.solution.atomic import PathLike, local_path, replacing_file
 
 
 def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
@@ -15,9 +14,10 @@ def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
 
 
 def read(path: PathLike, kind: str) -> dict[str, Any]:
-    file = Path(path).expanduser()
+    file = local_path(path)
     if file.is_dir():
         raise ValueError(
             f"{path} is a folder, not an infsup_tf file. An export opens with tf.saved_model.load."
         )
-    return unpack(file.read_bytes(), kind, path)
+    with open(file, "rb", buffering=0) as opened:
+        return unpack(opened, kind, path)

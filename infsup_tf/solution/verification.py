@@ -13,6 +13,7 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Field
 from infsup_tf.solution.doubts import has_kinks
 from infsup_tf.solution.feynman_kac import sample_errors
+from infsup_tf.training.seeds import fresh_seed
 from infsup_tf.training.workers import Workers
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
@@ -72,7 +73,7 @@ def verify(
     seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
     wanted: float = _USUAL_WALKS if time_limit is None else math.inf
     wanted = wanted if walks is None else check_count("walks", walks, 2)
-    rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
+    rng = np.random.default_rng(fresh_seed() if seed is None else check_count("seed", seed, 0))
     if diffusion.obstacle:
         raise ProblemError(
             f"`verify` does not cover {diffusion.obstacle}. It needs a linear equation with a "

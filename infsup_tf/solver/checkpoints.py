@@ -6,6 +6,7 @@ import time
 import warnings
 from typing import Any
 
+from infsup_tf import guards
 from infsup_tf.errors import ProblemError
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import storage
@@ -36,12 +37,15 @@ class Checkpoint:
         if self.stored is None:
             return
         advice = "Give another path, or delete that file to start afresh."
-        if not matches(problem, self.stored["problem"]):
+        with guards.explaining_damage(path, ProblemError):
+            is_same, before = matches(problem, self.stored["problem"]), {**self.stored["settings"]}
+            guards.whole(self.stored["seed"], "seed")
+            guards.require(isinstance(self.stored["method"], dict), "method")
+        if not is_same:
             raise ProblemError(
                 f"The checkpoint {path} belongs to another problem: its domain, equation or "
                 f"conditions differ. {advice}"
             )
-        before = self.stored["settings"]
         for name in sorted(settings.keys() | before.keys()):
             if settings.get(name) != before.get(name) and (name, settings.get(name)) != (
                 "seed",
@@ -67,7 +71,7 @@ class Checkpoint:
         start = time.perf_counter()
         try:
             storage.write(self.path, "checkpoint", self._header | state)
-        except OSError as error:
+        except (OSError, ValueError) as error:  # the second, if it has grown too large
             if must_succeed:
                 raise
             if not self._has_warned:

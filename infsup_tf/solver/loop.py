@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
+from infsup_tf import guards
+from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Field
 from infsup_tf.solution import fallback
 from infsup_tf.solution.estimate import Estimate, Estimator
@@ -60,9 +62,7 @@ class Loop:
         self.method, self.limits, self.seed = method, limits, seed
         self.checkpoint, self.workers, self.team = checkpoint, workers, team
         self.problem = method.collocation.problem
-        self.rows: list[dict[str, float]] = list(
-            checkpoint.stored["rows"] if checkpoint and checkpoint.stored else []
-        )
+        self.rows: list[dict[str, float]] = []
         listeners = [*callbacks, recorder(self.rows.append)]
         self.listeners = keras.callbacks.CallbackList(
             listeners, model=method.model, verbose=0, epochs=None, steps=None
@@ -72,14 +72,23 @@ class Loop:
         self._estimate, self._estimated_loss, self._gain = _UNKNOWN, math.nan, math.nan
         self._step_seconds, self._earlier_seconds = 0.0, 0.0
         self._exact_error = ExactError(self.problem)
-        if checkpoint and (stored := checkpoint.stored):
-            method.set_state(stored["method"])
-            if "evidence" in stored:  # an earlier release's estimate had fewer doubts
-                error, self._estimated_loss, self._gain = stored["estimate"]
-                self._estimate = Estimate(error, *stored["evidence"])
-            self._earlier_seconds = self.rows[-1]["seconds"] if self.rows else 0.0
+        if checkpoint and checkpoint.stored:
+            with guards.explaining_damage(checkpoint.path, ProblemError):
+                self._resume(checkpoint.stored)
         self.was_interrupted = False
         self._estimator = Estimator(self._balanced_collocation())
+
+    def _resume(self, stored: dict[str, Any]) -> None:
+        self.rows += stored["rows"]
+        for row in self.rows:
+            guards.require_numbers([row["step"], row["residual"], *row.values()], "history")
+        self._earlier_seconds = self.rows[-1]["seconds"] if self.rows else 0.0
+        self.method.set_state(stored["method"])
+        if "evidence" in stored:  # an earlier release's estimate had fewer doubts
+            error, self._estimated_loss, self._gain = stored["estimate"]
+            plain, doubt = stored["evidence"]
+            guards.require_numbers([*stored["estimate"], plain], "estimate")
+            self._estimate = Estimate(error, plain, str(doubt))
 
     def _balanced_collocation(self) -> Collocation:
         method, collocation = self.method, self.method.collocation

@@ -13,9 +13,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf import guards
 from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.prediction import predicted
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solver.method import Batch
 from infsup_tf.training.newton.contender import Contender
@@ -46,6 +48,9 @@ class GrowingModel(keras.Model):
 
     def call(self, x: Any) -> Any:
         return self._u.tensor(tf.cast(x, tf.float64))[:, None]
+
+    def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
+        return predicted(self, self._u, x, *arguments, **options)
 
     def get_weights(self) -> list[Array]:
         return [as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
@@ -137,8 +142,9 @@ class NewtonMethod:
         return {"steps": self.steps, "epoch": self._search.epoch, "contenders": contenders}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._search.resume(state["epoch"], [Contender.from_state(c) for c in state["contenders"]])
-        self.steps = state["steps"]
+        contenders = [Contender.from_state(contender) for contender in state["contenders"]]
+        self._search.resume(guards.whole(state["epoch"], "epoch"), contenders)
+        self.steps = guards.whole(state["steps"], "step")
         self.collocation = self.model.collocation = self._search.collocation
         self.model.show(*self.best)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.model import InfSupNet
 from infsup_tf.networks.field import Field, Scaling
@@ -149,10 +150,12 @@ class RMSpropMethod:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks = state["progress"]
+        guards.whole(self.steps, "step")
+        guards.require_numbers(state["progress"], "progress")
         self._best_values = state["best"]
         if state.get("layout"):
             self.model.u.adopt(state["layout"])
-        self.model.adopt_scaling(Scaling(**state["scaling"]))
+        self.model.adopt_scaling(Scaling.from_state(state["scaling"], self.collocation.dim))
         self._draw_held_out_points()
         self.model.assign_variable_values(state["best"])
         self.best = self.model.fields()

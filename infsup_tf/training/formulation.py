@@ -17,6 +17,7 @@ from infsup_tf.training.enrichment import Enrichment
 from infsup_tf.training.least_squares import Residuals
 from infsup_tf.training.magnitudes import Magnitudes
 from infsup_tf.training.normal_equations import NormalEquations
+from infsup_tf.training.operators import Rows
 from infsup_tf.training.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.units import FixedUnits, UnitSource
@@ -24,6 +25,7 @@ from infsup_tf.training.workers import Workers
 from infsup_tf.walks.diffusion import Diffusion
 
 _MISSED = 100  # times the size that uniform points suggest
+_MOST_FITTED_REGIONS = 8  # the cost of the rough fit grows as their cube
 
 
 def formulate(
@@ -80,13 +82,21 @@ def _size_with_peaks(collocation: Collocation) -> float:
 
 
 def _rough_size(collocation: Collocation) -> tuple[float, float]:
-    """The mean and spread of u in scaled units, from one small linear fit that is then discarded.
-
-    The data alone can be wrong by a factor of a thousand, as behind a poor conductor or on a fin.
-    """
-    rng, dim, regions = np.random.default_rng(0), collocation.dim, len(collocation.regions)
-    if dim > 30:
+    """The mean and spread of u in scaled units. The data alone can be wrong by a factor of a
+    thousand, as behind a poor conductor or on a fin."""
+    if not (fit := rough_fit(collocation)):
         return 0.0, 1.0
+    rows, values = fit
+    mean = float(np.average(values, weights=rows["weight"]))
+    spread = float(np.average((values - mean) ** 2, weights=rows["weight"])) ** 0.5
+    return 0.0 if collocation.problem.is_floating else mean, max(spread, 1e-3 * abs(mean), 1e-3)
+
+
+def rough_fit(collocation: Collocation) -> tuple[Rows, Array] | None:
+    """Interior rows and u there in scaled units, from one small linear fit, if that is any good."""
+    rng, dim, regions = np.random.default_rng(0), collocation.dim, len(collocation.regions)
+    if dim > 30 or regions > _MOST_FITTED_REGIONS or not collocation.problem.equation.is_linear:
+        return None
     sample = collocation.draw(600 * regions, 300 * regions, rng)
     units = UnitSource(collocation, sample.interior, rng)
     features = [FixedUnits(region, units.broad("ridge", 48)) for region in range(regions)]
@@ -97,13 +107,8 @@ def _rough_size(collocation: Collocation) -> tuple[float, float]:
         residuals = Residuals(collocation, sample, 1.0, field, workers)
         start, jacobian = residuals.linearise(field)
         if not (np.isfinite(jacobian).all() and np.isfinite(start).all()):
-            return 0.0, 1.0
+            return None
         step = NormalEquations(jacobian, workers, lambda norms: norms + 1e-30).solver(1e-11)(start)
-    field = field.with_parameters(step)
-    values, weights = field.values(sample.interior["x"]), sample.interior["weight"]
-    mean = float(np.average(values, weights=weights))
-    spread = float(np.average((values - mean) ** 2, weights=weights)) ** 0.5
-    is_good = np.linalg.norm(start + jacobian @ step) < 0.3 * np.linalg.norm(start)
-    if not (is_good and collocation.problem.equation.is_linear):
-        return 0.0, 1.0
-    return 0.0 if collocation.problem.is_floating else mean, max(spread, 1e-3 * abs(mean), 1e-3)
+    if not np.linalg.norm(start + jacobian @ step) < 0.3 * np.linalg.norm(start):
+        return None
+    return sample.interior, field.with_parameters(step).values(sample.interior["x"])

@@ -70,7 +70,8 @@ class Magnitudes:
                 from_boundary = from_boundary or rms(kappa * g / size, shares)
             stiffness = [1.0] * len(terms)
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
-        self._boosts = np.sqrt(np.array(stiffness) / min(stiffness))
+        self.contrasts = np.array(stiffness) / min(stiffness)
+        self._boosts = np.sqrt(self.contrasts)
         from_boundary /= self._held**0.5
         from_source = [
             rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import reduce
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from infsup_tf.training.team import ALONE, Team
 from infsup_tf.training.workers import Workers
 
 MOST_DENSE_PARAMETERS = 4500
+_MOST_PARTIAL_SUMS = 2**21  # numbers, over all the threads
 
 # Added to the diagonal, relative to it, until rounding leaves the matrix positive. More damping
 # would do that too, but would also slow every parameter that was not at fault.
@@ -21,13 +24,23 @@ _SHIFTS = (2e-15, 2e-14, 2e-13, 1e-11)
 
 
 def gram_matrix(matrix: Array, workers: Workers) -> Array:
-    """matrixᵀ·matrix, each thread summing over its own chunk of rows."""
-    first, *rest = workers.map(
-        lambda rows: matrix[rows].T @ matrix[rows], workers.blocks(len(matrix))
-    )
-    for part in rest:
-        first += part
-    return first
+    """matrixᵀ·matrix. A large one is made in tiles, so that more threads take no more memory."""
+    size = matrix.shape[1]
+    if workers.count == 1 or workers.count * size**2 <= _MOST_PARTIAL_SUMS:
+        parts = workers.map(lambda rows: matrix[rows].T @ matrix[rows], workers.blocks(len(matrix)))
+        return reduce(lambda total, part: np.add(total, part, out=total), parts)
+    gram, edges = np.empty((size, size)), np.linspace(0, size, workers.count + 1).astype(int)
+    spans = [slice(*ends) for ends in pairwise(edges)]
+
+    def fill(tile: tuple[slice, slice]) -> None:
+        rows, columns = tile
+        np.matmul(matrix[:, rows].T, matrix[:, columns], out=gram[rows, columns])
+        if rows != columns:
+            gram[columns, rows] = gram[rows, columns].T
+
+    # The tiles on the diagonal cost half, so they go last and even out the threads.
+    workers.map(fill, [*combinations(spans, 2), *zip(spans, spans, strict=True)])
+    return gram
 
 
 def cholesky(gram: Array, damping: Array | float) -> tuple[Array, bool]:

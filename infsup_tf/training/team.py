@@ -34,7 +34,12 @@ class Team:
     @classmethod
     def current(cls) -> Team:
         """That of the strategy in whose scope this is called."""
-        return cls(tf.distribute.get_strategy())
+        return cls(tf.distribute.get_strategy() if tf.distribute.has_strategy() else None)
+
+    @property
+    def has_scope(self) -> bool:
+        """Even one replica's variables can be updated only through its strategy."""
+        return self.strategy is not None
 
     def per_replica(self, function: Callable[[int], Any]) -> Any:
         return self.strategy.experimental_distribute_values_from_function(

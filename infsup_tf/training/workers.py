@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+import joblib
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # beyond this the interpreter lock is the limit
 
 
 def core_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    """Within the process's affinity, and its container's quota."""
+    return min(joblib.cpu_count(), _MOST_THREADS)
 
 
 class Workers:
@@ -33,15 +34,20 @@ class Workers:
 
     def __enter__(self) -> Workers:
         self.count = core_count()
-        self._pool = ThreadPoolExecutor(self.count, "infsup-worker")
+        blas = ThreadpoolController().select(user_api="blas")
+        # MKL keeps a limit for each thread, and the others one for the process.
+        self._pool = ThreadPoolExecutor(self.count, "infsup-worker", partial(blas.limit, limits=1))
         with Workers._lock:
             if not Workers._users:
-                Workers._limits = threadpool_limits(1, user_api="blas")
+                others = [info["filepath"] for info in blas.info() if info["internal_api"] != "mkl"]
+                Workers._limits = blas.select(filepath=others).limit(limits=1)
             Workers._users += 1
+        self._own_limits = blas.select(internal_api="mkl").limit(limits=1)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._own_limits.restore_original_limits()
         with Workers._lock:
             Workers._users -= 1
             if not Workers._users:

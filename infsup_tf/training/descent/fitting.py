@@ -17,7 +17,7 @@ from infsup_tf.training.descent.running import step_runner
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
 from infsup_tf.training.focusing import split_points
 from infsup_tf.training.least_squares import AUGMENTATION, Residuals
-from infsup_tf.training.reporting import ExactError, recorder
+from infsup_tf.training.reporting import ExactError, callback_list, recorder
 from infsup_tf.training.workers import Workers
 
 
@@ -40,20 +40,27 @@ class FittedModel(SaddleModel):
 
     def fit(
         self,
-        *,
+        *data: Any,
         epochs: int = 1,
         steps_per_epoch: int = 1000,
         callbacks: Sequence[keras.callbacks.Callback] | None = None,
         verbose: int | str = "auto",
         initial_epoch: int = 0,
+        **others: Any,
     ) -> keras.callbacks.History:
         """Trains on points that the model draws itself. The arguments are those of Keras."""
+        if data or others:
+            raise TypeError(
+                f"`fit` takes no {f'`{next(iter(others))}`' if others else 'data'}: the model "
+                "draws its own points, as many as `interior_points` and `boundary_points` say. "
+                "Write fit(epochs=10, steps_per_epoch=1000)."
+            )
         check_count("epochs", epochs, 0)
         check_count("steps_per_epoch", steps_per_epoch)
         if not self.compiled:
             raise ValueError("Call `compile()` before `fit()`.")
         listeners = keras.callbacks.CallbackList(
-            [*self.team.callbacks(callbacks or []), recorder(self._keep_logs)],
+            [*self.team.callbacks(callback_list(callbacks)), recorder(self._keep_logs)],
             add_history=True,
             add_progbar=verbose != 0 and self.team.is_chief,
             model=self,

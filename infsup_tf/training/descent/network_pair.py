@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import keras
@@ -21,11 +22,13 @@ from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.problem.problem import Problem
 from infsup_tf.training.descent.batches import Batches
 from infsup_tf.training.descent.differentiation import choose_differentiator
+from infsup_tf.training.descent.material_scales import material_scales
 from infsup_tf.training.descent.options import DescentOptions
 from infsup_tf.training.descent.product_network import product_network
 from infsup_tf.training.descent.singular_basis import singular_basis
 from infsup_tf.training.formulation import formulate, near_points
 from infsup_tf.training.product_layout import suits_products
+from infsup_tf.training.seeds import fresh_seed
 from infsup_tf.training.team import Team
 
 _MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
@@ -59,7 +62,10 @@ class NetworkPair(keras.Model):
         dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.team = problem, options, Team.current()
-        rng, is_auto = np.random.default_rng(seed), options.network == "auto"
+        rng = np.random.default_rng(fresh_seed() if seed is None else seed)
+        is_auto = options.network == "auto"
+        if near is not None and not options.normalize:
+            warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
         if is_auto and u is not None:
             raise ValueError('network="auto" chooses U. Leave it out with `u`.')
 
@@ -87,6 +93,10 @@ class NetworkPair(keras.Model):
         else:
             self.u = perceptron("u", regions) if u is None else one_per_region(u, dim, regions)
         self.v = perceptron("v", 1) if v is None else v
+        self._scales = None
+        if u is None and regions > 1 and options.normalize:
+            self._scales, output = material_scales(self.collocation), self.u.layers[-1]
+            output.kernel.assign(output.kernel * self._scales.astype(dtype))
         if not options.normalize:
             _check_measures(problem.domain, dtype)
         basis = None if has_products else singular_basis(self.collocation)
@@ -133,6 +143,16 @@ class NetworkPair(keras.Model):
     def u_variables(self) -> list[Any]:
         singular = [] if self.singular_weights is None else [self.singular_weights]
         return self.u.trainable_variables + singular
+
+    def _paces(self) -> list[Any]:
+        """For each of U's variables, the shares of the optimizer's step that it takes, or None."""
+        if self._scales is None:
+            return [None] * len(self.u_variables)
+        paces = {id(self.u.layers[-1].kernel): self._scales.astype(self.dtype)}
+        if self._singular:
+            own = self._singular.placement @ self._scales**0.5  # their basis has the other half
+            paces[id(self.singular_weights)] = own.astype(self.dtype)
+        return [paces.get(id(variable)) for variable in self.u_variables]
 
     def _u_jet(self, rows: dict[str, Any], channels: Channels) -> tuple[Any, Any]:
         jet, pullback = self._differentiate_u(rows["y"], channels)

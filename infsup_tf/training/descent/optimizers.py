@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import keras
 
 PAPER_RATE, PAPER_HALVING_STEPS = 1e-3, 5000
+_IDLE_SETTINGS = {
+    "use_ema": "does not reach the solution; the model's option `averaging` does that work",
+    "loss_scale_factor": "only shrinks the gradients, since the loss is not scaled; leave it out",
+    "inner_optimizer": "gets gradients that were not scaled; pass it without LossScaleOptimizer",
+}
 
 
 def paper_optimizer(learning_rate: float = PAPER_RATE) -> keras.optimizers.Optimizer:
@@ -33,5 +39,8 @@ def join_optimizers(u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) 
     if pair[0] is pair[1]:
         raise ValueError("`u_optimizer` and `v_optimizer` must be two separate optimizers.")
     for name, optimizer in zip("uv", pair, strict=True):
+        for setting in _IDLE_SETTINGS.keys() & {k for k, v in vars(optimizer).items() if v}:
+            why = _IDLE_SETTINGS[setting]
+            warnings.warn(f"`{setting}` of `{name}_optimizer` {why}.", stacklevel=3)
         optimizer.name = name  # callbacks log each rate under its optimizer's name
     return keras.optimizers.MultiOptimizer(_Routing(pair, v_variables))

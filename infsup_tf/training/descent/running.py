@@ -25,8 +25,8 @@ def step_runner(model: keras.Model, team: Team, blocks: Sequence[Sample]) -> Cal
         shares = team.per_replica(lambda replica: batches[team.replicas.index(replica)])
         return team.strategy.experimental_local_results(team.strategy.run(logs_of, (shares,)))[0]
 
-    step: Any = logs_of if team.size == 1 else on_replicas
-    if team.size == 1 and not model.run_eagerly:
+    step: Any = on_replicas if team.has_scope else logs_of
+    if not (team.has_scope or model.run_eagerly):
         step = tf.function(step, jit_compile=bool(model.jit_compile), autograph=False)
 
     def run(blocks: Sequence[Sample], first: Any, count: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import nullcontext
 from typing import Any
 
@@ -46,6 +47,7 @@ class SaddleModel(NetworkPair):
         steps_per_execution: int = 1,
         jit_compile: bool = False,
         run_eagerly: bool = False,
+        **others: Any,
     ) -> None:
         """Sets the two optimizers.
 
@@ -53,10 +55,19 @@ class SaddleModel(NetworkPair):
         If both are left out, the model's `momentum` applies.
         `steps_per_execution` steps run between calls to the callbacks.
         """
+        if others:
+            raise TypeError(
+                f"`compile` takes no `{next(iter(others))}`: the loss is the Lagrangian, and U "
+                "and V each have an optimizer. Write compile(), or "
+                'compile(u_optimizer="adam", v_optimizer="adam").'
+            )
+        if jit_compile and self.team.size == 1 and self.team.has_scope:
+            warnings.warn("`jit_compile` is ignored in the scope of a strategy.", stacklevel=2)
+            jit_compile = False
         if jit_compile and self.team.size > 1:
             raise ValueError("`jit_compile` cannot be used with several replicas. Leave it out.")
         self._is_default = u_optimizer is None, v_optimizer is None
-        with self.team.strategy.scope() if self.team.size > 1 else nullcontext():
+        with self.team.strategy.scope() if self.team.has_scope else nullcontext():
             both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
             super().compile(
                 both,
@@ -125,6 +136,9 @@ class SaddleModel(NetworkPair):
     def _descend(self, gradients: list[Any]) -> None:
         before = [tf.convert_to_tensor(variable) for variable in self.u_variables]
         self.u_optimizer.apply(gradients, self.u_variables)
+        for variable, start, pace in zip(self.u_variables, before, self._paces(), strict=True):
+            if pace is not None:
+                variable.assign(start + pace * (variable - start))
         if not self._momentum:
             return
         warmth = tf.minimum(tf.cast(self.steps_done, self.dtype) / _WARM_UP_STEPS, 1)
@@ -132,6 +146,7 @@ class SaddleModel(NetworkPair):
             self.u_variables, before, self.velocities, strict=True
         ):
             moved = variable + self._momentum * warmth * velocity
+            moved = variable.constraint(moved) if variable.constraint else moved
             variable.assign(moved)
             velocity.assign(moved - start)
 

@@ -7,8 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from infsup_tf import guards
 from infsup_tf.networks.field import Field
+from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.newton.architectures import (
+    ARCHITECTURES,
     INDEX,
     MOST_DIMENSIONS_OF_CHEAP_PRODUCTS,
     PRODUCTS,
@@ -143,7 +146,19 @@ class Contender:
         fields: dict[str, Any] = {
             name: Field.from_state(state[name]) for name in ("field", "best", "v") if state[name]
         }
-        return cls(**(state | fields))
+        own = cls(**(state | fields))
+        kinds = {*ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE, "own"}
+        guards.require({own.architecture, *own.waiting} <= kinds, "architecture")
+        guards.require(own.field.terms and own.best.terms, "network")
+        guards.require(own.damping > 0 and 0 < own.points_per_parameter <= 16, "step")
+        guards.require(0 <= (own.boundary_share or 0) <= 1, "share of points")
+        for level in (own.level, own.best_level):
+            guards.whole(level, "level", len(DEGREES) - 1)
+        for count in (own.epochs_since_growth, own.idle_epochs, own.met_nan, own.wants_growth):
+            guards.whole(count, "count")
+        record = [number for work, loss in own.record for number in (work, loss)]
+        guards.require_numbers([own.overfit, own.grown_at, own.mark, *record], "record")
+        return own
 
 
 def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:

@@ -13,6 +13,8 @@ from infsup_tf.networks.keras_models import (
     copy_network,
     dense_layers,
     one_per_region,
+    require_full_precision,
+    warn_of_constraints,
 )
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.term import Term
@@ -71,8 +73,10 @@ def entrants(
 def _own_network(model: keras.Model, collocation: Collocation) -> Term:
     dim, regions = collocation.dim, len(collocation.regions)
     check_network("u", model, dim)
+    warn_of_constraints(model)
     if not dense_layers(model):
         # A subclassed model cannot be copied, and keeps its own precision.
         with suppress(ValueError, TypeError, NotImplementedError):
             model = copy_network(model, dim, "float64")
+    require_full_precision("u", model)
     return snapshot(one_per_region(model, dim, regions), collocation.scaling.stretch)

@@ -10,12 +10,11 @@ _MOST_BYTES = 1.3e9  # TensorFlow, the held-out points and passing arrays take t
 
 class MemoryBudget(NamedTuple):
     floats_per_point: int
-    threads: int
 
     def step_bytes(self, points: int, parameters: int) -> float:
-        """The Jacobian, the rows, and the Gram matrix with its partial sums or its factor."""
+        """The Jacobian, the rows, and the Gram matrix with its factor and a passing copy."""
         rows = points * (parameters * (2 if points < parameters else 1) + self.floats_per_point)
-        return 8.0 * (rows + (self.threads + 1) * min(points, parameters) ** 2)
+        return 8.0 * (rows + 3 * min(points, parameters) ** 2)
 
     def most_points(self, parameters: int) -> int:
         sizes = range(1, 2**31)

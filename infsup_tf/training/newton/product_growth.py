@@ -180,9 +180,8 @@ def _with_units(
     if (along := layout.directions.of_any * stretch[:, None]).any():
         fixed = np.flatnonzero(rng.random(count) < _SHARE_ALONG_DATA)
         own = along @ rng.normal(size=(along.shape[1], len(fixed)))
-        own *= np.exp(rng.uniform(*np.log(_SHARPNESS_ALONG_DATA), size=len(fixed))) / (y @ own).std(
-            axis=0
-        )
+        softest, sharpest = np.log(_SHARPNESS_ALONG_DATA)
+        own *= np.exp(rng.uniform(softest, sharpest, len(fixed))) / (y @ own).std(axis=0)
         chances = np.nan_to_num(residual**2, posinf=0) + 1e-300
         anchors = rng.choice(y, len(fixed), p=chances / chances.sum())
         kernel[:, fixed], bias[fixed] = own, -np.einsum("hd,dh->h", anchors, own)

@@ -66,7 +66,7 @@ class Search:
             near=near,
             allows_energy=not options.multiplier,
         )
-        self._sizing = Sizing(self.collocation, options, workers.count)
+        self._sizing = Sizing(self.collocation, options)
         self.epoch, self.step_work = 0, math.inf
         self.is_finishing = False  # set when no time is left for growing
         rng = np.random.default_rng([seed, 0])

@@ -26,13 +26,13 @@ ENERGY_POINTS = 48_000  # its rows do not vanish at the solution, so their sampl
 
 
 class Sizing:
-    def __init__(self, collocation: Collocation, options: NewtonOptions, threads: int) -> None:
+    def __init__(self, collocation: Collocation, options: NewtonOptions) -> None:
         self._collocation, self._options, self._dim = collocation, options, collocation.dim
         channels = collocation.interior.channels({})
         singular = sum(len(t.parameters) for t in collocation.singular_terms(*range(len(DEGREES))))
         # Rows are held several times over while they are made, or picked from a pool.
         rows = collocation.floats_per_row * (4 if is_worth_focusing(self._dim) else 2)
-        self._memory = MemoryBudget(rows + channels.count * singular, threads)
+        self._memory = MemoryBudget(rows + channels.count * singular)
 
     def require_room(self, parameters: int) -> None:
         asked = (self._options.interior_points or 0) + (self._options.boundary_points or 0)
