@@ -75,7 +75,7 @@ def reentrant_edges(region: Domain) -> list[Focus]:
 
 def box_edges(region: Domain, sides: int) -> list[Focus]:
     """The straight edges of a 3-D region that have it on that many sides out of four."""
-    edges = {}
+    edges, steps = {}, 1e3 * region.margin * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
     for piece in region.surface.pieces if region.dim == 3 else ():
         face = piece.patch
         if not isinstance(face, Face):
@@ -85,13 +85,13 @@ def box_edges(region: Domain, sides: int) -> list[Focus]:
                 lower, upper = face.lower.copy(), face.upper.copy()
                 lower[[face.axis, axis]] = upper[[face.axis, axis]] = face.position, side[axis]
                 around = np.tile((lower + upper) / 2, (4, 1))
-                around[:, [face.axis, axis]] += (
-                    1e3 * region.margin * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
-                )
-                if region.is_inside(around).sum() == sides:
-                    size = float(region.half_widths.min())
-                    edges[*lower, *upper] = Focus(lower, upper, 3e-3 * size, 0.5 * size)
-    return list(edges.values())
+                around[:, [face.axis, axis]] += steps
+                edges[*lower, *upper] = around
+    if not edges:
+        return []
+    filled = region.is_inside(np.vstack(list(edges.values()))).reshape(-1, 4).sum(axis=1)
+    size, ends = float(region.half_widths.min()), np.array(list(edges))[filled == sides]
+    return [Focus(row[:3], row[3:], 3e-3 * size, 0.5 * size) for row in ends]
 
 
 class ClusteredRegion:

@@ -6,7 +6,7 @@ terms. Code here runs on NumPy arrays or on tensors, with `xp` as the array modu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ class Channels:
     `metric`, (n, d, d) and symmetric) or "hessian" (its upper triangle).
 
     With `directions` (n, dim, d), derivatives run along those in place of the d axes, and the
-    "laplacian" leaves out the first of them.
+    "laplacian" leaves out the first of them. Where `needed` (n, outputs) is false, a term may give
+    zero in place of its jet.
     """
 
     kind: str
@@ -26,6 +27,11 @@ class Channels:
     metric: Any = None
     xp: Any = np
     directions: Any = None
+    needed: Any = None
+
+    def at(self, points: Any) -> Channels:
+        """Those of some of the points."""
+        return replace(self, metric=None if self.metric is None else self.metric[points])
 
     @property
     def firsts(self) -> int:

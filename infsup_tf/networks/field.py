@@ -35,6 +35,7 @@ _TERMS: dict[str, Any] = {
     "products": ProductSum,
 }
 _FLOATS_IN_CACHE = 150_000
+_CHUNKS_LOCATED = 16  # at once, since that costs a call for each shape
 
 
 class Scaling(NamedTuple):
@@ -129,11 +130,15 @@ class Field:
         channels = Channels(kind, x.shape[1])
         units = self.scaling.units(channels)[wanted]
         result, size = np.empty((len(x), len(units))), self.chunk_size(channels)
+        count = len(self.regions)
         for start in range(0, len(x), size):
-            points = x[start : start + size].astype(float)
-            jet = self.jet(self.scaling.inputs(points), channels)[wanted]
-            chosen = jet[:, np.arange(len(points)), locate(self.regions, points)]
-            result[start : start + size] = chosen.T * units
+            if not start % (size * _CHUNKS_LOCATED):
+                located = locate(self.regions, x[start:][: size * _CHUNKS_LOCATED].astype(float))
+            owners, located = located[:size], located[size:]
+            if count > 1:
+                channels = replace(channels, needed=owners[:, None] == np.arange(count))
+            jet = self.jet(self.scaling.inputs(x[start : start + size].astype(float)), channels)
+            result[start : start + size] = jet[wanted, np.arange(len(owners)), owners].T * units
         return result
 
     def value_jacobian(self, x: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
+from scipy.sparse import csr_array
 
 from infsup_tf import guards
 from infsup_tf.arguments import Array
@@ -17,6 +18,7 @@ from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.term import MOST_OUTPUTS, Pullback, Term
 
 _POLE_GUARD = 1e-6
+_FEW_REGIONS = 24  # beyond, a sparse product is the quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +155,13 @@ class SingularTerm(Term):
 
     def __init__(self, families: Sequence[Family], regions: int, weights: Array | None = None):
         self.families, self.regions = tuple(families), regions
-        owners = np.repeat([f.region for f in families], [f.count for f in families])
-        self.placement = np.eye(regions)[owners]
-        self._weights = np.zeros(len(owners)) if weights is None else weights
+        self._owners = np.repeat([f.region for f in families], [f.count for f in families])
+        self._weights = np.zeros(len(self._owners)) if weights is None else weights
+
+    @cached_property
+    def placement(self) -> Array:
+        """(p, regions), with a one in each function's own."""
+        return np.eye(self.regions)[self._owners]
 
     @property
     def parameters(self) -> Array:
@@ -166,7 +172,15 @@ class SingularTerm(Term):
 
     def features(self, y: Array, channels: Channels) -> Array:
         """The jets of the fixed functions, (channels, n, p)."""
-        return np.concatenate([family.jets(y, channels) for family in self.families], axis=2)
+        if channels.needed is None:
+            return np.concatenate([family.jets(y, channels) for family in self.families], axis=2)
+        features, start = np.zeros((channels.count, len(y), len(self._owners))), 0
+        rows = [np.flatnonzero(column) for column in channels.needed.T]
+        for family in self.families:
+            columns, own = slice(start, start := start + family.count), rows[family.region]
+            if len(own):
+                features[:, own, columns] = family.jets(y[own], channels.at(own))
+        return features
 
     def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         if self.families not in memo:
@@ -177,9 +191,14 @@ class SingularTerm(Term):
             if self.regions == 1:
                 np.einsum("cnp,cn->np", features, cotangent[:, :, 0], out=out)
             else:
-                np.einsum("cnp,cnp->np", features, cotangent @ self.placement.T, out=out)
+                np.einsum("cnp,cnp->np", features, cotangent.take(self._owners, axis=2), out=out)
 
-        return features @ (self.placement * self._weights[:, None]), pullback
+        if self.regions <= _FEW_REGIONS:
+            return features @ (self.placement * self._weights[:, None]), pullback
+        places = self._owners, np.arange(len(self._owners) + 1)
+        by_region = csr_array((self._weights, *places), (len(self._owners), self.regions))
+        jet = features.reshape(-1, len(self._owners)) @ by_region
+        return jet.reshape(channels.count, len(y), self.regions), pullback
 
     def tensor(self, y: Any, weights: Any = None) -> Any:
         features = tf.concat([family.tensor(y) for family in self.families], axis=1)

@@ -7,12 +7,15 @@ fresh points, in the span of U's own derivatives by its weights and of a second,
 from __future__ import annotations
 
 import math
+import sys
+import time
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.index_unit import IndexUnit
 from infsup_tf.networks.perceptron import quadratic
@@ -30,6 +33,8 @@ from infsup_tf.training.workers import Workers
 
 _RIDGE = 1e-4  # times the loss
 _PRODUCTS_PER_SECOND = 1e10  # of a Gram matrix, with all that comes with it, on a slow core
+_TIMED_POINTS, _FEWEST_POINTS_IN_TIME = 256, 2048
+_PASSES = 4  # an estimate costs about this many evaluations of U at each of its points
 
 
 class LinearEstimate(NamedTuple):
@@ -58,7 +63,7 @@ def estimate_by_correction(
     has_tails = any(isinstance(term, IndexUnit) for term in u.terms)
     fewest = 12_000 if has_tails else 2048
     wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
-    points = collocation.affordable(wanted)
+    points = min(collocation.affordable(wanted), _points_in_time(richer, seconds))
     is_dear = points * len(richer.parameters) ** 2 > _PRODUCTS_PER_SECOND * seconds
     if 2 * len(u.parameters) > points or (is_dear and len(u.parameters)):
         return estimate_by_correction(collocation, frozen(u), rng, workers, seconds)
@@ -77,6 +82,7 @@ def estimate_by_correction(
         ]
         richer = replace(richer, terms=[*richer.terms, SingularTerm(trials, len(u.regions))])
     places = int(np.clip(2**23 // dim, 4096, 2**17)) if has_tails else 4096
+    places = places if has_tails or points >= collocation.affordable(wanted) else 1024
     x = collocation.problem.domain.sample_interior(places, rng, sampling=collocation.sampling)
     size, removed, left, weakness = correct(residuals, richer, _RIDGE, x)
 
@@ -102,6 +108,16 @@ def estimate_by_correction(
     return LinearEstimate(error, size, min(hidden, 1.0))
 
 
+def _points_in_time(u: Field, seconds: float) -> int:
+    if math.isinf(seconds):
+        return sys.maxsize
+    y = u.scaling.inputs(u.regions[-1].sample_interior(_TIMED_POINTS, seed=0, sampling="random"))
+    start = time.perf_counter()
+    u.jet(y, Channels("gradient", y.shape[1]))
+    each = _PASSES * (time.perf_counter() - start + 1e-9) / _TIMED_POINTS
+    return max(int(seconds / each), _FEWEST_POINTS_IN_TIME)
+
+
 def _harmful_norm(residuals: Residuals, residual: Array) -> float:
     """Up to three dimensions Green's function has a finite L² norm, so the interior residual
     counts by its integral. That is far less than its own L² norm if it lies in a steep layer."""
@@ -122,5 +138,5 @@ def _with_missing_terms(collocation: Collocation, u: Field, rng: np.random.Gener
     else:
         terms.append(quadratic(collocation.dim, len(u.regions)))
     present = sum(len(term.parameters) for term in u.terms if isinstance(term, SingularTerm))
-    terms += [term for term in collocation.singular_terms(0, 1) if present < len(term.parameters)]
+    terms += [term for term in collocation.first_singular_terms() if present < len(term.parameters)]
     return replace(u, terms=terms)

@@ -136,6 +136,14 @@ class Collocation:
         term = self.enrichment.term(*levels) if levels else None
         return [term] if term else []
 
+    @property
+    def first_level(self) -> int:
+        """The highest level of singular terms that a U starts with."""
+        return int(not (self.enrichment and self.enrichment.is_crowded))
+
+    def first_singular_terms(self) -> list[Term]:
+        return self.singular_terms(*range(self.first_level + 1))
+
     def affordable(self, count: int) -> int:
         """As many of `count` rows as a passing sample may hold."""
         return min(count, max(_FLOATS_IN_A_SAMPLE // self.floats_per_row, 16))

@@ -25,7 +25,7 @@ from infsup_tf.training.magnitudes import Magnitudes
 # Each level adds the corner terms up to a degree in r, and the multipoles up to an order.
 DEGREES = (1.4, 2.2, 3.2, 4.2)
 ORDERS = (1, 4, 8, 14)
-_MOST_TERMS = 3000
+_MOST_TERMS, _MOST_FIRST_TERMS = 3000, 1000
 _BESIDE_EDGES = 0.1  # the interior rows count less, so that the boundary values hold at the edges
 _MOST_DIMENSIONS_WITH_SOURCES = 12
 
@@ -148,10 +148,20 @@ class Enrichment:
         return SingularTerm(families, len(self.regions)) if families else None
 
     @cached_property
+    def _sizes(self) -> Array:
+        """The number of functions up to each level."""
+        terms = map(self.term, range(len(DEGREES)))
+        return np.cumsum([len(term.parameters) if term else 0 for term in terms])
+
+    @property
     def levels(self) -> int:
         """How many levels U can afford: fewer, with hundreds of holes."""
-        sizes = [len(term.parameters) if (term := self.term(k)) else 0 for k in range(len(DEGREES))]
-        return max(int(np.searchsorted(np.cumsum(sizes), _MOST_TERMS, "right")), 1)
+        return max(int(np.searchsorted(self._sizes, _MOST_TERMS, "right")), 1)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the second level is too large to start with."""
+        return bool(self._sizes[1] > _MOST_FIRST_TERMS)
 
     def _hole_axes(self, hole: Hole) -> Array:
         if self.problem.derivatives != "metric":

@@ -17,6 +17,10 @@ from infsup_tf.training.workers import Workers
 
 MOST_DENSE_PARAMETERS = 4500
 _MOST_PARTIAL_SUMS = 2**21  # numbers, over all the threads
+_LOCAL_ROWS, _LOCAL_SHARE = (
+    384,
+    0.2,
+)  # a block of rows, and the share of the columns that it touches
 
 # Added to the diagonal, relative to it, until rounding leaves the matrix positive. More damping
 # would do that too, but would also slow every parameter that was not at fault.
@@ -26,6 +30,8 @@ _SHIFTS = (2e-15, 2e-14, 2e-13, 1e-11)
 def gram_matrix(matrix: Array, workers: Workers) -> Array:
     """matrixᵀ·matrix. A large one is made in tiles, so that more threads take no more memory."""
     size = matrix.shape[1]
+    if size > _LOCAL_ROWS and matrix[:_LOCAL_ROWS].any(axis=0).mean() < _LOCAL_SHARE:
+        return _local_gram(matrix, workers)
     if workers.count == 1 or workers.count * size**2 <= _MOST_PARTIAL_SUMS:
         parts = workers.map(lambda rows: matrix[rows].T @ matrix[rows], workers.blocks(len(matrix)))
         return reduce(lambda total, part: np.add(total, part, out=total), parts)
@@ -40,6 +46,21 @@ def gram_matrix(matrix: Array, workers: Workers) -> Array:
 
     # The tiles on the diagonal cost half, so they go last and even out the threads.
     workers.map(fill, [*combinations(spans, 2), *zip(spans, spans, strict=True)])
+    return gram
+
+
+def _local_gram(matrix: Array, workers: Workers) -> Array:
+    """With many materials, neighbouring rows touch only the few columns of their own."""
+    gram = np.zeros((matrix.shape[1],) * 2)
+
+    def part(start: int) -> tuple[Array, Array]:
+        rows = matrix[start : start + _LOCAL_ROWS]
+        rows = rows[:, used := np.flatnonzero(rows.any(axis=0))]
+        return used, rows.T @ rows
+
+    for pair in range(0, len(matrix), 2 * _LOCAL_ROWS):  # more at once would take more memory
+        for used, block in workers.map(part, (pair, pair + _LOCAL_ROWS)):
+            gram[np.ix_(used, used)] += block
     return gram
 
 

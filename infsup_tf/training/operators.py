@@ -40,7 +40,11 @@ class Operator:
         if "directions" in rows:
             kind = "gradient" if self.kind == "gradient" else "laplacian"
             return Channels(kind, rows["directions"].shape[1], None, xp, rows["directions"])
-        return Channels(self.kind, len(self.scaling.middle), rows.get("metric"), xp)
+        needed = None
+        if xp is np and "coefficients" in rows and rows["side"].shape[1] > 1:
+            needed = rows["coefficients"].any(axis=1) | (rows["side"] > 0)
+        dim = len(self.scaling.middle)
+        return Channels(self.kind, dim, rows.get("metric"), xp, needed=needed)
 
     def residual(self, rows: Rows, jet: Array) -> Array:
         residual = np.einsum("nck,cnk->n", rows["coefficients"], jet) - rows["target"]

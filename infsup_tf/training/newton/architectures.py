@@ -21,6 +21,7 @@ ARCHITECTURES = tuple(UNIT_KINDS)
 # The kinds of part of the high-dimensional network, which only the solver chooses.
 PRODUCTS, INDEX, SUBSPACE = "products", "index", "subspace"
 MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
+_MOST_RACING_REGIONS = 8
 
 
 def line_up(
@@ -29,8 +30,9 @@ def line_up(
     """Each dense entrant's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
     enrichment = units.collocation.enrichment
-    if not activation and enrichment and enrichment.edges:
-        names = ["mixed"]  # each entrant would carry all the edge terms, which makes a race dear
+    is_laden = enrichment and (enrichment.edges or enrichment.is_crowded)
+    if not activation and (is_laden or units.regions > _MOST_RACING_REGIONS):
+        names = ["mixed"]  # each entrant would carry all those terms, which makes a race dear
     if width:
         return [(name, width, False) for name in names]
     entrants = [(name, _first_width(name, units), True) for name in names]

@@ -40,12 +40,13 @@ def entrants(
 ) -> list[Contender]:
     dim, regions = collocation.dim, collocation.regions
     rows = collocation.draw(collocation.affordable(512), 1, rng).interior
-    units, singular = UnitSource(collocation, rows, rng), collocation.singular_terms(0, 1)
+    units, singular = UnitSource(collocation, rows, rng), collocation.first_singular_terms()
 
     def contender(name: str, terms: list[Term], grows: bool = True) -> Contender:
         field = Field(collocation.scaling, regions, terms)
         v = first_multiplier(field, units) if options.multiplier else None
-        return Contender(name, grows, field, field, options.damping or FIRST_DAMPING, v)
+        damping, level = options.damping or FIRST_DAMPING, collocation.first_level
+        return Contender(name, grows, field, field, damping, v, level=level, best_level=level)
 
     def dense() -> list[Contender]:
         networks = []

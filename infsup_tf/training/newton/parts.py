@@ -77,7 +77,7 @@ class Parts:
         if self.kinds[0] == SUBSPACE:
             return [with_more_sines(self._subspace, rng)]
         sums: list[Term] = [with_next_shared_blocks(unit) for unit in self.hosts]
-        return sums if self._has_products else sums + self._collocation.singular_terms(0, 1)
+        return sums if self._has_products else sums + self._collocation.first_singular_terms()
 
     @property
     def _subspace(self) -> SubspaceNetwork:

@@ -19,6 +19,7 @@ from infsup_tf.training.newton.spring import BATCH
 from infsup_tf.training.normal_equations import MOST_DENSE_PARAMETERS
 
 _FEWEST_POINTS = 512
+_POINTS_PER_HOLE = 28  # with fewer, its terms fit the few points on its rim and miss the rest
 _PRODUCT_COORDINATES = 20_000
 # An estimate by walks costs as much as the Jacobian at this many points; in wells they are long.
 _WALKED_POINTS, _WALKED_POINTS_IN_WELLS = 20_000, 400_000
@@ -47,6 +48,8 @@ class Sizing:
         if contender.grows_products:  # their few weights are cheap beside their points
             least = np.clip(_PRODUCT_COORDINATES // self._dim, 400, 1000)
             wanted = int(contender.points_per_parameter * max(1.6 * parameters, least))
+        if enrichment := self._collocation.enrichment:
+            wanted = max(wanted, _POINTS_PER_HOLE * len(enrichment.holes))
         if self._collocation.is_energy:
             wanted = max(wanted, ENERGY_POINTS)
         if parameters > MOST_DENSE_PARAMETERS:
