@@ -20,7 +20,7 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.singular import SingularTerm, Sources
-from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres
+from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes, TapedPass
@@ -134,6 +134,7 @@ def test_sum_of_products(kind, width):
             Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False
         ),
         factors(Spheres(spans, spans, np.array([3, 0.4]), np.array([1, -0.5])), 1, True),
+        factors(Union(Spheres(spans**0, spans / 3, np.array([1.0, 0.8]), np.ones(2))), 1, True),
         factors(Ridges(rng.normal(size=(2, dim)) / 2, rng.normal(size=2) / 9), 0, True),
         factors(
             SoftMaxima(signed, np.array([1.0, 9]), np.array([1, 0.2]), np.ones(2) / 2), 0, True
@@ -174,8 +175,15 @@ def test_edge_terms(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS[:4])
-def test_keras_form_of_the_products(kind):
-    domain = isn.Ball([0] * 3, 1) * isn.Box([0], [1]) - isn.Ball([0.2, 0, 0, 0.5], 0.2)
+@pytest.mark.parametrize(
+    "domain",
+    [
+        isn.Ball([0] * 3, 1) * isn.Box([0], [1]) - isn.Ball([0.2, 0, 0, 0.5], 0.2),
+        isn.Ball([0] * 4, 1) | isn.Ball([0.6, 0, 0, 0], 0.8),
+    ],
+    ids=["pierced cylinder", "union"],
+)
+def test_keras_form_of_the_products(kind, domain):
     equation = isn.Elliptic(b=lambda x: 3 * x[:, ::-1], f=lambda x: np.exp(x[:, 0]))
     collocation = formulate(isn.Problem(domain, equation, isn.Dirichlet(lambda x: x[:, 1])))
     rng, stretch = np.random.default_rng(0), collocation.scaling.stretch

@@ -194,6 +194,4 @@ def test_descent_ascent_handles_them_too(name):
     case = CASES[name]
     solution = quiet_solve(case.state(), method="rmsprop", max_steps=2000)
     assert 1 / 3 < solution.error_estimate / case.plain_error(solution) < 3
-    if name == "E3" and case.error(solution) >= 0.05:
-        pytest.xfail("RMSprop's noise in the good conductor is multiplied by the contrast, 200")
     assert case.error(solution) < 0.05

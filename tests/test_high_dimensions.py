@@ -68,7 +68,7 @@ def test_a_constant_solution_and_an_equation_that_is_nan_in_places():
     assert constant.status == "converged" and constant(np.zeros(500)) == pytest.approx(300)
     equation = isn.Residual(lambda x, u: u.laplacian + tf.sqrt(u.value + 2.9))
     problem = isn.Problem(cube(-1, 30), equation, isn.Dirichlet(lambda x: x[:, :4].sum(axis=1)))
-    with pytest.warns(UserWarning):
+    with pytest.warns(UserWarning, match="produced NaN"):
         solution = quiet_solve(problem, max_steps=24)
     assert solution.status != "converged" and np.isfinite(solution(np.zeros(30))).all()
 

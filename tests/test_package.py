@@ -5,6 +5,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import infsup_tf as isn
@@ -57,9 +58,17 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
-    for value in names.values():
-        if isinstance(value, isn.Solution):
-            assert value.error_estimate < 0.2
+    for solution in (value for value in names.values() if isinstance(value, isn.Solution)):
+        if solution.problem:
+            assert_right(solution)
+
+
+def assert_right(solution):
+    """Against a formula or walks, and not by the solution's own word."""
+    x, exact = solution.domain.sample_interior(8, 0), solution.problem.exact
+    truth = exact(x) if exact else solution.verify(x, walks=400, seed=0).value
+    allowed = 0.1 if solution._record.method == "rmsprop" else 3 * solution._record.tol
+    assert np.linalg.norm(solution(x) - truth) < allowed * np.linalg.norm(truth)
 
 
 @pytest.mark.parametrize(

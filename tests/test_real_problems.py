@@ -81,6 +81,26 @@ def test_a_cut_face_holds_its_condition():
     assert solution(np.zeros(10)) == pytest.approx(0.04846, rel=0.01)  # by plain walks
 
 
+def test_a_union_of_balls_has_its_values_built_in_and_is_stored_so(tmp_path):
+    domain = isn.Ball([0] * 9, 1) | isn.Ball([0.6] + [0] * 8, 1)
+    quiet_solve(isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(2)), max_steps=6).save(
+        tmp_path / "u.isn"
+    )
+    loaded = isn.load(tmp_path / "u.isn")
+    assert abs(loaded(domain.sample_boundary(200, 0).points) - 2).max() < 1e-9
+    assert 1 / 18 < loaded(domain.middle)[0] - 2 < 1.3**2 / 18  # between two balls' exit times
+
+
+def test_the_few_directions_of_the_data_are_read_from_it():
+    along = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 2)))[0]
+    equation = isn.Poisson(lambda x: np.sin(x @ along).prod(axis=1))
+    found = formulate(isn.Problem(cube(-1, 30), equation, isn.Dirichlet(0))).directions
+    np.testing.assert_allclose(found.of_any @ found.of_any.T, along @ along.T, atol=1e-5)
+    spread_out = isn.Poisson(lambda x: np.cos(x).prod(axis=1))
+    assert found.is_all
+    assert not formulate(isn.Problem(cube(-1, 30), spread_out, isn.Dirichlet(0))).directions.is_all
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_generated_problems_are_sound_and_their_paths_stay_inside(seed):
     problem = draw(seed).problem()

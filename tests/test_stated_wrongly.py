@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy.interpolate import RegularGridInterpolator
 
 import infsup_tf as isn
 from infsup_tf import Ball, Box, Dirichlet, Elliptic, Neumann, Piecewise, Poisson, Polygon
@@ -123,3 +124,73 @@ def test_a_face_name_means_the_body_and_not_its_hole():
     np.testing.assert_array_equal(
         problem.parts.data(x, pieces).g, 1 * (x[:, 0] == 0) + 2 * (x[:, 0] == 1)
     )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: state(isn.Poisson(lambda x: np.prod(np.sin(np.pi * x)))),
+        lambda: state(isn.Poisson(lambda x: np.sum(x**2))),
+        lambda: state(isn.Poisson(lambda x: x[:, 0] / np.linalg.norm(x))),
+        lambda: state(isn.Elliptic(a=lambda x: 1 + np.max(x))),
+        lambda: state(isn.Elliptic(b=lambda x: 10 * x[0])),
+        lambda: state(isn.NonlinearDiffusion(lambda x, u: 1 + x[0, 0] + u**2)),
+        lambda: state(isn.Residual(lambda x, u: u.laplacian + x[0][0])),
+        lambda: state(isn.Residual(lambda x, u: u.laplacian + u.gradient[0, 0])),
+        lambda: state(boundary=isn.Dirichlet(lambda x: np.linalg.norm(x))),
+        lambda: state(boundary=[isn.Dirichlet(1, on=lambda x: x[0, 0] < 0.5), isn.Dirichlet(0)]),
+    ],
+)
+def test_data_written_for_one_point(build):
+    with pytest.raises(isn.ProblemError, match="axis=1"):
+        build()
+
+
+def test_a_function_that_returns_one_constant_is_still_accepted():
+    assert state(isn.Poisson(lambda x: 2.0)).equation.f(None) == 2
+
+
+@pytest.mark.parametrize(
+    ("source", "advice"),
+    [
+        (lambda x: undefined(x), "Define or import"),  # noqa: F821
+        (lambda x, y: x * y, "must take one argument"),
+        (RegularGridInterpolator([[0, 0.5]] * 2, np.ones((2, 2))), "must cover the whole domain"),
+        (lambda x: math.sin(x[:, 0]), "np.sin for math.sin"),
+        (lambda x: np.ma.masked_less(x[:, 0], 0.5), "masked values"),
+    ],
+)
+def test_the_advice_fits_the_fault_in_the_data(source, advice):
+    with pytest.raises(isn.ProblemError, match=advice) as caught:
+        state(isn.Poisson(source))
+    assert ("math.sin" in str(caught.value)) == ("math.sin" in advice)
+
+
+def test_a_complex_residual():
+    with pytest.raises(isn.ProblemError, match="real"):
+        state(isn.Residual(lambda x, u: u.laplacian + 1j * x[:, 0]))
+
+
+def test_a_stated_problem_cannot_be_changed():
+    equation, conditions = isn.Poisson(1), [isn.Dirichlet(0)]
+    problem = state(equation, conditions)
+    for change in (
+        lambda: setattr(problem, "boundary", [isn.Dirichlet(5)]),
+        lambda: setattr(problem.equation, "f", 10),
+        lambda: setattr(problem.boundary[0], "g", 5),
+        lambda: setattr(problem.domain, "upper", np.array([2, 2])),
+        lambda: problem.boundary.append(isn.Neumann(0)),
+    ):
+        with pytest.raises(isn.ProblemError, match="Build a new Problem"):
+            change()
+    equation.f, conditions[0].g = 10, 5  # the user's own objects stay free, for the next problem
+    assert (problem.equation.f, problem.boundary[0].g) == (1, 0)
+
+
+def test_slips_with_shapes():
+    with pytest.warns(UserWarning, match="removes nothing"):
+        SQUARE - isn.Ball([5, 5], 0.1)
+    with pytest.raises(isn.ProblemError, match=r"a \| b"):
+        SQUARE + isn.Ball([1, 1], 0.5)
+    angles = np.linspace(0, 2 * np.pi, 13)
+    assert isn.Polygon(np.c_[np.cos(angles), np.sin(angles)]).volume == pytest.approx(3)

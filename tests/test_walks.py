@@ -76,6 +76,19 @@ def touching_boxes():
     return isn.Problem(domain, isn.Poisson(0), isn.Dirichlet(exact)), exact
 
 
+def two_balls():
+    """A walk must not end on the part of either sphere that the other hides."""
+
+    def exact(x):
+        return np.exp(2 * x[:, 0]) * np.cos(2 * x[:, 1])
+
+    domain = isn.Ball([0] * 4, 1) | isn.Ball([0.9, 0, 0, 0], 0.8)
+    equation = isn.Elliptic(c=1, f=exact)
+    return isn.Problem(
+        domain, equation, isn.Dirichlet(lambda x: exact(x) - 9 * domain.level(x))
+    ), exact
+
+
 def decaying():
     def exact(x):
         return np.cos(np.pi * x[:, 0])
@@ -84,7 +97,9 @@ def decaying():
     return isn.Problem(SQUARE, equation, isn.Flux(0)), exact
 
 
-@pytest.mark.parametrize("state", [general_problem, insulated_tube, touching_boxes, decaying])
+@pytest.mark.parametrize(
+    "state", [general_problem, insulated_tube, touching_boxes, two_balls, decaying]
+)
 def test_walks_are_unbiased_however_poor_u_is(state):
     problem, exact = state()
     x, solution = problem.domain.sample_interior(8, 0), untrained(problem)

@@ -171,5 +171,7 @@ class Field:
         terms = [_TERMS[term["kind"]].from_state(term) for term in state["terms"]]
         field = cls(Scaling.from_state(state["scaling"], regions[0].dim), regions, terms)
         with np.errstate(all="ignore"):  # arrays that do not fit together fail here, and not later
-            field.with_parameters(field.parameters).gradients(np.tile(regions[0].middle, (2, 1)))
+            x, same = np.tile(regions[0].middle, (2, 1)), field.with_parameters(field.parameters)
+            same.jet(field.scaling.inputs(x), Channels("gradient", x.shape[1]))
+            field.values(x)
         return field

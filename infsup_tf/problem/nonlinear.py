@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -55,7 +56,9 @@ def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None
 
     def traced(u: Any) -> None:
         try:
-            call(u)
+            with warnings.catch_warnings():  # TensorFlow would drop an imaginary part
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+                call(u)
         except Exception as error:  # caught here, before TensorFlow rewrites its message
             failure.append(error)
 

@@ -46,6 +46,7 @@ def correct(residuals: Residuals, u: Field, ridge: float, x: Array) -> Correctio
     if not np.isfinite(jacobian).all():
         return Correction(math.inf, 0.0, 1.0)
     unseen = np.arange(len(residual)) % 7 == 3
+    unseen[residuals.boundary] &= residuals.collocation.dim > 1  # an end has no other point
     checks = jacobian[unseen]
     jacobian[unseen] = 0
     damping = ridge * float(residual @ residual) + 1e-300

@@ -39,7 +39,7 @@ def join_optimizers(u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) 
     if pair[0] is pair[1]:
         raise ValueError("`u_optimizer` and `v_optimizer` must be two separate optimizers.")
     for name, optimizer in zip("uv", pair, strict=True):
-        for setting in _IDLE_SETTINGS.keys() & {k for k, v in vars(optimizer).items() if v}:
+        for setting in (key for key in _IDLE_SETTINGS if getattr(optimizer, key, None)):
             why = _IDLE_SETTINGS[setting]
             warnings.warn(f"`{setting}` of `{name}_optimizer` {why}.", stacklevel=3)
         optimizer.name = name  # callbacks log each rate under its optimizer's name
