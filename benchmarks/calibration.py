@@ -13,7 +13,7 @@ figure = Figure(figsize=(6, 5.5), layout="constrained")
 frame, ratios, wrong = figure.subplots(), [], 0
 for suite, label in (("targets", "60 s limit"), ("short", "1 s limit")):
     runs = read_runs(suite)
-    wrong += sum(r["status"] == "converged" and r["error"] > 3 * r["tol"] for r in runs)
+    wrong += sum(r["status"] == "converged" and r["error"] > r["tol"] for r in runs)
     pairs = np.array([(r["error"] * r["spread"], r["estimate"] * r["spread"]) for r in runs])
     error, estimate = pairs[pairs[:, 0] > FLOOR].T
     ratios += list(np.maximum(estimate / error, error / estimate))
@@ -27,4 +27,4 @@ frame.legend()
 figure.savefig(Path(__file__).parent.parent / "docs/images/calibration.png", dpi=90)
 within = np.mean(np.array(ratios) < 3)
 print(f"{len(ratios)} runs, {within:.1%} within 3 times, worst {max(ratios):.1f}")
-print(f'"converged" with an error above 3 tol: {wrong}')
+print(f'"converged" with an error above tol: {wrong}')

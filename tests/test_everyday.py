@@ -93,6 +93,7 @@ def test_the_checkerboard_has_kelloggs_exponent():
     assert first_exponents(problem)[0, 0] == pytest.approx(4 / PI * np.arctan(1 / 3))
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_condition_that_changes_along_an_edge():
     def exact(x):
         return np.sqrt(x[:, 0] + 1j * x[:, 1]).real + x[:, 0]

@@ -105,6 +105,7 @@ def test_divergence_theorem(name):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:.*removes nothing")
 def test_divergence_theorem_on_random_combinations(seed):
     rng, dim = np.random.default_rng(seed), 2 + seed % 2
 

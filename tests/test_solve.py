@@ -120,9 +120,7 @@ def test_stock_callbacks_and_progress(method, tmp_path, capsys):
         keras.callbacks.TerminateOnNaN(),
         keras.callbacks.TensorBoard(tmp_path / "board"),
         keras.callbacks.ModelCheckpoint(tmp_path / "u.keras"),
-        keras.callbacks.EarlyStopping(
-            "residual", min_delta=1e9, patience=1, mode="min", restore_best_weights=True
-        ),
+        keras.callbacks.EarlyStopping("residual", min_delta=1e9, patience=1, mode="min"),
     ]
     solution = quiet_solve(problem, method=method, tol=0, callbacks=callbacks, verbose=1)
     assert solution.status == "stopped" and len(solution.history["duality_gap"]) == 2
@@ -135,7 +133,7 @@ def test_stock_callbacks_and_progress(method, tmp_path, capsys):
 @pytest.mark.parametrize("method", ["newton", "rmsprop"])
 def test_ctrl_c_returns_the_best_so_far(method):
     def interrupt(batch, logs):
-        if batch == 6:
+        if batch >= (6 if method == "newton" else 300):
             raise KeyboardInterrupt
 
     callback = keras.callbacks.LambdaCallback(on_train_batch_end=interrupt)

@@ -137,10 +137,12 @@ def test_a_full_disk_leaves_the_previous_files_whole(rich_solution, saved, tmp_p
     for write in (
         lambda: other.save(saved),
         lambda: other.export(tmp_path / "export"),
-        lambda: quiet_solve(parabola(), tol=0, checkpoint=tmp_path / "run"),
+        lambda: quiet_solve(parabola(), checkpoint=tmp_path / "first"),
     ):
         with pytest.raises((OSError, tf.errors.OpError)), full_disk():
             write()
+    with pytest.warns(UserWarning, match="could not be written"), full_disk():
+        quiet_solve(parabola(), tol=0, max_steps=16, checkpoint=tmp_path / "run")
     assert contents() == before
 
 

@@ -3,7 +3,8 @@
     python -m benchmarks.peers.compare [--solvers jinns ...] [--core 1]
 
 Each peer tries every one of its settings on each case, and the best is run on three
-seeds. Finished runs are kept in benchmarks/runs/peers and are not repeated.
+seeds. It gets the Dirichlet values built in where that is possible and helps, and is credited with
+its best iterate by the true error. Finished runs are kept in benchmarks/runs/peers and are not repeated.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from benchmarks.peers.statements import STATEMENTS
 
 HERE = Path(__file__).parent
 RUNS = HERE.parent / "runs"
-SECONDS, TUNING_SECONDS, SEEDS = 30, 15, (0, 1, 2)
+SECONDS, TUNING_SECONDS, SEEDS = 30, 10, (0, 1, 2)
 REQUIREMENTS = {"deepxde": ["torch==2.13.0", "deepxde==1.15.0"], "jinns": ["jinns==1.10.2"]}
 SETTINGS = {
     "infsup_tf": [{}],
@@ -48,6 +49,8 @@ SETTINGS = {
         {"layers": [64], "activation": "sin", "points": 1000, "boundary_weight": 10, "ridge": 1e-6},
     ],
 }
+for peer in REQUIREMENTS:
+    SETTINGS[peer] += [setting | {"keeps_values": True} for setting in SETTINGS[peer][::2]]
 
 
 def interpreter(solver):
@@ -82,15 +85,23 @@ def run(solver, case, choice, seed, seconds, settings=SETTINGS):
 
 def tuned_runs(solver, case, seconds=SECONDS, settings=SETTINGS):
     def trial_error(choice):
-        return run(solver, case, choice, 9, TUNING_SECONDS, settings)[-1][1]
+        return best_error([run(solver, case, choice, 9, TUNING_SECONDS, settings)])
 
-    choices = range(len(settings[solver]))
+    choices = [
+        choice
+        for choice, setting in enumerate(settings[solver])
+        if STATEMENTS[case].may_build_in or "keeps_values" not in setting
+    ]
     best = min(choices, key=trial_error) if len(choices) > 1 else 0
     return [run(solver, case, best, seed, seconds, settings) for seed in SEEDS]
 
 
 def final_error(runs):
     return np.median([rows[-1][1] for rows in runs])
+
+
+def best_error(runs):
+    return np.median([np.nanmin([error for _, error in rows]) for rows in runs])
 
 
 def seconds_to_reach(runs, error):
@@ -101,7 +112,10 @@ def table(traces):
     lines = ["| case | infsup_tf | DeepXDE | ratio | jinns | seconds to jinns's error |"]
     lines.append("|---" * 6 + "|")
     for case, runs in traces.items():
-        ours, deepxde, jinns = (final_error(runs[solver]) for solver in SETTINGS)
+        ours, (deepxde, jinns) = (
+            final_error(runs["infsup_tf"]),
+            (best_error(runs[peer]) for peer in REQUIREMENTS),
+        )
         cells = [f"{value:.1e}" for value in (ours, deepxde, deepxde / ours, jinns)]
         reached = seconds_to_reach(runs["infsup_tf"], jinns)
         lines.append(f"| {case} | {' | '.join(cells)} | {reached:.1f} |")
@@ -109,8 +123,8 @@ def table(traces):
 
 
 def plot(traces):
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
-    for frame, (case, runs) in zip(figure.subplots(2, 4).flat, traces.items(), strict=True):
+    figure = Figure(figsize=(13, 3.4), layout="constrained")
+    for frame, (case, runs) in zip(figure.subplots(1, 4).flat, traces.items(), strict=True):
         for colour, solver in enumerate(SETTINGS):
             for seed, rows in enumerate(runs[solver]):
                 frame.loglog(*np.array(rows).T, f"C{colour}", label=None if seed else solver)

@@ -7,7 +7,13 @@ import os
 import sys
 
 from benchmarks.high_dimensions import TARGETS
-from benchmarks.peers.compare import final_error, keep_reference, seconds_to_reach, tuned_runs
+from benchmarks.peers.compare import (
+    best_error,
+    final_error,
+    keep_reference,
+    seconds_to_reach,
+    tuned_runs,
+)
 
 SECONDS = 60
 SETTINGS = {
@@ -30,8 +36,9 @@ def main(core=0):
     for case in TARGETS[:2]:
         keep_reference(case)
         ours, theirs = (tuned_runs(solver, case.name, SECONDS, SETTINGS) for solver in SETTINGS)
-        errors = " | ".join(f"{final_error(runs) / case.spread():.1e}" for runs in (ours, theirs))
-        print(f"| {case.name} | {errors} | {seconds_to_reach(ours, final_error(theirs)):.1f} |")
+        errors = final_error(ours), best_error(theirs)
+        cells = " | ".join(f"{error / case.spread():.1e}" for error in errors)
+        print(f"| {case.name} | {cells} | {seconds_to_reach(ours, errors[1]):.1f} |")
 
 
 if __name__ == "__main__":

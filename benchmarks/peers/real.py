@@ -9,9 +9,7 @@ best iterate by the true error.
 import os
 import sys
 
-import numpy as np
-
-from benchmarks.peers.compare import final_error, tuned_runs
+from benchmarks.peers.compare import best_error, final_error, tuned_runs
 from benchmarks.real.cases import TARGETS
 
 SECONDS = 40
@@ -37,8 +35,7 @@ def main(core=0, only=None):
             tuned_runs(only, case.name, SECONDS, SETTINGS)
         else:
             ours, theirs = (tuned_runs(solver, case.name, SECONDS, SETTINGS) for solver in SETTINGS)
-            error = final_error(ours)
-            best = np.median([min(error for _, error in rows) for rows in theirs])
+            error, best = final_error(ours), best_error(theirs)
             print(f"| {case.name} | {error:.1e} | {best:.1e} | {best / error:.0f} |")
 
 

@@ -51,7 +51,11 @@ def vanishing(x, u):
     return u / (1 / (gaps + 1e-12)).sum(dim=1, keepdim=True)
 
 
-if "built_in" in setting:
+if setting.get("keeps_values"):
+    conditions = conditions[1:]
+    counts = setting["points"], setting["points"] // 2 * len(conditions)
+    data = dde.data.PDE(cube, equation, conditions, *counts)
+elif "built_in" in setting:
     conditions = []
     data = dde.data.PDE(cube, equation, [], setting["points"], train_distribution="pseudo")
 elif "boundary_points" in setting:
@@ -63,6 +67,8 @@ network = dde.nn.FNN([case.dim, *setting["layers"], 1], setting["activation"], "
 network.apply_feature_transform(lambda x: 2 * (x - case.lower) / (case.upper - case.lower) - 1)
 if "built_in" in setting:
     network.apply_output_transform(vanishing)
+if setting.get("keeps_values"):
+    network.apply_output_transform(lambda x, u: case.with_values(torch, x.split(1, dim=1), u))
 model = dde.Model(data, network)
 
 

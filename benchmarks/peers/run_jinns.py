@@ -29,6 +29,9 @@ network, weights = jinns.nn.PINN_MLP.create(
     eqx_list=tuple(layers[:-1]),
     eq_type="PDEStatio",
     input_transform=lambda x, _: 2 * (x - case.lower) / (case.upper - case.lower) - 1,
+    output_transform=lambda x, u, _: (
+        case.with_values(jnp, list(x), u) if setting.get("keeps_values") else u
+    ),
 )
 params = jinns.parameters.Params(nn_params=weights, eq_params={})
 

@@ -20,6 +20,15 @@ class Statement:
     dirichlet: Callable[..., Any]  # (xp, x)
     insulated_sides: bool = False  # Dirichlet on the two x0 faces only
     upper: float = 1.0
+    may_build_in: bool = True  # not if `dirichlet` is the solution itself
+
+    def with_values(self, xp, x, u):
+        """The Dirichlet values, plus u times the usual product that vanishes where they hold."""
+        held = x[:1] if self.insulated_sides else x
+        gaps = (4 * (t - self.lower) * (self.upper - t) for t in held)
+        return self.dirichlet(xp, x) + u * math.prod(
+            g / (self.upper - self.lower) ** 2 for g in gaps
+        )
 
 
 def _squared(x):
@@ -30,16 +39,8 @@ def _cosines(xp, x):
     return math.prod(xp.cos(PI / 2 * xi) for xi in x)
 
 
-def _sines(xp, x):
-    return sum(xp.sin(PI / 2 * xi) for xi in x)
-
-
-def _bump(xp, x):
-    return xp.exp(-100 * _squared([xi - 0.5 for xi in x]))
-
-
-def _poisson(dim, lower, source, dirichlet):
-    return Statement(dim, lower, lambda xp, x, u, du, lap: lap + source(xp, x), dirichlet)
+def _poisson(dim, lower, source, dirichlet, **more):
+    return Statement(dim, lower, lambda xp, x, u, du, lap: lap + source(xp, x), dirichlet, **more)
 
 
 def _pairs(xp, x):
@@ -56,16 +57,9 @@ STATEMENTS = {
         for name, dim in [("R1", 5), ("R2", 10), ("R3", 20), ("R4", 100)]
     },
     "R5": Statement(8, -1.0, _drifting, lambda xp, x: 0 * x[0]),
-    "H1": _poisson(10, 0.0, lambda xp, x: 0, _pairs),
-    "H2": _poisson(100, 0.0, lambda xp, x: -200, lambda xp, x: _squared(x)),
-    "P1": _poisson(5, -1.0, lambda xp, x: 5 * PI**2 / 4 * _cosines(xp, x), _cosines),
-    "P2": _poisson(3, -1.0, lambda xp, x: 3 * PI**2 / 4 * _cosines(xp, x), _cosines),
-    "P5": Statement(
-        5,
-        0.0,
-        lambda xp, x, u, du, lap: sum(x) * (lap - 12) + sum(du),
-        lambda xp, x: 1 + _squared(x),
-    ),
+    "H1": _poisson(10, 0.0, lambda xp, x: 0, _pairs, may_build_in=False),
+    "H2": _poisson(100, 0.0, lambda xp, x: -200, lambda xp, x: _squared(x), may_build_in=False),
+    "P1": _poisson(5, -1.0, lambda xp, x: 5 * PI**2 / 4 * _cosines(xp, x), lambda xp, x: 0 * x[0]),
     "P6": Statement(
         5,
         0.0,
@@ -78,10 +72,7 @@ STATEMENTS = {
         -1.0,
         lambda xp, x: (10 + 2 * _squared(x)) / (1 + _squared(x)) ** 3,
         lambda xp, x: 1 / (1 + _squared(x)),
+        may_build_in=False,
     ),
-    "S2": _poisson(5, 0.0, lambda xp, x: PI**2 / 4 * _sines(xp, x), _sines),
     "S3": Statement(2, 0.0, lambda xp, x, u, du, lap: lap + 6 * xp.exp(u), lambda xp, x: 0 * x[0]),
-    "S7": _poisson(
-        3, 0.0, lambda xp, x: (600 - 40000 * _squared([xi - 0.5 for xi in x])) * _bump(xp, x), _bump
-    ),
 }

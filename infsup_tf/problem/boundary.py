@@ -123,9 +123,10 @@ class Boundary:
         claims = self._claims(x, pieces)
         return np.where(claims.sum(axis=0) == 1, claims.argmax(axis=0), self.usual[pieces])
 
-    def data(self, x: Array, pieces: Array) -> BoundaryData:
-        """The condition's coefficients at points on outer pieces."""
-        chosen = self._choose(x, pieces)
+    def data(self, x: Array, pieces: Array, is_usual: bool = False) -> BoundaryData:
+        """The condition's coefficients at points on outer pieces; or those of each piece's usual
+        condition, which a neighbour's predicate may overrule at their common end."""
+        chosen = self.usual[pieces] if is_usual else self._choose(x, pieces)
         data = BoundaryData(*np.zeros((4, len(x))))
         for index in np.unique(chosen):
             condition, here = self.conditions[index], chosen == index

@@ -89,7 +89,7 @@ class Estimator:
         plain = walked.error
         if not walked.is_complete:
             linear = estimate_by_correction(self.collocation, u, rng, workers, seconds)
-            plain = max(plain, linear.error)
+            plain = float(np.maximum(plain, linear.error))  # `max` may drop a NaN
             found.append(Doubt(linear.hidden, doubts.WEAK_DIRECTION))
             if paths and not is_high and plain > _SURE * linear.found:
                 walked = walks(is_plain=is_rugged)
@@ -98,6 +98,11 @@ class Estimator:
             elif not is_high and plain <= tol:
                 found.append(Doubt(walks(is_brief=True).least / _SURE, doubts.BY_WALKS))
         found.append(doubts.at_features(self.collocation, u, self.features.found))
-        plain, worst = math.inf if math.isnan(plain) else plain, max(found)
-        is_telling = worst.error > min(_SURE * plain, _GROSS)
+        plain = _or_infinite(plain)
+        worst = max(Doubt(_or_infinite(doubt.error), doubt.reason) for doubt in found)
+        is_telling = worst.error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
         return Estimate(max(plain, worst.error), plain, worst.reason if is_telling else "")
+
+
+def _or_infinite(error: float) -> float:
+    return math.inf if math.isnan(error) else error

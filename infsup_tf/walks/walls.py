@@ -85,6 +85,8 @@ class Walls:
     def given(self, x: Array, pieces: Array) -> Array:
         """u at points of held pieces."""
         data = self._parts.data(x, pieces)
+        if not data.alpha.all():
+            data = self._parts.data(x, pieces, is_usual=True)
         return data.g / data.alpha
 
     def distance(self, x: Array, index: int) -> Array:
