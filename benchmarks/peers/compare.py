@@ -2,9 +2,9 @@
 
     python -m benchmarks.peers.compare [--solvers jinns ...] [--core 1]
 
-Each peer tries every one of its settings on each case, and the best is run on three
-seeds. It gets the Dirichlet values built in where that is possible and helps, and is credited with
-its best iterate by the true error. Finished runs are kept in benchmarks/runs/peers and are not repeated.
+Each peer tries every one of its settings on each case, and the best is run on three seeds. It gets
+the Dirichlet values built in where that is possible and helps, and is credited with its best
+iterate by the true error. Finished runs are kept in benchmarks/runs/peers and are not repeated.
 """
 
 import argparse
