@@ -10,13 +10,13 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from infsup_tf.archive import as_array, from_array
 from infsup_tf.errors import ProblemError
-from infsup_tf.networks.field import Scaling
+from infsup_tf.io.archive import as_array, from_array
+from infsup_tf.io.fingerprint import fingerprint, matches
+from infsup_tf.io.formats import SCALING
 from infsup_tf.networks.prediction import predicted
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
-from infsup_tf.solution.fingerprint import fingerprint, matches
 from infsup_tf.solution.result import Record, as_history
 from infsup_tf.training import centring
 from infsup_tf.training.descent.fitting import FittedModel
@@ -108,7 +108,7 @@ class InfSupNet(FittedModel):
         super().save_own_variables(store)
         setting = {
             "problem": fingerprint(self.problem),
-            "scaling": self.collocation.scaling._asdict(),
+            "scaling": SCALING.write(self.collocation.scaling),
         }
         store["setting"] = as_array("setting", setting)
 
@@ -127,7 +127,7 @@ class InfSupNet(FittedModel):
         for index, velocity in enumerate(self.velocities, start=first):
             own.setdefault(str(index), np.zeros(velocity.shape, velocity.dtype))
         super().load_own_variables(own)
-        self.adopt_scaling(Scaling(**setting["scaling"]))
+        self.adopt_scaling(SCALING.read(setting["scaling"]))
 
     def load_weights(self, filepath: Any, *args: Any, **options: Any) -> None:
         # Keras loads what it can before it reports an error, which would leave a mixture.

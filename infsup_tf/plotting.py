@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, as_points, check_count
+from infsup_tf.io.atomic import PathLike, replacing_file
 from infsup_tf.problem.data import scalars
-from infsup_tf.solution.atomic import PathLike, replacing_file
 from infsup_tf.solution.result import Result
 
 if TYPE_CHECKING:

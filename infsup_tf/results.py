@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from infsup_tf.io.atomic import PathLike
 from infsup_tf.plotting import plot_solution
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution.atomic import PathLike
 from infsup_tf.solution.result import Result
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from infsup_tf import Ball, Box, Polygon, ProblemError
 from infsup_tf.geometry.clustering import ClusteredRegion, Focus, reentrant_edges
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
-from infsup_tf.geometry.shapes import domain_from_config
 from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.io.formats import domain_from_config
 
 PI = math.pi
 LENS = 2 * PI / 3 - math.sqrt(3) / 2

@@ -6,7 +6,7 @@ import keras
 import pytest
 
 import infsup_tf as isn
-from infsup_tf.solution import storage
+from infsup_tf.io import archive
 from tests.problems import error_of, parabola, quiet_solve
 
 
@@ -40,7 +40,7 @@ def test_an_exception_in_the_data_carries_a_solution_that_can_be_saved(tmp_path)
 
 
 def test_a_failed_checkpoint_does_not_end_the_solve(tmp_path, monkeypatch):
-    write, calls = storage.write, []
+    write, calls = archive.write, []
 
     def locked_for_a_while(*arguments):
         calls.append(1)
@@ -48,7 +48,7 @@ def test_a_failed_checkpoint_does_not_end_the_solve(tmp_path, monkeypatch):
             raise PermissionError("the file is open in another program")
         write(*arguments)
 
-    monkeypatch.setattr(storage, "write", locked_for_a_while)
+    monkeypatch.setattr(archive, "write", locked_for_a_while)
     with pytest.warns(UserWarning, match="could not be written.*goes on"):
         assert quiet_solve(parabola(), checkpoint=tmp_path / "run").status == "converged"
 

@@ -15,12 +15,11 @@ LAYERS = [
     "errors",
     "arguments",
     "frozen",
-    "guards",
-    "archive",
     "geometry",
     "problem",
     "walks",
     "networks",
+    "io",
     "training",
     "solution",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
-from infsup_tf.solution import storage
+from infsup_tf.io import archive
 from infsup_tf.solver.checkpoints import Checkpoint
 from infsup_tf.training import formulation
 from tests.problems import SQUARE, parabola, quiet_solve
@@ -24,7 +24,7 @@ def steep():
 def doomed_run(path, started, dies_in_save):
     """Saves at the start and after every epoch. Dies halfway through its third save, or waits to
     be killed."""
-    Checkpoint.is_due, pack, saves = True, storage.pack, []
+    Checkpoint.is_due, pack, saves = True, archive.pack, []
 
     def half_pack(file, kind, state):
         pack(file, kind, state)
@@ -35,7 +35,7 @@ def doomed_run(path, started, dies_in_save):
         if len(saves) == 2:
             started.set()
 
-    storage.pack = half_pack
+    archive.pack = half_pack
     quiet_solve(steep(), checkpoint=path, **RUN)
     time.sleep(60)
 
@@ -55,7 +55,7 @@ def test_twenty_kills_change_nothing(tmp_path):
             child.kill()
         child.join()
         assert child.exitcode == -signal.SIGKILL
-    assert storage.read(path, "checkpoint")["rows"]
+    assert archive.read(path, "checkpoint")["rows"]
     resumed = quiet_solve(steep(), checkpoint=path, **RUN)
     np.testing.assert_array_equal(resumed._u.parameters, unbroken._u.parameters)
     assert resumed.history["residual"] == unbroken.history["residual"]

@@ -6,7 +6,6 @@ from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -349,19 +348,3 @@ class Prism(Shape):
 
     def __repr__(self) -> str:
         return f"({' * '.join(map(repr, self._factors))})"
-
-
-def domain_from_config(config: dict[str, Any]) -> Domain:
-    arguments = dict(config)
-    kind = arguments.pop("kind")
-    if kind in ("-", "|", "&"):
-        steps = []
-        while config["kind"] in ("-", "|", "&"):
-            steps.append((config["kind"], domain_from_config(config["right"])))
-            config = config["left"]
-        return reduce(
-            lambda left, step: Combination(left, *step), steps[::-1], domain_from_config(config)
-        )
-    if kind == "*":
-        return reduce(mul, map(domain_from_config, config["factors"]))
-    return {"Box": Box, "Ball": Ball, "Polygon": Polygon}[kind](**arguments)

@@ -16,11 +16,8 @@ import numpy as np
 import tensorflow as tf
 from scipy.sparse import csc_array
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
-
-_MOST_STORED_DEGREE = 64
 
 
 @cache
@@ -74,12 +71,6 @@ class Block:
     degrees: tuple[int, ...]
     axes: Array
     pattern: Array | None = None
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Block:
-        degrees = tuple(guards.whole(k, "degree", _MOST_STORED_DEGREE) for k in state["degrees"])
-        guards.require(len(degrees) == len(state["axes"]) <= _MOST_STORED_DEGREE, "block")
-        return cls(degrees, state["axes"], state["pattern"])
 
     @property
     def size(self) -> int:

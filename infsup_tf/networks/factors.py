@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from typing import Any
 
@@ -11,13 +11,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial, chebyshev
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
-from infsup_tf.networks.sites import Sites, sites_from_state
+from infsup_tf.networks.sites import Sites
 
 # From cotangents (R, 3, m, n) of the functions and their two derivatives, to (parameters, n).
 Columns = Callable[[Array], list[Array]]
-_MOST_STORED_COEFFICIENTS = 40
 
 
 @cache
@@ -187,12 +185,3 @@ class Factors:
     def take(self, products: Array) -> Factors:
         arrays = self.widths, self.shared, self.own, self.is_shared_free, self.is_own_free
         return Factors(self.sites, *(a if a is None else a[products] for a in arrays))  # type: ignore[arg-type]
-
-    def get_state(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Factors:
-        arrays = {name: array for name, array in state.items() if name != "sites"}
-        guards.whole(state["shared"].shape[1], "polynomial", _MOST_STORED_COEFFICIENTS)
-        return cls(sites_from_state(state["sites"]), **arrays)

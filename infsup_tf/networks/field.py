@@ -11,29 +11,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
-from infsup_tf.geometry.shapes import domain_from_config
 from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.index_unit import IndexUnit
-from infsup_tf.networks.keras_term import KerasTerm
-from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
-from infsup_tf.networks.singular import SingularTerm
-from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
 
-# These names are part of the file format.
-_TERMS: dict[str, Any] = {
-    "perceptron": Perceptron,
-    "singular": SingularTerm,
-    "keras": KerasTerm,
-    "index": IndexUnit,
-    "subspace": SubspaceNetwork,
-    "products": ProductSum,
-}
 _FLOATS_IN_CACHE = 150_000
 _CHUNKS_LOCATED = 16  # at once, since that costs a call for each shape
 
@@ -53,14 +37,6 @@ class Scaling(NamedTuple):
     @classmethod
     def identity(cls, dim: int) -> Scaling:
         return cls(np.zeros(dim), 1.0, np.ones(dim))
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], dim: int) -> Scaling:
-        scaling = cls(**state)
-        guards.require(scaling.middle.shape == scaling.stretch.shape == (dim,), "scaling")
-        guards.require_numbers([scaling.length, scaling.offset, scaling.scale], "scaling")
-        guards.require(scaling.length > 0 and scaling.scale > 0, "scaling")
-        return scaling
 
     def unitless(self) -> Scaling:
         """The same coordinates, for a function that is not scaled."""
@@ -154,24 +130,3 @@ class Field:
         y = self.scaling.inputs(x)
         outputs = tf.add_n([term.tensor(y) for term in self.terms])
         return in_user_units(outputs, x, self.scaling, self.regions)
-
-    def get_state(self) -> dict[str, Any]:
-        names = {kind: name for name, kind in _TERMS.items()}
-        return {
-            "scaling": self.scaling._asdict(),
-            "regions": [region.get_config() for region in self.regions],
-            "terms": [
-                {"kind": names[type(t)], **_TERMS[names[type(t)]].get_state(t)} for t in self.terms
-            ],
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Field:
-        regions = [domain_from_config(config) for config in state["regions"]]
-        terms = [_TERMS[term["kind"]].from_state(term) for term in state["terms"]]
-        field = cls(Scaling.from_state(state["scaling"], regions[0].dim), regions, terms)
-        with np.errstate(all="ignore"):  # arrays that do not fit together fail here, and not later
-            x, same = np.tile(regions[0].middle, (2, 1)), field.with_parameters(field.parameters)
-            same.jet(field.scaling.inputs(x), Channels("gradient", x.shape[1]))
-            field.values(x)
-        return field

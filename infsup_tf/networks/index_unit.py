@@ -7,20 +7,19 @@ with shared weights. Its derivatives cost a multiple of d, with no array of d by
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.envelope import Envelope, multiply, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.term import MOST_OUTPUTS, Pullback, Term
+from infsup_tf.networks.term import Pullback, Term
 
 # From a cotangent of the unit's jet, and any blocks, to the columns (size, n) that their weights
 # have or would have in the index, and then those of the profile's parameters.
@@ -113,31 +112,6 @@ class IndexUnit(Term):
         if self.envelope:
             u *= self.envelope.tensor(y)
         return u[:, None] * self._placement
-
-    def get_state(self) -> dict[str, Any]:
-        return {
-            "stretch": self.stretch,
-            "blocks": [asdict(block) for block in self.blocks],
-            "weights": list(self.weights),
-            "profile": self.profile and self.profile.get_state(),
-            "slope": self.slope,
-            "envelope": self.envelope and self.envelope._asdict(),
-            "region": self.region,
-            "regions": self.regions,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> IndexUnit:
-        return cls(
-            state["stretch"],
-            tuple(map(Block.from_state, state["blocks"])),
-            tuple(state["weights"]),
-            state["profile"] and Perceptron.from_state(state["profile"]),
-            state["slope"],
-            state["envelope"] and Envelope(**state["envelope"]),
-            guards.whole(state["region"], "region", state["regions"] - 1),
-            guards.whole(state["regions"], "regions", MOST_OUTPUTS),
-        )
 
 
 def _compose(

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import io
-import json
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
-from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.networks.term import Pullback, Term
@@ -30,18 +24,18 @@ def snapshot(model: keras.Model, stretch: Array, values: Sequence[Any] | None = 
     """
     arrays = [np.array(value, float) for value in values or model.trainable_variables]
     parameters = np.concatenate([array.ravel() for array in arrays])
-    if isinstance(model, ProductNetwork):
+    if hasattr(model, "as_term"):  # the Keras form of one of our own terms
         return model.as_term(parameters)
     layers = dense_layers(model)
     if layers is None:
         frozen = [np.array(variable) for variable in model.non_trainable_variables]
-        return KerasTerm(_Graphs(model, stretch, frozen), parameters)
+        return KerasTerm(TracedModel(model, stretch, frozen), parameters)
     arrays[0] = arrays[0] * stretch[:, None]
     pairs = zip(layers, arrays[::2], arrays[1::2], strict=True)
     return Perceptron([layer._replace(kernel=kernel, bias=bias) for layer, kernel, bias in pairs])
 
 
-class _Graphs:
+class TracedModel:
     """The traced functions of a model, shared by all the terms that differ only in weights."""
 
     def __init__(self, model: keras.Model, stretch: Array, frozen: list[Array]) -> None:
@@ -77,65 +71,23 @@ class _Graphs:
 
 
 class KerasTerm(Term):
-    def __init__(self, graphs: _Graphs, parameters: Array) -> None:
-        self._graphs, self._parameters = graphs, parameters
+    def __init__(self, traced: TracedModel, parameters: Array) -> None:
+        self.traced, self._parameters = traced, parameters
 
     @property
     def parameters(self) -> Array:
         return self._parameters
 
     def with_parameters(self, parameters: Array) -> KerasTerm:
-        return KerasTerm(self._graphs, parameters)
+        return KerasTerm(self.traced, parameters)
 
     def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         arguments = self._parameters, y, channels.kind, channels.metric
 
         def pullback(cotangent: Array, out: Array) -> None:
-            out[...] = self._graphs.jacobian(*arguments, cotangent).numpy()
+            out[...] = self.traced.jacobian(*arguments, cotangent).numpy()
 
-        return self._graphs.jet(*arguments).numpy(), pullback
+        return self.traced.jet(*arguments).numpy(), pullback
 
     def tensor(self, y: Any) -> Any:
-        return self._graphs.call(tf.constant(self._parameters), y)
-
-    def get_state(self) -> dict[str, Any]:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "network.keras")
-            try:
-                self._graphs.model.save(path)
-                keras.saving.load_model(path, compile=False, safe_mode=True)
-            except Exception as error:
-                raise ValueError(
-                    "Your network cannot be stored without its code. Register custom layers and "
-                    "activations with keras.saving.register_keras_serializable, replace Lambda "
-                    f"layers, or use `export`, which needs neither. Keras said: {error!s:.300}"
-                ) from error
-            archive = np.frombuffer(path.read_bytes(), np.uint8)
-        graphs = self._graphs
-        return {
-            "archive": archive,
-            "stretch": graphs.stretch,
-            "frozen": graphs.frozen,
-            "parameters": self._parameters,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> KerasTerm:
-        weights = state["parameters"].size + sum(array.size for array in state["frozen"])
-        _require_modest(state["archive"].tobytes(), weights)
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "network.keras")
-            path.write_bytes(state["archive"].tobytes())
-            model = keras.saving.load_model(path, compile=False, safe_mode=True)
-        return cls(_Graphs(model, state["stretch"], state["frozen"]), state["parameters"])
-
-
-def _require_modest(content: bytes, weights: int) -> None:
-    """Keras builds the layers that a file describes before it looks at their weights."""
-
-    def check(entry: dict[str, Any]) -> None:
-        guards.require((entry.get("units") or 0) <= weights, "layer")
-
-    archive = guards.open_zip(io.BytesIO(content))
-    guards.inflated_size(archive, len(content))
-    json.loads(guards.read_member(archive, "config.json"), object_hook=check)
+        return self.traced.call(tf.constant(self._parameters), y)

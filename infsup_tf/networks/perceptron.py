@@ -76,13 +76,6 @@ class Perceptron(Term):
             y = getattr(tf, layer.activation)(y) if layer.activation else y
         return y
 
-    def get_state(self) -> dict[str, Any]:
-        return {"layers": [layer._asdict() for layer in self.layers]}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Perceptron:
-        return cls([Layer(**layer) for layer in state["layers"]])
-
 
 def quadratic(dim: int, outputs: int) -> Perceptron:
     """c + b·y + Σ aᵢ·yᵢ², starting from zero."""

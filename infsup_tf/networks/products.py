@@ -101,20 +101,6 @@ class ProductSum(Term):
             total *= group.tensor(y)
         return self.ground + tf.reduce_sum(total, axis=1, keepdims=True)
 
-    def get_state(self) -> dict[str, Any]:
-        return {
-            "factors": [group.get_state() for group in self.factors],
-            "dense": self.dense.get_state(),
-            "is_dense_free": self.is_dense_free,
-            "ground": self.ground,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> ProductSum:
-        factors = tuple(map(Factors.from_state, state["factors"]))
-        dense = Perceptron.from_state(state["dense"])
-        return cls(factors, dense, state["is_dense_free"], state["ground"])
-
 
 def _products(
     groups: Sequence[Factors], count: int, y: Array, channels: Channels

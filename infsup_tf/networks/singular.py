@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,11 +11,9 @@ import numpy as np
 import tensorflow as tf
 from scipy.sparse import csr_array
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.edges import EdgePowers
-from infsup_tf.networks.term import MOST_OUTPUTS, Pullback, Term
+from infsup_tf.networks.term import Pullback, Term
 
 _POLE_GUARD = 1e-6
 _FEW_REGIONS = 24  # beyond, a sparse product is the quicker
@@ -156,7 +154,7 @@ class SingularTerm(Term):
     def __init__(self, families: Sequence[Family], regions: int, weights: Array | None = None):
         self.families, self.regions = tuple(families), regions
         self._owners = np.repeat([f.region for f in families], [f.count for f in families])
-        self._weights = np.zeros(len(self._owners)) if weights is None else weights
+        self.weights = np.zeros(len(self._owners)) if weights is None else weights
 
     @cached_property
     def placement(self) -> Array:
@@ -165,7 +163,7 @@ class SingularTerm(Term):
 
     @property
     def parameters(self) -> Array:
-        return self._weights
+        return self.weights
 
     def with_parameters(self, parameters: Array) -> SingularTerm:
         return SingularTerm(self.families, self.regions, parameters)
@@ -194,26 +192,12 @@ class SingularTerm(Term):
                 np.einsum("cnp,cnp->np", features, cotangent.take(self._owners, axis=2), out=out)
 
         if self.regions <= _FEW_REGIONS:
-            return features @ (self.placement * self._weights[:, None]), pullback
+            return features @ (self.placement * self.weights[:, None]), pullback
         places = self._owners, np.arange(len(self._owners) + 1)
-        by_region = csr_array((self._weights, *places), (len(self._owners), self.regions))
+        by_region = csr_array((self.weights, *places), (len(self._owners), self.regions))
         jet = features.reshape(-1, len(self._owners)) @ by_region
         return jet.reshape(channels.count, len(y), self.regions), pullback
 
     def tensor(self, y: Any, weights: Any = None) -> Any:
         features = tf.concat([family.tensor(y) for family in self.families], axis=1)
-        return tf.matmul(features * (self._weights if weights is None else weights), self.placement)
-
-    def get_state(self) -> dict[str, Any]:
-        families = [asdict(family) for family in self.families]  # type: ignore[call-overload]
-        return {"families": families, "regions": self.regions, "weights": self._weights}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> SingularTerm:
-        families = [
-            (EdgePowers if "frame" in f else Powers if "table" in f else Sources)(**f)
-            for f in state["families"]
-        ]
-        return cls(
-            families, guards.whole(state["regions"], "regions", MOST_OUTPUTS), state["weights"]
-        )
+        return tf.matmul(features * (self.weights if weights is None else weights), self.placement)

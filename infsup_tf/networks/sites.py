@@ -277,13 +277,3 @@ def _squared(vectors: Array, channels: Channels) -> Array:
 
 
 Sites = Planes | Ridges | Spheres | Union | SoftMaxima
-
-
-def sites_from_state(state: dict[str, Any]) -> Sites:
-    if "balls" in state:
-        return Union(Spheres(**state["balls"]))
-    if "planes" in state:
-        return SoftMaxima(
-            Planes(**state["planes"]), state["rates"], state["shifts"], state["gains"]
-        )
-    return (Planes if "axes" in state else Ridges if "directions" in state else Spheres)(**state)

@@ -53,11 +53,3 @@ class SubspaceNetwork(Term):
 
     def tensor(self, y: Any) -> Any:
         return self.profile.tensor(tf.matmul(y * self.scales, self.directions))
-
-    def get_state(self) -> dict[str, Any]:
-        profile = self.profile.get_state()
-        return {"scales": self.scales, "directions": self.directions, "profile": profile}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> SubspaceNetwork:
-        return cls(state["scales"], state["directions"], Perceptron.from_state(state["profile"]))

@@ -15,9 +15,6 @@ from infsup_tf.networks.channels import Channels
 Pullback = Callable[[Array, Array], None]
 
 
-MOST_OUTPUTS = 1000  # that a stored term may claim
-
-
 class Term(ABC):
     @property
     @abstractmethod

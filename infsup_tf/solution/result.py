@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array, as_points
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.shapes import domain_from_config
+from infsup_tf.io import archive, guards
+from infsup_tf.io.atomic import PathLike
+from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
+from infsup_tf.io.export import export_saved_model
+from infsup_tf.io.fingerprint import matches
+from infsup_tf.io.formats import FIELD, domain_from_config
+from infsup_tf.io.paraview import write_mesh
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution import storage
-from infsup_tf.solution.atomic import PathLike
 from infsup_tf.solution.estimate import Estimator
-from infsup_tf.solution.export import export_saved_model
-from infsup_tf.solution.fingerprint import matches
-from infsup_tf.solution.paraview import write_mesh
 from infsup_tf.solution.report import Report, analyse
 from infsup_tf.solution.residuals import residual_at
 from infsup_tf.solution.verification import Verification, verify
@@ -35,7 +35,7 @@ from infsup_tf.walks.diffusion import Diffusion
 
 @dataclass
 class Record:
-    """How a solution came about. The names are part of the file format."""
+    """How a solution came about."""
 
     method: str
     status: str
@@ -46,13 +46,16 @@ class Record:
     overfit: float = 1.0  # the residual on fresh points over that on the training points
     notes: list[str] = field(default_factory=list)
 
-    def require_sound(self) -> None:
-        """For one that a file held."""
-        guards.require(all(isinstance(t, str) for t in [self.status, *self.notes]), "text")
-        guards.require_numbers([self.error_estimate, self.overfit], "record")
-        guards.require(len({len(values) for values in self.history.values()}) < 2, "history")
-        for values in self.history.values():
-            guards.require_numbers(values, "history")
+
+_STORED_RECORD = record(
+    Record,
+    "method tol balanced",
+    status=TEXT,
+    history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
+    error_estimate=NUMBER,
+    overfit=NUMBER,
+    notes=many(TEXT),
+)
 
 
 def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
@@ -167,11 +170,11 @@ class Result:
         if not self.writes_files:
             return
         estimate = self._estimate_if_possible()
-        record = asdict(self._record) | {"error_estimate": estimate}
-        state = {"u": self._u.get_state(), "v": self._v.get_state(), "record": record}
+        record = _STORED_RECORD.write(self._record) | {"error_estimate": estimate}
+        state = {"u": FIELD.write(self._u), "v": FIELD.write(self._v), "record": record}
         state["domain"] = self.domain.get_config()
         state["problem"] = self._fingerprint
-        storage.write(path, "solution", state)
+        archive.write(path, "solution", state)
 
     def export(self, path: PathLike) -> None:
         """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient"."""
@@ -185,12 +188,14 @@ class Result:
 
     @classmethod
     def _load(cls, path: PathLike, problem: Problem | None) -> Self:
-        state = storage.read(path, "solution")
+        state = archive.read(path, "solution")
         with guards.explaining_damage(path):
-            u, v = Field.from_state(state["u"]), Field.from_state(state["v"])
-            domain, record = domain_from_config(state["domain"]), Record(**state["record"])
+            u, v = FIELD.read(state["u"]), FIELD.read(state["v"])
+            domain, record = (
+                domain_from_config(state["domain"]),
+                _STORED_RECORD.read(state["record"]),
+            )
             guards.require(domain.dim == u.regions[0].dim == v.regions[0].dim, "dimension")
-            record.require_sound()
             loaded = cls(domain, u, v, record, None, state["problem"])
             str(loaded)
         with guards.explaining_damage(path, ProblemError):

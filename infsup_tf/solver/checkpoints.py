@@ -6,12 +6,12 @@ import time
 import warnings
 from typing import Any
 
-from infsup_tf import guards
 from infsup_tf.errors import ProblemError
+from infsup_tf.io import archive, guards
+from infsup_tf.io.atomic import PathLike, local_path
+from infsup_tf.io.codecs import COUNT
+from infsup_tf.io.fingerprint import fingerprint, matches
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution import storage
-from infsup_tf.solution.atomic import PathLike, local_path
-from infsup_tf.solution.fingerprint import fingerprint, matches
 from infsup_tf.training.team import Team
 
 
@@ -27,7 +27,7 @@ class Checkpoint:
         found: dict[str, Any] = {"stored": None, "fault": None}
         if team.is_chief and file.exists():
             try:
-                found["stored"] = storage.read(path, "checkpoint")
+                found["stored"] = archive.read(path, "checkpoint")
             except ValueError as error:  # raised below, so that no worker is left waiting
                 found["fault"] = str(error)
         found = team.share(found)
@@ -39,7 +39,7 @@ class Checkpoint:
         advice = "Give another path, or delete that file to start afresh."
         with guards.explaining_damage(path, ProblemError):
             is_same, before = matches(problem, self.stored["problem"]), {**self.stored["settings"]}
-            guards.whole(self.stored["seed"], "seed")
+            COUNT.read(self.stored["seed"])
             guards.require(isinstance(self.stored["method"], dict), "method")
         if not is_same:
             raise ProblemError(
@@ -70,7 +70,7 @@ class Checkpoint:
             return
         start = time.perf_counter()
         try:
-            storage.write(self.path, "checkpoint", self._header | state)
+            archive.write(self.path, "checkpoint", self._header | state)
         except (OSError, ValueError) as error:  # the second, if it has grown too large
             if must_succeed:
                 raise

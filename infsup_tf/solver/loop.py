@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from infsup_tf import guards
 from infsup_tf.errors import ProblemError
+from infsup_tf.io import guards
+from infsup_tf.io.codecs import NUMBER, many
 from infsup_tf.networks.field import Field
 from infsup_tf.solution import fallback
 from infsup_tf.solution.estimate import Estimate, Estimator
@@ -81,13 +82,13 @@ class Loop:
     def _resume(self, stored: dict[str, Any]) -> None:
         self.rows += stored["rows"]
         for row in self.rows:
-            guards.require_numbers([row["step"], row["residual"], *row.values()], "history")
+            many(NUMBER).read([row["step"], row["residual"], *row.values()])
         self._earlier_seconds = self.rows[-1]["seconds"] if self.rows else 0.0
         self.method.set_state(stored["method"])
         if "evidence" in stored:  # an earlier release's estimate had fewer doubts
             error, self._estimated_loss, self._gain = stored["estimate"]
             plain, doubt = stored["evidence"]
-            guards.require_numbers([*stored["estimate"], plain], "estimate")
+            many(NUMBER).read([*stored["estimate"], plain])
             self._estimate = Estimate(error, plain, str(doubt))
 
     def _balanced_collocation(self) -> Collocation:

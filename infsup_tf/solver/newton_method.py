@@ -13,14 +13,15 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf import guards
-from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
+from infsup_tf.io.archive import as_array, from_array
+from infsup_tf.io.codecs import COUNT
+from infsup_tf.io.formats import FIELD
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.prediction import predicted
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solver.method import Batch
-from infsup_tf.training.newton.contender import Contender
+from infsup_tf.training.newton.contender import STORED_CONTENDER
 from infsup_tf.training.newton.options import NewtonOptions
 from infsup_tf.training.newton.search import Search
 from infsup_tf.training.team import Team
@@ -53,11 +54,11 @@ class GrowingModel(keras.Model):
         return predicted(self, self._u, x, *arguments, **options)
 
     def get_weights(self) -> list[Array]:
-        return [as_array("model", {"u": self._u.get_state(), "v": self._v.get_state()})]
+        return [as_array("model", {"u": FIELD.write(self._u), "v": FIELD.write(self._v)})]
 
     def set_weights(self, weights: list[Array]) -> None:
         state = from_array(weights[0], "model")
-        self.show(Field.from_state(state["u"]), Field.from_state(state["v"]))
+        self.show(FIELD.read(state["u"]), FIELD.read(state["v"]))
 
     def save_own_variables(self, store: Any) -> None:
         store["0"] = self.get_weights()[0]
@@ -138,13 +139,13 @@ class NewtonMethod:
         self._search.is_finishing = True
 
     def get_state(self) -> dict[str, Any]:
-        contenders = [contender.get_state() for contender in self._search.contenders]
+        contenders = [STORED_CONTENDER.write(contender) for contender in self._search.contenders]
         return {"steps": self.steps, "epoch": self._search.epoch, "contenders": contenders}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        contenders = [Contender.from_state(contender) for contender in state["contenders"]]
-        self._search.resume(guards.whole(state["epoch"], "epoch"), contenders)
-        self.steps = guards.whole(state["steps"], "step")
+        contenders = [STORED_CONTENDER.read(contender) for contender in state["contenders"]]
+        self._search.resume(COUNT.read(state["epoch"]), contenders)
+        self.steps = COUNT.read(state["steps"])
         self.collocation = self.model.collocation = self._search.collocation
         self.model.show(*self.best)
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
+from infsup_tf.io.codecs import COUNT, NUMBER, many
+from infsup_tf.io.formats import SCALING
 from infsup_tf.model import InfSupNet
-from infsup_tf.networks.field import Field, Scaling
-from infsup_tf.networks.keras_products import ProductNetwork
+from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solver.method import Batch
+from infsup_tf.training.descent.keras_products import ProductNetwork
 from infsup_tf.training.descent.optimizers import paper_optimizer
 from infsup_tf.training.descent.saddle_model import LOG_NAMES
 from infsup_tf.training.focusing import split_points
@@ -141,7 +142,7 @@ class RMSpropMethod:
         progress = [self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks]
         return {
             "progress": progress,
-            "scaling": self.collocation.scaling._asdict(),
+            "scaling": SCALING.write(self.collocation.scaling),
             "current": self.model.variable_values(),
             "best": self._best_values,
             "network": self.model.options.network,
@@ -150,12 +151,12 @@ class RMSpropMethod:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.loss, self._idle_epochs, self._mark, self._fallbacks = state["progress"]
-        guards.whole(self.steps, "step")
-        guards.require_numbers(state["progress"], "progress")
+        COUNT.read(self.steps)
+        many(NUMBER).read(state["progress"])
         self._best_values = state["best"]
         if state.get("layout"):
             self.model.u.adopt(state["layout"])
-        self.model.adopt_scaling(Scaling.from_state(state["scaling"], self.collocation.dim))
+        self.model.adopt_scaling(SCALING.read(state["scaling"]))
         self._draw_held_out_points()
         self.model.assign_variable_values(state["best"])
         self.best = self.model.fields()

@@ -11,10 +11,10 @@ import keras
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, check_choice, check_count, check_positive
+from infsup_tf.io.atomic import PathLike
+from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results import Solution
-from infsup_tf.solution.atomic import PathLike
-from infsup_tf.solution.fingerprint import fingerprint
 from infsup_tf.solution.result import Record, as_history
 from infsup_tf.solver import interrupts
 from infsup_tf.solver.advice import notes_on_a_constant, warn_about

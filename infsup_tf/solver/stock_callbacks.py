@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from infsup_tf.solution.atomic import PathLike
+from infsup_tf.io.atomic import PathLike
 from infsup_tf.training.reporting import callback_list
 
 _OF_AN_OPTIMIZER = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)

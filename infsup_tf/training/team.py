@@ -9,8 +9,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
+from infsup_tf.io.archive import as_array, from_array
 
 _WRITERS = (
     keras.callbacks.BackupAndRestore,

@@ -12,9 +12,9 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
-from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.networks.propagation import Layer, Parts, activate, backward, forward
 from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.training.descent.keras_products import ProductNetwork
 from infsup_tf.training.workers import core_count
 
 Pullback = Callable[[Any], list[Any]]

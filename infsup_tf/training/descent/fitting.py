@@ -11,7 +11,8 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import check_count
-from infsup_tf.networks.field import Field, Scaling
+from infsup_tf.io.formats import SCALING
+from infsup_tf.networks.field import Field
 from infsup_tf.training.collocation import join_samples
 from infsup_tf.training.descent.running import step_runner
 from infsup_tf.training.descent.saddle_model import LOG_NAMES, SaddleModel
@@ -93,10 +94,10 @@ class FittedModel(SaddleModel):
     def follow_chief(self) -> None:
         """Takes over the chief's state, which may come from a backup that only it has."""
         if self.team.is_spread:
-            scaling = self.collocation.scaling._asdict()
+            scaling = SCALING.write(self.collocation.scaling)
             state = self.team.share({"values": self.variable_values(), "scaling": scaling})
             self.assign_variable_values(state["values"])
-            self.adopt_scaling(Scaling(**state["scaling"]))
+            self.adopt_scaling(SCALING.read(state["scaling"]))
 
     def _is_stopping(self) -> bool:
         self.stop_training = self.team.any(self.stop_training)

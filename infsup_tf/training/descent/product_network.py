@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from infsup_tf.networks.keras_products import ProductNetwork
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import SoftMaxima
 from infsup_tf.training.collocation import Collocation
+from infsup_tf.training.descent.keras_products import ProductNetwork
 from infsup_tf.training.product_layout import ProductLayout
 
 _WALL_COEFFICIENTS, _AXIS_COEFFICIENTS = 5, 5

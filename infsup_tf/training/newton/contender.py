@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
-from infsup_tf import guards
+from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, checked, many, optional, record, whole
+from infsup_tf.io.formats import FIELD
 from infsup_tf.networks.field import Field
 from infsup_tf.training.enrichment import DEGREES
 from infsup_tf.training.newton.architectures import (
@@ -138,27 +138,27 @@ class Contender:
             self.record = [(work, factor * best) for work, best in self.record]
             self.mark *= factor
 
-    def get_state(self) -> dict[str, Any]:
-        return {k: v.get_state() if isinstance(v, Field) else v for k, v in vars(self).items()}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Contender:
-        fields: dict[str, Any] = {
-            name: Field.from_state(state[name]) for name in ("field", "best", "v") if state[name]
-        }
-        own = cls(**(state | fields))
-        kinds = {*ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE, "own"}
-        guards.require({own.architecture, *own.waiting} <= kinds, "architecture")
-        guards.require(own.field.terms and own.best.terms, "network")
-        guards.require(own.damping > 0 and 0 < own.points_per_parameter <= 16, "step")
-        guards.require(0 <= (own.boundary_share or 0) <= 1, "share of points")
-        for level in (own.level, own.best_level):
-            guards.whole(level, "level", len(DEGREES) - 1)
-        for count in (own.epochs_since_growth, own.idle_epochs, own.met_nan, own.wants_growth):
-            guards.whole(count, "count")
-        record = [number for work, loss in own.record for number in (work, loss)]
-        guards.require_numbers([own.overfit, own.grown_at, own.mark, *record], "record")
-        return own
+_KIND = checked({*ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE, "own"}.__contains__)
+_NETWORK, _LEVEL = checked(lambda field: field.terms, FIELD), whole(len(DEGREES) - 1)
+STORED_CONTENDER = record(
+    Contender,
+    "grows",
+    added="boundary_share waiting grown_at",
+    architecture=_KIND,
+    waiting=many(_KIND),
+    field=_NETWORK,
+    best=_NETWORK,
+    v=optional(FIELD),
+    damping=POSITIVE,
+    points_per_parameter=checked(lambda ratio: 0 < ratio <= 16),
+    boundary_share=optional(checked(lambda share: 0 <= share <= 1)),
+    level=_LEVEL,
+    best_level=_LEVEL,
+    record=many(checked(lambda pair: len(pair) == 2, many(NUMBER))),
+    **dict.fromkeys(["overfit", "grown_at", "mark"], NUMBER),
+    **dict.fromkeys(["met_nan", "wants_growth", "epochs_since_growth", "idle_epochs"], COUNT),
+)
 
 
 def _active(contenders: Sequence[Contender]) -> Sequence[Contender]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.io.formats import FIELD
 from infsup_tf.networks.field import Field, Scaling
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.problem.problem import Problem
@@ -222,7 +223,7 @@ class Search:
             else:
                 field = grow(contender.architecture, field, extra, rows, contender.damping, rng)
         if self.team.is_spread:
-            field = Field.from_state(self.team.share(field.get_state()))
+            field = FIELD.read(self.team.share(FIELD.write(field)))
         return field, rows if self.team.size == 1 else None
 
     def _dense_steps(self, contender: Contender, field: Field, residuals: Residuals) -> Steps:

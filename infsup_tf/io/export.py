@@ -6,8 +6,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from infsup_tf.io.atomic import PathLike, replacing_folder
 from infsup_tf.networks.field import Field
-from infsup_tf.solution.atomic import PathLike, replacing_folder
 
 
 def export_saved_model(u: Field, path: PathLike) -> None:

@@ -11,9 +11,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from infsup_tf import guards
 from infsup_tf.arguments import Array
-from infsup_tf.guards import explaining_damage
+from infsup_tf.io import guards
+from infsup_tf.io.atomic import PathLike, local_path, replacing_file
+from infsup_tf.io.guards import explaining_damage
 
 FORMAT_VERSION = 3
 _MANIFEST = "infsup_tf.json"
@@ -34,15 +35,15 @@ def _require_modest(name: object, kind: str, size: int, manifest_size: int, text
 
 
 def pack(file: Path | IO[bytes], kind: str, state: dict[str, Any]) -> None:
-    with zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as zipped:
 
         def store(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
             if not isinstance(value, np.ndarray):
                 raise TypeError(f"Cannot store {value!r}")
-            name = f"{len(archive.filelist)}.npy"
-            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+            name = f"{len(zipped.filelist)}.npy"
+            with zipped.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                 np.save(member, value, allow_pickle=False)
             return {"$array": name}
 
@@ -51,8 +52,8 @@ def pack(file: Path | IO[bytes], kind: str, state: dict[str, Any]) -> None:
         text = _STRING_OR_NOT_FINITE.sub(
             lambda m: f'{{"$float": "{m[1]}"}}' if m[1] else m[0], text
         )
-        archive.writestr(zipfile.ZipInfo(_MANIFEST), text)
-        size = sum(member.file_size for member in archive.filelist)
+        zipped.writestr(zipfile.ZipInfo(_MANIFEST), text)
+        size = sum(member.file_size for member in zipped.filelist)
         _require_modest(f"This {kind}", kind, size, len(text), text.encode())
 
 
@@ -63,22 +64,22 @@ def unpack(file: IO[bytes], kind: str, name: object) -> dict[str, Any]:
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
     with explaining_damage(name):
-        file_size, archive = file.seek(0, io.SEEK_END), guards.open_zip(file)
-    if _MANIFEST not in archive.namelist():
+        file_size, zipped = file.seek(0, io.SEEK_END), guards.open_zip(file)
+    if _MANIFEST not in zipped.namelist():
         raise foreign
     with explaining_damage(name):
-        sizes = guards.inflated_size(archive, file_size), archive.getinfo(_MANIFEST).file_size
+        sizes = guards.inflated_size(zipped, file_size), zipped.getinfo(_MANIFEST).file_size
     _require_modest(name, kind, *sizes, b"")
     with explaining_damage(name):
-        text = guards.read_member(archive, _MANIFEST)
+        text = guards.read_member(zipped, _MANIFEST)
     _require_modest(name, kind, *sizes, text)
     _check_header(text, kind, name)
-    unread = set(archive.namelist())
+    unread = set(zipped.namelist())
 
     def fetch(entry: dict[str, Any]) -> Any:
         if "$array" in entry:
             unread.remove(entry["$array"])  # one member many times over would fill the memory
-            return guards.read_array(archive, entry["$array"])
+            return guards.read_array(zipped, entry["$array"])
         return float(entry["$float"]) if "$float" in entry else entry
 
     with explaining_damage(name):
@@ -97,6 +98,21 @@ def _check_header(text: bytes, kind: str, name: object) -> None:
     if found != kind:
         how = "solve(problem, checkpoint=path)" if found == "checkpoint" else "load(path)"
         raise ValueError(f"{name} holds a {found!s:.40}, not a {kind}. Open it with {how}.")
+
+
+def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
+    with replacing_file(path) as draft:
+        pack(draft, kind, state)
+
+
+def read(path: PathLike, kind: str) -> dict[str, Any]:
+    file = local_path(path)
+    if file.is_dir():
+        raise ValueError(
+            f"{path} is a folder, not an infsup_tf file. An export opens with tf.saved_model.load."
+        )
+    with open(file, "rb", buffering=0) as opened:
+        return unpack(opened, kind, path)
 
 
 def as_array(kind: str, state: dict[str, Any]) -> Array:

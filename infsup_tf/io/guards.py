@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import io
 import math
-import numbers
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -35,16 +34,6 @@ def explaining_damage(name: object, *passing: type[Exception]) -> Iterator[None]
 def require(is_sound: object, what: str) -> None:
     if not is_sound:
         raise ValueError(f"impossible {what}")
-
-
-def whole(value: Any, what: str, most: float = math.inf) -> int:
-    """A stored count or index."""
-    require(isinstance(value, numbers.Integral) and 0 <= int(value) <= most, what)
-    return value
-
-
-def require_numbers(values: Any, what: str) -> None:
-    require(all(isinstance(value, numbers.Real) for value in values), what)
 
 
 class _Sipping(io.BufferedReader):

@@ -13,8 +13,8 @@ from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.geometry.unit_points import UnitPoints
+from infsup_tf.io.atomic import PathLike, replacing_file
 from infsup_tf.networks.field import Field
-from infsup_tf.solution.atomic import PathLike, replacing_file
 
 
 def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:

@@ -8,8 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.archive import as_array, from_array
 from infsup_tf.arguments import Array
+from infsup_tf.io.archive import as_array, from_array
+from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS, ProductSum
 from infsup_tf.networks.propagation import Layer, forward
@@ -25,16 +26,20 @@ class ProductNetwork(keras.Model):
 
     def __init__(self, term: ProductSum, sizes: Array, stretch: Array, **options: Any) -> None:
         super().__init__(**options)
-        self.adopt({"term": term.get_state(), "sizes": sizes, "stretch": stretch})
+        self.adopt({"term": TERMS["products"].write(term), "sizes": sizes, "stretch": stretch})
         self.changes = self.add_weight(sizes.shape, "zeros", name="changes")
         self.built = True
 
     def layout(self) -> dict[str, Any]:
         """All but the weights. They mean something only with the layout they were trained in."""
-        return {"term": self._term.get_state(), "sizes": self._sizes, "stretch": self._stretch}
+        return {
+            "term": TERMS["products"].write(self._term),
+            "sizes": self._sizes,
+            "stretch": self._stretch,
+        }
 
     def adopt(self, layout: dict[str, Any]) -> None:
-        self._term = ProductSum.from_state(layout["term"])
+        self._term = TERMS["products"].read(layout["term"])
         self._sizes, self._stretch = layout["sizes"], layout["stretch"]
 
     def as_term(self, changes: Array) -> ProductSum:
@@ -106,7 +111,7 @@ class ProductNetwork(keras.Model):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> ProductNetwork:
         options = dict(config)
         layout = from_array(np.frombuffer(bytes.fromhex(options.pop("layout")), np.uint8), "layout")
-        return cls(ProductSum.from_state(layout.pop("term")), **layout, **options)
+        return cls(TERMS["products"].read(layout.pop("term")), **layout, **options)
 
 
 def _changed(array: Array, is_free: Array, changes: Any) -> Any:
