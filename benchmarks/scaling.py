@@ -11,21 +11,19 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 
-os.environ["TF_CPU_ALLOCATOR_USE_BFC"] = "true"  # the allocator that keeps statistics
+import numpy as np
+import tensorflow as tf
+from matplotlib.figure import Figure
 
-import numpy as np  # noqa: E402
-import tensorflow as tf  # noqa: E402
-from matplotlib.figure import Figure  # noqa: E402
-
-import infsup_tf as isn  # noqa: E402
-from benchmarks.high_dimensions import PARABOLA_AND_SINE, cube, directions, ridges  # noqa: E402
-from infsup_tf.networks.blocks import family  # noqa: E402
-from infsup_tf.networks.field import Field  # noqa: E402
-from infsup_tf.training import index_units  # noqa: E402
-from infsup_tf.training.formulation import formulate  # noqa: E402
-from infsup_tf.training.least_squares import AUGMENTATION, Residuals  # noqa: E402
-from infsup_tf.training.newton.step import damped_step  # noqa: E402
-from infsup_tf.training.workers import Workers  # noqa: E402
+import infsup_tf as isn
+from benchmarks.high_dimensions import PARABOLA_AND_SINE, cube, directions, ridges
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.networks.blocks import full_block
+from infsup_tf.networks.perceptron import with_zero_output
+from infsup_tf.networks.single_index import SingleIndex, sines_for
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.solvers.newton.step import damped_step
 
 DIMENSIONS = (2, 5, 10, 30, 100, 300, 1000)
 ROUNDS = 5
@@ -37,16 +35,15 @@ def problem(dim):
 
 
 def newton(dim):
-    """One index unit with a weight for each coordinate, on 512 + 512 points."""
+    """One single-index term with a weight for each coordinate, on 512 + 512 points."""
     collocation, rng = formulate(problem(dim), enriched=False), np.random.default_rng(0)
-    like, y = index_units.constants(collocation)[0], collocation.draw(512, 1, 0).interior["y"]
-    unit = index_units.silent_unit(like, [family((1,), dim)], [rng.normal(size=dim)], y, rng)
-    field = Field(collocation.scaling, collocation.regions, [unit])
+    profile = with_zero_output(sines_for(rng.normal(size=512), 6, 1.5, rng))
+    index = (full_block((1,), dim),), (rng.normal(size=dim) / dim**0.5,)
+    u = collocation.blank.plus(SingleIndex(collocation.inputs.stretch, *index, profile))
 
     def step():
-        with Workers() as workers:
-            sample = collocation.draw(512, 512, 0)
-            damped_step(Residuals(collocation, sample, AUGMENTATION, field, workers), field, 1.0)
+        with THREADS.active():
+            damped_step(LeastSquares(collocation, collocation.draw(512, 512, 0), u), u, 1.0)
 
     return step, 1
 
@@ -55,7 +52,7 @@ def descent_ascent(dim, **options):
     """The default networks and points. A round is long enough to wait for the sampler."""
     model = isn.InfSupNet(problem(dim), derivatives="auto", singular_terms=False, seed=0, **options)
     model.compile()
-    count = max(2 * model._batches.block_size, 4)
+    count = max(2 * model.batches.block_size, 4)
     return partial(model.run_steps, count), count
 
 
@@ -89,6 +86,7 @@ def measure(prepare):
 
 
 def main():
+    os.environ["TF_CPU_ALLOCATOR_USE_BFC"] = "true"  # the allocator that keeps statistics
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     frames, low = figure.subplots(1, 2), DIMENSIONS.index(100)
     print("| step | ms at 100 | at 1,000 | ratio | MB at 100 | at 1,000 | ratio |")

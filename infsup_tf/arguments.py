@@ -1,5 +1,6 @@
 """Checks on plain arguments, shared by every layer."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Collection
@@ -54,3 +55,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
 def format_point(point: Array) -> str:
     shown = ", ".join(f"{coordinate:.6g}" for coordinate in point[:12])
     return f"({shown}{', ...' if len(point) > 12 else ''})"
+
+
+def build_options(kind: Any, keywords: dict[str, Any], owner: str) -> Any:
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in keywords.keys() - known:
+        raise TypeError(f"{owner} has no option `{name}`. Its options are: {', '.join(known)}.")
+    return kind(**keywords)

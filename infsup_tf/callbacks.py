@@ -6,8 +6,8 @@ from typing import Any
 
 import keras
 
-from infsup_tf.training.duality import duality_gap
-from infsup_tf.training.workers import Workers
+from infsup_tf.estimates.duality import duality_gap
+from infsup_tf.numerics.threads import THREADS
 
 
 class DualityGap(keras.callbacks.Callback):
@@ -15,6 +15,6 @@ class DualityGap(keras.callbacks.Callback):
 
     def on_epoch_end(self, epoch: int, logs: dict[str, Any] | None = None) -> None:
         if logs is not None:
-            with Workers() as workers:
+            with THREADS.active():
                 u, v = self.model.fields()
-                logs["duality_gap"] = duality_gap(self.model.collocation, u, v, workers)
+                logs["duality_gap"] = duality_gap(self.model.collocation, u, v)

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from infsup_tf.arguments import Array, as_points, check_count
 from infsup_tf.io.atomic import PathLike, replacing_file
 from infsup_tf.problem.data import scalars
-from infsup_tf.solution.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +30,7 @@ _CURVES = {
 
 
 def plot_solution(
-    solution: Result,
+    solution: Any,
     path: PathLike | None,
     axes: Sequence[int],
     at: ArrayLike | None,
@@ -90,7 +89,7 @@ def plot_solution(
     return figure
 
 
-def _panels(solution: Result) -> list[Panel]:
+def _panels(solution: Any) -> list[Panel]:
     panels: list[Panel] = [("solution u", solution), ("multiplier v", solution.multiplier)]
     if solution.problem is None:
         return panels

@@ -8,26 +8,26 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.networks.blocks import Block, family
-from infsup_tf.networks.channels import Channels
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.envelope import Envelope
+from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
-from infsup_tf.networks.field import Field
-from infsup_tf.networks.index_unit import IndexUnit
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.singular import SingularTerm, Sources
+from infsup_tf.networks.single_index import SingleIndex
+from infsup_tf.networks.singular import Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
-from infsup_tf.training.descent.differentiation import ForwardPropagation, NestedTapes, TapedPass
-from infsup_tf.training.descent.product_network import product_network
-from infsup_tf.training.formulation import formulate
-from infsup_tf.training.normal_equations import NormalEquations
-from infsup_tf.training.workers import Workers
+from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.solvers.descent.differentiation import ForwardPropagation, NestedTapes, TapedPass
+from infsup_tf.solvers.descent.product_network import product_network
 from tests.problems import SQUARE
 
 KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
@@ -36,8 +36,8 @@ KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
 @pytest.fixture(autouse=True)
 def two_threads(monkeypatch):
     """The work is split in two even where this process has one core."""
-    for module in ("workers", "descent.differentiation"):
-        monkeypatch.setattr(f"infsup_tf.training.{module}.core_count", lambda: 2)
+    for module in ("numerics.threads", "solvers.descent.differentiation"):
+        monkeypatch.setattr(f"infsup_tf.{module}.core_count", lambda: 2)
 
 
 def random_metric(kind, rng, count, dim):
@@ -45,17 +45,18 @@ def random_metric(kind, rng, count, dim):
     return root @ root.transpose(0, 2, 1) if kind == "metric" else None
 
 
-def assert_term_matches_tapes(term, y, kind, rng):
-    channels = Channels(kind, y.shape[1], random_metric(kind, rng, *y.shape))
-    jet, pullback = term.jet(y, channels, {})
-    taped = taped_jet(term.tensor, tf.constant(y), channels).numpy()
+def assert_term_matches_tapes(term, y, kind, rng, dim=None):
+    dim = dim or y.shape[1]
+    request = JetRequest(kind, dim, random_metric(kind, rng, len(y), dim))
+    jet, pullback = term.jet(y, request, {})
+    taped = taped_jet(term.tensor, tf.constant(y), request).numpy()
     np.testing.assert_allclose(jet, taped, atol=1e-11 * abs(taped).max())
 
     cotangent, direction = rng.normal(size=jet.shape), rng.normal(size=len(term.parameters))
     jacobian = np.full((len(y), len(direction)), np.nan)
     pullback(cotangent, jacobian)
     ahead, behind = (term.with_parameters(term.parameters + h * direction) for h in (1e-6, -1e-6))
-    change = (ahead.jet(y, channels, {})[0] - behind.jet(y, channels, {})[0]) / 2e-6
+    change = (ahead.jet(y, request, {})[0] - behind.jet(y, request, {})[0]) / 2e-6
     expected = (change * cotangent).sum(axis=(0, 2))
     np.testing.assert_allclose(jacobian @ direction, expected, atol=1e-6 * abs(expected).max())
 
@@ -77,30 +78,39 @@ def test_perceptron(kind, seed):
     assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), kind, rng)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_columns_that_are_not_differentiated(kind):
+    rng = np.random.default_rng(0)
+    kernel, anchors, curvature = rng.normal(size=(3, 5, 4)) / 3
+    hidden = Layer(kernel, rng.normal(size=4), "tanh", anchors, curvature)
+    term = Perceptron([hidden, Layer(rng.normal(size=(4, 2)), np.zeros(2))])
+    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 5)), kind, rng, dim=2)
+
+
 @pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("shape", [None, "ball", "box"])
 @pytest.mark.parametrize("has_profile", [False, True])
 def test_index_unit(kind, shape, has_profile):
     rng, dim = np.random.default_rng(0), 10
     blocks = (
-        family((0,), dim),
-        family((1,), dim),
-        family((4,), dim).tied(),
-        family((1, 1), dim).tied(rng.normal(size=dim - 1)),
-        family((1, 2, 1), dim),
+        full_block((0,), dim),
+        full_block((1,), dim),
+        full_block((4,), dim).tied(),
+        full_block((1, 1), dim).tied(rng.normal(size=dim - 1)),
+        full_block((1, 2, 1), dim),
         Block((3,), np.array([[7, 2]])),
         Block((2, 3), np.array([[0, 0, 5], [9, 4, 9]])),
     )
     hidden = Layer(rng.normal(size=(1, 3)), rng.normal(size=3), "sin")
-    unit = IndexUnit(
+    unit = SingleIndex(
         rng.uniform(1, 2, dim),
         blocks,
         tuple(rng.normal(size=block.size) / 5 for block in blocks),
         Perceptron([hidden, Layer(rng.normal(size=(3, 1)), np.ones(1))]) if has_profile else None,
         0.7,
         shape and Envelope(shape, rng.normal(size=dim) / 9, rng.uniform(1, 2, dim)),
-        region=1,
-        regions=2,
+        output=1,
+        outputs=2,
     )
     assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
 
@@ -155,7 +165,7 @@ def test_corner_and_hole_terms(kind):
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
     assert_term_matches_tapes(
-        term, collocation.scaling.inputs(domain.sample_interior(9, 0)), kind, rng
+        term, collocation.inputs.scaled(domain.sample_interior(9, 0)), kind, rng
     )
 
 
@@ -168,7 +178,7 @@ def test_edge_terms(kind):
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
     assert_term_matches_tapes(term, cavity.sample_interior(30, 0), kind, rng)
     # No branch cut enters the domain: along chords, steps are no larger than the slopes allow.
-    field, t = Field(collocation.scaling, [cavity], [term]), np.linspace(-1, 1, 2001)[:, None]
+    field, t = collocation.blank.plus(term), np.linspace(-1, 1, 2001)[:, None]
     for chord in ([0, 0, 0.75] + t * [0.9, 0.7, 0], [0.5, -0.02, 0] + t * [0, 0, 0.9]):
         slopes = np.linalg.norm(field.gradients(chord), axis=1)
         assert (abs(np.diff(field.values(chord))) < 2e-3 * (slopes[1:] + slopes[:-1])).all()
@@ -186,15 +196,15 @@ def test_edge_terms(kind):
 def test_keras_form_of_the_products(kind, domain):
     equation = isn.Elliptic(b=lambda x: 3 * x[:, ::-1], f=lambda x: np.exp(x[:, 0]))
     collocation = formulate(isn.Problem(domain, equation, isn.Dirichlet(lambda x: x[:, 1])))
-    rng, stretch = np.random.default_rng(0), collocation.scaling.stretch
+    rng, stretch = np.random.default_rng(0), collocation.inputs.stretch
     network = product_network(collocation, 3, "float64", rng)
     network.changes.assign(rng.normal(size=network.changes.shape) / 3)
-    y = collocation.scaling.inputs(domain.sample_interior(6, 0))
-    channels = Channels(kind, 4, random_metric(kind, rng, 6, 4))
-    expected, pullback = snapshot(network, stretch).jet(y, channels, {})
+    y = collocation.inputs.scaled(domain.sample_interior(6, 0))
+    request = JetRequest(kind, 4, random_metric(kind, rng, 6, 4))
+    expected, pullback = snapshot(network, stretch).jet(y, request, {})
     cotangent, rows = rng.normal(size=expected.shape), np.empty((6, *network.changes.shape))
     pullback(cotangent, rows)
-    jet, pull = TapedPass(network, stretch)(tf.constant(y), replace(channels, xp=keras.ops))
+    jet, pull = TapedPass(network, stretch)(tf.constant(y), replace(request, xp=keras.ops))
     np.testing.assert_allclose(jet, expected, atol=1e-11)
     gradient = rows.sum(axis=0) * network.layout()["sizes"]
     np.testing.assert_allclose(pull(tf.constant(cotangent))[0], gradient, atol=1e-10)
@@ -204,12 +214,10 @@ def test_keras_form_of_the_products(kind, domain):
 @pytest.mark.parametrize("dim", [2, 3, 4])
 def test_point_sources(kind, dim):
     rng = np.random.default_rng(dim)
-    term = SingularTerm(
-        [Sources(1, rng.uniform(2, 3, (dim, 3)), np.ones(3))], 2, rng.normal(size=3)
-    )
+    term = Expansion([Sources(1, rng.uniform(2, 3, (dim, 3)), np.ones(3))], 2, rng.normal(size=3))
     y = rng.uniform(size=(6, dim))
     assert_term_matches_tapes(term, y, kind, rng)
-    assert abs(term.jet(y, Channels("laplacian", dim), {})[0][-1]).max() < 1e-14
+    assert abs(term.jet(y, JetRequest("laplacian", dim), {})[0][-1]).max() < 1e-14
 
 
 @pytest.mark.parametrize("kind", ["value", "laplacian", "metric"])
@@ -246,14 +254,14 @@ def test_tuned_path_agrees_with_tapes(kind, count, activation):
         rng.uniform(1, 2, 3),
     )
     metric = random_metric(kind, rng, count, 3)
-    channels = Channels(kind, 3, metric if metric is None else tf.constant(metric), keras.ops)
+    request = JetRequest(kind, 3, metric if metric is None else tf.constant(metric), keras.ops)
     y, cotangent = (
         tf.constant(rng.normal(size=(count, 3))),
-        tf.constant(rng.normal(size=(channels.count, count, 2))),
+        tf.constant(rng.normal(size=(request.count, count, 2))),
     )
 
     def run(differentiate):
-        jet, pullback = differentiate(y, channels)
+        jet, pullback = differentiate(y, request)
         return [jet, *pullback(cotangent)]
 
     tuned, taped = (
@@ -268,8 +276,8 @@ def test_dependent_columns_need_no_damping():
     rng = np.random.default_rng(0)
     jacobian = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 600))
     r = jacobian @ rng.normal(size=600)
-    with Workers() as workers:
-        step = NormalEquations(jacobian, workers, np.ones_like).solver(1e-30)(r)
+    with THREADS.active():
+        step = NormalEquations(jacobian, np.ones_like).factorised(1e-30)(r)
     assert np.linalg.norm(jacobian @ step + r) < 1e-10 * np.linalg.norm(r)
 
 
@@ -283,7 +291,7 @@ def test_normal_equations_in_either_space(shape):
     )
     stacked = np.vstack([jacobian, np.diag(np.sqrt(0.3 * weights))])
     expected = np.linalg.lstsq(stacked, np.r_[-r, np.zeros(shape[1])], rcond=None)[0]
-    with Workers() as workers:
-        system = NormalEquations(jacobian, workers, lambda norms: weights)
+    with THREADS.active():
+        system = NormalEquations(jacobian, lambda norms: weights)
     assert system.in_point_space == (shape[0] < shape[1])
-    np.testing.assert_allclose(system.solver(0.3)(r), expected, atol=1e-12)
+    np.testing.assert_allclose(system.factorised(0.3)(r), expected, atol=1e-12)

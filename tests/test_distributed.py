@@ -10,9 +10,9 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.loopback import ROOT, workers
-from infsup_tf.training.collocation import Sample
-from infsup_tf.training.descent.batches import Batches
-from infsup_tf.training.team import Team
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.solvers.descent.batches import Batches
 from tests import replicas
 from tests.problems import error_of, parabola
 
@@ -22,9 +22,9 @@ PATIENCE = 400  # seconds; only a deadlock takes this long
 
 def both_replicas():
     """Draws the points of two replicas, with no strategy and so with no collective."""
-    team = Team()
-    team.size, team.replicas = 2, [0, 1]
-    return team
+    both = Replicas()
+    both.size, both.local = 2, [0, 1]
+    return both
 
 
 def plain_descent(problem):
@@ -32,12 +32,13 @@ def plain_descent(problem):
     batches = Batches(model.collocation, None, model.options, "float64", both_replicas())
     (first, second), losses = batches.locate(int(model.sampler_seed), 0)[0], []
     batches.close()
-    assert not np.allclose(first.interior["y"], second.interior["y"])
+    assert not np.allclose(first[INTERIOR].y, second[INTERIOR].y)
     for step in range(3):
-        joined = tf.nest.map_structure(
-            lambda a, b, k=step: tf.concat([a[k], b[k]], 0), first, second
-        )
-        losses.append(model.train_step(Sample(*joined))["loss"])
+        joined = {
+            name: rows.map(lambda a, b, k=step: tf.concat([a[k], b[k]], 0), second[name])
+            for name, rows in first.items()
+        }
+        losses.append(model.train_step(joined)["loss"])
     return np.concatenate([value.ravel() for value in model.get_weights()]), [np.mean(losses)]
 
 
@@ -55,7 +56,7 @@ def test_two_replicas_and_two_workers_update_as_one_process(tmp_path, monkeypatc
     expected = {}
     for name, problem in {"linear": parabola(2), "floating": replicas.floating()}.items():
         expected[name], expected[f"{name}-loss"] = plain_descent(problem)
-    monkeypatch.setattr(Team, "current", both_replicas)
+    monkeypatch.setattr(Replicas, "current", both_replicas)
     expected |= {name: replicas.newton_weights(name) for name in replicas.NEWTON}
     for results in found:
         for name, values in expected.items():

@@ -7,8 +7,7 @@ from scipy.special import erfi
 
 import infsup_tf as isn
 from benchmarks import traps
-from infsup_tf.solution import estimate
-from infsup_tf.solution.linear_estimate import LinearEstimate
+from infsup_tf.estimates.by_correction import LinearEstimate
 from tests.problems import SQUARE, parabola, quiet_solve
 
 DISC, LINE = isn.Ball([0, 0], 1), isn.Box([0], [1])
@@ -74,7 +73,9 @@ def test_a_network_with_kinks_never_converges(activation):
 
 def test_a_nan_estimate_still_warns(monkeypatch):
     unknown = LinearEstimate(np.nan, np.nan)
-    monkeypatch.setattr(estimate, "estimate_by_correction", lambda *arguments: unknown)
+    monkeypatch.setattr(
+        "infsup_tf.estimates.estimator.estimate_by_correction", lambda *arguments: unknown
+    )
     with pytest.warns(isn.ConvergenceWarning, match="error is unknown"):
         assert quiet_solve(parabola(), max_steps=8).status == "step_limit"
 

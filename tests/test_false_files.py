@@ -19,7 +19,7 @@ from benchmarks.mutations import (
     opens,
     zipped,
 )
-from infsup_tf import archive
+from infsup_tf.io import archive
 from tests.problems import parabola, quiet_solve
 
 SOUND = (FIXTURES / "solution-2.isn").read_bytes()

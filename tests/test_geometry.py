@@ -8,9 +8,9 @@ from scipy.stats import kstest
 
 from infsup_tf import Ball, Box, Polygon, ProblemError
 from infsup_tf.geometry.clustering import ClusteredRegion, Focus, reentrant_edges
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.io.formats import domain_from_config
 
 PI = math.pi
@@ -164,7 +164,7 @@ def test_no_point_of_a_patch_is_closer_than_its_nearest(name):
     domain = KNOWN[name][0]
     x = 2 * domain.sample_interior(20, seed=0) - domain.middle
     for piece in domain.surface.pieces:
-        others = piece.patch.place(UnitPoints(domain.dim, 0).take(20_000))[0]
+        others = piece.patch.place(CubePoints(domain.dim, 0).take(20_000))[0]
         gaps = cdist(x, others).min(axis=1) - np.linalg.norm(x - piece.patch.nearest(x)[0], axis=1)
         assert gaps.min() > -1e-12 and gaps.max() < 0.2
 
@@ -230,7 +230,7 @@ def test_clustered_points_keep_integrals_unbiased():
     edges = reentrant_edges(FICHERA)
     assert len(edges) == 3
     foci = [*edges, Focus(np.zeros(3), np.zeros(3), 1e-3, 0.5)]
-    x, weights = ClusteredRegion(FICHERA, foci).draw(2**15, UnitPoints(4, 0), 1)
+    x, weights = ClusteredRegion(FICHERA, foci).draw(2**15, CubePoints(4, 0), 1)
     near = np.linalg.norm(x[0], axis=1) < 0.3
     assert near.mean() > 0.08
     assert weights[0] @ near == pytest.approx(4 / 3 * PI * 0.027 / 8, rel=0.03)

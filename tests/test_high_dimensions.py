@@ -19,10 +19,10 @@ from benchmarks.high_dimensions import (
 )
 from benchmarks.real.recipes import exit_time
 from benchmarks.real.series import separable
+from infsup_tf.constraints.constraint import Setting
+from infsup_tf.constraints.formulation import users_scale
+from infsup_tf.constraints.interior import Interior
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
-from infsup_tf.networks.field import Scaling
-from infsup_tf.training.collocation import Collocation
-from infsup_tf.training.newton import search, sizing
 from tests.problems import error_of, quiet_solve
 
 QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
@@ -92,9 +92,9 @@ def test_boundary_layers_that_are_not_yet_resolved_are_not_called_converged():
 
 
 def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
-    for module in (search, sizing):
-        monkeypatch.setattr(module, "MOST_DENSE_PARAMETERS", 100)
-    monkeypatch.setattr(sizing, "BATCH", 512)
+    for module in ("solver", "sizing", "candidate"):
+        monkeypatch.setattr(f"infsup_tf.solvers.newton.{module}.MOST_DENSE_PARAMETERS", 100)
+    monkeypatch.setattr("infsup_tf.solvers.newton.sizing.BATCH", 512)
     form = np.random.default_rng(0).normal(size=(40, 40))
 
     def exact(x):
@@ -154,10 +154,10 @@ def test_what_is_too_large_is_refused_at_once():
 def test_a_scalar_coefficient_needs_no_square_array(equation):
     dim, count = 300, 16
     problem = isn.Problem(cube(0, dim), equation, isn.Dirichlet(0))
-    collocation = Collocation(problem, Scaling.identity(dim), None)
+    interior = Interior(Setting(problem, users_scale(problem)))
     x, jet = problem.domain.sample_interior(count, 0), np.ones((dim + 2, count, 1))
     tracemalloc.start()
-    collocation.interior.linearise(collocation.interior_rows(x, np.zeros(count, int)), jet)
+    interior.linearise(interior.at(x, np.zeros(count, int)), jet)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * count * dim**2
@@ -166,7 +166,9 @@ def test_a_scalar_coefficient_needs_no_square_array(equation):
 def test_a_coefficient_in_tensorflow_is_taped_and_agrees_with_differences():
     def drift(a):
         problem = isn.Problem(cube(0, 12), isn.Elliptic(a), isn.Dirichlet(0))
-        return problem.materials[0].needs_stencils, problem.materials[0].terms(x, problem.domain)[1]
+        return problem.materials[0].needs_stencils, problem.materials[0].coefficients(
+            x, problem.domain
+        )[1]
 
     x = cube(0, 12).sample_interior(9, 0)
     half_numpy = lambda x: tf.reduce_sum(x**2, axis=1) / 2 + np.sum(np.square(x), axis=1) / 2  # noqa: E731

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.training.descent.optimizers import PAPER_HALVING_STEPS
+from infsup_tf.solvers.descent.optimizers import PAPER_HALVING_STEPS
 from tests.problems import error_of, everything, parabola
 
 SMALL = {"width": 8, "depth": 1, "interior_points": 32, "boundary_points": 16, "seed": 0}
@@ -45,9 +45,9 @@ def test_the_bare_step_is_algorithm_1(derivatives, k, ell):
     u, v = (keras.models.clone_model(network) for network in (model.u, model.v))
     u.set_weights(model.u.get_weights())
     v.set_weights(model.v.get_weights())
-    inside, edge = model.collocation.draw(32, 24, [int(model.sampler_seed), 0])
-    assert inside["weight"].sum() == pytest.approx(6) and edge["weight"].sum() == pytest.approx(10)
-    x = tf.constant(inside["x"])
+    inside, edge = model.collocation.draw(32, 24, [int(model.sampler_seed), 0]).values()
+    assert inside.weight.sum() == pytest.approx(6) and edge.weight.sum() == pytest.approx(10)
+    x = tf.constant(inside.x)
 
     def loss():
         with tf.GradientTape() as outer:
@@ -57,8 +57,8 @@ def test_the_bare_step_is_algorithm_1(derivatives, k, ell):
                 values = u(x)
             slopes = inner.gradient(values, x)
         residual = -tf.linalg.trace(outer.batch_jacobian(slopes, x)) - x[:, 0]
-        mismatch = u(edge["x"])[:, 0] - edge["x"][:, 1]
-        return tf.reduce_sum(edge["weight"] * mismatch**2) / 2 + 6 * tf.reduce_mean(
+        mismatch = u(edge.x)[:, 0] - edge.x[:, 1]
+        return tf.reduce_sum(edge.weight * mismatch**2) / 2 + 6 * tf.reduce_mean(
             residual * v(x)[:, 0]
         )
 

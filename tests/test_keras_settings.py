@@ -11,8 +11,9 @@ import tensorflow as tf
 from threadpoolctl import threadpool_info
 
 import infsup_tf as isn
-from infsup_tf.training import workers
-from infsup_tf.training.normal_equations import gram_matrix
+from infsup_tf.numerics import threads
+from infsup_tf.numerics.normal_equations import gram_matrix
+from infsup_tf.numerics.threads import THREADS
 from tests.problems import error_of, parabola, quiet_solve
 from tests.test_keras_model import SMALL, compiled, fit
 
@@ -159,7 +160,7 @@ def test_what_is_printed_is_plain_ascii(capsys):
 
 def test_more_cores_get_the_same_points_and_the_same_answer(monkeypatch):
     def run(cores):
-        monkeypatch.setattr(workers, "core_count", lambda: cores)
+        monkeypatch.setattr(threads, "core_count", lambda: cores)
         with pytest.raises(ValueError, match="points fit") as refusal:
             quiet_solve(parabola(3), activation="sine", width=800, interior_points=10**6)
         return str(refusal.value), quiet_solve(parabola(2), max_steps=4)([0.3, 0.3])
@@ -170,19 +171,19 @@ def test_more_cores_get_the_same_points_and_the_same_answer(monkeypatch):
 
 @pytest.mark.parametrize("is_local", [False, True])
 def test_every_way_to_the_gram_matrix_agrees(is_local, monkeypatch):
-    monkeypatch.setattr(workers, "core_count", lambda: 3)
+    monkeypatch.setattr(threads, "core_count", lambda: 3)
     matrix = np.random.default_rng(0).normal(size=(2000, 900))
     if is_local:
         matrix *= abs(np.arange(2000)[:, None] / 8 - np.arange(900)) < 20
-    with workers.Workers() as pool:
-        np.testing.assert_allclose(gram_matrix(matrix, pool), matrix.T @ matrix, atol=1e-10)
+    with THREADS.active():
+        np.testing.assert_allclose(gram_matrix(matrix), matrix.T @ matrix, atol=1e-10)
 
 
 def test_a_limit_on_the_cores_is_kept_and_each_thread_has_one_of_blas(monkeypatch):
     def most_threads(_):
         return max(info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas")
 
-    with workers.Workers() as pool:
-        assert set(pool.map(most_threads, range(8))) == {1}
+    with THREADS.active():
+        assert set(THREADS.map(most_threads, range(8))) == {1}
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which joblib reads beside a container's quota
-    assert workers.core_count() == 1
+    assert threads.core_count() == 1

@@ -11,18 +11,9 @@ import pytest
 import infsup_tf as isn
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "errors",
-    "arguments",
-    "frozen",
-    "geometry",
-    "problem",
-    "walks",
-    "networks",
-    "io",
-    "training",
-    "solution",
-]
+# Each may import those before it.
+LAYERS = """backend errors arguments frozen geometry problem walks networks io numerics analysis
+constraints estimates field_model plotting solution solvers solving callbacks catalog""".split()
 SLOW_EXAMPLES = ("demo", "exit_time", "committor")
 PAGES = [
     page
@@ -38,17 +29,32 @@ def test_released_names_are_still_there():
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 
-@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("geometry") :])
-def test_imports_run_one_way(layer):
-    allowed = LAYERS[: LAYERS.index(layer) + 1]
-    if layer == "networks":
-        allowed = [name for name in allowed if name not in ("problem", "walks")]
-    for path in (ROOT / "infsup_tf" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+def modules():
+    for path in sorted((ROOT / "infsup_tf").rglob("*.py")):
+        if path != ROOT / "infsup_tf" / "__init__.py":
+            yield (
+                path,
+                path.relative_to(ROOT).parts[1].removesuffix(".py"),
+                ast.parse(path.read_text()),
+            )
+
+
+def test_imports_run_one_way():
+    for path, layer, tree in modules():
+        allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+        allowed -= {"problem", "walks"} if layer == "networks" else set()
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                top, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
+                top, *rest = f"{getattr(node, 'module', '')}.{node.names[0].name}".strip(".").split(
+                    "."
+                )
                 assert top != "infsup_tf" or rest[0] in allowed, path
                 assert layer != "geometry" or top not in ("tensorflow", "keras"), path
+
+
+def test_every_class_has_a_docstring():
+    classes = [n for *_, tree in modules() for n in ast.walk(tree) if isinstance(n, ast.ClassDef)]
+    assert [node.name for node in classes if not ast.get_docstring(node)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -12,7 +12,7 @@ from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.cases import DRIFTING, HALF_BALL, REAL
 from benchmarks.real.recipes import draw, exit_time
-from infsup_tf.training.formulation import formulate
+from infsup_tf.constraints.formulation import formulate
 from tests.problems import quiet_solve
 
 PEAKED = exit_time(

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
+from infsup_tf.constraints import formulation
 from infsup_tf.io import archive
-from infsup_tf.solver.checkpoints import Checkpoint
-from infsup_tf.training import formulation
+from infsup_tf.solvers.checkpoints import Checkpoint
 from tests.problems import SQUARE, parabola, quiet_solve
 
 RUN = {"tol": 0, "max_steps": 96, "activation": "mixed"}

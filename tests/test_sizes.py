@@ -5,9 +5,8 @@ import pytest
 
 import infsup_tf as isn
 from benchmarks.sizes import state
-from infsup_tf.networks.field import Field
+from infsup_tf.constraints.formulation import formulate
 from infsup_tf.problem.wedges import MOST_CORNERS, find_wedges
-from infsup_tf.training.formulation import formulate
 from tests.problems import SQUARE, error_of, quiet_solve
 
 
@@ -46,12 +45,12 @@ def test_the_measures_of_many_holes_and_materials():
 
 def test_terms_that_skip_other_materials_give_the_same_values():
     rows = formulate(state("materials", 30))
-    u = Field(rows.scaling, rows.regions, rows.singular_terms(0))
+    u = rows.blank.plus(*rows.singular_terms(0))
     u = u.with_parameters(np.random.default_rng(0).normal(size=len(u.parameters)))
     x = SQUARE.sample_interior(300, 0)
-    owners = np.argmax([region.contains(x) for region in u.regions], axis=0)
-    in_full = u.terms[0].tensor(u.scaling.inputs(x)).numpy()[np.arange(300), owners]
-    np.testing.assert_allclose(u.values(x), u.scaling.offset + u.scaling.scale * in_full)
+    owners = np.argmax([region.contains(x) for region in u.unknowns.regions], axis=0)
+    in_full = u.terms[0].tensor(u.inputs.scaled(x)).numpy()[np.arange(300), owners]
+    np.testing.assert_allclose(u.values(x), u.unknowns.offset + u.unknowns.scale * in_full)
 
 
 def test_what_is_beyond_the_limits_is_refused():

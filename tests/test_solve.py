@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_info
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
-from infsup_tf.solver import loop
+from infsup_tf.solvers import loop
 from tests.problems import SQUARE, error_of, parabola, quiet_solve
 
 
@@ -21,7 +21,7 @@ def test_case_meets_its_target_and_knows_it(name):
 
 
 def test_same_seed_same_result_and_exact_changes_nothing(monkeypatch):
-    monkeypatch.setattr("infsup_tf.training.workers.core_count", lambda: 2)
+    monkeypatch.setattr("infsup_tf.numerics.threads.core_count", lambda: 2)
     blind, misled = parabola(2), parabola(2)
     blind.exact, misled.exact = None, lambda x: 5 + x[:, 0]
     first, second, third = (

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from infsup_tf.training.collocation import Collocation
-from infsup_tf.training.lagrangian import lagrangian
-from infsup_tf.training.least_squares import Residuals
-from infsup_tf.training.workers import Workers
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.lagrangian import lagrangian
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.numerics.threads import THREADS
 
 COUNTS = 2 ** np.arange(6, 13)
 
@@ -15,17 +16,17 @@ def sampling_errors(problem, u, v, sampling, repeats=100):
 
     The sampled L is unbiased, so its standard deviation is its root mean square error.
     """
-    collocation = Collocation(problem, u.scaling, None, sampling=sampling)
+    collocation = Collocation(problem, u, sampling=sampling, is_measured=True)
 
-    def sampled(count, seed, workers):
+    def sampled(count, seed):
         sample = collocation.draw(count, count, [count, seed])
-        residuals = Residuals(collocation, sample, 1.0, u, workers, remember=False)
+        residuals = LeastSquares(collocation, sample, u, 1.0, remember=False)
         values, inside = residuals(u), residuals.interior
-        multiplier = residuals.roots[inside] * v.values(sample.interior["x"])
-        return lagrangian(values[residuals.boundary], 1, values[inside], 1, multiplier, 0)
+        multiplier = residuals.roots[inside] * v.values(sample[INTERIOR].x)
+        return lagrangian(values[residuals.conditions], 1, values[inside], 1, multiplier, 0)
 
-    with Workers() as workers:
-        draws = [[sampled(n, seed, workers) for seed in range(repeats)] for n in COUNTS.tolist()]
+    with THREADS.active():
+        draws = [[sampled(n, seed) for seed in range(repeats)] for n in COUNTS.tolist()]
     return np.std(draws, axis=1, ddof=1)
 
 

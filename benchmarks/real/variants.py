@@ -18,12 +18,12 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks.accuracy import RUNS, read_runs
 from benchmarks.real.cases import REAL
-from infsup_tf.solution.estimate import Estimate
-from infsup_tf.solution.feynman_kac import sample_errors
-from infsup_tf.solver.loop import Loop
-from infsup_tf.training.least_squares import Residuals
-from infsup_tf.training.newton import search
-from infsup_tf.training.workers import Workers
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.estimates.feynman_kac import sample_errors
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.solvers.judge import Judge
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
 
@@ -31,10 +31,10 @@ SECONDS, SEEDS, CASES = 10, (0, 1, 2), ("R2", "R5", "R7", "R10")
 _FIRMNESS = 30  # how many times more a moment counts than the rest of the residual
 
 
-class WithSmoothV(Residuals):
+class WithSmoothV(LeastSquares):
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
-        t = self.sample.interior["y"] * self.collocation.scaling.stretch
+        t = self.sample[INTERIOR].y * self.collocation.inputs.stretch
         polynomials = np.c_[np.ones(len(t)), t, (t**2).mean(axis=1), (t**4).mean(axis=1)]
         self._basis = np.linalg.qr(self.roots[self.interior, None] * polynomials)[0]
 
@@ -51,7 +51,7 @@ class WithSmoothV(Residuals):
 
 def plain(problem, seed, seconds=SECONDS, **options):
     with (
-        patch.object(Loop, "_agreed_estimate", lambda loop, u: Estimate(0.1, 0.1)),
+        patch.object(Judge, "estimate", lambda judge, u: Estimate(0.1, 0.1)),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")
@@ -59,12 +59,12 @@ def plain(problem, seed, seconds=SECONDS, **options):
 
 
 def smooth_v(problem, seed):
-    def rows(self, sample, field, team=search.ALONE):
-        is_held_out = not hasattr(self, "held_out")  # which stays the plain residual
-        kind = Residuals if is_held_out else WithSmoothV
-        return kind(self.collocation, sample, self.options.augmentation, field, self.workers)
-
-    with patch.object(search.Search, "_residuals", rows):
+    """The held-out rows, which another module makes, stay the plain residual."""
+    newton = "infsup_tf.solvers.newton"
+    with (
+        patch(f"{newton}.solver.LeastSquares", WithSmoothV),
+        patch(f"{newton}.growth.growth.LeastSquares", WithSmoothV),
+    ):
         return plain(problem, seed)
 
 
@@ -74,12 +74,12 @@ def walk_targets(problem, seed):
     u, sums = plain(problem, seed, SECONDS / 2)._u, [0, 0]
     walker = Walker(Diffusion(problem), Pace(reach=0.4, least=0.1, most_steps=10_000, rough=True))
     batch = 0
-    with Workers() as workers:
+    with THREADS.active():
         while batch < 2 or time.perf_counter() < stop:
             x = problem.domain.sample_interior(1024, rng, sampling="random")
             rows = np.empty((len(x), len(u.parameters) + 1))
-            rows[:, -1] = sample_errors(walker, u, x, 2, rng, workers).samples.mean(axis=1)
-            rows[:, :-1] = u.scaling.scale * u.value_jacobian(x)
+            rows[:, -1] = sample_errors(walker, u, x, 2, rng).samples.mean(axis=1)
+            rows[:, :-1] = u.unknowns.scale * u.value_jacobian(x)
             sums[batch % 4 == 1], batch = sums[batch % 4 == 1] + rows.T @ rows, batch + 1
     gram, pull = sums[0][:-1, :-1], sums[0][:-1, -1]
     ridges = gram.diagonal().mean() * np.geomspace(1e-6, 1e4, 11)

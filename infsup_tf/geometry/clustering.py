@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints, directions
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.patches import Face, log_ball_volume
-from infsup_tf.geometry.unit_points import UnitPoints, directions
 
 _CLUSTERED_SHARE = 0.3
 
@@ -24,11 +24,11 @@ class Focus(NamedTuple):
     nearest: float
     farthest: float
 
-    def place(self, unit: Array) -> Array:
+    def place(self, cube: Array) -> Array:
         across = self.lower == self.upper
-        points = self.lower + unit[:, 1:] * (self.upper - self.lower)
-        distance = self.nearest * (self.farthest / self.nearest) ** unit[:, :1]
-        points[:, across] += distance * directions(unit[:, 1:][:, across])
+        points = self.lower + cube[:, 1:] * (self.upper - self.lower)
+        distance = self.nearest * (self.farthest / self.nearest) ** cube[:, :1]
+        points[:, across] += distance * directions(cube[:, 1:][:, across])
         return points
 
     def density(self, x: Array, log_volume: float) -> Array:
@@ -51,9 +51,9 @@ class Shell:
         self.region, self.nearest, self.farthest = region, nearest, farthest
         self._feet = region.sample_boundary(8192, seed=0)
 
-    def place(self, unit: Array) -> Array:
-        foot = (unit[:, 1] * len(self._feet.points)).astype(int)
-        depth = self.nearest * (self.farthest / self.nearest) ** unit[:, :1]
+    def place(self, cube: Array) -> Array:
+        foot = (cube[:, 1] * len(self._feet.points)).astype(int)
+        depth = self.nearest * (self.farthest / self.nearest) ** cube[:, :1]
         return self._feet.points[foot] - depth * self._feet.normals[foot]
 
     def density(self, x: Array, log_volume: float) -> Array:
@@ -98,17 +98,17 @@ class ClusteredRegion:
     def __init__(self, region: Domain, foci: Sequence[Focus | Shell]) -> None:
         self.region, self.foci = region, foci
         if foci:
-            trial = UnitPoints(region.dim + 1, seed=0).take(4096)
+            trial = CubePoints(region.dim + 1, seed=0).take(4096)
             self._acceptance = max(len(self._propose(trial)), 1) / len(trial)
 
-    def _propose(self, unit: Array) -> Array:
-        chosen, unit[:, 0] = np.divmod(unit[:, 0] * len(self.foci), 1)
-        points = np.empty((len(unit), self.region.dim))
+    def _propose(self, cube: Array) -> Array:
+        chosen, cube[:, 0] = np.divmod(cube[:, 0] * len(self.foci), 1)
+        points = np.empty((len(cube), self.region.dim))
         for index, focus in enumerate(self.foci):
-            points[chosen == index] = focus.place(unit[chosen == index])
+            points[chosen == index] = focus.place(cube[chosen == index])
         return points[self.region.is_inside(points)]
 
-    def draw(self, count: int, source: UnitPoints, batches: int) -> tuple[Array, Array]:
+    def draw(self, count: int, source: CubePoints, batches: int) -> tuple[Array, Array]:
         """Points (batches, count, d), and weights (batches, count) that sum to one in a batch."""
         clustered = int(_CLUSTERED_SHARE * count) if self.foci else 0
         shape = (batches, -1, self.region.dim)

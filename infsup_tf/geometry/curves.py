@@ -50,8 +50,8 @@ class Curve(Patch):
     def bounded_axes(self) -> list[int]:
         return [0]
 
-    def place(self, unit: Array) -> tuple[Array, Array]:
-        return self.at(unit[:, 0])
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        return self.at(cube[:, 0])
 
     def holds(self, point: Array, margin: float) -> bool:
         nearest = self.at(np.clip([self.parameter(point), 0], 0, 1))[0]

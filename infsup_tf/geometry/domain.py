@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, NoReturn, Protocol, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +17,9 @@ from scipy.special import softmax
 from infsup_tf.arguments import Array, as_points, check_count, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
+from infsup_tf.geometry.cube_points import CubePoints, Seed, directions
 from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface
 from infsup_tf.geometry.tracing import trace_surface
-from infsup_tf.geometry.unit_points import Seed, UnitPoints, directions
 
 # From here on nearly all of a domain lies close to its boundary, and the methods change to suit.
 HIGH_DIMENSION = 9
@@ -32,17 +32,6 @@ class BoundarySample(NamedTuple):
     points: Array
     normals: Array
     weights: Array
-
-
-class Tile(Protocol):
-    """A shape that can be sampled without rejection."""
-
-    @property
-    def log_volume(self) -> float: ...
-
-    def place(self, unit: Array) -> Array: ...
-
-    def level(self, x: Any, xp: Any = np) -> Any: ...
 
 
 def _from_log(value: float) -> float:
@@ -66,8 +55,8 @@ class Domain(Freezable, ABC):
 
     @property
     @abstractmethod
-    def cover(self) -> Sequence[Tile]:
-        """Tiles whose union holds the domain."""
+    def cover(self) -> Sequence[Any]:
+        """Shapes whose union holds the domain. Each can `place` points without rejection."""
 
     @property
     @abstractmethod
@@ -162,7 +151,7 @@ class Domain(Freezable, ABC):
 
     def sample_interior(self, n: int, seed: Seed = None, *, sampling: str = "sobol") -> Array:
         """Uniform points (n, d). `sampling` is "sobol" (scrambled) or "random"."""
-        return self.draw(check_count("n", n, 0), UnitPoints(self.dim + 1, seed, sampling))
+        return self.draw(check_count("n", n, 0), CubePoints(self.dim + 1, seed, sampling))
 
     def sample_boundary(
         self, n: int, seed: Seed = None, *, sampling: str = "sobol"
@@ -171,24 +160,24 @@ class Domain(Freezable, ABC):
 
         A small part gets more than its share of the points, and smaller weights to match.
         """
-        drawn = self.surface.draw(check_count("n", n), UnitPoints(self.dim, seed, sampling))
+        drawn = self.surface.draw(check_count("n", n), CubePoints(self.dim, seed, sampling))
         return BoundarySample(drawn.points, drawn.normals, drawn.shares * self.area)
 
-    def draw(self, count: int, source: UnitPoints) -> Array:
+    def draw(self, count: int, source: CubePoints) -> Array:
         """Uniform points from a source of d + 1 coordinates."""
         return source.take_accepted(count, self._propose)
 
-    def _propose(self, unit: Array) -> Array:
+    def _propose(self, cube: Array) -> Array:
         if len(self.cover) == 1:
-            points = self.cover[0].place(unit)
+            points = self.cover[0].place(cube)
             return points if self.cover[0] is self else points[self.is_inside(points)]
         shares = softmax([tile.log_volume for tile in self.cover])
         starts = np.cumsum(shares) - shares
-        chosen = np.searchsorted(starts, unit[:, 0]) - 1
-        unit[:, 0] = np.clip((unit[:, 0] - starts[chosen]) / shares[chosen], 1e-15, 1 - 1e-15)
-        points, kept = np.zeros((len(unit), self.dim)), np.ones(len(unit), bool)
+        chosen = np.searchsorted(starts, cube[:, 0]) - 1
+        cube[:, 0] = np.clip((cube[:, 0] - starts[chosen]) / shares[chosen], 1e-15, 1 - 1e-15)
+        points, kept = np.zeros((len(cube), self.dim)), np.ones(len(cube), bool)
         for index, tile in enumerate(self.cover):
-            points[chosen == index] = tile.place(unit[chosen == index])
+            points[chosen == index] = tile.place(cube[chosen == index])
         for index, tile in enumerate(self.cover):
             kept &= (chosen <= index) | (tile.level(points) > 0)
         return points[kept & self.is_inside(points)]
@@ -300,7 +289,7 @@ class Combination(Domain):
         return list(dict.fromkeys(solid for part in parts for solid in part.solids))
 
     @cached_property
-    def cover(self) -> Sequence[Tile]:
+    def cover(self) -> Sequence[Any]:
         tiles = list(self._chain.first.cover)
         for operator, other in self._steps:
             if operator == "|":
@@ -353,7 +342,7 @@ class Combination(Domain):
 
     @cached_property
     def _probe_directions(self) -> Array:
-        return directions(UnitPoints(self.dim, seed=0).take(64))
+        return directions(CubePoints(self.dim, seed=0).take(64))
 
     @cached_property
     def _witnesses(self) -> Array:
@@ -363,7 +352,7 @@ class Combination(Domain):
             known = known[self.right.is_inside(known) == (self.operator == "&")]
         if len(known):
             return known
-        return self._propose(UnitPoints(self.dim + 1, seed=0, sampling="random").take(256))
+        return self._propose(CubePoints(self.dim + 1, seed=0, sampling="random").take(256))
 
     @cached_property
     def is_empty(self) -> bool:
@@ -427,5 +416,5 @@ class _Chain(NamedTuple):
         return _Chain(self.first, steps, np.concatenate([self.reaches, reach[None]]))
 
 
-def _log_size(tiles: Sequence[Tile]) -> float:
+def _log_size(tiles: Sequence[Any]) -> float:
     return float(np.logaddexp.reduce([tile.log_volume for tile in tiles]))

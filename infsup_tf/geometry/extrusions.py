@@ -26,15 +26,15 @@ class Round(NamedTuple):
         """From the centre, in these coordinates."""
         return np.linalg.norm(x[:, self.axes] - self.center, axis=1)
 
-    def fill(self, unit: Array) -> Array:
+    def fill(self, cube: Array) -> Array:
         """Uniform points from as many unit coordinates as there are axes."""
-        normal, dim = ndtri(unit), len(self.axes)
+        normal, dim = ndtri(cube), len(self.axes)
         square = (normal**2).sum(axis=1, keepdims=True)
         radii = self.radius * gammainc(dim / 2, square / 2) ** (1 / dim)
         return self.center + radii * normal / np.sqrt(square)
 
 
-class Block(NamedTuple):
+class Hull(NamedTuple):
     """The product of the `rounds` and, along every other axis, the interval of the box."""
 
     lower: Array
@@ -49,10 +49,10 @@ class Block(NamedTuple):
         flat = np.log((self.upper - self.lower)[self.flat_axes(without)]).sum()
         return float(flat) + sum(log_ball_volume(len(b.axes), b.radius) for b in self.rounds)
 
-    def place(self, unit: Array) -> Array:
-        points = self.lower + unit * (self.upper - self.lower)
+    def place(self, cube: Array) -> Array:
+        points = self.lower + cube * (self.upper - self.lower)
         for ball in self.rounds:
-            points[:, ball.axes] = ball.fill(unit[:, ball.axes])
+            points[:, ball.axes] = ball.fill(cube[:, ball.axes])
         return points
 
     def nearest(self, x: Array) -> Array:
@@ -82,8 +82,8 @@ class Zone(Sphere):
         share = self._shares[1] - self._shares[0]
         return super().log_area + math.log(share) if share > 0 else -math.inf
 
-    def place(self, unit: Array) -> tuple[Array, Array]:
-        normal, shape = ndtri(unit), (len(self.center) - 1) / 2
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        normal, shape = ndtri(cube), (len(self.center) - 1) / 2
         along = normal @ self.pole
         shares = self._shares[0] + ndtr(along) * np.diff(self._shares)
         heights = 2 * betaincinv(shape, shape, shares)[:, None] - 1
@@ -103,21 +103,21 @@ class Extrusion(Patch):
 
     base: Patch
     axes: Array
-    block: Block
+    hull: Hull
 
     @cached_property
     def log_area(self) -> float:
-        return self.base.log_area + self.block.log_volume(without=self.axes)
+        return self.base.log_area + self.hull.log_volume(without=self.axes)
 
     @property
     def bounded_axes(self) -> list[int]:
-        return [*self.axes[self.base.bounded_axes], *self.block.flat_axes(without=self.axes)]
+        return [*self.axes[self.base.bounded_axes], *self.hull.flat_axes(without=self.axes)]
 
-    def place(self, unit: Array) -> tuple[Array, Array]:
-        return self._joined(self.block.place(unit), *self.base.place(unit[:, self.axes]))
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        return self._joined(self.hull.place(cube), *self.base.place(cube[:, self.axes]))
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
-        return self._joined(self.block.nearest(x), *self.base.nearest(x[:, self.axes]))
+        return self._joined(self.hull.nearest(x), *self.base.nearest(x[:, self.axes]))
 
     def _joined(self, points: Array, own: Array, own_normals: Array) -> tuple[Array, Array]:
         normals = np.zeros_like(points)
@@ -129,17 +129,17 @@ class Extrusion(Patch):
 
     def holds(self, x: Array) -> Array:
         """For points on the plane, sphere or cylinder that this is part of."""
-        block, flat = self.block, self._flat_axes
+        hull, flat = self.hull, self._flat_axes
         held: Array = np.logical_and.reduce(
-            (block.lower[flat] <= x[:, flat]) & (x[:, flat] <= block.upper[flat]), axis=1
+            (hull.lower[flat] <= x[:, flat]) & (x[:, flat] <= hull.upper[flat]), axis=1
         )
-        for ball in block.rounds:
+        for ball in hull.rounds:
             held &= ball.distance(x) <= ball.radius
         return held & self.base.holds(x[:, self.axes]) if isinstance(self.base, Zone) else held
 
     @cached_property
     def _flat_axes(self) -> Array:
-        return self.block.flat_axes(without=self.axes)
+        return self.hull.flat_axes(without=self.axes)
 
 
 def as_extrusion(patch: Patch, dim: int) -> Extrusion:
@@ -149,19 +149,19 @@ def as_extrusion(patch: Patch, dim: int) -> Extrusion:
     if isinstance(patch, Face):
         own = np.array([patch.axis])
         point = Face(patch.lower[own], patch.upper[own], 0, patch.sign)
-        return Extrusion(point, own, Block(patch.lower, patch.upper))
-    return Extrusion(patch, np.arange(dim), Block(np.zeros(dim), np.ones(dim)))
+        return Extrusion(point, own, Hull(patch.lower, patch.upper))
+    return Extrusion(patch, np.arange(dim), Hull(np.zeros(dim), np.ones(dim)))
 
 
-def cuts(patch: Extrusion, cutter: Block) -> list[Extrusion]:
+def cuts(patch: Extrusion, cutter: Hull) -> list[Extrusion]:
     """Parts of the patch's surface that lie around the cutter, or beyond one of its sides."""
-    lower = np.maximum(patch.block.lower, cutter.lower)
-    upper = np.minimum(patch.block.upper, cutter.upper)
+    lower = np.maximum(patch.hull.lower, cutter.lower)
+    upper = np.minimum(patch.hull.upper, cutter.upper)
     if (np.delete(upper - lower, patch.axes) <= 0).any():
         return []
     sections = [s for ball in cutter.rounds if (s := _section(patch, ball))]
-    blocks = Block(lower, upper, patch.block.rounds), Block(lower, upper, sections)
-    parts = [min((replace(patch, block=block) for block in blocks), key=lambda p: p.log_area)]
+    hulls = Hull(lower, upper, patch.hull.rounds), Hull(lower, upper, sections)
+    parts = [min((replace(patch, hull=hull) for hull in hulls), key=lambda p: p.log_area)]
     if isinstance(patch.base, Sphere):
         parts += [replace(patch, base=zone) for zone in _zones(patch.base, patch.axes, cutter)]
     return [part for part in parts if -math.inf < part.log_area < patch.log_area - 1e-3]
@@ -178,7 +178,7 @@ def _section(patch: Extrusion, ball: Round) -> Round | None:
     return Round(ball.axes[~shared], ball.center[~shared], square**0.5) if square > 0 else None
 
 
-def _zones(sphere: Sphere, axes: Array, cutter: Block) -> list[Zone]:
+def _zones(sphere: Sphere, axes: Array, cutter: Hull) -> list[Zone]:
     """The sphere divided by each of the cutter's sides, and by a ball around the cutter."""
     center, radius = sphere.center, sphere.radius
     lower, upper = cutter.lower[axes], cutter.upper[axes]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.unit_points import directions
+from infsup_tf.geometry.cube_points import directions
 
 
 class Patch(ABC):
@@ -19,7 +19,7 @@ class Patch(ABC):
         """Measures are kept as logarithms: they leave float64's range in high dimensions."""
 
     @abstractmethod
-    def place(self, unit: Array) -> tuple[Array, Array]:
+    def place(self, cube: Array) -> tuple[Array, Array]:
         """Maps unit points (n, d) to uniform points on the patch and their outward normals."""
 
     @abstractmethod
@@ -57,8 +57,8 @@ class Sphere(Patch):
         dim = len(self.center)
         return log_ball_volume(dim, self.radius) + math.log(dim / self.radius)
 
-    def place(self, unit: Array) -> tuple[Array, Array]:
-        normals = directions(unit)
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        normals = directions(cube)
         return self.center + self.radius * normals, normals
 
     def reach(self, origin: Array) -> float:
@@ -90,8 +90,8 @@ class Face(Patch):
     def bounded_axes(self) -> list[int]:
         return [axis for axis in range(len(self.lower)) if axis != self.axis]
 
-    def place(self, unit: Array) -> tuple[Array, Array]:
-        return self.nearest(self.lower + unit * (self.upper - self.lower))
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        return self.nearest(self.lower + cube * (self.upper - self.lower))
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         points = np.clip(x, self.lower, self.upper)

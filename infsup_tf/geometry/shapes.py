@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import directions
 from infsup_tf.geometry.curves import Arc, Segment, cross
-from infsup_tf.geometry.domain import Combination, Domain, Tile, require_shape
-from infsup_tf.geometry.extrusions import Block, Extrusion, Round, as_extrusion
+from infsup_tf.geometry.domain import Combination, Domain, require_shape
+from infsup_tf.geometry.extrusions import Extrusion, Hull, Round, as_extrusion
 from infsup_tf.geometry.outline import Outline
 from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
 from infsup_tf.geometry.surface import Piece, Solid, Surface
-from infsup_tf.geometry.unit_points import directions
 
 NamedPatches = Iterable[tuple[str | None, Patch]]
 LARGEST_DIMENSION, MOST_VERTICES = 2000, 20_000
@@ -61,8 +61,12 @@ class Shape(Domain):
         return [Piece(patch, self.name, face) for face, patch in patches]
 
     @property
-    def block(self) -> Block:
-        return Block(*self.bounds)
+    def hull(self) -> Hull:
+        return Hull(*self.bounds)
+
+    @cached_property
+    def cover(self) -> Sequence[Any]:
+        return [self if hasattr(self, "place") else Box(*self.bounds)]
 
     @property
     def factors(self) -> Sequence[Shape]:
@@ -113,10 +117,6 @@ class Box(Shape):
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
-    @property
-    def cover(self) -> Sequence[Tile]:
-        return [self]
-
     @cached_property
     def pieces(self) -> Sequence[Piece]:
         if self.dim == 2:
@@ -136,8 +136,8 @@ class Box(Shape):
             return reduce(np.maximum, (np.maximum(low - t, t - high) for t, low, high in columns))
         return xp.max(xp.maximum(self.lower - x, x - self.upper), axis=1)
 
-    def place(self, unit: Array) -> Array:
-        return self.lower + unit[:, : self.dim] * (self.upper - self.lower)
+    def place(self, cube: Array) -> Array:
+        return self.lower + cube[:, : self.dim] * (self.upper - self.lower)
 
     def get_config(self) -> dict[str, Any]:
         lower, upper = self.lower.tolist(), self.upper.tolist()
@@ -159,10 +159,6 @@ class Ball(Shape):
         return self.center - self.radius, self.center + self.radius
 
     @property
-    def cover(self) -> Sequence[Tile]:
-        return [self]
-
-    @property
     def spread(self) -> Array:
         return self.half_widths * np.sqrt(3 / (self.dim + 2))
 
@@ -177,9 +173,9 @@ class Ball(Shape):
         return self._named([(None, (Arc if self.dim == 2 else Sphere)(self.center, self.radius))])
 
     @property
-    def block(self) -> Block:
+    def hull(self) -> Hull:
         whole = Round(np.arange(self.dim), self.center, self.radius)
-        return Block(*self.bounds, [whole] if self.dim > 1 else [])
+        return Hull(*self.bounds, [whole] if self.dim > 1 else [])
 
     def level(self, x: Any, xp: Any = np) -> Any:
         offsets = x - self.center
@@ -188,8 +184,8 @@ class Ball(Shape):
         )
         return xp.sqrt(squares) - self.radius
 
-    def place(self, unit: Array) -> Array:
-        return self.center + self.radius * unit[:, :1] ** (1 / self.dim) * directions(unit[:, 1:])
+    def place(self, cube: Array) -> Array:
+        return self.center + self.radius * cube[:, :1] ** (1 / self.dim) * directions(cube[:, 1:])
 
     def get_config(self) -> dict[str, Any]:
         center = self.center.tolist()
@@ -233,10 +229,6 @@ class Polygon(Shape):
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         return self.vertices.min(axis=0), self.vertices.max(axis=0)
-
-    @cached_property
-    def cover(self) -> Sequence[Tile]:
-        return [Box(*self.bounds)]
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
@@ -289,39 +281,39 @@ class Prism(Shape):
         return sum(factor.log_volume for factor in self._factors)
 
     @cached_property
-    def block(self) -> Block:
+    def hull(self) -> Hull:
         rounds = [
             ball._replace(axes=ball.axes + span.start)
             for factor, span in self._parts()
-            for ball in factor.block.rounds
+            for ball in factor.hull.rounds
         ]
-        return Block(*self.bounds, rounds)
+        return Hull(*self.bounds, rounds)
 
     @cached_property
-    def cover(self) -> Sequence[Tile]:
+    def cover(self) -> Sequence[Any]:
         if not any(isinstance(factor, Polygon) for factor in self._factors):
             return [self]
         return [Prism([Box(*f.bounds) if isinstance(f, Polygon) else f for f in self._factors])]
 
-    def place(self, unit: Array) -> Array:
-        return self.block.place(unit[:, 1:] if self.block.rounds else unit[:, :-1])
+    def place(self, cube: Array) -> Array:
+        return self.hull.place(cube[:, 1:] if self.hull.rounds else cube[:, :-1])
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
         return [self._among_polygons(p, s) for f, s in self._parts() for p in self._sides(f, s)]
 
     def _sides(self, factor: Shape, span: slice) -> Iterable[Piece]:
-        rounds = [ball for ball in self.block.rounds if ball.axes[0] != span.start]
-        block, axes = Block(*self.bounds, rounds), np.arange(span.start, span.stop)
-        if isinstance(factor, Polygon) or factor.block.rounds:
+        rounds = [ball for ball in self.hull.rounds if ball.axes[0] != span.start]
+        hull, axes = Hull(*self.bounds, rounds), np.arange(span.start, span.stop)
+        if isinstance(factor, Polygon) or factor.hull.rounds:
             for piece in factor.pieces:
-                base = Sphere(*factor.block.rounds[0][1:]) if factor.block.rounds else piece.patch
-                yield replace(piece, patch=Extrusion(base, axes, block))
+                base = Sphere(*factor.hull.rounds[0][1:]) if factor.hull.rounds else piece.patch
+                yield replace(piece, patch=Extrusion(base, axes, hull))
             return
         for piece in self._box.pieces[2 * span.start : 2 * span.stop]:
             patch = piece.patch
             if rounds:
-                patch = replace(as_extrusion(patch, self.dim), block=block)
+                patch = replace(as_extrusion(patch, self.dim), hull=hull)
             yield Piece(patch, factor.name, piece.face_name)
 
     def _among_polygons(self, piece: Piece, own: slice) -> Piece:
@@ -333,7 +325,7 @@ class Prism(Shape):
         def keeps(points: Array, normals: Array) -> Array:
             return np.all([polygon.is_inside(points[:, span]) for polygon, span in polygons], 0)
 
-        filled = sum(polygon.log_volume - polygon.block.log_volume() for polygon, _ in polygons)
+        filled = sum(polygon.log_volume - polygon.hull.log_volume() for polygon, _ in polygons)
         reach = piece.patch.reach(self.middle)
         return replace(piece, keeps=keeps, log_fraction=filled, partial_reach=reach)
 

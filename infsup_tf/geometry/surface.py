@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints, allocate
 from infsup_tf.geometry.curve_set import CurveSet
-from infsup_tf.geometry.extrusions import Block
+from infsup_tf.geometry.extrusions import Hull
 from infsup_tf.geometry.patches import Patch
-from infsup_tf.geometry.unit_points import UnitPoints, allocate
 
 OUTSIDE = -1
 _FEW_CURVES = 64  # beyond, a loop over them is too slow
@@ -29,7 +29,7 @@ class Solid(Protocol):
     def bounds(self) -> tuple[Array, Array]: ...
 
     @property
-    def block(self) -> Block:
+    def hull(self) -> Hull:
         """The least product of intervals and balls that holds it."""
 
     @property
@@ -45,15 +45,15 @@ class Stratum(NamedTuple):
     keeps: Callable[[Array, Array], Array] | None
     log_area: float
 
-    def draw(self, count: int, source: UnitPoints, graded: bool) -> Array:
+    def draw(self, count: int, source: CubePoints, graded: bool) -> Array:
         """Rows of a point, its normal and its relative weight."""
 
-        def propose(unit: Array) -> Array:
-            density = np.ones(len(unit))
+        def propose(cube: Array) -> Array:
+            density = np.ones(len(cube))
             for axis in self.patch.bounded_axes if graded else ():
-                unit[:, axis], axis_density = _crowd_ends(unit[:, axis])
+                cube[:, axis], axis_density = _crowd_ends(cube[:, axis])
                 density *= axis_density
-            points, normals = self.patch.place(unit)
+            points, normals = self.patch.place(cube)
             rows = np.column_stack([points, normals, 1 / density])
             return rows[self.keeps(points, normals)] if self.keeps else rows
 
@@ -82,7 +82,7 @@ class Piece:
     def reach(self, origin: Array) -> float:
         return self.sign * (self.partial_reach if self.keeps else self.patch.reach(origin))
 
-    def draw(self, count: int, source: UnitPoints, graded: bool) -> tuple[Array, Array, Array]:
+    def draw(self, count: int, source: CubePoints, graded: bool) -> tuple[Array, Array, Array]:
         """Points, normals and relative weights."""
         first, *rest = strata = self.strata or [Stratum(self.patch, self.keeps, self.log_area)]
         if rest:
@@ -94,13 +94,13 @@ class Piece:
         return rows[:, : source.dim], self.sign * rows[:, source.dim : -1] + 0.0, rows[:, -1]
 
 
-def _crowd_ends(unit: Array) -> tuple[Array, Array]:
+def _crowd_ends(cube: Array) -> tuple[Array, Array]:
     """Moves a share of uniform numbers to log-uniform distances from 0 and 1; gives the density."""
     tail = _GRADED_SHARE / 2
-    from_end = np.minimum(unit, 1 - unit)
+    from_end = np.minimum(cube, 1 - cube)
     distance = 0.5 * _CLOSEST ** np.minimum(from_end / tail, 1)
-    crowded = np.where(unit < 0.5, distance, 1 - distance)
-    t = np.where(from_end < tail, crowded, (unit - tail) / (1 - _GRADED_SHARE))
+    crowded = np.where(cube < 0.5, distance, 1 - distance)
+    t = np.where(from_end < tail, crowded, (cube - tail) / (1 - _GRADED_SHARE))
     distance = np.maximum(np.minimum(t, 1 - t), 0.5 * _CLOSEST)
     return t, 1 - _GRADED_SHARE + tail / (distance * -math.log(_CLOSEST))
 
@@ -144,7 +144,7 @@ class Surface:
     def draw(
         self,
         count: int,
-        source: UnitPoints,
+        source: CubePoints,
         batches: int = 1,
         graded: bool = False,
         shares: Array | None = None,

@@ -13,12 +13,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curve_set import CurveSet
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.extrusions import Extrusion, as_extrusion, cuts
 from infsup_tf.geometry.patches import Face, Patch, Sphere
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Solid, Stratum, Surface
-from infsup_tf.geometry.unit_points import UnitPoints
 
 # From points and normals to the regions (n, 2) behind and before them.
 Sides = Callable[[Array, Array], Array]
@@ -35,7 +35,10 @@ def trace_surface(
 
     A face that two solids share is kept once, for the first of them.
     """
-    surveyor, (lower, upper) = _Surveyor(origin), np.stack([solid.bounds for solid in solids], 1)
+    measurer, (lower, upper) = (
+        _PatchMeasurer(origin),
+        np.stack([solid.bounds for solid in solids], 1),
+    )
     crossings = _crossings(solids, margin) if len(origin) == 2 else {}
     found: list[tuple[Piece, Sequence[Piece] | None]] = []  # None where one probe will decide
     probes, hidden = [np.zeros((0, 2, len(origin)))], [np.zeros(0, bool)]
@@ -50,7 +53,7 @@ def trace_surface(
                 piece = whole if patch is whole.patch else replace(whole, patch=patch)
                 if whole.keeps or _is_crossed(patch, others):
                     sides = partial(_sides, region_at, earlier, margin, whole)
-                    found.append((piece, surveyor.divide(piece, others, sides)))
+                    found.append((piece, measurer.divide(piece, others, sides)))
                 else:
                     found.append((piece, None))
                     plain.append(patch)
@@ -163,24 +166,24 @@ class _Tally(NamedTuple):
     reach: float
 
 
-class _Surveyor:
+class _PatchMeasurer:
     """Measures a cut patch by probes. The parts that lie around its cutters are probed by
     themselves, however small they are, and then the rest."""
 
     def __init__(self, origin: Array) -> None:
-        self._origin, self._source = origin, UnitPoints(len(origin), seed=0)
+        self._origin, self._source = origin, CubePoints(len(origin), seed=0)
         # Sobol points measure a cut far better in few dimensions.
         self._most = min(_PROBED_COORDINATES // len(origin), 2 ** (12 + len(origin)))
-        self._unit = np.zeros((0, len(origin)))
+        self._cube = np.zeros((0, len(origin)))
 
     def _probes(self, count: int) -> Array:
-        if (missing := min(count, self._most) - len(self._unit)) > 0:
-            self._unit = np.vstack([self._unit, self._source.take(missing)])
-        return self._unit[:count]
+        if (missing := min(count, self._most) - len(self._cube)) > 0:
+            self._cube = np.vstack([self._cube, self._source.take(missing)])
+        return self._cube[:count]
 
     def divide(self, piece: Piece, others: Sequence[Solid], sides: Sides) -> list[Piece]:
         whole = as_extrusion(piece.patch, len(self._origin))
-        parts = [part for other in others for part in cuts(whole, other.block)]
+        parts = [part for other in others for part in cuts(whole, other.hull)]
         parts.sort(key=lambda part: part.log_area)
         shares = np.exp([part.log_area - whole.log_area for part in parts])
         parts = parts[: np.searchsorted(np.cumsum(shares), 0.999)]

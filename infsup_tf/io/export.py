@@ -20,7 +20,7 @@ def export_saved_model(u: Field, path: PathLike) -> None:
             result = u.tensor(x)
         return {"gradient": tape.gradient(result, x, unconnected_gradients="zero")}
 
-    points = [tf.TensorSpec((None, len(u.scaling.middle)), tf.float64, name="x")]
+    points = [tf.TensorSpec((None, len(u.inputs.middle)), tf.float64, name="x")]
     signatures = {
         name: tf.function(function, input_signature=points, autograph=False)
         for name, function in (("serving_default", values), ("gradient", gradients))

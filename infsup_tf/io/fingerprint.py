@@ -12,18 +12,20 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.unit_points import UnitPoints
-from infsup_tf.networks.channels import Channels
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
-    dim, parts = problem.domain.dim, problem.parts
+    dim, boundary = problem.domain.dim, problem.boundary_map
     count = int(np.clip(2**13 // dim**2, 4, 512))
     inside = [region.sample_interior(count, seed=0) for region in problem.partition.regions]
-    drawn = parts.surface.draw(max(count, min(len(parts.is_outer), 256)), UnitPoints(dim, seed=0))
-    outer = parts.is_outer[drawn.pieces]
+    drawn = problem.surface.draw(
+        max(count, min(len(boundary.is_outer), 256)), CubePoints(dim, seed=0)
+    )
+    outer = boundary.is_outer[drawn.pieces]
     where = {"inside": inside, "edge": drawn.points[outer], "pieces": drawn.pieces[outer]}
     return where | {"layout": _layout(problem), "values": _values(problem, where)}
 
@@ -35,7 +37,7 @@ def matches(problem: Problem, stored: dict[str, Any]) -> bool:
     if regions != own_regions:
         return False
     if pieces != own_pieces:  # another release found more of the boundary, or less
-        found = Walls(problem).nearest(stored["edge"], problem.parts.is_outer)[1]
+        found = Walls(problem).nearest(stored["edge"], problem.boundary_map.is_outer)[1]
         stored = stored | {"pieces": found}
     values = _values(problem, stored)
     return len(values) == len(stored["values"]) and all(map(_agree, values, stored["values"]))
@@ -51,27 +53,29 @@ def _layout(problem: Problem) -> str:
         return {key: value for key, value in entry.items() if key != "name"}
 
     regions = json.dumps([region.get_config() for region in problem.partition.regions])
-    return json.dumps([json.loads(regions, object_hook=unnamed), len(problem.parts.is_outer)])
+    return json.dumps(
+        [json.loads(regions, object_hook=unnamed), len(problem.boundary_map.is_outer)]
+    )
 
 
 def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
-    values = list(problem.parts.data(where["edge"], where["pieces"]))
-    channels = Channels(problem.derivatives, problem.domain.dim)
+    values = list(problem.boundary_map.data(where["edge"], where["pieces"]))
+    request = JetRequest(problem.derivatives, problem.domain.dim)
     for material, region, x in zip(
         problem.materials, problem.partition.regions, where["inside"], strict=True
     ):
-        terms = material.terms(x, region)
-        second = terms.second.reshape(len(x), -1).sum(axis=1)
+        pde = material.coefficients(x, region)
+        second = pde.second.reshape(len(x), -1).sum(axis=1)
         # The drift holds differences of `a`, whose last digits vary between machines.
-        drift = terms.gradient @ np.linspace(1, 2, region.dim)
+        drift = pde.gradient @ np.linspace(1, 2, region.dim)
         values += [
-            terms.value,
-            terms.source,
+            pde.value,
+            pde.source,
             second,
             drift + 1e3 * second / region.half_widths.min(),
         ]
         if not material.is_linear:
-            jet = 1 + np.sin(np.arange(len(x) * channels.count)).reshape(-1, len(x)) / 2
-            value, first, rest = (tf.constant(part.T) for part in channels.split(jet))
-            values.append(material.nonlinear_part({"x": x}, value, first, rest).numpy())
+            jet = 1 + np.sin(np.arange(len(x) * request.count)).reshape(-1, len(x)) / 2
+            value, first, rest = (tf.constant(part.T) for part in request.split(jet))
+            values.append(material.nonlinear_part(x, {}, value, first, rest).numpy())
     return values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import mul
 from typing import Any
@@ -11,11 +11,11 @@ import numpy as np
 
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
+from infsup_tf.io import guards
 from infsup_tf.io.codecs import (
     NUMBER,
     PLAIN,
     POSITIVE,
-    Codec,
     checked,
     many,
     one_of,
@@ -25,16 +25,18 @@ from infsup_tf.io.codecs import (
 )
 from infsup_tf.io.keras_terms import KERAS_TERM
 from infsup_tf.networks.blocks import Block
-from infsup_tf.networks.channels import Channels
 from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.envelope import Envelope
+from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
-from infsup_tf.networks.field import Field, Scaling
-from infsup_tf.networks.index_unit import IndexUnit
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.singular import Powers, SingularTerm, Sources
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.single_index import SingleIndex
+from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
 
@@ -58,15 +60,13 @@ def domain_from_config(config: dict[str, Any]) -> Domain:
     return reduce(lambda left, step: Combination(left, *step), steps[::-1], first)
 
 
-DOMAIN = Codec(lambda domain: domain.get_config(), domain_from_config)
-
 _OUTPUT = whole(_MOST_OUTPUTS)
 _LAYER = record(Layer, "kernel bias activation anchors curvature")
 _PERCEPTRON = record(Perceptron, layers=many(_LAYER))
 _FAMILIES = {
-    "frame": record(EdgePowers, "start frame length bend table kept", region=_OUTPUT),
-    "table": record(Powers, "center axes bend core table kept", region=_OUTPUT),
-    "centers": record(Sources, "centers radii", region=_OUTPUT),
+    "frame": record(EdgePowers, "start frame length bend table kept", region=_OUTPUT.of("output")),
+    "table": record(Powers, "center axes bend core table kept", region=_OUTPUT.of("output")),
+    "centers": record(Sources, "centers radii", region=_OUTPUT.of("output")),
 }
 _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
@@ -93,40 +93,63 @@ _FACTORS = record(
 TERMS = {
     "perceptron": _PERCEPTRON,
     "singular": record(
-        SingularTerm,
+        Expansion,
         "weights",
         families=many(one_of(_FAMILIES, is_tagged=False)),
-        regions=_OUTPUT,
+        regions=_OUTPUT.of("outputs"),
     ),
     "keras": KERAS_TERM,
     "index": record(
-        IndexUnit,
+        SingleIndex,
         "stretch slope",
         blocks=many(_BLOCK, tuple),
         weights=many(PLAIN, tuple),
         profile=optional(_PERCEPTRON),
         envelope=optional(record(Envelope, "shape center radii")),
-        region=_OUTPUT,
-        regions=_OUTPUT,
+        region=_OUTPUT.of("output"),
+        regions=_OUTPUT.of("outputs"),
     ),
     "subspace": record(SubspaceNetwork, "scales directions", profile=_PERCEPTRON),
     "products": record(
-        ProductSum, "is_dense_free", factors=many(_FACTORS, tuple), dense=_PERCEPTRON, ground=NUMBER
+        ProductSum,
+        "is_dense_free",
+        factors=many(_FACTORS, tuple),
+        dense=_PERCEPTRON,
+        ground=NUMBER.of("boundary_value"),
     ),
 }
-SCALING = record(Scaling, "middle stretch", length=POSITIVE, offset=NUMBER, scale=POSITIVE)
+_INPUTS = record(Inputs, "middle stretch", length=POSITIVE)
 
 
-def _can_be_evaluated(field: Field) -> bool:
-    """Arrays that do not fit together fail here, and not later."""
-    x, same = np.tile(field.regions[0].middle, (2, 1)), field.with_parameters(field.parameters)
-    with np.errstate(all="ignore"):
-        same.jet(field.scaling.inputs(x), Channels("gradient", x.shape[1]))
+def write_scaling(field: Field) -> dict[str, Any]:
+    return _INPUTS.write(field.inputs) | {
+        "offset": field.unknowns.offset,
+        "scale": field.unknowns.scale,
+    }
+
+
+def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
+    """A field with no terms."""
+    inputs = _INPUTS.read(stored)
+    guards.require(inputs.middle.shape == inputs.stretch.shape == (regions[0].dim,), "scaling")
+    return Field(
+        inputs, Unknowns(regions, NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"]))
+    )
+
+
+def write_field(field: Field) -> dict[str, Any]:
+    regions = [region.get_config() for region in field.unknowns.regions]
+    terms = many(one_of(TERMS)).write(field.terms)
+    return {"scaling": write_scaling(field), "regions": regions, "terms": terms}
+
+
+def read_field(stored: dict[str, Any]) -> Field:
+    regions = list(map(domain_from_config, stored["regions"]))
+    field = read_scaling(stored["scaling"], regions).plus(
+        *many(one_of(TERMS)).read(stored["terms"])
+    )
+    with np.errstate(all="ignore"):  # arrays that do not fit together fail here, and not later
+        x, same = np.tile(regions[0].middle, (2, 1)), field.with_parameters(field.parameters)
+        same.jet(field.inputs.scaled(x), JetRequest("gradient", field.dim))
         field.values(x)
-    return field.scaling.middle.shape == field.scaling.stretch.shape == x.shape[1:]
-
-
-FIELD = checked(
-    _can_be_evaluated,
-    record(Field, scaling=SCALING, regions=many(DOMAIN), terms=many(one_of(TERMS))),
-)
+    return field

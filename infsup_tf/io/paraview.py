@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from infsup_tf.arguments import Array, check_count
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Piece
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.io.atomic import PathLike, replacing_file
 from infsup_tf.networks.field import Field
 
@@ -42,7 +42,7 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
         point_data={"u": u.values(x)},
         cell_data={
             "gradient": [in_space(u.gradients(centres))],
-            "material": [locate(u.regions, centres)],
+            "material": [locate(u.unknowns.regions, centres)],
         },
     )
     with replacing_file(path) as draft:
@@ -51,7 +51,7 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
 
 def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
     spacing = (domain.volume / count) ** (1 / domain.dim)
-    pieces = [piece for region in u.regions for piece in region.surface.pieces]
+    pieces = [piece for region in u.unknowns.regions for piece in region.surface.pieces]
     x = np.vstack(
         [domain.sample_interior(count, seed=0), *(_nodes(p, spacing, domain.dim) for p in pieces)]
     )
@@ -69,8 +69,8 @@ def _nodes(piece: Piece, spacing: float, dim: int) -> Array:
     count = max(np.exp(piece.log_area) / spacing ** (dim - 1), 16)
     axes = piece.patch.bounded_axes
     if piece.keeps or not axes or isinstance(piece.patch, Extrusion):
-        return piece.draw(int(4 * count), UnitPoints(dim, seed=0), graded=False)[0]
+        return piece.draw(int(4 * count), CubePoints(dim, seed=0), graded=False)[0]
     line = np.linspace(0, 1, int(2 * count ** (1 / len(axes))))
-    unit = np.zeros((len(line) ** len(axes), dim))
-    unit[:, axes] = np.stack(np.meshgrid(*[line] * len(axes)), axis=-1).reshape(len(unit), -1)
-    return piece.patch.place(unit)[0]
+    cube = np.zeros((len(line) ** len(axes), dim))
+    cube[:, axes] = np.stack(np.meshgrid(*[line] * len(axes)), axis=-1).reshape(len(cube), -1)
+    return piece.patch.place(cube)[0]

@@ -17,7 +17,7 @@ import tensorflow as tf
 from scipy.sparse import csc_array
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 
 @cache
@@ -40,8 +40,8 @@ def _legendre(t: Any, degree: int, order: int = 0) -> Any:
 class Coordinates:
     """t (d, n) at some points, with the polynomials that have been asked for."""
 
-    def __init__(self, y: Array, stretch: Array, channels: Channels) -> None:
-        self.stretch, self.channels = stretch, channels
+    def __init__(self, y: Array, stretch: Array, request: JetRequest) -> None:
+        self.stretch, self.request = stretch, request
         self.t = np.multiply(y.T, stretch[:, None], order="C")
         self._known: dict[tuple[int, int], Any] = {}
 
@@ -56,8 +56,8 @@ class Coordinates:
     def metric(self, rows: Array, columns: Array) -> Array:
         """What the second-order channel takes of these entries of the Hessian by t."""
         size = (self.stretch[rows] * self.stretch[columns])[:, None]
-        if self.channels.kind == "metric":
-            return size * self.channels.metric[:, rows, columns].T
+        if self.request.kind == "metric":
+            return size * self.request.metric[:, rows, columns].T
         return size
 
 
@@ -104,7 +104,7 @@ class Block:
         for factor, (degree, axes) in enumerate(zip(self.degrees, self.axes, strict=True)):
             if degree > 1:
                 total = total + self._product(at, factor, factor) * at.metric(axes, axes)
-        if at.channels.kind == "metric":
+        if at.request.kind == "metric":
             for i, j in combinations(range(len(self.degrees)), 2):
                 total = total + 2 * self._product(at, i, j) * at.metric(self.axes[i], self.axes[j])
         return total
@@ -112,7 +112,7 @@ class Block:
     def add_jet(self, at: Coordinates, weights: Array, jet: Array) -> None:
         """Adds to a jet (channels, n) whose gradient is by t."""
         factors = self.spread(weights)
-        value, first, second = at.channels.split(jet)
+        value, first, second = at.request.split(jet)
         value += _mixed(factors, self._product(at))
         for factor, axes in enumerate(self._selectors if len(first) else ()):
             slopes = factors[:, None] * self._product(at, factor)
@@ -133,7 +133,7 @@ class Block:
 
     def columns(self, at: Coordinates, cotangent: Array) -> Array:
         """The derivatives (size, n) by the weights, from a cotangent of `add_jet`'s jet."""
-        value, first, second = at.channels.split(cotangent)
+        value, first, second = at.request.split(cotangent)
         columns = np.empty((self.axes.shape[1], len(value)))
         np.multiply(self._product(at), value, out=columns)
         for factor, axes in enumerate(self._selectors if len(first) else ()):
@@ -154,7 +154,7 @@ def _mixed(factors: Array, products: Any) -> Any:
     return factors @ products if np.ndim(products) else factors.sum() * products
 
 
-def family(degrees: tuple[int, ...], dim: int) -> Block:
+def full_block(degrees: tuple[int, ...], dim: int) -> Block:
     """The product at every coordinate, or at every run of neighbours. Degree 0 is the constant."""
     count = dim - len(degrees) + 1 if any(degrees) else 1
     return Block(degrees, np.add.outer(np.arange(len(degrees)), np.arange(count)))

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 
 class Envelope(NamedTuple):
@@ -26,43 +26,25 @@ class Envelope(NamedTuple):
         dim = len(self.center)
         return dim / 3 if self.shape == "ball" else (15 / 8) ** (dim / 2)
 
-    def jet(self, y: Array, channels: Channels) -> Array:
+    def jet(self, y: Array, request: JetRequest) -> Array:
         """(channels, n, 1)."""
         radii = self.radii[:, None, None]
         s = (y - self.center).T[:, :, None] / radii
         if self.shape == "ball":
-            value, first = 1 - channels.inner(s, s), -2 * s / radii
-            second = channels.diagonal(-2 / radii**2) + 0 * value
+            value, first = 1 - request.inner(s, s), -2 * s / radii
+            second = request.diagonal(-2 / radii**2) + 0 * value
         else:
             # Derivatives divide by each factor, and the second ones lose digits as it shrinks.
-            factors, least = 1 - s * s, 1e-8 if channels.seconds else 1e-30
+            factors, least = 1 - s * s, 1e-8 if request.seconds else 1e-30
             factors[abs(factors) < least] = least
             value, slopes = factors.prod(axis=0), -2 * s / (radii * factors)
             first = value * slopes
-            bends = channels.diagonal(-2 / (radii**2 * factors) - slopes**2)
-            second = value * (channels.outer(slopes, slopes) + bends)
-        return self._size * np.concatenate([value[None], first[: channels.firsts], second])
+            bends = request.diagonal(-2 / (radii**2 * factors) - slopes**2)
+            second = value * (request.outer(slopes, slopes) + bends)
+        return self._size * np.concatenate([value[None], first[: request.firsts], second])
 
     def tensor(self, y: Any) -> Any:
         squares = ((y - self.center) / self.radii) ** 2
         if self.shape == "ball":
             return self._size * (1 - tf.reduce_sum(squares, axis=1))
         return self._size * tf.reduce_prod(1 - squares, axis=1)
-
-
-def multiply(factor: Array, jet: Array, channels: Channels) -> Array:
-    """The jet of a product."""
-    product = factor[0] * jet
-    product[1:] += jet[0] * factor[1:]
-    if channels.seconds:
-        product[-1:] += 2 * channels.outer(channels.split(factor)[1], channels.split(jet)[1])
-    return product
-
-
-def multiply_back(factor: Array, cotangent: Array, channels: Channels) -> Array:
-    """From the cotangent of `multiply`'s result to that of its jet."""
-    back = factor[0] * cotangent
-    back[0] = channels.inner(factor, cotangent)
-    if channels.seconds:
-        back[1:-1] += channels.outer_adjoint(channels.split(factor)[1], cotangent[-1:])
-    return back

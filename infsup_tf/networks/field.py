@@ -5,66 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, TypeVar
 
-import keras
 import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.partition import locate
-from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.products import ProductSum
-from infsup_tf.networks.term import Term
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.term import FixedTerm, Term
 
 _FLOATS_IN_CACHE = 150_000
 _CHUNKS_LOCATED = 16  # at once, since that costs a call for each shape
-
-
-class Scaling(NamedTuple):
-    """Terms see y = (x - middle) / length, and u = offset + scale·(their sum).
-
-    A Keras network sees y·stretch, which fills [-1, 1] along every axis.
-    """
-
-    middle: Array
-    length: float
-    stretch: Array
-    offset: float = 0.0
-    scale: float = 1.0
-
-    @classmethod
-    def identity(cls, dim: int) -> Scaling:
-        return cls(np.zeros(dim), 1.0, np.ones(dim))
-
-    def unitless(self) -> Scaling:
-        """The same coordinates, for a function that is not scaled."""
-        return self._replace(offset=0.0, scale=1.0)
-
-    def inputs(self, x: Any) -> Any:
-        return (x - self.middle) / self.length
-
-    def units(self, channels: Channels) -> Array:
-        """What one unit of each channel is worth to the user."""
-        orders = np.repeat([0, 1, 2], [1, channels.firsts, channels.seconds])
-        return self.scale / self.length**orders
-
-
-def in_user_units(outputs: Any, x: Any, scaling: Scaling, regions: Sequence[Domain]) -> Any:
-    """From a tensor (n, regions), the output of each point's own region, scaled."""
-    own = outputs[:, 0]
-    if len(regions) > 1:
-        side = tf.one_hot(locate(regions, x, keras.ops), len(regions), dtype=tf.float64)
-        own = tf.reduce_sum(outputs * side, axis=1)
-    return scaling.offset + scaling.scale * own
+T = TypeVar("T", bound=Term)
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    scaling: Scaling
-    regions: Sequence[Domain]
-    terms: Sequence[Term]
+    """A sum of terms, between scaled inputs and scaled unknowns. With no term it is a constant."""
+
+    inputs: Inputs
+    unknowns: Unknowns
+    terms: Sequence[Term] = ()
 
     @cached_property
     def parameters(self) -> Array:
@@ -74,59 +37,93 @@ class Field:
     def columns(self) -> list[slice]:
         """Where each term's parameters lie among the field's."""
         ends = np.cumsum([0] + [len(term.parameters) for term in self.terms])
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @property
+    def dim(self) -> int:
+        """How many of the inputs are coordinates."""
+        return self.unknowns.regions[0].dim
 
     @property
     def has_products(self) -> bool:
-        return any(isinstance(term, ProductSum) for term in self.terms)
+        return any(term.is_product for term in self.terms)
+
+    def split(self, kind: type[T]) -> tuple[list[T], list[Term]]:
+        """The terms of one kind, and the others."""
+        own = [term for term in self.terms if isinstance(term, kind)]
+        return own, [term for term in self.terms if term not in own]
+
+    def with_terms(self, terms: Sequence[Term]) -> Field:
+        return replace(self, terms=terms)
+
+    def plus(self, *terms: Term) -> Field:
+        return self.with_terms([*self.terms, *terms])
+
+    def unscaled(self, terms: Sequence[Term], outputs: int | None = None) -> Field:
+        """The plain sum of those terms, on the same inputs."""
+        return Field(self.inputs, Unknowns(self.unknowns.regions[:outputs]), terms)
+
+    def fixed(self) -> Field:
+        """The same function, with no parameters."""
+        return self.with_terms([FixedTerm(term) for term in self.terms])
 
     def with_parameters(self, parameters: Array) -> Field:
         pairs = zip(self.terms, self.columns, strict=True)
-        return replace(self, terms=[term.with_parameters(parameters[at]) for term, at in pairs])
+        return self.with_terms([term.with_parameters(parameters[at]) for term, at in pairs])
 
-    def chunk_size(self, channels: Channels) -> int:
+    def chunk_size(self, request: JetRequest) -> int:
         """As many points as keep a layer's arrays in the processor's cache."""
-        floats = max((term.floats_per_point(channels) for term in self.terms), default=channels.dim)
+        floats = max((term.floats_per_point(request) for term in self.terms), default=request.dim)
         return int(np.clip(_FLOATS_IN_CACHE // floats, 12, 1024))
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any] | None = None) -> Array:
+    def jet_scales(self, request: JetRequest) -> Array:
+        """(channels,): from a jet of the terms to the user's units."""
+        return self.unknowns.scale / self.inputs.length**request.orders
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any] | None = None) -> Array:
         """The jet of the sum of the terms, in scaled units."""
-        total = np.zeros((channels.count, len(y), len(self.regions)))
+        total = np.zeros((request.count, len(y), self.unknowns.outputs))
         for term in self.terms:
-            total += term.jet(y, channels, {} if memo is None else memo)[0]
+            total += term.jet(y, request, {} if memo is None else memo)[0]
         return total
 
     def values(self, x: Array) -> Array:
-        return self._evaluate(x, "value", slice(0, 1))[:, 0] + self.scaling.offset
+        """(n,), at points (n, columns)."""
+        return self._evaluate(x, "value", slice(0, 1))[:, 0] + self.unknowns.offset
 
     def gradients(self, x: Array) -> Array:
+        """(n, d)."""
         return self._evaluate(x, "gradient", slice(1, None))
 
     def _evaluate(self, x: Array, kind: str, wanted: slice) -> Array:
-        channels = Channels(kind, x.shape[1])
-        units = self.scaling.units(channels)[wanted]
-        result, size = np.empty((len(x), len(units))), self.chunk_size(channels)
-        count = len(self.regions)
+        request, outputs = JetRequest(kind, self.dim), self.unknowns.outputs
+        scales = self.jet_scales(request)[wanted]
+        result, size = np.empty((len(x), len(scales))), self.chunk_size(request)
         for start in range(0, len(x), size):
             if not start % (size * _CHUNKS_LOCATED):
-                located = locate(self.regions, x[start:][: size * _CHUNKS_LOCATED].astype(float))
-            owners, located = located[:size], located[size:]
-            if count > 1:
-                channels = replace(channels, needed=owners[:, None] == np.arange(count))
-            jet = self.jet(self.scaling.inputs(x[start : start + size].astype(float)), channels)
-            result[start : start + size] = jet[wanted, np.arange(len(owners)), owners].T * units
+                located = self.unknowns.output_at(x[start:][: size * _CHUNKS_LOCATED].astype(float))
+            own, located = located[:size], located[size:]
+            if outputs > 1:
+                request = replace(request, needed=own[:, None] == np.arange(outputs))
+            jet = self.jet(self.inputs.scaled(x[start : start + size].astype(float)), request)
+            result[start : start + size] = jet[wanted, np.arange(len(own)), own].T * scales
         return result
 
     def value_jacobian(self, x: Array) -> Array:
         """(n, p): the values' derivatives by the parameters, in scaled units."""
-        rows, channels = np.empty((len(x), len(self.parameters))), Channels("value", x.shape[1])
-        side = np.eye(len(self.regions))[locate(self.regions, x)][None]
+        rows, request = np.empty((len(x), len(self.parameters))), JetRequest("value", self.dim)
+        side = np.eye(self.unknowns.outputs)[self.unknowns.output_at(x)][None]
         for term, columns in zip(self.terms, self.columns, strict=True):
-            term.jet(self.scaling.inputs(x), channels, {})[1](side, rows[:, columns])
+            term.jet(self.inputs.scaled(x), request, {})[1](side, rows[:, columns])
         return rows
 
     def tensor(self, x: Any) -> Any:
-        """The values (n,) at a float64 tensor (n, d), in TensorFlow operations."""
-        y = self.scaling.inputs(x)
-        outputs = tf.add_n([term.tensor(y) for term in self.terms])
-        return in_user_units(outputs, x, self.scaling, self.regions)
+        """The values (n,) at a float64 tensor (n, columns), in TensorFlow operations."""
+        y = self.inputs.scaled(x)
+        return self.unknowns.tensor(tf.add_n([term.tensor(y) for term in self.terms]), x)
+
+    def damping_scales(self, column_norms: Array) -> Array:
+        """(p,): how much each parameter is damped, between Levenberg's rule and Marquardt's."""
+        squares = np.concatenate([term.step_sizes(self.inputs.stretch) for term in self.terms]) ** 2
+        norms = column_norms * squares
+        return np.maximum(norms, 1e-14 * norms.max() + 1e-200) ** 0.25 / squares

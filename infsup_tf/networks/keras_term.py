@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.tapes import taped_jet
@@ -54,9 +54,9 @@ class TracedModel:
         return tf.cast(self.model.stateless_call(values, self.frozen, inputs)[0], tf.float64)
 
     def _jet(self, parameters: Any, y: Any, kind: str, metric: Any) -> Any:
-        channels = Channels(kind, len(self.stretch), metric)
-        y = tf.ensure_shape(y, [None, channels.dim])
-        return taped_jet(lambda points: self.call(parameters, points), y, channels)
+        request = JetRequest(kind, len(self.stretch), metric)
+        y = tf.ensure_shape(y, [None, request.dim])
+        return taped_jet(lambda points: self.call(parameters, points), y, request)
 
     def _jacobian(self, parameters: Any, y: Any, kind: str, metric: Any, cotangent: Any) -> Any:
         def at_point(point: dict[str, Any]) -> Any:
@@ -71,6 +71,10 @@ class TracedModel:
 
 
 class KerasTerm(Term):
+    """A model with the flat `parameters` in place of its own trainable weights."""
+
+    is_opaque = True
+
     def __init__(self, traced: TracedModel, parameters: Array) -> None:
         self.traced, self._parameters = traced, parameters
 
@@ -81,8 +85,8 @@ class KerasTerm(Term):
     def with_parameters(self, parameters: Array) -> KerasTerm:
         return KerasTerm(self.traced, parameters)
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        arguments = self._parameters, y, channels.kind, channels.metric
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        arguments = self._parameters, y, request.kind, request.metric
 
         def pullback(cotangent: Array, out: Array) -> None:
             out[...] = self.traced.jacobian(*arguments, cotangent).numpy()

@@ -11,12 +11,14 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.activations import EXPONENT_RANGE
-from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.propagation import Layer, Parts, Stage, backward, forward, offsets
-from infsup_tf.networks.term import Pullback, Term
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.propagation import Layer, SplitJet, Stage, backward, forward, offsets
+from infsup_tf.networks.term import LINEAR_STEP, Pullback, Term
 
 
 class Perceptron(Term):
+    """Dense layers. The first may have anchors and curvature; see `Layer`."""
+
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers = list(layers)
 
@@ -44,20 +46,41 @@ class Perceptron(Term):
     def width(self) -> int:
         return len(self.layers[0].bias)
 
-    def floats_per_point(self, channels: Channels) -> int:
-        carried = max(channels.count, 1 if self.layers[0].curvature is None else channels.dim)
+    def floats_per_point(self, request: JetRequest) -> int:
+        carried = max(request.count, 1 if self.layers[0].curvature is None else request.dim)
         return carried * max(len(layer.bias) for layer in self.layers)
 
     def with_parameters(self, parameters: Array) -> Perceptron:
         return Perceptron(self.unflatten(parameters))
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        jet, stages = forward(self.layers, y, channels)
+    def can_take(self, neurons: Layer) -> bool:
+        return len(self.layers) == 2 and self.layers[0].kind == neurons.kind
+
+    def widened(self, neurons: Layer) -> Perceptron:
+        """The same function, with these neurons added to its one hidden layer."""
+        hidden, output = self.layers
+        kernel = np.pad(output.kernel, ((0, len(neurons.bias)), (0, 0)))
+        return Perceptron([join_neurons(hidden, neurons), output._replace(kernel=kernel)])
+
+    def step_sizes(self, stretch: Array) -> Array:
+        sizes = np.ones(len(self.parameters))
+        if len(self.layers) == 1:
+            return LINEAR_STEP * sizes
+        (first, *_, last), own = self.unflatten(sizes), self.layers[0]
+        first.kernel[...], last.kernel[...] = np.sqrt(stretch[:, None]), 3
+        if own.curvature is not None:
+            sharpness = np.sqrt(np.linalg.norm(own.curvature / stretch[:, None], axis=0))
+            first.kernel[...] = np.maximum(first.kernel * sharpness.clip(1), abs(own.kernel) / 3)
+            first.curvature[...] = first.kernel**2
+        return sizes
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        jet, stages = forward(self.layers, y, request)
 
         def pullback(cotangent: Array, out: Array) -> None:
-            deltas = backward(self.layers, stages, cotangent, channels)
+            deltas = backward(self.layers, stages, cotangent, request)
             first, *later = self.unflatten(out)
-            _write_first_layer(first, y, deltas[0], channels)
+            _write_first_layer(first, y, deltas[0], request)
             for columns, stage, delta in zip(later, stages, deltas[1:], strict=True):
                 _write_later_layer(columns, stage, delta)
 
@@ -83,21 +106,30 @@ def quadratic(dim: int, outputs: int) -> Perceptron:
     return Perceptron([Layer(zeros, zeros[0], None, zeros, zeros)])
 
 
-def _write_first_layer(columns: Layer, y: Array, delta: Parts, channels: Channels) -> None:
+def with_zero_output(hidden: Layer, outputs: int = 1) -> Perceptron:
+    return Perceptron([hidden, Layer(np.zeros((len(hidden.bias), outputs)), np.zeros(outputs))])
+
+
+def join_neurons(first: Layer, second: Layer) -> Layer:
+    pairs = zip(first, second, strict=True)
+    return Layer(*(np.concatenate([a, b], -1) if np.ndim(a) else a for a, b in pairs))  # type: ignore[arg-type]
+
+
+def _write_first_layer(columns: Layer, y: Array, delta: SplitJet, request: JetRequest) -> None:
     t = offsets(columns, y)
     columns.bias[...] = delta.value
     by_kernel = t * delta.value
-    if channels.firsts:
-        by_kernel += delta.first
+    by_kernel[: request.firsts] += delta.first
     columns.kernel[...] = by_kernel.transpose(1, 0, 2)
     if columns.curvature is not None:
-        by_curvature = t * (by_kernel + delta.first if channels.firsts else by_kernel)
-        if channels.seconds:
-            by_curvature += channels.diagonal_adjoint(2 * delta.second)
+        by_kernel[: request.firsts] += delta.first
+        by_curvature = t * by_kernel
+        if request.seconds:
+            by_curvature[: request.dim] += request.diagonal_adjoint(2 * delta.second)
         columns.curvature[...] = by_curvature.transpose(1, 0, 2)
 
 
-def _write_later_layer(columns: Layer, stage: Stage, delta: Parts) -> None:
+def _write_later_layer(columns: Layer, stage: Stage, delta: SplitJet) -> None:
     inputs, outputs = (np.concatenate([p.value[None], *p[1:]]) for p in (stage.after, delta))
     columns.bias[...] = delta.value
     if outputs.shape[2] == 1:

@@ -1,9 +1,9 @@
 """The term of U for real problems in many dimensions: a sum of products.
 
-    U = ground + Σᵣ hᵣ(y) · ∏ⱼ φᵣⱼ(sⱼ(y))
+    U = boundary_value + Σᵣ hᵣ(y) · ∏ⱼ φᵣⱼ(sⱼ(y))
 
 Each s is a coordinate or the depth below a wall, and h is a small dense network with one output
-for each product. A product whose φ vanish at the held walls keeps the Dirichlet values. Its
+for each product. A product whose φ vanish at the Dirichlet walls keeps the Dirichlet values. Its
 derivatives come from those of its logarithm, which is a sum, so they cost a multiple of d.
 """
 
@@ -18,9 +18,8 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
-from infsup_tf.networks.envelope import multiply_back
 from infsup_tf.networks.factors import Factors
+from infsup_tf.networks.jets import JetRequest, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.term import Pullback, Term
 
@@ -38,7 +37,8 @@ class ProductSum(Term):
     factors: tuple[Factors, ...]
     dense: Perceptron
     is_dense_free: Array
-    ground: float = 0.0
+    boundary_value: float = 0.0
+    is_product = True
 
     @property
     def amplitudes(self) -> Array:
@@ -60,15 +60,23 @@ class ProductSum(Term):
     def _active(self) -> list[Factors]:
         return [group for group in self.factors if not group.is_idle]
 
-    def floats_per_point(self, channels: Channels) -> int:
-        scalars = max([channels.count, *(len(group.sites) for group in self._active)])
+    def floats_per_point(self, request: JetRequest) -> int:
+        scalars = max([request.count, *(len(group.sites) for group in self._active)])
         return 3 * scalars * len(self.amplitudes)
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        products, through_products = _products(self._active, len(self.amplitudes), y, channels)
+    def step_sizes(self, stretch: Array) -> Array:
+        dense = np.ones(len(self.is_dense_free))
+        hidden, output = self.dense.unflatten(dense)
+        hidden.kernel[...], output.bias[...] = stretch[:, None], 3
+        # The factors are of size one, and their changes multiply.
+        factors = np.full(len(self.parameters) - self.is_dense_free.sum(), 0.3)
+        return np.r_[factors, dense[self.is_dense_free]]
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        products, through_products = _products(self._active, len(self.amplitudes), y, request)
         if not self.dense.width:
             jet = np.tensordot(self.amplitudes, products, 1)[:, :, None]
-            jet[0] += self.ground
+            jet[0] += self.boundary_value
 
             def pull_plainly(cotangent: Array, out: Array) -> None:
                 back = cotangent[:, :, 0]
@@ -78,19 +86,19 @@ class ProductSum(Term):
 
             return jet, pull_plainly
 
-        weights, through_dense = self.dense.jet(y, channels, {})
+        weights, through_dense = self.dense.jet(y, request, {})
         products = np.ascontiguousarray(products.transpose(1, 2, 0))
         jet = np.einsum("cnr,nr->cn", products, weights[0])
         jet[1:] += np.einsum("cnr,nr->cn", weights[1:], products[0])
-        if channels.seconds:
-            jet[-1] += 2 * channels.outer(weights[1:-1], products[1:-1])[0].sum(axis=1)
-        jet[0] += self.ground
+        if request.seconds:
+            jet[-1] += 2 * request.outer(weights[1:-1], products[1:-1])[0].sum(axis=1)
+        jet[0] += self.boundary_value
 
         def pullback(cotangent: Array, out: Array) -> None:
             back = np.repeat(cotangent, len(self.amplitudes), axis=2)
             own = np.empty((len(y), len(self.is_dense_free)))
-            through_dense(multiply_back(products, back, channels), own)
-            back = np.ascontiguousarray(multiply_back(weights, back, channels).transpose(2, 0, 1))
+            through_dense(multiply_back(products, back, request), own)
+            back = np.ascontiguousarray(multiply_back(weights, back, request).transpose(2, 0, 1))
             np.concatenate([*through_products(back), own[:, self.is_dense_free].T], out=out.T)
 
         return jet[:, :, None], pullback
@@ -99,62 +107,62 @@ class ProductSum(Term):
         total = self.dense.tensor(y) if self.dense.width else self.amplitudes + 0 * y[:, :1]
         for group in self._active:
             total *= group.tensor(y)
-        return self.ground + tf.reduce_sum(total, axis=1, keepdims=True)
+        return self.boundary_value + tf.reduce_sum(total, axis=1, keepdims=True)
 
 
 def _products(
-    groups: Sequence[Factors], count: int, y: Array, channels: Channels
+    groups: Sequence[Factors], count: int, y: Array, request: JetRequest
 ) -> tuple[Array, Callable[[Array], list[Array]]]:
     """The products' jets (R, channels, n), and the way from their cotangent to the columns."""
-    orders = 1 + bool(channels.firsts) + channels.seconds
-    least = LEAST_FACTOR_OF_SECONDS if channels.seconds else LEAST_FACTOR
+    orders = 1 + bool(request.firsts) + request.seconds
+    least = LEAST_FACTOR_OF_SECONDS if request.seconds else LEAST_FACTOR
     # The jets over the products' values: one, the logarithm's gradient, and the second order.
-    ratios = np.zeros((count, channels.count, len(y)))
+    ratios = np.zeros((count, request.count, len(y)))
     value, slope, second = (
         np.ones((count, len(y))),
-        ratios[:, 1 : 1 + channels.firsts],
+        ratios[:, 1 : 1 + request.firsts],
         ratios[:, -1],
     )
     ratios[:, 0], passes = 1, []
     for group in groups:
-        reading = group.sites.read(y, channels)
-        curves, columns = group.curves(reading.values, orders)
+        sites = group.sites.read(y, request)
+        curves, columns = group.curves(sites.values, orders)
         factor = curves[:, 0]
         factor[abs(factor) < least] = least
         value *= factor.prod(axis=1)
         np.reciprocal(factor, out=factor)
         curves[:, 1:] *= curves[:, :1]
-        if channels.firsts:
-            reading.add_gradient(curves[:, 1], slope)
-        if channels.seconds:
-            second += np.einsum("rmn,mn->rn", curves[:, 2] - curves[:, 1] ** 2, reading.square)
-            if reading.bend is not None:
-                second += np.einsum("rmn,mn->rn", curves[:, 1], reading.bend)
-        passes += [(reading, curves, columns)] * bool(len(group.parameters))
+        if request.firsts:
+            sites.add_gradient(curves[:, 1], slope)
+        if request.seconds:
+            second += np.einsum("rmn,mn->rn", curves[:, 2] - curves[:, 1] ** 2, sites.square)
+            if sites.bend is not None:
+                second += np.einsum("rmn,mn->rn", curves[:, 1], sites.bend)
+        passes += [(sites, curves, columns)] * bool(len(group.parameters))
     lowered = slope
-    if channels.kind == "metric":
-        lowered = (channels.metric @ slope.transpose(2, 1, 0)).transpose(2, 1, 0)
-    if channels.seconds:
+    if request.kind == "metric":
+        lowered = (request.metric @ slope.transpose(2, 1, 0)).transpose(2, 1, 0)
+    if request.seconds:
         second += np.einsum("rdn,rdn->rn", slope, lowered)
     jets = ratios * value[:, None]
 
     def come_back(cotangent: Array) -> list[Array]:
         by_log = np.einsum("rcn,rcn->rn", cotangent, jets)[:, None]
-        by_slope = cotangent[:, 1 : 1 + channels.firsts] * value[:, None]
-        if channels.seconds:
+        by_slope = cotangent[:, 1 : 1 + request.firsts] * value[:, None]
+        if request.seconds:
             by_second = (cotangent[:, -1] * value)[:, None]
             by_slope += 2 * by_second * lowered
         found = []
-        for reading, curves, columns in passes:
+        for sites, curves, columns in passes:
             back = np.empty_like(curves)
             back[:, 0] = by_log
-            if channels.firsts:
-                back[:, 1] = reading.along(by_slope)
-            if channels.seconds:
-                np.multiply(by_second, reading.square, out=back[:, 2])
+            if request.firsts:
+                back[:, 1] = sites.along(by_slope)
+            if request.seconds:
+                np.multiply(by_second, sites.square, out=back[:, 2])
                 back[:, 1] -= 2 * curves[:, 1] * back[:, 2]
-                if reading.bend is not None:
-                    back[:, 1] += by_second * reading.bend
+                if sites.bend is not None:
+                    back[:, 1] += by_second * sites.bend
             back[:, 0] -= np.einsum("rcmn,rcmn->rmn", back[:, 1:], curves[:, 1:])
             back *= curves[:, :1]
             found += columns(back)

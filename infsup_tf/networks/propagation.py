@@ -6,13 +6,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from infsup_tf.networks.activations import ACTIVATIONS, Slopes
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 
 class Layer(NamedTuple):
     """An affine map and an activation; the last layer of a perceptron has none.
 
+    `kernel`, `anchors` and `curvature` are (inputs, neurons), and `bias` is (neurons,).
     A first layer may measure each unit's input from its own point, t = y - anchor, and add
     curvature·t². Such a unit can be a bump or a shell as well as a ridge.
     """
@@ -23,8 +26,20 @@ class Layer(NamedTuple):
     anchors: Any = None
     curvature: Any = None
 
+    @property
+    def kind(self) -> str:
+        """A *wave* is a sine, a *ridge* a tanh, a *bump* the tanh of a quadratic, and a *peak* the
+        exponential of a quadratic: a Gaussian, or a boundary layer."""
+        if self.activation == "tanh":
+            return "ridge" if self.curvature is None else "bump"
+        return "wave" if self.activation == "sin" else "peak"
 
-class Parts(NamedTuple):
+    def take(self, neurons: Any) -> Layer:
+        arrays: Any = self
+        return Layer._make(a[..., neurons] if np.ndim(a) else a for a in arrays)
+
+
+class SplitJet(NamedTuple):
     """A jet in three arrays: (n, h), (d, n, h) and (s, n, h). An axis n may have length 1."""
 
     value: Any
@@ -35,8 +50,8 @@ class Parts(NamedTuple):
 class Stage(NamedTuple):
     """A hidden layer before and after its activation."""
 
-    before: Parts
-    after: Parts
+    before: SplitJet
+    after: SplitJet
     slopes: Slopes
     square: Any
 
@@ -46,65 +61,65 @@ def offsets(layer: Layer, y: Any) -> Any:
     return y.T[:, :, None] - (0 if layer.anchors is None else layer.anchors[:, None])
 
 
-def enter(layer: Layer, y: Any, channels: Channels) -> Parts:
+def enter(layer: Layer, y: Any, request: JetRequest) -> SplitJet:
     """The first layer, before its activation."""
     slope = layer.kernel[:, None]
-    if channels.directions is not None:
-        slope = channels.xp.transpose(channels.directions, (1, 0, 2)) @ layer.kernel
+    if request.directions is not None:
+        slope = request.xp.transpose(request.directions, (1, 0, 2)) @ layer.kernel
     if layer.curvature is None:
         value = y @ layer.kernel + layer.bias
         if layer.anchors is not None:
-            value -= channels.inner(layer.anchors, layer.kernel)
-        flat = channels.xp.repeat(0 * slope[:1], max(channels.seconds, 1), axis=0)
-        return Parts(value, slope[: channels.firsts], flat[: channels.seconds])
+            value -= request.inner(layer.anchors, layer.kernel)
+        flat = request.xp.repeat(0 * slope[:1], max(request.seconds, 1), axis=0)
+        return SplitJet(value, slope[: request.firsts], flat[: request.seconds])
     t, curvature = offsets(layer, y), layer.curvature[:, None]
     bend = curvature * t
     slope = slope + bend
-    value = channels.inner(slope, t) + layer.bias
-    return Parts(value, (slope + bend)[: channels.firsts], channels.diagonal(2 * curvature))
+    value = request.inner(slope, t) + layer.bias
+    return SplitJet(value, (slope + bend)[: request.firsts], request.diagonal(2 * curvature))
 
 
-def activate(layer: Layer, z: Parts, channels: Channels) -> Stage:
-    slopes = ACTIVATIONS[str(layer.activation)](z.value, channels.xp)
-    square = channels.outer(z.first, z.first)
-    after = Parts(slopes[0], slopes[1] * z.first, slopes[2] * square + slopes[1] * z.second)
+def activate(layer: Layer, z: SplitJet, request: JetRequest) -> Stage:
+    slopes = ACTIVATIONS[str(layer.activation)](z.value, request.xp)
+    square = request.outer(z.first, z.first)
+    after = SplitJet(slopes[0], slopes[1] * z.first, slopes[2] * square + slopes[1] * z.second)
     return Stage(z, after, slopes, square)
 
 
-def _times(parts: Parts, matrix: Any) -> Parts:
-    return Parts(*(part @ matrix for part in parts))
+def _times(parts: SplitJet, matrix: Any) -> SplitJet:
+    return SplitJet(*(part @ matrix for part in parts))
 
 
-def forward(layers: Sequence[Layer], y: Any, channels: Channels) -> tuple[Any, list[Stage]]:
+def forward(layers: Sequence[Layer], y: Any, request: JetRequest) -> tuple[Any, list[Stage]]:
     """The jet at points y (n, d), and the stages that `backward` needs."""
-    z, stages = enter(layers[0], y, channels), []
+    z, stages = enter(layers[0], y, request), []
     for layer, following in zip(layers, layers[1:], strict=False):
-        stages.append(activate(layer, z, channels))
+        stages.append(activate(layer, z, request))
         z = _times(stages[-1].after, following.kernel)
         z = z._replace(value=z.value + following.bias)
-    full = channels.xp.zeros_like(z.value)
-    return channels.xp.concatenate([z.value[None], z.first + full, z.second + full], axis=0), stages
+    full = request.xp.zeros_like(z.value)
+    return request.xp.concatenate([z.value[None], z.first + full, z.second + full], axis=0), stages
 
 
 def backward(
-    layers: Sequence[Layer], stages: Sequence[Stage], cotangent: Any, channels: Channels
-) -> list[Parts]:
+    layers: Sequence[Layer], stages: Sequence[Stage], cotangent: Any, request: JetRequest
+) -> list[SplitJet]:
     """The derivative of sum(cotangent * jet) with respect to each layer's affine output.
 
     Nothing is summed over points, so this gives gradients and per-point Jacobians alike.
     """
-    deltas = [Parts(*channels.split(cotangent))]
+    deltas = [SplitJet(*request.split(cotangent))]
     for layer, (z, _, slopes, square) in zip(layers[:0:-1], stages[::-1], strict=True):
-        transposed = channels.xp.transpose(layer.kernel)
+        transposed = request.xp.transpose(layer.kernel)
         if layer.kernel.shape[1] == 1:
-            back = Parts(*(part * transposed for part in deltas[0]))
+            back = SplitJet(*(part * transposed for part in deltas[0]))
         else:
             back = _times(deltas[0], transposed)
         value, first = slopes[1] * back.value, slopes[1] * back.first
-        if channels.firsts:
-            value += slopes[2] * channels.inner(back.first, z.first)
-        if channels.seconds:
-            value += channels.inner(back.second, slopes[2] * z.second + slopes[3] * square)
-            first += channels.outer_adjoint(z.first, slopes[2] * back.second)
-        deltas.insert(0, Parts(value, first, slopes[1] * back.second))
+        if request.firsts:
+            value += slopes[2] * request.inner(back.first, z.first)
+        if request.seconds:
+            value += request.inner(back.second, slopes[2] * z.second + slopes[3] * square)
+            first += request.outer_adjoint(z.first, slopes[2] * back.second)
+        deltas.insert(0, SplitJet(value, first, slopes[1] * back.second))
     return deltas

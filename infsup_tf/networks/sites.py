@@ -7,37 +7,43 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 _LEAST_EXPONENT = -100.0  # subnormal numbers are slow
 _LEAST_SQUARE = 1e-4  # of a distance from a hole's centre over its radius, which keeps all finite
 
 
-class Reading(Protocol):
-    """The scalars s at some points, with what the chain rule needs of them."""
+@dataclass
+class SiteValues:
+    """The scalars s (m, n) at some points, with what the chain rule needs of them.
 
-    @property
-    def values(self) -> Array: ...
+    `square` is ∇s·∇s in the request's metric, and `bend` the second-order channel of s, or None
+    where it is zero. `gradients` is (m, d, n), or (m, d) if it is the same at every point.
+    """
 
-    @property
-    def square(self) -> Array:
-        """∇s·∇s, in the channels' metric."""
-
-    @property
-    def bend(self) -> Array | None:
-        """The second-order channel of s, or None where it is zero."""
+    values: Array
+    square: Array
+    gradients: Any
+    bend: Array | None = None
 
     def add_gradient(self, weights: Array, total: Array) -> None:
         """Adds Σⱼ weightsⱼ·∇sⱼ."""
+        if self.gradients.ndim == 2:
+            total += self.gradients.T @ weights
+        else:
+            total += np.einsum("rmn,mdn->rdn", weights, self.gradients)
 
     def along(self, vectors: Array) -> Array:
         """vectors·∇sⱼ, as (R, m, n)."""
+        if self.gradients.ndim == 2:
+            return self.gradients @ vectors
+        return np.einsum("rdn,mdn->rmn", vectors, self.gradients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +68,12 @@ class Planes:
             runs.append((slice(start, stop), slice(axes[0], axes[-1] + 1) if is_whole else axes))
         return runs
 
-    def read(self, y: Array, channels: Channels) -> Reading:
+    def read(self, y: Array, request: JetRequest) -> SiteValues:
         slopes = self.slopes[:, None]
         square = slopes**2
-        if channels.kind == "metric":
-            square = square * channels.metric[:, self.axes, self.axes].T
-        return _Flat(self, slopes * (y.T[self.axes] - self.origins[:, None]), square, None)
+        if request.kind == "metric":
+            square = square * request.metric[:, self.axes, self.axes].T
+        return _AlongAxes(slopes * (y.T[self.axes] - self.origins[:, None]), square, self)
 
     def tensor(self, y: Any) -> Any:
         """(n, m)."""
@@ -78,18 +84,15 @@ class Planes:
         return tf.constant(np.eye(y.shape[1])[self.axes] * self.slopes[:, None]), 0.0
 
 
-class _Flat(NamedTuple):
-    planes: Planes
-    values: Array
-    square: Array
-    bend: None
+class _AlongAxes(SiteValues):
+    """With the `Planes` themselves in place of their gradients, which would take m·d numbers."""
 
     def add_gradient(self, weights: Array, total: Array) -> None:
-        for run, axes in self.planes.runs:
-            total[:, axes] += weights[:, run] * self.planes.slopes[run, None]
+        for run, axes in self.gradients.runs:
+            total[:, axes] += weights[:, run] * self.gradients.slopes[run, None]
 
     def along(self, vectors: Array) -> Array:
-        return vectors[:, self.planes.axes] * self.planes.slopes[:, None]
+        return vectors[:, self.gradients.axes] * self.gradients.slopes[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,30 +105,17 @@ class Ridges:
     def __len__(self) -> int:
         return len(self.shifts)
 
-    def read(self, y: Array, channels: Channels) -> Reading:
+    def read(self, y: Array, request: JetRequest) -> SiteValues:
         square = (self.directions**2).sum(axis=1, keepdims=True)
-        if channels.kind == "metric":
-            square = ((self.directions @ channels.metric) * self.directions).sum(axis=2).T
-        return _Slanted(self.directions, self.directions @ y.T - self.shifts[:, None], square, None)
+        if request.kind == "metric":
+            square = ((self.directions @ request.metric) * self.directions).sum(axis=2).T
+        return SiteValues(self.directions @ y.T - self.shifts[:, None], square, self.directions)
 
     def tensor(self, y: Any) -> Any:
         return tf.matmul(y, self.directions.T) - self.shifts
 
     def tensor_slopes(self, y: Any) -> tuple[Any, Any]:
         return tf.constant(self.directions), 0.0
-
-
-class _Slanted(NamedTuple):
-    directions: Array
-    values: Array
-    square: Array
-    bend: None
-
-    def add_gradient(self, weights: Array, total: Array) -> None:
-        total += self.directions.T @ weights
-
-    def along(self, vectors: Array) -> Array:
-        return self.directions @ vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,19 +140,19 @@ class Spheres:
         """Deep inside a hole its depth is cut off, long before it would overflow."""
         return np.where(self.powers < 0, _LEAST_SQUARE ** (1 / (1 + abs(self.powers))), 1e-100)
 
-    def read(self, y: Array, channels: Channels) -> Reading:
+    def read(self, y: Array, request: JetRequest) -> SiteValues:
         radii, powers = self.radii[:, None], self.powers[:, None]
         offsets = (y.T - self.centers[:, :, None]) * (self.spans / radii)[:, :, None]
         square = np.maximum(np.einsum("mdn,mdn->mn", offsets, offsets), self.floors[:, None])
         raised = square**powers
         slope = -np.sign(powers) * raised / square
         lengths, trace = square, self.spans.sum(axis=1, keepdims=True)
-        if channels.kind == "metric":
-            lengths = _squared(offsets, channels)
-            trace = self.spans @ np.einsum("nii->in", channels.metric)
+        if request.kind == "metric":
+            lengths = _squared(offsets, request)
+            trace = self.spans @ np.einsum("nii->in", request.metric)
         bend = slope / radii * (trace + 2 * (powers - 1) * lengths / square)
         values = radii * (1 - raised) / (2 * abs(powers))
-        return _Curved(slope[:, None] * offsets, values, slope**2 * lengths, bend)
+        return SiteValues(values, slope**2 * lengths, slope[:, None] * offsets, bend)
 
     def _offset_tensors(self, y: Any) -> tuple[Any, Any]:
         offsets = (y[:, None] - self.centers) * (self.spans / self.radii[:, None])
@@ -178,19 +168,6 @@ class Spheres:
         return slope[:, :, None] * offsets, bend[:, None]
 
 
-class _Curved(NamedTuple):
-    gradients: Array  # (m, d, n)
-    values: Array
-    square: Array
-    bend: Array
-
-    def add_gradient(self, weights: Array, total: Array) -> None:
-        total += np.einsum("rmn,mdn->rdn", weights, self.gradients)
-
-    def along(self, vectors: Array) -> Array:
-        return np.einsum("rdn,mdn->rmn", vectors, self.gradients)
-
-
 @dataclass(frozen=True, eq=False)
 class Union:
     """One scalar that is the depth near the outside of a union of balls, and zero all over it:
@@ -201,15 +178,14 @@ class Union:
     def __len__(self) -> int:
         return 1
 
-    def read(self, y: Array, channels: Channels) -> Reading:
-        each = self.balls.read(y, channels)
-        assert isinstance(each, _Curved)
+    def read(self, y: Array, request: JetRequest) -> SiteValues:
+        each = self.balls.read(y, request)
 
         def square(vectors: Array) -> Array:
-            return _squared(vectors[None], channels)[0]
+            return _squared(vectors[None], request)[0]
 
         value, gradient, bend = _united(each.values, each.gradients, each.bend, square)
-        return _Curved(gradient[None], value[None], square(gradient)[None], bend[None])
+        return SiteValues(value[None], square(gradient)[None], gradient[None], bend[None])
 
     def _tensors(self, y: Any) -> tuple[Any, Any, Any]:
         gradients, bends = self.balls.tensor_slopes(y)
@@ -250,29 +226,26 @@ class SoftMaxima:
     def __len__(self) -> int:
         return len(self.rates)
 
-    def read(self, y: Array, channels: Channels) -> Reading:
-        inner, (rates, gains) = (
-            self.planes.read(y, channels),
-            (self.rates[:, None], self.gains[:, None]),
-        )
+    def read(self, y: Array, request: JetRequest) -> SiteValues:
+        inner, rates, gains = self.planes.read(y, request), self.rates[:, None], self.gains[:, None]
         largest = inner.values.max(axis=0)
         shares = np.exp(np.maximum(rates[:, None] * (inner.values - largest), _LEAST_EXPONENT))
         shares /= (total := shares.sum(axis=1))[:, None]
-        gradients = np.zeros((len(self), channels.dim, len(y)))
+        gradients = np.zeros((len(self), request.dim, len(y)))
         inner.add_gradient(shares, gradients)
-        square = _squared(gradients, channels)
+        square = _squared(gradients, request)
         bend = gains * rates * ((shares * inner.square).sum(axis=1) - square)
         values = gains * (largest + np.log(total) / rates - self.shifts[:, None])
-        return _Curved(gains[:, None] * gradients, values, gains**2 * square, bend)
+        return SiteValues(values, gains**2 * square, gains[:, None] * gradients, bend)
 
     def tensor(self, y: Any) -> Any:
         exponents = self.planes.tensor(y)[:, None] * self.rates[:, None]
         return self.gains * (tf.reduce_logsumexp(exponents, axis=2) / self.rates - self.shifts)
 
 
-def _squared(vectors: Array, channels: Channels) -> Array:
-    if channels.kind == "metric":
-        return np.einsum("min,nij,mjn->mn", vectors, channels.metric, vectors)
+def _squared(vectors: Array, request: JetRequest) -> Array:
+    if request.kind == "metric":
+        return np.einsum("min,nij,mjn->mn", vectors, request.metric, vectors)
     return np.einsum("mdn,mdn->mn", vectors, vectors)
 
 

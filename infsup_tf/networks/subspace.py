@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -32,21 +33,32 @@ class SubspaceNetwork(Term):
     def with_parameters(self, parameters: Array) -> SubspaceNetwork:
         return replace(self, profile=self.profile.with_parameters(parameters))
 
-    def floats_per_point(self, channels: Channels) -> int:
-        return max(channels.dim, self.directions.shape[1] * self.profile.width)
+    def floats_per_point(self, request: JetRequest) -> int:
+        return max(request.dim, self.directions.shape[1] * self.profile.width)
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+    def enlarged(self, rng: np.random.Generator, y: Any = None) -> SubspaceNetwork:
+        """With more sines, in random directions of the subspace."""
+        rank, width = self.directions.shape[1], self.profile.width
+        count, sharpest = max(10 * rank - width, 6, width // 2), 2 + width / 10 / rank
+        kernel = rng.normal(size=(rank, count))
+        kernel *= rng.uniform(0.3, sharpest, count) / np.linalg.norm(
+            self.directions @ kernel, axis=0
+        )
+        sines = Layer(kernel, rng.uniform(-np.pi, np.pi, count), "sin")
+        return replace(self, profile=self.profile.widened(sines))
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         basis = self.scales[:, None] * self.directions
         z, rank = y @ basis, basis.shape[1]
-        lowered = channels.metric @ basis if channels.kind == "metric" else basis[None]
-        inner = Channels("metric" if channels.seconds else channels.kind, rank, basis.T @ lowered)
+        lowered = request.metric @ basis if request.kind == "metric" else basis[None]
+        inner = JetRequest("metric" if request.seconds else request.kind, rank, basis.T @ lowered)
         curve, through_profile = self.profile.jet(z, inner, {})
         value, slopes, second = inner.split(curve)
-        first = (basis @ slopes[:, :, 0])[:, :, None] if channels.firsts else slopes
+        first = (basis @ slopes[:, :, 0])[:, :, None] if request.firsts else slopes
 
         def pullback(cotangent: Array, out: Array) -> None:
-            by_value, by_first, by_second = channels.split(cotangent)
-            by_slopes = (basis.T @ by_first[:, :, 0])[:, :, None] if channels.firsts else by_first
+            by_value, by_first, by_second = request.split(cotangent)
+            by_slopes = (basis.T @ by_first[:, :, 0])[:, :, None] if request.firsts else by_first
             through_profile(np.concatenate([by_value[None], by_slopes, by_second]), out)
 
         return np.concatenate([value[None], first, second]), pullback

@@ -6,33 +6,37 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 
-def taped_jet(function: Callable[[Any], Any], y: Any, channels: Channels) -> Any:
+def taped_jet(function: Callable[[Any], Any], y: Any, request: JetRequest) -> Any:
     """The jet of a function from points (n, d) to values (n, outputs), point by point."""
-    if not channels.firsts:
+    if not request.firsts:
         return function(y)[None]
-    if channels.directions is None:
-        return _along_axes(function, y, channels)
+    if request.directions is None:
+        return _along_axes(function, y, request)
     return _along_axes(
-        lambda steps: function(y + tf.einsum("nk,nkd->nd", steps, channels.directions)),
-        tf.zeros_like(channels.directions[:, :, 0]),
-        channels,
+        lambda steps: function(y + tf.einsum("nk,nkd->nd", steps, request.directions)),
+        tf.zeros_like(request.directions[:, :, 0]),
+        request,
     )
 
 
-def _along_axes(function: Callable[[Any], Any], y: Any, channels: Channels) -> Any:
+def _along_axes(function: Callable[[Any], Any], y: Any, request: JetRequest) -> Any:
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as outer:
         outer.watch(y)
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as inner:
             inner.watch(y)
             values = tf.unstack(function(y), axis=1)
-        slopes = [tf.unstack(_gradient(inner, value, y), axis=1) for value in values]
+        slopes = [tf.unstack(_gradient(inner, value, y), axis=1)[: request.dim] for value in values]
     jets = []
     for value, slope in zip(values, slopes, strict=True):
-        hessian = [_gradient(outer, part, y) for part in slope] if channels.seconds else []
-        jets.append(tf.stack([value, *slope, *_contract(hessian, channels)]))
+        hessian = (
+            [_gradient(outer, part, y)[:, : request.dim] for part in slope]
+            if request.seconds
+            else []
+        )
+        jets.append(tf.stack([value, *slope, *_contract(hessian, request)]))
     return tf.stack(jets, axis=2)
 
 
@@ -40,10 +44,10 @@ def _gradient(tape: tf.GradientTape, values: Any, y: Any) -> Any:
     return tape.gradient(values, y, unconnected_gradients="zero")
 
 
-def _contract(rows: list[Any], channels: Channels) -> list[Any]:
-    if channels.kind == "hessian":
-        return [rows[i][:, j] for i, j in zip(*np.triu_indices(channels.dim), strict=True)]
-    if channels.kind == "metric":
-        return [tf.reduce_sum(tf.stack(rows, axis=1) * channels.metric, axis=(1, 2))]
-    diagonal = [row[:, i] for i, row in enumerate(rows)][channels.directions is not None :]
+def _contract(rows: list[Any], request: JetRequest) -> list[Any]:
+    if request.kind == "hessian":
+        return [rows[i][:, j] for i, j in zip(*np.triu_indices(request.dim), strict=True)]
+    if request.kind == "metric":
+        return [tf.reduce_sum(tf.stack(rows, axis=1) * request.metric, axis=(1, 2))]
+    diagonal = [row[:, i] for i, row in enumerate(rows)][request.directions is not None :]
     return [tf.add_n(diagonal)] if rows else []

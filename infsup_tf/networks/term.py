@@ -1,60 +1,78 @@
-"""U is a sum of terms. Each is immutable, holds float64 parameters, and has one output a region."""
+"""U is a sum of terms."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.channels import Channels
+from infsup_tf.networks.jets import JetRequest
 
 # Given a cotangent of the jet, writes each point's derivative by the parameters into (n, p).
 Pullback = Callable[[Array, Array], None]
+LINEAR_STEP = 1000.0  # the step size of a weight that enters linearly, for which none is too long
 
 
 class Term(ABC):
+    """An immutable function from scaled points y (n, columns) to (n, outputs), in float64."""
+
+    is_opaque = False  # a user's network: its Jacobian is slow, and it may have kinks
+    is_product = False  # its error lies in layers that walks find better than a correction does
+    has_rare_tails = False  # a few points in very many may hold most of its error
+
     @property
     @abstractmethod
     def parameters(self) -> Array:
-        """The trainable numbers, flat."""
+        """(p,): the trainable numbers."""
 
     @abstractmethod
     def with_parameters(self, parameters: Array) -> Term: ...
 
     @abstractmethod
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         """The jet at points y. `memo` lasts as long as these points, for work worth keeping."""
 
     @abstractmethod
     def tensor(self, y: Any) -> Any:
-        """The values (n, regions) in TensorFlow operations."""
+        """The values (n, outputs) in TensorFlow operations."""
 
-    def floats_per_point(self, channels: Channels) -> int:
+    def floats_per_point(self, request: JetRequest) -> int:
         """The size of the largest array that a point needs, from which chunks are sized."""
-        return channels.count * 128
+        return request.count * 128
+
+    def step_sizes(self, stretch: Array) -> Array:
+        """(p,): the change in each parameter that alters the function's shape by about one."""
+        return np.ones(len(self.parameters))
+
+    def batch_softness(self) -> Array:
+        """(p,): factors on the damping, for a batch with fewer points than parameters."""
+        return np.ones(len(self.parameters))
+
+    def enlarged(self, rng: np.random.Generator, y: Any = None) -> Term:
+        """The same function, with the cheap additions that it would be offered next. A term
+        that has been trained is given some scaled points y."""
+        return self
 
 
-class Frozen(Term):
+@dataclass(frozen=True, eq=False)
+class FixedTerm(Term):
     """A term with its parameters held fixed. It is for passing use, and is never stored."""
 
-    def __init__(self, term: Term) -> None:
-        self.term = term
-
-    @property
-    def parameters(self) -> Array:
-        return np.zeros(0)
+    term: Term
+    parameters = np.zeros(0)
 
     def with_parameters(self, parameters: Array) -> Term:
         return self
 
-    def jet(self, y: Array, channels: Channels, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        return self.term.jet(y, channels, memo)[0], lambda cotangent, out: None
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        return self.term.jet(y, request, memo)[0], lambda cotangent, out: None
 
     def tensor(self, y: Any) -> Any:
         return self.term.tensor(y)
 
-    def floats_per_point(self, channels: Channels) -> int:
-        return self.term.floats_per_point(channels)
+    def floats_per_point(self, request: JetRequest) -> int:
+        return self.term.floats_per_point(request)

@@ -12,9 +12,9 @@ import numpy as np
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import Piecewise, call, scalars
 from infsup_tf.problem.jumps import jumps_along_curves
@@ -48,7 +48,7 @@ def _piece_names(pieces: Sequence[Piece]) -> dict[str, list[int]]:
     return names | {name: indices for name, indices in cut_out.items() if name not in names}
 
 
-class Boundary:
+class BoundaryMap:
     """The conditions on a surface, whose curves are cut wherever a condition or its data jumps."""
 
     def __init__(self, conditions: Sequence[Condition], surface: Surface, margin: float) -> None:
@@ -97,7 +97,7 @@ class Boundary:
         return outer[(claims != claims[:, :, :1]).any(axis=(0, 2))]
 
     def _check_pointwise(self) -> None:
-        x = self.surface.draw(256, UnitPoints(len(self.surface.origin), seed=0)).points
+        x = self.surface.draw(256, CubePoints(len(self.surface.origin), seed=0)).points
         for condition in self.conditions:
             if condition.predicate:
                 require_pointwise_in_x(f"on` of `{condition}", partial(_selected, condition), x)
@@ -152,7 +152,7 @@ class Boundary:
         """Checks that one condition holds everywhere, and notes each piece's usual one."""
         dim, total = len(self.surface.origin), len(self.is_outer)
         each = int(np.clip(2**20 // (dim * total), 4, 1024)) if self._has_predicates else 1
-        drawn = self.surface.draw(each * total, UnitPoints(dim, seed=0), shares=np.ones(total))
+        drawn = self.surface.draw(each * total, CubePoints(dim, seed=0), shares=np.ones(total))
         x, pieces = (column[self.is_outer[drawn.pieces]] for column in (drawn.points, drawn.pieces))
         claims = self._claims(x, pieces)
         self.usual = np.argmax([np.bincount(pieces, row, total) for row in claims], axis=0)

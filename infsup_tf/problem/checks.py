@@ -10,11 +10,11 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
-from infsup_tf.geometry.unit_points import UnitPoints
-from infsup_tf.problem.boundary import Boundary
+from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.jumps import find_jumps
@@ -38,7 +38,7 @@ def check_material(
     }
     for name in fixes.keys() & readings.keys():
         _check_continuous(name, readings[name], region, x, fixes[name])
-    equation.terms(x[: max(8, 2**15 // region.dim**2)], region)
+    equation.coefficients(x[: max(8, 2**15 // region.dim**2)], region)
     for name in equation.data.keys() & {"c", "f"}:
         scalars(name, equation.data[name], x)
 
@@ -60,7 +60,7 @@ def _check_pointwise(equation: Equation, x: Array, order: Order, typical_u: floa
             with np.errstate(all="ignore"):
                 if isinstance(equation, NonlinearDiffusion):
                     return equation.diffusivity(x[rows], next(parts)).numpy()
-                return equation.nonlinear_part({"x": x[rows]}, *parts).numpy()
+                return equation.nonlinear_part(x[rows], {}, *parts).numpy()
         except (IndexError, tf.errors.InvalidArgumentError) as error:
             raise ProblemError(
                 f"`{name}` failed on {len(rows)} points: {error!r:.200}. {FORM}"
@@ -110,14 +110,16 @@ def _check_continuous(
             )
 
 
-def check_balance(partition: Partition, materials: Sequence[Equation], boundary: Boundary) -> None:
+def check_balance(
+    partition: Partition, materials: Sequence[Equation], boundary: BoundaryMap
+) -> None:
     """With the flux given everywhere and c = 0, ∫f + ∮flux must vanish."""
     domain, surface = partition.domain, boundary.surface
     area_per_volume = math.exp(surface.log_area - domain.log_volume)
     totals, size = [], 0.0
     for variant in range(3):
         source = inflow = size = 0.0
-        drawn = surface.draw(min(2**16, 2**21 // domain.dim), UnitPoints(domain.dim, variant))
+        drawn = surface.draw(min(2**16, 2**21 // domain.dim), CubePoints(domain.dim, variant))
         inner = surface.sides[drawn.pieces, 0]
         for index, (region, material) in enumerate(zip(partition.regions, materials, strict=True)):
             x, weights = interior_rule(region, variant)
@@ -139,7 +141,7 @@ def check_balance(partition: Partition, materials: Sequence[Equation], boundary:
         )
 
 
-def _given_flux(material: Equation, boundary: Boundary, x: Array, pieces: Array) -> Array:
+def _given_flux(material: Equation, boundary: BoundaryMap, x: Array, pieces: Array) -> Array:
     """(a∇u)·n, or NaN where a normal derivative does not determine it."""
     data, a = boundary.data(x, pieces), material.conductivity(x)
     if a.ndim > 1:

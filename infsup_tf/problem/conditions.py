@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
@@ -32,6 +34,11 @@ class Condition(Freezable):
                 f"to booleans (n,). Received: {on!r}"
             )
         self.on = on
+
+    @property
+    def gives_values(self) -> bool:
+        """Whether it reads no derivative of u."""
+        return bool(np.isscalar(self.beta) and not (self.beta or self.kappa))
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

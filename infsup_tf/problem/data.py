@@ -96,7 +96,7 @@ def scalars_or_matrices(name: str, data: Data, x: Array) -> Array:
     return _evaluate(name, data, x, [(), (d, d)], expected)
 
 
-def mixed(name: str, data: Data, x: Array) -> Array:
+def as_scalars(name: str, data: Data, x: Array) -> Array:
     """An equation's datum as (n,): a fixed mixture of the entries of a vector or a matrix."""
     values = {"a": scalars_or_matrices, "b": vectors}.get(name, scalars)(name, data, x)
     if values.ndim == 1:

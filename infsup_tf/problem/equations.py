@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.frozen import Freezable
@@ -14,8 +16,8 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.data import (
     Data,
     Reading,
+    as_scalars,
     branch_at,
-    mixed,
     scalars,
     scalars_or_matrices,
     vectors,
@@ -27,7 +29,7 @@ from infsup_tf.problem.differences import is_tapeable, shifted, stencils, taped_
 Order = Literal["gradient", "laplacian", "metric", "hessian"]
 
 
-class Terms(NamedTuple):
+class Coefficients(NamedTuple):
     """An equation at n points: value·u + gradient·∇u + second·(∇∇u) + nonlinear part = source."""
 
     value: Array
@@ -35,6 +37,12 @@ class Terms(NamedTuple):
     second: Array  # (n,) times the Laplacian, or (n, d, d) contracted with the Hessian
     source: Array
     extras: dict[str, Array]  # what `Equation.nonlinear_part` needs
+
+    @property
+    def mean_second(self) -> Array:
+        """(n,): the factor on the Laplacian that comes closest."""
+        second = self.second
+        return second if second.ndim == 1 else np.einsum("nii->n", second) / second.shape[1]
 
 
 class Equation(Freezable, ABC):
@@ -55,7 +63,7 @@ class Equation(Freezable, ABC):
         """What the equation reads, found by trying it on the points x."""
 
     @abstractmethod
-    def terms(self, x: Array, region: Domain) -> Terms: ...
+    def coefficients(self, x: Array, region: Domain) -> Coefficients: ...
 
     @abstractmethod
     def ignores_constants(self, x: Array) -> bool:
@@ -64,16 +72,31 @@ class Equation(Freezable, ABC):
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
         """Each of the user's functions as one scalar function of x, where u has that value."""
         return {
-            name: partial(mixed, name, data) for name, data in self.data.items() if callable(data)
+            name: partial(as_scalars, name, data)
+            for name, data in self.data.items()
+            if callable(data)
         }
 
     def conductivity(self, x: Array) -> Array:
         """The `a` of the flux (a∇u)·n, as (n,) or (n, d, d), without any factor that reads u."""
         return np.ones(len(x))
 
-    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
-        """A tensor (n,), from float64 tensors (n,), (n, d) and (n, s), and `rows` with "x"."""
+    def nonlinear_part(
+        self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
+    ) -> Any:
+        """A tensor (n,), from float64 tensors (n,), (n, d) and (n, s), and
+        `Coefficients.extras`."""
         raise NotImplementedError
+
+
+def with_slopes(part: Callable[..., Any], *jet: Any) -> tuple[Array, Array]:
+    """A nonlinear part (n,) at a value, gradient and second order, and its slopes (channels, n)."""
+    inputs = [tf.constant(array) for array in jet]
+    with tf.GradientTape() as tape:
+        tape.watch(inputs)
+        values = part(*inputs)
+    slopes = tape.gradient(values, inputs, unconnected_gradients="zero")
+    return values.numpy(), np.column_stack([slope.numpy() for slope in slopes]).T
 
 
 class Elliptic(Equation):
@@ -107,12 +130,12 @@ class Elliptic(Equation):
     def conductivity(self, x: Array) -> Array:
         return scalars_or_matrices("a", self.a, x)
 
-    def terms(self, x: Array, region: Domain) -> Terms:
+    def coefficients(self, x: Array, region: Domain) -> Coefficients:
         drift = vectors("b", self.b, x)
         if callable(self.a):
             drift = drift - self._divergence(x, region)
         c, f = scalars("c", self.c, x), scalars("f", self.f, x)
-        return Terms(c, drift, -self.conductivity(x), f, {})
+        return Coefficients(c, drift, -self.conductivity(x), f, {})
 
     def _divergence(self, x: Array, region: Domain) -> Array:
         if not self.needs_stencils:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.spikes import find_spikes
 
@@ -90,13 +90,13 @@ def _inner_lines(
     """Along the first axis. In Sobol's order, any first part of them covers the region evenly."""
     (lower, upper), dim = region.bounds, region.dim
     length = _STRIDE * max(round(count ** (1 / dim) / _STRIDE), 3)
-    lines, source = max(_BATCH // length, 1), UnitPoints(dim + 1, seed=0)
+    lines, source = max(_BATCH // length, 1), CubePoints(dim + 1, seed=0)
     step = (upper[0] - lower[0]) / length
     for _ in range(max(count // (lines * length), 1)):
-        unit = source.take(lines)
-        starts = lower + unit[:, 1:] * (upper - lower) if dim < 4 else region.draw(lines, source)
+        cube = source.take(lines)
+        starts = lower + cube[:, 1:] * (upper - lower) if dim < 4 else region.draw(lines, source)
         x = np.repeat(starts[:, None], length, axis=1)
-        x[:, :, 0] = lower[0] + step * (np.arange(length) + unit[:, :1])
+        x[:, :, 0] = lower[0] + step * (np.arange(length) + cube[:, :1])
         flat = x.reshape(-1, dim)
         # The level at one point of a run vouches for all of it, away from the boundary.
         levels = np.repeat(region.level(flat[_STRIDE // 2 :: _STRIDE]), _STRIDE)
@@ -107,10 +107,10 @@ def _inner_lines(
 
 def _given(problem: Problem, x: Array, pieces: Array) -> Array:
     values, kept = np.full(len(x), np.nan), np.ones(len(x), bool)
-    if any(problem.parts.surface.pieces[index].keeps for index in np.unique(pieces)):
+    if any(problem.surface.pieces[index].keeps for index in np.unique(pieces)):
         kept = abs(problem.domain.level(x)) <= problem.domain.margin
     if kept.any():
-        values[kept] = problem.parts.data(x[kept], pieces[kept]).g
+        values[kept] = problem.boundary_map.data(x[kept], pieces[kept]).g
     return values
 
 
@@ -118,19 +118,19 @@ def _read_edge(problem: Problem, x: Array, pieces: Array) -> tuple[Array, Array]
     feet = np.empty_like(x)
     for index in np.unique(pieces):
         here = pieces == index
-        feet[here] = problem.parts.surface.pieces[index].patch.nearest(x[here])[0]
+        feet[here] = problem.surface.pieces[index].patch.nearest(x[here])[0]
     return feet, _given(problem, feet, pieces)
 
 
 def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
-    surface, dim = problem.parts.surface, problem.domain.dim
-    source = UnitPoints(dim, seed=0)
-    for index in np.flatnonzero(problem.parts.is_outer):
+    surface, dim = problem.surface, problem.domain.dim
+    source = CubePoints(dim, seed=0)
+    for index in np.flatnonzero(problem.boundary_map.is_outer):
         patch = surface.pieces[index].patch
         count = max(_BOUNDARY_POINTS * surface.shares[index] / (4 if dim == 2 else 1), 32)
         length = max(round(count ** (1 / (dim - 1))), 32)
-        unit = np.repeat(source.take(max(int(count // length), 1))[:, None], length, axis=1)
-        unit[:, :, [*patch.bounded_axes, 0][0]] = (np.arange(length) + 0.5) / length
-        x = patch.place(unit.reshape(-1, dim))[0]
+        cube = np.repeat(source.take(max(int(count // length), 1))[:, None], length, axis=1)
+        cube[:, :, [*patch.bounded_axes, 0][0]] = (np.arange(length) + 0.5) / length
+        x = patch.place(cube.reshape(-1, dim))[0]
         values = _given(problem, x, np.full(len(x), index))
-        yield x.reshape(unit.shape), values.reshape(-1, length), np.full(len(unit), index)
+        yield x.reshape(cube.shape), values.reshape(-1, length), np.full(len(cube), index)

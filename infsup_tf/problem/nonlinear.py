@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import Data, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils
-from infsup_tf.problem.equations import Equation, Order, Terms
+from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes
 from infsup_tf.problem.pointwise import FORM
 
 _AXES_AT_ONCE = 8
@@ -127,33 +127,34 @@ class NonlinearDiffusion(Equation):
         # Not strictly, but the solutions form a family of one parameter, the mean, all the same.
         return True
 
-    def terms(self, x: Array, region: Domain) -> Terms:
+    def coefficients(self, x: Array, region: Domain) -> Coefficients:
         names = ("stencil_offsets", "stencil_weights")
         extras = dict(zip(names, stencils(x, region), strict=True)) if self.needs_stencils else {}
         zeros = np.zeros(len(x))
-        return Terms(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x), extras)
+        return Coefficients(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x), extras)
 
-    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
+    def nonlinear_part(
+        self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
+    ) -> Any:
         with tf.GradientTape() as tape:
             tape.watch(value)
-            q = self.diffusivity(rows["x"], value)
+            q = self.diffusivity(x, value)
         slope = tape.gradient(q, value, unconnected_gradients="zero")
         q_gradient = tf.expand_dims(slope, 1) * gradient
-        if "stencil_offsets" in rows:
-            q_gradient += self._slope_in_x(rows, value, q)
+        if "stencil_offsets" in extras:
+            q_gradient += self._slope_in_x(x, extras, value, q)
         return -q * tf.squeeze(second, 1) - tf.reduce_sum(q_gradient * gradient, axis=1)
 
-    def _slope_in_x(self, rows: dict[str, Any], value: Any, q: Any) -> Any:
-        x, dim = rows["x"], rows["x"].shape[1]
-        slopes = []
+    def _slope_in_x(self, x: Any, extras: dict[str, Any], value: Any, q: Any) -> Any:
+        dim, slopes = x.shape[1], []
         for start in range(0, dim, _AXES_AT_ONCE):  # all at once would take a d×d array a point
             axes = slice(start, start + _AXES_AT_ONCE)
             along = np.eye(min(_AXES_AT_ONCE, dim - start), dim, start)[:, None]
-            points = x[:, None, None] + rows["stencil_offsets"][:, axes, :, None] * along
+            points = x[:, None, None] + extras["stencil_offsets"][:, axes, :, None] * along
             points = (tf if tf.is_tensor(points) else np).reshape(points, (-1, dim))
             around = self.diffusivity(points, tf.repeat(value, 7 * len(along)))
             changes = tf.reshape(around, (-1, len(along), 7)) - q[:, None, None]
-            slopes.append(tf.reduce_sum(changes * rows["stencil_weights"][:, axes], axis=2))
+            slopes.append(tf.reduce_sum(changes * extras["stencil_weights"][:, axes], axis=2))
         return tf.concat(slopes, axis=1)
 
 
@@ -208,7 +209,7 @@ class Residual(Equation):
             # Not zero, so that every coefficient shows.
             jet = (np.full(count, u + 0.37), np.full(x.shape, 0.3), np.full((count, seconds), 0.2))
             with np.errstate(all="ignore"):
-                values = self.nonlinear_part({"x": x}, *map(tf.constant, jet)).numpy()
+                values = self.nonlinear_part(x, {}, *map(tf.constant, jet)).numpy()
             return np.where(np.isfinite(values), values, np.nan)
 
         return {"fn": fn}
@@ -232,17 +233,15 @@ class Residual(Equation):
         x, rng = x[:67], np.random.default_rng(0)
         count, dim = x.shape
         seconds = dim * (dim + 1) // 2 if self.derivatives_read(x) == "hessian" else 1
-        gradient = tf.constant(rng.uniform(size=(count, dim)))
-        second = tf.constant(rng.uniform(size=(count, seconds)))
-        value = tf.constant(rng.uniform(size=count))
-        with tf.GradientTape() as tape:
-            tape.watch(value)
-            residual = self.nonlinear_part({"x": x}, value, gradient, second)
-        return not tape.gradient(residual, value, unconnected_gradients="zero").numpy().any()
+        gradient, second = rng.uniform(size=(count, dim)), rng.uniform(size=(count, seconds))
+        part = partial(self.nonlinear_part, x, {})
+        return not with_slopes(part, rng.uniform(size=count), gradient, second)[1][0].any()
 
-    def terms(self, x: Array, region: Domain) -> Terms:
+    def coefficients(self, x: Array, region: Domain) -> Coefficients:
         zeros = np.zeros(len(x))
-        return Terms(zeros, np.zeros_like(x), zeros, zeros, {})
+        return Coefficients(zeros, np.zeros_like(x), zeros, zeros, {})
 
-    def nonlinear_part(self, rows: dict[str, Any], value: Any, gradient: Any, second: Any) -> Any:
-        return _per_point("fn", self.fn(rows["x"], Derivatives(value, gradient, second)), value)
+    def nonlinear_part(
+        self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
+    ) -> Any:
+        return _per_point("fn", self.fn(x, Derivatives(value, gradient, second)), value)

@@ -9,10 +9,10 @@ import numpy as np
 
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.partition import Partition
-from infsup_tf.geometry.unit_points import UnitPoints
-from infsup_tf.problem.boundary import Boundary
+from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import Data, layouts, scalars, vectors
@@ -53,7 +53,8 @@ class Problem(Freezable):
 
         shapes = [layout for data in equation.data.values() for layout in layouts(data)]
         self.partition = Partition(domain, shapes)
-        self.parts = Boundary(self.boundary, self.partition.surface, domain.margin)
+        self.boundary_map = BoundaryMap(self.boundary, self.partition.surface, domain.margin)
+        self.surface = self.boundary_map.surface
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.partition.regions) // 4, 1), 256)
         samples = [region.sample_interior(each, seed=0) for region in self.partition.regions]
@@ -62,10 +63,10 @@ class Problem(Freezable):
         seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
         self.derivatives: Order = "metric" if "metric" in seconds else seconds.pop()
 
-        drawn = self.parts.surface.draw(max(count, 4 * domain.dim), UnitPoints(domain.dim, 0))
-        outer = self.parts.is_outer[drawn.pieces]
-        data = self.parts.data(drawn.points[outer], drawn.pieces[outer])
-        self.parts.require_pointwise_data(drawn.points[outer], drawn.pieces[outer])
+        drawn = self.surface.draw(max(count, 4 * domain.dim), CubePoints(domain.dim, 0))
+        outer = self.boundary_map.is_outer[drawn.pieces]
+        data = self.boundary_map.data(drawn.points[outer], drawn.pieces[outer])
+        self.boundary_map.require_pointwise_data(drawn.points[outer], drawn.pieces[outer])
         held = data.alpha != 0
         self.typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
         for (material, x), region in zip(pairs, self.partition.regions, strict=True):
@@ -78,7 +79,7 @@ class Problem(Freezable):
         self.is_floating = not held.any() and all(m.ignores_constants(x) for m, x in pairs)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
         if self.is_floating and not isinstance(equation, Residual) and not any(drifts):
-            check_balance(self.partition, self.materials, self.parts)
+            check_balance(self.partition, self.materials, self.boundary_map)
         self.materials = frozen(self.materials)
         self.freeze()
 

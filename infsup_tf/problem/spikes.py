@@ -49,9 +49,9 @@ def find_spikes(
         return Spikes(x[:0], labels[:0], np.zeros(0), searched)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a ring may lie wholly outside
-        surveyor = _Surveyor(read, labels[chosen], np.sign(bends[chosen]), reach)
-        peaks = surveyor.climb(x[chosen], steps[chosen])
-        widths, heights = surveyor.measure(peaks)
+        finder = _PeakFinder(read, labels[chosen], np.sign(bends[chosen]), reach)
+        peaks = finder.climb(x[chosen], steps[chosen])
+        widths, heights = finder.measure(peaks)
     kept = np.flatnonzero(widths < _WIDEST * reach.max())
     kept = kept[_strongest_apart(peaks[kept], heights[kept], reach / 4)]
     return Spikes(peaks[kept], labels[chosen][kept], widths[kept], searched)
@@ -79,7 +79,7 @@ def _strongest_apart(x: Array, strengths: Array, reach: Array) -> Array:
     return np.array(chosen, int)
 
 
-class _Surveyor:
+class _PeakFinder:
     """Reads the function around several places at once, each with the sign of its spike."""
 
     def __init__(self, read: Reader, labels: Array, signs: Array, reach: Array) -> None:

@@ -37,7 +37,7 @@ def find_wedges(problem: Problem, most: int = MOST_CORNERS) -> list[Wedge]:
         return []
     tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
     wedges = []
-    corners = find_corners(problem.parts.surface, tolerance)
+    corners = find_corners(problem.surface, tolerance)
     for corner in (
         corners if len(corners) <= most else _neediest(problem, corners, min(most, MOST_CORNERS))
     ):
@@ -48,11 +48,11 @@ def find_wedges(problem: Problem, most: int = MOST_CORNERS) -> list[Wedge]:
 
 def _neediest(problem: Problem, corners: list[Corner], most: int) -> list[Corner]:
     """A change of condition comes first; then the angle and the sides' lengths decide."""
-    parts, surface = problem.parts, problem.parts.surface
-    outer = np.flatnonzero(parts.is_outer)
+    boundary, surface = problem.boundary_map, problem.surface
+    outer = np.flatnonzero(boundary.is_outer)
     given = np.zeros((len(surface.pieces), 4))  # near each end, and a little farther
     pieces, t = np.repeat(outer, 4), np.tile([2e-4, 1 - 2e-4, 4e-4, 1 - 4e-4], len(outer))
-    given[outer] = parts.data(surface.curves.at(pieces, t)[0], pieces).g.reshape(-1, 4)
+    given[outer] = boundary.data(surface.curves.at(pieces, t)[0], pieces).g.reshape(-1, 4)
     drifts = abs(given[:, :2] - given[:, 2:]) + 1e-13 * abs(given[:, :2])
 
     def need(corner: Corner) -> float:
@@ -61,7 +61,7 @@ def _neediest(problem: Problem, corners: list[Corner], most: int) -> list[Corner
         if len(corner.spokes) != 2:
             return size
         a, b = (first.piece, first.end), (last.piece, last.end)
-        if parts.usual[a[0]] != parts.usual[b[0]] or abs(given[a] - given[b]) > 10 * (
+        if boundary.usual[a[0]] != boundary.usual[b[0]] or abs(given[a] - given[b]) > 10 * (
             drifts[a] + drifts[b]
         ):
             return 10 + size
@@ -115,10 +115,10 @@ def _conductivity(problem: Problem, point: Array, region: int, angle: float) -> 
 
 def _end_condition(problem: Problem, spoke: Spoke) -> tuple[bool, tuple[float, float]]:
     """Whether u is given beside the corner and, if so, its value with a bound on its drift."""
-    curve = problem.parts.surface.pieces[spoke.piece].patch
+    curve = problem.surface.pieces[spoke.piece].patch
     assert isinstance(curve, Curve)
     t = abs(spoke.end - np.array([2e-4, 4e-4]))
-    data = problem.parts.data(curve.at(t)[0], np.full(2, spoke.piece))
+    data = problem.boundary_map.data(curve.at(t)[0], np.full(2, spoke.piece))
     if data.beta.any() or data.kappa.any():
         return False, (0.0, 0.0)
     u = data.g / data.alpha

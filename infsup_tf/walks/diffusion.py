@@ -36,14 +36,16 @@ class Diffusion:
             return "several materials (Piecewise)"
         if problem.derivatives == "metric":
             return "a matrix `a`"
-        for index in np.flatnonzero(~walls.held & ~walls.insulated):
-            condition = problem.boundary[problem.parts.usual[index]]
+        for index in np.flatnonzero(~walls.is_dirichlet & ~walls.insulated):
+            condition = problem.boundary[problem.boundary_map.usual[index]]
             return f"a wall that is not all held or all insulated, as under {condition}"
         if (c := scalars("c", self._equation.c, self._x)).min() < 0:
             return "a negative `c`"
-        if not (walls.held.any() or c.any()):
+        if not (walls.is_dirichlet.any() or c.any()):
             return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
-        is_hidden = any(walls.held[index] and walls.pieces[index].keeps for index in walls.others)
+        is_hidden = any(
+            walls.is_dirichlet[index] and walls.pieces[index].keeps for index in walls.others
+        )
         if is_hidden and walls.has_mirrors and len(self.domain.cover) > 1:
             return "insulated walls on a union of round shapes"
         return None
@@ -60,7 +62,7 @@ class Diffusion:
     def drift(self, x: Array, is_exact: bool = True) -> Array:
         """The slope of `a` is dear, and counts only if `is_exact`."""
         if is_exact and callable(self._equation.a):
-            b = self._equation.terms(x, self.domain).gradient
+            b = self._equation.coefficients(x, self.domain).gradient
         else:
             b = vectors("b", self._equation.b, x)
         return b / self.conductivity(x)[:, None]

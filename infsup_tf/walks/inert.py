@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.extrusions import as_extrusion
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.data import scalars, vectors
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -25,8 +25,8 @@ def inert_axes(diffusion: Diffusion) -> Array:
     rng, data = np.random.default_rng(0), problem.materials[0].data
     count = int(np.clip(2**21 // domain.dim**2, 64, _POINTS))
     x = domain.sample_interior(count, rng, sampling="random")
-    edge = problem.parts.surface.draw(count, UnitPoints(domain.dim, rng, "random"))
-    held = walls.held[edge.pieces]
+    edge = problem.surface.draw(count, CubePoints(domain.dim, rng, "random"))
+    held = walls.is_dirichlet[edge.pieces]
 
     def readings(x: Array, feet: Array) -> tuple[Array, Array]:
         others = [scalars(name, data[name], x) for name in "acf"]

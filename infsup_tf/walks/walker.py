@@ -96,7 +96,7 @@ class Walker:
                 )
         pieces = np.full(count, -1)
         if has_ended.any():
-            ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.held)
+            ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.is_dirichlet)
         (visited,), (bounced, pushes) = visits.kept, bounces.kept
         return Walks(
             ends, pieces, visits.total, visited, bounces.total, bounced, pushes, len(live), steps
@@ -169,7 +169,7 @@ class Walker:
         which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
         dim = free.shape[1]
         push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
-        # A last step may end beyond a held wall, where U is not tame.
+        # A last step may end beyond a Dirichlet wall, where U is not tame.
         places = np.clip(reached[rows] + push / 2, *self.walls.domain.bounds)
         bounces.kept[0][live[rows], slots] = places
         bounces.kept[1][live[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)

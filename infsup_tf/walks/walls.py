@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Arc, Segment
 from infsup_tf.geometry.domain import Combination
 from infsup_tf.geometry.extrusions import Round, as_extrusion
 from infsup_tf.geometry.patches import Face, Patch, Sphere
-from infsup_tf.geometry.unit_points import UnitPoints
 from infsup_tf.problem.problem import Problem
 
 _SHUNNING, _STEPS_TO_A_CREASE = 100, 3  # a foot inside the domain counts this much farther
@@ -34,73 +34,77 @@ def round_of(patch: Patch, dim: int) -> Round | None:
 
 
 class Walls:
-    """For each piece of `problem.parts.surface`: whether it is `held` (u is given on all of it) or
+    """For each piece of `problem.surface`: whether it is `held` (u is given on all of it) or
     `insulated`, and the `constant` that holds there, or NaN. Any other outer piece is a mirror.
 
     `ends` (2, d) has the piece that fills each side of the bounding box, or -1.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.domain, self._parts = problem.domain, problem.parts
-        self.pieces, dim = problem.parts.surface.pieces, problem.domain.dim
+        self.domain, self._map = problem.domain, problem.boundary_map
+        self.pieces, dim = problem.surface.pieces, problem.domain.dim
         self._survey()
         self.ends = np.full((2, dim), -1)
         on_sides: dict[tuple[int, int], list[int]] = {}
-        for index in np.flatnonzero(self._parts.is_outer).tolist():
+        for index in np.flatnonzero(self._map.is_outer).tolist():
             if plane := plane_of(self.pieces[index].patch, dim):
                 for end in (0, 1):
                     if abs(self.domain.bounds[end][plane[0]] - plane[1]) <= self.domain.margin:
                         on_sides.setdefault((end, plane[0]), []).append(index)
         merged: list[int] = []
         for side, indices in on_sides.items():
-            traits = self._parts.usual, self.held, np.nan_to_num(self.constant, nan=np.inf)
+            traits = self._map.usual, self.is_dirichlet, np.nan_to_num(self.constant, nan=np.inf)
             if all((trait[indices] == trait[indices[0]]).all() for trait in traits):
                 merged += indices
                 self.ends[side] = indices[0]
-        self.others = np.setdiff1d(np.flatnonzero(self._parts.is_outer), merged).tolist()
+        self.others = np.setdiff1d(np.flatnonzero(self._map.is_outer), merged).tolist()
         beyond, bounds = np.array([[-np.inf], [np.inf]]), np.array(self.domain.bounds)
-        self._held_sides = np.where((self.ends >= 0) & self.held[self.ends], bounds, beyond)
-        self._mirror_sides = np.where((self.ends >= 0) & ~self.held[self.ends], bounds, beyond)
-        self.other_mirrors = [index for index in self.others if not self.held[index]]
-        self.has_mirrors = not self.held[self._parts.is_outer].all()
+        self._dirichlet_sides = np.where(
+            (self.ends >= 0) & self.is_dirichlet[self.ends], bounds, beyond
+        )
+        self._mirror_sides = np.where(
+            (self.ends >= 0) & ~self.is_dirichlet[self.ends], bounds, beyond
+        )
+        self.other_mirrors = [index for index in self.others if not self.is_dirichlet[index]]
+        self.has_mirrors = not self.is_dirichlet[self._map.is_outer].all()
 
     def _survey(self) -> None:
         count, dim = len(self.pieces), self.domain.dim
         each = int(np.clip(2**19 // (dim * count), 2, 256))
         shares = np.full(count, 1 / count)
-        drawn = self._parts.surface.draw(each * count, UnitPoints(dim, 0, "random"), shares=shares)
-        outer = self._parts.is_outer[drawn.pieces]
+        drawn = self._map.surface.draw(each * count, CubePoints(dim, 0, "random"), shares=shares)
+        outer = self._map.is_outer[drawn.pieces]
         pieces = drawn.pieces[outer]
-        alpha, beta, kappa, g = self._parts.data(drawn.points[outer], pieces)
+        alpha, beta, kappa, g = self._map.data(drawn.points[outer], pieces)
 
         def everywhere(is_true: Array) -> Array:
-            return self._parts.is_outer & (np.bincount(pieces, ~is_true, count) == 0)
+            return self._map.is_outer & (np.bincount(pieces, ~is_true, count) == 0)
 
-        self.held = everywhere((beta == 0) & (kappa == 0))
+        self.is_dirichlet = everywhere((beta == 0) & (kappa == 0))
         self.insulated = everywhere((alpha == 0) & (g == 0))
         values, self.constant = g / np.where(alpha, alpha, np.nan), np.full(count, np.nan)
         self.constant[pieces] = values
-        self.constant[~(self.held & everywhere(values == self.constant[pieces]))] = np.nan
+        self.constant[~(self.is_dirichlet & everywhere(values == self.constant[pieces]))] = np.nan
 
     def given(self, x: Array, pieces: Array) -> Array:
-        """u at points of held pieces."""
-        data = self._parts.data(x, pieces)
+        """u at points of Dirichlet pieces."""
+        data = self._map.data(x, pieces)
         if not data.alpha.all():
-            data = self._parts.data(x, pieces, is_usual=True)
+            data = self._map.data(x, pieces, is_usual=True)
         return data.g / data.alpha
 
     def distance(self, x: Array, index: int) -> Array:
         return np.linalg.norm(x - self.pieces[index].patch.nearest(x)[0], axis=1)
 
     def depth(self, x: Array) -> Array:
-        """At most the distance to the held walls; negative outside the domain."""
+        """At most the distance to the Dirichlet walls; negative outside the domain."""
         if not (self.has_mirrors or isinstance(self.domain, Combination)):
             return -self.domain.level(x)
-        depth = np.minimum(x - self._held_sides[0], self._held_sides[1] - x).min(axis=1)
+        depth = np.minimum(x - self._dirichlet_sides[0], self._dirichlet_sides[1] - x).min(axis=1)
         if not self.others:
             return depth
         for index in self.others:
-            if self.held[index]:
+            if self.is_dirichlet[index]:
                 depth = np.minimum(depth, self.distance(x, index))
         # Each of the two can be zero inside a union, where the other is not.
         level = self.domain.level(x)
@@ -145,7 +149,7 @@ class Walls:
         for attempt in range(_REFLECTIONS + 1 if self.other_mirrors else 0):
             if not len(outside := np.flatnonzero(self.domain.level(x) > 0)):
                 break
-            feet, pieces = self.nearest(x[outside], self._parts.is_outer)
-            turned, feet = outside[~self.held[pieces]], feet[~self.held[pieces]]
+            feet, pieces = self.nearest(x[outside], self._map.is_outer)
+            turned, feet = outside[~self.is_dirichlet[pieces]], feet[~self.is_dirichlet[pieces]]
             x[turned] = 2 * feet - x[turned] if attempt < _REFLECTIONS else before[turned]
         return np.clip(x, *self._mirror_sides)

@@ -1,0 +1,1 @@
+"""What is read from a problem before training: its scales, singular terms and paths."""

@@ -1,0 +1,1 @@
+"""The equation and its conditions as rows at points, which every solver consumes."""

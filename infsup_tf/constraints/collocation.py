@@ -1,0 +1,93 @@
+"""All the constraints of one problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.analysis.data_directions import DataDirections, data_directions
+from infsup_tf.analysis.neurons import NeuronSampler
+from infsup_tf.constraints.barrier import AcrossBarriers
+from infsup_tf.constraints.boundary import Boundary
+from infsup_tf.constraints.centring import MeanOfU
+from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting
+from infsup_tf.constraints.interior import Interior
+from infsup_tf.constraints.rows import Rows, Sample
+from infsup_tf.geometry.cube_points import Seed
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.term import Term
+
+# Each kind of row. Of those with one name, the last that applies counts.
+CONSTRAINTS: list[type[Constraint]] = [Interior, AcrossBarriers, Boundary]
+_FLOATS_IN_A_SAMPLE = 40_000_000
+
+
+class Collocation(Setting):
+    """Draws samples: the rows of every constraint that applies."""
+
+    @cached_property
+    def constraints(self) -> dict[str, Any]:
+        """By name, with the interior first."""
+        kinds = {kind.name: kind for kind in CONSTRAINTS if kind.applies(self)}
+        return {name: kind(self) for name, kind in kinds.items()}
+
+    def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
+        """With about that many rows inside, and of each other kind, in each batch."""
+        rng = np.random.default_rng(seed)
+        return {
+            name: constraint.draw(interior if name == INTERIOR else others, rng, batches)
+            for name, constraint in self.constraints.items()
+        }
+
+    def rescaled(self, like: Field) -> Collocation:
+        """The same rows, for the inputs and the unknowns of another U."""
+        return replace(self, blank=like.with_terms([]))
+
+    def neurons(self, rng: np.random.Generator, *rows: Rows) -> NeuronSampler:
+        """Anchored at the points of those rows."""
+        y, side = np.vstack([r.y for r in rows]), np.vstack([r.side for r in rows])
+        return NeuronSampler(self.blank, self.enrichment, y, side.argmax(axis=1), rng)
+
+    @cached_property
+    def directions(self) -> DataDirections:
+        return data_directions(self.problem, self.inputs)
+
+    @cached_property
+    def mean(self) -> MeanOfU | None:
+        is_needed = self.problem.is_floating and not self.problem.equation.is_linear
+        return MeanOfU(self.problem) if is_needed else None
+
+    @property
+    def is_energy(self) -> bool:
+        """Whether the interior rows are the energy's, whose least value is not zero."""
+        return bool(self.potential and self.potential.by_energy)
+
+    @property
+    def request(self) -> JetRequest:
+        """That of the interior rows, which is the largest."""
+        return JetRequest(self.problem.derivatives, self.dim)
+
+    @property
+    def floats_per_row(self) -> int:
+        metric = self.dim**2 * (self.request.kind == "metric")
+        stencils = 14 * self.dim * any(m.needs_stencils for m in self.problem.materials)
+        return self.request.count * self.blank.unknowns.outputs + 3 * self.dim + metric + stencils
+
+    def affordable(self, count: int) -> int:
+        """As many of `count` rows as a passing sample may hold."""
+        return min(count, max(_FLOATS_IN_A_SAMPLE // self.floats_per_row, 16))
+
+    def singular_terms(self, *levels: int) -> list[Term]:
+        return self.enrichment.terms(*levels) if self.enrichment else []
+
+    @property
+    def first_level(self) -> int:
+        """The highest level of singular terms that a U starts with."""
+        return int(not (self.enrichment and self.enrichment.is_crowded))
+
+    def first_singular_terms(self) -> list[Term]:
+        return self.singular_terms(*range(self.first_level + 1))

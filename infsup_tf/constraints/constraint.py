@@ -1,0 +1,175 @@
+"""What every kind of row shares: the setting that it is drawn in, and its residual."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.analysis.enrichment import Enrichment
+from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.paths import Paths
+from infsup_tf.analysis.potential import Potential
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.rows import Rows
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.equations import with_slopes
+from infsup_tf.problem.problem import Problem
+
+INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A problem, and how it is to be turned into rows.
+
+    Attributes:
+        blank: a U with no terms, which has the inputs and the unknowns.
+        magnitudes: with these, each row is divided by its own size and the weights sum to one, so
+            that units drop out. Without, the rows are the paper's.
+        enrichment: adds singular terms, and crowds the points to match.
+        paths: moves points to where the answer is decided.
+        near: points (m, d) at which the user wants it.
+        is_measured: whether the weights sum to the volume and the area, as the paper's do.
+    """
+
+    problem: Problem
+    blank: Field
+    magnitudes: Magnitudes | None = None
+    enrichment: Enrichment | None = None
+    paths: Paths | None = None
+    near: Array | None = None
+    sampling: str = "sobol"
+    is_measured: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.problem.domain.dim
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.blank.inputs
+
+    @property
+    def potential(self) -> Potential | None:
+        return self.paths.potential if self.paths else None
+
+
+class Constraint(ABC):
+    """One kind of row. A subclass says which derivatives it reads (`order`, a `JetRequest.kind`),
+    and draws its rows. Every constraint but the interior adds ½‖residual‖² to the Lagrangian."""
+
+    name: ClassVar[str]
+    order = "value"
+    nonlinear_part: Callable[..., Any] | None = None  # as `Equation.nonlinear_part`
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.problem, self.blank = setting, setting.problem, setting.blank
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return True
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        """`batches` sets of about `count` rows, all of one size and one after another."""
+
+    def rows(
+        self, x: Array, owners: Array, coefficients: Array, target: Array, gain: Array
+    ) -> Rows:
+        """From Σ coefficients·(jet of u) = target in the user's units, at points x in the outputs
+        `owners`. `gain` brings each row to the size of u. The weights are one."""
+        unknowns, scales = self.blank.unknowns, self.blank.jet_scales(self.request())
+        gain = gain / unknowns.scale if self.setting.magnitudes else np.ones(len(x))
+        target = gain * (target - unknowns.offset * coefficients[:, 0].sum(axis=1))
+        coefficients = coefficients * gain[:, None, None] * scales[:, None]
+        y, side = self.blank.inputs.scaled(x), np.eye(unknowns.outputs)[owners]
+        return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {})
+
+    def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
+        """The jet that those rows read."""
+        if rows is None:
+            return JetRequest(self.order, self.setting.dim)
+        if rows.directions is not None:
+            kind = "gradient" if self.order == "gradient" else "laplacian"
+            return JetRequest(kind, rows.directions.shape[1], None, xp, rows.directions)
+        needed = None
+        if xp is np and rows.side.shape[1] > 1:
+            needed = rows.coefficients.any(axis=1) | (rows.side > 0)
+        return JetRequest(self.order, self.setting.dim, rows.metric, xp, needed=needed)
+
+    def residual(self, rows: Rows, jet: Array) -> Array:
+        """(n,)."""
+        residual = np.einsum("nck,cnk->n", rows.coefficients, jet) - rows.target
+        if self.nonlinear_part:
+            inputs = map(tf.constant, self._in_user_units(rows, jet, np))
+            residual += rows.gain * self.nonlinear_part(rows.x, rows.extras, *inputs).numpy()
+        return residual
+
+    def linearise(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        """The residual, and its derivative (channels, n, outputs) by the jet."""
+        slopes = rows.coefficients.transpose(1, 0, 2)
+        residual = np.einsum("cnk,cnk->n", slopes, jet) - rows.target
+        if not self.nonlinear_part:
+            return residual, slopes
+        part, part_slopes = self._linearised_part(rows, jet)
+        return residual + part, slopes + part_slopes
+
+    def residual_tensor(self, rows: Rows, jet: Any) -> Any:
+        """`residual`, for tensors, in a form that tapes can differentiate once."""
+        slopes = keras.ops.transpose(rows.coefficients, (1, 0, 2))
+        residual = tf.reduce_sum(slopes * jet, axis=(0, 2)) - rows.target
+        if not self.nonlinear_part:
+            return residual
+        precise = tf.cast(jet, tf.float64)
+        try:
+            tf.function(self._part_tensor, autograph=False).get_concrete_function(rows, precise)
+        except Exception:  # the same function passed the checks with NumPy points
+            return residual + tf.cast(self._part_outside_the_graph(rows, precise), jet.dtype)
+        return residual + tf.cast(self._part_tensor(rows, precise), jet.dtype)
+
+    def _part_tensor(self, rows: Rows, jet: Any) -> Any:
+        assert self.nonlinear_part
+        inputs = self._in_user_units(rows, jet, keras.ops)
+        return rows.gain * self.nonlinear_part(rows.x, rows.extras, *inputs)
+
+    def _part_outside_the_graph(self, rows: Rows, jet: Any) -> Any:
+        """For a user's function that needs real numbers for x."""
+
+        def eagerly(jet: Array, *arrays: Array) -> tuple[Array, Array]:
+            waiting = iter(arrays)
+            return self._linearised_part(places.map(lambda _: next(waiting)), jet)
+
+        columns, fixed = [], tf.stop_gradient(jet)
+        places = rows.map(lambda column: columns.append(column) or 0)  # type: ignore[func-returns-value]
+        part, slopes = tf.numpy_function(eagerly, [fixed, *columns], [tf.float64] * 2)
+        change = tf.reduce_sum(tf.ensure_shape(slopes, jet.shape) * (jet - fixed), axis=(0, 2))
+        return tf.ensure_shape(part, change.shape) + change
+
+    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, Any, Any]:
+        """The value (n,), gradient (n, d) and second-order terms (n, s) of each row's own
+        output."""
+        own = xp.sum(jet * rows.side, axis=2) * self.blank.jet_scales(self.request())[:, None]
+        value, first, second = self.request().split(own)
+        return value + self.blank.unknowns.offset, xp.transpose(first), xp.transpose(second)
+
+    def _linearised_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        # Only the user's function runs in TensorFlow, whose every eager operation is slow.
+        assert self.nonlinear_part
+        function = partial(self.nonlinear_part, rows.x, rows.extras)
+        part, slopes = with_slopes(function, *self._in_user_units(rows, jet, np))
+        slopes = slopes * self.blank.jet_scales(self.request())[:, None] * rows.gain
+        return rows.gain * part, slopes[:, :, None] * rows.side
+
+
+def evened(shares: Array) -> Array:
+    """A small hole or inclusion can govern the solution, so it weighs more than its size."""
+    return (shares + 1 / len(shares)) / 2

@@ -1,0 +1,98 @@
+"""The equation's own rows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting, evened
+from infsup_tf.constraints.rows import Rows
+from infsup_tf.geometry.clustering import ClusteredRegion
+from infsup_tf.geometry.cube_points import CubePoints, allocate
+from infsup_tf.geometry.partition import locate
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.problem import Problem
+
+
+class Interior(Constraint):
+    """Au = f, at points that are uniform, crowded at singular places, or along paths."""
+
+    name = INTERIOR
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        material = self.problem.materials[0]  # only sources differ between nonlinear materials
+        self.order, self._regions = self.problem.derivatives, self.problem.partition.regions
+        self.nonlinear_part = None if material.is_linear else material.nonlinear_part
+
+    @cached_property
+    def _samplers(self) -> list[ClusteredRegion]:
+        enrichment = self.setting.enrichment
+        foci = enrichment.foci if enrichment else [[]] * len(self._regions)
+        return list(map(ClusteredRegion, self._regions, foci))
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        setting, paths, dim = self.setting, self.setting.paths, self.setting.dim
+        source, shares = (
+            CubePoints(dim + 1, rng, setting.sampling),
+            self.problem.partition.volume_shares,
+        )
+        moved = int(paths.share * count) if paths else 0
+        counts = allocate(max(count - moved, len(shares)), shares, rng)[0]
+        shares = evened(shares) if setting.magnitudes else shares
+        shares = shares * self.problem.domain.volume if setting.is_measured else shares
+        drawn = [s.draw(n, source, batches) for s, n in zip(self._samplers, counts, strict=True)]
+        x = np.concatenate([points for points, _ in drawn], axis=1)
+        weights = np.hstack([w * share for (_, w), share in zip(drawn, shares, strict=True)])
+        owners = np.tile(np.repeat(np.arange(len(counts)), counts), (batches, 1))
+        if setting.enrichment and setting.enrichment.edges:
+            weights = weights * setting.enrichment.fading(x.reshape(-1, dim)).reshape(batches, -1)
+        if paths and moved:
+            weights = weights * paths.fading(x.reshape(-1, dim)).reshape(batches, -1)
+            points, factors = paths.inside(batches * moved, rng)
+            x = np.concatenate([x, points.reshape(batches, moved, dim)], axis=1)
+            weights = np.hstack([weights * (count - moved), factors.reshape(batches, -1)]) / count
+            owners = np.hstack([owners, locate(self._regions, points).reshape(batches, -1)])
+        return self.at(x.reshape(-1, dim), owners.ravel())._replace(weight=weights.ravel())
+
+    def at(self, x: Array, owners: Array) -> Rows:
+        """At points (n, d) of the regions `owners` (n,)."""
+        request, extras = self.request(), dict[str, Array]()
+        coefficients = np.zeros((len(x), request.count, len(self._regions)))
+        target, gain = np.zeros(len(x)), np.ones(len(x))
+        for index in np.unique(owners):
+            here = owners == index
+            pde = self.problem.materials[index].coefficients(x[here], self._regions[index])
+            own, second = dict(pde.extras), pde.mean_second
+            if request.kind == "metric":
+                a = (
+                    pde.second
+                    if pde.second.ndim == 3
+                    else second[:, None, None] * np.eye(request.dim)
+                )
+                own["metric"] = (
+                    (a + a.swapaxes(1, 2)) / 2 / np.where(second, second, 1)[:, None, None]
+                )
+            columns = [pde.value, pde.gradient] + [second] * request.seconds
+            coefficients[here, :, index], target[here] = np.column_stack(columns), pde.source
+            if self.setting.magnitudes:
+                gain[here] = self.setting.magnitudes.interior_gain(pde, index)
+            for name, column in own.items():
+                extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
+        rows = self.rows(x, owners, coefficients, target, gain)
+        return rows._replace(metric=extras.pop("metric", None), extras=extras)
+
+
+def residual_at(problem: Problem, u: Field, x: Array) -> Array:
+    """Au - f (n,) in the user's units, at points (n, d)."""
+    interior, result = Interior(Setting(problem, u)), np.empty(len(x))
+    size = 2 * u.chunk_size(interior.request())
+    for start in range(0, len(x), size):
+        chunk = x[start : start + size].astype(float)
+        rows = interior.at(chunk, u.unknowns.output_at(chunk))
+        result[start : start + size] = interior.residual(
+            rows, u.jet(rows.y, interior.request(rows))
+        )
+    return result

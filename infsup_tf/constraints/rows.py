@@ -1,0 +1,64 @@
+"""Rows: scalar equations in U, one at each of some points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Rows(NamedTuple):
+    """Each row reads Σ coefficients·jet + gain·(nonlinear part) = target, in scaled units.
+
+    Arrays or tensors, with one entry a row along the first axis.
+
+    Attributes:
+        x, y: (n, columns), the point in the user's and in scaled coordinates.
+        side: (n, outputs), one-hot: the output that the point belongs to.
+        coefficients: (n, channels, outputs).
+        target, gain, weight: (n,). `weight` is that of the quadrature.
+        extras: what the nonlinear part needs besides x.
+        metric, directions: as in `JetRequest`, where there are any.
+        features: (n, channels, p), the jets of U's fixed functions, if they were made beforehand.
+    """
+
+    x: Any
+    y: Any
+    side: Any
+    coefficients: Any
+    target: Any
+    gain: Any
+    weight: Any
+    extras: dict[str, Any]
+    metric: Any = None
+    directions: Any = None
+    features: Any = None
+
+    def map(self, function: Callable[..., Any], *others: Rows) -> Rows:
+        """Applies the function to each array, and to those of the `others` beside it."""
+
+        def apply(first: Any, *rest: Any) -> Any:
+            if isinstance(first, dict):
+                return {name: function(*(d[name] for d in (first, *rest))) for name in first}
+            return None if first is None else function(first, *rest)
+
+        return Rows(*map(apply, self, *others))
+
+    def take(self, index: Any) -> Rows:
+        return self.map(lambda column: column[index])
+
+
+# The rows of each constraint, by its name.
+Sample = dict[str, Rows]
+
+
+def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
+    """One sample of them all, with each weight times `factor`."""
+    joined, *others = samples
+    if others:  # a single sample is not worth copying
+        parts = {name: [other[name] for other in others] for name in joined}
+        joined = {
+            k: rows.map(lambda *a: np.concatenate(a), *parts[k]) for k, rows in joined.items()
+        }
+    return {name: rows._replace(weight=factor * rows.weight) for name, rows in joined.items()}

@@ -1,0 +1,1 @@
+"""How far to trust U: the error estimate, `verify` and the report."""

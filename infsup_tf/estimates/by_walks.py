@@ -1,0 +1,149 @@
+"""The error of U, measured by walks: they share none of the blind spots of training."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.estimates.feynman_kac import sample_errors
+from infsup_tf.geometry.cube_points import resample
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.walker import Pace, Walker
+
+_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth of the error
+_MOST_UNFINISHED = 0.02
+_WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
+_USUAL_STEPS = 150  # longer walks get fewer points
+_DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
+_SIGMAS = 3  # an error this far above its noise is taken as proved
+_MOST_NEAR = 64
+_BRIEF_STEPS, _BRIEF_THRIFT = 1500, 0.15
+
+
+class WalkEstimate(NamedTuple):
+    """`least` is the error that the walks prove, noise aside. Without `is_complete`, some were cut
+    short, and the error may be larger."""
+
+    error: float
+    least: float
+    is_complete: bool
+
+
+def estimate_by_walks(
+    diffusion: Diffusion,
+    u: Field,
+    near: Array | None,
+    rng: np.random.Generator,
+    is_plain: bool = False,
+    is_brief: bool = False,
+) -> WalkEstimate:
+    """The largest of the relative L² error, a share of that at the deep point, and those `near`.
+
+    `is_plain` leaves U's derivatives unread. `is_brief` looks only for a gross error.
+    """
+    pace = _PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else _PACE
+    walker, dim, unfinished = Walker(diffusion, pace), diffusion.domain.dim, [0.0]
+    pool = diffusion.domain.sample_interior(
+        min(2**11 if is_brief else 2**14, 2**23 // dim), rng, sampling="random"
+    )
+    values = np.concatenate(THREADS.map(u.values, np.array_split(pool, THREADS.count)))
+    size = rms(values) or u.unknowns.scale
+    if not math.isfinite(size):
+        return WalkEstimate(math.inf, math.inf, True)
+
+    control = u.with_terms([]) if is_plain else u
+
+    def errors(x: Array, walks: int) -> Array:
+        found = sample_errors(walker, control, x, walks, rng)
+        unfinished.append(found.unfinished)
+        lead = 0 if control is u else (control.values(x) - u.values(x))[:, None]
+        return (found.samples + lead) / size
+
+    trial = sample_errors(walker, u.with_terms([]), pool[:64], 1, rng)
+    if trial.unfinished > _MOST_UNFINISHED:
+        return WalkEstimate(0.0, 0.0, False)
+
+    # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
+    # nearest wall's value.
+    thrift = float(np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
+    thrift = _BRIEF_THRIFT if is_brief else thrift
+    points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
+    signs = [((values - np.median(values)) / size) ** 4, _mismatch(diffusion, u, pool, size) ** 2]
+    chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
+    pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
+    if not np.isfinite(pilot).all():
+        return WalkEstimate(math.inf, math.inf, True)
+    # Each round has fewer points and more walks from each, which sees further through the noise.
+    total = variance = weight = 0.0
+    for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
+        count = max(points // crowding, _FEWEST_POINTS)
+        chosen, factors = _pick(weights * pilot**1.5, count, rng)
+        square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT * crowding))
+        factors = crowding * factors * weights[chosen] / count
+        total, variance = total + factors @ square, variance + factors**2 @ noise**2
+        weight += crowding
+        if total > _SIGMAS * math.sqrt(variance) or max(unfinished) > _MOST_UNFINISHED:
+            break
+    error = math.sqrt(max(total, math.sqrt(variance)) / weight)
+
+    own = np.zeros((0, dim)) if near is None else near
+    own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
+    square, noise = _squares(errors(own, max(6 * points // len(own), 256)))
+    local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
+    local[0] /= _DEEP_ALLOWANCE
+    worst, least = (
+        float(np.max([error, *local, 1e-15])),
+        (total - _SIGMAS * math.sqrt(variance)) / weight,
+    )
+    if math.isnan(worst):
+        return WalkEstimate(math.inf, math.inf, True)
+    return WalkEstimate(worst, math.sqrt(max(least, 0)), max(unfinished) <= _MOST_UNFINISHED)
+
+
+def plain_values(
+    diffusion: Diffusion, u: Field, x: Array, walks: int, rng: np.random.Generator
+) -> Array | None:
+    """Samples (points, walks) of the solution, which owe nothing to U; None if they do not end."""
+    walker = Walker(diffusion, _PACE._replace(most_steps=_BRIEF_STEPS))
+    constant = u.with_terms([])
+    if sample_errors(walker, constant, x[:64], 1, rng).unfinished > _MOST_UNFINISHED:
+        return None
+    slots = max(256 // x.shape[1], 4)  # many, since a rough source is what leads U astray
+    found = sample_errors(walker, constant, x, walks, rng, slots)
+    return u.unknowns.offset + found.samples if found.unfinished <= _MOST_UNFINISHED else None
+
+
+def _mismatch(diffusion: Diffusion, u: Field, x: Array, size: float) -> Array:
+    walls = diffusion.walls
+    if not walls.is_dirichlet.any():
+        return np.zeros(len(x))
+    feet, pieces = walls.nearest(x, walls.is_dirichlet)
+    return np.nan_to_num((walls.given(feet, pieces) - u.values(feet)) / size, posinf=0, neginf=0)
+
+
+def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Indices, half of them by importance, and the weights that keep a mean unbiased."""
+    chances = 1 + importance / (importance.mean() or 1)
+    chances /= chances.sum()
+    chosen = resample(chances, count, rng)
+    return chosen, 1 / (len(chances) * chances[chosen])
+
+
+def _squares(samples: Array) -> tuple[Array, Array]:
+    """For each point, its error's square without bias, and the deviation that noise gives it.
+
+    Both sum over pairs of different walks, so that one wild walk does not pass for an error.
+    """
+    pairs = samples.shape[1] * (samples.shape[1] - 1)
+
+    def over_pairs(a: Array) -> Array:
+        return (a.sum(axis=1) ** 2 - (a**2).sum(axis=1)) / pairs
+
+    spread = (samples - np.median(samples, axis=1, keepdims=True)) ** 2
+    return over_pairs(samples), np.sqrt(2 * np.maximum(over_pairs(spread), 0) / pairs)

@@ -1,0 +1,65 @@
+"""One linear least-squares correction to U, and how much of the residual it explains."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.estimates.weak_directions import weakness_of
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
+from infsup_tf.numerics.norms import rms
+
+
+class Correction(NamedTuple):
+    """`size` is relative to u. The others are shares of the residual's norm."""
+
+    size: float
+    removed: float
+    left: float  # on rows that the fit did not see
+    weakness: float = 0.0  # the change in u, in scaled units, that a unit of residual may hide
+
+
+def fixed_if_dear(u: Field) -> Field:
+    """Fixes a network whose Jacobian is too large or too slow to be worth forming."""
+    is_dear = len(u.parameters) > MOST_DENSE_PARAMETERS or any(t.is_opaque for t in u.terms)
+    return u.fixed() if is_dear else u
+
+
+def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correction:
+    """Fits a correction in the span of u's derivatives, and measures it over the points x, and at
+    each of those that the user named."""
+    residual, jacobian = objective.linearise(u)
+    if not np.isfinite(jacobian).all():
+        return Correction(math.inf, 0.0, 1.0)
+    unseen = np.arange(len(residual)) % 7 == 3
+    unseen[objective.conditions] &= objective.collocation.dim > 1  # an end has no other point
+    checks = jacobian[unseen]
+    jacobian[unseen] = 0
+    damping = ridge * float(residual @ residual) + 1e-300
+    system = NormalEquations(jacobian, lambda n: u.damping_scales(n) + 1e-13 * n / damping)
+    solve = system.factorised(damping)
+    step = solve(residual)
+    is_floating = objective.collocation.problem.is_floating
+    weakness = weakness_of(u, solve, jacobian, checks, x, is_floating)
+    removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
+    # Absolute values, because a few rows in a corner can hold most of a sum of squares.
+    left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
+
+    # A central difference gives the step's linear effect on u.
+    length, count = 1e-4 / (abs(step).max() or 1), len(x)
+    if objective.collocation.near is not None:
+        x = np.vstack([x, objective.collocation.near])
+    ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
+    error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
+    if is_floating:
+        error, values = error - error[:count].mean(), values - values[:count].mean()
+    usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
+    size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
+        initial=rms(error[:count]) / usual
+    )
+    return Correction(float(size), float(removed), float(left), weakness)

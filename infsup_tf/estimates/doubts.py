@@ -1,0 +1,88 @@
+"""Errors that the residual on ordinary points does not show."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.constraints.boundary import Boundary
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.features import INSIDE, Feature
+from infsup_tf.problem.jumps import find_jumps
+
+KINKS = (
+    "Your network `u` has kinks, as relu gives, and no point sees what they add to the second "
+    "derivative. Use smooth activations, such as tanh."
+)
+WEAK_DIRECTION = (
+    "u can change a long way while the residual hardly does, so a small residual proves little. "
+    "A drift that holds the diffusion in a well does this, as do a resonance and a part of the "
+    "domain that no condition holds. Check the conditions, or try a weaker drift first."
+)
+BY_WALKS = "Random walks find an error that the residual does not show; `solution.verify` gives u."
+_LEAST_KINK = 1e-4  # of the slopes' size
+_ERROR_PER_RESIDUAL = 0.6  # of a unit point source, in a disc
+
+
+class Doubt(NamedTuple):
+    """The relative error that `reason` may hide."""
+
+    error: float
+    reason: str
+
+
+def has_kinks(u: Field, domain: Domain) -> bool:
+    """Whether the slope of a user's network jumps, along short chords of the domain."""
+    terms = [term for term in u.terms if term.is_opaque]
+    if not terms:
+        return False
+    own, x = u.unscaled(terms, outputs=1), domain.sample_interior(32, seed=0)
+    path = x + np.linspace(0, 1, 17)[:, None, None] * (np.roll(x, 1, axis=0) - x)
+    mixture = np.random.default_rng(0).normal(size=domain.dim) * domain.half_widths
+
+    def slopes(points: Array) -> Array:
+        return own.gradients(points) @ mixture
+
+    starts, stops = (part.reshape(-1, domain.dim) for part in (path[:-1], path[1:]))
+    return bool(len(find_jumps(slopes, starts, stops, _LEAST_KINK * rms(slopes(starts))).points))
+
+
+def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> Doubt:
+    """What U leaves of each narrow feature, as an error in u: its residual times its measure."""
+    if not features:
+        return Doubt(0.0, "")
+    errors = np.array([_left_at(collocation, u, feature) for feature in features])
+    error = u.unknowns.scale * float(np.linalg.norm(errors))
+    size = rms(u.values(collocation.problem.domain.sample_interior(1024, seed=0)))
+    worst = features[errors.argmax()]
+    reason = (
+        f"`{worst.name}` has a feature of width {worst.width:.1g} at {format_point(worst.point)}, "
+        "which U does not resolve. Widen it, or give it a small region of its own with Piecewise "
+        "(on the boundary, a condition of its own)."
+    )
+    return Doubt(error / max(size, error, 1e-300), reason)
+
+
+def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
+    x, dim = feature.point[None], collocation.dim
+    if feature.piece == INSIDE:
+        constraint = collocation.constraints[INTERIOR]
+        rows = constraint.at(x, u.unknowns.output_at(x))
+        power = min(dim, dim / 2 + 2)  # the second is for the peak that it raises in u
+    else:
+        piece = collocation.problem.surface.pieces[feature.piece]
+        normals = piece.sign * piece.patch.nearest(x)[1]
+        drawn = SurfaceSample(x, normals, np.ones(1), np.array([feature.piece]))
+        rows = (constraint := collocation.constraints[Boundary.name]).at(drawn)
+        power = min(dim - 1, dim / 2 + rows.coefficients[0, 1:].any())
+    residual = constraint.residual(rows, u.jet(rows.y, constraint.request(rows)))
+    share = 2 * feature.width / float(collocation.problem.domain.half_widths.max())
+    measure = share**power if feature.is_alone else max(share**power, share / 10)
+    return _ERROR_PER_RESIDUAL * measure * float(np.nan_to_num(abs(residual[0]), nan=np.inf))

@@ -1,0 +1,112 @@
+"""u at a few points by random walks, with U as the control variate."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from infsup_tf.arguments import Array, check_count, check_positive
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.doubts import has_kinks
+from infsup_tf.estimates.feynman_kac import sample_errors
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.seeds import fresh_seed
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.walker import Pace, Walker
+
+_USUAL_WALKS, _FIRST_WALKS = 4000, 32
+_MOST_AT_ONCE = 2**20
+_MOST_STEPS = 200_000
+_ON_SPHERES = Pace(reach=1, least=1e-5, most_steps=_MOST_STEPS, on_spheres=True)
+_FINE = Pace(reach=0.2, least=0.015, most_steps=_MOST_STEPS)
+_COARSE = Pace(reach=0.4, least=0.03, most_steps=_MOST_STEPS)
+# Coarse steps last four times as long, so their bias exceeds the fine ones' by three times it.
+_EXCESS = 3
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`value` (n,) is u, and `standard_error` (n,) its uncertainty, from `walks` at each point."""
+
+    value: Array
+    standard_error: Array
+    walks: int
+
+
+class _Mean:
+    """Of samples that arrive in batches, for each point."""
+
+    def __init__(self) -> None:
+        self.count, self._sums = 0, np.zeros((2, 1))
+
+    def add(self, samples: Array) -> None:
+        if not self.count:  # sums of squares about zero would lose digits, or leave the range
+            self._centre = samples.mean(axis=1)
+            self._size = np.maximum(np.ptp(samples, axis=1), 1e-16 * abs(self._centre) + 1e-150)
+        scaled = (samples - self._centre[:, None]) / self._size[:, None]
+        self._sums = self._sums + [scaled.sum(axis=1), (scaled**2).sum(axis=1)]
+        self.count += samples.shape[1]
+
+    @property
+    def value(self) -> Array:
+        return self._centre + self._size * self._sums[0] / self.count
+
+    @property
+    def standard_error(self) -> Array:
+        first, second = self._sums / self.count
+        return self._size * np.sqrt(np.maximum(second - first**2, 0) / (self.count - 1))
+
+
+def verify(
+    diffusion: Diffusion,
+    u: Field,
+    x: Array,
+    walks: int | None,
+    time_limit: float | None,
+    seed: int | None,
+) -> Verification:
+    start = time.perf_counter()
+    seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
+    wanted: float = _USUAL_WALKS if time_limit is None else math.inf
+    wanted = wanted if walks is None else check_count("walks", walks, 2)
+    rng = np.random.default_rng(fresh_seed() if seed is None else check_count("seed", seed, 0))
+    if diffusion.obstacle:
+        raise ProblemError(
+            f"`verify` does not cover {diffusion.obstacle}. It needs a linear equation with a "
+            "scalar `a` and c ≥ 0, and walls that are Dirichlet or insulated. `error_estimate` "
+            "and `report` cover every problem."
+        )
+    if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
+        u = u.with_terms([])
+    if not len(x):
+        return Verification(np.zeros(0), np.zeros(0), 0)
+    paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]
+    runs = [(Walker(diffusion, pace), _Mean()) for pace in paces]
+    fine, most = runs[0][1], max(_MOST_AT_ONCE // len(x), 2)
+    count = min(wanted, most, math.inf if time_limit is None else _FIRST_WALKS)
+    with THREADS.active():
+        while count >= 1:
+            for walker, mean in runs:
+                errors = sample_errors(walker, u, x, int(count), rng)
+                _require_finished(errors.unfinished)
+                mean.add(errors.samples)
+            spent = time.perf_counter() - start
+            affordable = 0.8 * (seconds - spent) / spent * fine.count
+            count = min(wanted - fine.count, most, affordable if affordable > _FIRST_WALKS else 0)
+    bias = (runs[-1][1].value - fine.value) / _EXCESS
+    values = u.values(x) + fine.value
+    rounding = 4 * np.spacing(abs(values))
+    return Verification(values, np.hypot(np.hypot(fine.standard_error, bias), rounding), fine.count)
+
+
+def _require_finished(unfinished: float) -> None:
+    if unfinished:
+        raise ProblemError(
+            f"{unfinished:.1%} of the walks had not ended after {_MOST_STEPS:,} steps, so their "
+            "mean would be wrong. A drift holds them in a well, or they cannot find a Dirichlet "
+            "wall. `verify` cannot check this point."
+        )

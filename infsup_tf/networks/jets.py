@@ -1,0 +1,141 @@
+"""Jets: functions together with their derivatives, and the rules that combine them.
+
+A jet is an array (channels, n, outputs): the value, then the gradient, then the second-order
+terms. Code here runs on NumPy arrays or on tensors, with `xp` as the array module.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+
+
+@dataclass(frozen=True, eq=False)
+class JetRequest:
+    """Which derivatives a jet carries, by the first `dim` columns of the inputs.
+
+    `kind` is "value", "gradient", "laplacian", "metric" (the Hessian contracted with `metric`,
+    (n, d, d) and symmetric) or "hessian" (its upper triangle). With `directions` (n, dim, d),
+    derivatives run along those in place of the axes, and the "laplacian" leaves out the first of
+    them. Where `needed` (n, outputs) is false, a term may give zero in place of its jet.
+    """
+
+    kind: str
+    dim: int
+    metric: Any = None
+    xp: Any = np
+    directions: Any = None
+    needed: Any = None
+
+    def at(self, points: Any) -> JetRequest:
+        """Those of some of the points."""
+        return replace(self, metric=None if self.metric is None else self.metric[points])
+
+    @property
+    def firsts(self) -> int:
+        return 0 if self.kind == "value" else self.dim
+
+    @property
+    def seconds(self) -> int:
+        if self.kind == "hessian":
+            return self.dim * (self.dim + 1) // 2
+        return int(self.kind in ("laplacian", "metric"))
+
+    @property
+    def count(self) -> int:
+        return 1 + self.firsts + self.seconds
+
+    @property
+    def orders(self) -> Array:
+        """(channels,): the order of each derivative."""
+        return np.repeat([0, 1, 2], [1, self.firsts, self.seconds])
+
+    def split(self, jet: Any) -> tuple[Any, Any, Any]:
+        return jet[0], jet[1 : 1 + self.firsts], jet[1 + self.firsts :]
+
+    def outer(self, a: Any, b: Any) -> Any:
+        """The second-order channels (s, n, h) of the matrices a·bᵀ, from vectors (d, n, h)."""
+        if not self.seconds:
+            return a[:0] * b[:0]
+        if self.kind == "hessian":
+            rows, columns = np.triu_indices(self.dim)
+            return self.xp.take(a, rows, axis=0) * self.xp.take(b, columns, axis=0)
+        return self.inner(a, self._lower(b))[None]
+
+    def outer_adjoint(self, a: Any, weights: Any) -> Any:
+        """The derivative of sum(weights * outer(a, a)) with respect to a."""
+        if self.kind != "hessian":
+            return (2 * weights) * self._lower(a)
+        position = np.zeros((self.dim, self.dim), int)
+        position[np.triu_indices(self.dim)] = np.arange(self.seconds)
+        matrix = self.xp.take(weights, np.maximum(position, position.T), axis=0)
+        return self.xp.sum(matrix * a[None], axis=1) + self.diagonal_adjoint(weights) * a
+
+    def diagonal(self, entries: Any) -> Any:
+        """The second-order channels of diagonal matrices with entries (d, n or 1, h)."""
+        entries = entries[: self.dim]
+        if not self.seconds:
+            return entries[:0]
+        if self.kind == "hessian":
+            rows, columns = np.triu_indices(self.dim)
+            return entries[rows] * (rows == columns)[:, None, None]
+        return (self.diagonal_adjoint(np.ones((1, 1, 1))) * entries).sum(axis=0, keepdims=True)
+
+    def diagonal_adjoint(self, weights: Any) -> Any:
+        if self.kind == "hessian":
+            on_diagonal = np.flatnonzero(np.equal(*np.triu_indices(self.dim)))
+            return self.xp.take(weights, on_diagonal, axis=0)
+        if self.kind == "metric":
+            return np.einsum("nii->in", self.metric)[:, :, None] * weights
+        return weights
+
+    def inner(self, a: Any, b: Any) -> Any:
+        """The sum of a * b over the first axis."""
+        if self.xp is np:
+            return np.einsum("c...,c...->...", a, b)
+        # XLA fuses a few additions into their neighbours, but not a reduction.
+        if 0 < a.shape[0] <= 16:
+            return sum((a[i] * b[i] for i in range(1, a.shape[0])), a[0] * b[0])
+        return self.xp.sum(a * b, axis=0)
+
+    def _lower(self, a: Any) -> Any:
+        if self.directions is not None:
+            return self.xp.concatenate([0 * a[:1], a[1:]], axis=0)
+        if self.kind != "metric":
+            return a
+        if a.shape[1] == 1:
+            return self.xp.transpose(self.metric @ a[:, 0], (1, 0, 2))
+        return self.xp.transpose(self.metric @ self.xp.transpose(a, (1, 0, 2)), (1, 0, 2))
+
+
+def multiply(a: Array, b: Array, request: JetRequest) -> Array:
+    """The product rule."""
+    product, (_, of_a, _), (_, of_b, _) = a[0] * b, request.split(a), request.split(b)
+    product[1:] += b[0] * a[1:]
+    if request.seconds:
+        crossed = request.outer(of_a, of_b)
+        mirrored = request.outer(of_b, of_a) if request.kind == "hessian" else crossed
+        product[-request.seconds :] += crossed + mirrored
+    return product
+
+
+def multiply_back(factor: Array, cotangent: Array, request: JetRequest) -> Array:
+    """From the cotangent of `multiply`'s result to that of the other factor; not for "hessian"."""
+    back = factor[0] * cotangent
+    back[0] = request.inner(factor, cotangent)
+    if request.seconds:
+        back[1:-1] += request.outer_adjoint(request.split(factor)[1], cotangent[-1:])
+    return back
+
+
+def chain(jet: Array, value: Array, slope: Array, bend: Array, request: JetRequest) -> Array:
+    """The chain rule: a function of `jet`, from that function's value and two derivatives."""
+    result, first = slope * jet, request.split(jet)[1]
+    result[0] = value
+    if request.seconds:
+        result[-request.seconds :] += bend * request.outer(first, first)
+    return result

@@ -1,0 +1,1 @@
+"""Linear algebra, and sharing work between threads and replicas."""

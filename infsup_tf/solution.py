@@ -1,0 +1,278 @@
+"""`Solution`, and `load`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.arguments import Array, as_points
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.constraints.interior import residual_at
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.estimator import Estimator
+from infsup_tf.estimates.report import Report, analyse
+from infsup_tf.estimates.verification import Verification, verify
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.io import archive, guards
+from infsup_tf.io.atomic import PathLike
+from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
+from infsup_tf.io.export import export_saved_model
+from infsup_tf.io.fingerprint import matches
+from infsup_tf.io.formats import domain_from_config, read_field, write_field
+from infsup_tf.io.paraview import write_mesh
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.plotting import plot_solution
+from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.diffusion import Diffusion
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass
+class Record:
+    """How a solution came about."""
+
+    method: str
+    status: str
+    history: dict[str, list[float]]
+    error_estimate: float | None = None
+    tol: float | None = None
+    balanced: bool = True  # whether the rows were normalised in training
+    overfit: float = 1.0  # the residual on fresh points over that on the training points
+    notes: list[str] = field(default_factory=list)
+
+
+_STORED_RECORD = record(
+    Record,
+    "method tol balanced",
+    status=TEXT,
+    history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
+    error_estimate=NUMBER,
+    overfit=NUMBER,
+    notes=many(TEXT),
+)
+
+
+def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: [float(row.get(name, np.nan)) for row in rows] for name in names}
+
+
+class Solution:
+    """The function u, with its error estimate and history. Call it on points.
+
+    Get one from `solve`, `InfSupNet.solution` or `load`.
+    """
+
+    writes_files = True  # of several workers, only the chief's solution does
+
+    def __init__(
+        self,
+        domain: Domain,
+        u: Field,
+        v: Field,
+        record: Record,
+        problem: Problem | None,
+        stored_fingerprint: dict[str, Any],
+    ) -> None:
+        self.domain, self.problem = domain, problem
+        self._u, self._v, self._record, self._fingerprint = u, v, record, stored_fingerprint
+
+    def __call__(self, x: ArrayLike, *others: object) -> Array:
+        """u at points (n, d) or at one point (d,), as (n,). Points outside draw a warning."""
+        if others:
+            raise TypeError(
+                "Give the points as one array (n, d). For grids X and Y, write "
+                "solution(np.column_stack([X.ravel(), Y.ravel()])).reshape(X.shape)."
+            )
+        return self._u.values(self._points(x))
+
+    def _points(self, x: ArrayLike) -> Array:
+        points = as_points(x, self.domain.dim)
+        self.domain.warn_of_outsiders(points)
+        return points
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """∇u, as (n, d)."""
+        return self._u.gradients(self._points(x))
+
+    def multiplier(self, x: ArrayLike) -> Array:
+        """V, as (n,), in the units of training. It is zero where V was left out."""
+        return self._v.values(as_points(x, self.domain.dim))
+
+    def residual(self, x: ArrayLike) -> Array:
+        """Au - f, as (n,), in the user's units."""
+        return residual_at(self._needed_problem("residual"), self._u, as_points(x, self.domain.dim))
+
+    def verify(
+        self,
+        x: ArrayLike,
+        *,
+        walks: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+    ) -> Verification:
+        """u by random walks, as `.value` and `.standard_error`, each (n,).
+
+        The value does not rest on this solution being right; a better one only makes it less noisy.
+
+        Args:
+            x: points (n, d) of the domain, or one point.
+            walks: from each point. By default 4,000, or as many as `time_limit` allows.
+            time_limit: wall seconds. A first few walks always run.
+            seed: the same seed gives the same result, unless the clock ends the run.
+
+        Raises:
+            ProblemError: for a problem that walks do not cover; see docs/trust.md.
+        """
+        points = self.domain.require_inside("x", x)
+        self._needed_problem("verify")
+        return verify(self._diffusion, self._u, points, walks, time_limit, seed)
+
+    @property
+    def status(self) -> str:
+        """Why training ended: "converged" (only if `tol` is believed met), "doubtful",
+        "time_limit", "step_limit", "stalled", "stopped" or "diverged"."""
+        return self._record.status
+
+    @property
+    def history(self) -> dict[str, list[float]]:
+        """Each logged quantity, epoch by epoch."""
+        return self._record.history
+
+    @property
+    def error_estimate(self) -> float:
+        """The relative L² error, estimated from the problem alone."""
+        if self._record.error_estimate is None:
+            with THREADS.active():
+                self._needed_problem("error_estimate")
+                estimate = Estimator(self._collocation)(self._u, np.random.default_rng(0))
+            self._record.error_estimate = estimate.error
+            self._record.notes += [estimate.doubt] * bool(estimate.doubt)
+        return self._record.error_estimate
+
+    def _estimate_if_possible(self) -> float:
+        """Saving and printing must work even if the user's data no longer does."""
+        try:
+            return self.error_estimate
+        except ProblemError:
+            return math.inf
+
+    def report(self) -> Report:
+        """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
+        self._needed_problem("report")
+        return analyse(
+            self._collocation, self._u, self._v, self._record.balanced, self._record.overfit
+        )
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        axes: Sequence[int] = (0, 1),
+        at: ArrayLike | None = None,
+        resolution: int = 200,
+    ) -> Figure:
+        """Draws u, V, the error (or the residual, without `exact`) and the history.
+
+        Args:
+            path: a file to save the figure in. Without it, the figure is pyplot's to show.
+            axes: the two coordinates that vary.
+            at: a point (d,) that the slice passes through; by default the domain's middle.
+            resolution: cells along each axis.
+        """
+        return plot_solution(self, path, axes, at, resolution)
+
+    def save(self, path: PathLike) -> None:
+        """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
+        if not self.writes_files:
+            return
+        estimate = self._estimate_if_possible()
+        record = _STORED_RECORD.write(self._record) | {"error_estimate": estimate}
+        state = {"u": write_field(self._u), "v": write_field(self._v), "record": record}
+        state["domain"] = self.domain.get_config()
+        state["problem"] = self._fingerprint
+        archive.write(path, "solution", state)
+
+    def export(self, path: PathLike) -> None:
+        """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient"."""
+        if self.writes_files:
+            export_saved_model(self._u, path)
+
+    def write_vtk(self, path: PathLike, points: int = 20_000) -> None:
+        """Writes u and ∇u on a mesh with about `points` inner nodes, as .vtu or .vtk."""
+        if self.writes_files:
+            write_mesh(self.domain, self._u, path, points)
+
+    @cached_property
+    def _collocation(self) -> Collocation:
+        return formulate(self._needed_problem("error_estimate"), self._u)
+
+    @cached_property
+    def _diffusion(self) -> Diffusion:
+        return Diffusion(self._needed_problem("verify"))
+
+    def _needed_problem(self, what: str) -> Problem:
+        if self.problem is None:
+            raise ValueError(
+                f"`{what}` needs the equation, which a saved file does not hold. "
+                "Open it with load(path, problem)."
+            )
+        if not matches(self.problem, self._fingerprint):
+            raise ProblemError(
+                f"`{what}` needs the equation, whose data has changed since it was solved: a "
+                "function reads a variable that now has another value. Bind it when you write the "
+                "function, as in lambda x, k=k: ..."
+            )
+        return self.problem
+
+    def __str__(self) -> str:
+        record = self._record
+        last = {name: values[-1] for name, values in record.history.items() if values}
+        asked = "" if record.tol is None else f" (tol {record.tol:.1e})"
+        effort = f"{record.method}, {len(self._u.parameters):,} parameters"
+        effort += f", {last.get('step', 0):,.0f} steps"
+        effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
+        lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
+        lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}", effort]
+        if "residual" in last:
+            lines.append(f"scaled residual on held-out points {last['residual']:.1e}")
+        return "\n  ".join(lines + record.notes)
+
+    def __repr__(self) -> str:
+        return f"<Solution in {self.domain.dim}-D: {self.status}>"
+
+
+def load(path: PathLike, problem: Problem | None = None) -> Solution:
+    """Opens a file that `Solution.save` wrote.
+
+    Only `residual`, `report` and `verify` need `problem`.
+    """
+    state = archive.read(path, "solution")
+    with guards.explaining_damage(path):
+        u, v = read_field(state["u"]), read_field(state["v"])
+        domain, record = (
+            domain_from_config(state["domain"]),
+            _STORED_RECORD.read(state["record"]),
+        )
+        guards.require(domain.dim == u.dim == v.dim, "dimension")
+        loaded = Solution(domain, u, v, record, None, state["problem"])
+        str(loaded)
+    with guards.explaining_damage(path, ProblemError):
+        is_same = problem is None or matches(problem, state["problem"])
+    if not is_same:
+        raise ProblemError(
+            f"{path} solves another problem: its domain, equation or conditions differ. "
+            "Pass the problem that it was solved for, or none."
+        )
+    loaded.problem = problem
+    return loaded

@@ -1,1 +1,0 @@
-"""A finished solution: evaluation, error estimate, storage and export."""

@@ -1,1 +1,0 @@
-"""`solve`: one loop that runs either method against the clock, the estimate and the callbacks."""

@@ -1,0 +1,70 @@
+"""What to tell the user of a solve that did not converge, or that found a constant."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.errors import ConvergenceWarning
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solution import Record
+
+_STUCK = 0.8  # of the residual, left by the second half of the run
+_FEWEST_EPOCHS = 8  # to tell that
+_WHY_STUCK = (
+    "The problem may have no solution, its data may be too rough, or `tol` may be beyond this "
+    "method; `solution.report()` says more"
+)
+_REASONS = {
+    "time_limit": ("time ran out", "Raise `time_limit`"),
+    "step_limit": ("the steps ran out", "Give a longer `time_limit` or more `max_steps`"),
+    "stalled": ("the residual stopped falling", _WHY_STUCK),
+    "doubtful": ("the residual is small, but does not prove the answer", ""),
+    "diverged": ("training kept producing NaN", "Check that the equation is defined for every u"),
+    "stopped": ("it was stopped, by a callback or by Ctrl-C", ""),
+}
+
+
+def warn_about(record: Record, doubt: str) -> None:
+    for note in record.notes:
+        if note != doubt:
+            warnings.warn(note, stacklevel=3)
+    estimate, tol = record.error_estimate, record.tol or 0.0
+    if record.status == "converged" or (estimate is not None and estimate <= tol):
+        return
+    reason, advice = _REASONS[record.status]
+    if record.status.endswith("_limit") and _is_stuck(record.history):
+        advice = (
+            f"More would hardly help, since the residual has all but stopped falling. {_WHY_STUCK}"
+        )
+    sentences = [f"solve did not reach tol={tol:.1e}: {reason}", doubt.rstrip(".") or advice]
+    if estimate is not None:
+        reached = f"{estimate:.1e}" if math.isfinite(estimate) else "unknown"
+        sentences.append(f"The estimated relative error is {reached}")
+    warnings.warn(". ".join(filter(None, sentences)) + ".", ConvergenceWarning, stacklevel=3)
+
+
+def _is_stuck(history: dict[str, list[float]]) -> bool:
+    losses, seconds = history.get("residual", []), history.get("seconds", [])
+    if len(losses) < _FEWEST_EPOCHS:
+        return False
+    halfway = min(int(np.searchsorted(seconds, seconds[-1] / 2)), len(losses) // 2)
+    return losses[-1] > _STUCK * losses[halfway]
+
+
+def notes_on_a_constant(problem: Problem, u: Field) -> list[str]:
+    """A constant is what comes out when the data that mattered was never met."""
+    values = u.values(problem.domain.sample_interior(64, seed=0, sampling="random"))
+    if not np.ptp(values) <= 1e-13 * abs(values).max():
+        return []
+    note = f"The solution is the constant {values[0]:g}: the data fits it at every point searched."
+    c: Any = problem.materials[0].data.get("c", 0)
+    if not problem.equation.is_linear or callable(c) or np.any(np.less(c, 0)):
+        note += " Such an equation may have other solutions too."
+    if any(callable(material.data.get("f")) for material in problem.materials):
+        note += " If `f` has a very narrow peak, it was missed; see docs/trust.md."
+    return [note]

@@ -1,0 +1,82 @@
+"""The Lagrangian on one batch, in tensors."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import INTERIOR, Constraint
+from infsup_tf.constraints.lagrangian import lagrangian, root_mean_square
+from infsup_tf.constraints.rows import Rows, Sample
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.solvers.descent.differentiation import Backprop
+from infsup_tf.solvers.descent.options import DescentOptions
+from infsup_tf.solvers.descent.trial_function import TrialFunction
+from infsup_tf.solvers.reporting import LOG_NAMES
+
+
+class BatchLoss(NamedTuple):
+    """Lists here have an entry for each constraint, with the interior first. v is (n,)."""
+
+    batch: Sample
+    collocation: Collocation
+    options: DescentOptions
+    replicas: Replicas
+
+    def _each(self) -> list[tuple[Constraint, Rows]]:
+        return [(c, self.batch[name]) for name, c in self.collocation.constraints.items()]
+
+    def jets(self, u: TrialFunction) -> tuple[list[Any], list[Backprop]]:
+        pairs = [
+            u.jet(rows, constraint.request(rows, keras.ops)) for constraint, rows in self._each()
+        ]
+        return [jet for jet, _ in pairs], [pullback for _, pullback in pairs]
+
+    def residuals(self, jets: list[Any]) -> list[Any]:
+        return [
+            c.residual_tensor(rows, jet) for (c, rows), jet in zip(self._each(), jets, strict=True)
+        ]
+
+    def _parts(self, residuals: list[Any]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """The residuals and weights of the conditions, and those of the interior."""
+        weights = [rows.weight for _, rows in self._each()]
+        return (tf.concat(residuals[1:], 0), tf.concat(weights[1:], 0)), (residuals[0], weights[0])
+
+    def __call__(self, residuals: list[Any], v: Any) -> Any:
+        (edge, inside), twin = self._parts(residuals), None
+        if self.options.estimates_twice:
+            twin = tf.reshape(tf.reshape(residuals[0], (-1, 2))[:, ::-1], (-1,))
+        return lagrangian(*edge, *inside, v, self.options.augmentation, keras.ops, twin)
+
+    def mean_penalty(self, jet: Any) -> Any:
+        """A linear problem's free constant is fixed afterwards; a nonlinear one depends on it."""
+        if not self.collocation.mean:
+            return 0
+        rows, size = self.batch[INTERIOR], self.replicas.size
+        weights = rows.weight[:, None] * tf.cast(rows.side, jet.dtype)
+        share = tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights) / size
+        mean = tf.stop_gradient(self._over_replicas(share))
+        return mean * share - mean**2 / (2 * size)  # over the replicas, mean² / 2
+
+    def logs(self, loss: Any, residuals: list[Any], v: Any) -> dict[str, Any]:
+        edge, inside = self._parts(residuals)
+        norms = [root_mean_square(*pair, keras.ops) for pair in (edge, inside, (v, inside[1]))]
+        totals = self._over_replicas(tf.stack([loss, *(n**2 / self.replicas.size for n in norms)]))
+        return dict(zip(LOG_NAMES, [totals[0], *tf.unstack(tf.sqrt(totals[1:]))], strict=True))
+
+    def _over_replicas(self, value: Any) -> Any:
+        if self.replicas.size == 1:
+            return value
+        return tf.distribute.get_replica_context().all_reduce("SUM", tf.stop_gradient(value))
+
+
+def after(output: Any, cotangent: Any) -> Any:
+    """The cotangent, made to depend on the values of the network's output.
+
+    The Lagrangian is linear in v, so its gradient needs only their shape. TensorFlow's graph
+    optimiser then drops the ordering between reading a weight and updating it, and they race.
+    """
+    return tf.where(tf.math.is_nan(output), output, cotangent)

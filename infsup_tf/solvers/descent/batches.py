@@ -1,0 +1,102 @@
+"""Batches of rows, prepared ahead of the step on another thread."""
+
+from __future__ import annotations
+
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.focusing import split_points
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import Sample, join_samples
+from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.solvers.descent.options import DescentOptions
+from infsup_tf.solvers.descent.probes import check_probes, probed
+
+_COORDINATES_PER_BLOCK = 2**18
+
+
+class Batches:
+    """A replica's batch depends on the seed and the step's number alone, so those two numbers are
+    the whole state of the sampler."""
+
+    def __init__(
+        self,
+        collocation: Collocation,
+        singular: Expansion | None,
+        options: DescentOptions,
+        dtype: str,
+        replicas: Replicas,
+    ) -> None:
+        if options.probes:
+            check_probes(collocation, singular is not None)
+        self.collocation, self.singular, self.options = collocation, singular, options
+        self.dtype, self.replicas, self.resample = dtype, replicas, options.resample
+        self.counts = replicas.portion((options.interior_points, options.boundary_points))
+        per_point = collocation.dim + (len(singular.parameters) if singular else 0)
+        self.block_size = int(
+            np.clip(_COORDINATES_PER_BLOCK // (sum(self.counts) * per_point), 1, 64)
+        )
+        self._blocks: dict[tuple[int, int], Future[list[Sample]]] = {}
+        self._worker: ThreadPoolExecutor | None = None
+
+    def locate(self, seed: int, step: int) -> tuple[list[Sample], int]:
+        """Each local replica's block that holds the step's batch, and its place in them."""
+        index, place = divmod(step, self.block_size)
+        if not self.resample:
+            index = 0
+        self._worker = self._worker or ThreadPoolExecutor(1, "infsup-sampler")
+        wanted = [(seed, index + ahead) for ahead in range(2 if self.resample else 1)]
+        self._blocks = {
+            key: self._blocks.get(key) or self._worker.submit(self._draw, *key) for key in wanted
+        }
+        return self._blocks[seed, index].result(), place
+
+    def overfit(self, u: Field, seed: int) -> float:
+        """The residual on fresh points over that on the training points."""
+        if self.resample:
+            return 1.0
+        counts = split_points(self.collocation.affordable(6144), u.dim)
+        shares = [self.sample(seed, 0, replica) for replica in range(self.replicas.size)]
+        samples = join_samples(shares, 1), self.collocation.draw(*counts, 0)
+        with THREADS.active():
+            trained, fresh = (LeastSquares(self.collocation, s, u).norm(u) for s in samples)
+        return fresh / (trained or 1)
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.shutdown()
+        self._worker, self._blocks = None, {}
+
+    def sample(self, seed: int, index: int, replica: int) -> Sample:
+        """The rows of a block. The weights of all the replicas together make up a whole."""
+        key = [seed, index, replica] if replica else [seed, index]
+        drawn = self.collocation.draw(*self.counts, key, self.block_size if self.resample else 1)
+        return join_samples([drawn], 1 / self.replicas.size)
+
+    def _draw(self, seed: int, index: int) -> list[Sample]:
+        return [self._block(seed, index, replica) for replica in self.replicas.local]
+
+    def _block(self, seed: int, index: int, replica: int) -> Sample:
+        batches, sample = self.block_size if self.resample else 1, self.sample(seed, index, replica)
+        if self.options.probes:
+            rng = np.random.default_rng([seed, index, replica, 1])
+            sample = probed(sample, self.options.probes, self.options.estimates_twice, rng)
+        for name, rows in sample.items():
+            constraint = self.collocation.constraints[name]
+            if self.singular:
+                features = self.singular.features(rows.y, constraint.request(rows))
+                rows = rows._replace(features=features.transpose(1, 0, 2))
+            rows = rows.map(lambda column: column.reshape(batches, -1, *column.shape[1:]))
+            # Users' functions get their own units, which float32 may not hold.
+            precise = {k: getattr(rows, k) for k in ("x", "gain", "side", "extras")}
+            rows = rows.map(lambda column: column.astype(self.dtype))._replace(**precise)
+            if not constraint.nonlinear_part:
+                rows = rows._replace(x=None, gain=None, side=None)
+            sample[name] = rows.map(tf.constant)
+        return sample

@@ -1,0 +1,63 @@
+"""The rows that InfSupNet trains on, and the networks that it starts with."""
+
+from __future__ import annotations
+
+import warnings
+
+import keras
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.formulation import formulate, near_points, users_scale
+from infsup_tf.networks.keras_models import build_perceptron
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solvers.descent.options import DescentOptions
+from infsup_tf.solvers.descent.product_network import product_network
+from infsup_tf.solvers.product_layout import suits_products
+
+_MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
+
+
+def rows_for(
+    problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
+) -> Collocation:
+    domain, is_auto = problem.domain, options.network == "auto"
+    if near is not None and not options.normalize:
+        warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
+    logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
+    if not options.normalize and abs(logs).max() > np.log10(np.finfo(dtype).max):
+        raise ValueError(  # the loss is then multiplied by them
+            f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
+            f"{dtype} cannot hold. Pass normalize=True."
+        )
+    return formulate(
+        problem,
+        None if options.normalize else users_scale(problem),
+        balanced=options.normalize,
+        enriched=options.singular_terms,
+        sampling=options.sampling,
+        replicas=Replicas.current(),
+        near=near_points(domain, near),
+        on_paths=is_auto or near is not None,
+        with_edges=is_auto,  # stored weights of the perceptrons have no place for them
+        most_corners=_MOST_CORNERS,
+    )
+
+
+def default_network(
+    name: str,
+    collocation: Collocation,
+    options: DescentOptions,
+    dtype: str,
+    rng: np.random.Generator,
+) -> keras.Model:
+    """ "u" or "v"."""
+    dim, outputs = collocation.dim, collocation.blank.unknowns.outputs if name == "u" else 1
+    if name == "v" or options.network != "auto":
+        sizes = [dim, *[options.width] * options.depth, outputs]
+        return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)
+    if suits_products(collocation):
+        return product_network(collocation, options.width, dtype, rng)
+    return build_perceptron([dim, 3 * options.width, outputs], "sine", dtype, rng, name)

@@ -1,0 +1,110 @@
+"""When a solve estimates its error, and what the estimate says of the run."""
+
+from __future__ import annotations
+
+import math
+import time
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
+from infsup_tf.constraints.centring import centred
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.estimates import fallback
+from infsup_tf.estimates.estimator import Estimate, Estimator
+from infsup_tf.io.codecs import NUMBER, TEXT, many
+from infsup_tf.networks.field import Field
+from infsup_tf.solvers.solver import Best, Solver
+
+_AIM = 0.5  # of tol: the estimate is itself uncertain
+_IN_VAIN = 0.01  # of tol: a doubt that outlasts such a small plain error will not go
+_FIRST_GAIN = 0.25  # the usual error for each unit of scaled residual, until one is measured
+_MOVED, _STALE = 0.7, 0.1  # of the loss at the last estimate: worth another; no guide any more
+_SHARE_OF_LIMIT, _FEWEST_SECONDS = 0.3, 3.0  # that one estimate may take; and may always take
+_UNKNOWN = Estimate(math.inf, math.inf)
+
+
+class Outcome(NamedTuple):
+    """After Ctrl-C or an exception the estimate is left for later."""
+
+    status: str
+    u: Field
+    estimate: Estimate | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Judge:
+    """Estimates are dear, so it makes one only when the held-out residual promises success."""
+
+    def __init__(self, solver: Solver, tol: float, time_limit: float | None) -> None:
+        self._solver, self._tol, self._task = solver, tol, solver.task
+        self._allowance = max(_SHARE_OF_LIMIT * (time_limit or math.inf), _FEWEST_SECONDS)
+        self.seconds = self.last_seconds = 0.0
+        # The last estimate, the loss that it was made at, and the error per unit of loss.
+        self._estimate, self._loss, self._gain = _UNKNOWN, math.nan, math.nan
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        rows = self._solver.collocation
+        lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths
+        if lacks_paths or rows.is_energy or not (self._solver.is_balanced and rows.enrichment):
+            rows = formulate(rows.problem, rows.blank, near=rows.near)
+        return Estimator(rows)
+
+    def verdict(self, best: Best) -> str | None:
+        """ "converged" or "doubtful", if the run can end so."""
+        gain, loss, unknowns = self._gain, best.loss, best.u.unknowns
+        if math.isnan(gain):
+            gain = _FIRST_GAIN / max(1, abs(unknowns.offset) / unknowns.scale)
+        is_promising = gain * loss <= _AIM * self._tol or loss < _STALE * self._loss
+        if not is_promising or _MOVED * self._loss < loss < self._loss:
+            return None
+        estimate = self.estimate_of_best()
+        if estimate.meets(_AIM * self._tol):
+            return "converged"
+        is_in_vain = estimate.plain <= _IN_VAIN * self._tol and not estimate.may_fade
+        return "doubtful" if is_in_vain else None
+
+    def estimate_of_best(self) -> Estimate:
+        if (best := self._solver.best()).loss != self._loss:
+            self._estimate = estimate = self.estimate(centred(self._task.problem, best.u))
+            counted = estimate.error if estimate.may_fade else estimate.plain
+            if counted < estimate.error:  # look again only when the run may end in doubt
+                counted *= _AIM / _IN_VAIN
+            self._loss, self._gain = best.loss, counted / (best.loss or 1)
+        return self._estimate
+
+    def estimate(self, u: Field) -> Estimate:
+        """The chief's, which counts for all."""
+        start, estimate = time.perf_counter(), _UNKNOWN
+        if self._task.replicas.is_chief:
+            rng = np.random.default_rng([self._task.seed, 3, self._solver.steps])
+            estimate = self.estimator(u, rng, self._tol, self._allowance)
+        self.last_seconds = time.perf_counter() - start
+        self.seconds += self.last_seconds
+        return Estimate(*self._task.replicas.share(estimate))
+
+    def outcome(self, status: str, u: Field, estimate: Estimate) -> Outcome:
+        """The estimate has the last word on the status, and may put a constant in U's place."""
+        if status != "stopped" and estimate.plain <= self._tol:
+            status = "converged" if estimate.meets(self._tol) else "doubtful"
+        if status != "converged" and estimate.error > fallback.SUSPECT:
+            rng = np.random.default_rng([self._task.seed, 5])
+            level = fallback.better_constant(self.estimator, u, estimate.error, rng)
+            if (level := self._task.replicas.share(level)) is not None:
+                error, plain, _ = self.estimate(u := fallback.constant_like(u, level))
+                estimate = Estimate(min(error, 1.0), plain, estimate.doubt)
+                return Outcome(status, u, estimate, (fallback.NOTE,))
+        return Outcome(status, u, estimate)
+
+    def get_state(self) -> dict[str, Any]:
+        error, plain, doubt = self._estimate
+        return {"estimate": [error, self._loss, self._gain], "evidence": [plain, doubt]}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        if "evidence" in state:  # an earlier release's estimate had fewer doubts
+            error, self._loss, self._gain = many(NUMBER).read(state["estimate"])
+            plain, doubt = state["evidence"]
+            self._estimate = Estimate(error, NUMBER.read(plain), TEXT.read(doubt))

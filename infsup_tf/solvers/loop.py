@@ -1,0 +1,170 @@
+"""Runs epochs until the error estimate meets the tolerance, or something else ends the run."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import closing
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from infsup_tf.constraints.centring import centred
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.io import guards
+from infsup_tf.io.codecs import NUMBER, checked, many, named
+from infsup_tf.networks.field import Field
+from infsup_tf.solvers.checkpoints import Checkpoint
+from infsup_tf.solvers.judge import Judge, Outcome
+from infsup_tf.solvers.reporting import ExactError, recorder
+from infsup_tf.solvers.solver import Solver
+
+_ESTIMATE_GROWTH = 1.3  # the next estimate may take this much longer than the last
+_MOST_RESERVE = 0.4  # of the time limit, that is kept back for work which has not been timed
+
+
+class Limits(NamedTuple):
+    """What ends a run. `start` is on time.perf_counter's clock."""
+
+    tol: float
+    start: float
+    seconds: float | None
+    steps: int | None
+
+
+class Loop:
+    """Calls Keras's callbacks around a solver's epochs, keeps their logs, and saves checkpoints."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        limits: Limits,
+        callbacks: list[keras.callbacks.Callback],
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.solver, self.limits, self._checkpoint = solver, limits, checkpoint
+        self._problem, self._replicas = solver.task.problem, solver.task.replicas
+        self._judge, self._exact = (
+            Judge(solver, limits.tol, limits.seconds),
+            ExactError(self._problem),
+        )
+        self.logs: list[dict[str, float]] = []
+        listeners = [*callbacks, recorder(self.logs.append)]
+        self._listeners = keras.callbacks.CallbackList(
+            listeners, model=solver.model, verbose=0, epochs=None, steps=None
+        )
+        self._step_seconds, self._earlier_seconds, self.was_interrupted = 0.0, 0.0, False
+        if checkpoint and (stored := checkpoint.stored):
+            with guards.explaining_damage(checkpoint.path, ProblemError):
+                is_whole = checked(lambda logs: logs.keys() >= {"step", "residual"}, named(NUMBER))
+                self.logs += many(is_whole).read(stored["rows"])
+                self._earlier_seconds = self.logs[-1]["seconds"] if self.logs else 0.0
+                solver.set_state(stored["method"])
+                self._judge.set_state(stored)
+        solver.publish()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.limits.start
+
+    def run(self) -> Outcome:
+        self.solver.model.stop_training = False
+        self._listeners.on_train_begin()
+        try:
+            self._save(is_first=True)
+            if self._replicas.is_chief:
+                _ = self._judge.estimator.features  # now, so that the time limit allows for it
+            while not (status := self._reason_to_end() or self._run_epoch()):
+                if self._checkpoint and self._checkpoint.is_due:
+                    self._save()
+            self._save()
+            outcome = self._ended(status, self.salvage().u, self._judge.estimate_of_best())
+        except KeyboardInterrupt:
+            outcome, self.was_interrupted = self.salvage(), True
+        return self._after_callbacks(outcome)
+
+    def salvage(self) -> Outcome:
+        """What is left of a run that was cut short."""
+        return Outcome("stopped", centred(self._problem, self.solver.best().u))
+
+    def _ended(self, status: str, u: Field, estimate: Estimate) -> Outcome:
+        outcome = self._judge.outcome(status, u, estimate)
+        if self.logs and outcome.estimate:
+            self.logs[-1].update(
+                error_estimate=outcome.estimate.error,
+                estimate_seconds=self._judge.seconds,
+                seconds=self._earlier_seconds + self.seconds,
+            )
+        return outcome
+
+    def _after_callbacks(self, outcome: Outcome) -> Outcome:
+        """A callback may put other weights in place, as `restore_best_weights` does."""
+        before = self.solver.model.fields()[0].parameters
+        self._listeners.on_train_end(dict(self.logs[-1]) if self.logs else {})
+        restored = self.solver.model.fields()[0]
+        if np.array_equal(restored.parameters, before, equal_nan=True):
+            return outcome
+        u = centred(self._problem, restored)
+        if outcome.estimate is None:
+            return outcome._replace(u=u)
+        status = "stopped" if outcome.status == "converged" else outcome.status
+        again = self._ended(status, u, self._judge.estimate(u))
+        holds = again.estimate and again.estimate.meets(self.limits.tol)
+        return again._replace(status=outcome.status) if holds else again
+
+    def _reason_to_end(self) -> str | None:
+        solver, best, (_, _, seconds, steps) = self.solver, self.solver.best(), self.limits
+        if self._replicas.any(solver.model.stop_training):
+            return "stopped"
+        if verdict := self._judge.verdict(best) or best.verdict:
+            return verdict
+        if solver.steps >= steps if steps else (best.has_spent_budget and not seconds):
+            return "step_limit"
+        if self._is_out_of_time(starts_epoch=True):
+            solver.finish_up()
+        return "time_limit" if self._is_out_of_time(starts_epoch=True) else None
+
+    def _is_out_of_time(self, starts_epoch: bool) -> bool:
+        if (limit := self.limits.seconds) is None or not self.solver.steps:
+            return False
+        ahead = self.solver.seconds_ahead(self._step_seconds, starts_epoch)
+        ahead = max(ahead, self._step_seconds + _ESTIMATE_GROWTH * self._judge.last_seconds)
+        return self._replicas.any(self.seconds + min(ahead, _MOST_RESERVE * limit) > limit)
+
+    def _run_epoch(self) -> str | None:
+        solver, epoch, status = self.solver, len(self.logs), None
+        self._listeners.on_epoch_begin(epoch)
+        first, clock, is_last = solver.steps, None, False
+        with closing(solver.run_epoch((self.limits.steps or math.inf) - first)) as batches:
+            while not (is_last or status):
+                self._listeners.on_train_batch_begin(solver.steps - first)
+                logs, is_last = next(batches)
+                if clock is not None:  # the first also samples, grows or compiles
+                    self._step_seconds = self.seconds - clock
+                clock = self.seconds
+                self._listeners.on_train_batch_end(solver.steps - first - 1, logs)
+                if self._replicas.any(solver.model.stop_training):
+                    status = "stopped"
+                elif self._is_out_of_time(starts_epoch=False):
+                    status = "time_limit"
+        solver.publish()
+        best = solver.best()
+        logs = (
+            logs | {"residual": best.loss, "step": solver.steps} | self._exact.logs(lambda: best.u)
+        )
+        self._listeners.on_epoch_end(
+            epoch, logs | {"seconds": self._earlier_seconds + self.seconds}
+        )
+        return status
+
+    def _save(self, is_first: bool = False) -> None:
+        if self._checkpoint:
+            state = {
+                "seed": self.solver.task.seed,
+                "method": self.solver.get_state(),
+                "rows": self.logs,
+            }
+            must_succeed = is_first and not self._checkpoint.stored  # a bad path fails at once
+            self._checkpoint.write(state | self._judge.get_state(), must_succeed)

@@ -1,0 +1,156 @@
+"""One network that may become U, and what its epochs say about growing it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.step import Step
+
+# Shares of the held-out loss that an epoch leaves.
+_SLOW = 0.65  # more than this calls for a larger network
+_FLAT = 0.93  # as does this much of the training loss, over the epoch's second half
+_BRISK = 0.3  # less than this needs no more weights
+_REAL_GAIN = 0.8  # of the loss at the last real gain; until then the candidate is idle
+_LOST = 10  # the steps went astray, and are taken back
+_UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
+# The held-out loss over the training loss: with more, points are added, and with less, dropped.
+_OVERFIT, _WELL_SAMPLED = 1.6, 1.25
+FEWEST_POINTS_PER_PARAMETER, MOST_POINTS_PER_PARAMETER = 3.0, 16
+_MORE_POINTS, _FEWER_POINTS = 1.4, 1.1  # adding is urgent, and dropping only saves time
+_EPOCHS_TO_SETTLE, _EPOCHS_TO_SAMPLE = 2, 4  # after growing; and if it overfits
+_GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
+_MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; for small batches
+# Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
+# data remove most of the residual, and others only make the products dearer.
+_WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
+_MISFIT = 0.1  # sums that leave this loss have missed the data's shape
+_MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
+
+
+@dataclass
+class Candidate:
+    """A network in training: its `field` now, and the `best` one on held-out points.
+
+    Attributes:
+        architecture: its name in `ARCHITECTURES`, or the kind of term that is growing.
+        waiting: the other kinds of term of a high-dimensional network, in turn.
+        level: of the singular terms.
+        overfit: the held-out loss over the training loss.
+        boundary_share: of the points, where it follows the residual.
+        grown_at, mark: the loss at the last growth, and at the last real gain.
+        record: the work so far and the best loss, after each epoch.
+    """
+
+    architecture: str
+    grows: bool
+    field: Field
+    best: Field
+    damping: float
+    v: Field | None = None
+    points_per_parameter: float = FEWEST_POINTS_PER_PARAMETER
+    level: int = 1
+    best_level: int = 1
+    overfit: float = 1.0
+    boundary_share: float | None = None
+    waiting: Sequence[str] = ()
+    grown_at: float = math.inf
+    met_nan: bool = False
+    wants_growth: bool = False
+    epochs_since_growth: int = 0
+    idle_epochs: int = 0
+    mark: float = math.inf
+    record: Sequence[tuple[float, float]] = ()
+
+    @property
+    def grows_sums(self) -> bool:
+        return self.architecture in (INDEX, SUBSPACE)
+
+    @property
+    def grows_products(self) -> bool:
+        return self.architecture == PRODUCTS
+
+    @property
+    def work(self) -> float:
+        return self.record[-1][0] if self.record else 0.0
+
+    @property
+    def loss(self) -> float:
+        return self.record[-1][1] if self.record else math.inf
+
+    def loss_after(self, work: float) -> float:
+        return next((loss for spent, loss in self.record if spent >= work), self.loss)
+
+    def turn_to_next_kind(self) -> None:
+        self.architecture, *self.waiting = [*self.waiting, self.architecture]
+
+    def start_growth(self) -> None:
+        """A kind of term keeps its turn for as long as it pays."""
+        is_cheap = self.field.dim <= _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
+        worth = _WORTH_A_TURN_OF_SUMS if self.grows_sums and is_cheap else _WORTH_A_TURN
+        if self.loss > worth * self.grown_at:
+            self.turn_to_next_kind()
+            is_first_turn = self.grows_products and is_cheap and not self.field.has_products
+            if is_first_turn and self.loss > _MISFIT and not self.is_on_batches:
+                self.field = self.field.with_terms([])  # they would only hold the products back
+        self.grown_at = self.loss
+
+    @property
+    def is_on_batches(self) -> bool:
+        """Small batches converge slowly, so their loss says little for a while."""
+        return len(self.field.parameters) > MOST_DENSE_PARAMETERS
+
+    @property
+    def extra_parameters(self) -> int:
+        """How many parameters to add before the next epoch."""
+        size = len(self.field.parameters)
+        share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
+        wanted = max(int(share * size) + (size < 3), (20 + self.field.dim) * self.grows_products)
+        return min(wanted, self._most - size) if self.wants_growth else 0
+
+    @property
+    def _most(self) -> int:
+        return _MOST_PARAMETERS_OF_SUMS if self.grows_sums else _MOST_PARAMETERS
+
+    def review(self, step: Step, training_losses: list[float], loss: float, work: float) -> None:
+        """Takes an epoch's last step and its held-out loss, and plans the next epoch."""
+        before, trained = self.loss, training_losses[-1]
+        self.record = [*self.record, (self.work + work, min(loss, before))]
+        self.field, self.damping = step.field, min(step.damping, 1.0)
+        self.met_nan |= not math.isfinite(loss + trained)
+        if loss < before:
+            self.best, self.best_level = step.field, self.level
+            self.overfit = loss / trained if 0 < trained < math.inf else 1.0
+        elif not loss < _LOST * before:
+            self.field, self.level = self.best, self.best_level
+            self.damping = min(_LOST**2 * step.damping, 1.0)
+
+        overfits, ratio = loss > _OVERFIT * trained, self.points_per_parameter
+        if (
+            overfits and loss > before / 3
+        ):  # while the loss falls faster, fresh points soon catch up
+            self.points_per_parameter = min(_MORE_POINTS * ratio, MOST_POINTS_PER_PARAMETER)
+        elif loss < _WELL_SAMPLED * trained:
+            self.points_per_parameter = max(ratio / _FEWER_POINTS, FEWEST_POINTS_PER_PARAMETER)
+
+        self.epochs_since_growth = epochs = 1 if self.wants_growth else self.epochs_since_growth + 1
+        is_slow = loss > _SLOW * before and epochs >= _EPOCHS_TO_SETTLE
+        is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
+        is_too_small = loss > max(_UNRESOLVED, _BRISK * before)
+        has_room = len(self.field.parameters) < 0.9 * self._most
+        wait = _EPOCHS_TO_SAMPLE if overfits else (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
+        self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
+        self.idle_epochs += 1
+        if loss < _REAL_GAIN * self.mark:
+            self.idle_epochs, self.mark = 0, loss
+
+    def remeasure(self, loss: float) -> None:
+        """Takes the best field's loss afresh: an earlier release may weigh rows otherwise."""
+        if 0 < self.loss < math.inf and not math.isclose(loss, self.loss, rel_tol=0.01):
+            factor = float(loss / self.loss)
+            self.record = [(work, factor * best) for work, best in self.record]
+            self.mark *= factor

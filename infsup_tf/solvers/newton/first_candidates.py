@@ -1,0 +1,83 @@
+"""The candidates that the Newton method starts with."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import keras
+import numpy as np
+
+from infsup_tf.constraints.boundary import Boundary
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.networks.keras_models import (
+    check_network,
+    copy_network,
+    dense_layers,
+    one_per_region,
+    require_full_precision,
+    warn_of_constraints,
+)
+from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.networks.term import Term
+from infsup_tf.solvers.newton.architectures import count_parameters, first_terms, line_up
+from infsup_tf.solvers.newton.candidate import Candidate
+from infsup_tf.solvers.newton.growth.kinds import TermKinds
+from infsup_tf.solvers.newton.multiplier import first_multiplier
+from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.newton.sizing import Sizing
+from infsup_tf.solvers.newton.step import FIRST_DAMPING
+
+KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
+
+
+def first_candidates(
+    collocation: Collocation,
+    options: NewtonOptions,
+    kinds: TermKinds,
+    sizing: Sizing,
+    rng: np.random.Generator,
+) -> list[Candidate]:
+    dim, outputs = collocation.dim, collocation.blank.unknowns.outputs
+    rows = collocation.draw(collocation.affordable(512), 1, rng)[INTERIOR]
+    neurons, singular = collocation.neurons(rng, rows), collocation.first_singular_terms()
+
+    def candidate(name: str, terms: list[Term], grows: bool = True) -> Candidate:
+        field = collocation.blank.with_terms(terms)
+        v = first_multiplier(field, neurons) if options.multiplier else None
+        damping, level = options.damping or FIRST_DAMPING, collocation.first_level
+        return Candidate(name, grows, field, field, damping, v, level=level, best_level=level)
+
+    def dense() -> list[Candidate]:
+        networks = []
+        for name, width, grows in line_up(options.activation, options.width, neurons):
+            sizing.require_room(count_parameters(name, width, dim, outputs))
+            networks.append((name, first_terms(name, width, neurons) + singular, grows))
+        return [candidate(*network) for network in networks]
+
+    if options.u is not None:
+        own = _own_network(options.u, collocation)
+        sizing.require_room(len(own.parameters))
+        return [candidate("own", [own, *singular], grows=False)]
+    if options.activation or options.width or not kinds.order:
+        return dense()
+    sizing.require_room(0)
+    separable = candidate(kinds.order[0], kinds.first_terms(rng))
+    separable.waiting = kinds.order[1:]
+    if kinds.keeps_boundary and collocation.constraints[Boundary.name].order == "value":
+        separable.boundary_share = KEPT_BOUNDARY_SHARE
+    rivals = [] if kinds.suffice else dense()
+    is_first = kinds.keeps_boundary or separable.grows_sums
+    return [separable, *rivals] if is_first else [*rivals, separable]
+
+
+def _own_network(model: keras.Model, collocation: Collocation) -> Term:
+    dim, regions = collocation.dim, collocation.blank.unknowns.outputs
+    check_network("u", model, dim)
+    warn_of_constraints(model)
+    if not dense_layers(model):
+        # A subclassed model cannot be copied, and keeps its own precision.
+        with suppress(ValueError, TypeError, NotImplementedError):
+            model = copy_network(model, dim, "float64")
+    require_full_precision("u", model)
+    return snapshot(one_per_region(model, dim, regions), collocation.inputs.stretch)

@@ -1,0 +1,1 @@
+"""Ways to enlarge a network without changing its function."""

@@ -1,0 +1,52 @@
+"""Which candidate trains next, and when none is worth training."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from infsup_tf.solvers.newton.candidate import Candidate
+
+_OPENING_EPOCHS = 2  # that every candidate gets
+_SURGE, _EPOCHS_OF_SURGE = 30, 6  # a young candidate whose loss falls this fast is not interrupted
+_SHARE_OF_LAGGARD = 0.35  # of the leader's work, over the factor by which it lags
+_PATIENCE, _SHORT_PATIENCE = 8, 2  # idle epochs; the second, if no growth can help
+_ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12  # losses at which float64 is the limit
+
+
+def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
+    """A network that cannot grow drops out once it idles, if another can."""
+    if not any(candidate.grows for candidate in candidates):
+        return candidates
+    return [c for c in candidates if c.grows or c.idle_epochs < _SHORT_PATIENCE]
+
+
+def leader_of(candidates: Sequence[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.loss)
+
+
+def has_stalled(candidates: Sequence[Candidate]) -> bool:
+    floors = (_NEAR_ROUNDING if c.idle_epochs >= _SHORT_PATIENCE else _ROUNDING for c in candidates)
+    is_at_rounding = any(c.loss < floor for c, floor in zip(candidates, floors, strict=True))
+    leader = leader_of(_active(candidates))
+    # Products take short epochs, and grow by few random trials at a time.
+    return is_at_rounding or leader.idle_epochs >= _PATIENCE * (1 + leader.field.has_products)
+
+
+def whose_turn(candidates: Sequence[Candidate]) -> Candidate:
+    """The leader's, unless another has had less than its due.
+
+    A candidate that did better than the leader on the same work may catch up. One that did worse
+    is due a share of the leader's work, which shrinks the worse it did.
+    """
+    for candidate in candidates:
+        losses = [loss for _, loss in candidate.record]
+        is_surging = 1 < len(losses) < _EPOCHS_OF_SURGE and losses[-1] < losses[-2] / _SURGE
+        if len(losses) < _OPENING_EPOCHS or is_surging:
+            return candidate
+    leader = leader_of(active := _active(candidates))
+    for candidate in active:
+        lag = candidate.loss / max(leader.loss_after(candidate.work), 1e-300)
+        due = leader.work * (1 if lag < 1 else _SHARE_OF_LAGGARD / lag)
+        if candidate is not leader and candidate.work < due:
+            return candidate
+    return leader

@@ -1,0 +1,224 @@
+"""The Newton method. An epoch is a candidate's growth, a sample, some steps and a review."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.analysis.enrichment import DEGREES
+from infsup_tf.arguments import Array, build_options
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.focusing import focused_sample
+from infsup_tf.constraints.formulation import formulate, users_scale
+from infsup_tf.constraints.lagrangian import lagrangian, root_mean_square
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import join_samples
+from infsup_tf.io.codecs import COUNT, many
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.solvers.newton.architectures import PRODUCTS
+from infsup_tf.solvers.newton.candidate import Candidate
+from infsup_tf.solvers.newton.first_candidates import KEPT_BOUNDARY_SHARE, first_candidates
+from infsup_tf.solvers.newton.growth.growth import Growth
+from infsup_tf.solvers.newton.growth.kinds import TermKinds
+from infsup_tf.solvers.newton.multiplier import ascend, multiplier_shift
+from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.newton.schedule import has_stalled, leader_of, whose_turn
+from infsup_tf.solvers.newton.sizing import ENERGY_POINTS, Sizing
+from infsup_tf.solvers.newton.spring import spring_steps
+from infsup_tf.solvers.newton.step import Step, damped_step
+from infsup_tf.solvers.newton.stored import STORED_CANDIDATE
+from infsup_tf.solvers.reporting import LOG_NAMES
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+
+STEPS_PER_EPOCH = 8  # on one sample; more would fit its noise
+_HELD_OUT_POINTS = 8192
+_BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
+# An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
+# and done in two steps; products gain more from growing; the energy's least value is not zero.
+_SLOW_STEP_OF_SUMS, _SLOW_STEP_OF_PRODUCTS, _SLOW_STEP_OF_ENERGY = 0.998, 0.97, 0.9995
+_BOUNDARY_SHARES = 0.25, 0.8  # of the points, at least and at most, where it follows the residual
+# The rows of a step, the step, its training loss, V after it, and whether it is the last.
+Steps = Iterator[tuple[LeastSquares, Step, float, Field | None, bool]]
+
+
+class NewtonSolver(Solver):
+    """Every decision depends on the seed and on held-out residuals, until it is told to finish."""
+
+    def __init__(self, task: Task) -> None:
+        options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
+        collocation = formulate(
+            task.problem,
+            None if options.normalize else users_scale(task.problem),
+            enriched=options.singular_terms,
+            sampling=options.sampling,
+            replicas=task.replicas,
+            near=task.near,
+            allows_energy=not options.multiplier,
+        )
+        super().__init__(task, collocation)
+        self._sizing, self._kinds = Sizing(collocation, options), TermKinds(collocation)
+        self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
+        self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
+        rng = np.random.default_rng([task.seed, 0])
+        self.candidates = first_candidates(collocation, options, self._kinds, self._sizing, rng)
+        self._draw_held_out_points()
+        first = self.candidates[0]
+        if not (
+            first.grows_sums or first.grows_products or self._held_out(collocation.blank).any()
+        ):
+            # u is the offset, and a random network must go.
+            first.field = first.field.with_terms(
+                [quadratic(first.field.dim, first.field.unknowns.outputs)]
+            )
+
+    def _draw_held_out_points(self) -> None:
+        count = ENERGY_POINTS if self.collocation.is_energy else _HELD_OUT_POINTS
+        u = self.candidates[0].field
+        self._held_out = self.held_out_rows(count, [1], u, self._options.augmentation)
+
+    def best(self) -> Best:
+        leader, verdict = leader_of(self.candidates), None
+        if has_stalled(self.candidates):
+            verdict = "stalled" if math.isfinite(leader.loss) else "diverged"
+        note = "Some steps produced NaN; training went on from the last good weights."
+        notes = [note] * any(candidate.met_nan for candidate in self.candidates)
+        v, work = leader.v or leader.best.unscaled([]), sum(c.work for c in self.candidates)
+        return Best(leader.best, v, leader.loss, verdict, work > _BUDGET, notes)
+
+    def overfit(self) -> float:
+        return leader_of(self.candidates).overfit
+
+    def _plan(self) -> tuple[Candidate, int]:
+        """Who trains next, and with how many more parameters."""
+        if self._is_finishing:
+            return leader_of(self.candidates), 0
+        candidate = whose_turn(self.candidates)
+        return candidate, candidate.extra_parameters
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        """If closed early, it still reviews the steps that it took."""
+        if self.model.fields()[0] is not self.best().u:
+            warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
+        (candidate, extra), rng = (
+            self._plan(),
+            np.random.default_rng([self.task.seed, 2, self._epoch]),
+        )
+        if extra and candidate.grows:
+            candidate.start_growth()
+        u, rises = candidate.field, bool(extra) and candidate.level + 1 < len(DEGREES)
+        rises &= PRODUCTS not in (
+            candidate.architecture,
+            *candidate.waiting,
+        )  # they have hole factors
+        u = u.plus(*self.collocation.singular_terms(candidate.level + 1)) if rises else u
+        counts, rows = self._sizing.counts(candidate, len(u.parameters) + extra), None
+        if extra and candidate.grows:
+            growth = Growth(
+                self.collocation, self._options, self._kinds, self._sizing, self.task.replicas
+            )
+            u, rows = growth(candidate, u, extra, rng)
+        if candidate.grows_sums or (candidate.waiting and not rows):
+            counts = self._sizing.counts(candidate, len(u.parameters))
+        if len(u.parameters) > MOST_DENSE_PARAMETERS and not candidate.v:
+            steps = self._batch_steps(candidate, u, counts, rng)
+        else:
+            steps = self._dense_steps(candidate, u, rows or self._draw(u, counts, 0, rng))
+        trained: list[float] = []
+        try:
+            for objective, step, loss, v, is_last in steps:
+                self._step_work = self._sizing.work(sum(counts), len(u.parameters), u)
+                last, candidate.v, self.steps = step, v, self.steps + 1
+                trained.append(loss)
+                yield _logs(objective, step.residual, v), is_last or len(trained) >= most_steps
+        finally:
+            if trained:
+                candidate.level += rises
+                self._review(candidate, last, trained)
+
+    def _draw(
+        self, u: Field, counts: tuple[int, int], batch: int, rng: np.random.Generator
+    ) -> LeastSquares:
+        """Each replica draws its own share of the points."""
+        replicas, weight = self.task.replicas, self._options.augmentation
+        keys = ([self.task.seed, 4, self._epoch, batch, replica] for replica in replicas.local)
+        sources = [rng] if replicas.size == 1 else map(np.random.default_rng, keys)
+        shares = [focused_sample(self.collocation, u, replicas.portion(counts), s) for s in sources]
+        sample = join_samples(shares, 1 / replicas.size)
+        return LeastSquares(self.collocation, sample, u, weight, replicas=replicas)
+
+    def _dense_steps(self, candidate: Candidate, u: Field, objective: LeastSquares) -> Steps:
+        v, damping, before = candidate.v, candidate.damping, math.inf
+        slow = _SLOW_STEP_OF_ENERGY if self.collocation.is_energy else _SLOW_STEP_OF_PRODUCTS
+        slow = (
+            slow
+            if candidate.grows_products
+            else _SLOW_STEP_OF_SUMS
+            if candidate.grows_sums
+            else math.inf
+        )
+        for index in range(STEPS_PER_EPOCH):
+            step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
+            u, damping, v = step.field, step.damping, v and ascend(v, objective, step.residual)
+            loss = float(np.sqrt(objective.replicas.sum(step.residual @ step.residual)))
+            is_done, before = not step.moved or loss > slow * before, loss
+            yield objective, step, loss, v, is_done or index + 1 == STEPS_PER_EPOCH
+
+    def _batch_steps(
+        self, candidate: Candidate, u: Field, counts: tuple[int, int], rng: np.random.Generator
+    ) -> Steps:
+        count = max(STEPS_PER_EPOCH, 3 * len(u.parameters) // sum(counts))
+        batches = (self._draw(u, counts, batch, rng) for batch in range(count))
+        for index, taken in enumerate(spring_steps(batches, u, candidate.damping)):
+            yield *taken, None, index + 1 == count
+
+    def _review(self, candidate: Candidate, step: Step, trained: list[float]) -> None:
+        values, (least, most) = self._held_out(step.field), _BOUNDARY_SHARES
+        with np.errstate(all="ignore"):
+            norms = [np.linalg.norm(part) for part in (values, values[self._held_out.conditions])]
+        loss, edge = map(float, self.task.replicas.agree(norms))
+        if (candidate.grows_sums or candidate.grows_products) and 0 < loss < math.inf:
+            least = least if edge > 1e-9 * loss or candidate.grows_sums else KEPT_BOUNDARY_SHARE
+            candidate.boundary_share = float(np.clip((edge / loss) ** 2, least, most))
+        work = (len(trained) + 1) * self._step_work
+        candidate.review(step, trained, loss if math.isfinite(loss) else math.inf, work)
+        self._epoch += 1
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        work, sizing = self._step_work, self._sizing
+        if starts_epoch:
+            work = sizing.opening_work(*self._plan())
+        elif work >= self._paced_work / 2:  # a small network's step is mostly overhead
+            self._pace, self._paced_work = step_seconds / work, max(work, self._paced_work)
+        return self._pace * (work + sizing.estimate_work(leader_of(self.candidates)))
+
+    def finish_up(self) -> None:
+        self._is_finishing = True
+
+    def get_state(self) -> dict[str, Any]:
+        stored = many(STORED_CANDIDATE).write(self.candidates)
+        return {"steps": self.steps, "epoch": self._epoch, "contenders": stored}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
+        self.candidates = many(STORED_CANDIDATE).read(state["contenders"])
+        # Stored weights mean something only in the scaling that they were trained in.
+        self.collocation = self.collocation.rescaled(self.candidates[0].field)
+        self._kinds = TermKinds(self.collocation)
+        self._draw_held_out_points()
+        for candidate in self.candidates:
+            candidate.remeasure(self._held_out.norm(candidate.best))
+
+
+def _logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:
+    plain, parts = values / objective.roots, (objective.conditions, objective.interior)
+    edge, inside = ((plain[part], objective.weights[part]) for part in parts)
+    multiplier = v.values(objective.sample[INTERIOR].x) if v else np.zeros_like(inside[0])
+    loss = objective.replicas.sum(lagrangian(*edge, *inside, multiplier, objective.augmentation))
+    norms = (root_mean_square(*pair) for pair in (edge, inside, (multiplier, inside[1])))
+    return dict(zip(LOG_NAMES, map(float, [loss, *norms]), strict=True))

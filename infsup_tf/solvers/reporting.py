@@ -1,0 +1,55 @@
+"""What both methods add to Keras's logs, and how they keep them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import keras
+import numpy as np
+
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.problem import Problem
+
+LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
+
+
+def callback_list(given: Any) -> list[keras.callbacks.Callback]:
+    """From one callback, several or None."""
+    callbacks = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    if not all(isinstance(callback, keras.callbacks.Callback) for callback in callbacks):
+        raise TypeError(f"`callbacks` must be a list of Keras callbacks. Received: {given!r}")
+    for callback in callbacks:
+        if isinstance(callback, keras.callbacks.SwapEMAWeights):
+            warnings.warn("SwapEMAWeights is ignored; `averaging` does its work.", stacklevel=4)
+    return [c for c in callbacks if not isinstance(c, keras.callbacks.SwapEMAWeights)]
+
+
+def recorder(keep: Callable[[dict[str, float]], None]) -> keras.callbacks.Callback:
+    """Passes on each epoch's numbers. Listed last, it sees those that other callbacks add."""
+
+    def record(epoch: int, logs: dict[str, Any]) -> None:
+        keep({name: float(value) for name, value in logs.items() if isinstance(value, Real)})
+
+    return keras.callbacks.LambdaCallback(on_epoch_end=record)
+
+
+class ExactError:
+    """The error against a known solution. It goes into logs and nowhere else."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        if problem.exact is not None:
+            self._points = problem.domain.sample_interior(2048, seed=1)
+            self._values = scalars("exact", problem.exact, self._points)
+
+    def logs(self, current: Callable[[], Field]) -> dict[str, float]:
+        if self._problem.exact is None:
+            return {}
+        difference = current().values(self._points) - self._values
+        if self._problem.is_floating:
+            difference -= difference.mean()
+        return {"error": float(np.linalg.norm(difference) / (np.linalg.norm(self._values) or 1))}

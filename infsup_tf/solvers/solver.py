@@ -1,0 +1,102 @@
+"""What the loop needs of a solver."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.focusing import split_points
+from infsup_tf.constraints.least_squares import AUGMENTATION, LeastSquares
+from infsup_tf.field_model import FieldModel
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.problem.problem import Problem
+
+Batch = tuple[dict[str, float], bool]  # its logs, and whether it is the epoch's last
+
+
+class Task(NamedTuple):
+    """The arguments of `solve` that reach a solver. `stored` is the state that it is about to be
+    given, if a checkpoint holds one."""
+
+    problem: Problem
+    options: dict[str, Any]
+    near: Array | None
+    seed: int
+    replicas: Replicas
+    stored: dict[str, Any] | None = None
+
+
+class Best(NamedTuple):
+    """The best U so far, and how the run stands.
+
+    Attributes:
+        loss: U's residual norm on held-out points.
+        verdict: "stalled" or "diverged", once more steps are of no use.
+        has_spent_budget: ends a solve that has neither a time limit nor a step limit.
+        notes: what the user should be told.
+    """
+
+    u: Field
+    v: Field
+    loss: float = math.inf
+    verdict: str | None = None
+    has_spent_budget: bool = False
+    notes: Sequence[str] = ()
+
+
+class Solver(ABC):
+    """A way to lower the residual. The four abstract methods are all that one needs."""
+
+    default_tol, has_learning_rate = 1e-6, False
+    is_balanced = True  # whether its rows are normalised
+
+    def __init__(self, task: Task, collocation: Collocation, model: Any = None) -> None:
+        """`model` is what callbacks see; by default the best U."""
+        self.task, self.collocation, self.steps = task, collocation, 0
+        self.model: Any = model or FieldModel()
+
+    @abstractmethod
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        """Counts its `steps`, and yields after each step or group. It may be closed at any
+        yield."""
+
+    @abstractmethod
+    def best(self) -> Best: ...
+
+    @abstractmethod
+    def get_state(self) -> dict[str, Any]:
+        """For a checkpoint: numbers, strings and arrays, in lists and dictionaries."""
+
+    @abstractmethod
+    def set_state(self, state: dict[str, Any]) -> None: ...
+
+    def held_out_rows(
+        self, count: int, key: list[int], u: Field, weight: float = AUGMENTATION
+    ) -> LeastSquares:
+        counts = split_points(self.collocation.affordable(count), u.dim)
+        sample = self.collocation.draw(*counts, [self.task.seed, *key])
+        return LeastSquares(self.collocation, sample, u, weight, replicas=self.task.replicas)
+
+    def publish(self) -> None:
+        """Brings `model` up to date."""
+        self.model.show(*self.best()[:2])
+        self.model.collocation = self.collocation
+
+    def overfit(self) -> float:
+        """The best U's residual on fresh points, over that on its training points."""
+        return 1.0
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        """The time needed to reach the next yield and then to estimate the error."""
+        return step_seconds
+
+    def finish_up(self) -> None:  # noqa: B027
+        """From now on, start no epoch that is dearer than it must be."""
+
+    def close(self) -> None:  # noqa: B027
+        """Ends whatever runs in the background."""

@@ -1,1 +1,0 @@
-"""The discrete saddle problem, and the two methods that solve it."""
