@@ -22,18 +22,18 @@ def steep():
 
 
 def doomed_run(path, started, dies_in_save):
-    """Saves at the start and after every epoch. Dies halfway through its third save, or waits to
+    """Saves at the start and after every epoch. Dies halfway through its second save, or waits to
     be killed."""
     Checkpoint.is_due, pack, saves = True, archive.pack, []
 
     def half_pack(file, kind, state):
         pack(file, kind, state)
         saves.append(file)
-        if dies_in_save and len(saves) == 3:
-            os.truncate(file, file.stat().st_size // 2)
-            os.kill(os.getpid(), signal.SIGKILL)
         if len(saves) == 2:
             started.set()
+            if dies_in_save:
+                os.truncate(file, file.stat().st_size // 2)
+                os.kill(os.getpid(), signal.SIGKILL)
 
     archive.pack = half_pack
     quiet_solve(steep(), checkpoint=path, **RUN)

@@ -21,8 +21,9 @@ _ASTRAY = 3  # times the size of u that the data suggests
 def better_constant(
     estimator: Estimator, u: Field, error: float, rng: np.random.Generator
 ) -> float | None:
-    """Plain walks decide, where they apply. Elsewhere U goes if none of its digits is known, and
-    it is far larger than its data suggests, or misses its conditions as a constant does not."""
+    """U goes if plain walks show it to be worse. They may not apply, or be too noisy, so it also
+    goes if none of its digits is known, and it is far larger than its data suggests, or misses its
+    conditions as a constant does not."""
     collocation, scale = estimator.collocation, u.unknowns.scale
     x = collocation.problem.domain.sample_interior(_POINTS, rng, sampling="random")
     assert collocation.magnitudes
@@ -33,7 +34,8 @@ def better_constant(
             level = _by_walks(
                 (u.values(x) - usual.offset) / scale, (samples - usual.offset) / scale
             )
-            return None if level is None else usual.offset + scale * level
+            if level is not None:
+                return usual.offset + scale * level
     if error < 1:
         return None
     sample = collocation.draw(16, collocation.affordable(1024), rng)

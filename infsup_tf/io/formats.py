@@ -30,7 +30,6 @@ from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
@@ -148,8 +147,9 @@ def read_field(stored: dict[str, Any]) -> Field:
     field = read_scaling(stored["scaling"], regions).plus(
         *many(one_of(TERMS)).read(stored["terms"])
     )
-    with np.errstate(all="ignore"):  # arrays that do not fit together fail here, and not later
-        x, same = np.tile(regions[0].middle, (2, 1)), field.with_parameters(field.parameters)
-        same.jet(field.inputs.scaled(x), JetRequest("gradient", field.dim))
-        field.values(x)
+    # Arrays that do not fit together fail here, and not later. One count might fit by chance.
+    with np.errstate(all="ignore"):
+        for x in (np.tile(regions[0].middle, (count, 1)) for count in (2, 3)):
+            field.with_parameters(field.parameters).gradients(x)
+            field.values(x)
     return field

@@ -114,12 +114,13 @@ class Factorisation(NamedTuple):
     factor: tuple[Array, bool] | None
 
     def __call__(self, r: Array) -> Array:
+        """(p,) from (m,); or in one process, (k, p) from (k, m)."""
         system, replicas = self.system, self.system.replicas
         if system.in_point_space:
-            return replicas.agree(
-                -(self.inverse_times(replicas.stack(r)) @ system.jacobian) / system.scales
-            )
-        return replicas.agree(-self.inverse_times(replicas.sum(r @ system.jacobian)))
+            step = self.inverse_times(replicas.stack(r).T).T @ system.jacobian / system.scales
+        else:
+            step = self.inverse_times(replicas.sum(r @ system.jacobian).T).T
+        return replicas.agree(-step)
 
     def inverse_times(self, gradient: Array) -> Array:
         """The damped Gram matrix's inverse, times a vector."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -48,9 +48,10 @@ class Trials(NamedTuple):
         loss = residual @ residual - explained @ explained
         return cls(fresh, gradient[new] - explained @ shared, loss, damping)
 
-    def most_useful(self, costs: Array, room: float, least: Array) -> Array:
+    def most_useful(self, costs: Array, room: float, least: Array, prices: Any = None) -> Array:
         """Marks trials greedily, until their costs fill the `room` or the best one removes less
-        than its `least` share of the loss."""
+        than its `least` share of the loss. The best gains most for the root of its price, which is
+        its cost unless given."""
         gram, gradient, loss, damping = self
         chosen, fresh = np.zeros(len(gradient), bool), gram.diagonal().copy()
         basis = np.zeros((min(len(gradient), max(math.ceil(room), 0)), len(gradient)))
@@ -59,7 +60,9 @@ class Trials(NamedTuple):
             is_open = ~chosen & (worth >= least * loss)
             if room <= 0 or not is_open.any():
                 break
-            best = np.where(is_open, worth / np.sqrt(costs), -1).argmax()
+            best = np.where(
+                is_open, worth / np.sqrt(costs if prices is None else prices), -1
+            ).argmax()
             size = math.sqrt(max(fresh[best], damping))
             basis[rank] = direction = (gram[best] - basis[:rank, best] @ basis[:rank]) / size
             gradient, fresh = gradient - direction * gradient[best] / size, fresh - direction**2

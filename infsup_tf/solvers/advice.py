@@ -52,7 +52,7 @@ def _is_stuck(history: dict[str, list[float]]) -> bool:
     losses, seconds = history.get("residual", []), history.get("seconds", [])
     if len(losses) < _FEWEST_EPOCHS:
         return False
-    halfway = min(int(np.searchsorted(seconds, seconds[-1] / 2)), len(losses) // 2)
+    halfway = min(int(np.searchsorted(seconds, (seconds[0] + seconds[-1]) / 2)), len(losses) // 2)
     return losses[-1] > _STUCK * losses[halfway]
 
 

@@ -5,18 +5,25 @@ One sample suggests them and another judges them, so that a direction fitted to 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.least_squares import Chunk, LeastSquares
 from infsup_tf.networks.blocks import Block, Coordinates
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.single_index import SingleIndex
-from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS, cholesky, gram_matrix
+from infsup_tf.numerics.normal_equations import (
+    MOST_DENSE_PARAMETERS,
+    NormalEquations,
+)
+from infsup_tf.numerics.selection import Trials
+
+_CHANCE, _CHANCE_OF_ONE = 1.5, 8  # times what noise would remove; and more, for few columns
+_LEAST_GAIN, _DEARNESS = 0.003, 0.03  # of the loss; and more, for a proposal that fills the room
 
 
 class Proposal(NamedTuple):
@@ -69,56 +76,34 @@ def _trial_columns(
     return result
 
 
-def most_useful(
+def useful_proposals(
     proposals: Sequence[Proposal],
     terms: Sequence[SingleIndex],
     field: Field,
     objective: LeastSquares,
     damping: float,
     room: int,
-) -> Iterator[Proposal]:
-    """Greedily, those that remove more of the residual than chance would, until their costs
-    fill the `room`."""
+) -> list[Proposal]:
+    """Those that remove more of the residual than chance would, until their costs fill the `room`.
+    Each competes as the one mixture of its columns that removes the most."""
     columns = _trial_columns(proposals, terms, field, objective)
     ridges = 1e-9 * np.einsum("mp,mp->p", columns, columns) + 1e-300
     columns = np.c_[columns, objective(field)]
-    if len(field.parameters) <= MOST_DENSE_PARAMETERS:
-        columns = _beyond_network(columns, field, objective, damping)
+    if len(field.parameters) <= MOST_DENSE_PARAMETERS:  # less what the network can already do
+        jacobian = objective.linearise(field, remember=False)[1]
+        system = NormalEquations(jacobian, lambda n: damping * field.damping_scales(n) + 1e-10 * n)
+        columns += jacobian @ system.factorised(1.0)(columns.T).T
     if not np.isfinite(columns).all():
-        return
-    spans = np.split(np.arange(len(ridges)), np.cumsum([p.size for p in proposals])[:-1])
-    waiting, first_loss = dict(enumerate(spans)), np.sum(columns[:, -1] ** 2)
-    while waiting and room > 0:
-        residual, worth = columns[:, -1], {}
-        loss = residual @ residual
-        for k, span in waiting.items():
-            basis = _orthonormal(columns[:, span], ridges[span])
-            gain, chance = np.sum((residual @ basis) ** 2), np.sum(residual**2 @ basis**2)
-            # A dear proposal must remove a share of the loss that is worth its cost.
-            dearness = proposals[k].cost / (room + proposals[k].cost)
-            least = 0.003 * loss + 0.03 * first_loss * dearness
-            if gain > max(chance * (1.5 + 8 / len(span)), least):
-                worth[k] = (gain - chance) / (proposals[k].cost + 20) ** 0.25
-        if not worth:
-            return
-        best = max(worth, key=worth.__getitem__)
-        span = waiting.pop(best)
-        basis = _orthonormal(columns[:, span], ridges[span])
-        columns -= basis @ (basis.T @ columns)
-        room -= proposals[best].cost
-        yield proposals[best]
-
-
-def _orthonormal(columns: Array, ridges: Array) -> Array:
-    """A basis of their span, in which the directions that the ridges drown are shortened."""
-    factor = np.linalg.cholesky(columns.T @ columns + np.diag(ridges))
-    return solve_triangular(factor, columns.T, lower=True, check_finite=False).T
-
-
-def _beyond_network(columns: Array, field: Field, objective: LeastSquares, damping: float) -> Array:
-    """The columns, less all that the network can already do."""
-    jacobian = objective.linearise(field, remember=False)[1]
-    gram = gram_matrix(jacobian)
-    norms = gram.diagonal()
-    factor = cholesky(gram, damping * field.damping_scales(norms) + 1e-10 * norms)
-    return columns - jacobian @ cho_solve(factor, jacobian.T @ columns, check_finite=False)
+        return []
+    residual, mixtures, chances = columns[:, -1], [], []
+    for span in np.split(np.arange(len(ridges)), np.cumsum([p.size for p in proposals])[:-1]):
+        factor = np.linalg.cholesky(columns[:, span].T @ columns[:, span] + np.diag(ridges[span]))
+        basis = solve_triangular(factor, columns[:, span].T, lower=True, check_finite=False)
+        mixtures.append(basis @ residual @ basis)
+        chances.append(np.sum(basis**2 @ residual**2) * (_CHANCE + _CHANCE_OF_ONE / len(span)))
+    best, loss = np.array(mixtures), float(residual @ residual) + 1e-300
+    costs = np.array([proposal.cost for proposal in proposals])
+    least = np.maximum(np.array(chances) / loss, _LEAST_GAIN + _DEARNESS * costs / (room + costs))
+    trials = Trials(best @ best.T, best @ residual, loss, 1e-12 * loss)
+    chosen = trials.most_useful(costs, room, least, prices=np.sqrt(costs + 20))
+    return [proposal for proposal, is_chosen in zip(proposals, chosen, strict=True) if is_chosen]

@@ -15,7 +15,7 @@ from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, with_zero_output
 from infsup_tf.networks.single_index import SingleIndex, sines_for
-from infsup_tf.solvers.newton.growth.proposals import Proposal, most_useful
+from infsup_tf.solvers.newton.growth.proposals import Proposal, useful_proposals
 from infsup_tf.solvers.newton.growth.screening import Hints, screen
 
 _MOST_SCREENED_PROFILES, _MOST_ACTIVE_AXES = 3, 24
@@ -49,7 +49,7 @@ def grow_sums(
         proposals.append(_wider_profile(place, terms[place], y, rng))
 
     room = max(len(field.parameters), 2 * field.dim, 200)
-    for proposal in most_useful(proposals, terms, field, judging, damping, room):
+    for proposal in useful_proposals(proposals, terms, field, judging, damping, room):
         if proposal.accept:
             terms[proposal.place] = proposal.accept(terms[proposal.place])
         else:
