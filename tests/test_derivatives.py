@@ -13,6 +13,7 @@ from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
+from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
@@ -76,6 +77,13 @@ def test_perceptron(kind, seed):
         anchors=anchors if seed > 1 else None, curvature=curvature if seed > 3 else None
     )
     assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), kind, rng)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fourier_series(kind):
+    rng = np.random.default_rng(0)
+    term = FourierSeries(3 * rng.normal(size=(3, 5)), rng.normal(size=(2, 5)), 1, 2)
+    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 3)), kind, rng, dim=2)
 
 
 @pytest.mark.parametrize("kind", KINDS)

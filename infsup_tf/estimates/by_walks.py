@@ -65,18 +65,20 @@ def estimate_by_walks(
         lead = 0 if control is u else (control.values(x) - u.values(x))[:, None]
         return (found.samples + lead) / size
 
-    trial = sample_errors(walker, u.with_terms([]), pool[:64], 1, rng)
-    if trial.unfinished > _MOST_UNFINISHED:
-        return WalkEstimate(0.0, 0.0, False)
-
+    thrift = _BRIEF_THRIFT
+    if not is_brief:
+        trial = sample_errors(walker, u.with_terms([]), pool[:64], 1, rng)
+        if trial.unfinished > _MOST_UNFINISHED:
+            return WalkEstimate(0.0, 0.0, False)
+        thrift = float(np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
     # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
     # nearest wall's value.
-    thrift = float(np.clip(_USUAL_STEPS / (trial.steps + 1), 0.2, 1))
-    thrift = _BRIEF_THRIFT if is_brief else thrift
     points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
     signs = [((values - np.median(values)) / size) ** 4, _mismatch(diffusion, u, pool, size) ** 2]
     chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
+    if is_brief and max(unfinished) > _MOST_UNFINISHED:
+        return WalkEstimate(0.0, 0.0, False)
     if not np.isfinite(pilot).all():
         return WalkEstimate(math.inf, math.inf, True)
     # Each round has fewer points and more walks from each, which sees further through the noise.
@@ -92,18 +94,17 @@ def estimate_by_walks(
             break
     error = math.sqrt(max(total, math.sqrt(variance)) / weight)
 
+    least = math.sqrt(max((total - _SIGMAS * math.sqrt(variance)) / weight, 0))
+    if is_brief and not math.isnan(error):
+        return WalkEstimate(error, least, False)
     own = np.zeros((0, dim)) if near is None else near
     own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
     square, noise = _squares(errors(own, max(6 * points // len(own), 256)))
     local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
     local[0] /= _DEEP_ALLOWANCE
-    worst, least = (
-        float(np.max([error, *local, 1e-15])),
-        (total - _SIGMAS * math.sqrt(variance)) / weight,
-    )
-    if math.isnan(worst):
+    if math.isnan(worst := float(np.max([error, *local, 1e-15]))):
         return WalkEstimate(math.inf, math.inf, True)
-    return WalkEstimate(worst, math.sqrt(max(least, 0)), max(unfinished) <= _MOST_UNFINISHED)
+    return WalkEstimate(worst, least, max(unfinished) <= _MOST_UNFINISHED)
 
 
 def plain_values(

@@ -13,6 +13,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.walks.walker import Walker
 
 _COORDINATES_AT_ONCE = 2**16  # which keeps a step's arrays in the cache
+_FEW_COORDINATES = 2**13  # a step is then mostly overhead, which two threads would only double
 
 
 class Errors(NamedTuple):
@@ -34,7 +35,8 @@ def sample_errors(
     """U's residual is read at `slots` places on each walk. The result depends on `rng`, and not on
     the number of threads."""
     total, size = len(x) * walks, max(_COORDINATES_AT_ONCE // x.shape[1], 64)
-    batches = np.array_split(np.arange(total) // walks, min(total, 2 * -(-total // (2 * size))))
+    count = 1 if total * x.shape[1] <= _FEW_COORDINATES else 2 * -(-total // (2 * size))
+    batches = np.array_split(np.arange(total) // walks, min(total, count))
     jobs = zip(batches, rng.spawn(len(batches)), strict=True)
     parts = THREADS.map(lambda job: _one_batch(walker, u, x[job[0]], slots, job[1]), jobs)
     samples = np.concatenate([values for values, *_ in parts]).reshape(len(x), walks)

@@ -131,7 +131,7 @@ class Box(Shape):
         )
 
     def level(self, x: Any, xp: Any = np) -> Any:
-        if xp is np and self.dim <= 4:  # NumPy is slow along a short axis
+        if xp is np and self.dim <= 8:  # NumPy is slow along a short axis
             columns = zip(x.T, self.lower, self.upper, strict=True)
             return reduce(np.maximum, (np.maximum(low - t, t - high) for t, low, high in columns))
         return xp.max(xp.maximum(self.lower - x, x - self.upper), axis=1)

@@ -30,6 +30,8 @@ from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.fourier import FourierSeries
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
@@ -108,6 +110,7 @@ TERMS = {
         region=_OUTPUT.of("output"),
         regions=_OUTPUT.of("outputs"),
     ),
+    "fourier": record(FourierSeries, "frequencies weights", output=_OUTPUT, outputs=_OUTPUT),
     "subspace": record(SubspaceNetwork, "scales directions", profile=_PERCEPTRON),
     "products": record(
         ProductSum,
@@ -150,6 +153,6 @@ def read_field(stored: dict[str, Any]) -> Field:
     # Arrays that do not fit together fail here, and not later. One count might fit by chance.
     with np.errstate(all="ignore"):
         for x in (np.tile(regions[0].middle, (count, 1)) for count in (2, 3)):
-            field.with_parameters(field.parameters).gradients(x)
+            field.with_parameters(field.parameters).jet(x, JetRequest("gradient", field.dim))
             field.values(x)
     return field

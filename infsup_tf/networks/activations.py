@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.arguments import Array
+
 Slopes = tuple[Any, Any, Any, Any]
 EXPONENT_RANGE = (-100.0, 100.0)  # the floor avoids subnormal numbers, which are slow
 
@@ -20,13 +22,15 @@ def _sigmoid(z: Any, xp: Any) -> Slopes:
     return (1 + value) / 2, first / 4, second / 8, third / 16
 
 
+def sine_and_cosine(z: Array) -> tuple[Array, Array]:
+    """NumPy vectorises float64 tan but not sin and cos, so this is five times as fast."""
+    half = np.tan(z / 2)
+    factor = 2 / (1 + half * half)
+    return half * factor, factor - 1
+
+
 def _sin(z: Any, xp: Any) -> Slopes:
-    if xp is np:  # NumPy vectorises float64 tan but not sin and cos: this is five times as fast
-        half = np.tan(z / 2)
-        factor = 2 / (1 + half * half)
-        sine, cosine = half * factor, factor - 1
-    else:
-        sine, cosine = xp.sin(z), xp.cos(z)
+    sine, cosine = sine_and_cosine(z) if xp is np else (xp.sin(z), xp.cos(z))
     return sine, cosine, -sine, -cosine
 
 

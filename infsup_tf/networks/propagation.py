@@ -58,7 +58,7 @@ class Stage(NamedTuple):
 
 def offsets(layer: Layer, y: Any) -> Any:
     """Each point as seen by each unit of a first layer, (d, n, h or 1)."""
-    return y.T[:, :, None] - (0 if layer.anchors is None else layer.anchors[:, None])
+    return y.T.copy()[:, :, None] - (0 if layer.anchors is None else layer.anchors[:, None])
 
 
 def enter(layer: Layer, y: Any, request: JetRequest) -> SplitJet:

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
+from infsup_tf.networks.activations import sine_and_cosine
 from infsup_tf.networks.expansion import Family, kept_parts
 from infsup_tf.networks.jets import JetRequest
 
@@ -38,12 +39,14 @@ class Powers(Family):
 
     @cached_property
     def _mixtures(self) -> Array:
-        """Map derivatives of s = log w to those of the terms: the parts in 1, s and conj(s)."""
+        """(6 or 18, terms): from derivatives of s = log w, times 1, s and conj(s), to the
+        terms'."""
         p, q, a, b, c = self.table.T
         one, zero = np.ones_like(p), np.zeros_like(p)
         by_power = np.array([one, p, q, p * p, p * q, q * q])
         by_log = np.array([zero, a, b, 2 * p * a, q * a + p * b, 2 * q * b])
-        return np.array([c * by_power + by_log, a * by_power, b * by_power], complex)
+        parts = [c * by_power + by_log, a * by_power, b * by_power]
+        return np.vstack(parts if a.any() or b.any() else parts[:1]).astype(complex)
 
     def jets(self, y: Array, request: JetRequest) -> Array:
         z = (y - self.center) @ self.axes
@@ -64,24 +67,19 @@ class Powers(Family):
             square = request.outer(gradient, gradient)[:, :, 0]
             mixed = request.outer(gradient, mirror)[:, :, 0]
             second[:, :, 1] = -(2 * below - 1) * square
-            second[:, :, 3], second[:, :, 4], second[:, :, 5] = (
-                square,
-                2 * mixed.real,
-                square.conj(),
-            )
+            second[:, :, 3:] = np.stack([square, 2 * mixed.real, square.conj()], axis=2)
         basis[:, :, 2] = basis[:, :, 1].conj()
-        plain, by_log, by_mirror = self._mixtures
-        flat, shape = basis.reshape(-1, 6), (request.count, len(y), -1)
-        terms = (flat @ plain).reshape(shape)
-        for mixture, factor in ((by_log, s), (by_mirror, s.conj())):
-            if mixture.any():
-                terms += (flat @ mixture).reshape(shape) * factor[:, None]
-
+        if len(self._mixtures) > 6:
+            basis = np.dstack([basis, basis * s[:, None], basis * s.conj()[:, None]])
+        terms = (basis.reshape(-1, basis.shape[2]) @ self._mixtures).reshape(
+            request.count, len(y), -1
+        )
         p, q = self.table.T[:2]
-        half = np.tan(np.outer(s.imag / 2, p - q))  # a quick route to exp(i·angle)
-        size = np.exp(np.outer(s.real, p + q)) / (1 + half * half)
-        terms *= size * (1 - half * half) + 2j * (size * half)
-        return terms.view(float)[:, :, self.kept.ravel()]
+        sine, cosine = sine_and_cosine(np.outer(s.imag, p - q))
+        size, waves = np.exp(np.outer(s.real, p + q)), np.empty(sine.shape, complex)
+        waves.real, waves.imag = size * cosine, size * sine
+        terms = np.multiply(terms, waves, out=terms).view(float)
+        return terms if self.kept.all() else terms.compress(self.kept.ravel(), axis=2)
 
     def tensor(self, y: Any) -> Any:
         def guarded(z: Any, least: float) -> Any:

@@ -16,6 +16,7 @@ NEURON_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "
 ARCHITECTURES = tuple(NEURON_KINDS)
 # The kinds of term of the high-dimensional network, which only the solver chooses.
 PRODUCTS, INDEX, SUBSPACE = "products", "index", "subspace"
+FOURIER = "fourier"  # with the singular terms, and no weight that enters nonlinearly
 _MOST_RACING_REGIONS = 8
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
-from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.step import Step
 
 # Shares of the held-out loss that an epoch leaves.
@@ -28,6 +28,7 @@ _MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; fo
 # Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
 # data remove most of the residual, and others only make the products dearer.
 _WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
+_LINEAR_GROWTH, _MOST_LINEAR = 1.0, 1500  # about; a larger series is seldom the best use of time
 _MISFIT = 0.1  # sums that leave this loss have missed the data's shape
 _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
@@ -75,6 +76,10 @@ class Candidate:
         return self.architecture == PRODUCTS
 
     @property
+    def is_linear(self) -> bool:
+        return self.architecture == FOURIER
+
+    @property
     def work(self) -> float:
         return self.record[-1][0] if self.record else 0.0
 
@@ -109,6 +114,7 @@ class Candidate:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
+        share = _LINEAR_GROWTH if self.is_linear else share
         wanted = max(int(share * size) + (size < 3), (20 + self.field.dim) * self.grows_products)
         return min(wanted, self._most - size) if self.wants_growth else 0
 
@@ -145,6 +151,11 @@ class Candidate:
         wait = _EPOCHS_TO_SAMPLE if overfits else (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
         self.idle_epochs += 1
+        if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
+            pays = loss < _BRISK * before or (
+                self.field.dim < 3 and len(self.record) < 3 and loss > _UNRESOLVED / 10
+            )
+            self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
         if loss < _REAL_GAIN * self.mark:
             self.idle_epochs, self.mark = 0, loss
 

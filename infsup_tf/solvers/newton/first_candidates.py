@@ -7,6 +7,7 @@ from contextlib import suppress
 import keras
 import numpy as np
 
+from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
@@ -19,9 +20,11 @@ from infsup_tf.networks.keras_models import (
     warn_of_constraints,
 )
 from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.term import Term
-from infsup_tf.solvers.newton.architectures import count_parameters, first_terms, line_up
+from infsup_tf.solvers.newton.architectures import FOURIER, count_parameters, first_terms, line_up
 from infsup_tf.solvers.newton.candidate import Candidate
+from infsup_tf.solvers.newton.growth.fourier import MOST_FOURIER_DIMENSIONS, with_more_frequencies
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.multiplier import first_multiplier
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -29,6 +32,7 @@ from infsup_tf.solvers.newton.sizing import Sizing
 from infsup_tf.solvers.newton.step import FIRST_DAMPING
 
 KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
+_LINEAR_DAMPING = 1e-10  # only against rounding: no step in a linear weight is too long
 
 
 def first_candidates(
@@ -59,8 +63,19 @@ def first_candidates(
         own = _own_network(options.u, collocation)
         sizing.require_room(len(own.parameters))
         return [candidate("own", [own, *singular], grows=False)]
-    if options.activation or options.width or not kinds.order:
+    if options.activation or options.width:
         return dense()
+    if not kinds.order:
+        networks = dense()
+        is_free = not (options.multiplier or options.interior_points or options.boundary_points)
+        if is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
+            fixed = collocation.blank.plus(
+                quadratic(dim, outputs), *collocation.singular_terms(*range(len(DEGREES)))
+            )
+            u, top = with_more_frequencies(fixed), len(DEGREES) - 1
+            linear = Candidate(FOURIER, True, u, u, _LINEAR_DAMPING, level=top, best_level=top)
+            networks.insert(int(dim > 2), linear)  # in 3-D it is dearer than the tiny network
+        return networks
     sizing.require_room(0)
     separable = candidate(kinds.order[0], kinds.first_terms(rng))
     separable.waiting = kinds.order[1:]

@@ -14,7 +14,8 @@ _ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12  # losses at which float64 is the limit
 
 
 def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
-    """A network that cannot grow drops out once it idles, if another can."""
+    """A network that cannot grow drops out once it idles, if another can; a linear one at once."""
+    candidates = [c for c in candidates if c.grows or not c.is_linear]
     if not any(candidate.grows for candidate in candidates):
         return candidates
     return [c for c in candidates if c.grows or c.idle_epochs < _SHORT_PATIENCE]
@@ -38,10 +39,10 @@ def whose_turn(candidates: Sequence[Candidate]) -> Candidate:
     A candidate that did better than the leader on the same work may catch up. One that did worse
     is due a share of the leader's work, which shrinks the worse it did.
     """
-    for candidate in candidates:
+    for candidate in (c for c in candidates if c.grows or not c.is_linear):
         losses = [loss for _, loss in candidate.record]
         is_surging = 1 < len(losses) < _EPOCHS_OF_SURGE and losses[-1] < losses[-2] / _SURGE
-        if len(losses) < _OPENING_EPOCHS or is_surging:
+        if len(losses) < _OPENING_EPOCHS or is_surging or candidate.is_linear:
             return candidate
     leader = leader_of(active := _active(candidates))
     for candidate in active:

@@ -21,7 +21,7 @@ from infsup_tf.io.codecs import COUNT, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
-from infsup_tf.solvers.newton.architectures import PRODUCTS
+from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.first_candidates import KEPT_BOUNDARY_SHARE, first_candidates
 from infsup_tf.solvers.newton.growth.growth import Growth
@@ -41,7 +41,8 @@ _HELD_OUT_POINTS = 8192
 _BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
 # An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
 # and done in two steps; products gain more from growing; the energy's least value is not zero.
-_SLOW_STEP_OF_SUMS, _SLOW_STEP_OF_PRODUCTS, _SLOW_STEP_OF_ENERGY = 0.998, 0.97, 0.9995
+_SLOW_STEPS = {INDEX: 0.998, SUBSPACE: 0.998, PRODUCTS: 0.97, FOURIER: 0.5}
+_SLOW_STEP_OF_ENERGY = 0.9995
 _BOUNDARY_SHARES = 0.25, 0.8  # of the points, at least and at most, where it follows the residual
 # The rows of a step, the step, its training loss, V after it, and whether it is the last.
 Steps = Iterator[tuple[LeastSquares, Step, float, Field | None, bool]]
@@ -123,12 +124,14 @@ class NewtonSolver(Solver):
                 self.collocation, self._options, self._kinds, self._sizing, self.task.replicas
             )
             u, rows = growth(candidate, u, extra, rng)
-        if candidate.grows_sums or (candidate.waiting and not rows):
+        if candidate.grows_sums or candidate.is_linear or (candidate.waiting and not rows):
             counts = self._sizing.counts(candidate, len(u.parameters))
         if len(u.parameters) > MOST_DENSE_PARAMETERS and not candidate.v:
             steps = self._batch_steps(candidate, u, counts, rng)
         else:
-            steps = self._dense_steps(candidate, u, rows or self._draw(u, counts, 0, rng))
+            steps = self._dense_steps(
+                candidate, u, rows or self._draw(u, counts, 0, rng, not candidate.is_linear)
+            )
         trained: list[float] = []
         try:
             for objective, step, loss, v, is_last in steps:
@@ -142,31 +145,39 @@ class NewtonSolver(Solver):
                 self._review(candidate, last, trained)
 
     def _draw(
-        self, u: Field, counts: tuple[int, int], batch: int, rng: np.random.Generator
+        self,
+        u: Field,
+        counts: tuple[int, int],
+        batch: int,
+        rng: np.random.Generator,
+        is_focused: bool = True,
     ) -> LeastSquares:
         """Each replica draws its own share of the points."""
         replicas, weight = self.task.replicas, self._options.augmentation
         keys = ([self.task.seed, 4, self._epoch, batch, replica] for replica in replicas.local)
         sources = [rng] if replicas.size == 1 else map(np.random.default_rng, keys)
-        shares = [focused_sample(self.collocation, u, replicas.portion(counts), s) for s in sources]
+        rows, counts = self.collocation, replicas.portion(counts)
+        shares = [
+            focused_sample(rows, u, counts, s) if is_focused else rows.draw(*counts, s)
+            for s in sources
+        ]
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(self.collocation, sample, u, weight, replicas=replicas)
 
     def _dense_steps(self, candidate: Candidate, u: Field, objective: LeastSquares) -> Steps:
         v, damping, before = candidate.v, candidate.damping, math.inf
-        slow = _SLOW_STEP_OF_ENERGY if self.collocation.is_energy else _SLOW_STEP_OF_PRODUCTS
+        slow = _SLOW_STEPS.get(candidate.architecture, math.inf)
         slow = (
-            slow
-            if candidate.grows_products
-            else _SLOW_STEP_OF_SUMS
-            if candidate.grows_sums
-            else math.inf
+            _SLOW_STEP_OF_ENERGY
+            if self.collocation.is_energy and candidate.grows_products
+            else slow
         )
+        is_exact = candidate.is_linear and self.task.problem.equation.is_linear
         for index in range(STEPS_PER_EPOCH):
             step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
             u, damping, v = step.field, step.damping, v and ascend(v, objective, step.residual)
             loss = float(np.sqrt(objective.replicas.sum(step.residual @ step.residual)))
-            is_done, before = not step.moved or loss > slow * before, loss
+            is_done, before = is_exact or not step.moved or loss > slow * before, loss
             yield objective, step, loss, v, is_done or index + 1 == STEPS_PER_EPOCH
 
     def _batch_steps(
