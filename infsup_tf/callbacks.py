@@ -1,7 +1,5 @@
 """Keras callbacks for `InfSupNet.fit` and `solve`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import keras

@@ -1,7 +1,5 @@
 """Objects that cannot change once a problem has been stated with them."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any, NoReturn, Self
 
@@ -22,6 +20,8 @@ def _refuse(what: str) -> NoReturn:
 
 
 class Freezable:
+    """Its attributes can be set until `freeze`, and afterwards only those that `_stays_free`."""
+
     _is_frozen = False
     _stays_free: tuple[str, ...] = ()
 
@@ -53,6 +53,8 @@ class Freezable:
 
 
 class FrozenList(list):
+    """Still a list to those who read it."""
+
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         _refuse("This list")
 

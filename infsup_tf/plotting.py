@@ -30,11 +30,7 @@ _CURVES = {
 
 
 def plot_solution(
-    solution: Any,
-    path: PathLike | None,
-    axes: Sequence[int],
-    at: ArrayLike | None,
-    resolution: int,
+    solution: Any, path: PathLike | None, axes: Sequence[int], at: ArrayLike | None, resolution: int
 ) -> Figure:
     import matplotlib
     from matplotlib import pyplot  # only now: importing it may choose a backend
@@ -76,9 +72,9 @@ def plot_solution(
             _draw_map(frame, edges, values.reshape(grid[0].shape), label, is_signed=index > 1)
             frame.set(xlabel=f"x{axes[0]}", ylabel=f"x{axes[1]}")
     _draw_history(figure.add_subplot(2, 2, len(panels) + 1), solution.history)
-    held = [f"x{i} = {through[i]:.4g}" for i in range(domain.dim) if i not in axes]
-    if held:
-        figure.suptitle("Slice at " + ", ".join(held[:8] + ["..."] * (len(held) > 8)))
+    fixed = [f"x{i} = {through[i]:.4g}" for i in range(domain.dim) if i not in axes]
+    if fixed:
+        figure.suptitle("Slice at " + ", ".join(fixed[:8] + ["..."] * (len(fixed) > 8)))
     if path is not None and not isinstance(path, str | os.PathLike):  # an open file
         figure.savefig(path, dpi=110)
     elif path is not None and solution.writes_files:

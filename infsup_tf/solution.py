@@ -260,10 +260,7 @@ def load(path: PathLike, problem: Problem | None = None) -> Solution:
     state = archive.read(path, "solution")
     with guards.explaining_damage(path):
         u, v = read_field(state["u"]), read_field(state["v"])
-        domain, record = (
-            domain_from_config(state["domain"]),
-            _STORED_RECORD.read(state["record"]),
-        )
+        domain, record = (domain_from_config(state["domain"]), _STORED_RECORD.read(state["record"]))
         guards.require(domain.dim == u.dim == v.dim, "dimension")
         loaded = Solution(domain, u, v, record, None, state["problem"])
         str(loaded)

@@ -1,7 +1,5 @@
 """The one call."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress

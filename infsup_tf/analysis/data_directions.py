@@ -1,7 +1,5 @@
 """The few directions, if they are few, along which a problem's data varies."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

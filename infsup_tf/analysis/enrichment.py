@@ -1,7 +1,5 @@
 """Chooses the singular functions that U needs, and where points should crowd."""
 
-from __future__ import annotations
-
 import cmath
 import math
 from functools import cached_property
@@ -36,6 +34,9 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 
 class Enrichment:
+    """The singular functions for corners, edges and holes, in levels, and the `foci` of each
+    region."""
+
     def __init__(
         self,
         problem: Problem,
@@ -46,7 +47,7 @@ class Enrichment:
     ) -> None:
         self.problem, self.inputs = problem, inputs
         self.scales = LengthScales(problem, magnitudes, inputs)
-        self.regions = problem.partition.regions
+        self.regions = problem.regions
         self.wedges = find_wedges(problem, most_corners)
         is_plain = len(self.regions) == 1 and problem.derivatives != "metric"
         self.edges = find_edges(problem.domain) if with_edges and is_plain else []
@@ -105,7 +106,7 @@ class Enrichment:
 
     def _source_peaks(self, region: int, reach: float) -> list[Focus]:
         """A source so narrow that an ordinary sample could miss it."""
-        source, dim = self.problem.materials[region].data.get("f"), self.problem.domain.dim
+        source, dim = self.problem.materials[region].data.get("f"), self.problem.dim
         if not callable(source) or dim > 6:
             return []
         x = self.regions[region].sample_interior(2**16, seed=0)

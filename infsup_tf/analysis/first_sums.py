@@ -1,7 +1,5 @@
 """The single-index terms that a high-dimensional U starts from, and that probe its error."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.geometry.domain import HIGH_DIMENSION
@@ -16,7 +14,7 @@ _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE = 24  # beyond, it is a spike that uniform po
 
 
 def suits_sums(problem: Problem) -> bool:
-    return problem.domain.dim >= HIGH_DIMENSION and problem.derivatives != "hessian"
+    return problem.dim >= HIGH_DIMENSION and problem.derivatives != "hessian"
 
 
 def empty_sums(problem: Problem, inputs: Inputs) -> list[SingleIndex]:
@@ -28,7 +26,7 @@ def empty_sums(problem: Problem, inputs: Inputs) -> list[SingleIndex]:
     if not (others or problem.is_floating) and (isinstance(tile, Ball) or is_small_box):
         place = inputs.scaled(tile.middle), tile.half_widths / inputs.length
         envelopes.append(Envelope("box" if is_small_box else "ball", *place))
-    one = full_block((0,), problem.domain.dim)
+    one = full_block((0,), problem.dim)
     return [
         SingleIndex(inputs.stretch, (one,), (np.zeros(1),), None, 1.0, envelope, output, outputs)
         for output in range(outputs)

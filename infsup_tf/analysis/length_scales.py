@@ -1,7 +1,5 @@
 """Short lengths that the coefficients and the domain announce: waves and boundary layers."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +22,12 @@ class BoundaryLayers(NamedTuple):
 
 
 class LengthScales:
+    """The `wavenumber` that c < 0 gives, and the boundary `layers`, in scaled units."""
+
     def __init__(self, problem: Problem, magnitudes: Magnitudes, inputs: Inputs) -> None:
         self.wavenumber = 0.0
-        count, found = int(np.clip(2**15 // problem.domain.dim**2, 16, 1024)), []
-        for index, region in enumerate(problem.partition.regions):
+        count, found = int(np.clip(2**15 // problem.dim**2, 16, 1024)), []
+        for index, region in enumerate(problem.regions):
             pde = magnitudes.linear_coefficients(region.sample_interior(count, seed=0), index)
             a = -pde.mean_second
             squares = np.maximum(-pde.value, 0) / np.where(a > 0, a, np.inf)

@@ -1,7 +1,5 @@
 """The typical sizes of u and of each equation, read from the problem's data."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -12,7 +10,7 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Coefficients, Elliptic, with_slopes
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
@@ -28,7 +26,7 @@ class Magnitudes:
         widths = domain.half_widths if domain.dim < HIGH_DIMENSION else domain.spread
         self._waves = np.pi / 2 / widths
         count = int(np.clip(2**17 // domain.dim**2, 64, 2048))
-        regions = problem.partition.regions
+        regions = problem.regions
         points = [region.sample_interior(count, seed=0) for region in regions]
         pde = [
             m.coefficients(x, r) for m, x, r in zip(problem.materials, points, regions, strict=True)
@@ -40,14 +38,14 @@ class Magnitudes:
         x, normals, shares, pieces = (column[outer] for column in drawn)
         alpha, beta, kappa, g = problem.boundary_map.data(x, pieces)
         self._dirichlet_share = 1.0
-        stiffness = [
+        strengths = [
             float(np.mean(self._diffusion(t.second)) / np.sum(self._waves**2)) for t in pde
         ]
         owners = surface.sides[pieces, 0]
         slope = abs(normals) @ self._waves
 
         # The constant that best fits the conditions, then the size of what is left of the data.
-        size = abs(alpha) + (abs(beta) + kappa * np.where(stiffness, stiffness, 1)[owners]) * slope
+        size = abs(alpha) + (abs(beta) + kappa * np.where(strengths, strengths, 1)[owners]) * slope
         pull = alpha / size
         if domain.dim >= HIGH_DIMENSION:
             # The smoothest mode bends only along the axes whose ends hold u, or along one.
@@ -72,9 +70,9 @@ class Magnitudes:
                 size = np.where(kappa, size * self._diffusivity, size)
                 from_boundary = from_boundary and rms((g - alpha * offset) / size, shares)
                 from_boundary = from_boundary or rms(kappa * g / size, shares)
-            stiffness = [1.0] * len(pde)
+            strengths = [1.0] * len(pde)
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
-        self.contrasts = np.array(stiffness) / min(stiffness)
+        self.contrasts = np.array(strengths) / min(strengths)
         self._boosts = np.sqrt(self.contrasts)
         from_boundary /= self._dirichlet_share**0.5
         from_source = [
@@ -94,13 +92,13 @@ class Magnitudes:
         return self._dirichlet_share * self._diffusion(pde.second) + drift + abs(pde.value)
 
     def linear_coefficients(self, x: Array, region: int) -> Coefficients:
-        pde = self.problem.materials[region].coefficients(x, self.problem.partition.regions[region])
+        pde = self.problem.materials[region].coefficients(x, self.problem.regions[region])
         return pde if self.problem.equation.is_linear else self._linearised(pde, x)
 
     def driven_by_source(self, visits: Array, duration: Array) -> Array:
         """Roughly what the source adds to u along walks, from their visits (n, k, d)."""
         x = visits.reshape(-1, visits.shape[2])
-        owners, rates = locate(self.problem.partition.regions, x), np.zeros(len(x))
+        owners, rates = locate(self.problem.regions, x), np.zeros(len(x))
         for region in np.unique(owners):
             material, here = self.problem.materials[region], x[owners == region]
             if isinstance(material, Elliptic):  # which spares the slope of `a`
@@ -120,7 +118,7 @@ class Magnitudes:
         flat = np.zeros(x.shape), np.zeros((len(x), request.seconds))
         source = pde.source - with_slopes(part, np.full(len(x), offset), *flat)[0]
         slopes = with_slopes(part, offset + self._spread * np.linspace(-1, 1, len(x)), *flat)[1]
-        source, slopes = (np.nan_to_num(a, posinf=0, neginf=0) for a in (source, slopes))
+        source, slopes = (finite(a) for a in (source, slopes))
         value, first, second = request.split(slopes)
         strength = second.sum(axis=0) / (request.dim if request.kind == "hessian" else 1)
         sign = -1 if strength.sum() > 0 else 1  # so that it reads -aΔu + ... with a > 0

@@ -1,7 +1,5 @@
 """Random neurons, for starting a network, growing it, and probing its error."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -39,13 +37,14 @@ class NeuronSampler:
         self.boundary_layers = scales.layers if scales and len(scales.layers.rates) else None
 
     def broad(self, kind: str, count: int) -> Layer:
-        """Units that vary on about the domain's length."""
+        """Neurons that vary on about the domain's length."""
         sharpness = np.exp(0.4 * self.rng.normal(size=count)) * (1.5 if self.dim < 3 else 1)
         return self._draw(kind, self.rng.choice(self.y, count), sharpness)
 
     def _draw(self, kind: str, anchors: Array, sharpness: Array) -> Layer:
         count, rng = len(anchors), self.rng
-        # A broad unit follows the shape of a thin domain; a sharp one is round, as the operator is.
+        # A broad neuron follows the shape of a thin domain; a sharp one is round, as the operator
+        # is.
         follows = rng.uniform(size=count) < np.where(sharpness < 3, 0.8, 0.3)
         scale = sharpness * self.stretch[:, None] ** (follows * rng.uniform(size=count))
         direction = rng.normal(size=(self.dim, count))
@@ -79,7 +78,7 @@ class NeuronSampler:
         return Layer(slope.T, np.zeros(count), "exp", y.T, curvature), regions
 
     def trials(self, kinds: tuple[str, ...], count: int, importance: Array) -> list[FixedNeurons]:
-        """About `count` units of all scales, half of them at the points of most `importance`."""
+        """About `count` neurons of all scales, half of them at the points of most `importance`."""
         drawn = [self.at_walls(count // 4)] if self.boundary_layers else []
         for kind in kinds:
             chosen = self._choose(count // len(kinds), importance)

@@ -4,8 +4,6 @@ In many dimensions uniform points all lie near the boundary. The error at any po
 summed along the paths from it, so paths start deep inside, at uniform points, and in between.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -112,8 +110,8 @@ class Paths:
             return
         if self.potential:
             # A given value counts in full, however high up it lies.
-            held = self.diffusion.walls.is_dirichlet[drawn.pieces]
-            drawn.shares[...] *= np.maximum(self.potential.weights(drawn.points), held)
+            is_given = self.diffusion.walls.is_dirichlet[drawn.pieces]
+            drawn.shares[...] *= np.maximum(self.potential.weights(drawn.points), is_given)
             return
         chosen = np.flatnonzero(rng.random(len(drawn.pieces)) < _BOUNDARY_SHARE)
         if not len(chosen):

@@ -1,7 +1,5 @@
 """The shape of a source along each axis, from which products start."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -8,8 +8,6 @@ u has the least energy ∫ exp(-potential)·|∇u|² for its boundary values: th
 with V ranging over U's own variations times the weight. The rows are then the slopes of U.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.constraints.constraint import Setting

@@ -1,7 +1,5 @@
 """The rows of the conditions, and of the interfaces between materials."""
 
-from __future__ import annotations
-
 from functools import cached_property, partial
 from typing import Any
 

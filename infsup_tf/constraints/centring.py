@@ -1,7 +1,5 @@
 """Fixes the free constant of a pure Neumann problem, so that u has mean zero."""
 
-from __future__ import annotations
-
 from functools import reduce
 
 import numpy as np
@@ -43,7 +41,7 @@ class MeanOfU:
     """
 
     def __init__(self, problem: Problem) -> None:
-        rules = [interior_rule(region, 0, most=2**13) for region in problem.partition.regions]
+        rules = [interior_rule(region, 0, most=2**13) for region in problem.regions]
         shares = zip(problem.partition.volume_shares, rules, strict=True)
         x, weights = np.vstack([x for x, _ in rules]), np.hstack([s * w for s, (_, w) in shares])
         self._chunks = [(x[k : k + 1024], weights[k : k + 1024]) for k in range(0, len(x), 1024)]

@@ -1,7 +1,5 @@
 """What every kind of row shares: the setting that it is drawn in, and its residual."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +19,7 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.differences import tracing_error
 from infsup_tf.problem.equations import with_slopes
 from infsup_tf.problem.problem import Problem
 
@@ -52,7 +51,7 @@ class Setting:
 
     @property
     def dim(self) -> int:
-        return self.problem.domain.dim
+        return self.problem.dim
 
     @property
     def inputs(self) -> Inputs:
@@ -130,11 +129,9 @@ class Constraint(ABC):
         if not self.nonlinear_part:
             return residual
         precise = tf.cast(jet, tf.float64)
-        try:
-            tf.function(self._part_tensor, autograph=False).get_concrete_function(rows, precise)
-        except Exception:  # the same function passed the checks with NumPy points
-            return residual + tf.cast(self._part_outside_the_graph(rows, precise), jet.dtype)
-        return residual + tf.cast(self._part_tensor(rows, precise), jet.dtype)
+        is_traced = not tracing_error(self._part_tensor, rows, precise)
+        part = self._part_tensor if is_traced else self._part_outside_the_graph
+        return residual + tf.cast(part(rows, precise), jet.dtype)
 
     def _part_tensor(self, rows: Rows, jet: Any) -> Any:
         assert self.nonlinear_part

@@ -1,7 +1,5 @@
 """Samples that put more points where the residual is, with weights that keep sums unbiased."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.constraints.collocation import Collocation
@@ -9,6 +7,7 @@ from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Sample
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import finite
 
 _FOCUSED_SHARE, _POOL = 0.35, 2
 
@@ -33,7 +32,7 @@ def focused_sample(
     inside, others = (max(1, round(count * (1 - _FOCUSED_SHARE))) for count in counts)
     sample = collocation.draw(inside, others, rng, batches=1 + _POOL)
     objective = LeastSquares(collocation, sample, u, 1.0, remember=False)
-    sizes = np.nan_to_num(abs(objective(u)), posinf=0) ** 1.5
+    sizes = finite(abs(objective(u))) ** 1.5
     for name, rows in sample.items():
         size, wanted = sizes[objective.spans[name]], _FOCUSED_SHARE * counts[name != INTERIOR]
         batch = len(size) // (1 + _POOL)

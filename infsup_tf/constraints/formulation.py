@@ -1,7 +1,5 @@
 """Turns a problem into rows in well-scaled units."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -49,7 +47,7 @@ def formulate(
     rows, and `enriched` adds singular terms and clusters the points. From four dimensions,
     `on_paths` puts points along the diffusion's paths, some of which start at the points `near`.
     `allows_energy` is for a solver that minimises the rows' squares and nothing else."""
-    magnitudes, dim = Magnitudes(problem), problem.domain.dim
+    magnitudes, dim = Magnitudes(problem), problem.dim
     blank = like.with_terms([]) if like else Field(magnitudes.inputs, magnitudes.unknowns)
     enrichment = (
         Enrichment(problem, magnitudes, blank.inputs, **of_enrichment) if enriched else None
@@ -75,7 +73,7 @@ def formulate(
 
 def users_scale(problem: Problem) -> Field:
     """For a network that sees the user's own x and u."""
-    return Field(Inputs.identity(problem.domain.dim), Unknowns(problem.partition.regions))
+    return Field(Inputs.identity(problem.dim), Unknowns(problem.regions))
 
 
 def _sized(collocation: Collocation, offset: float, scale: float) -> Collocation:

@@ -1,7 +1,5 @@
 """The equation's own rows."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +22,7 @@ class Interior(Constraint):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         material = self.problem.materials[0]  # only sources differ between nonlinear materials
-        self.order, self._regions = self.problem.derivatives, self.problem.partition.regions
+        self.order, self._regions = self.problem.derivatives, self.problem.regions
         self.nonlinear_part = None if material.is_linear else material.nonlinear_part
 
     @cached_property

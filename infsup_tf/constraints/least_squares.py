@@ -1,7 +1,5 @@
 """The weighted residuals of a field on a sample, and their Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, NamedTuple

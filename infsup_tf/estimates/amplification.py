@@ -3,8 +3,6 @@
 It is about one under Dirichlet conditions, and grows as √d under Neumann ones.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

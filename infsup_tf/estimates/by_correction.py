@@ -4,8 +4,6 @@ The error e satisfies A'e = -(Au - f) and B'e = -(Bu - g). It is sought by linea
 fresh points, in the span of U's own derivatives by its weights and of a second, random network.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 import time
@@ -49,10 +47,7 @@ class LinearEstimate(NamedTuple):
 
 
 def estimate_by_correction(
-    collocation: Collocation,
-    u: Field,
-    rng: np.random.Generator,
-    seconds: float = math.inf,
+    collocation: Collocation, u: Field, rng: np.random.Generator, seconds: float = math.inf
 ) -> LinearEstimate:
     """`collocation` must be balanced. With few `seconds` to spend, it is cruder."""
     if not u.has_products and suits_sums(collocation.problem):

@@ -1,7 +1,5 @@
 """The error of U, measured by walks: they share none of the blind spots of training."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.geometry.cube_points import resample
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
@@ -125,7 +123,7 @@ def _mismatch(diffusion: Diffusion, u: Field, x: Array, size: float) -> Array:
     if not walls.is_dirichlet.any():
         return np.zeros(len(x))
     feet, pieces = walls.nearest(x, walls.is_dirichlet)
-    return np.nan_to_num((walls.given(feet, pieces) - u.values(feet)) / size, posinf=0, neginf=0)
+    return finite((walls.given(feet, pieces) - u.values(feet)) / size)
 
 
 def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

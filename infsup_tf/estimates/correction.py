@@ -1,7 +1,5 @@
 """One linear least-squares correction to U, and how much of the residual it explains."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

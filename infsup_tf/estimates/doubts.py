@@ -1,7 +1,5 @@
 """Errors that the residual on ordinary points does not show."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The duality gap of the paper's Remark 1, with the sign that makes it positive."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.constraints.collocation import Collocation

@@ -1,7 +1,5 @@
 """The error of U, from every kind of evidence that the problem allows."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +13,7 @@ from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
-from infsup_tf.problem.features import Features, find_features
+from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.walks.diffusion import Diffusion
 
 _MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow
@@ -50,24 +48,20 @@ class Estimator:
         self.collocation, self._problem = collocation, collocation.problem
 
     @cached_property
-    def features(self) -> Features:
+    def features(self) -> list[Feature]:
         return find_features(self._problem)
 
     @cached_property
     def diffusion(self) -> Diffusion | None:
         """If walks apply, and are quick enough."""
         paths, problem = self.collocation.paths, self._problem
-        if len(problem.surface.pieces) > 2 * problem.domain.dim + _MOST_WALLS and not paths:
+        if len(problem.surface.pieces) > 2 * problem.dim + _MOST_WALLS and not paths:
             return None
         diffusion = paths.diffusion if paths else Diffusion(problem)
         return None if diffusion.obstacle else diffusion
 
     def __call__(
-        self,
-        u: Field,
-        rng: np.random.Generator,
-        tol: float = math.inf,
-        seconds: float = math.inf,
+        self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
     ) -> Estimate:
         """Brief walks confirm an error below `tol`. With few `seconds`, the estimate is cruder."""
 
@@ -96,7 +90,7 @@ class Estimator:
                     plain = max(min(plain, walked.error), walked.least)
             elif not is_high and plain <= tol:
                 found.append(Doubt(walks(is_brief=True).least / _SURE, doubts.BY_WALKS))
-        found.append(doubts.at_features(self.collocation, u, self.features.found))
+        found.append(doubts.at_features(self.collocation, u, self.features))
         plain = _or_infinite(plain)
         worst = max(Doubt(_or_infinite(doubt.error), doubt.reason) for doubt in found)
         is_telling = worst.error > min(_SURE * plain, _GROSS) and math.isfinite(plain)

@@ -1,7 +1,5 @@
 """A constant, in place of a U that is worse than one."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.arguments import Array

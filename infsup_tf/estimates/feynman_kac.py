@@ -1,7 +1,5 @@
 """Samples of u - U at any points, by walks. However poor U is, their mean is right."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +23,7 @@ class Errors(NamedTuple):
 
 
 def sample_errors(
-    walker: Walker,
-    u: Field,
-    x: Array,
-    walks: int,
-    rng: np.random.Generator,
-    slots: int = 2,
+    walker: Walker, u: Field, x: Array, walks: int, rng: np.random.Generator, slots: int = 2
 ) -> Errors:
     """U's residual is read at `slots` places on each walk. The result depends on `rng`, and not on
     the number of threads."""

@@ -1,7 +1,5 @@
 """The error analysis of the paper's §4, evaluated on fresh points."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

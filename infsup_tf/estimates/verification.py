@@ -1,7 +1,5 @@
 """u at a few points by random walks, with U as the control variate."""
 
-from __future__ import annotations
-
 import math
 import time
 from dataclasses import dataclass
@@ -13,6 +11,7 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.walks.diffusion import Diffusion
@@ -37,28 +36,14 @@ class Verification:
     walks: int
 
 
-class _Mean:
-    """Of samples that arrive in batches, for each point."""
-
-    def __init__(self) -> None:
-        self.count, self._sums = 0, np.zeros((2, 1))
-
-    def add(self, samples: Array) -> None:
-        if not self.count:  # sums of squares about zero would lose digits, or leave the range
-            self._centre = samples.mean(axis=1)
-            self._size = np.maximum(np.ptp(samples, axis=1), 1e-16 * abs(self._centre) + 1e-150)
-        scaled = (samples - self._centre[:, None]) / self._size[:, None]
-        self._sums = self._sums + [scaled.sum(axis=1), (scaled**2).sum(axis=1)]
-        self.count += samples.shape[1]
-
-    @property
-    def value(self) -> Array:
-        return self._centre + self._size * self._sums[0] / self.count
-
-    @property
-    def standard_error(self) -> Array:
-        first, second = self._sums / self.count
-        return self._size * np.sqrt(np.maximum(second - first**2, 0) / (self.count - 1))
+def _pooled(batches: list[Array]) -> tuple[Array, Array]:
+    """Each point's mean and its standard error, from batches (3, n) of count, mean and
+    deviation."""
+    counts, means, deviations = np.swapaxes(batches, 0, 1)
+    mean, total = np.average(means, 0, counts), counts.sum(axis=0)
+    # `hypot`, because squares may leave the range of float64.
+    spread = np.hypot.reduce(np.sqrt(counts) * np.hypot(deviations, means - mean))
+    return mean, spread / np.sqrt(total * (total - 1))
 
 
 def verify(
@@ -85,22 +70,22 @@ def verify(
     if not len(x):
         return Verification(np.zeros(0), np.zeros(0), 0)
     paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]
-    runs = [(Walker(diffusion, pace), _Mean()) for pace in paces]
-    fine, most = runs[0][1], max(_MOST_AT_ONCE // len(x), 2)
-    count = min(wanted, most, math.inf if time_limit is None else _FIRST_WALKS)
+    runs: dict[Walker, list[Array]] = {Walker(diffusion, pace): [] for pace in paces}
+    done, most = 0, max(_MOST_AT_ONCE // len(x), 2)
+    count = int(min(wanted, most, math.inf if time_limit is None else _FIRST_WALKS))
     with THREADS.active():
-        while count >= 1:
-            for walker, mean in runs:
-                errors = sample_errors(walker, u, x, int(count), rng)
-                _require_finished(errors.unfinished)
-                mean.add(errors.samples)
-            spent = time.perf_counter() - start
-            affordable = 0.8 * (seconds - spent) / spent * fine.count
-            count = min(wanted - fine.count, most, affordable if affordable > _FIRST_WALKS else 0)
-    bias = (runs[-1][1].value - fine.value) / _EXCESS
-    values = u.values(x) + fine.value
-    rounding = 4 * np.spacing(abs(values))
-    return Verification(values, np.hypot(np.hypot(fine.standard_error, bias), rounding), fine.count)
+        while count:
+            for walker, batches in runs.items():
+                samples, unfinished, _ = sample_errors(walker, u, x, count, rng)
+                _require_finished(unfinished)
+                batches.append(np.array([(count, s.mean(), rms(s - s.mean())) for s in samples]).T)
+            done, spent = done + count, time.perf_counter() - start
+            affordable = 0.8 * (seconds - spent) / spent * done
+            count = int(min(wanted - done, most, affordable if affordable > _FIRST_WALKS else 0))
+    found = list(map(_pooled, runs.values()))
+    (mean, noise), bias = found[0], (found[-1][0] - found[0][0]) / _EXCESS
+    values = u.values(x) + mean
+    return Verification(values, np.hypot(np.hypot(noise, bias), 4 * np.spacing(abs(values))), done)
 
 
 def _require_finished(unfinished: float) -> None:

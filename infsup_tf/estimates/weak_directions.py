@@ -3,8 +3,6 @@
 The true operator may see it less still: a network only bounds its least singular value from above.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.arguments import Array

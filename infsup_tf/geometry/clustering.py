@@ -1,7 +1,5 @@
 """Interior points that crowd around corners, holes and edges, with weights to match."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -95,6 +93,8 @@ def box_edges(region: Domain, sides: int) -> list[Focus]:
 
 
 class ClusteredRegion:
+    """Draws points of a region, a share of them around its `foci`."""
+
     def __init__(self, region: Domain, foci: Sequence[Focus | Shell]) -> None:
         self.region, self.foci = region, foci
         if foci:

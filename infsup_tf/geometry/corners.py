@@ -1,7 +1,5 @@
 """Corners and holes, where solutions are singular or change quickly."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -27,6 +25,8 @@ class Spoke(NamedTuple):
 
 
 class Corner(NamedTuple):
+    """A `point` (2,) at which pieces of a surface end."""
+
     point: Array
     spokes: list[Spoke]  # counterclockwise
 

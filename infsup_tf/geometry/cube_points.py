@@ -33,7 +33,7 @@ class CubePoints:
         return self._sobol.random(count) + 2.0**-31
 
     def take_accepted(self, count: int, propose: Callable[[Array], Array]) -> Array:
-        """Rejection sampling: `propose` maps unit points to the rows that it keeps."""
+        """Rejection sampling: `propose` maps points of the cube to the rows that it keeps."""
         kept = [propose(self.take(count))]
         found, tried = len(kept[0]), count
         while found < count:
@@ -50,7 +50,7 @@ class CubePoints:
 
 
 def directions(cube: Array) -> Array:
-    """Maps unit points (n, d) to uniform unit vectors (n, d)."""
+    """Maps points of the cube (n, d) to uniform unit vectors (n, d)."""
     if cube.shape[1] == 2:
         angle = 2 * np.pi * cube[:, 0]
         return np.stack([np.cos(angle), np.sin(angle)], axis=1)

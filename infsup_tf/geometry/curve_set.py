@@ -1,7 +1,5 @@
 """Many segments and arcs at once: their points without a loop, and a spatial index."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,6 +11,8 @@ from infsup_tf.geometry.curves import Arc, Curve, Segment
 
 
 class CurveSet:
+    """Curves in one table, with their bounding boxes `lower` and `upper` (curves, 2)."""
+
     def __init__(self, curves: Sequence[Curve]) -> None:
         self.curves = curves
         self._is_arc = np.array([isinstance(curve, Arc) for curve in curves], bool)

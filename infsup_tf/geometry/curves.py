@@ -78,6 +78,8 @@ class Curve(Patch):
 
 @dataclass(frozen=True, eq=False)
 class Segment(Curve):
+    """A straight line from `start` to `stop`, each (2,)."""
+
     start: Array
     stop: Array
 
@@ -132,6 +134,8 @@ class Segment(Curve):
 
 @dataclass(frozen=True, eq=False)
 class Arc(Curve):
+    """Part of a circle, counterclockwise from `angle` through `sweep`."""
+
     center: Array
     radius: float
     angle: float = 0.0

@@ -215,6 +215,8 @@ class Domain(Freezable, ABC):
 
 
 class _NoSum(ProblemError, TypeError):
+    """Also the TypeError that Python gives for a missing operator."""
+
     pass
 
 

@@ -1,7 +1,5 @@
 """Patches of Cartesian products, and the small parts of a patch that another shape cuts out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +25,7 @@ class Round(NamedTuple):
         return np.linalg.norm(x[:, self.axes] - self.center, axis=1)
 
     def fill(self, cube: Array) -> Array:
-        """Uniform points from as many unit coordinates as there are axes."""
+        """Uniform points from as many uniform coordinates as there are axes."""
         normal, dim = ndtri(cube), len(self.axes)
         square = (normal**2).sum(axis=1, keepdims=True)
         radii = self.radius * gammainc(dim / 2, square / 2) ** (1 / dim)
@@ -130,12 +128,12 @@ class Extrusion(Patch):
     def holds(self, x: Array) -> Array:
         """For points on the plane, sphere or cylinder that this is part of."""
         hull, flat = self.hull, self._flat_axes
-        held: Array = np.logical_and.reduce(
+        is_on: Array = np.logical_and.reduce(
             (hull.lower[flat] <= x[:, flat]) & (x[:, flat] <= hull.upper[flat]), axis=1
         )
         for ball in hull.rounds:
-            held &= ball.distance(x) <= ball.radius
-        return held & self.base.holds(x[:, self.axes]) if isinstance(self.base, Zone) else held
+            is_on &= ball.distance(x) <= ball.radius
+        return is_on & self.base.holds(x[:, self.axes]) if isinstance(self.base, Zone) else is_on
 
     @cached_property
     def _flat_axes(self) -> Array:

@@ -1,7 +1,5 @@
 """A closed polygonal line, with an index that keeps queries cheap however long it is."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +16,8 @@ _EDGES_AT_ONCE = 256
 
 
 class Outline:
+    """The edges from `starts` to `stops`, each (vertices, 2)."""
+
     def __init__(self, vertices: Array) -> None:
         self.starts, self.stops = vertices, np.roll(vertices, -1, axis=0)
         self.edges, self.is_long = self.stops - self.starts, len(vertices) > _FEW_EDGES

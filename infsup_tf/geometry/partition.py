@@ -1,7 +1,5 @@
 """A domain divided into regions, one for each material."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any

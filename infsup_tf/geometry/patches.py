@@ -13,6 +13,8 @@ from infsup_tf.geometry.cube_points import directions
 
 
 class Patch(ABC):
+    """A smooth part of a boundary that can be measured, sampled and projected onto."""
+
     @property
     @abstractmethod
     def log_area(self) -> float:
@@ -20,7 +22,8 @@ class Patch(ABC):
 
     @abstractmethod
     def place(self, cube: Array) -> tuple[Array, Array]:
-        """Maps unit points (n, d) to uniform points on the patch and their outward normals."""
+        """Maps points of the cube (n, d) to uniform points on the patch and their outward
+        normals."""
 
     @abstractmethod
     def reach(self, origin: Array) -> float:
@@ -32,7 +35,7 @@ class Patch(ABC):
 
     @property
     def bounded_axes(self) -> list[int]:
-        """The unit coordinates whose ends are edges of the patch."""
+        """The coordinates of the cube whose ends are edges of the patch."""
         return []
 
 
@@ -49,6 +52,8 @@ def away_from(center: Array, x: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Sphere(Patch):
+    """The whole boundary of a ball."""
+
     center: Array
     radius: float
 

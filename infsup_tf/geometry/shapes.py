@@ -214,16 +214,16 @@ class Polygon(Shape):
         self._check_simple()
 
     def _check_simple(self) -> None:
-        starts = self.vertices
         for i in np.flatnonzero(~self._outline.edges.any(axis=1)).tolist():
             raise ProblemError(
-                f"The polygon repeats vertex {i}, {format_point(starts[i])}. List each vertex once."
+                f"The polygon repeats vertex {i}, {format_point(self.vertices[i])}. "
+                "List each vertex once."
             )
         if crossing := self._outline.first_crossing(self.margin):
-            i, j = crossing
+            first, second = (f"edge {i} from {format_point(self.vertices[i])}" for i in crossing)
             raise ProblemError(
-                f"The polygon crosses itself: edge {i} from {format_point(starts[i])} meets edge "
-                f"{j} from {format_point(starts[j])}. List the vertices in order around it."
+                f"The polygon crosses itself: {first} meets {second}. List the vertices in order "
+                "around it."
             )
 
     @cached_property

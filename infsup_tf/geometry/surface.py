@@ -106,6 +106,8 @@ def _crowd_ends(cube: Array) -> tuple[Array, Array]:
 
 
 class SurfaceSample(NamedTuple):
+    """`points` and outward `normals` are (n, d), and the others (n,)."""
+
     points: Array
     normals: Array
     shares: Array  # of the area; they sum to one in each batch
@@ -113,6 +115,8 @@ class SurfaceSample(NamedTuple):
 
 
 class Surface:
+    """Pieces with their `shares` of the area. Volumes are measured about `origin`."""
+
     def __init__(self, pieces: Sequence[Piece], origin: Array) -> None:
         self.pieces, self.origin = list(pieces), origin
         log_areas = [piece.log_area for piece in pieces]

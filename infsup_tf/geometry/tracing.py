@@ -1,7 +1,5 @@
 """Finds what is left of the solids' boundaries once they are combined, and measures it."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence

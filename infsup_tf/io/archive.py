@@ -1,7 +1,5 @@
 """The file format: a zip archive of one JSON manifest and NumPy arrays, with no pickle."""
 
-from __future__ import annotations
-
 import io
 import json
 import re

@@ -1,7 +1,5 @@
 """Replaces files and folders so that a crash or a full disk leaves the old ones whole."""
 
-from __future__ import annotations
-
 import ctypes
 import glob
 import os

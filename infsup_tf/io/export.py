@@ -1,7 +1,5 @@
 """U as a SavedModel that needs only TensorFlow."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import tensorflow as tf

@@ -3,8 +3,6 @@
 The points are stored with the values, so the comparison does not depend on any sampler.
 """
 
-from __future__ import annotations
-
 import json
 from typing import Any
 
@@ -19,9 +17,9 @@ from infsup_tf.walks.walls import Walls
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
-    dim, boundary = problem.domain.dim, problem.boundary_map
+    dim, boundary = problem.dim, problem.boundary_map
     count = int(np.clip(2**13 // dim**2, 4, 512))
-    inside = [region.sample_interior(count, seed=0) for region in problem.partition.regions]
+    inside = [region.sample_interior(count, seed=0) for region in problem.regions]
     drawn = problem.surface.draw(
         max(count, min(len(boundary.is_outer), 256)), CubePoints(dim, seed=0)
     )
@@ -52,7 +50,7 @@ def _layout(problem: Problem) -> str:
     def unnamed(entry: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in entry.items() if key != "name"}
 
-    regions = json.dumps([region.get_config() for region in problem.partition.regions])
+    regions = json.dumps([region.get_config() for region in problem.regions])
     return json.dumps(
         [json.loads(regions, object_hook=unnamed), len(problem.boundary_map.is_outer)]
     )
@@ -60,20 +58,15 @@ def _layout(problem: Problem) -> str:
 
 def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
     values = list(problem.boundary_map.data(where["edge"], where["pieces"]))
-    request = JetRequest(problem.derivatives, problem.domain.dim)
+    request = JetRequest(problem.derivatives, problem.dim)
     for material, region, x in zip(
-        problem.materials, problem.partition.regions, where["inside"], strict=True
+        problem.materials, problem.regions, where["inside"], strict=True
     ):
         pde = material.coefficients(x, region)
         second = pde.second.reshape(len(x), -1).sum(axis=1)
         # The drift holds differences of `a`, whose last digits vary between machines.
         drift = pde.gradient @ np.linspace(1, 2, region.dim)
-        values += [
-            pde.value,
-            pde.source,
-            second,
-            drift + 1e3 * second / region.half_widths.min(),
-        ]
+        values += [pde.value, pde.source, second, drift + 1e3 * second / region.half_widths.min()]
         if not material.is_linear:
             jet = 1 + np.sin(np.arange(len(x) * request.count)).reshape(-1, len(x)) / 2
             value, first, rest = (tf.constant(part.T) for part in request.split(jet))

@@ -1,7 +1,5 @@
 """The stored form of shapes and networks. Every key here is part of the file format."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import mul

@@ -1,7 +1,5 @@
 """Checks on what a file declares, made before any memory or time is spent on it."""
 
-from __future__ import annotations
-
 import io
 import math
 import zipfile

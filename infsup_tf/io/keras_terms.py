@@ -1,7 +1,5 @@
 """A user's network in a file: a Keras archive, which is opened in Keras's safe mode."""
 
-from __future__ import annotations
-
 import io
 import json
 import tempfile

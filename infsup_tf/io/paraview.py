@@ -1,7 +1,5 @@
 """A 2-D or 3-D solution sampled on a mesh, for ParaView."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

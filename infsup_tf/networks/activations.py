@@ -35,7 +35,7 @@ def _sin(z: Any, xp: Any) -> Slopes:
 
 
 def _exp(z: Any, xp: Any) -> Slopes:
-    # The cap is far above any value in use; it keeps a unit finite outside its own region.
+    # The cap is far above any value in use; it keeps a neuron finite outside its own region.
     value = xp.exp(xp.clip(z, *EXPONENT_RANGE))
     return value, value, value, value
 

@@ -1,7 +1,5 @@
 """Fixed functions that are singular along a straight edge in 3-D, and at its two ends."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Factors that vanish on the boundary of a ball or a box, so that Dirichlet data stays exact."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Building Keras perceptrons, recognising them, and checking users' own models."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -48,7 +46,7 @@ def build_perceptron(
 ) -> keras.Model:
     """`sizes` runs from the input's to the output's; `activation` is "tanh" or "sine".
 
-    A tanh network for `normalized` inputs starts with units that bend within the domain, and with
+    A tanh network for `normalized` inputs starts with neurons that bend within the domain, and with
     a small output. From Glorot's weights it is nearly linear, and stays so for thousands of steps.
     """
     layers = [keras.Input((sizes[0],), dtype=dtype)]

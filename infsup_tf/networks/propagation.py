@@ -16,8 +16,8 @@ class Layer(NamedTuple):
     """An affine map and an activation; the last layer of a perceptron has none.
 
     `kernel`, `anchors` and `curvature` are (inputs, neurons), and `bias` is (neurons,).
-    A first layer may measure each unit's input from its own point, t = y - anchor, and add
-    curvature·t². Such a unit can be a bump or a shell as well as a ridge.
+    A first layer may measure each neuron's input from its own point, t = y - anchor, and add
+    curvature·t². Such a neuron can be a bump or a shell as well as a ridge.
     """
 
     kernel: Any
@@ -57,7 +57,7 @@ class Stage(NamedTuple):
 
 
 def offsets(layer: Layer, y: Any) -> Any:
-    """Each point as seen by each unit of a first layer, (d, n, h or 1)."""
+    """Each point as seen by each neuron of a first layer, (d, n, h or 1)."""
     return y.T.copy()[:, :, None] - (0 if layer.anchors is None else layer.anchors[:, None])
 
 

@@ -17,7 +17,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates, full_block
 from infsup_tf.networks.envelope import Envelope
-from infsup_tf.networks.jets import JetRequest, multiply, multiply_back
+from infsup_tf.networks.jets import JetRequest, chain, multiply, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import LINEAR_STEP, Pullback, Term
@@ -135,8 +135,8 @@ class SingleIndex(Term):
                 back = multiply_back(factor, back, request)
             if self.profile:
                 back, own = through_profile(back)
-            units = np.r_[1, self.stretch[: request.firsts], np.ones(request.seconds)]
-            back = back[:, :, 0] * units[:, None]
+            factors = np.r_[1, self.stretch[: request.firsts], np.ones(request.seconds)]
+            back = back[:, :, 0] * factors[:, None]
             return [block.columns(at, back) for block in blocks] + own
 
         return jet, columns
@@ -178,11 +178,10 @@ def _compose(
     curve, pullback = profile.jet(z[0], scalar, {})
     line = np.stack([z[0], np.ones_like(z[0]), np.zeros_like(z[0])])[: scalar.count]
     curve, first = curve + slope * line, request.split(z)[1]
-    jet = curve[1] * z if request.firsts else curve.copy()
-    jet[0] = curve[0]
-    if request.seconds:
-        square = request.outer(first, first)
-        jet[-1:] += curve[2] * square
+    jet, square = (
+        (chain(z, *curve[:2], curve[-1], request) if request.firsts else curve),
+        request.outer(first, first),
+    )
 
     def come_back(cotangent: Array) -> tuple[Array, list[Array]]:
         by_curve = [cotangent[0]]
@@ -193,7 +192,7 @@ def _compose(
         own = np.empty((z.shape[1], len(profile.parameters)))
         pullback(np.stack(by_curve), own)
         back = curve[1] * cotangent if request.firsts else np.empty_like(cotangent)
-        # Moving z moves each hidden unit as its bias would.
+        # Moving z moves each neuron as its bias would.
         back[0] = slope * cotangent[0] + profile.unflatten(own)[0].bias @ profile.layers[0].kernel.T
         if request.seconds:
             back[1:-1] += request.outer_adjoint(first, curve[2] * cotangent[-1:])

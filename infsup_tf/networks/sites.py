@@ -3,8 +3,6 @@
 Arrays have the points along their last axis: m scalars are (m, n), and R vectors are (R, d, n).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -75,16 +75,13 @@ def cholesky(gram: Array, damping: Array | float) -> tuple[Array, bool]:
 
 
 class NormalEquations:
-    """Minimises ‖J·step + r‖² + damping·Σ stiffness·step², for any r and damping."""
+    """Minimises ‖J·step + r‖² + damping·Σ scales·step², for any r and damping."""
 
     def __init__(
-        self,
-        jacobian: Array,
-        scales: Callable[[Array], Array],
-        replicas: Replicas = ALONE,
+        self, jacobian: Array, scales: Callable[[Array], Array], replicas: Replicas = ALONE
     ) -> None:
-        """`stiffness` is a function of the squared norms of the Jacobian's columns. Each process
-        of the team brings its own rows of J and of r."""
+        """`scales` is a function of the squared norms of the Jacobian's columns. Each process
+        brings its own rows of J and of r."""
         self.in_point_space, self.replicas = (
             replicas.sum(len(jacobian)) < jacobian.shape[1],
             replicas,

@@ -10,3 +10,8 @@ def rms(values: Array, weights: Array | None = None) -> float:
     return largest and largest * float(
         np.sqrt(np.average((values / largest) ** 2, weights=weights))
     )
+
+
+def finite(values: Array) -> Array:
+    """With zero in place of NaN and infinity, which suggest nothing."""
+    return np.nan_to_num(values, posinf=0, neginf=0)

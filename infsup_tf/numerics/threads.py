@@ -1,7 +1,5 @@
 """One pool of threads for the dense linear algebra."""
 
-from __future__ import annotations
-
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """Which condition holds where on the boundary, and its data there."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,6 +23,8 @@ _MOST_CUTS = 64  # more jumps than this on one curve are noise, not corners
 
 
 class BoundaryData(NamedTuple):
+    """The coefficients of a `Condition` at n points, each (n,)."""
+
     alpha: Array
     beta: Array
     kappa: Array

@@ -1,7 +1,5 @@
 """Refuses coefficients and data that make a problem unsound."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """Boundary conditions. Each is alpha·u + beta·∂u/∂n + kappa·(flux) = g."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +14,8 @@ Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
 
 class Condition(Freezable):
+    """alpha·u + beta·∂u/∂n + kappa·(flux) = g, on the part of the boundary that `on` selects."""
+
     alpha: Data = 0
     beta: Data = 0
     kappa = 0

@@ -1,7 +1,5 @@
 """Users' coefficients and data: numbers, functions of points, or `Piecewise`."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress

@@ -3,6 +3,9 @@
 A coefficient may be written with NumPy or read from a table, and then no tape can follow it.
 """
 
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -51,11 +54,25 @@ def taped_gradient(function: Any, x: Array) -> Array:
     return tf.convert_to_tensor(tape.gradient(values, points)).numpy()
 
 
+def tracing_error(function: Callable[..., Any], *arguments: Any) -> Exception | None:
+    """What the function raises on symbolic tensors, which NumPy cannot read."""
+    failures = []
+
+    def traced(*tensors: Any) -> None:
+        try:
+            with warnings.catch_warnings():  # TensorFlow would drop an imaginary part
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+                function(*tensors)
+        except Exception as error:  # caught here, before TensorFlow rewrites its message
+            failures.append(error)
+
+    tf.function(traced, autograph=False).get_concrete_function(*arguments)
+    return failures[0] if failures else None
+
+
 def is_tapeable(function: Any, x: Array) -> bool:
-    """Whether the function is TensorFlow throughout: NumPy cannot read a symbolic tensor."""
-    try:
-        spec = tf.TensorSpec(x.shape, tf.float64)
-        tf.function(lambda points: function(points), autograph=False).get_concrete_function(spec)
-        return bool(np.isfinite(taped_gradient(function, x)).all())
-    except Exception:  # whatever the reason, differences still work
-        return False
+    """Whether the function is TensorFlow throughout."""
+    with suppress(Exception):  # whatever the reason, differences still work
+        is_traced = not tracing_error(function, tf.constant(x))
+        return is_traced and bool(np.isfinite(taped_gradient(function, x)).all())
+    return False

@@ -46,6 +46,8 @@ class Coefficients(NamedTuple):
 
 
 class Equation(Freezable, ABC):
+    """Linear `coefficients`, and perhaps a `nonlinear_part`."""
+
     is_linear = True
     needs_stencils = False  # whether a coefficient is differentiated by differences
 

@@ -1,7 +1,5 @@
 """Searches a problem's data, on millions of points, for features that training would not meet."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -24,6 +22,8 @@ _ORDINARY_POINTS = 4096  # that an estimate is sure to look at
 
 
 class Feature(NamedTuple):
+    """A narrow peak in a datum, at a `point` (d,)."""
+
     name: str  # of the datum
     point: Array
     width: float
@@ -31,17 +31,12 @@ class Feature(NamedTuple):
     is_alone: bool  # or one of many, which may be the crest of a thin ridge
 
 
-class Features(NamedTuple):
-    found: list[Feature]
-    searched: int  # the points inside
-
-
-def find_features(problem: Problem) -> Features:
+def find_features(problem: Problem) -> list[Feature]:
     found: list[Feature] = []
-    dim, searched = problem.domain.dim, 0
+    dim = problem.dim
     readings = [
         (region, name, reading)
-        for region, material in zip(problem.partition.regions, problem.materials, strict=True)
+        for region, material in zip(problem.regions, problem.materials, strict=True)
         for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
     ]
     count = _POINTS.get(dim, 2**23 // dim) // len(problem.materials)
@@ -49,14 +44,13 @@ def find_features(problem: Problem) -> Features:
         read = partial(_read_inside, region, reading)
         deadline = time.perf_counter() + _MOST_SECONDS / len(readings)
         lines = _inner_lines(region, reading, count)
-        spikes = find_spikes(read, lines, _reach(region, dim), deadline)
-        found, searched = found + _named(name, *spikes[:3]), searched + spikes.searched
+        found += _named(name, *find_spikes(read, lines, _reach(region, dim), deadline))
     is_given = any(callable(condition.g) for condition in problem.boundary)
     if is_given and 1 < dim <= _MOST_BOUNDARY_DIMENSIONS:
         reach, deadline = _reach(problem.domain, dim - 1), time.perf_counter() + _MOST_SECONDS / 2
         spikes = find_spikes(partial(_read_edge, problem), _edge_lines(problem), reach, deadline)
-        found += _named("g", *spikes[:3])
-    return Features(found, searched)
+        found += _named("g", *spikes)
+    return found
 
 
 def _named(name: str, points: Array, pieces: Array, widths: Array) -> list[Feature]:
@@ -123,7 +117,7 @@ def _read_edge(problem: Problem, x: Array, pieces: Array) -> tuple[Array, Array]
 
 
 def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
-    surface, dim = problem.surface, problem.domain.dim
+    surface, dim = problem.surface, problem.dim
     source = CubePoints(dim, seed=0)
     for index in np.flatnonzero(problem.boundary_map.is_outer):
         patch = surface.pieces[index].patch

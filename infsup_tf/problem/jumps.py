@@ -9,6 +9,8 @@ from infsup_tf.arguments import Array
 
 
 class Jumps(NamedTuple):
+    """The `points` (k, m) of k jumps, and the values (k,) on their two sides."""
+
     points: Array
     before: Array
     after: Array

@@ -1,8 +1,5 @@
 """Equations that call a user's function of u."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +11,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import Data, Reading, branch_at, scalars
-from infsup_tf.problem.differences import stencils
+from infsup_tf.problem.differences import stencils, tracing_error
 from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes
 from infsup_tf.problem.pointwise import FORM
 
@@ -52,20 +49,8 @@ def _per_point(name: str, result: Any, like: Any) -> Any:
 
 def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
     """Calls a user's function with a u that has no numbers in it, which NumPy cannot read."""
-    failure: list[Exception] = []
-
-    def traced(u: Any) -> None:
-        try:
-            with warnings.catch_warnings():  # TensorFlow would drop an imaginary part
-                warnings.simplefilter("error", np.exceptions.ComplexWarning)
-                call(u)
-        except Exception as error:  # caught here, before TensorFlow rewrites its message
-            failure.append(error)
-
-    tf.function(traced, autograph=False).get_concrete_function(tf.TensorSpec([count], tf.float64))
-    if not failure:
+    if not (error := tracing_error(call, tf.TensorSpec([count], tf.float64))):
         return
-    error = failure[0]
     if isinstance(error, ProblemError):
         raise error
     if any(word in str(error).lower() for word in ("symbolic", "numpy", "ufunc")):

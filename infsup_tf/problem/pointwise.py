@@ -1,7 +1,5 @@
 """Refuses a function whose value at a point depends on the other points that it is given."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

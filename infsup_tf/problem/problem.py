@@ -1,7 +1,5 @@
 """A boundary-value problem: a domain, an equation and conditions, checked when stated."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 
@@ -53,11 +51,12 @@ class Problem(Freezable):
 
         shapes = [layout for data in equation.data.values() for layout in layouts(data)]
         self.partition = Partition(domain, shapes)
+        self.dim, self.regions = domain.dim, self.partition.regions
         self.boundary_map = BoundaryMap(self.boundary, self.partition.surface, domain.margin)
         self.surface = self.boundary_map.surface
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
-        each = max(count // max(len(self.partition.regions) // 4, 1), 256)
-        samples = [region.sample_interior(each, seed=0) for region in self.partition.regions]
+        each = max(count // max(len(self.regions) // 4, 1), 256)
+        samples = [region.sample_interior(each, seed=0) for region in self.regions]
         self.materials = [equation.within(x[0]) for x in samples]
         pairs = list(zip(self.materials, samples, strict=True))
         seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
@@ -67,16 +66,18 @@ class Problem(Freezable):
         outer = self.boundary_map.is_outer[drawn.pieces]
         data = self.boundary_map.data(drawn.points[outer], drawn.pieces[outer])
         self.boundary_map.require_pointwise_data(drawn.points[outer], drawn.pieces[outer])
-        held = data.alpha != 0
-        self.typical_u = float(np.mean(data.g[held] / data.alpha[held])) if held.any() else 0.0
-        for (material, x), region in zip(pairs, self.partition.regions, strict=True):
+        is_given = data.alpha != 0
+        self.typical_u = (
+            float(np.mean(data.g[is_given] / data.alpha[is_given])) if is_given.any() else 0.0
+        )
+        for (material, x), region in zip(pairs, self.regions, strict=True):
             check_material(material, region, x, self.derivatives, self.typical_u)
         if exact is not None:
             scalars("exact", exact, samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
 
         # With no condition on u itself and no term in u, any constant can be added.
-        self.is_floating = not held.any() and all(m.ignores_constants(x) for m, x in pairs)
+        self.is_floating = not is_given.any() and all(m.ignores_constants(x) for m, x in pairs)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
         if self.is_floating and not isinstance(equation, Residual) and not any(drifts):
             check_balance(self.partition, self.materials, self.boundary_map)

@@ -4,8 +4,6 @@ Its default tolerance, 1e-8 + 1e-5·|x|, is a visible part of a very small or fa
 predicate that changes at just that distance from an edge is taken to mean the edge.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +17,8 @@ _MOST_DIMENSIONS = 12
 
 
 class Sliver(NamedTuple):
+    """The points within `width` of the coordinate `edge`, along one axis."""
+
     axis: int
     edge: float
     width: float

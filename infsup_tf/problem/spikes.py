@@ -1,7 +1,5 @@
 """Finds where a function has a narrow spike, from the faintest trace of it along dense lines."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -26,27 +24,22 @@ class Spikes(NamedTuple):
     points: Array
     labels: Array
     widths: Array
-    searched: int
 
 
 def find_spikes(
-    read: Reader,
-    lines: Iterable[tuple[Array, Array, Array]],
-    reach: Array,
-    deadline: float,
+    read: Reader, lines: Iterable[tuple[Array, Array, Array]], reach: Array, deadline: float
 ) -> Spikes:
     """`lines` gives batches of points (l, m, d), their values (l, m) and labels (l,). `reach` (d,)
     is the size of a feature that ordinary points would not miss."""
-    traces, searched = [], 0
+    traces = []
     for x, values, labels in lines:
         traces.append(_traces(x, values, labels))
-        searched += int(np.isfinite(values).sum())
         if time.perf_counter() > deadline:
             break
     x, labels, bends, steps = map(np.concatenate, zip(*traces, strict=True))
     chosen = _strongest_apart(x, abs(bends), reach)
     if not len(chosen):
-        return Spikes(x[:0], labels[:0], np.zeros(0), searched)
+        return Spikes(x[:0], labels[:0], np.zeros(0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a ring may lie wholly outside
         finder = _PeakFinder(read, labels[chosen], np.sign(bends[chosen]), reach)
@@ -54,7 +47,7 @@ def find_spikes(
         widths, heights = finder.measure(peaks)
     kept = np.flatnonzero(widths < _WIDEST * reach.max())
     kept = kept[_strongest_apart(peaks[kept], heights[kept], reach / 4)]
-    return Spikes(peaks[kept], labels[chosen][kept], widths[kept], searched)
+    return Spikes(peaks[kept], labels[chosen][kept], widths[kept])
 
 
 def _traces(x: Array, values: Array, labels: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,7 +1,5 @@
 """The singular points of a 2-D problem, and the powers of r that u may hold at each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -33,7 +31,7 @@ class Wedge(NamedTuple):
 
 def find_wedges(problem: Problem, most: int = MOST_CORNERS) -> list[Wedge]:
     """At every corner, or if there are more than `most`, at those that need terms most."""
-    if problem.domain.dim != 2:
+    if problem.dim != 2:
         return []
     tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
     wedges = []

@@ -1,7 +1,5 @@
 """What to tell the user of a solve that did not converge, or that found a constant."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from typing import Any

@@ -1,7 +1,5 @@
 """The file that lets a solve continue where it ended."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from typing import Any

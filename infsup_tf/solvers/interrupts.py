@@ -3,8 +3,6 @@
 So the interrupt is raised again if the same loop comes back for another solve.
 """
 
-from __future__ import annotations
-
 import inspect
 import threading
 from types import FrameType

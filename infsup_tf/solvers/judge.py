@@ -1,7 +1,5 @@
 """When a solve estimates its error, and what the estimate says of the run."""
 
-from __future__ import annotations
-
 import math
 import time
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Runs epochs until the error estimate meets the tolerance, or something else ends the run."""
 
-from __future__ import annotations
-
 import math
 import time
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Reads from a problem which factors its products need, and how they start."""
 
-from __future__ import annotations
-
 from dataclasses import astuple, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -187,8 +185,9 @@ class ProductLayout:
         return thinnest, float(widths[filled > 0.3].max(initial=widths[0]))
 
     def products(self, widths: Array, vanishes: Array, has_profile: Array) -> ProductSum:
-        """Silent products with layers of these widths. Those that do not vanish at the walls have
-        none. One that `has_profile` has the shape of the source, smoothed over its width."""
+        """Products with zero output with layers of these widths. Those that do not vanish at the
+        walls have none. One that `has_profile` has the shape of the source, smoothed over its
+        width."""
         count, factors = len(widths), []
         for group in self.groups:
             shared = np.zeros((count, _WALL_COEFFICIENTS))

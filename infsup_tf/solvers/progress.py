@@ -1,7 +1,5 @@
 """The progress display of `solve`, whose number of epochs is not known beforehand."""
 
-from __future__ import annotations
-
 import math
 import sys
 import time

@@ -1,7 +1,5 @@
 """What both methods add to Keras's logs, and how they keep them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Real

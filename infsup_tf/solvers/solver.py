@@ -1,7 +1,5 @@
 """What the loop needs of a solver."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence

@@ -1,7 +1,5 @@
 """Keras's own callbacks in `solve`: each is honoured, or left out with a warning."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from typing import Any, NamedTuple

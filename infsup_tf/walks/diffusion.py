@@ -1,7 +1,5 @@
 """The equation, divided by a, as the law of a walk: -Δu + drift·∇u + decay·u = f / a."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np
@@ -38,7 +36,7 @@ class Diffusion:
             return "a matrix `a`"
         for index in np.flatnonzero(~walls.is_dirichlet & ~walls.insulated):
             condition = problem.boundary[problem.boundary_map.usual[index]]
-            return f"a wall that is not all held or all insulated, as under {condition}"
+            return f"a wall that is not all Dirichlet or all insulated, as under {condition}"
         if (c := scalars("c", self._equation.c, self._x)).min() < 0:
             return "a negative `c`"
         if not (walls.is_dirichlet.any() or c.any()):

@@ -1,7 +1,5 @@
 """Finds the axes along which u cannot vary, since nothing that decides it does."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.arguments import Array
@@ -26,18 +24,18 @@ def inert_axes(diffusion: Diffusion) -> Array:
     count = int(np.clip(2**21 // domain.dim**2, 64, _POINTS))
     x = domain.sample_interior(count, rng, sampling="random")
     edge = problem.surface.draw(count, CubePoints(domain.dim, rng, "random"))
-    held = walls.is_dirichlet[edge.pieces]
+    is_given = walls.is_dirichlet[edge.pieces]
 
     def readings(x: Array, feet: Array) -> tuple[Array, Array]:
         others = [scalars(name, data[name], x) for name in "acf"]
-        others += [walls.given(feet, edge.pieces[held])] if held.any() else []
+        others += [walls.given(feet, edge.pieces[is_given])] if is_given.any() else []
         return np.concatenate(others), vectors("b", data["b"], x)
 
-    others, drift = readings(x, edge.points[held])
+    others, drift = readings(x, edge.points[is_given])
     lower, upper = domain.bounds
     moves = np.zeros((domain.dim, domain.dim), bool)  # which drifts each axis moves
     for axis in np.flatnonzero(inert):
-        moved = x.copy(), edge.points[held]
+        moved = x.copy(), edge.points[is_given]
         for points in moved:
             points[:, axis] = rng.uniform(lower[axis], upper[axis], len(points))
         new_others, new_drift = readings(*moved)

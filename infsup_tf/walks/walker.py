@@ -4,8 +4,6 @@ For any function e, with A as in `Diffusion`, e(start) is the mean over walks of
     e(end) + duration·(Ae at a visit) + pushed·(∇e·push at a bounce).
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +40,9 @@ class Reservoir:
         return np.nonzero(chances < weights[:, None])  # type: ignore[return-value]
 
 
+_Records = tuple[Reservoir, Reservoir, np.random.Generator]  # the visits, the bounces, and chance
+
+
 class Walks(NamedTuple):
     """`pieces` is -1 for a walk that decayed, or ran out of steps, and then `ends` means nothing.
 
@@ -60,6 +61,8 @@ class Walks(NamedTuple):
 
 
 class Walker:
+    """Called with starts (n, d), it walks from each and keeps `slots` places of each walk."""
+
     def __init__(self, diffusion: Diffusion, pace: Pace) -> None:
         self.diffusion, self.walls, self.pace = diffusion, diffusion.walls, pace
         walls, size = self.walls, float(diffusion.domain.spread.min())
@@ -84,7 +87,7 @@ class Walker:
             if not len(live):
                 break
             steps += len(live)
-            x, depth, is_out, is_gone = step(x, depth, least, live, visits, bounces, rng)
+            x, depth, is_out, is_gone = step(x, depth, least, live, (visits, bounces, rng))
             if (is_over := is_out | is_gone).any():
                 arrived = is_out & ~is_gone
                 ends[live[arrived]], has_ended[live[arrived]] = x[arrived], True
@@ -108,10 +111,9 @@ class Walker:
         depth: Array,
         least: Array,
         live: Array,
-        visits: Reservoir,
-        bounces: Reservoir,
-        rng: np.random.Generator,
+        records: _Records,
     ) -> tuple[Array, Array, Array, Array]:
+        visits, _, rng = records
         dim = x.shape[1]
         rows, slots = visits.offer(live, depth**2 / (2 * dim), rng)
         # This product of powers has the radial law of the ball's Green function.
@@ -127,10 +129,9 @@ class Walker:
         depth: Array,
         least: Array,
         live: Array,
-        visits: Reservoir,
-        bounces: Reservoir,
-        rng: np.random.Generator,
+        records: _Records,
     ) -> tuple[Array, Array, Array, Array]:
+        visits, bounces, rng = records
         free, deviation = self._free_step(x, depth, least, rng)
         time, reached = deviation**2 / 2, self.walls.reflected(free, x)
         after = self.walls.depth(reached)

@@ -1,7 +1,5 @@
 """The boundary as a walk meets it: walls that hold u and end it, and mirrors that turn it back."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.arguments import Array
@@ -34,15 +32,15 @@ def round_of(patch: Patch, dim: int) -> Round | None:
 
 
 class Walls:
-    """For each piece of `problem.surface`: whether it is `held` (u is given on all of it) or
-    `insulated`, and the `constant` that holds there, or NaN. Any other outer piece is a mirror.
+    """For each piece of `problem.surface`: whether it is `is_dirichlet` (u is given on all of it)
+    or `insulated`, and the `constant` that holds there, or NaN. Any other outer piece is a mirror.
 
     `ends` (2, d) has the piece that fills each side of the bounding box, or -1.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.domain, self._map = problem.domain, problem.boundary_map
-        self.pieces, dim = problem.surface.pieces, problem.domain.dim
+        self.pieces, dim = problem.surface.pieces, problem.dim
         self._survey()
         self.ends = np.full((2, dim), -1)
         on_sides: dict[tuple[int, int], list[int]] = {}

@@ -1,7 +1,5 @@
 """The Lagrangian on one batch, in tensors."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import keras

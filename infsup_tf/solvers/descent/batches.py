@@ -1,7 +1,5 @@
 """Batches of rows, prepared ahead of the step on another thread."""
 
-from __future__ import annotations
-
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np

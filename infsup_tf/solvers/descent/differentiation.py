@@ -1,7 +1,5 @@
 """Two ways to get a Keras network's jet and to pull a cotangent back to its weights."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +13,6 @@ from infsup_tf.networks.keras_models import dense_layers, variable_dtype
 from infsup_tf.networks.propagation import Layer, SplitJet, activate, backward, forward
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.numerics.threads import core_count
-from infsup_tf.solvers.descent.keras_products import ProductNetwork
 
 Backprop = Callable[[Any], list[Any]]
 _CHUNK_BYTES = 600_000
@@ -181,7 +178,7 @@ def choose_differentiator(
 ) -> Differentiator:
     if how != "tapes" and dense_layers(model):
         return ForwardPropagation(model, stretch)
-    if how != "tapes" and isinstance(model, ProductNetwork):
+    if how != "tapes" and hasattr(model, "as_term"):
         return TapedPass(model, stretch)
     if how == "forward":
         raise ValueError(

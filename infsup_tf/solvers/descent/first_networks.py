@@ -1,7 +1,5 @@
 """The rows that InfSupNet trains on, and the networks that it starts with."""
 
-from __future__ import annotations
-
 import warnings
 
 import keras

@@ -4,8 +4,6 @@ Keras's own loop needs one, rounds epochs up to whole executions, and skips epoc
 after a restored one. This loop calls the same callbacks in the same order.
 """
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

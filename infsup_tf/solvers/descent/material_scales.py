@@ -4,8 +4,6 @@ RMSprop's steps are all of one length. In a good conductor their noise would car
 above the true one, so there U's output starts and moves in proportion to this scale.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.arguments import Array

@@ -89,7 +89,7 @@ class InfSupNet(keras.Model):
         chosen = build_options(DescentOptions, (BARE if bare else {}) | options, "InfSupNet")
         if chosen.network == "auto" and u is not None:
             raise ValueError('network="auto" chooses U. Leave it out with `u`.')
-        dim, outputs = problem.domain.dim, len(problem.materials)
+        dim, outputs = problem.dim, len(problem.materials)
         dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.replicas = problem, chosen, Replicas.current()
@@ -344,7 +344,7 @@ class InfSupNet(keras.Model):
             own = self.variable_values(), write_scaling(self.collocation.blank)
             values, scaling = self.replicas.share(own)
             self.assign_variable_values(values)
-            self.adopt_scaling(read_scaling(scaling, self.problem.partition.regions))
+            self.adopt_scaling(read_scaling(scaling, self.problem.regions))
 
     def save(self, *args: Any, **options: Any) -> None:
         if self.replicas.is_chief:

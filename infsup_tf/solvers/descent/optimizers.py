@@ -1,7 +1,5 @@
 """The two optimizers, joined so that Keras's callbacks and checkpoints see both."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any

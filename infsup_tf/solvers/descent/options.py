@@ -1,7 +1,5 @@
 """The choices of descent-ascent."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +19,8 @@ BARE: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class DescentOptions:
+    """docs/keras.md describes each."""
+
     width: int = 32
     depth: int = 3
     activation: str = "tanh"
@@ -55,10 +55,8 @@ class DescentOptions:
         ):
             check_count(name, getattr(self, name))
         check_choice("activation", self.activation, ("tanh", "sine"))
-        if (
-            check_choice("network", self.network, ("perceptron", "auto")) == "auto"
-            and not self.normalize
-        ):
+        check_choice("network", self.network, ("perceptron", "auto"))
+        if self.network == "auto" and not self.normalize:
             raise ValueError(
                 'network="auto" is laid out in scaled units, so it needs normalize=True.'
             )

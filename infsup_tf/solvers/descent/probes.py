@@ -4,8 +4,6 @@ The first direction is the row's own drift or conormal, and is exact. The others
 their second derivatives sum to Hutchinson's unbiased estimate of the trace.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.constraints.collocation import Collocation

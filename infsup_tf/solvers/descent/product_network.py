@@ -1,7 +1,5 @@
 """The sum of products that descent-ascent trains. It cannot grow, so it starts with room."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +18,7 @@ _WALL_COEFFICIENTS, _AXIS_COEFFICIENTS = 5, 5
 def product_network(
     collocation: Collocation, width: int, dtype: str, rng: np.random.Generator
 ) -> ProductNetwork:
-    """It starts at the constant of the boundary, or near zero, with `width` hidden units."""
+    """It starts at the constant of the boundary, or near zero, with `width` hidden neurons."""
     layout, stretch = ProductLayout(collocation), collocation.inputs.stretch
     first, factors, sizes = layout.first_network(), [], []
     for group in first.factors:
@@ -41,7 +39,7 @@ def product_network(
     dense_sizes = np.ones(len(dense.parameters))
     own_hidden, own_output = dense.unflatten(dense_sizes)
     own_hidden.kernel[...] = directions
-    # The hidden units must carry the boundary's values, unless those are built in.
+    # The hidden neurons must carry the boundary's values, unless those are built in.
     own_output.kernel[...] = (1 if layout.boundary_value is None else 0.3) / width**0.5
     term = ProductSum(tuple(factors), dense, dense_sizes > 0, first.boundary_value)
     all_sizes = np.concatenate([*sizes, dense_sizes[dense_sizes > 0]])

@@ -1,7 +1,5 @@
 """Turns one training step into a function that takes many, on one replica or on several."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

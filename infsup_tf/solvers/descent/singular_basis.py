@@ -1,7 +1,5 @@
 """The singular terms of U, in a basis that a first-order method can train."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

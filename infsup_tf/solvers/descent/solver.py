@@ -1,7 +1,5 @@
 """Descent-ascent on its tuned path, as the loop sees it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Generator
 from typing import Any
@@ -46,7 +44,7 @@ class DescentSolver(Solver):
             options = {"network": "perceptron"} | options  # the default before format 3
         # An option that describes a perceptron asks for one.
         is_open = not options.keys() & _OF_A_PERCEPTRON and options.get("normalize", True)
-        is_auto = is_open and FEWEST_DIMENSIONS <= problem.domain.dim <= _MOST_AUTO_DIMENSIONS
+        is_auto = is_open and FEWEST_DIMENSIONS <= problem.dim <= _MOST_AUTO_DIMENSIONS
         options = {"network": "auto" if is_auto else "perceptron"} | options
         options = _DEFAULTS | ({"width": 32} if options["network"] == "auto" else {}) | options
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")
@@ -60,9 +58,7 @@ class DescentSolver(Solver):
         self._best_values = model.variable_values()
         self._start_from_model()
         points = model.options.interior_points * max(1, len(self._fields[0].parameters) // 2000)
-        self._group = int(
-            np.clip(_POINTS_PER_CALL // (points * max(1, problem.domain.dim // 8)), 1, 50)
-        )
+        self._group = int(np.clip(_POINTS_PER_CALL // (points * max(1, problem.dim // 8)), 1, 50))
 
     def _start_from_model(self) -> None:
         self.collocation, self._fields = self.model.collocation, self.model.fields()
@@ -133,9 +129,7 @@ class DescentSolver(Solver):
         self.steps, self._best_values = COUNT.read(steps), state["best"]
         if state.get("layout"):
             self.model.u.adopt(state["layout"])
-        self.model.adopt_scaling(
-            read_scaling(state["scaling"], self.task.problem.partition.regions)
-        )
+        self.model.adopt_scaling(read_scaling(state["scaling"], self.task.problem.regions))
         self.model.assign_variable_values(state["best"])
         self._start_from_model()
         self.model.assign_variable_values(state["current"])

@@ -1,7 +1,5 @@
 """U as descent-ascent trains it: a Keras network, singular terms, and their moving average."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -3,8 +3,6 @@
 Keras knows them by position alone, so `in_stored_order` is part of the file format.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -75,4 +73,4 @@ class OwnWeights:
             )
         for index, variable in enumerate(variables):  # without momentum, they continue from rest
             variable.assign(store[str(index)] if index < count else np.zeros(variable.shape))
-        return read_scaling(setting["scaling"], problem.partition.regions)
+        return read_scaling(setting["scaling"], problem.regions)

@@ -1,7 +1,5 @@
 """The networks that compete to be U."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -11,7 +9,7 @@ from infsup_tf.networks.perceptron import Perceptron, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
 
-# "sine" and "mixed" have one hidden layer of these units; "tanh" has two layers of tanh units.
+# "sine" and "mixed" have one hidden layer of these neurons; "tanh" has two layers of tanh neurons.
 NEURON_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
 ARCHITECTURES = tuple(NEURON_KINDS)
 # The kinds of term of the high-dimensional network, which only the solver chooses.
@@ -23,17 +21,17 @@ _MOST_RACING_REGIONS = 8
 def line_up(
     activation: str | None, width: int | None, neurons: NeuronSampler
 ) -> list[tuple[str, int, bool]]:
-    """Each dense entrant's architecture, its width, and whether it may grow."""
+    """Each dense candidate's architecture, its width, and whether it may grow."""
     names = [activation] if activation else ARCHITECTURES
     enrichment = neurons.enrichment
     is_laden = enrichment and (enrichment.edges or enrichment.is_crowded)
     if not activation and (is_laden or neurons.outputs > _MOST_RACING_REGIONS):
-        names = ["mixed"]  # each entrant would carry all those terms, which makes a race dear
+        names = ["mixed"]  # each candidate would carry all those terms, which makes several dear
     if width:
         return [(name, width, False) for name in names]
     networks = [(name, _first_width(name, neurons), True) for name in names]
     if "sine" in names and 2 * neurons.dim + 2 < _first_width("sine", neurons):
-        # spare units slow the last digits, so a tiny network runs too
+        # spare neurons slow the last digits, so a tiny network runs too
         networks.insert(0, ("sine", 2 * neurons.dim + 2, False))
     return networks
 
@@ -59,7 +57,7 @@ def count_parameters(architecture: str, width: int, dim: int, regions: int) -> i
 
 
 def first_terms(architecture: str, width: int, neurons: NeuronSampler) -> list[Term]:
-    """A quadratic, a network, and units for any boundary layers."""
+    """A quadratic, a network, and neurons for any boundary layers."""
 
     def with_output(*hidden: Layer) -> Perceptron:
         count = len(hidden[-1].bias)

@@ -1,7 +1,5 @@
 """One network that may become U, and what its epochs say about growing it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The candidates that the Newton method starts with."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import keras

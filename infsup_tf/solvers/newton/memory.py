@@ -1,7 +1,5 @@
 """What a Newton step may hold in memory."""
 
-from __future__ import annotations
-
 from bisect import bisect_right
 from typing import NamedTuple
 
@@ -9,6 +7,8 @@ _MOST_BYTES = 1.3e9  # TensorFlow, the held-out points and passing arrays take t
 
 
 class MemoryBudget(NamedTuple):
+    """For rows that take `floats_per_point` beside the Jacobian."""
+
     floats_per_point: int
 
     def step_bytes(self, points: int, parameters: int) -> float:

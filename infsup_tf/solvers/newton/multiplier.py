@@ -1,7 +1,5 @@
 """V in the Newton method: the multiplier of the augmented Lagrangian."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.analysis.neurons import NeuronSampler
@@ -14,7 +12,7 @@ from infsup_tf.numerics.normal_equations import NormalEquations
 
 
 def first_multiplier(u: Field, neurons: NeuronSampler) -> Field:
-    """V = 0, as one layer of tanh units."""
+    """V = 0, as one layer of tanh neurons."""
     width = max(8, 240 // (neurons.dim + 2))
     return u.unscaled([with_zero_output(neurons.broad("ridge", width))], outputs=1)
 

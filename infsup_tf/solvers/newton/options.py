@@ -1,7 +1,5 @@
 """The choices of the Newton method that a user may take over."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which candidate trains next, and when none is worth training."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from infsup_tf.solvers.newton.candidate import Candidate

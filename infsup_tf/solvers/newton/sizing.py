@@ -1,6 +1,4 @@
-"""How many points a contender trains on, and what that costs."""
-
-from __future__ import annotations
+"""How many points a candidate trains on, and what that costs."""
 
 import numpy as np
 
@@ -27,6 +25,8 @@ ENERGY_POINTS = 48_000  # its rows do not vanish at the solution, so their sampl
 
 
 class Sizing:
+    """Work is counted in multiplications of a Gram matrix, so that decisions need no clock."""
+
     def __init__(self, collocation: Collocation, options: NewtonOptions) -> None:
         self._collocation, self._options, self._dim = collocation, options, collocation.dim
         request = collocation.request

@@ -1,7 +1,5 @@
 """The Newton method. An epoch is a candidate's growth, a sample, some steps and a review."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Generator, Iterator

@@ -4,8 +4,6 @@ Each step coasts along the last one and then takes the shortest step that fits a
 in point space. Time and memory are linear in the parameters.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One Levenberg-Marquardt step with geodesic acceleration."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

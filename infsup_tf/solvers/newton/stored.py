@@ -1,7 +1,5 @@
 """The stored form of a candidate. Every key here is part of the file format."""
 
-from __future__ import annotations
-
 from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.io.codecs import (
     COUNT,

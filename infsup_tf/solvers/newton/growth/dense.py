@@ -1,7 +1,5 @@
 """Enlarges a network without changing its function."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -28,7 +26,7 @@ def grow_dense(
     damping: float,
     rng: np.random.Generator,
 ) -> Field:
-    """Adds about `extra` parameters: the trial units that remove the most residual."""
+    """Adds about `extra` parameters: the trial neurons that remove the most residual."""
     neurons = objective.collocation.neurons(rng, *objective.sample.values())
     count = int(np.clip(len(field.parameters) // 2, _FEWEST_TRIALS, 0.6 * MOST_TRIALS))
     importance, is_deep = objective(field) ** 2, architecture == "tanh"

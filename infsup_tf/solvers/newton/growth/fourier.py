@@ -1,7 +1,5 @@
 """The Fourier extension: on any domain, a smooth function is a short series on a larger box."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from infsup_tf.networks.field import Field

@@ -1,7 +1,5 @@
 """Gives a candidate more of the kind of term whose turn it is."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

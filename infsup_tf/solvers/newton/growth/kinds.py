@@ -1,7 +1,5 @@
 """The kinds of term that the high-dimensional network is made of, and their first order."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,7 +25,7 @@ _MOST_DIMENSIONS_TO_KEEP = 200  # beyond, products are so dear that sums are tri
 
 class TermKinds:
     """Products make boundary layers. Smooth data may follow a few directions, which get sines,
-    or a few sums among very many, which index units find."""
+    or a few sums among very many, which single-index terms find."""
 
     def __init__(self, collocation: Collocation) -> None:
         self._collocation, self._has_products = collocation, suits_products(collocation)
@@ -64,7 +62,7 @@ class TermKinds:
 
     @property
     def hosts(self) -> list[SingleIndex]:
-        """The empty index units that sums may be added to."""
+        """The empty single-index terms that sums may be added to."""
         empty = empty_sums(self._collocation.problem, self._collocation.inputs)
         return [s for s in empty if s.envelope or not self.keeps_boundary]
 

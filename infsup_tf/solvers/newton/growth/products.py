@@ -1,10 +1,8 @@
 """Enlarges a sum of products, without changing its function.
 
-The network is offered more products, more hidden units and more coefficients, shared or not, and
+The network is offered more products, more hidden neurons and more coefficients, shared or not, and
 keeps those that remove the most residual.
 """
-
-from __future__ import annotations
 
 from dataclasses import replace
 
@@ -17,6 +15,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
 from infsup_tf.solvers.product_layout import ProductLayout
 
@@ -24,7 +23,10 @@ _TRIAL_PRODUCTS, _TRIAL_NEURONS = 16, 24
 _MOST_PRODUCTS, _MOST_NEURONS = 40, 96
 # A trial is judged by one weight, so it is charged only a share of the others that it brings.
 _SHARE_OF_NEURON, _SHARE_OF_PRODUCT = 0.3, 0.1
-_SHARE_ALONG_DATA, _SHARPNESS_ALONG_DATA = 0.6, (0.4, 12)  # of the trial units; per unit of spread
+_SHARE_ALONG_DATA, _SHARPNESS_ALONG_DATA = (
+    0.6,
+    (0.4, 12),
+)  # of the trial neurons; per unit of spread
 _CHANCE = 8.0  # a trial must remove this many times what a column of noise would
 
 
@@ -107,8 +109,8 @@ def _widths(term: ProductSum) -> Array | None:
 
 
 def _with_products(term: ProductSum, layout: ProductLayout, rng: np.random.Generator) -> ProductSum:
-    """Silent ones, each like an old one in the weights that it trains. Half are copies of it at
-    another width, and half start afresh."""
+    """Products with zero output, each like an old one in the weights that it trains. Half are
+    copies of it at another width, and half start afresh."""
     old = len(term.amplitudes)
     count = min(_TRIAL_PRODUCTS, _MOST_PRODUCTS - old)
     parents, (thinnest, widest) = rng.integers(old, size=count), layout.width_range
@@ -152,8 +154,8 @@ def _with_neurons(
     residual: Array,
     rng: np.random.Generator,
 ) -> ProductSum:
-    """Silent ridges: along the residual's directions, old units', pairs of axes and random ones.
-    Those along the data's directions keep them, and so cost little."""
+    """Ridges with zero output: along the residual's directions, old neurons', pairs of axes and
+    random ones. Those along the data's directions keep them, and so cost little."""
     is_active = layout.is_active
     hidden, stretch = term.dense.layers[0], objective.collocation.inputs.stretch * is_active
     count, dim = min(_TRIAL_NEURONS, _MOST_NEURONS - term.dense.width), len(stretch)
@@ -177,7 +179,7 @@ def _with_neurons(
         own = along @ rng.normal(size=(along.shape[1], len(fixed)))
         softest, sharpest = np.log(_SHARPNESS_ALONG_DATA)
         own *= np.exp(rng.uniform(softest, sharpest, len(fixed))) / (y @ own).std(axis=0)
-        chances = np.nan_to_num(residual**2, posinf=0) + 1e-300
+        chances = finite(residual**2) + 1e-300
         anchors = rng.choice(y, len(fixed), p=chances / chances.sum())
         kernel[:, fixed], bias[fixed] = own, -np.einsum("hd,dh->h", anchors, own)
         is_trained[:, fixed] = False
@@ -189,7 +191,7 @@ def _with_neurons(
 
 def _directions(t: Array, residual: Array) -> Array:
     """(d, 12): that in which the residual slopes, and the two in which it bends most."""
-    t, residual = t - t.mean(axis=0), np.nan_to_num(residual - residual.mean(), posinf=0, neginf=0)
+    t, residual = t - t.mean(axis=0), finite(residual - residual.mean())
     bends = t.T * residual @ t
     sizes, vectors = np.linalg.eigh(bends)
     return np.tile(np.c_[residual @ t, vectors[:, np.argsort(-abs(sizes))[:2]]], 4)
@@ -238,7 +240,7 @@ def _offers(
 def _accepted(
     term: ProductSum, known: list[Array], trained: list[Array], chosen: Array, products: int
 ) -> ProductSum:
-    """The chosen weights join the trained ones; products and units that got none are dropped."""
+    """The chosen weights join the trained ones; products and neurons that got none are dropped."""
     parts = np.split(chosen, np.cumsum([mask.size for mask in known])[:-1])
     parts = [part.reshape(mask.shape) for part, mask in zip(parts, known, strict=True)]
     used = term.dense.unflatten(known[-1] | parts[-1])[1]

@@ -3,8 +3,6 @@
 One sample suggests them and another judges them, so that a direction fitted to noise gains nothing.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,10 +14,7 @@ from infsup_tf.constraints.least_squares import Chunk, LeastSquares
 from infsup_tf.networks.blocks import Block, Coordinates
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.single_index import SingleIndex
-from infsup_tf.numerics.normal_equations import (
-    MOST_DENSE_PARAMETERS,
-    NormalEquations,
-)
+from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
 from infsup_tf.numerics.selection import Trials
 
 _CHANCE, _CHANCE_OF_ONE = 1.5, 8  # times what noise would remove; and more, for few columns
@@ -27,8 +22,8 @@ _LEAST_GAIN, _DEARNESS = 0.003, 0.03  # of the loss; and more, for a proposal th
 
 
 class Proposal(NamedTuple):
-    """`trial` is a tied block for the unit at `place`, or a silent unit. `accept` changes the unit
-    at `place`; without it, the trial joins as a new unit."""
+    """`trial` is a tied block for the term at `place`, or a term that is zero. `accept` changes the
+    term at `place`; without it, the trial joins as a new term."""
 
     place: int
     trial: Block | SingleIndex

@@ -1,7 +1,5 @@
 """Reads from the residual which polynomials an index lacks, without forming a Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -14,6 +12,7 @@ from infsup_tf.constraints.least_squares import Chunk, LeastSquares
 from infsup_tf.networks.blocks import Block, Coordinates, full_block
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.single_index import SingleIndex
+from infsup_tf.numerics.norms import finite
 
 _MOST_PAIRS = 6000
 
@@ -46,7 +45,7 @@ def screen(field: Field, hosts: Sequence[SingleIndex], objective: LeastSquares) 
     hints = []
     for host, menu, sums, halves in zip(hosts, menus, totals[::2], totals[1::2], strict=True):
         # A nonlinear equation may be undefined at some point, which then suggests nothing.
-        sums, halves = (np.nan_to_num(a, posinf=0, neginf=0) for a in (sums, halves))
+        sums, halves = (finite(a) for a in (sums, halves))
         gradients, norms, variances = sums.T
         scores, guesses = gradients / np.sqrt(variances + 1e-300), gradients / (norms + 1e-300)
         edges = np.cumsum([block.size for block in menu])[:-1]
@@ -64,8 +63,8 @@ def screen(field: Field, hosts: Sequence[SingleIndex], objective: LeastSquares) 
 def _promising(host: SingleIndex, block: Block, guesses: Array, scores: Array) -> list[Block]:
     """The products that the host lacks: all of them, and those that stand out from the noise."""
     dim = len(host.stretch)
-    held = [b.axes for b in host.blocks if b.degrees == block.degrees and b.pattern is None]
-    taken = [np.zeros(0), *(axes[0] * dim + axes[-1] for axes in held)]
+    present = [b.axes for b in host.blocks if b.degrees == block.degrees and b.pattern is None]
+    taken = [np.zeros(0), *(axes[0] * dim + axes[-1] for axes in present)]
     lacking = ~np.isin(block.axes[0] * dim + block.axes[-1], np.concatenate(taken))
     clear = lacking & (abs(scores) > np.sqrt(2 * np.log(len(scores))) + 0.5)
     masks = [clear] if clear.any() else []

@@ -1,6 +1,4 @@
-"""Enlarges a sum of index units, without changing its function."""
-
-from __future__ import annotations
+"""Enlarges a sum of single-index terms, without changing its function."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -78,7 +76,7 @@ def _active_axes(terms: Sequence[SingleIndex], hints: Sequence[Hints]) -> Array:
 def _more_terms(
     place: int, plain: SingleIndex, hints: Hints, active: Array, y: Array, rng: np.random.Generator
 ) -> Iterator[Proposal]:
-    """A profile for the plain unit's own index, and units on new indices."""
+    """A profile for the plain term's own index, and terms on new indices."""
     dim = len(plain.stretch)
     if trial := _zero_term(plain, plain.blocks, plain.weights, y, rng):
         spread = plain.index_values(y).std()
