@@ -24,8 +24,8 @@ from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.solvers.gauss_newton import damped_step
 from infsup_tf.solvers.newton.architectures import first_terms
-from infsup_tf.solvers.newton.step import damped_step
 
 ROOT, SEEDS, PARAMETERS = Path(__file__).parent.parent, (0, 1, 2), (500, 1000, 2000, 4000)
 # It answers each line "CASE SEED" with the seconds to the target, or infinity.

@@ -23,7 +23,7 @@ from infsup_tf.networks.blocks import full_block
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.networks.single_index import SingleIndex, sines_for
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.solvers.newton.step import damped_step
+from infsup_tf.solvers.gauss_newton import damped_step
 
 DIMENSIONS = (2, 5, 10, 30, 100, 300, 1000)
 ROUNDS = 5

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,19 @@ Array = NDArray[Any]
 
 
 def as_points(x: ArrayLike, dim: int) -> Array:
-    """Reads one point or many as an (n, dim) array of real numbers, without copying."""
+    """Reads one point or any array of them as (n, dim) real numbers, without copying."""
+    return shaped_points(x, dim).reshape(-1, dim)
+
+
+def at_points(function: Callable[[Array], Array], x: ArrayLike, dim: int) -> Array:
+    """A function of points (n, dim), at points of any leading shape, which its result takes."""
+    points = shaped_points(x, dim)
+    result = function(points.reshape(-1, dim))
+    return result.reshape(*points.shape[:-1], *result.shape[1:])
+
+
+def shaped_points(x: ArrayLike, dim: int) -> Array:
+    """As (..., dim). One point becomes (1, dim)."""
     if np.ma.is_masked(x):
         raise ValueError("The points have masked values. Leave those points out.")
     try:
@@ -24,10 +36,11 @@ def as_points(x: ArrayLike, dim: int) -> Array:
         raise ValueError(f"Points must be real numbers. Received dtype {points.dtype}.")
     if points.ndim <= 1 and (dim == 1 or points.size in (0, dim)):
         points = points.reshape(-1, dim)
-    if points.ndim != 2 or points.shape[1] != dim:
+    if points.ndim < 2 or points.shape[-1] != dim:
+        advice = "For a meshgrid, write np.stack(grids, axis=-1)." * (points.ndim > 2)
         raise ValueError(
-            f"Points must have shape (n, {dim}), or ({dim},) for one point. "
-            f"Received shape {points.shape}."
+            f"Points must have shape (n, {dim}), (..., {dim}), or ({dim},) for one point. "
+            f"Received shape {points.shape}. {advice}"
         )
     return points
 

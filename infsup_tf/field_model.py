@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array, as_points
+from infsup_tf.arguments import Array, as_points, at_points
 from infsup_tf.io.archive import as_array, from_array
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
@@ -31,7 +31,14 @@ class FieldModel(keras.Model):
         return self._u, self._v
 
     def call(self, x: Any) -> Any:
-        return self._u.tensor(tf.cast(x, tf.float64))[:, None]
+        x = tf.cast(x, tf.float64)
+        if x.shape.rank == 2:
+            return self._u.tensor(x)[:, None]
+        values = self._u.tensor(tf.reshape(x, (-1, self._u.dim)))
+        return tf.reshape(values, tf.shape(x)[:-1])[..., None]
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return (*input_shape[:-1], 1)
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         return predicted(self, self._u, x, *arguments, **options)
@@ -63,6 +70,6 @@ def predicted(
     if isinstance(x, list | tuple) or hasattr(x, "__array__"):
         points = as_points(np.asanyarray(x), u.dim)
         if not (steps or callbacks):
-            return u.values(points).astype(model.dtype)[:, None]
+            return at_points(u.values, np.asanyarray(x), u.dim).astype(model.dtype)[..., None]
         x = tf.data.Dataset.from_tensor_slices(points.astype(float)).batch(batch_size or 32)
     return keras.Model.predict(model, x, None, verbose, steps, callbacks)

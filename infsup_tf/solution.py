@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, as_points
+from infsup_tf import integrals
+from infsup_tf.arguments import Array, at_points, shaped_points
+from infsup_tf.atomic import PathLike
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.constraints.interior import residual_at
@@ -19,9 +23,9 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
+from infsup_tf.field_model import FieldModel
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.io import archive, guards
-from infsup_tf.io.atomic import PathLike
 from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
@@ -30,11 +34,14 @@ from infsup_tf.io.paraview import write_mesh
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.plotting import plot_solution
+from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.diffusion import Diffusion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LEAST_QUADRATURE_ERROR, _USUAL_ERROR_OF_DESCENT = 1e-9, 1e-3
 
 
 @dataclass
@@ -88,30 +95,78 @@ class Solution:
         self._u, self._v, self._record, self._fingerprint = u, v, record, stored_fingerprint
 
     def __call__(self, x: ArrayLike, *others: object) -> Array:
-        """u at points (n, d) or at one point (d,), as (n,). Points outside draw a warning."""
+        """u at points (..., d), as (...); at one point (d,), as (1,). Points outside draw a
+        warning."""
         if others:
             raise TypeError(
-                "Give the points as one array (n, d). For grids X and Y, write "
-                "solution(np.column_stack([X.ravel(), Y.ravel()])).reshape(X.shape)."
+                "Give the points as one array (..., d). For grids X and Y, write "
+                "solution(np.stack([X, Y], axis=-1))."
             )
-        return self._u.values(self._points(x))
+        return self._inside(self._u.values, x)
 
-    def _points(self, x: ArrayLike) -> Array:
-        points = as_points(x, self.domain.dim)
-        self.domain.warn_of_outsiders(points)
-        return points
+    def _inside(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
+        def warning_of_outsiders(points: Array) -> Array:
+            self.domain.warn_of_outsiders(points)
+            return function(points)
+
+        return at_points(warning_of_outsiders, x, self.domain.dim)
 
     def gradient(self, x: ArrayLike) -> Array:
-        """∇u, as (n, d)."""
-        return self._u.gradients(self._points(x))
+        """∇u, as (..., d)."""
+        return self._inside(self._u.gradients, x)
+
+    def hessian(self, x: ArrayLike) -> Array:
+        """The second derivatives, as (..., d, d)."""
+        return self._inside(self._u.hessians, x)
 
     def multiplier(self, x: ArrayLike) -> Array:
-        """V, as (n,), in the units of training. It is zero where V was left out."""
-        return self._v.values(as_points(x, self.domain.dim))
+        """V, as (...), in the units of training. It is zero where V was left out."""
+        return at_points(self._v.values, x, self.domain.dim)
 
     def residual(self, x: ArrayLike) -> Array:
-        """Au - f, as (n,), in the user's units."""
-        return residual_at(self._needed_problem("residual"), self._u, as_points(x, self.domain.dim))
+        """Au - f, as (...), in the user's units."""
+        return at_points(
+            partial(residual_at, self._needed_problem("residual"), self._u), x, self.domain.dim
+        )
+
+    def integral(self, fn: Callable[[Array, Array], ArrayLike] | None = None) -> float:
+        """∫u over the domain, or ∫fn(x, u) for a function of points (n, d) and values (n,).
+
+        It warns if the quadrature's own error is far above the solution's.
+        """
+        return self._vouched("integral", integrals.integral(self._u, fn, self._wanted_error))
+
+    def flux(self, on: Selector = None) -> float:
+        """∮(a∇u)·n along the outward normal, so that a positive flux heats the body, as in `Flux`.
+
+        Args:
+            on: a name, a list of names or a predicate, as for a condition. By default, the whole
+                boundary.
+        """
+        return self._vouched("flux", integrals.flux(self._needed_problem("flux"), self._u, on))
+
+    @property
+    def _wanted_error(self) -> float:
+        known = [error for error in (self._record.tol, self._record.error_estimate) if error]
+        return max([*known, _LEAST_QUADRATURE_ERROR]) if known else _USUAL_ERROR_OF_DESCENT
+
+    def _vouched(self, name: str, found: integrals.Quadrature) -> float:
+        if found.error > 3 * self._wanted_error:
+            warnings.warn(
+                f"This {name} is good only to about {found.error:.0e}, which is the error of its "
+                "quadrature. The integrand is rough, or the shape allows no Gauss points.",
+                stacklevel=3,
+            )
+        return found.value
+
+    def as_keras(self) -> keras.Model:
+        """u as a float64 Keras model from points (n, d) to (n, 1), in the user's units.
+
+        It can be differentiated, called within other models and saved. It has nothing to train.
+        """
+        model = FieldModel()
+        model.show(self._u, self._v)
+        return model
 
     def verify(
         self,
@@ -121,12 +176,12 @@ class Solution:
         time_limit: float | None = None,
         seed: int | None = None,
     ) -> Verification:
-        """u by random walks, as `.value` and `.standard_error`, each (n,).
+        """u by random walks, as `.value` and `.standard_error`, each (...).
 
         The value does not rest on this solution being right; a better one only makes it less noisy.
 
         Args:
-            x: points (n, d) of the domain, or one point.
+            x: points (..., d) of the domain, or one point.
             walks: from each point. By default 4,000, or as many as `time_limit` allows.
             time_limit: wall seconds. A first few walks always run.
             seed: the same seed gives the same result, unless the clock ends the run.
@@ -136,7 +191,13 @@ class Solution:
         """
         points = self.domain.require_inside("x", x)
         self._needed_problem("verify")
-        return verify(self._diffusion, self._u, points, walks, time_limit, seed)
+        found, shape = (
+            verify(self._diffusion, self._u, points, walks, time_limit, seed),
+            shaped_points(x, self.domain.dim).shape[:-1],
+        )
+        return Verification(
+            found.value.reshape(shape), found.standard_error.reshape(shape), found.walks
+        )
 
     @property
     def status(self) -> str:
@@ -182,7 +243,8 @@ class Solution:
         at: ArrayLike | None = None,
         resolution: int = 200,
     ) -> Figure:
-        """Draws u, V, the error (or the residual, without `exact`) and the history.
+        """Draws u, V unless it is zero, the error (or the residual, without `exact`) and the
+        history, under the status and the estimate.
 
         Args:
             path: a file to save the figure in. Without it, the figure is pyplot's to show.
@@ -190,7 +252,7 @@ class Solution:
             at: a point (d,) that the slice passes through; by default the domain's middle.
             resolution: cells along each axis.
         """
-        return plot_solution(self, path, axes, at, resolution)
+        return plot_solution(self, self._estimate_if_possible(), path, axes, at, resolution)
 
     def save(self, path: PathLike) -> None:
         """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
@@ -255,7 +317,7 @@ class Solution:
 def load(path: PathLike, problem: Problem | None = None) -> Solution:
     """Opens a file that `Solution.save` wrote.
 
-    Only `residual`, `report` and `verify` need `problem`.
+    Only `residual`, `flux`, `report` and `verify` need `problem`.
     """
     state = archive.read(path, "solution")
     with guards.explaining_damage(path):

@@ -9,9 +9,9 @@ import keras
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import check_choice, check_count, check_positive
+from infsup_tf.atomic import PathLike
 from infsup_tf.constraints import centring
 from infsup_tf.constraints.formulation import near_points
-from infsup_tf.io.atomic import PathLike
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
@@ -25,7 +25,6 @@ from infsup_tf.solvers.descent.solver import DescentSolver
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
 from infsup_tf.solvers.newton.solver import NewtonSolver
-from infsup_tf.solvers.progress import Progress
 from infsup_tf.solvers.solver import Task
 from infsup_tf.solvers.stock_callbacks import vet
 
@@ -45,6 +44,7 @@ def solve(
     verbose: int = 1,
     max_steps: int | None = None,
     near: ArrayLike | None = None,
+    guess: Any = None,
     **options: Any,
 ) -> Solution:
     """Solves the problem, making every choice that is not given.
@@ -62,6 +62,8 @@ def solve(
         verbose: 0 for silence.
         max_steps: a limit on the steps, counting those of the checkpoint.
         near: points (m, d) of the domain at which `tol` is to hold too.
+        guess: where to start: a number, a function of points (n, d), or a `Solution`. It picks
+            among the solutions of a nonlinear problem. A checkpoint that exists comes first.
         **options: choices to take over, such as `width` or `u`; see docs/solve.md.
 
     Warns:
@@ -97,13 +99,18 @@ def solve(
         "method": None,
     }
     task = Task(
-        problem, options, points, int(replicas.agree(stored["seed"])), replicas, stored["method"]
+        problem,
+        options,
+        points,
+        int(replicas.agree(stored["seed"])),
+        replicas,
+        stored["method"],
+        None if stored["method"] else guess,
     )
-    progress = [Progress(limits.tol, start, limits.seconds)] * bool(verbose and replicas.is_chief)
-    listeners, stamp = replicas.callbacks([*vetted.callbacks, *progress]), fingerprint(problem)
+    listeners, stamp = replicas.callbacks(vetted.callbacks), fingerprint(problem)
 
     with THREADS.active(), closing(SOLVERS[name](task)) as solver:
-        loop = Loop(solver, limits, listeners, file)
+        loop = Loop(solver, limits, listeners, file, is_verbose=bool(verbose))
         try:
             outcome = loop.run()
         except Exception as error:

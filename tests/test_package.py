@@ -12,8 +12,9 @@ import infsup_tf as isn
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
-ORDER = """backend errors arguments frozen geometry problem walks networks io numerics analysis
-constraints estimates field_model plotting solution solvers solving callbacks catalog"""
+ORDER = """backend errors arguments frozen atomic geometry problem walks networks io numerics
+analysis constraints estimates field_model integrals plotting solution solvers solving callbacks
+catalog"""
 LAYERS = ORDER.split()
 SLOW_EXAMPLES = ("demo", "exit_time", "committor")
 PAGES = [

@@ -6,6 +6,7 @@ import pytest
 import infsup_tf as isn
 from benchmarks.sizes import state
 from infsup_tf.constraints.formulation import formulate
+from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.problem.wedges import MOST_CORNERS, find_wedges
 from tests.problems import SQUARE, error_of, quiet_solve
 
@@ -60,3 +61,8 @@ def test_what_is_beyond_the_limits_is_refused():
         state("materials", 151)
     with pytest.raises(isn.ProblemError, match="at most 500 shapes"):
         state("holes", 500)
+
+
+def test_a_long_outline_with_no_dirichlet_part():
+    rod = isn.Problem(state("vertices", 10_000).domain, isn.Poisson(lambda x: x[:, 1]), isn.Flux(0))
+    assert rod.is_floating and len(interior_rule(rod.domain, 0)[0]) <= 2**18

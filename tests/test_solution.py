@@ -12,7 +12,7 @@ import tensorflow as tf
 from matplotlib import pyplot
 
 import infsup_tf as isn
-from tests.problems import parabola, quiet_solve
+from tests.problems import everything, parabola, quiet_solve
 
 WITHOUT_THE_PACKAGE = """
 import sys
@@ -109,3 +109,41 @@ def test_paraview_mesh_fills_the_domain(dim, tmp_path):
     volume = np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / {2: 2, 3: 6}[dim]
     assert volume == pytest.approx(domain.volume, rel=0.01)
     np.testing.assert_allclose(mesh.point_data["u"], mesh.points[:, 0], atol=1e-2)
+
+
+def test_plot_gives_the_verdict_and_drops_a_v_that_is_zero(tmp_path):
+    solution = quiet_solve(parabola())
+    figure = solution.plot(tmp_path / "u.png")
+    assert (
+        figure.get_suptitle()
+        == f"converged: estimated relative error {solution.error_estimate:.1e}"
+    )
+    assert [frame.get_title() for frame in figure.axes] == [
+        "solution u",
+        "error u - exact",
+        "history",
+    ]
+
+
+def lengths_by_label(figure):
+    lines = figure.axes[0].collections[1:]
+    return {c.get_label(): sum(np.linalg.norm(b - a) for a, b in c.get_segments()) for c in lines}
+
+
+def test_the_picture_of_a_problem_names_and_places_everything(tmp_path):
+    figure = everything().plot(tmp_path / "plate.png")
+    assert [text.get_text() for text in figure.legends[0].texts][:2] == ["a = 8.0", "a = 2.0"]
+    expected = {
+        "Dirichlet(310, on='hole')": 0.6 * np.pi,
+        "Dirichlet(300, on='x0+')": 2,
+        "Neumann(0)": 10,
+    }
+    assert lengths_by_label(figure) == pytest.approx(expected, rel=1e-3)
+    rod = isn.Ball([0, 0], 1, name="wall") * isn.Box([0], [4])
+    problem = isn.Problem(rod, isn.Poisson(), [isn.Robin(1, 2, 3, on="wall"), isn.Dirichlet(0)])
+    along, across = (
+        lengths_by_label(problem.plot(tmp_path / "rod.png", axes=a)) for a in [(2, 0), (0, 1)]
+    )
+    assert along == pytest.approx({"Robin(1, 2, 3, on='wall')": 8, "Dirichlet(0)": 4}, rel=0.01)
+    assert across["Dirichlet(0), not in this picture"] == 0
+    assert lengths_by_label(parabola().plot(tmp_path / "line.png")) == {"Dirichlet(exact)": 4}

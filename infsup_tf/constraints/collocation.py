@@ -47,6 +47,12 @@ class Collocation(Setting):
         """The same rows, for the inputs and the unknowns of another U."""
         return replace(self, blank=like.with_terms([]))
 
+    def with_only(self, constraint: Constraint) -> Collocation:
+        """For a plain regression, with these rows in the interior's place."""
+        other = replace(self)
+        vars(other).update(constraints={INTERIOR: constraint}, mean=None)
+        return other
+
     def neurons(self, rng: np.random.Generator, *rows: Rows) -> NeuronSampler:
         """Anchored at the points of those rows."""
         y, side = np.vstack([r.y for r in rows]), np.vstack([r.side for r in rows])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from infsup_tf.arguments import Array, as_points, check_count, format_point
+from infsup_tf.arguments import Array, as_points, at_points, check_count, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.cube_points import CubePoints, Seed, directions
@@ -107,8 +107,11 @@ class Domain(Freezable, ABC):
         return _from_log(self.surface.log_area)
 
     def contains(self, x: ArrayLike) -> Array:
-        """Booleans (n,) for points (n, d). The boundary belongs to the domain."""
-        return self.level(as_points(x, self.dim).astype(float)) <= self.margin
+        """Booleans (...) for points (..., d). The boundary belongs to the domain."""
+        return at_points(lambda points: self._contains(points.astype(float)), x, self.dim)
+
+    def _contains(self, points: Array) -> Array:
+        return self.level(points) <= self.margin
 
     def require_inside(self, name: str, x: ArrayLike) -> Array:
         """The points as a new float array (n, d), if they all belong to the domain."""
@@ -126,7 +129,7 @@ class Domain(Freezable, ABC):
                 f"{len(outside):,} of the {len(x):,} points, such as "
                 f"{format_point(x[outside[0]])}, lie outside the domain, where the values mean "
                 "nothing. The domain's `contains(x)` tells which.",
-                stacklevel=4,
+                stacklevel=6,
             )
 
     def _outsiders(self, x: Array) -> Array:
@@ -323,8 +326,7 @@ class Combination(Domain):
                 level = xp.maximum(level, own if operator == "&" else -own)
         return level
 
-    def contains(self, x: ArrayLike) -> Array:
-        points = as_points(x, self.dim).astype(float)
+    def _contains(self, points: Array) -> Array:
         level = self.level(points)
         inside = level < -self.margin
         # The level is also zero on a face that was cut away with its neighbourhood, so a point

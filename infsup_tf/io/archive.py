@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.atomic import PathLike, local_path, replacing_file
 from infsup_tf.io import guards
-from infsup_tf.io.atomic import PathLike, local_path, replacing_file
 from infsup_tf.io.guards import explaining_damage
 
 FORMAT_VERSION = 3

@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from infsup_tf.io.atomic import PathLike, replacing_folder
+from infsup_tf.atomic import PathLike, replacing_folder
 from infsup_tf.networks.field import Field
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from infsup_tf.arguments import Array, check_count
+from infsup_tf.atomic import PathLike, replacing_file
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Piece
-from infsup_tf.io.atomic import PathLike, replacing_file
 from infsup_tf.networks.field import Field
 
 

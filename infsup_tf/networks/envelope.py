@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.tapes import product_by_halves
 
 
 class Envelope(NamedTuple):
@@ -45,4 +46,4 @@ class Envelope(NamedTuple):
         squares = ((y - self.center) / self.radii) ** 2
         if self.shape == "ball":
             return self._size * (1 - tf.reduce_sum(squares, axis=1))
-        return self._size * tf.reduce_prod(1 - squares, axis=1)
+        return self._size * product_by_halves(1 - squares)

@@ -13,6 +13,7 @@ from numpy.polynomial import Legendre, Polynomial, chebyshev
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.sites import Sites
+from infsup_tf.networks.tapes import product_by_halves
 
 # From cotangents (R, 3, m, n) of the functions and their two derivatives, to (parameters, n).
 Columns = Callable[[Array], list[Array]]
@@ -163,7 +164,7 @@ class Factors:
 
     def tensor(self, y: Any) -> Any:
         """The products over the scalars, (n, R)."""
-        return tf.reduce_prod(self.tensor_curves(y, self.shared[:, None] + self.own, 1)[0], axis=2)
+        return product_by_halves(self.tensor_curves(y, self.shared[:, None] + self.own, 1)[0])
 
     def tensor_curves(self, y: Any, coefficients: Any, orders: int) -> list[Any]:
         """As `curves`, but tensors (n, R, m) at points y, for any coefficients (R, m, K)."""

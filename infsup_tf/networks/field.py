@@ -14,6 +14,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.networks.term import FixedTerm, Term
 
 _FLOATS_IN_CACHE = 150_000
@@ -94,6 +95,22 @@ class Field:
     def gradients(self, x: Array) -> Array:
         """(n, d)."""
         return self._evaluate(x, "gradient", slice(1, None))
+
+    def hessians(self, x: Array) -> Array:
+        """(n, d, d), by tapes, since not every term carries one."""
+        request, result = JetRequest("hessian", self.dim), np.empty((len(x), self.dim, self.dim))
+        size, (rows, columns) = (
+            4 * self.chunk_size(JetRequest("value", self.dim)),
+            np.triu_indices(self.dim),
+        )
+        for start in range(0, len(x), size):
+            chunk, own = (
+                tf.constant(x[start : start + size], tf.float64),
+                result[start : start + size],
+            )
+            jet = taped_jet(lambda points: self.tensor(points)[:, None], chunk, request)
+            own[:, rows, columns] = own[:, columns, rows] = request.split(jet.numpy()[:, :, 0])[2].T
+        return result
 
     def _evaluate(self, x: Array, kind: str, wanted: slice) -> Array:
         request, outputs = JetRequest(kind, self.dim), self.unknowns.outputs

@@ -35,6 +35,19 @@ def snapshot(model: keras.Model, stretch: Array, values: Sequence[Any] | None = 
     return Perceptron([layer._replace(kernel=kernel, bias=bias) for layer, kernel, bias in pairs])
 
 
+def assign_term(model: keras.Model, stretch: Array, parameters: Array) -> None:
+    """Gives the model the weights whose `snapshot` has those parameters."""
+    if hasattr(model, "as_term"):
+        parameters = model.changes_for(parameters)
+    variables = model.trainable_variables
+    parts = np.split(parameters, np.cumsum([np.prod(v.shape, dtype=int) for v in variables])[:-1])
+    arrays = [part.reshape(variable.shape) for part, variable in zip(parts, variables, strict=True)]
+    if dense_layers(model):
+        arrays[0] = arrays[0] / stretch[:, None]
+    for variable, array in zip(variables, arrays, strict=True):
+        variable.assign(array)
+
+
 class TracedModel:
     """The traced functions of a model, shared by all the terms that differ only in weights."""
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from infsup_tf.networks.jets import JetRequest
@@ -46,8 +45,17 @@ def _gradient(tape: tf.GradientTape, values: Any, y: Any) -> Any:
 
 def _contract(rows: list[Any], request: JetRequest) -> list[Any]:
     if request.kind == "hessian":
-        return [rows[i][:, j] for i, j in zip(*np.triu_indices(request.dim), strict=True)]
+        return [entry for i, row in enumerate(rows) for entry in tf.unstack(row, axis=1)[i:]]
     if request.kind == "metric":
         return [tf.reduce_sum(tf.stack(rows, axis=1) * request.metric, axis=(1, 2))]
     diagonal = [row[:, i] for i, row in enumerate(rows)][request.directions is not None :]
     return [tf.add_n(diagonal)] if rows else []
+
+
+def product_by_halves(factors: Any) -> Any:
+    """Over the last axis, by halves: nested tapes through `reduce_prod` divide by each factor."""
+    while (count := factors.shape[-1]) > 1:
+        half = count // 2
+        pairs = factors[..., :half] * factors[..., half : 2 * half]
+        factors = tf.concat([pairs, factors[..., 2 * half :]], axis=-1) if count % 2 else pairs
+    return factors[..., 0]

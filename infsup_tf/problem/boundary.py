@@ -63,8 +63,10 @@ class BoundaryMap:
         self._has_predicates = any(condition.predicate for condition in conditions)
         self._use(surface)
         self._check_pointwise()
-        if len(pieces := self._cut_at_jumps(margin)) > len(surface.pieces):
-            self._use(Surface(pieces, surface.origin))
+        parts = self._cut_at_jumps(margin)
+        self.origins = np.repeat(np.arange(len(parts)), list(map(len, parts)))  # in `surface`
+        if len(self.origins) > len(parts):
+            self._use(Surface([piece for part in parts for piece in part], surface.origin))
             self._survey()
         self._check_all_used()
 
@@ -117,7 +119,7 @@ class BoundaryMap:
             claims[:, (pieces == index) & sliver.holds(x)] = sliver.claims[:, None]
         return claims
 
-    def _choose(self, x: Array, pieces: Array) -> Array:
+    def condition_at(self, x: Array, pieces: Array) -> Array:
         """The index of the condition at each point. A predicate's tolerance may overlap or miss a
         sliver beside a corner; there the usual condition of the piece holds."""
         claims = self._claims(x, pieces)
@@ -126,7 +128,7 @@ class BoundaryMap:
     def data(self, x: Array, pieces: Array, is_usual: bool = False) -> BoundaryData:
         """The condition's coefficients at points on outer pieces; or those of each piece's usual
         condition, which a neighbour's predicate may overrule at their common end."""
-        chosen = self.usual[pieces] if is_usual else self._choose(x, pieces)
+        chosen = self.usual[pieces] if is_usual else self.condition_at(x, pieces)
         data = BoundaryData(*np.zeros((4, len(x))))
         for index in np.unique(chosen):
             condition, here = self.conditions[index], chosen == index
@@ -141,7 +143,7 @@ class BoundaryMap:
         return data
 
     def require_pointwise_data(self, x: Array, pieces: Array) -> None:
-        chosen = self._choose(x, pieces)
+        chosen = self.condition_at(x, pieces)
         for index, condition in enumerate(self.conditions):
             for name in ("alpha", "beta", "g"):
                 label, own = f"{name}` of `{condition}", x[chosen == index][:256]
@@ -175,17 +177,15 @@ class BoundaryMap:
         bare = places(claims.sum(axis=0) == 0)[:8]
         self._bare = [_describe(self.surface.pieces[pieces[row]], x[row]) for row in bare]
 
-    def _cut_at_jumps(self, margin: float) -> list[Piece]:
+    def _cut_at_jumps(self, margin: float) -> list[list[Piece]]:
+        """The parts of each piece."""
         self._survey()
-        pieces = self.surface.pieces
-        if self._bare or len(self.surface.origin) != 2:
-            return pieces
-        cuts, parts = self._jumps(), []
-        for index, piece in enumerate(pieces):
-            if isinstance(piece.patch, Curve) and 0 < len(own := cuts.get(index, [])) <= _MOST_CUTS:
-                parts += [replace(piece, patch=part) for part in piece.patch.split(own, margin)]
-            else:
-                parts.append(piece)
+        parts = [[piece] for piece in self.surface.pieces]
+        is_cut = len(self.surface.origin) == 2 and not self._bare
+        for index, cuts in self._jumps().items() if is_cut else ():
+            piece = self.surface.pieces[index]
+            if isinstance(piece.patch, Curve) and 0 < len(cuts) <= _MOST_CUTS:
+                parts[index] = [replace(piece, patch=p) for p in piece.patch.split(cuts, margin)]
         return parts
 
     def _jumps(self) -> dict[int, list[float]]:
@@ -194,7 +194,7 @@ class BoundaryMap:
         def read(name: str, pieces: Array, t: Array) -> Array:
             x = self.surface.curves.at(pieces, t)[0]
             return (
-                1.0 + self._choose(x, pieces)
+                1.0 + self.condition_at(x, pieces)
                 if name == "on"
                 else getattr(self.data(x, pieces), name)
             )

@@ -8,7 +8,7 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
-from infsup_tf.problem.data import Data
+from infsup_tf.problem.data import Data, brief
 
 Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
@@ -41,9 +41,6 @@ class Condition(Freezable):
         return bool(np.isscalar(self.beta) and not (self.beta or self.kappa))
 
     def __repr__(self) -> str:
-        def brief(value: Any) -> str:
-            return getattr(value, "__name__", "function") if callable(value) else repr(value)
-
         where = "" if self.on is None else f", on={brief(self.on)}"
         return f"{type(self).__name__}({brief(self.g)}{where})"
 
@@ -72,3 +69,6 @@ class Robin(Condition):
     def __init__(self, alpha: Data, beta: Data, g: Data, on: Selector = None) -> None:
         super().__init__(g, on)
         self.alpha, self.beta = alpha, beta
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("(", f"({brief(self.alpha)}, {brief(self.beta)}, ", 1)

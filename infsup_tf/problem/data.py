@@ -44,6 +44,12 @@ class Piecewise(Freezable):
         return f"Piecewise({self.pieces!r}, otherwise={self.otherwise!r})"
 
 
+def brief(data: Any) -> str:
+    if callable(data):
+        return getattr(data, "__name__", "function")
+    return repr(data.item() if isinstance(data, np.generic) else data)
+
+
 def is_zero(data: Any) -> bool:
     """Whether the data is the constant 0, and so need not be evaluated."""
     return not (callable(data) or isinstance(data, Piecewise) or np.any(data))

@@ -2,20 +2,25 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from infsup_tf.atomic import PathLike
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.slices import Slice
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import Data, layouts, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
 from infsup_tf.problem.nonlinear import Residual
+from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.pointwise import require_pointwise_in_x
 
 
@@ -83,6 +88,20 @@ class Problem(Freezable):
             check_balance(self.partition, self.materials, self.boundary_map)
         self.materials = frozen(self.materials)
         self.freeze()
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        axes: Sequence[int] = (0, 1),
+        at: ArrayLike | None = None,
+        resolution: int = 200,
+    ) -> Any:
+        """Draws the domain, or a slice of it, with each condition and material coloured and named.
+
+        The arguments are those of `Solution.plot`, and it too returns the Matplotlib figure.
+        """
+        return draw_problem(self, path, Slice(self.domain, axes, at, resolution))
 
     def __repr__(self) -> str:
         return f"Problem({self.domain!r}, {type(self.equation).__name__}, {self.boundary!r})"

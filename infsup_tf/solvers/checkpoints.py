@@ -4,9 +4,9 @@ import time
 import warnings
 from typing import Any
 
+from infsup_tf.atomic import PathLike, local_path
 from infsup_tf.errors import ProblemError
 from infsup_tf.io import archive, guards
-from infsup_tf.io.atomic import PathLike, local_path
 from infsup_tf.io.codecs import COUNT
 from infsup_tf.io.fingerprint import fingerprint, matches
 from infsup_tf.numerics.replicas import Replicas

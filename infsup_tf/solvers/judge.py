@@ -51,12 +51,16 @@ class Judge:
             rows = formulate(rows.problem, rows.blank, near=rows.near)
         return Estimator(rows)
 
+    def expected_error(self, best: Best) -> float:
+        """From the held-out residual, by the last estimate's ratio to it."""
+        _, offset, scale = best.u.unknowns
+        first = _FIRST_GAIN / max(1, abs(offset) / scale)
+        return best.loss * (first if math.isnan(self._gain) else self._gain)
+
     def verdict(self, best: Best) -> str | None:
         """ "converged" or "doubtful", if the run can end so."""
-        gain, loss, unknowns = self._gain, best.loss, best.u.unknowns
-        if math.isnan(gain):
-            gain = _FIRST_GAIN / max(1, abs(unknowns.offset) / unknowns.scale)
-        is_promising = gain * loss <= _AIM * self._tol or loss < _STALE * self._loss
+        loss = best.loss
+        is_promising = self.expected_error(best) <= _AIM * self._tol or loss < _STALE * self._loss
         if not is_promising or _MOVED * self._loss < loss < self._loss:
             return None
         estimate = self.estimate_of_best()

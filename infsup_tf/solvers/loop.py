@@ -16,6 +16,7 @@ from infsup_tf.io.codecs import NUMBER, checked, many, named
 from infsup_tf.networks.field import Field
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.judge import Judge, Outcome
+from infsup_tf.solvers.progress import Progress
 from infsup_tf.solvers.reporting import ExactError, recorder
 from infsup_tf.solvers.solver import Solver
 
@@ -41,6 +42,7 @@ class Loop:
         limits: Limits,
         callbacks: list[keras.callbacks.Callback],
         checkpoint: Checkpoint | None,
+        is_verbose: bool,
     ) -> None:
         self.solver, self.limits, self._checkpoint = solver, limits, checkpoint
         self._problem, self._replicas = solver.task.problem, solver.task.replicas
@@ -49,7 +51,13 @@ class Loop:
             ExactError(self._problem),
         )
         self.logs: list[dict[str, float]] = []
-        listeners = [*callbacks, recorder(self.logs.append)]
+        judge = self._judge
+        bar = Progress(*limits[:3], lambda: judge.expected_error(solver.best()))
+        listeners = [
+            *callbacks,
+            *[bar] * (is_verbose and self._replicas.is_chief),
+            recorder(self.logs.append),
+        ]
         self._listeners = keras.callbacks.CallbackList(
             listeners, model=solver.model, verbose=0, epochs=None, steps=None
         )
@@ -116,7 +124,7 @@ class Loop:
         solver, best, (_, _, seconds, steps) = self.solver, self.solver.best(), self.limits
         if self._replicas.any(solver.model.stop_training):
             return "stopped"
-        if verdict := self._judge.verdict(best) or best.verdict:
+        if solver.steps and (verdict := self._judge.verdict(best) or best.verdict):
             return verdict
         if solver.steps >= steps if steps else (best.has_spent_budget and not seconds):
             return "step_limit"

@@ -3,23 +3,36 @@
 import math
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import keras
 
-_SHOWN = ("residual", "error_estimate", "error")
-_WIDTH, _SECONDS_BETWEEN_LINES = 20, 5.0
+_WIDTH, _SECONDS_BETWEEN_LINES = 12, 5.0
 
 
 class Progress(keras.callbacks.Callback):
     """A terminal gets one line that is redrawn, and a log file plain lines."""
 
-    def __init__(self, tol: float, start: float, time_limit: float | None) -> None:
+    def __init__(
+        self,
+        tol: float,
+        start: float,
+        time_limit: float | None,
+        expected_error: Callable[[], float],
+    ) -> None:
         super().__init__()
-        self._tol, self._start, self._time_limit = tol, start, time_limit
+        self._tol, self._start, self._time_limit, self._expected_error = (
+            tol,
+            start,
+            time_limit,
+            expected_error,
+        )
         self._shown_at, self._length = -math.inf, 0
+        self._errors: list[tuple[float, float]] = []  # with the seconds at which each was expected
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        self._errors.append((time.perf_counter() - self._start, self._expected_error()))
         if sys.stdout.isatty():
             self._redraw(logs, end="")
         elif time.perf_counter() > self._shown_at + _SECONDS_BETWEEN_LINES:
@@ -38,10 +51,26 @@ class Progress(keras.callbacks.Callback):
         self._length = len(line)
 
     def _line(self, logs: dict[str, float]) -> str:
-        seconds = time.perf_counter() - self._start
-        clock = f"{seconds:.0f} s"
-        if self._time_limit:
-            filled = round(_WIDTH * min(seconds / self._time_limit, 1))
-            clock = f"[{'=' * filled:<{_WIDTH}}] {seconds:.0f}/{self._time_limit:g} s"
-        figures = [f"{name} {logs[name]:.1e}" for name in _SHOWN if name in logs]
-        return " - ".join([clock, f"step {logs['step']:.0f}", *figures, f"tol {self._tol:.1e}"])
+        seconds, (left, bound) = time.perf_counter() - self._start, self._seconds_left()
+        if "error_estimate" in logs:
+            left, clock, error = 0, "", f"error_estimate {logs['error_estimate']:.1e}"
+        else:
+            clock = f", {bound} {left:.0f} s left" if math.isfinite(left) else ""
+            error = f"error about {self._errors[-1][1]:.0e}" if self._errors else "error unknown"
+        bar = "=" * round(_WIDTH * seconds / (seconds + left))
+        exact = f" - against exact {logs['error']:.1e}" if "error" in logs else ""
+        figures = f"step {logs['step']:.0f} - {error}, tol {self._tol:.1e}{exact}"
+        return f"[{bar:<{_WIDTH}}] {seconds:.0f} s{clock} - {figures}"
+
+    def _seconds_left(self) -> tuple[float, str]:
+        """To `tol` at the pace of the run's second half, or to the time limit if that is sooner."""
+        guess, seconds = math.inf, time.perf_counter() - self._start
+        if self._errors:
+            (then, before), (now, error) = (
+                self._errors[(len(self._errors) - 1) // 2],
+                self._errors[-1],
+            )
+            if 0 < self._tol < error < before < math.inf:
+                guess = (now - then) * math.log(error / self._tol) / math.log(before / error)
+        limit = max((self._time_limit or math.inf) - seconds, 0)
+        return (guess, "about") if guess < limit else (limit, "at most")

@@ -27,6 +27,7 @@ class Task(NamedTuple):
     seed: int
     replicas: Replicas
     stored: dict[str, Any] | None = None
+    guess: Any = None
 
 
 class Best(NamedTuple):

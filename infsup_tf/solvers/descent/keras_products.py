@@ -14,6 +14,7 @@ from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS, ProductSum
 from infsup_tf.networks.propagation import Layer, forward
+from infsup_tf.networks.tapes import product_by_halves
 
 
 @keras.saving.register_keras_serializable("infsup_tf")
@@ -45,6 +46,9 @@ class ProductNetwork(keras.Model):
     def as_term(self, changes: Array) -> ProductSum:
         return self._term.with_parameters(self._term.parameters + self._sizes * changes)
 
+    def changes_for(self, parameters: Array) -> Array:
+        return (parameters - self._term.parameters) / np.where(self._sizes, self._sizes, np.inf)
+
     def call(self, inputs: Any) -> Any:
         y = tf.cast(inputs, tf.float64) / self._stretch
         return self.jet(y, JetRequest("value", len(self._stretch), xp=keras.ops))[0]
@@ -66,7 +70,7 @@ class ProductNetwork(keras.Model):
             coefficients += _changed(group.own, group.is_own_free, own)
             factor, *slopes = group.tensor_curves(y, coefficients, orders)
             factor = tf.where(abs(factor) < least, tf.constant(least, tf.float64), factor)
-            value *= _product(factor)
+            value *= product_by_halves(factor)
             if slopes:
                 gradients, bend = group.sites.tensor_slopes(y)
                 ratio = slopes[0] / factor
@@ -116,12 +120,3 @@ class ProductNetwork(keras.Model):
 
 def _changed(array: Array, is_free: Array, changes: Any) -> Any:
     return array + tf.scatter_nd(np.argwhere(is_free), changes, array.shape)
-
-
-def _product(factors: Any) -> Any:
-    """Over the last axis, by halves: nested tapes through `reduce_prod` divide by each factor."""
-    while (count := factors.shape[-1]) > 1:
-        half = count // 2
-        pairs = factors[..., :half] * factors[..., half : 2 * half]
-        factors = tf.concat([pairs, factors[..., 2 * half :]], axis=-1) if count % 2 else pairs
-    return factors[..., 0]

@@ -29,6 +29,7 @@ from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.scales import Unknowns
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
+from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import Record, Solution, as_history
 from infsup_tf.solvers.descent.batch_loss import BatchLoss, after
@@ -43,11 +44,13 @@ from infsup_tf.solvers.descent.running import step_runner
 from infsup_tf.solvers.descent.singular_basis import singular_basis
 from infsup_tf.solvers.descent.trial_function import TrialFunction
 from infsup_tf.solvers.descent.weights import OwnWeights
+from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.reporting import LOG_NAMES, callback_list, recorder
 
 # Without this much augmentation to damp them, U and V circle the saddle point, and momentum would
 # drive them outward.
 _LEAST_AUGMENTATION = 0.2
+_FITTING_STEPS = 24  # to a guess: about four digits, which is more than the descent keeps
 
 
 @keras.saving.register_keras_serializable("infsup_tf")
@@ -64,6 +67,7 @@ class InfSupNet(keras.Model):
         seed: fixes the default networks' first weights and the points.
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
         near: points (m, d) of the domain, from which more of the diffusion's paths start.
+        guess: a number, a function of points (n, d) or a `Solution`, to which U is fitted first.
         **options: `network`, which "auto" makes that of `solve`; `width`, `depth` and
             `activation` of the default networks; `interior_points`, `boundary_points`, `sampling`
             and `resample`; `ascent_steps` and `descent_steps`;
@@ -82,6 +86,7 @@ class InfSupNet(keras.Model):
         dtype: str | None = None,
         name: str | None = None,
         near: ArrayLike | None = None,
+        guess: Any = None,
         **options: Any,
     ) -> None:
         if not isinstance(problem, Problem):
@@ -94,6 +99,8 @@ class InfSupNet(keras.Model):
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.replicas = problem, chosen, Replicas.current()
         rows = rows_for(problem, chosen, near, dtype)
+        if (start := as_guess(guess, problem)) and chosen.normalize:
+            rows = start.sized(rows, self.replicas)
         rng = np.random.default_rng(fresh_seed() if seed is None else seed)
         self.u = (
             default_network("u", rows, chosen, dtype, rng)
@@ -114,6 +121,11 @@ class InfSupNet(keras.Model):
         self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
         self._train_on(rows)
+        if start:
+            with THREADS.active():
+                self._trial.assign(
+                    fitted(self._trial.field(), start.values, rows, _FITTING_STEPS, rng)
+                )
         self.built = True
 
     def _train_on(self, rows: Collocation) -> None:

@@ -16,6 +16,7 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 
 _STEPS_PER_EPOCH, _BUDGET_STEPS = 500, 40_000
 _DECAY_STEPS = 2000  # rates fall as 1 / (1 + step / this), which suits any stopping time
+_RATE_FROM_A_GUESS = 0.1  # the usual first steps would throw it away
 _V_RATE = 0.3  # relative to U's
 _REAL_GAIN, _PATIENCE = 0.95, 40  # the loss is noisy, so it has that many epochs to fall this far
 _AFTER_NAN, _MOST_FALLBACKS = 5, 3  # the rates fall by this, so often; then they are not the cause
@@ -48,8 +49,9 @@ class DescentSolver(Solver):
         options = {"network": "auto" if is_auto else "perceptron"} | options
         options = _DEFAULTS | ({"width": 32} if options["network"] == "auto" else {}) | options
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")
-        rate = options.pop("learning_rate", 1e-2 if is_shallow else 2e-3)
-        model = InfSupNet(problem, seed=task.seed, near=task.near, **options)
+        rate = (1e-2 if is_shallow else 2e-3) * (1 if task.guess is None else _RATE_FROM_A_GUESS)
+        rate = options.pop("learning_rate", rate)
+        model = InfSupNet(problem, seed=task.seed, near=task.near, guess=task.guess, **options)
         model.compile(paper_optimizer(rate), paper_optimizer(_V_RATE * rate))
         model.follow_chief()
         super().__init__(task, model.collocation, model)
@@ -57,6 +59,8 @@ class DescentSolver(Solver):
         self._loss, self._idle_epochs, self._mark, self._fallbacks = math.inf, 0, math.inf, 0
         self._best_values = model.variable_values()
         self._start_from_model()
+        if task.guess is not None:  # it counts as the best so far
+            self._loss = float(np.nan_to_num(self._held_out.norm(self._fields[0]), nan=math.inf))
         points = model.options.interior_points * max(1, len(self._fields[0].parameters) // 2000)
         self._group = int(np.clip(_POINTS_PER_CALL // (points * max(1, problem.dim // 8)), 1, 50))
 

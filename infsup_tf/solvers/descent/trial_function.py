@@ -12,7 +12,7 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.networks.keras_term import assign_term, snapshot
 from infsup_tf.solvers.descent.differentiation import Backprop, Differentiator
 from infsup_tf.solvers.descent.weights import OwnWeights
 
@@ -106,3 +106,12 @@ class TrialFunction:
             return u
         mixed = np.array(self.weights.mixture[0], float) @ np.array(singular[0], float)
         return u.plus(self.singular.with_parameters(mixed))
+
+    def assign(self, u: Field) -> None:
+        """The inverse of `field`."""
+        network, *singular = u.terms
+        assign_term(self.network, u.inputs.stretch, network.parameters)
+        for variable, mixture, term in zip(
+            self.weights.singular, self.weights.mixture, singular, strict=True
+        ):
+            variable.assign(np.linalg.solve(np.array(mixture, float), term.parameters))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
-from infsup_tf.solvers.newton.step import Step
 
 # Shares of the held-out loss that an epoch leaves.
 _SLOW = 0.65  # more than this calls for a larger network

@@ -1,5 +1,6 @@
 """The candidates that the Newton method starts with."""
 
+import math
 from contextlib import suppress
 
 import keras
@@ -9,6 +10,9 @@ from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.keras_models import (
     check_network,
     copy_network,
@@ -20,6 +24,7 @@ from infsup_tf.networks.keras_models import (
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.term import Term
+from infsup_tf.solvers.gauss_newton import FIRST_DAMPING
 from infsup_tf.solvers.newton.architectures import FOURIER, count_parameters, first_terms, line_up
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.fourier import MOST_FOURIER_DIMENSIONS, with_more_frequencies
@@ -27,7 +32,6 @@ from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.multiplier import first_multiplier
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.sizing import Sizing
-from infsup_tf.solvers.newton.step import FIRST_DAMPING
 
 KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
 _LINEAR_DAMPING = 1e-10  # only against rounding: no step in a linear weight is too long
@@ -65,8 +69,7 @@ def first_candidates(
         return dense()
     if not kinds.order:
         networks = dense()
-        is_free = not (options.multiplier or options.interior_points or options.boundary_points)
-        if is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
+        if options.is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
             fixed = collocation.blank.plus(
                 quadratic(dim, outputs), *collocation.singular_terms(*range(len(DEGREES)))
             )
@@ -82,6 +85,29 @@ def first_candidates(
     rivals = [] if kinds.suffice else dense()
     is_first = kinds.keeps_boundary or separable.grows_sums
     return [separable, *rivals] if is_first else [*rivals, separable]
+
+
+def continuing(u: Field, collocation: Collocation, loss: float) -> Candidate:
+    """An earlier solution's network. Dense ones grow on; other kinds were laid out for their own
+    problem, and only train."""
+    present = sum(len(term.parameters) for term in u.split(Expansion)[0])
+    sizes = np.cumsum(
+        [sum(len(t.parameters) for t in collocation.singular_terms(k)) for k in range(len(DEGREES))]
+    )
+    level = max(int(np.searchsorted(sizes, present, "right")) - 1, 0)
+    grows = u.dim < HIGH_DIMENSION and not (u.has_products or any(t.is_opaque for t in u.terms))
+    loss = loss if math.isfinite(loss) else math.inf
+    damping, record = min(FIRST_DAMPING, loss**2 + 1e-20), [(0.0, loss)]
+    return Candidate(
+        "mixed" if grows else "own",
+        grows,
+        u,
+        u,
+        damping,
+        level=level,
+        best_level=level,
+        record=record,
+    )
 
 
 def _own_network(model: keras.Model, collocation: Collocation) -> Term:

@@ -25,6 +25,12 @@ class NewtonOptions:
     singular_terms: bool = True
     sampling: str = "sobol"
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the solver may choose any U, and its points."""
+        taken = self.activation, self.width, self.interior_points, self.boundary_points
+        return self.u is None and not (self.multiplier or any(taken))
+
     def __post_init__(self) -> None:
         for name in ("width", "interior_points", "boundary_points"):
             if getattr(self, name) is not None:

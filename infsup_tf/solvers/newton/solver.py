@@ -19,9 +19,15 @@ from infsup_tf.io.codecs import COUNT, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.solvers.gauss_newton import Step, damped_step
+from infsup_tf.solvers.guess import Guess, as_guess, fitted
 from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate
-from infsup_tf.solvers.newton.first_candidates import KEPT_BOUNDARY_SHARE, first_candidates
+from infsup_tf.solvers.newton.first_candidates import (
+    KEPT_BOUNDARY_SHARE,
+    continuing,
+    first_candidates,
+)
 from infsup_tf.solvers.newton.growth.growth import Growth
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.multiplier import ascend, multiplier_shift
@@ -29,7 +35,6 @@ from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.schedule import has_stalled, leader_of, whose_turn
 from infsup_tf.solvers.newton.sizing import ENERGY_POINTS, Sizing
 from infsup_tf.solvers.newton.spring import spring_steps
-from infsup_tf.solvers.newton.step import Step, damped_step
 from infsup_tf.solvers.newton.stored import STORED_CANDIDATE
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
@@ -60,6 +65,11 @@ class NewtonSolver(Solver):
             near=task.near,
             allows_energy=not options.multiplier,
         )
+        if (guess := as_guess(task.guess, task.problem)) and options.normalize:
+            collocation = guess.sized(collocation, task.replicas)
+        is_continued = bool(guess and options.is_free and guess.continues_in(collocation))
+        if guess and guess.u and is_continued:
+            collocation = collocation.rescaled(guess.u)
         super().__init__(task, collocation)
         self._sizing, self._kinds = Sizing(collocation, options), TermKinds(collocation)
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
@@ -68,13 +78,27 @@ class NewtonSolver(Solver):
         self.candidates = first_candidates(collocation, options, self._kinds, self._sizing, rng)
         self._draw_held_out_points()
         first = self.candidates[0]
-        if not (
+        if guess:
+            self._start_from(guess, is_continued, rng)
+        elif not (
             first.grows_sums or first.grows_products or self._held_out(collocation.blank).any()
         ):
             # u is the offset, and a random network must go.
             first.field = first.field.with_terms(
                 [quadratic(first.field.dim, first.field.unknowns.outputs)]
             )
+
+    def _start_from(self, guess: Guess, is_continued: bool, rng: np.random.Generator) -> None:
+        """Every candidate is fitted to the guess, and a solution's own network joins them."""
+        for candidate in self.candidates:
+            steps = 1 if candidate.is_linear else STEPS_PER_EPOCH
+            u = fitted(
+                candidate.field, guess.values, self.collocation, steps, rng, self.task.replicas
+            )
+            candidate.field = candidate.best = u
+        if guess.u and is_continued:
+            own = continuing(guess.u, self.collocation, self._held_out.norm(guess.u))
+            self.candidates.insert(0, own)
 
     def _draw_held_out_points(self) -> None:
         count = ENERGY_POINTS if self.collocation.is_energy else _HELD_OUT_POINTS

@@ -11,7 +11,7 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.field import Field
-from infsup_tf.solvers.newton.step import Step, damped_step
+from infsup_tf.solvers.gauss_newton import Step, damped_step
 
 BATCH = 1024
 

@@ -11,6 +11,7 @@ from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.solvers.guess import fitted
 from infsup_tf.solvers.newton.architectures import INDEX, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.dense import grow_dense
@@ -56,7 +57,10 @@ class Growth(NamedTuple):
     ) -> Grown:
         collocation, weight, size = self.collocation, self.options.augmentation, len(u.parameters)
         if candidate.is_linear:
-            return with_more_frequencies(u), None
+            u = with_more_frequencies(u)
+            if not collocation.problem.equation.is_linear:  # so that it stays with its solution
+                u = fitted(u, candidate.best.values, collocation, 1, rng)
+            return u, None
         if candidate.architecture == SUBSPACE:
             return self.kinds.with_sines(u, rng), None
         if candidate.architecture == INDEX:

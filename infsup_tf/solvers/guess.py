@@ -1,0 +1,111 @@
+"""`guess=`: a network is fitted to the guess's values, and training goes on from there."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import Constraint
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import Rows
+from infsup_tf.errors import ProblemError
+from infsup_tf.io.formats import write_field
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.replicas import ALONE, Replicas
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.pointwise import require_pointwise_in_x
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solution import Solution
+from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
+
+_POINTS_PER_PARAMETER, _FEWEST_POINTS, _MOST_POINTS = 2, 512, 3000
+_SLOW_STEP = 0.97  # a step that leaves this share of the misfit is the last
+_LEAST_SCALE = 0.1  # of the guess's spread; data that suggests less says nothing of u's size
+Values = Callable[[Array], Array]
+
+
+class Guess(NamedTuple):
+    """`values` maps points (n, d) to (n,). `u` is the field behind them, for a `Solution`."""
+
+    values: Values
+    u: Field | None = None
+
+    def sized(self, collocation: Collocation, replicas: Replicas) -> Collocation:
+        """With a scale for u that holds the guess, as the data of a nonlinear problem may not."""
+        _, offset, scale = unknowns = collocation.blank.unknowns
+        x = collocation.problem.domain.sample_interior(_FEWEST_POINTS, seed=0)
+        spread = float(replicas.agree(rms(self.values(x) - offset)))
+        if collocation.problem.equation.is_linear or scale > _LEAST_SCALE * spread:
+            return collocation
+        return collocation.rescaled(Field(collocation.inputs, unknowns._replace(scale=spread)))
+
+    def continues_in(self, collocation: Collocation) -> bool:
+        """Whether its own network can be trained on: on the same regions, at a like scale."""
+        if not self.u:
+            return False
+        ours, theirs = (write_field(u.with_terms([])) for u in (collocation.blank, self.u))
+        ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
+        is_alike = np.array_equal(*(np.r_[u.inputs] for u in (self.u, collocation.blank)))
+        return (
+            ours["regions"] == theirs["regions"]
+            and is_alike
+            and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
+        )
+
+
+def as_guess(given: Any, problem: Problem) -> Guess | None:
+    if given is None:
+        return None
+    if isinstance(given, Solution):
+        if given.domain.dim != problem.dim:
+            raise ProblemError(
+                f"`guess` is a solution in {given.domain.dim} dimensions, and the problem has "
+                f"{problem.dim}. Give a function of the problem's points instead."
+            )
+        guess = Guess(partial(scalars, "guess", given._u.values), given._u)
+    else:
+        guess = Guess(partial(scalars, "guess", given))
+    require_pointwise_in_x("guess", guess.values, problem.domain.sample_interior(64, seed=0))
+    return guess
+
+
+class _Interpolation(Constraint):
+    """u = values, wherever the problem's own constraints draw their rows."""
+
+    def __init__(self, collocation: Collocation, values: Values) -> None:
+        super().__init__(collocation)
+        self._collocation, self._values = collocation, values
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        own = self._collocation.draw(count - count // 4, count // 4, rng, batches).values()
+        x, side = np.vstack([rows.x for rows in own]), np.vstack([rows.side for rows in own])
+        rows = self.rows(x, side.argmax(axis=1), side[:, None], self._values(x), np.ones(len(x)))
+        return rows._replace(weight=np.full(len(x), batches / len(x)))
+
+
+def fitted(
+    u: Field,
+    values: Values,
+    collocation: Collocation,
+    steps: int,
+    rng: np.random.Generator,
+    replicas: Replicas = ALONE,
+) -> Field:
+    """By that many Gauss-Newton steps at most."""
+    count = int(np.clip(_POINTS_PER_PARAMETER * len(u.parameters), _FEWEST_POINTS, _MOST_POINTS))
+    rows = collocation.with_only(_Interpolation(collocation, values))
+    sample = rows.draw(collocation.affordable(count), 0, rng)
+    objective = LeastSquares(rows, sample, u, 1.0, replicas=replicas)
+    damping, before = FIRST_DAMPING, math.inf
+    for _ in range(steps):
+        u, damping, residual, moved = damped_step(objective, u, damping)
+        misfit = float(replicas.agree(np.linalg.norm(residual)))
+        if not moved or misfit > _SLOW_STEP * before:
+            break
+        before = misfit
+    return u
