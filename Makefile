@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export TF_CPP_MIN_LOG_LEVEL ?= 2
 
-.PHONY: demo test test-slow lint test-oldest test-install
+.PHONY: demo test test-slow lint docs test-oldest test-install
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,9 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS="-c .ci/oldest.txt"
 
@@ -32,4 +35,8 @@ $(VENV)/.core: pyproject.toml
 
 $(VENV)/.tools: $(VENV)/.core
 	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".[test,lint]"
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.core
+	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".[docs]"
 	touch $@

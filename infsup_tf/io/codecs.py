@@ -19,7 +19,7 @@ class Codec(NamedTuple):
 
     write: Callable[[Any], Any] = lambda value: value
     read: Callable[[Any], Any] = lambda stored: stored
-    kind: type | None = None
+    kind: Any = None
     attribute: str = ""
 
     def of(self, attribute: str) -> Codec:

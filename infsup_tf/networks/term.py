@@ -11,6 +11,7 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs
 
 # Given a cotangent of the jet, writes each point's derivative by the parameters into (n, p).
 Pullback = Callable[[Array, Array], None]
@@ -39,6 +40,11 @@ class Term(ABC):
     @abstractmethod
     def tensor(self, y: Any) -> Any:
         """The values (n, outputs) in TensorFlow operations."""
+
+    @classmethod
+    def wanted_by(cls, problem: Any, inputs: Inputs) -> list[Term]:
+        """Terms of this kind that every candidate of the Newton method starts with."""
+        return []
 
     def floats_per_point(self, request: JetRequest) -> int:
         """The size of the largest array that a point needs, from which chunks are sized."""

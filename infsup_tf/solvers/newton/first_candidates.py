@@ -11,6 +11,7 @@ from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.keras_models import (
@@ -47,9 +48,12 @@ def first_candidates(
     dim, outputs = collocation.dim, collocation.blank.unknowns.outputs
     rows = collocation.draw(collocation.affordable(512), 1, rng)[INTERIOR]
     neurons, singular = collocation.neurons(rng, rows), collocation.first_singular_terms()
+    wanted = [
+        t for c in TERMS.values() for t in c.kind.wanted_by(collocation.problem, collocation.inputs)
+    ]
 
     def candidate(name: str, terms: list[Term], grows: bool = True) -> Candidate:
-        field = collocation.blank.with_terms(terms)
+        field = collocation.blank.plus(*terms, *wanted)
         v = first_multiplier(field, neurons) if options.multiplier else None
         damping, level = options.damping or FIRST_DAMPING, collocation.first_level
         return Candidate(name, grows, field, field, damping, v, level=level, best_level=level)
@@ -71,7 +75,7 @@ def first_candidates(
         networks = dense()
         if options.is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
             fixed = collocation.blank.plus(
-                quadratic(dim, outputs), *collocation.singular_terms(*range(len(DEGREES)))
+                quadratic(dim, outputs), *wanted, *collocation.singular_terms(*range(len(DEGREES)))
             )
             u, top = with_more_frequencies(fixed), len(DEGREES) - 1
             linear = Candidate(FOURIER, True, u, u, _LINEAR_DAMPING, level=top, best_level=top)
