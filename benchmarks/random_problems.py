@@ -107,4 +107,6 @@ def random_case(seed):
         h=lambda x: h * (kind(x) == 2),
         flux=flux,
     )
-    return RescaledCase(f"R{seed}", state, truth, 3e-5, True, origin, length, offset, amplitude)
+    return RescaledCase(
+        f"random{seed}", state, truth, 3e-5, True, origin, length, offset, amplitude
+    )

@@ -100,7 +100,7 @@ def test_more_time_is_not_advised_when_the_run_is_stuck():
     with pytest.warns(isn.ConvergenceWarning, match="More would hardly help"):
         quiet_solve(isn.catalog.l_shape(), activation="sine", width=2, max_steps=64)
     with pytest.warns(isn.ConvergenceWarning, match="more `max_steps`"):
-        quiet_solve(isn.catalog.l_shape(), max_steps=4)
+        quiet_solve(isn.catalog.l_shape(), activation="sine", max_steps=4)
 
 
 def test_points_outside_the_domain_draw_a_warning(rich_solution):

@@ -92,7 +92,7 @@ def test_boundary_layers_that_are_not_yet_resolved_are_not_called_converged():
 
 
 def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
-    for module in ("solver", "sizing", "candidate"):
+    for module in ("solver", "sizing", "candidate", "growth.growth"):
         monkeypatch.setattr(f"infsup_tf.solvers.newton.{module}.MOST_DENSE_PARAMETERS", 100)
     monkeypatch.setattr("infsup_tf.solvers.newton.sizing.BATCH", 512)
     form = np.random.default_rng(0).normal(size=(40, 40))

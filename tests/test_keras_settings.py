@@ -119,7 +119,7 @@ def test_batch_hooks_are_paired_and_count_steps(method, tmp_path):
 
 def test_restore_best_weights_reaches_the_solution():
     def first_epoch(**more):
-        return quiet_solve(isn.catalog.nonlinear(1), tol=0, **more)
+        return quiet_solve(isn.catalog.nonlinear(1), tol=0, activation="sine", **more)
 
     stopper = keras.callbacks.EarlyStopping(
         "step", patience=1, mode="min", restore_best_weights=True

@@ -12,6 +12,7 @@ from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.cases import DRIFTING, HALF_BALL, REAL
 from benchmarks.real.recipes import draw, exit_time
+from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.formulation import formulate
 from tests.problems import quiet_solve
 
@@ -106,13 +107,13 @@ def test_generated_problems_are_sound_and_their_paths_stay_inside(seed):
     problem = draw(seed).problem()
     assert repr(problem.domain) == repr(draw(seed).domain())
     collocation = formulate(problem)
-    inside, edge = collocation.draw(200, 100, 0, batches=2)
-    assert problem.domain.contains(inside["x"]).all() and (inside["weight"] > 0).all()
-    assert abs(problem.domain.level(edge["x"])).max() < 1e-9
+    inside, edge = collocation.draw(200, 100, 0, batches=2).values()
+    assert problem.domain.contains(inside.x).all() and (inside.weight > 0).all()
+    assert abs(problem.domain.level(edge.x)).max() < 1e-9
 
 
 def test_paths_reach_the_centre_that_uniform_points_miss():
-    x = formulate(exit_time(50).problem()).draw(1000, 10, 0).interior["x"]
+    x = formulate(exit_time(50).problem()).draw(1000, 10, 0)[INTERIOR].x
     assert np.mean(abs(x).max(axis=1) < 0.7) > 0.05 > 0.7**50
 
 

@@ -7,6 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import infsup_tf as isn
 from infsup_tf import Ball, Box, Dirichlet, Elliptic, Neumann, Piecewise, Poisson, Polygon
+from infsup_tf.geometry.cube_points import CubePoints
 from tests.problems import SQUARE
 
 
@@ -120,7 +121,7 @@ def test_a_face_name_means_the_body_and_not_its_hole():
     problem = state(
         boundary=[Dirichlet(1, on="x0-"), Dirichlet(2, on="hole.x0-"), Dirichlet(0)], domain=plate
     )
-    x, _, _, pieces = problem.surface.draw(200, isn.geometry.unit_points.CubePoints(2, 0))
+    x, _, _, pieces = problem.surface.draw(200, CubePoints(2, 0))
     np.testing.assert_array_equal(
         problem.boundary_map.data(x, pieces).g, 1 * (x[:, 0] == 0) + 2 * (x[:, 0] == 1)
     )

@@ -95,7 +95,8 @@ def test_report_names_the_limit(limit, options):
 
 def test_the_gap_falls_with_training():
     early, late = (
-        quiet_solve(parabola(2), tol=0, max_steps=n).report().duality_gap for n in (1, 24)
+        quiet_solve(parabola(2), tol=0, activation="sine", max_steps=n).report().duality_gap
+        for n in (1, 24)
     )
     assert 0 < late < 1e-4 * early
 

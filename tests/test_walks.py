@@ -7,6 +7,7 @@ import infsup_tf as isn
 from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.recipes import exit_time
+from infsup_tf.estimates import verification
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.inert import inert_axes
 from tests.problems import SQUARE, everything, quiet_solve
@@ -146,8 +147,6 @@ def test_what_walks_do_not_cover_is_refused_by_name(state, name):
 
 
 def test_a_walk_that_does_not_end_is_not_averaged(monkeypatch, exit_solution):
-    from infsup_tf.solution import verification
-
     short = verification._ON_SPHERES._replace(most_steps=20)
     monkeypatch.setattr(verification, "_ON_SPHERES", short)
     with pytest.raises(isn.ProblemError, match="had not ended"):

@@ -62,7 +62,8 @@ class InfSupNet(keras.Model):
 
     Args:
         problem: the `Problem`.
-        u, v: any Keras models from (n, d) to (n, 1). By default, tanh perceptrons.
+        u: any Keras model from (n, d) to (n, 1). By default, a tanh perceptron.
+        v: likewise.
         bare: the paper's Algorithm 1, with no stabiliser and with Monte Carlo points.
         seed: fixes the default networks' first weights and the points.
         dtype: "float32" or "float64". By default that of `u` and `v`, or Keras's `floatx`.
@@ -270,7 +271,9 @@ class InfSupNet(keras.Model):
         )
         if not self.compiled:
             raise ValueError("Call `compile()` before `fit()`.")
-        keep = recorder(lambda logs: self.epoch_logs.append({"step": int(self.steps_done), **logs}))
+        keep = recorder(
+            lambda logs: self.epoch_logs.append({"step": int(self.steps_done.numpy()), **logs})
+        )
         listeners = keras.callbacks.CallbackList(
             [*self.replicas.callbacks(callback_list(callbacks)), keep],
             add_history=True,
@@ -324,7 +327,7 @@ class InfSupNet(keras.Model):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced, record.overfit = (
             self.options.normalize,
-            self.batches.overfit(u, int(self.sampler_seed)),
+            self.batches.overfit(u, int(self.sampler_seed.numpy())),
         )
         record.notes += [centring.NOTE] * self.problem.is_floating
         u = centring.centred(self.problem, u)

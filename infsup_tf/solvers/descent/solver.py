@@ -110,7 +110,7 @@ class DescentSolver(Solver):
         """Callbacks see the model that is being trained."""
 
     def overfit(self) -> float:
-        return self.model.batches.overfit(self._fields[0], int(self.model.sampler_seed))
+        return self.model.batches.overfit(self._fields[0], int(self.model.sampler_seed.numpy()))
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         size = min(len(self._fields[0].parameters), 3000) + 600

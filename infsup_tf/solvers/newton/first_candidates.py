@@ -79,7 +79,7 @@ def first_candidates(
             )
             u, top = with_more_frequencies(fixed), len(DEGREES) - 1
             linear = Candidate(FOURIER, True, u, u, _LINEAR_DAMPING, level=top, best_level=top)
-            networks.insert(int(dim > 2), linear)  # in 3-D it is dearer than the tiny network
+            networks.insert(1, linear)  # after the tiny network, which is cheaper and may be exact
         return networks
     sizing.require_room(0)
     separable = candidate(kinds.order[0], kinds.first_terms(rng))
