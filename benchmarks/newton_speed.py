@@ -27,7 +27,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.solvers.gauss_newton import damped_step
 from infsup_tf.solvers.newton.architectures import first_terms
 
-ROOT, SEEDS, PARAMETERS = Path(__file__).parent.parent, (0, 1, 2), (500, 1000, 2000, 4000)
+ROOT, SEEDS, PARAMETERS = Path(__file__).parent.parent, (0, 1, 2), (1000, 2000, 3000)
 # It answers each line "CASE SEED" with the seconds to the target, or infinity.
 SERVER = """
 import sys, time, warnings
@@ -79,15 +79,19 @@ def timings(parameters):
         *first_terms("mixed", round(parameters / 6.5), collocation.neurons(rng, *sample.values()))
     )
     matrix = rng.normal(size=(3 * parameters, len(u.parameters)))
-    found, copy = {}, matrix.copy()
+    found, copy, damping = {}, matrix.copy(), 1.0
+    with THREADS.active():  # as in training, the damping suits the step, so one factor is enough
+        for _ in range(2):
+            u, damping, *_ = damped_step(LeastSquares(collocation, sample, u), u, damping)
+    rounds = max(8000 // parameters - 1, 1)
     for cores in (1, 2, 1, 2):
         os.environ["LOKY_MAX_CPU_COUNT"] = str(cores)
         with threadpool_limits(cores, "blas"):
-            product = median_seconds({"": lambda: matrix.T @ copy}, 3)[""]
+            product = median_seconds({"": lambda: matrix.T @ copy}, rounds)[""]
         time.sleep(0.3)  # until BLAS's threads have stopped spinning
         with THREADS.active():
             rows = LeastSquares(collocation, sample, u)
-            step = median_seconds({"": partial(damped_step, rows, u, 1e-4)}, 3)[""]
+            step = median_seconds({"": partial(damped_step, rows, u, damping)}, rounds)[""]
         found[cores] = np.minimum(found.get(cores, np.inf), [step, product])
     return found
 
