@@ -16,6 +16,7 @@ from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.numerics.threads import THREADS
 
 MOST_DENSE_PARAMETERS = 4500
+_LARGE = 1500  # columns; from here BLAS's own threads gain more than their spinning costs
 _MOST_PARTIAL_SUMS = 2**21  # numbers, over all the threads
 _LOCAL_ROWS, _LOCAL_SHARE = (
     384,
@@ -64,12 +65,21 @@ def _local_gram(matrix: Array) -> Array:
     return gram
 
 
+def times(matrix: Array, vector: Array) -> Array:
+    """matrix·vector, on every thread if it is large: one core cannot use all the memory's speed."""
+    if matrix.size < _LARGE**2:
+        return matrix @ vector
+    return np.concatenate(
+        THREADS.map(lambda rows: matrix[rows] @ vector, THREADS.blocks(len(matrix)))
+    )
+
+
 def cholesky(gram: Array, damping: Array | float) -> tuple[Array, bool]:
     """Raises numpy.linalg.LinAlgError if no small shift makes the matrix positive."""
     for shift in _SHIFTS:
         damped = gram.copy()
         damped[np.diag_indices_from(damped)] += damping + shift * gram.diagonal()
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError), THREADS.lent_to_blas(len(gram) > _LARGE):
             return cho_factor(damped.T, lower=True, overwrite_a=True, check_finite=False)
     raise np.linalg.LinAlgError("The normal equations are not positive definite.")
 
@@ -116,7 +126,7 @@ class Factorisation(NamedTuple):
         if system.in_point_space:
             step = self.inverse_times(replicas.stack(r).T).T @ system.jacobian / system.scales
         else:
-            step = self.inverse_times(replicas.sum(r @ system.jacobian).T).T
+            step = self.inverse_times(replicas.sum(times(system.jacobian.T, r.T))).T
         return replicas.agree(-step)
 
     def inverse_times(self, gradient: Array) -> Array:

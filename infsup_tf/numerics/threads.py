@@ -32,7 +32,7 @@ class Threads:
     cores from one another. The limit is lifted when the last solve in the process ends.
     """
 
-    count, _users, _lock = 1, 0, threading.Lock()
+    count, _users, _lock, _lending = 1, 0, threading.Lock(), threading.Lock()
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -54,6 +54,15 @@ class Threads:
                     self.count = 1
                     self._pool.shutdown(cancel_futures=True)
                     self._limits.restore_original_limits()
+
+    @contextmanager
+    def lent_to_blas(self, is_large: bool) -> Iterator[None]:
+        """For one call so large that the spinning afterwards is a small price."""
+        if not is_large or self.count == 1:
+            yield
+            return
+        with self._lending, _blas().limit(limits=self.count):
+            yield
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
         """The caller works too: waking a thread can take longer than a small job does."""

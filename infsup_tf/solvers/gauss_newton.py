@@ -8,7 +8,7 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.normal_equations import NormalEquations, times
 
 FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-20, 1e6
 _TRIES, _CORRECTIONS = 10, 3
@@ -44,7 +44,7 @@ def damped_step(
             damping = min(10 * damping, _MOST_DAMPING)
             continue
         move = straight = solve(start)
-        promised = replicas.sum(start @ start - np.sum((start + jacobian @ straight) ** 2))
+        promised = replicas.sum(start @ start - np.sum((start + times(jacobian, straight)) ** 2))
         best, gain = Step(field, damping, plain, False), -np.inf
         for _ in range(1 + _CORRECTIONS):
             trial = field.with_parameters(field.parameters + move)
@@ -57,7 +57,7 @@ def damped_step(
             if gain > _LINEAR * promised:
                 break
             # Cancel the part of the residual that the linear model missed, with the same factors.
-            move = straight + solve(reached - plain - jacobian @ move)
+            move = straight + solve(reached - plain - times(jacobian, move))
         if gain > 0:
             quality = gain / max(promised, gain)
             factor = next(f for least, f in _DAMPING_FACTORS.items() if quality > least)
