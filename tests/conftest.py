@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
@@ -6,6 +7,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest  # noqa: E402
 
 import infsup_tf as isn  # noqa: E402
+from infsup_tf.problem import features  # noqa: E402
 from tests.problems import everything  # noqa: E402
 
 
@@ -15,3 +17,16 @@ def rich_solution():
     return isn.solve(
         everything(), seed=0, max_steps=12, activation="mixed", multiplier=True, verbose=0
     )
+
+
+def pytest_collection_finish():
+    """TensorFlow and Keras bring so many objects that each full collection takes a while."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 50)
+
+
+@pytest.fixture(autouse=True)
+def coarse_search_of_the_data(request, monkeypatch):
+    """It would take a third of a second in each of hundreds of solves, and has its own tests."""
+    if request.path.name != "test_doubts.py":
+        monkeypatch.setattr(features, "_MOST_SECONDS", 0)

@@ -1,6 +1,7 @@
 """Problems and measures that several test files use."""
 
 import numpy as np
+import pytest
 
 import infsup_tf as isn
 
@@ -60,3 +61,11 @@ def enveloped():
         return 34 * np.sin(5 * x[:, 0] + 3 * x[:, 1]) + 52 * x[:, 2]
 
     return isn.Problem(isn.Ball([0] * 24, 1), isn.Poisson(source), isn.Dirichlet(exact), exact)
+
+
+def some_slow(values, *slow):
+    """Parameters of a test, of which these are left to `make test-slow`."""
+    marks = {value: [pytest.mark.slow] for value in slow}
+    return [
+        pytest.param(value, marks=marks.get(getattr(value, "name", value), [])) for value in values
+    ]

@@ -46,13 +46,26 @@ def random_metric(kind, rng, count, dim):
     return root @ root.transpose(0, 2, 1) if kind == "metric" else None
 
 
-def assert_term_matches_tapes(term, y, kind, rng, dim=None):
+def assert_term_matches_tapes(term, y, kinds, rng, dim=None):
+    """Every kind of jet is read off one taped Hessian."""
     dim = dim or y.shape[1]
-    request = JetRequest(kind, dim, random_metric(kind, rng, len(y), dim))
-    jet, pullback = term.jet(y, request, {})
-    taped = taped_jet(term.tensor, tf.constant(y), request).numpy()
-    np.testing.assert_allclose(jet, taped, atol=1e-11 * abs(taped).max())
+    full = taped_jet(term.tensor, tf.constant(y), JetRequest("hessian", dim)).numpy()
+    hessian, (rows, columns) = np.empty((dim, dim, *full.shape[1:])), np.triu_indices(dim)
+    hessian[rows, columns] = hessian[columns, rows] = full[1 + dim :]
+    for kind in kinds:
+        request = JetRequest(kind, dim, random_metric(kind, rng, len(y), dim))
+        taped = full[: request.count].copy()
+        if kind in ("laplacian", "metric"):
+            metric = request.metric if kind == "metric" else np.tile(np.eye(dim), (len(y), 1, 1))
+            taped[-1] = np.einsum("nij,ijnk->nk", metric, hessian)
+        np.testing.assert_allclose(
+            term.jet(y, request, {})[0], taped, atol=1e-11 * abs(taped).max()
+        )
+        assert_pullback_matches_differences(term, y, request, rng)
 
+
+def assert_pullback_matches_differences(term, y, request, rng):
+    jet, pullback = term.jet(y, request, {})
     cotangent, direction = rng.normal(size=jet.shape), rng.normal(size=len(term.parameters))
     jacobian = np.full((len(y), len(direction)), np.nan)
     pullback(cotangent, jacobian)
@@ -62,9 +75,8 @@ def assert_term_matches_tapes(term, y, kind, rng, dim=None):
     np.testing.assert_allclose(jacobian @ direction, expected, atol=1e-6 * abs(expected).max())
 
 
-@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(8))
-def test_perceptron(kind, seed):
+def test_perceptron(seed):
     rng = np.random.default_rng(seed)
     sizes = [1 + seed % 3, *rng.integers(2, 6, seed % 4), 1 + seed % 2]
     names = [*rng.choice(["tanh", "sin", "sigmoid", "exp"], len(sizes) - 2), None]
@@ -76,29 +88,26 @@ def test_perceptron(kind, seed):
     layers[0] = layers[0]._replace(
         anchors=anchors if seed > 1 else None, curvature=curvature if seed > 3 else None
     )
-    assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), kind, rng)
+    assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), KINDS, rng)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_fourier_series(kind):
+def test_fourier_series():
     rng = np.random.default_rng(0)
     term = FourierSeries(3 * rng.normal(size=(3, 5)), rng.normal(size=(2, 5)), 1, 2)
-    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 3)), kind, rng, dim=2)
+    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 3)), KINDS, rng, dim=2)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_columns_that_are_not_differentiated(kind):
+def test_columns_that_are_not_differentiated():
     rng = np.random.default_rng(0)
     kernel, anchors, curvature = rng.normal(size=(3, 5, 4)) / 3
     hidden = Layer(kernel, rng.normal(size=4), "tanh", anchors, curvature)
     term = Perceptron([hidden, Layer(rng.normal(size=(4, 2)), np.zeros(2))])
-    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 5)), kind, rng, dim=2)
+    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 5)), KINDS, rng, dim=2)
 
 
-@pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("shape", [None, "ball", "box"])
 @pytest.mark.parametrize("has_profile", [False, True])
-def test_index_unit(kind, shape, has_profile):
+def test_index_unit(shape, has_profile):
     rng, dim = np.random.default_rng(0), 10
     blocks = (
         full_block((0,), dim),
@@ -120,22 +129,20 @@ def test_index_unit(kind, shape, has_profile):
         output=1,
         outputs=2,
     )
-    assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
+    assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), KINDS[:4], rng)
 
 
-@pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("rank", [1, 3])
-def test_subspace_network(kind, rank):
+def test_subspace_network(rank):
     rng = np.random.default_rng(0)
     hidden = Layer(rng.normal(size=(rank, 4)), rng.normal(size=4), "sin")
     profile = Perceptron([hidden, Layer(rng.normal(size=(4, 1)), np.ones(1))])
     network = SubspaceNetwork(rng.uniform(1, 2, 6), rng.normal(size=(6, rank)) / 3, profile)
-    assert_term_matches_tapes(network, rng.uniform(-1, 1, (7, 6)), kind, rng)
+    assert_term_matches_tapes(network, rng.uniform(-1, 1, (7, 6)), KINDS[:4], rng)
 
 
-@pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("width", [0, 3])
-def test_sum_of_products(kind, width):
+def test_sum_of_products(width):
     rng, dim, count = np.random.default_rng(width), 5, 3
 
     def factors(sites, is_wall, has_own):
@@ -162,29 +169,27 @@ def test_sum_of_products(kind, width):
     hidden = Layer(rng.normal(size=(dim, width)), rng.normal(size=width), "tanh")
     dense = Perceptron([hidden, Layer(rng.normal(size=(width, count)), rng.normal(size=count))])
     term = ProductSum(groups, dense, rng.uniform(size=len(dense.parameters)) < 0.7, 0.3)
-    assert_term_matches_tapes(term, rng.uniform(-0.5, 0.5, (7, dim)), kind, rng)
+    assert_term_matches_tapes(term, rng.uniform(-0.5, 0.5, (7, dim)), KINDS[:4], rng)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_corner_and_hole_terms(kind):
+def test_corner_and_hole_terms():
     domain = SQUARE - isn.Polygon([(0.2, 0.2), (0.5, 0.3), (0.3, 0.5)]) - isn.Ball([0.7, 0.7], 0.1)
     boundary = [isn.Dirichlet(1, on="x1+"), isn.Neumann(0, on="x1-"), isn.Dirichlet(0)]
     collocation = formulate(isn.Problem(domain, isn.Elliptic(a=[[2, 0.5], [0.5, 1]]), boundary))
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
     assert_term_matches_tapes(
-        term, collocation.inputs.scaled(domain.sample_interior(9, 0)), kind, rng
+        term, collocation.inputs.scaled(domain.sample_interior(9, 0)), KINDS, rng
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_edge_terms(kind):
+def test_edge_terms():
     cavity = isn.Box([-1] * 3, [1] * 3) - isn.Box([0, 0, -0.5], [1, 1, 0.5])
     collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)))
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
     assert sum(not edge.is_convex for edge in collocation.enrichment.edges) == 5
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
-    assert_term_matches_tapes(term, cavity.sample_interior(30, 0), kind, rng)
+    assert_term_matches_tapes(term, cavity.sample_interior(30, 0), KINDS, rng)
     # No branch cut enters the domain: along chords, steps are no larger than the slopes allow.
     field, t = collocation.blank.plus(term), np.linspace(-1, 1, 2001)[:, None]
     for chord in ([0, 0, 0.75] + t * [0.9, 0.7, 0], [0.5, -0.02, 0] + t * [0, 0, 0.9]):
@@ -218,25 +223,26 @@ def test_keras_form_of_the_products(kind, domain):
     np.testing.assert_allclose(pull(tf.constant(cotangent))[0], gradient, atol=1e-10)
 
 
-@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dim", [2, 3, 4])
-def test_point_sources(kind, dim):
+def test_point_sources(dim):
     rng = np.random.default_rng(dim)
     term = Expansion([Sources(1, rng.uniform(2, 3, (dim, 3)), np.ones(3))], 2, rng.normal(size=3))
     y = rng.uniform(size=(6, dim))
-    assert_term_matches_tapes(term, y, kind, rng)
+    assert_term_matches_tapes(term, y, KINDS, rng)
     assert abs(term.jet(y, JetRequest("laplacian", dim), {})[0][-1]).max() < 1e-14
 
 
-@pytest.mark.parametrize("kind", ["value", "laplacian", "metric"])
-def test_any_keras_model(kind):
+def test_any_keras_model():
     inputs = keras.Input((2,), dtype="float64")
     hidden = keras.layers.Dense(2, "softplus", dtype="float64")(inputs)
     model = keras.Model(inputs, keras.layers.Dense(1, dtype="float64")(hidden * inputs))
     assert dense_layers(model) is None
     rng = np.random.default_rng(0)
     assert_term_matches_tapes(
-        snapshot(model, np.array([1.0, 2.0])), rng.normal(size=(5, 2)), kind, rng
+        snapshot(model, np.array([1.0, 2.0])),
+        rng.normal(size=(5, 2)),
+        ["value", "laplacian", "metric"],
+        rng,
     )
 
 

@@ -14,7 +14,7 @@ from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.solvers.descent.batches import Batches
 from tests import replicas
-from tests.problems import error_of, parabola
+from tests.problems import error_of, parabola, some_slow
 
 JOB = ["-m", "tests.replicas"]
 PATIENCE = 400  # seconds; only a deadlock takes this long
@@ -49,10 +49,14 @@ def run_workers(job, folder):
 
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-def test_two_replicas_and_two_workers_update_as_one_process(tmp_path, monkeypatch):
-    command = [sys.executable, *JOB, "updates", tmp_path / "mirrored"]
-    subprocess.run(command, check=True, cwd=ROOT, timeout=PATIENCE)
-    found = [np.load(tmp_path / "mirrored.npz"), *run_workers("updates", tmp_path)]
+@pytest.mark.parametrize("how", some_slow(["two devices", "two workers"], "two workers"))
+def test_replicas_update_as_one_process(how, tmp_path, monkeypatch):
+    if how == "two workers":
+        found = run_workers("updates", tmp_path)
+    else:
+        command = [sys.executable, *JOB, "updates", tmp_path / "mirrored"]
+        subprocess.run(command, check=True, cwd=ROOT, timeout=PATIENCE)
+        found = [np.load(tmp_path / "mirrored.npz")]
     expected = {}
     for name, problem in {"linear": parabola(2), "floating": replicas.floating()}.items():
         expected[name], expected[f"{name}-loss"] = plain_descent(problem)

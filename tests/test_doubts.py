@@ -8,12 +8,14 @@ from scipy.special import erfi
 import infsup_tf as isn
 from benchmarks import traps
 from infsup_tf.estimates.by_correction import LinearEstimate
-from tests.problems import SQUARE, parabola, quiet_solve
+from tests.problems import SQUARE, parabola, quiet_solve, some_slow
 
 DISC, LINE = isn.Ball([0, 0], 1), isn.Box([0], [1])
 
 
-@pytest.mark.parametrize("seed", range(2 * len(traps.KINDS)))
+@pytest.mark.parametrize(
+    "seed", some_slow(range(3 * len(traps.KINDS)), *range(len(traps.KINDS), 99))
+)
 def test_converged_means_right(seed):
     run = traps.attempt(seed, max_steps=32)
     assert run["status"] != "converged" or run["error"] <= 3 * run["tol"]
@@ -106,7 +108,7 @@ def test_more_time_is_not_advised_when_the_run_is_stuck():
 def test_points_outside_the_domain_draw_a_warning(rich_solution):
     with pytest.warns(UserWarning, match=r"1 of the 2 points, such as \(11, 1\), lie outside"):
         rich_solution([[11, 1], [12, 1]])
-    with pytest.raises(TypeError, match="column_stack"):
+    with pytest.raises(TypeError, match="np.stack"):
         rich_solution(*np.meshgrid([12, 13], [0, 1]))
 
 

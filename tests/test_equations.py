@@ -8,6 +8,7 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from tests.problems import SQUARE, error_of, quiet_solve
+from tests.test_keras_model import SMALL
 
 X, Y = sp.symbols("x y")
 U = sp.exp(X / 2) * sp.cos(Y) + X * Y
@@ -54,11 +55,12 @@ def diffusion(sine):
 
 
 def with_hessian():
-    f = numeric(3 * U.diff(X, 2) + U.diff(X, Y) + 2 * U.diff(Y, 2) + sp.sin(U) * U.diff(X))
+    f = 3 * U.diff(X, 2) + U.diff(X, Y) + 2 * U.diff(Y, 2) + sp.sin(U) * U.diff(X)
+    f = sp.lambdify((X, Y), f, {"sin": tf.sin, "cos": tf.cos, "exp": tf.exp})
 
     def fn(x, u):
         second = 2 * u.laplacian + u.hessian[:, 0, 0] + u.hessian[:, 1, 0]
-        return second + keras.ops.sin(u.value) * u.gradient[:, 0] - f(x)
+        return second + keras.ops.sin(u.value) * u.gradient[:, 0] - f(x[:, 0], x[:, 1])
 
     return isn.Residual(fn), isn.Dirichlet(exact)
 
@@ -84,7 +86,19 @@ def test_newton(name):
     assert abs(solution.residual(x)).max() < 1e-3
 
 
-@pytest.mark.parametrize("name", STATEMENTS)
+def test_numpy_on_x_gives_the_same_descent_steps():
+    def after_a_few(sine):
+        model = isn.InfSupNet(
+            isn.Problem(SQUARE, *diffusion(sine)), dtype="float64", derivatives="forward", **SMALL
+        )
+        model.compile()
+        model.fit(steps_per_epoch=10, verbose=0)
+        return model([[0.3, 0.6]])
+
+    np.testing.assert_allclose(after_a_few(np.sin), after_a_few(tf.sin), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name in STATEMENTS if "NumPy" not in name])
 def test_rmsprop(name):
     problem = isn.Problem(SQUARE, *STATEMENTS[name]())
     solution = quiet_solve(

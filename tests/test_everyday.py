@@ -9,7 +9,7 @@ from benchmarks import finite_elements as fem
 from benchmarks.cases import CASES, Case, square
 from benchmarks.random_problems import random_case
 from infsup_tf.problem.wedges import find_wedges
-from tests.problems import SQUARE, error_of, quiet_solve
+from tests.problems import SQUARE, error_of, quiet_solve, some_slow
 
 PI = np.pi
 
@@ -190,7 +190,9 @@ def test_boundary_layers(b, c):
 
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-@pytest.mark.parametrize("name", ["E2", "E3", "E4", "E5", "E6", "E7"])
+@pytest.mark.parametrize(
+    "name", some_slow(["E2", "E3", "E4", "E5", "E6", "E7"], "E4", "E5", "E6", "E7")
+)
 def test_descent_ascent_handles_them_too(name):
     case = CASES[name]
     solution = quiet_solve(case.state(), method="rmsprop", max_steps=2000)

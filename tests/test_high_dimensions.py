@@ -23,13 +23,15 @@ from infsup_tf.constraints.constraint import Setting
 from infsup_tf.constraints.formulation import users_scale
 from infsup_tf.constraints.interior import Interior
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
-from tests.problems import error_of, quiet_solve
+from tests.problems import error_of, quiet_solve, some_slow
 
 QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
 
 
 @pytest.mark.parametrize(
-    "case", TARGETS + [case for case in TUNING if case.name in QUICK], ids=lambda case: case.name
+    "case",
+    some_slow(TARGETS + [case for case in TUNING if case.name in QUICK], "H4", "nonlinear"),
+    ids=lambda case: case.name,
 )
 def test_case_meets_its_target_and_knows_it(case):
     solution = quiet_solve(case.state(), tol=case.target * case.spread(), max_steps=200)
@@ -48,6 +50,7 @@ def test_the_estimate_sees_an_error_that_lies_in_rare_points():
     assert 1 / 4 < solution.error_estimate / error < 4
 
 
+@pytest.mark.slow
 def test_two_held_faces_among_a_thousand_are_not_overlooked():
     """A straight line meets the conditions, and leaves a residual that is tiny beside d·π²."""
     problem = isn.catalog.nonlinear(500)

@@ -155,7 +155,7 @@ def test_what_is_printed_is_plain_ascii(capsys):
     solution = quiet_solve(parabola(), time_limit=600, verbose=1)
     print(solution, solution.report())
     printed = capsys.readouterr().out
-    assert printed.isascii() and "/600 s" in printed and not set("\x1b\b\r") & set(printed)
+    assert printed.isascii() and "/600 s, at most" in printed and not set("\x1b\b\r") & set(printed)
 
 
 def test_more_cores_get_the_same_points_and_the_same_answer(monkeypatch):

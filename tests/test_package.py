@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
+from tests.problems import some_slow
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
@@ -16,7 +17,6 @@ ORDER = """backend errors arguments frozen atomic geometry problem walks network
 analysis constraints estimates field_model integrals plotting solution solvers solving callbacks
 catalog"""
 LAYERS = ORDER.split()
-SLOW_EXAMPLES = ("demo", "exit_time", "committor")
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,7 +59,9 @@ def test_every_class_has_a_docstring():
     assert [node.name for node in classes if not ast.get_docstring(node)] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", some_slow(PAGES, "README.md", "keras.md"), ids=lambda page: page.name
+)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -78,13 +80,8 @@ def assert_right(solution):
     assert np.linalg.norm(solution(x) - truth) < allowed * np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW_EXAMPLES))
-        for path in sorted(ROOT.glob("examples/*.py"))
-    ],
-)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_example(script, tmp_path, monkeypatch):
     """Each example asserts its own result."""
     monkeypatch.chdir(tmp_path)

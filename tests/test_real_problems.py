@@ -135,6 +135,7 @@ def test_tol_holds_at_the_points_named(dim):
         quiet_solve(problem, near=near - 1)
 
 
+@pytest.mark.slow
 def test_a_barrier_between_two_wells():
     """Neither well holds u, so the residual is tiny for any pair of constants in them."""
 

@@ -55,6 +55,7 @@ def test_they_take_five_megabytes_at_most():
     assert sum(f.stat().st_size for name in NAMES for f in (FOLDER / name).rglob("*")) < 5e6
 
 
+@pytest.mark.slow
 def test_the_saved_model_cli_command_of_the_docs():
     page = (ROOT / "docs" / "files.md").read_text().replace("\\\n", "")
     arguments = shlex.split(re.search(r"^saved_model_cli (run .*)", page, re.M)[1])

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
-from tests.problems import SQUARE, error_of, parabola, quiet_solve
+from tests.problems import SQUARE, error_of, parabola, quiet_solve, some_slow
 
 
 @pytest.mark.parametrize("name", ["P1", "P4", "P6", "S1", "E7", "E8"])
@@ -29,7 +29,7 @@ def resonance():
 
 
 @pytest.mark.parametrize("state", [bratu_past_its_fold, resonance])
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", some_slow([0, 1], 1))
 def test_a_problem_with_no_solution_never_converges(state, seed):
     with pytest.warns(isn.ConvergenceWarning):
         solution = quiet_solve(state(), tol=1e-2, seed=seed, max_steps=120)

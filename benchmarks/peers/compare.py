@@ -22,7 +22,7 @@ from benchmarks.peers.statements import STATEMENTS
 
 HERE = Path(__file__).parent
 RUNS = HERE.parent / "runs"
-SECONDS, TUNING_SECONDS, SEEDS = 30, 10, (0, 1, 2)
+SECONDS, TUNING_SECONDS, SEEDS = 20, 10, (0, 1, 2)
 REQUIREMENTS = {"deepxde": ["torch==2.13.0", "deepxde==1.15.0"], "jinns": ["jinns==1.10.2"]}
 SETTINGS = {
     "infsup_tf": [{}],
@@ -128,7 +128,7 @@ def plot(traces):
         for colour, solver in enumerate(SETTINGS):
             for seed, rows in enumerate(runs[solver]):
                 frame.loglog(*np.array(rows).T, f"C{colour}", label=None if seed else solver)
-        frame.set(title=case, xlabel="seconds", ylabel="relative L² error", xlim=(0.1, 40))
+        frame.set(title=case, xlabel="seconds", ylabel="relative L² error", xlim=(0.1, 30))
     figure.axes[0].legend()
     return figure
 

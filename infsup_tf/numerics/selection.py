@@ -48,16 +48,18 @@ class Trials(NamedTuple):
         loss = residual @ residual - explained @ explained
         return cls(fresh, gradient[new] - explained @ shared, loss, damping)
 
-    def most_useful(self, costs: Array, room: float, least: Array, prices: Any = None) -> Array:
+    def most_useful(
+        self, costs: Array, room: float, least: Array, prices: Any = None, floors: Any = 0
+    ) -> Array:
         """Marks trials greedily, until their costs fill the `room` or the best one removes less
         than its `least` share of the loss. The best gains most for the root of its price, which is
-        its cost unless given."""
+        its cost unless given. `floors` are further shares, of the first loss."""
         gram, gradient, loss, damping = self
         chosen, fresh = np.zeros(len(gradient), bool), gram.diagonal().copy()
         basis = np.zeros((min(len(gradient), max(math.ceil(room), 0)), len(gradient)))
         for rank in range(len(basis)):
             worth = gradient**2 / np.maximum(fresh, damping)
-            is_open = ~chosen & (worth >= least * loss)
+            is_open = ~chosen & (worth >= least * loss + floors * self.loss)
             if room <= 0 or not is_open.any():
                 break
             best = np.where(

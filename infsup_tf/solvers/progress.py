@@ -57,10 +57,11 @@ class Progress(keras.callbacks.Callback):
         else:
             clock = f", {bound} {left:.0f} s left" if math.isfinite(left) else ""
             error = f"error about {self._errors[-1][1]:.0e}" if self._errors else "error unknown"
+        limit = f"/{self._time_limit:g}" if self._time_limit else ""
         bar = "=" * round(_WIDTH * seconds / (seconds + left))
         exact = f" - against exact {logs['error']:.1e}" if "error" in logs else ""
         figures = f"step {logs['step']:.0f} - {error}, tol {self._tol:.1e}{exact}"
-        return f"[{bar:<{_WIDTH}}] {seconds:.0f} s{clock} - {figures}"
+        return f"[{bar:<{_WIDTH}}] {seconds:.0f}{limit} s{clock} - {figures}"
 
     def _seconds_left(self) -> tuple[float, str]:
         """To `tol` at the pace of the run's second half, or to the time limit if that is sooner."""

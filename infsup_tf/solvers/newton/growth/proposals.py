@@ -98,7 +98,9 @@ def useful_proposals(
         chances.append(np.sum(basis**2 @ residual**2) * (_CHANCE + _CHANCE_OF_ONE / len(span)))
     best, loss = np.array(mixtures), float(residual @ residual) + 1e-300
     costs = np.array([proposal.cost for proposal in proposals])
-    least = np.maximum(np.array(chances) / loss, _LEAST_GAIN + _DEARNESS * costs / (room + costs))
+    least = np.maximum(np.array(chances) / loss, _LEAST_GAIN)
     trials = Trials(best @ best.T, best @ residual, loss, 1e-12 * loss)
-    chosen = trials.most_useful(costs, room, least, prices=np.sqrt(costs + 20))
+    chosen = trials.most_useful(
+        costs, room, least, np.sqrt(costs + 20), _DEARNESS * costs / (room + costs)
+    )
     return [proposal for proposal, is_chosen in zip(proposals, chosen, strict=True) if is_chosen]
