@@ -35,6 +35,7 @@ from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.sizing import Sizing
 
 KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
+_MOST_FIRST_LINEAR = 2000  # parameters; beyond, its one step would take seconds, and may not pay
 _LINEAR_DAMPING = 1e-10  # only against rounding: no step in a linear weight is too long
 
 
@@ -79,7 +80,8 @@ def first_candidates(
             )
             u, top = with_more_frequencies(fixed), len(DEGREES) - 1
             linear = Candidate(FOURIER, True, u, u, _LINEAR_DAMPING, level=top, best_level=top)
-            networks.insert(1, linear)  # after the tiny network, which is cheaper and may be exact
+            if len(u.parameters) <= _MOST_FIRST_LINEAR:
+                networks.insert(1, linear)  # after the tiny network, which may be exact
         return networks
     sizing.require_room(0)
     separable = candidate(kinds.order[0], kinds.first_terms(rng))
