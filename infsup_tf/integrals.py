@@ -8,17 +8,22 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tensorflow as tf
 
+from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.interior import residual_at
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule, piece_rule
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.boundary import BoundaryData, BoundaryMap
 from infsup_tf.problem.conditions import Dirichlet, Neumann, Selector
-from infsup_tf.problem.data import scalars
-from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.data import is_zero, scalars, vectors
+from infsup_tf.problem.equations import Elliptic
+from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.pointwise import require_pointwise
 from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import Walls
 
 _BOUNDARY_POINTS, _FEWEST_PER_PIECE = 2**17, 8
+_RESIDUAL_POINTS = 2**16
 _COORDINATES = 2**24  # of a rule's points, at most
 
 
@@ -70,29 +75,70 @@ def _integrand(fn: Any, x: Array, values: Array) -> Array:
     return at(slice(None))
 
 
-def flux(problem: Problem, u: Field, on: Selector) -> Quadrature:
+def flux(problem: Problem, u: Field, on: Selector, wanted: float) -> Quadrature:
     """Where a condition fixes the flux, that counts in place of U's own slope."""
-    chosen = BoundaryMap(
-        [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)],
-        problem.surface,
-        problem.domain.margin,
-    )
-    surface = chosen.surface
+    selection = [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)]
+    chosen = BoundaryMap(selection, problem.surface, problem.domain.margin)
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
-    budget = min(_BOUNDARY_POINTS, _COORDINATES // problem.dim)
+    found = Quadrature.of(partial(_through, problem, u, chosen, indices))
+    is_plain = isinstance(problem.equation, Elliptic) and on is None
+    if found.error <= wanted or not is_plain:
+        return found
+    # Many faces leave few points for each, and the divergence theorem needs none.
+    inside = integral(u, partial(_production, problem, u), wanted)
+    return min(found, inside, key=lambda quadrature: quadrature.error)
+
+
+def _through(
+    problem: Problem, u: Field, chosen: BoundaryMap, indices: Array, variant: int
+) -> Array:
+    """The weighted flux at points of those pieces, where the first condition of `chosen` holds."""
+    surface, budget = chosen.surface, min(_BOUNDARY_POINTS, _COORDINATES // problem.dim)
     most = 2 ** int(np.log2(max(budget // len(indices), _FEWEST_PER_PIECE)))
+    rules = [piece_rule(surface.pieces[index], problem.dim, variant, most) for index in indices]
+    x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
+    pieces = np.repeat(indices, [len(rule[0]) for rule in rules])
+    weights *= chosen.data(x, pieces).alpha * np.exp(surface.log_area) * surface.shares[pieces]
+    given = problem.boundary_map.data(x, chosen.origins[pieces])
+    found = weights * _density(problem, u, x, normals, surface.sides[pieces, 0], given)
+    areas = np.bincount(chosen.origins[pieces], weights, len(problem.surface.pieces))
+    return np.r_[found, _leak(problem, u, areas, variant)]
 
-    def parts(variant: int) -> Array:
-        rules = [piece_rule(surface.pieces[index], problem.dim, variant, most) for index in indices]
-        x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
-        pieces = np.repeat(indices, [len(rule[0]) for rule in rules])
-        weights *= (
-            chosen.data(x, pieces).alpha * np.exp([p.log_area for p in surface.pieces])[pieces]
+
+def _production(problem: Problem, u: Field, x: Array, values: Array) -> Array:
+    """b·∇u + cu - f, which is ∇·(a∇u)."""
+    owners, result = u.unknowns.output_at(x), np.empty(len(x))
+    for index in np.unique(owners):
+        data, here = problem.materials[index].data, owners == index
+        c, f = (scalars(name, data[name], x[here]) for name in "cf")
+        result[here] = c * values[here] - f
+        if not is_zero(data["b"]):
+            result[here] += (vectors("b", data["b"], x[here]) * u.gradients(x[here])).sum(axis=1)
+    return result
+
+
+def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
+    """What U's residual takes from the flux through the `areas` (pieces,) that were chosen.
+
+    Along paths, a residual beside a Dirichlet wall counts little, since it moves u little. But all
+    of it leaves through that wall, so each point's residual is shared out by its distances.
+    """
+    if problem.dim < FEWEST_DIMENSIONS or isinstance(problem.equation, Residual):
+        return 0.0
+    walls, areas_of_pieces = (
+        Walls(problem),
+        np.exp(problem.surface.log_area) * problem.surface.shares,
+    )
+    is_chosen = walls.is_dirichlet & (areas > areas_of_pieces / 2)
+    if not is_chosen.any():
+        return 0.0
+    x, weights = interior_rule(problem.domain, variant, _RESIDUAL_POINTS)
+    if (others := walls.is_dirichlet & ~is_chosen).any():
+        near, far = (
+            np.linalg.norm(x - walls.nearest(x, among)[0], axis=1) for among in (is_chosen, others)
         )
-        given = problem.boundary_map.data(x, chosen.origins[pieces])
-        return weights * _density(problem, u, x, normals, surface.sides[pieces, 0], given)
-
-    return Quadrature.of(parts)
+        weights = weights * far**2 / (near**2 + far**2)
+    return problem.domain.volume * float(weights @ residual_at(problem, u, x))
 
 
 def _density(

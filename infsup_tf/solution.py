@@ -143,7 +143,9 @@ class Solution:
             on: a name, a list of names or a predicate, as for a condition. By default, the whole
                 boundary.
         """
-        return self._vouched("flux", integrals.flux(self._needed_problem("flux"), self._u, on))
+        return self._vouched(
+            "flux", integrals.flux(self._needed_problem("flux"), self._u, on, self._wanted_error)
+        )
 
     @property
     def _wanted_error(self) -> float:
@@ -191,10 +193,8 @@ class Solution:
         """
         points = self.domain.require_inside("x", x)
         self._needed_problem("verify")
-        found, shape = (
-            verify(self._diffusion, self._u, points, walks, time_limit, seed),
-            shaped_points(x, self.domain.dim).shape[:-1],
-        )
+        found = verify(self._diffusion, self._u, points, walks, time_limit, seed)
+        shape = shaped_points(x, self.domain.dim).shape[:-1]
         return Verification(
             found.value.reshape(shape), found.standard_error.reshape(shape), found.walks
         )

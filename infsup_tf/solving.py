@@ -84,29 +84,19 @@ def solve(
     seed = None if seed is None else check_count("seed", seed, 0)
     points = near_points(problem.domain, near)
     interrupts.end_an_interrupted_loop()
-    file, replicas, vetted = (
-        None,
-        Replicas.current(),
-        vet(callbacks, SOLVERS[name].has_learning_rate, checkpoint),
-    )
+    file = None
+    replicas = Replicas.current()
+    vetted = vet(callbacks, SOLVERS[name].has_learning_rate, checkpoint)
     if vetted.checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
         settings |= {} if points is None else {"near": points.tolist()}
         settings |= {"method": name, "seed": seed}
         file = Checkpoint(vetted.checkpoint, problem, settings, replicas)
-    stored = (file and file.stored) or {
-        "seed": fresh_seed() if seed is None else seed,
-        "method": None,
-    }
-    task = Task(
-        problem,
-        options,
-        points,
-        int(replicas.agree(stored["seed"])),
-        replicas,
-        stored["method"],
-        None if stored["method"] else guess,
-    )
+    state = None
+    if file and file.stored:
+        seed, state, guess = file.stored["seed"], file.stored["method"], None
+    seed = int(replicas.agree(fresh_seed() if seed is None else seed))
+    task = Task(problem, options, points, seed, replicas, state, guess)
     listeners, stamp = replicas.callbacks(vetted.callbacks), fingerprint(problem)
 
     with THREADS.active(), closing(SOLVERS[name](task)) as solver:

@@ -39,7 +39,9 @@ def test_the_divergence_theorem_and_known_integrals(domain, integral):
     problem = isn.Problem(domain, isn.Elliptic(a=3, f=-6 * domain.dim), isn.Dirichlet(height))
     solution = quiet_solve(problem, tol=TOL)
     assert solution.integral() == pytest.approx(integral, rel=10 * TOL)
-    assert solution.flux() == pytest.approx(6 * domain.dim * domain.volume, rel=10 * TOL)
+    assert solution.flux(lambda x: x[:, 0] < 9) == pytest.approx(
+        6 * domain.dim * domain.volume, rel=10 * TOL
+    )
 
 
 @pytest.fixture(scope="module")
@@ -145,3 +147,11 @@ def test_as_keras_composes_differentiates_and_saves(fin, tmp_path):
         values = model(x)
     np.testing.assert_allclose(values[:, 0], 2 * solution(x) + 1, atol=1e-9)
     np.testing.assert_allclose(tape.gradient(values, x), 2 * solution.gradient(x), atol=1e-8)
+
+
+def test_the_flux_of_an_exit_time():
+    solution = quiet_solve(
+        isn.Problem(isn.Box([-1] * 5, [1] * 5), isn.Poisson(1), isn.Dirichlet(0)), tol=1e-4
+    )
+    assert solution.flux() == pytest.approx(-32, rel=1e-3)
+    assert solution.flux("x2+") == pytest.approx(-3.2, rel=1e-3)

@@ -236,7 +236,8 @@ def test_a_descent_checkpoint_of_format_2_keeps_its_perceptron(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "state"), [("products", pierced_cylinder), ("edges", notched_cube)]
+    ("name", "state"),
+    [("products", pierced_cylinder), ("edges", notched_cube), ("fourier", everything)],
 )
 def test_solutions_of_format_3(name, state):
     expected = json.loads((FIXTURES / "expected-3.json").read_text())[name]
@@ -259,3 +260,13 @@ def test_keras_model_of_format_3():
     expected = json.loads((FIXTURES / "expected-3.json").read_text())["keras"]
     model = keras.saving.load_model(FIXTURES / "model-3.keras", {"problem": pierced_cylinder()})
     np.testing.assert_allclose(model(expected["x"])[:, 0], expected["u"], rtol=1e-5)
+
+
+def test_a_checkpoint_of_format_3_with_a_fourier_series(tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / "fourier-3.checkpoint").read_bytes())
+    history = quiet_solve(
+        isn.catalog.mixed(), tol=0, max_steps=18, checkpoint=tmp_path / "run"
+    ).history
+    assert (
+        history["step"] == [8, 16, 17, 18] and history["residual"][3] < history["residual"][2] / 10
+    )

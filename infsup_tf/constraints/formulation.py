@@ -100,11 +100,9 @@ def _rough_size(collocation: Collocation) -> tuple[float, float]:
 
 def rough_fit(collocation: Collocation) -> tuple[Rows, Array] | None:
     """Interior rows and u there in scaled units, from one small linear fit, if that is any good."""
-    rng, dim, outputs = (
-        np.random.default_rng(0),
-        collocation.dim,
-        collocation.blank.unknowns.outputs,
-    )
+    rng = np.random.default_rng(0)
+    dim = collocation.dim
+    outputs = collocation.blank.unknowns.outputs
     if dim > 30 or outputs > _MOST_FITTED_REGIONS or not collocation.problem.equation.is_linear:
         return None
     sample = collocation.draw(600 * outputs, 300 * outputs, rng)

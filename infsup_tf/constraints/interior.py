@@ -33,10 +33,8 @@ class Interior(Constraint):
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, paths, dim = self.setting, self.setting.paths, self.setting.dim
-        source, shares = (
-            CubePoints(dim + 1, rng, setting.sampling),
-            self.problem.partition.volume_shares,
-        )
+        source = CubePoints(dim + 1, rng, setting.sampling)
+        shares = self.problem.partition.volume_shares
         moved = int(paths.share * count) if paths else 0
         counts = allocate(max(count - moved, len(shares)), shares, rng)[0]
         shares = evened(shares) if setting.magnitudes else shares

@@ -59,10 +59,8 @@ class LeastSquares:
                 span = slice(first + start, first + start + len(part.y))
                 self._chunks.append(Chunk(span, part, constraint, constraint.request(part), {}))
             self.spans[name] = slice(first, first := first + total)
-        self.interior, self.conditions = (
-            self.spans[INTERIOR],
-            slice(self.spans[INTERIOR].stop, None),
-        )
+        self.interior = self.spans[INTERIOR]
+        self.conditions = slice(self.spans[INTERIOR].stop, None)
         self.weights = np.concatenate([rows.weight for rows in sample.values()])
         self.roots = np.sqrt(
             np.r_[augmentation * self.weights[self.interior], self.weights[self.conditions]]

@@ -17,10 +17,8 @@ class CurveSet:
         self.curves = curves
         self._is_arc = np.array([isinstance(curve, Arc) for curve in curves], bool)
         self._table = np.reshape([_numbers(curve) for curve in curves], (-1, 5))
-        ends, (center, radius) = (
-            self._table[:, :4].reshape(-1, 2, 2),
-            np.hsplit(self._table[:, :3], [2]),
-        )
+        ends = self._table[:, :4].reshape(-1, 2, 2)
+        (center, radius) = np.hsplit(self._table[:, :3], [2])
         self.lower = np.where(self._is_arc[:, None], center - radius, ends.min(axis=1))
         self.upper = np.where(self._is_arc[:, None], center + radius, ends.max(axis=1))
 

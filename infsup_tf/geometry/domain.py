@@ -275,16 +275,12 @@ class Combination(Domain):
                 spread = (
                     np.maximum(spread, other.spread) + abs((lower + upper) / 2 - other.middle) / 2
                 )
-                lower, upper = (
-                    np.minimum(lower, other.bounds[0]),
-                    np.maximum(upper, other.bounds[1]),
-                )
+                lower = np.minimum(lower, other.bounds[0])
+                upper = np.maximum(upper, other.bounds[1])
             elif operator == "&":
                 spread = np.minimum(spread, other.spread)
-                lower, upper = (
-                    np.maximum(lower, other.bounds[0]),
-                    np.minimum(upper, other.bounds[1]),
-                )
+                lower = np.maximum(lower, other.bounds[0])
+                upper = np.minimum(upper, other.bounds[1])
         # Many small shapes side by side would add up to more than their bounds.
         return np.minimum(spread, 2 * self.half_widths) if len(self._steps) > 2 else spread
 

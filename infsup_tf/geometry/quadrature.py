@@ -100,7 +100,7 @@ def piece_rule(piece: Piece, dim: int, variant: int, most: int) -> tuple[Array, 
     if piece.keeps or count < 2 * _FEWEST_NODES - variant:
         points, normals, _ = piece.draw(most, CubePoints(dim, variant), graded=False)
         return points, normals, np.full(most, 1 / most)
-    whole, crowding = as_extrusion(piece.patch, dim), 2 if dim < 4 else 0  # toward singular edges
+    whole, crowding = as_extrusion(piece.patch, dim), 2 if dim < 4 else 1  # toward singular edges
     t, weights = _gauss(count, crowding)
     factors: list[tuple[Any, Array, Array]]  # axes, points in them, and weights
     if isinstance(whole.base, Sphere):

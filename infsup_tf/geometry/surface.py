@@ -171,10 +171,8 @@ class Surface:
     ) -> SurfaceSample:
         """One point in each of equal stretches of a curve."""
         own = np.repeat(np.arange(len(counts)), counts)
-        places, pieces = (
-            np.arange(len(own)) - (np.cumsum(counts) - counts)[own],
-            np.tile(own, batches),
-        )
+        places = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
+        pieces = np.tile(own, batches)
         t = ((places + rng.random((batches, len(own)))) / counts[own]).ravel()
         t, density = _crowd_ends(t) if graded else (t, np.ones(len(t)))
         groups = pieces + len(counts) * np.repeat(np.arange(batches), len(own))

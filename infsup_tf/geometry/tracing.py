@@ -33,10 +33,8 @@ def trace_surface(
 
     A face that two solids share is kept once, for the first of them.
     """
-    measurer, (lower, upper) = (
-        _PatchMeasurer(origin),
-        np.stack([solid.bounds for solid in solids], 1),
-    )
+    measurer = _PatchMeasurer(origin)
+    (lower, upper) = np.stack([solid.bounds for solid in solids], 1)
     crossings = _crossings(solids, margin) if len(origin) == 2 else {}
     found: list[tuple[Piece, Sequence[Piece] | None]] = []  # None where one probe will decide
     probes, hidden = [np.zeros((0, 2, len(origin)))], [np.zeros(0, bool)]

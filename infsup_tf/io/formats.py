@@ -71,10 +71,8 @@ _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
     record(Block, "axes pattern", degrees=many(whole(_MOST_DEGREE), tuple)),
 )
-_PLANES, _SPHERES = (
-    record(Planes, "axes origins slopes"),
-    record(Spheres, "spans centers radii powers"),
-)
+_PLANES = record(Planes, "axes origins slopes")
+_SPHERES = record(Spheres, "spans centers radii powers")
 _SITES = {
     "axes": _PLANES,
     "spans": _SPHERES,

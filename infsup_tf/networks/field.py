@@ -99,15 +99,11 @@ class Field:
     def hessians(self, x: Array) -> Array:
         """(n, d, d), by tapes, since not every term carries one."""
         request, result = JetRequest("hessian", self.dim), np.empty((len(x), self.dim, self.dim))
-        size, (rows, columns) = (
-            4 * self.chunk_size(JetRequest("value", self.dim)),
-            np.triu_indices(self.dim),
-        )
+        size = 4 * self.chunk_size(JetRequest("value", self.dim))
+        (rows, columns) = np.triu_indices(self.dim)
         for start in range(0, len(x), size):
-            chunk, own = (
-                tf.constant(x[start : start + size], tf.float64),
-                result[start : start + size],
-            )
+            chunk = tf.constant(x[start : start + size], tf.float64)
+            own = result[start : start + size]
             jet = taped_jet(lambda points: self.tensor(points)[:, None], chunk, request)
             own[:, rows, columns] = own[:, columns, rows] = request.split(jet.numpy()[:, :, 0])[2].T
         return result

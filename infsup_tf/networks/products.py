@@ -118,11 +118,9 @@ def _products(
     least = LEAST_FACTOR_OF_SECONDS if request.seconds else LEAST_FACTOR
     # The jets over the products' values: one, the logarithm's gradient, and the second order.
     ratios = np.zeros((count, request.count, len(y)))
-    value, slope, second = (
-        np.ones((count, len(y))),
-        ratios[:, 1 : 1 + request.firsts],
-        ratios[:, -1],
-    )
+    value = np.ones((count, len(y)))
+    slope = ratios[:, 1 : 1 + request.firsts]
+    second = ratios[:, -1]
     ratios[:, 0], passes = 1, []
     for group in groups:
         sites = group.sites.read(y, request)

@@ -178,10 +178,8 @@ def _compose(
     curve, pullback = profile.jet(z[0], scalar, {})
     line = np.stack([z[0], np.ones_like(z[0]), np.zeros_like(z[0])])[: scalar.count]
     curve, first = curve + slope * line, request.split(z)[1]
-    jet, square = (
-        (chain(z, *curve[:2], curve[-1], request) if request.firsts else curve),
-        request.outer(first, first),
-    )
+    jet = chain(z, curve[0], curve[1], curve[-1], request) if request.firsts else curve
+    square = request.outer(first, first)
 
     def come_back(cotangent: Array) -> tuple[Array, list[Array]]:
         by_curve = [cotangent[0]]

@@ -92,10 +92,8 @@ class NormalEquations:
     ) -> None:
         """`scales` is a function of the squared norms of the Jacobian's columns. Each process
         brings its own rows of J and of r."""
-        self.in_point_space, self.replicas = (
-            replicas.sum(len(jacobian)) < jacobian.shape[1],
-            replicas,
-        )
+        self.in_point_space = replicas.sum(len(jacobian)) < jacobian.shape[1]
+        self.replicas = replicas
         if self.in_point_space:
             self.jacobian = jacobian = replicas.stack(jacobian)
             self.scales = scales(np.einsum("mp,mp->p", jacobian, jacobian))

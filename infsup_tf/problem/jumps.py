@@ -33,14 +33,10 @@ def find_jumps(
         middle = (starts + stops) / 2
         value = function(middle)
         first_half = abs(value - low) > abs(high - value)
-        starts, low = (
-            np.where(first_half[:, None], starts, middle),
-            np.where(first_half, low, value),
-        )
-        stops, high = (
-            np.where(first_half[:, None], middle, stops),
-            np.where(first_half, value, high),
-        )
+        starts = np.where(first_half[:, None], starts, middle)
+        low = np.where(first_half, low, value)
+        stops = np.where(first_half[:, None], middle, stops)
+        high = np.where(first_half, value, high)
     return Jumps((starts + stops) / 2, low, high)
 
 

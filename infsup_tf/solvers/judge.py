@@ -58,7 +58,7 @@ class Judge:
         return best.loss * (first if math.isnan(self._gain) else self._gain)
 
     def verdict(self, best: Best) -> str | None:
-        """ "converged" or "doubtful", if the run can end so."""
+        """The status, if the run can end as converged or as doubtful."""
         loss = best.loss
         is_promising = self.expected_error(best) <= _AIM * self._tol or loss < _STALE * self._loss
         if not is_promising or _MOVED * self._loss < loss < self._loss:

@@ -46,10 +46,8 @@ class Loop:
     ) -> None:
         self.solver, self.limits, self._checkpoint = solver, limits, checkpoint
         self._problem, self._replicas = solver.task.problem, solver.task.replicas
-        self._judge, self._exact = (
-            Judge(solver, limits.tol, limits.seconds),
-            ExactError(self._problem),
-        )
+        self._judge = Judge(solver, limits.tol, limits.seconds)
+        self._exact = ExactError(self._problem)
         self.logs: list[dict[str, float]] = []
         judge = self._judge
         bar = Progress(*limits[:3], lambda: judge.expected_error(solver.best()))

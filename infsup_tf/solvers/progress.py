@@ -22,12 +22,10 @@ class Progress(keras.callbacks.Callback):
         expected_error: Callable[[], float],
     ) -> None:
         super().__init__()
-        self._tol, self._start, self._time_limit, self._expected_error = (
-            tol,
-            start,
-            time_limit,
-            expected_error,
-        )
+        self._tol = tol
+        self._start = start
+        self._time_limit = time_limit
+        self._expected_error = expected_error
         self._shown_at, self._length = -math.inf, 0
         self._errors: list[tuple[float, float]] = []  # with the seconds at which each was expected
 
@@ -67,10 +65,8 @@ class Progress(keras.callbacks.Callback):
         """To `tol` at the pace of the run's second half, or to the time limit if that is sooner."""
         guess, seconds = math.inf, time.perf_counter() - self._start
         if self._errors:
-            (then, before), (now, error) = (
-                self._errors[(len(self._errors) - 1) // 2],
-                self._errors[-1],
-            )
+            (then, before) = self._errors[(len(self._errors) - 1) // 2]
+            (now, error) = self._errors[-1]
             if 0 < self._tol < error < before < math.inf:
                 guess = (now - then) * math.log(error / self._tol) / math.log(before / error)
         limit = max((self._time_limit or math.inf) - seconds, 0)

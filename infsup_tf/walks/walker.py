@@ -91,12 +91,10 @@ class Walker:
             if (is_over := is_out | is_gone).any():
                 arrived = is_out & ~is_gone
                 ends[live[arrived]], has_ended[live[arrived]] = x[arrived], True
-                x, depth, least, live = (
-                    x[~is_over],
-                    depth[~is_over],
-                    least[~is_over],
-                    live[~is_over],
-                )
+                x = x[~is_over]
+                depth = depth[~is_over]
+                least = least[~is_over]
+                live = live[~is_over]
         pieces = np.full(count, -1)
         if has_ended.any():
             ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.is_dirichlet)

@@ -51,7 +51,7 @@ def default_network(
     dtype: str,
     rng: np.random.Generator,
 ) -> keras.Model:
-    """ "u" or "v"."""
+    """The one for U or for V, as `name` says."""
     dim, outputs = collocation.dim, collocation.blank.unknowns.outputs if name == "u" else 1
     if name == "v" or options.network != "auto":
         sizes = [dim, *[options.width] * options.depth, outputs]

@@ -114,10 +114,8 @@ class InfSupNet(keras.Model):
             self._scales, kernel = material_scales(rows), self.u.layers[-1].kernel
             kernel.assign(kernel * self._scales.astype(dtype))
         basis = None if hasattr(self.u, "as_term") else singular_basis(rows)
-        self._singular, self._own = (
-            basis and basis.term,
-            OwnWeights(self, basis, int(rng.integers(2**31))),
-        )
+        self._singular = basis and basis.term
+        self._own = OwnWeights(self, basis, int(rng.integers(2**31)))
         self.steps_done, self.sampler_seed = self._own.steps_done, self._own.sampler_seed
         self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
@@ -132,10 +130,8 @@ class InfSupNet(keras.Model):
     def _train_on(self, rows: Collocation) -> None:
         # Tapes make one pass for each axis, which costs d² a point.
         is_low = rows.dim < HIGH_DIMENSION and self.options.network != "auto"
-        how, stretch = (
-            self.options.derivatives or ("tapes" if is_low else "auto"),
-            rows.inputs.stretch,
-        )
+        how = self.options.derivatives or ("tapes" if is_low else "auto")
+        stretch = rows.inputs.stretch
         of_u = choose_differentiator("u", self.u, stretch, how)
         self._of_v = choose_differentiator("v", self.v, stretch, how if how == "tapes" else "auto")
         self._trial = TrialFunction(
@@ -265,10 +261,8 @@ class InfSupNet(keras.Model):
                 "draws its own points, as many as `interior_points` and `boundary_points` say. "
                 "Write fit(epochs=10, steps_per_epoch=1000)."
             )
-        epochs, steps = (
-            check_count("epochs", epochs, 0),
-            check_count("steps_per_epoch", steps_per_epoch),
-        )
+        epochs = check_count("epochs", epochs, 0)
+        steps = check_count("steps_per_epoch", steps_per_epoch)
         if not self.compiled:
             raise ValueError("Call `compile()` before `fit()`.")
         keep = recorder(
@@ -325,10 +319,8 @@ class InfSupNet(keras.Model):
         u, v = self.fields()
         status = "diverged" if self.diverged else "stopped" if self.was_stopped else "step_limit"
         record = Record("rmsprop", status, as_history(self.epoch_logs))
-        record.balanced, record.overfit = (
-            self.options.normalize,
-            self.batches.overfit(u, int(self.sampler_seed.numpy())),
-        )
+        record.balanced = self.options.normalize
+        record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
         record.notes += [centring.NOTE] * self.problem.is_floating
         u = centring.centred(self.problem, u)
         solution = Solution(

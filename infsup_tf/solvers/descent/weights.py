@@ -35,10 +35,8 @@ class OwnWeights:
         self.mixture = [add("mixture", basis.mixture.shape)] if basis else []
         self.of_u = model.u.trainable_variables + self.singular
         self.averages = shadows("average") if model.options.averaging else []
-        self.steps_done, self.sampler_seed = (
-            add("steps_done", (), "int64"),
-            add("sampler_seed", (), "int64"),
-        )
+        self.steps_done = add("steps_done", (), "int64")
+        self.sampler_seed = add("sampler_seed", (), "int64")
         self.velocities = shadows("velocity") if model.options.momentum else []
         self.sampler_seed.assign(seed)
         if basis:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.solvers.gauss_newton import Step
@@ -76,6 +77,11 @@ class Candidate:
     @property
     def is_linear(self) -> bool:
         return self.architecture == FOURIER
+
+    @property
+    def may_rise(self) -> bool:
+        """To the next level of singular terms. Products have their own factors for holes."""
+        return self.level + 1 < len(DEGREES) and PRODUCTS not in (self.architecture, *self.waiting)
 
     @property
     def work(self) -> float:

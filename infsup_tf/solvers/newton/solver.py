@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.arguments import Array, build_options
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.focusing import focused_sample
@@ -71,22 +70,19 @@ class NewtonSolver(Solver):
         if guess and guess.u and is_continued:
             collocation = collocation.rescaled(guess.u)
         super().__init__(task, collocation)
-        self._sizing, self._kinds = Sizing(collocation, options), TermKinds(collocation)
+        self._sizing, kinds = Sizing(collocation, options), TermKinds(collocation)
+        self._growth = Growth(collocation, options, kinds, self._sizing, task.replicas)
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
         rng = np.random.default_rng([task.seed, 0])
-        self.candidates = first_candidates(collocation, options, self._kinds, self._sizing, rng)
+        self.candidates = first_candidates(collocation, options, kinds, self._sizing, rng)
         self._draw_held_out_points()
-        first = self.candidates[0]
+        first, blank = self.candidates[0], collocation.blank
         if guess:
             self._start_from(guess, is_continued, rng)
-        elif not (
-            first.grows_sums or first.grows_products or self._held_out(collocation.blank).any()
-        ):
+        elif not (first.grows_sums or first.grows_products or self._held_out(blank).any()):
             # u is the offset, and a random network must go.
-            first.field = first.field.with_terms(
-                [quadratic(first.field.dim, first.field.unknowns.outputs)]
-            )
+            first.field = blank.plus(quadratic(blank.dim, blank.unknowns.outputs))
 
     def _start_from(self, guess: Guess, is_continued: bool, rng: np.random.Generator) -> None:
         """Every candidate is fitted to the guess, and a solution's own network joins them."""
@@ -128,32 +124,23 @@ class NewtonSolver(Solver):
         """If closed early, it still reviews the steps that it took."""
         if self.model.fields()[0] is not self.best().u:
             warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
-        (candidate, extra), rng = (
-            self._plan(),
-            np.random.default_rng([self.task.seed, 2, self._epoch]),
-        )
-        if extra and candidate.grows:
+        candidate, extra = self._plan()
+        rng = np.random.default_rng([self.task.seed, 2, self._epoch])
+        grows, rises = bool(extra) and candidate.grows, bool(extra) and candidate.may_rise
+        if grows:
             candidate.start_growth()
-        u, rises = candidate.field, bool(extra) and candidate.level + 1 < len(DEGREES)
-        rises &= PRODUCTS not in (
-            candidate.architecture,
-            *candidate.waiting,
-        )  # they have hole factors
-        u = u.plus(*self.collocation.singular_terms(candidate.level + 1)) if rises else u
-        counts, rows = self._sizing.counts(candidate, len(u.parameters) + extra), None
-        if extra and candidate.grows:
-            growth = Growth(
-                self.collocation, self._options, self._kinds, self._sizing, self.task.replicas
-            )
-            u, rows = growth(candidate, u, extra, rng)
+        singular = self.collocation.singular_terms(candidate.level + 1) if rises else []
+        u, rows = candidate.field.plus(*singular), None
+        counts = self._sizing.counts(candidate, len(u.parameters) + extra)
+        if grows:
+            u, rows = self._growth(candidate, u, extra, rng)
         if candidate.grows_sums or candidate.is_linear or (candidate.waiting and not rows):
             counts = self._sizing.counts(candidate, len(u.parameters))
         if len(u.parameters) > MOST_DENSE_PARAMETERS and not candidate.v:
             steps = self._batch_steps(candidate, u, counts, rng)
         else:
-            steps = self._dense_steps(
-                candidate, u, rows or self._draw(u, counts, 0, rng, not candidate.is_linear)
-            )
+            rows = rows or self._draw(u, counts, 0, rng, is_focused=not candidate.is_linear)
+            steps = self._dense_steps(candidate, u, rows)
         trained: list[float] = []
         try:
             for objective, step, loss, v, is_last in steps:
@@ -189,11 +176,8 @@ class NewtonSolver(Solver):
     def _dense_steps(self, candidate: Candidate, u: Field, objective: LeastSquares) -> Steps:
         v, damping, before = candidate.v, candidate.damping, math.inf
         slow = _SLOW_STEPS.get(candidate.architecture, math.inf)
-        slow = (
-            _SLOW_STEP_OF_ENERGY
-            if self.collocation.is_energy and candidate.grows_products
-            else slow
-        )
+        if self.collocation.is_energy and candidate.grows_products:
+            slow = _SLOW_STEP_OF_ENERGY
         is_exact = candidate.is_linear and self.task.problem.equation.is_linear
         for index in range(STEPS_PER_EPOCH):
             step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
@@ -241,8 +225,8 @@ class NewtonSolver(Solver):
         self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
         self.candidates = many(STORED_CANDIDATE).read(state["contenders"])
         # Stored weights mean something only in the scaling that they were trained in.
-        self.collocation = self.collocation.rescaled(self.candidates[0].field)
-        self._kinds = TermKinds(self.collocation)
+        self.collocation = rows = self.collocation.rescaled(self.candidates[0].field)
+        self._growth = self._growth._replace(collocation=rows, kinds=TermKinds(rows))
         self._draw_held_out_points()
         for candidate in self.candidates:
             candidate.remeasure(self._held_out.norm(candidate.best))

@@ -159,10 +159,8 @@ def _with_neurons(
     is_active = layout.is_active
     hidden, stretch = term.dense.layers[0], objective.collocation.inputs.stretch * is_active
     count, dim = min(_TRIAL_NEURONS, _MOST_NEURONS - term.dense.width), len(stretch)
-    y, values = (
-        np.vstack([rows.y for rows in objective.sample.values()]),
-        rng.normal(size=(dim, count)),
-    )
+    y = np.vstack([rows.y for rows in objective.sample.values()])
+    values = rng.normal(size=(dim, count))
     values *= (rng.random((dim, count)) < 2 / dim) + np.where(rng.random(count) < 0.5, 1, 1e-2)
     hinted = _directions(y * stretch, residual)[:, : count // 2]
     values[:, : hinted.shape[1]] = hinted
