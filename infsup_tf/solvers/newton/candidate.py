@@ -22,12 +22,14 @@ _OVERFIT, _WELL_SAMPLED = 1.6, 1.25
 FEWEST_POINTS_PER_PARAMETER, MOST_POINTS_PER_PARAMETER = 3.0, 16
 _MORE_POINTS, _FEWER_POINTS = 1.4, 1.1  # adding is urgent, and dropping only saves time
 _EPOCHS_TO_SETTLE, _EPOCHS_TO_SAMPLE = 2, 4  # after growing; and if it overfits
+_FULL = 0.9  # of the most parameters; the last few would not pay for a growth
 _GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
 _MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; for small batches
 # Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
 # data remove most of the residual, and others only make the products dearer.
 _WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
 _LINEAR_GROWTH, _MOST_LINEAR = 1.0, 1500  # about; a larger series is seldom the best use of time
+_FREE_SIZES = 3  # a series may gain nothing until it resolves u, and below 3-D these are cheap
 _MISFIT = 0.1  # sums that leave this loss have missed the data's shape
 _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
@@ -151,13 +153,13 @@ class Candidate:
         is_slow = loss > _SLOW * before and epochs >= _EPOCHS_TO_SETTLE
         is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
         is_too_small = loss > max(_UNRESOLVED, _BRISK * before)
-        has_room = len(self.field.parameters) < 0.9 * self._most
+        has_room = len(self.field.parameters) < _FULL * self._most
         wait = _EPOCHS_TO_SAMPLE if overfits else (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
         self.idle_epochs += 1
         if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
             pays = loss < _BRISK * before or (
-                self.field.dim < 3 and len(self.record) < 3 and loss > _UNRESOLVED / 10
+                self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > _UNRESOLVED / 10
             )
             self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
         if loss < _REAL_GAIN * self.mark:

@@ -18,7 +18,7 @@ from infsup_tf.solvers.newton.spring import BATCH
 _FEWEST_POINTS = 512
 _POINTS_PER_WAVE = 4  # one step fits them exactly, so fewer leave gaps
 _POINTS_PER_HOLE = 28  # with fewer, its terms fit the few points on its rim and miss the rest
-_PRODUCT_COORDINATES = 20_000
+_PRODUCT_COORDINATES, _MORE_FOR_PRODUCTS = 20_000, 1.6  # their weights are cheap beside points
 # An estimate by walks costs as much as the Jacobian at this many points; in wells they are long.
 _WALKED_POINTS, _WALKED_POINTS_IN_WELLS = 20_000, 400_000
 ENERGY_POINTS = 48_000  # its rows do not vanish at the solution, so their sampling noise stays
@@ -47,9 +47,11 @@ class Sizing:
         if candidate.grows_sums:  # a profile's tails are rare, but must be seen
             least = candidate.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))
-        if candidate.grows_products:  # their few weights are cheap beside their points
+        if candidate.grows_products:
             least = np.clip(_PRODUCT_COORDINATES // self._dim, 400, 1000)
-            wanted = int(candidate.points_per_parameter * max(1.6 * parameters, least))
+            wanted = int(
+                candidate.points_per_parameter * max(_MORE_FOR_PRODUCTS * parameters, least)
+            )
         if enrichment := self._collocation.enrichment:
             wanted = max(wanted, _POINTS_PER_HOLE * len(enrichment.holes))
         if self._collocation.is_energy:

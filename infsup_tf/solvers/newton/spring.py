@@ -14,6 +14,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 
 BATCH = 1024
+_SETBACK = 2  # a batch whose loss is this far above the lowest shows steps that fitted noise
+_PROBE, _MOMENTA = 0.1, (-1, 0.99)  # a short look along the last step; at one it would never fade
 
 
 def spring_steps(
@@ -24,7 +26,7 @@ def spring_steps(
     for objective in batches:
         start = field.parameters
         momentum, loss = _best_momentum(objective, field, velocity)
-        if not loss < 2 * lowest:  # the last steps fitted their batches at the expense of the rest
+        if not loss < _SETBACK * lowest:
             least_damping = min(10 * max(least_damping, damping), 1e3)
         lowest = min(lowest, loss)
         field = field.with_parameters(start + momentum * velocity)
@@ -36,10 +38,10 @@ def spring_steps(
 def _best_momentum(objective: LeastSquares, field: Field, velocity: Array) -> tuple[float, float]:
     """The fresh batch decides how far to coast. It goes back if the last step was too long."""
     here = objective(field)
-    change = objective(field.with_parameters(field.parameters + 0.1 * velocity)) - here
+    change = objective(field.with_parameters(field.parameters + _PROBE * velocity)) - here
     loss, slope, curvature = objective.replicas.sum([here @ here, here @ change, change @ change])
-    momentum = -0.1 * slope / curvature if 0 < curvature < np.inf else 0.0
-    return float(np.clip(momentum, -1, 0.99)), float(np.sqrt(loss))
+    momentum = -_PROBE * slope / curvature if 0 < curvature < np.inf else 0.0
+    return float(np.clip(momentum, *_MOMENTA)), float(np.sqrt(loss))
 
 
 def _batch_scales(field: Field, column_norms: Array) -> Array:

@@ -15,6 +15,9 @@ from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.numerics.norms import finite
 
 _MOST_PAIRS = 6000
+_CLEAR = 0.5  # deviations above √(2 log m), which the largest of m noisy scores reaches
+_DIFFUSE = 3  # deviations of the sum of the other squares, which shows many small true scores
+_FEW_PRODUCTS = 50  # so cheap that all are offered
 
 
 class Hints(NamedTuple):
@@ -66,10 +69,10 @@ def _promising(host: SingleIndex, block: Block, guesses: Array, scores: Array) -
     present = [b.axes for b in host.blocks if b.degrees == block.degrees and b.pattern is None]
     taken = [np.zeros(0), *(axes[0] * dim + axes[-1] for axes in present)]
     lacking = ~np.isin(block.axes[0] * dim + block.axes[-1], np.concatenate(taken))
-    clear = lacking & (abs(scores) > np.sqrt(2 * np.log(len(scores))) + 0.5)
+    clear = lacking & (abs(scores) > np.sqrt(2 * np.log(len(scores))) + _CLEAR)
     masks = [clear] if clear.any() else []
-    is_diffuse = np.sum(scores[lacking & ~clear] ** 2 - 1) > 3 * np.sqrt(2 * len(scores))
-    if (is_diffuse or len(scores) < 50) and (lacking & ~clear).any():
+    is_diffuse = np.sum(scores[lacking & ~clear] ** 2 - 1) > _DIFFUSE * np.sqrt(2 * len(scores))
+    if (is_diffuse or len(scores) < _FEW_PRODUCTS) and (lacking & ~clear).any():
         masks.append(lacking)
     return [
         Block(block.degrees, block.axes[:, mask], guesses[mask] / np.linalg.norm(guesses[mask]))

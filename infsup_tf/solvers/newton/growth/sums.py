@@ -17,6 +17,9 @@ from infsup_tf.solvers.newton.growth.proposals import Proposal, useful_proposals
 from infsup_tf.solvers.newton.growth.screening import Hints, screen
 
 _MOST_SCREENED_PROFILES, _MOST_ACTIVE_AXES = 3, 24
+# A direction is cut down to its entries this far above the median, if they hold this share of it.
+_STANDING_OUT, _SPARSE = 6, 0.7
+_FEWEST_NEW = 200  # weights that one growth may add; a look at the residual costs as much
 
 
 def grow_sums(
@@ -46,7 +49,7 @@ def grow_sums(
     for place in shaped:
         proposals.append(_wider_profile(place, terms[place], y, rng))
 
-    room = max(len(field.parameters), 2 * field.dim, 200)
+    room = max(len(field.parameters), 2 * field.dim, _FEWEST_NEW)
     for proposal in useful_proposals(proposals, terms, field, judging, damping, room):
         if proposal.accept:
             terms[proposal.place] = proposal.accept(terms[proposal.place])
@@ -93,8 +96,8 @@ def _more_terms(
         if block.degrees == (1,):
             linear[block.axes[0]] += block.spread(weights)
     for direction in (linear, *hints.directions):
-        axes = np.flatnonzero(abs(direction) > 6 * np.median(abs(direction)))
-        if np.sum(direction[axes] ** 2) < 0.7 * np.sum(direction**2) or not len(axes):
+        axes = np.flatnonzero(abs(direction) > _STANDING_OUT * np.median(abs(direction)))
+        if np.sum(direction[axes] ** 2) < _SPARSE * np.sum(direction**2) or not len(axes):
             axes = np.arange(dim)
         indices.append((Block((1,), axes[None]), direction[axes]))
     for _ in range(8 if len(active) > 1 else 0):
