@@ -41,6 +41,7 @@ def test_units_and_offsets_leave_the_digits_unchanged(seed):
     np.testing.assert_allclose(changed, in_units(1, 0, 1, 1, 0), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fin_a_hundred_times_longer_than_thick():
     def exact(x):
         return 300 + np.exp(-30 * x[:, 0]) * np.cos(30 * x[:, 1])
@@ -155,6 +156,7 @@ def test_a_square_inclusion_against_finite_elements():
     assert case.error(quiet_solve(state(), tol=case.target)) < case.target
 
 
+@pytest.mark.slow
 def test_a_random_plate_against_finite_elements():
     case = random_case(100)
     assert case.error(quiet_solve(case.state(), tol=1e-3 * case.spread())) < 1e-3

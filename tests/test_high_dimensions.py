@@ -66,6 +66,7 @@ def test_a_function_of_two_directions_that_is_no_sum_of_ridges():
     assert solution.status == "converged" and error_of(solution, u) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_constant_solution_and_an_equation_that_is_nan_in_places():
     constant = quiet_solve(isn.Problem(ball(500), isn.Poisson(), isn.Dirichlet(300)))
     assert constant.status == "converged" and constant(np.zeros(500)) == pytest.approx(300)
@@ -94,6 +95,7 @@ def test_boundary_layers_that_are_not_yet_resolved_are_not_called_converged():
     assert solution.status == "step_limit" and 1 / 3 < solution.error_estimate / error < 3
 
 
+@pytest.mark.slow
 def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
     for module in ("solver", "sizing", "candidate", "growth.growth"):
         monkeypatch.setattr(f"infsup_tf.solvers.newton.{module}.MOST_DENSE_PARAMETERS", 100)

@@ -53,6 +53,7 @@ def test_a_failed_checkpoint_does_not_end_the_solve(tmp_path, monkeypatch):
         assert quiet_solve(parabola(), checkpoint=tmp_path / "run").status == "converged"
 
 
+@pytest.mark.slow
 def test_exporting_into_the_working_folder(rich_solution, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rich_solution.export(".")

@@ -60,7 +60,7 @@ def test_every_class_has_a_docstring():
 
 
 @pytest.mark.parametrize(
-    "page", some_slow(PAGES, "README.md", "keras.md"), ids=lambda page: page.name
+    "page", some_slow(PAGES, "README.md", "keras.md", "solve.md"), ids=lambda page: page.name
 )
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

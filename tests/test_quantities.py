@@ -9,7 +9,7 @@ from skfem.models import laplace
 
 import infsup_tf as isn
 from benchmarks import finite_elements as fem
-from tests.problems import SQUARE, quiet_solve
+from tests.problems import SQUARE, quiet_solve, some_slow
 from tests.test_storage import FIXTURES
 
 TOL = 1e-6
@@ -108,7 +108,10 @@ def test_misuse_and_a_rough_integrand_are_named(fin):
 
 @pytest.mark.filterwarnings("ignore:.*outside the domain")
 @pytest.mark.parametrize(
-    "name", ["solution-1", "solution-2", "subspace-2", "products-3", "edges-3"]
+    "name",
+    some_slow(
+        ["solution-1", "solution-2", "subspace-2", "products-3", "edges-3"], "solution-2", "edges-3"
+    ),
 )
 def test_the_hessian_is_the_slope_of_the_gradient(name):
     solution = isn.load(FIXTURES / f"{name}.isn")

@@ -162,6 +162,7 @@ def test_reentrant_edges_gain_from_their_terms():
     assert np.linalg.norm(solution(x) - u) / np.linalg.norm(u) < 4e-3
 
 
+@pytest.mark.slow
 def test_products_survive_saving_resuming_and_export(tmp_path):
     problem, options = draw(4).problem(), {"tol": 0, "checkpoint": tmp_path / "run"}
     first, x = quiet_solve(problem, max_steps=1, **options), problem.domain.sample_interior(20, 0)
@@ -181,6 +182,7 @@ def test_products_survive_saving_resuming_and_export(tmp_path):
     assert solution.report().boundary_residual < 1e-12
 
 
+@pytest.mark.slow
 def test_the_keras_model_learns_an_exit_time_and_reloads(tmp_path):
     problem = exit_time(6).problem()
     model = isn.InfSupNet(problem, network="auto", width=8, interior_points=128, seed=0)

@@ -40,6 +40,7 @@ def doomed_run(path, started, dies_in_save):
     time.sleep(60)
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_nothing(tmp_path):
     context, rng = multiprocessing.get_context("forkserver"), np.random.default_rng(0)
     context.set_forkserver_preload(["infsup_tf", "pytest"])

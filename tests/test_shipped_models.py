@@ -40,6 +40,7 @@ def references():
     }
 
 
+@pytest.mark.slow
 def test_each_model_has_the_error_that_its_readme_states(references, tmp_path):
     np.savez(tmp_path / "x.npz", **{name: x for name, (x, _) in references.items()})
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE, FOLDER], cwd=tmp_path, check=True)

@@ -63,6 +63,7 @@ def test_export_needs_only_tensorflow(rich_solution, tmp_path):
     assert np.isfinite(served["gradient"]).all()
 
 
+@pytest.mark.slow
 def test_export_serves_eight_threads(rich_solution, tmp_path):
     rich_solution.export(tmp_path)
     model = tf.saved_model.load(str(tmp_path))

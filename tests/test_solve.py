@@ -7,11 +7,11 @@ from threadpoolctl import threadpool_info
 import infsup_tf as isn
 from benchmarks.cases import CASES
 from infsup_tf.solvers import loop
-from tests.problems import SQUARE, error_of, parabola, quiet_solve
+from tests.problems import SQUARE, error_of, parabola, quiet_solve, some_slow
 
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", some_slow(CASES, "P6", "S4", "S5"))
 def test_case_meets_its_target_and_knows_it(name):
     case = CASES[name]
     solution = quiet_solve(case.state(), tol=case.target * case.spread())
@@ -33,6 +33,7 @@ def test_same_seed_same_result_and_exact_changes_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["newton", "rmsprop"])
+@pytest.mark.slow
 def test_time_limit_on_a_simulated_clock(method, monkeypatch):
     now = [0.0]
 

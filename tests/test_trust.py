@@ -10,7 +10,7 @@ from tests.problems import SQUARE, error_of, parabola, quiet_solve, some_slow
 
 
 @pytest.mark.parametrize("name", ["P1", "P4", "P6", "S1", "E7", "E8"])
-@pytest.mark.parametrize("steps", [5, 40])
+@pytest.mark.parametrize("steps", some_slow([5, 40], 40))
 def test_estimate_of_an_unfinished_solve(name, steps):
     solution = quiet_solve(CASES[name].state(), tol=0, max_steps=steps)
     error = CASES[name].plain_error(solution)
