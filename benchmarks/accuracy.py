@@ -45,7 +45,7 @@ SUITES = {
         targets=PAPER_FIGURES,
     ),
     "tuning": Suite(TUNING, {"time_limit": 60}, seeds=(0,)),
-    "fresh": Suite(FRESH, {"time_limit": 60}, seeds=(0,)),
+    "fresh": Suite(FRESH, {"time_limit": 20}, seeds=(0,)),
     "random": Suite([random_case(seed) for seed in range(20)], {"time_limit": 60}, seeds=(0,)),
     "high": Suite(high_dimensions.TARGETS, {"time_limit": 300}),
     "high-tuning": Suite(high_dimensions.TUNING, {"time_limit": 60}, seeds=(0,)),

@@ -35,14 +35,6 @@ if case.insulated_sides:
     )
 
 
-def equation_inside(x, u):
-    """DeepXDE differentiates at the boundary points too, which in 100-D would take all its time."""
-    inside = x[-setting["points"] :].detach().requires_grad_()
-    share = len(inside) / (len(inside) + setting["boundary_points"])
-    residual = equation(inside, network(inside)) / share**0.5
-    return torch.cat([torch.zeros_like(u[: -len(inside)]), residual])
-
-
 def vanishing(x, u):
     """u = 0 on [-1, 1]^d, by the usual product or by a smooth distance to the boundary."""
     gaps = 1 - x**2
@@ -58,9 +50,6 @@ if setting.get("keeps_values"):
 elif "built_in" in setting:
     conditions = []
     data = dde.data.PDE(cube, equation, [], setting["points"], train_distribution="pseudo")
-elif "boundary_points" in setting:
-    counts = setting["points"], setting["boundary_points"]
-    data = dde.data.PDE(cube, equation_inside, conditions, *counts, train_distribution="pseudo")
 else:
     data = dde.data.PDE(cube, equation, conditions, setting["points"], setting["points"] // 2)
 network = dde.nn.FNN([case.dim, *setting["layers"], 1], setting["activation"], "Glorot normal")

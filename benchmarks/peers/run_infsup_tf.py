@@ -5,7 +5,6 @@ from stopwatch import Trace
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
-from benchmarks.high_dimensions import TARGETS
 from benchmarks.real.cases import REAL
 
 trace = Trace()
@@ -16,7 +15,7 @@ class Record(keras.callbacks.Callback):
         trace.record(self.model.fields()[0].values)
 
 
-problem = (CASES | REAL | {case.name: case for case in TARGETS})[trace.job["case"]].state()
+problem = (CASES | REAL)[trace.job["case"]].state()
 limit = trace.job["seconds"] - trace.seconds
 solution = isn.solve(
     problem, tol=0, time_limit=limit, seed=trace.job["seed"], callbacks=[Record()], verbose=0

@@ -43,10 +43,6 @@ def _poisson(dim, lower, source, dirichlet, **more):
     return Statement(dim, lower, lambda xp, x, u, du, lap: lap + source(xp, x), dirichlet, **more)
 
 
-def _pairs(xp, x):
-    return sum(a * b for a, b in zip(x[::2], x[1::2], strict=True))
-
-
 def _drifting(xp, x, u, du, lap):
     return lap + 1 - sum((1 + 3 * i / 7) * x[i] * du[i] for i in range(8))
 
@@ -57,8 +53,6 @@ STATEMENTS = {
         for name, dim in [("R1", 5), ("R2", 10), ("R3", 20), ("R4", 100)]
     },
     "R5": Statement(8, -1.0, _drifting, lambda xp, x: 0 * x[0]),
-    "H1": _poisson(10, 0.0, lambda xp, x: 0, _pairs, may_build_in=False),
-    "H2": _poisson(100, 0.0, lambda xp, x: -200, lambda xp, x: _squared(x), may_build_in=False),
     "P1": _poisson(5, -1.0, lambda xp, x: 5 * PI**2 / 4 * _cosines(xp, x), lambda xp, x: 0 * x[0]),
     "P6": Statement(
         5,
