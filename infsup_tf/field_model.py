@@ -68,8 +68,9 @@ def predicted(
 ) -> Any:
     """Keras's own would round an array of points to float32, and trace a graph for them."""
     if isinstance(x, list | tuple) or hasattr(x, "__array__"):
-        points = as_points(np.asanyarray(x), u.dim)
+        points = np.asanyarray(x)
         if not (steps or callbacks):
-            return at_points(u.values, np.asanyarray(x), u.dim).astype(model.dtype)[..., None]
-        x = tf.data.Dataset.from_tensor_slices(points.astype(float)).batch(batch_size or 32)
+            return at_points(u.values, points, u.dim).astype(model.dtype)[..., None]
+        flat = as_points(points, u.dim).astype(float)
+        x = tf.data.Dataset.from_tensor_slices(flat).batch(batch_size or 32)
     return keras.Model.predict(model, x, None, verbose, steps, callbacks)

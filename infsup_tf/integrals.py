@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -43,15 +43,19 @@ class Quadrature(NamedTuple):
 def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) -> Quadrature:
     """By Gauss points, or by Sobol points if those miss the `wanted` error by less."""
 
+    @cache  # a region with no iterated rule is asked for its other one twice
+    def part(rule: Callable[..., Any], index: int, variant: int) -> Array:
+        region = u.unknowns.regions[index]
+        if (found := rule(region, variant)) is None:
+            return part(interior_rule, index, variant)
+        x, weights = found
+        return region.volume * weights * _integrand(fn, x, u.values(x))
+
     def parts(rule: Callable[..., Any], variant: int) -> Array:
-        found = []
-        for region in u.unknowns.regions:
-            x, weights = rule(region, variant) or interior_rule(region, variant)
-            found.append(region.volume * weights * _integrand(fn, x, u.values(x)))
-        return np.concatenate(found)
+        return np.concatenate([part(rule, index, variant) for index in range(u.unknowns.outputs)])
 
     found = Quadrature.of(partial(parts, interior_rule if u.dim == 2 else iterated_rule))
-    if found.error <= wanted or u.dim == 2:
+    if found.error <= wanted:
         return found
     return min(found, Quadrature.of(partial(parts, interior_rule)), key=lambda found: found.error)
 
@@ -125,11 +129,8 @@ def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
     """
     if problem.dim < FEWEST_DIMENSIONS or isinstance(problem.equation, Residual):
         return 0.0
-    walls, areas_of_pieces = (
-        Walls(problem),
-        np.exp(problem.surface.log_area) * problem.surface.shares,
-    )
-    is_chosen = walls.is_dirichlet & (areas > areas_of_pieces / 2)
+    walls, surface = Walls(problem), problem.surface
+    is_chosen = walls.is_dirichlet & (areas > np.exp(surface.log_area) * surface.shares / 2)
     if not is_chosen.any():
         return 0.0
     x, weights = interior_rule(problem.domain, variant, _RESIDUAL_POINTS)

@@ -13,7 +13,6 @@ from infsup_tf.constraints.constraint import Constraint
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
-from infsup_tf.io.formats import write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
@@ -37,10 +36,12 @@ class Guess(NamedTuple):
 
     def sized(self, collocation: Collocation, replicas: Replicas) -> Collocation:
         """With a scale for u that holds the guess, as the data of a nonlinear problem may not."""
+        if collocation.problem.equation.is_linear:
+            return collocation
         _, offset, scale = unknowns = collocation.blank.unknowns
         x = collocation.problem.domain.sample_interior(_FEWEST_POINTS, seed=0)
         spread = float(replicas.agree(rms(self.values(x) - offset)))
-        if collocation.problem.equation.is_linear or scale > _LEAST_SCALE * spread:
+        if scale > _LEAST_SCALE * spread:
             return collocation
         return collocation.rescaled(Field(collocation.inputs, unknowns._replace(scale=spread)))
 
@@ -48,14 +49,11 @@ class Guess(NamedTuple):
         """Whether its own network can be trained on: on the same regions, at a like scale."""
         if not self.u:
             return False
-        ours, theirs = (write_field(u.with_terms([])) for u in (collocation.blank, self.u))
+        pair = self.u, collocation.blank
+        theirs, ours = ([region.get_config() for region in u.unknowns.regions] for u in pair)
+        is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs] for u in pair))
         ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
-        is_alike = np.array_equal(*(np.r_[u.inputs] for u in (self.u, collocation.blank)))
-        return (
-            ours["regions"] == theirs["regions"]
-            and is_alike
-            and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
-        )
+        return is_alike and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
 
 
 def as_guess(given: Any, problem: Problem) -> Guess | None:
