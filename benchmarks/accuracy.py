@@ -21,6 +21,7 @@ from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
 from benchmarks.random_problems import random_case
 from benchmarks.real import cases as real
+from benchmarks.reports import cases as reports
 from benchmarks.smooth_problems import FRESH, TUNING
 
 RUNS = Path(__file__).parent / "runs"
@@ -59,6 +60,7 @@ SUITES = {
     ),
     "real-tuning": Suite(real.TUNING, {"time_limit": 60}, seeds=(0,)),
     "real-unseen": Suite(real.UNSEEN, {"time_limit": 60}, seeds=(0,)),
+    "reports": Suite(reports.TARGETS, {"time_limit": 60}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }
@@ -70,7 +72,7 @@ def measure(case, seed, options, target):
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solution = isn.solve(problem, seed=seed, verbose=0, **options)
+        solution = isn.solve(problem, seed=seed, guess=case.guess, verbose=0, **options)
     return {
         "case": case.name,
         "seed": seed,

@@ -24,6 +24,7 @@ class Case:
     truth: Callable | fem.PlaneProblem | None
     target: float
     about_mean: bool = False  # the error is relative to u minus its mean
+    guess: Callable | None = None
 
     def reference(self):
         path = REFERENCES / f"{self.name}.npz"

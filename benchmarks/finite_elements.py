@@ -9,7 +9,7 @@ import skfem
 import triangle
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg
-from skfem.helpers import dot, grad
+from skfem.helpers import dot, grad, mul
 from skfem.models import laplace, mass, unit_load
 
 
@@ -36,6 +36,9 @@ class PlaneProblem:
     h: Callable = field(default=_constant(0))
     flux: Callable = field(default=_constant(0))
     reaction: Callable | None = None
+    b: Callable | None = None  # adds b·grad u
+    stretch: Callable | None = None  # matrices (n, 2, 2) that multiply a
+    mesh: Callable | None = None  # gives a mesh, in place of the one from the outline
 
 
 def _mesh(problem, cells, grading):
@@ -63,6 +66,29 @@ def _mesh(problem, cells, grading):
     return _bend(mesh, problem.discs) if circles else mesh
 
 
+def board_mesh(cells, halvings=0):
+    """On the unit square, graded toward the corners of cells × cells squares."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 2 * cells + 1)] * 2)
+    for level in range(halvings):
+        centres = cells * mesh.p[:, mesh.t].mean(axis=1)
+        mesh = mesh.refined(
+            np.flatnonzero(np.hypot(*(centres - centres.round())) < 1.2 * 0.5**level)
+        )
+    return mesh
+
+
+def drawn_out(x, cells, radius=1e-3, most=30):
+    """Where four materials meet, u may vary as r^0.04, which no grading in float64 resolves. Within
+    `radius` of each such point this is the metric of coordinates in which log r runs up to `most`
+    times as fast. That multiplies the power as much, and leaves u unchanged outside."""
+    offsets = x - np.clip((x * cells).round(), 1, cells - 1) / cells
+    r = np.linalg.norm(offsets, axis=1)
+    depth = np.clip(np.log(radius / r) / 4, 0, 1)
+    rate = (most ** (depth**3 * (10 - 15 * depth + 6 * depth**2)))[:, None, None]
+    along = np.einsum("ni,nj->nij", offsets, offsets) / r[:, None, None] ** 2
+    return along / rate + (np.eye(2) - along) * rate
+
+
 def _bend(mesh, discs):
     """Quadratic elements whose boundary nodes lie on the circles."""
     curved = skfem.MeshTri2.from_mesh(mesh)
@@ -82,15 +108,21 @@ def _at(function, x):
 
 def solve(problem, cells=3000, grading=14):
     """Returns a scikit-fem basis of quartic elements and the solution's coefficients."""
-    mesh = _mesh(problem, cells, grading)
+    mesh = problem.mesh() if problem.mesh else _mesh(problem, cells, grading)
     basis = skfem.Basis(mesh, skfem.ElementTriP4())
     x = basis.global_coordinates()
     stiffness = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
+    if problem.stretch:
+        stretch = np.moveaxis(problem.stretch(np.reshape(x, (2, -1)).T), 0, -1).reshape(2, *x.shape)
+        stiffness = skfem.BilinearForm(lambda u, v, w: w.a * dot(mul(stretch, grad(u)), grad(v)))
     weighted = skfem.BilinearForm(lambda u, v, w: w.c * u * v)
     load = skfem.LinearForm(lambda v, w: w.f * v)
     matrix = stiffness.assemble(basis, a=_at(problem.a, x)) + weighted.assemble(
         basis, c=_at(problem.c, x)
     )
+    if problem.b:
+        drift = np.stack([_at(lambda y, k=k: problem.b(y)[:, k], x) for k in (0, 1)])
+        matrix += skfem.BilinearForm(lambda u, v, w: dot(w.b, grad(u)) * v).assemble(basis, b=drift)
     vector = load.assemble(basis, f=_at(problem.f, x))
 
     facets = mesh.boundary_facets()

@@ -5,11 +5,13 @@ from infsup_tf import catalog
 from infsup_tf.callbacks import DualityGap
 from infsup_tf.errors import ConvergenceWarning, ProblemError
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
-from infsup_tf.problem.conditions import Dirichlet, Flux, Neumann, Robin
+from infsup_tf.problem.conditions import Dirichlet, Flux, Free, Neumann, Periodic, Robin
 from infsup_tf.problem.data import Piecewise
 from infsup_tf.problem.equations import Elliptic, Poisson
+from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.sources import PointSource
 from infsup_tf.solution import Solution, load
 from infsup_tf.solvers.descent.model import InfSupNet
 from infsup_tf.solving import solve
@@ -23,10 +25,14 @@ __all__ = [
     "DualityGap",
     "Elliptic",
     "Flux",
+    "Free",
+    "Grid",
     "InfSupNet",
     "Neumann",
     "NonlinearDiffusion",
+    "Periodic",
     "Piecewise",
+    "PointSource",
     "Poisson",
     "Polygon",
     "Problem",

@@ -82,7 +82,7 @@ def _integrand(fn: Any, x: Array, values: Array) -> Array:
 def flux(problem: Problem, u: Field, on: Selector, wanted: float) -> Quadrature:
     """Where a condition fixes the flux, that counts in place of U's own slope."""
     selection = [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)]
-    chosen = BoundaryMap(selection, problem.surface, problem.domain.margin)
+    chosen = BoundaryMap(selection, problem.surface, problem.domain)
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
     found = Quadrature.of(partial(_through, problem, u, chosen, indices))
     is_plain = isinstance(problem.equation, Elliptic) and on is None
@@ -90,6 +90,7 @@ def flux(problem: Problem, u: Field, on: Selector, wanted: float) -> Quadrature:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
     inside = integral(u, partial(_production, problem, u), wanted)
+    inside = inside._replace(value=inside.value - sum(s.strength for s in problem.sources))
     return min(found, inside, key=lambda quadrature: quadrature.error)
 
 
@@ -103,7 +104,10 @@ def _through(
     x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
     pieces = np.repeat(indices, [len(rule[0]) for rule in rules])
     weights *= chosen.data(x, pieces).alpha * np.exp(surface.log_area) * surface.shares[pieces]
-    given = problem.boundary_map.data(x, chosen.origins[pieces])
+    boundary = problem.boundary_map
+    given = boundary.data_at(
+        boundary.condition_at(x, chosen.origins[pieces]), x, normals, u.values(x)
+    )
     found = weights * _density(problem, u, x, normals, surface.sides[pieces, 0], given)
     areas = np.bincount(chosen.origins[pieces], weights, len(problem.surface.pieces))
     return np.r_[found, _leak(problem, u, areas, variant)]

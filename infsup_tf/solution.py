@@ -301,7 +301,7 @@ class Solution:
         record = self._record
         last = {name: values[-1] for name, values in record.history.items() if values}
         asked = "" if record.tol is None else f" (tol {record.tol:.1e})"
-        effort = f"{record.method}, {len(self._u.parameters):,} parameters"
+        effort = f"{record.method}, {sum(t.size for t in self._u.terms):,} parameters"
         effort += f", {last.get('step', 0):,.0f} steps"
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]

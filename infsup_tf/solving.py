@@ -24,12 +24,12 @@ from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.descent.solver import DescentSolver
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
-from infsup_tf.solvers.newton.solver import NewtonSolver
+from infsup_tf.solvers.race import newton_method
 from infsup_tf.solvers.solver import Task
 from infsup_tf.solvers.stock_callbacks import vet
 
 # By the names that `method` takes.
-SOLVERS: dict[str, Any] = {"newton": NewtonSolver, "rmsprop": DescentSolver}
+SOLVERS: dict[str, Any] = {"newton": newton_method, "rmsprop": DescentSolver}
 
 
 def solve(

@@ -14,11 +14,12 @@ from infsup_tf.geometry.clustering import Focus, Shell, reentrant_edges
 from infsup_tf.geometry.corners import Hole, find_holes, free_path
 from infsup_tf.geometry.cube_points import CubePoints, directions
 from infsup_tf.geometry.curves import TURN
+from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.expansion import Expansion, Family
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.term import Term
-from infsup_tf.problem.data import scalars
+from infsup_tf.problem.data import is_zero, scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.wedges import MOST_CORNERS, Wedge, find_wedges, isotropic_axes
 
@@ -53,6 +54,7 @@ class Enrichment:
         self.edges = find_edges(problem.domain) if with_edges and is_plain else []
         self._reentrant = [reentrant_edges(region) for region in self.regions]
         self.holes = find_holes(problem.surface, self.regions)
+        self._rough_poles = _rough_poles(problem)
         self._size = float(problem.domain.half_widths.max())
         self.foci = [self._foci(region) for region in range(len(self.regions))]
 
@@ -88,6 +90,9 @@ class Enrichment:
         for hole in self.holes:
             if hole.region == region and hole.radius < reach / 4:
                 foci.append(Focus(hole.center, hole.center, hole.radius, reach / 2))
+        foci += [
+            Focus(at, at, 1e-3 * reach, reach / 2) for at, k in self._rough_poles if k == region
+        ]
         foci += self._source_peaks(region, reach)
         rates = self.scales.layers.rates[self.scales.layers.regions == region]
         if len(rates):  # as many points as all the other foci together
@@ -150,6 +155,11 @@ class Enrichment:
                     [_source_ring(level, len(center)) for level in levels]
                 )
                 families.append(Sources(hole.region, centers.T, np.full(len(centers), radius)))
+        for at, region in self._rough_poles if self.problem.dim == 2 else ():
+            axes = self._hole_axes(Hole(at, 0.0, region))
+            rows = [row for level in levels for row in _pole_rows(level)]
+            table, kept = map(np.array, zip(*rows, strict=True))
+            families.append(Powers(region, self.inputs.scaled(at), axes, 0.0, 1e-30, table, kept))
         return Expansion(families, len(self.regions)) if families else None
 
     @cached_property
@@ -240,6 +250,23 @@ def _corner_rows(exponents: list[float], level: int) -> list[Row]:
                 is_bounded = power + mirrored > 0
                 rows[round(power, 3), mirrored] = (power, mirrored, *factor), (is_bounded, True)
     return list(rows.values())
+
+
+def _rough_poles(problem: Problem) -> list[tuple[Array, int]]:
+    """The point sources, with their regions, at which more than the fundamental solution is
+    singular."""
+    found = []
+    for source in problem.sources:
+        data = problem.materials[region := int(locate(problem.regions, source.at[None])[0])].data
+        if callable(data["a"]) or not (is_zero(data["b"]) and is_zero(data["c"])):
+            found.append((source.at, region))
+    return found
+
+
+def _pole_rows(level: int) -> list[Row]:
+    """log r, times the polynomials of one degree."""
+    degree = level + 1
+    return [((degree - q, q, *_REAL_LOG), (True, 2 * q != degree)) for q in range(degree // 2 + 1)]
 
 
 def _source_ring(level: int, dim: int) -> Array:

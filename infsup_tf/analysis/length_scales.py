@@ -7,6 +7,7 @@ import numpy as np
 from infsup_tf.analysis.magnitudes import Magnitudes
 from infsup_tf.arguments import Array
 from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.equations import Coefficients
 from infsup_tf.problem.problem import Problem
 
 _THIN = 12  # a layer counts if it is this many times thinner than the domain's half-width
@@ -33,14 +34,12 @@ class LengthScales:
             squares = np.maximum(-pde.value, 0) / np.where(a > 0, a, np.inf)
             self.wavenumber = max(self.wavenumber, inputs.length * np.quantile(squares, 0.8) ** 0.5)
             x, normals, _ = region.sample_boundary(count, seed=0)
-            inside = x - 1e-6 * region.half_widths.min() * normals
-            pde = magnitudes.linear_coefficients(inside, index)
-            a = -pde.second
-            a = a if a.ndim == 1 else np.einsum("ni,nij,nj->n", normals, a, normals)
-            outflow = (pde.gradient * normals).sum(axis=1)
-            # The growing root of a·k² - (b·n)·k - c = 0.
-            root = outflow + np.sqrt(np.maximum(outflow**2 + 4 * a * pde.value, 0))
-            rates = root / np.where(a > 0, 2 * a, np.inf)
+            step = 1e-6 * region.half_widths.min() * normals
+            rates, deeper = (
+                _rates(magnitudes.linear_coefficients(x - k * step, index), normals) for k in (1, 4)
+            )
+            # A rate like 1/r belongs to an axis of the coordinates, where u is smooth.
+            rates *= rates <= 1.5 * deeper
             # An end effect dies away over the width of a long, thin domain.
             sideways = ((1 - abs(normals)) / problem.domain.half_widths).max(axis=1)
             rates = np.hypot(rates, np.pi / 2 * sideways * (abs(normals).max(axis=1) > 0.99))
@@ -50,3 +49,12 @@ class LengthScales:
         self.layers = BoundaryLayers(
             *(np.concatenate(column) for column in zip(*found, strict=True))
         )
+
+
+def _rates(pde: Coefficients, normals: Array) -> Array:
+    """The growing root of a·k² - (b·n)·k - c = 0."""
+    a = -pde.second
+    a = a if a.ndim == 1 else np.einsum("ni,nij,nj->n", normals, a, normals)
+    outflow = (pde.gradient * normals).sum(axis=1)
+    root = outflow + np.sqrt(np.maximum(outflow**2 + 4 * a * pde.value, 0))
+    return root / np.where(a > 0, 2 * a, np.inf)

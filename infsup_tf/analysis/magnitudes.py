@@ -9,6 +9,7 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.problem.data import scalars
@@ -36,7 +37,8 @@ class Magnitudes:
         drawn = surface.draw(max(count, 4 * domain.dim), CubePoints(domain.dim, seed=0))
         outer = problem.boundary_map.is_outer[drawn.pieces]
         x, normals, shares, pieces = (column[outer] for column in drawn)
-        alpha, beta, kappa, g = problem.boundary_map.data(x, pieces)
+        alpha, beta, kappa, g = problem.boundary_map.data(x, pieces, normals=normals)
+        poles = poles_of(problem)
         self._dirichlet_share = 1.0
         strengths = [
             float(np.mean(self._diffusion(t.second)) / np.sum(self._waves**2)) for t in pde
@@ -46,6 +48,7 @@ class Magnitudes:
 
         # The constant that best fits the conditions, then the size of what is left of the data.
         size = abs(alpha) + (abs(beta) + kappa * np.where(strengths, strengths, 1)[owners]) * slope
+        size = np.where(size, size, 1)
         pull = alpha / size
         if domain.dim >= HIGH_DIMENSION:
             # The smoothest mode bends only along the axes whose ends hold u, or along one.
@@ -57,7 +60,7 @@ class Magnitudes:
         )
         length = float(domain.half_widths.max())
         self.inputs = Inputs(domain.middle, length, length / widths)
-        self.unknowns = Unknowns(regions, offset)
+        self.unknowns = Unknowns(regions, offset, poles=poles)
         from_boundary = rms((g - alpha * offset) / size, shares)
         from_boundary *= from_boundary > 1e-13 * abs(offset)
 
@@ -80,6 +83,9 @@ class Magnitudes:
             for t in pde
         ]
         scale = max(from_boundary, rms(np.array(from_source), problem.partition.volume_shares))
+        if everywhere := _poles(problem):  # what the boundary does to them is about as large
+            scale = max(scale, rms(everywhere.jet(x, JetRequest("value", domain.dim))[0], shares))
+            scale = max(scale, abs(everywhere.weights).max())
         self.unknowns = self.unknowns._replace(scale=float(scale or abs(offset) or 1.0))
 
     def _diffusion(self, second: Array) -> Array:
@@ -137,3 +143,21 @@ class Magnitudes:
         slopes *= np.where(conducts, self._diffusivity, 1)[:, None] * self._dirichlet_share**0.5
         size = (values + slopes / self._boosts).max(axis=1)
         return 1 / np.where(size, size, 1)
+
+
+def poles_of(problem: Problem) -> Poles | None:
+    """A rough `a` has no fundamental solution; the weak form takes the sources as they are."""
+    return None if problem.is_rough else _poles(problem)
+
+
+def _poles(problem: Problem) -> Poles | None:
+    if not problem.sources:
+        return None
+    centers = np.array([source.at for source in problem.sources])
+    owners, conductivities = locate(problem.regions, centers), []
+    for center, owner in zip(centers, owners, strict=True):
+        a = problem.materials[owner].conductivity(center[None])[0]
+        conductivities.append((a + a.T) / 2 if a.ndim else a * np.eye(problem.dim))
+    strengths = np.array([source.strength for source in problem.sources])
+    length = float(problem.domain.half_widths.max())
+    return Poles.of(centers, strengths, np.array(conductivities), length)

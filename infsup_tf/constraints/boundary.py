@@ -1,6 +1,6 @@
 """The rows of the conditions, and of the interfaces between materials."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
+from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 
 
@@ -27,8 +28,12 @@ class Boundary(Constraint):
         self._surface = self.problem.surface
         if others or not all(condition.gives_values for condition in conditions):
             self.order = "gradient"
-        if isinstance(material, NonlinearDiffusion) and any(c.kappa for c in conditions):
-            self.nonlinear_part = partial(_nonlinear_flux, material)
+        self._conducts = isinstance(material, NonlinearDiffusion) and any(
+            c.kappa for c in conditions
+        )
+        self._reads_u = self.problem.boundary_map.reads_u
+        if self._conducts or self._reads_u.any():
+            self.nonlinear_part = self._nonlinear_part
 
     @cached_property
     def _emphasis(self) -> Array | None:
@@ -64,27 +69,49 @@ class Boundary(Constraint):
         alpha, beta, kappa, g = data = np.zeros((4, len(x)))
         kappa[:] = np.r_[False, np.diff(point) == 0]
         alpha[:], ends = 1 - kappa, outer == OUTSIDE
-        data[:, ends] = self.problem.boundary_map.data(x[ends], pieces[ends])
-        conducts, count = kappa * ends * bool(self.nonlinear_part), self.request().count
+        data[:, ends] = self.problem.boundary_map.data(x[ends], pieces[ends], normals=normals[ends])
+        conducts, count = kappa * ends * self._conducts, self.request().count
         coefficients = np.zeros((len(x), count, len(self.problem.materials)))
         for index, material in enumerate(self.problem.materials):
             sign = 1.0 * (inner == index) - (outer == index)
             coefficients[:, 0, index] = alpha
             coefficients[:, 1:, index] = beta[:, None] * normals[:, : count - 1]
             if (here := (sign != 0) & (kappa != 0)).any():
-                a = material.conductivity(x[here])
-                conormal = np.einsum("ni,nij->nj" if a.ndim == 3 else "ni,n->ni", normals[here], a)
-                coefficients[here, 1:, index] = conormal
+                coefficients[here, 1:, index] = material.conormals(x[here], normals[here])
             coefficients[:, :, index] *= sign[:, None]
         gain = magnitudes.boundary_gain(coefficients, conducts) if magnitudes else np.ones(len(x))
+        extras = {"conormal": conducts[:, None] * normals} if self._conducts else {}
         coefficients[conducts != 0] = 0
-        extras = {"conormal": conducts[:, None] * normals} if self.nonlinear_part else {}
+        if self._reads_u.any():
+            chosen, is_own = np.zeros(len(x), int), ends.copy()
+            chosen[ends] = self.problem.boundary_map.condition_at(x[ends], pieces[ends])
+            is_own &= self._reads_u[chosen]
+            extras |= {"condition": np.where(is_own, chosen, -1), "normal": normals}
+            coefficients[is_own, 0] = coefficients[is_own & (kappa == 0)] = g[is_own] = 0
         return self.rows(x, inner, coefficients, g, gain)._replace(
             weight=weights[point], extras=extras
         )
 
+    def _nonlinear_part(
+        self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, _: Any
+    ) -> Any:
+        part: Any = self._reading_u(x, extras, value, gradient) if self._reads_u.any() else 0
+        if not self._conducts:
+            return part
+        q = self.problem.materials[0].diffusivity(x, value)  # type: ignore[attr-defined]
+        return part + q * tf.reduce_sum(gradient * extras["conormal"], axis=1)
 
-def _nonlinear_flux(
-    material: NonlinearDiffusion, x: Any, extras: dict[str, Any], value: Any, gradient: Any, _: Any
-) -> Any:
-    return material.diffusivity(x, value) * tf.reduce_sum(gradient * extras["conormal"], axis=1)
+    def _reading_u(self, x: Array, extras: dict[str, Array], value: Any, gradient: Any) -> Any:
+        """The data gets arrays, so a tape is shown the tangent at those."""
+        own, normals = extras["condition"] >= 0, extras["normal"][:, : gradient.shape[1]]
+        slope = tf.reduce_sum(gradient * normals, axis=1)
+        at = np.array([value.numpy(), slope.numpy()])
+        known, found = np.zeros((self.request().count, len(x))), np.zeros((3, len(x)))
+        if poles := self.blank.unknowns.poles:
+            known = poles.jet(x, self.request())
+        u, across = (at + [known[0], (known[1:].T * normals).sum(axis=1)])[:, own]
+        where = extras["condition"][own], x[own], extras["normal"][own]
+        found[:, own] = self.problem.boundary_map.mismatch(
+            *where, u, across, self.blank.unknowns.scale
+        )
+        return found[0] + (value - at[0]) * finite(found[1]) + (slope - at[1]) * finite(found[2])

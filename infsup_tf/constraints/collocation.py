@@ -15,14 +15,23 @@ from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.centring import MeanOfU
 from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting
 from infsup_tf.constraints.interior import Interior
+from infsup_tf.constraints.joined_ends import JoinedEnds
 from infsup_tf.constraints.rows import Rows, Sample
+from infsup_tf.constraints.weak_form import WeakBoundary, WeakInterior
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.term import Term
 
 # Each kind of row. Of those with one name, the last that applies counts.
-CONSTRAINTS: list[type[Constraint]] = [Interior, AcrossBarriers, Boundary]
+CONSTRAINTS: list[type[Constraint]] = [
+    Interior,
+    AcrossBarriers,
+    WeakInterior,
+    Boundary,
+    WeakBoundary,
+    JoinedEnds,
+]
 _FLOATS_IN_A_SAMPLE = 40_000_000
 
 

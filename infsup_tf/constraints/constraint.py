@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -38,6 +38,7 @@ class Setting:
         paths: moves points to where the answer is decided.
         near: points (m, d) at which the user wants it.
         is_measured: whether the weights sum to the volume and the area, as the paper's do.
+        is_weak: whether the rows are the weak form's, which only a descent can follow.
     """
 
     problem: Problem
@@ -48,6 +49,7 @@ class Setting:
     near: Array | None = None
     sampling: str = "sobol"
     is_measured: bool = False
+    is_weak: bool = False
 
     @property
     def dim(self) -> int:
@@ -82,16 +84,25 @@ class Constraint(ABC):
         """`batches` sets of about `count` rows, all of one size and one after another."""
 
     def rows(
-        self, x: Array, owners: Array, coefficients: Array, target: Array, gain: Array
+        self,
+        x: Array,
+        owners: Array,
+        coefficients: Array,
+        target: Array,
+        gain: Array,
+        metric: Array | None = None,
     ) -> Rows:
         """From Σ coefficients·(jet of u) = target in the user's units, at points x in the outputs
         `owners`. `gain` brings each row to the size of u. The weights are one."""
         unknowns, scales = self.blank.unknowns, self.blank.jet_scales(self.request())
         gain = gain / unknowns.scale if self.setting.magnitudes else np.ones(len(x))
+        if unknowns.poles:
+            known = unknowns.poles.jet(x, replace(self.request(), metric=metric))
+            target = target - np.einsum("nck,cn->n", coefficients, known)
         target = gain * (target - unknowns.offset * coefficients[:, 0].sum(axis=1))
         coefficients = coefficients * gain[:, None, None] * scales[:, None]
         y, side = self.blank.inputs.scaled(x), np.eye(unknowns.outputs)[owners]
-        return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {})
+        return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {}, metric)
 
     def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
         """The jet that those rows read."""
@@ -104,6 +115,11 @@ class Constraint(ABC):
         if xp is np and rows.side.shape[1] > 1:
             needed = rows.coefficients.any(axis=1) | (rows.side > 0)
         return JetRequest(self.order, self.setting.dim, rows.metric, xp, needed=needed)
+
+    def residual_of(self, u: Field, rows: Rows, memo: dict[Any, Any] | None = None) -> Array:
+        """(n,), over all the sites."""
+        residual = self.residual(rows, u.jet(rows.y, self.request(rows), memo))
+        return residual if rows.far is None else residual + self.residual_of(u, rows.far)
 
     def residual(self, rows: Rows, jet: Array) -> Array:
         """(n,)."""
@@ -123,7 +139,15 @@ class Constraint(ABC):
         return residual + part, slopes + part_slopes
 
     def residual_tensor(self, rows: Rows, jet: Any) -> Any:
-        """`residual`, for tensors, in a form that tapes can differentiate once."""
+        """`residual`, for tensors, in a form that tapes can differentiate once. A row with
+        a `test` has that one's slope, so that a descent on its square follows the weak form."""
+        residual = self._plain_tensor(rows, jet)
+        if rows.test is None:
+            return residual
+        tested = tf.einsum("nc,cnk->n", rows.test, jet)
+        return tf.stop_gradient(residual - tested) + tested
+
+    def _plain_tensor(self, rows: Rows, jet: Any) -> Any:
         slopes = keras.ops.transpose(rows.coefficients, (1, 0, 2))
         residual = tf.reduce_sum(slopes * jet, axis=(0, 2)) - rows.target
         if not self.nonlinear_part:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.analysis.enrichment import Enrichment
-from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.magnitudes import Magnitudes, poles_of
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
@@ -61,8 +61,8 @@ def formulate(
     )
     if like:
         return collocation
-    _, offset, scale = blank.unknowns
-    if enrichment and any(enrichment.foci) and problem.equation.is_linear:
+    offset, scale = blank.unknowns.offset, blank.unknowns.scale
+    if enrichment and any(enrichment.foci) and problem.is_linear:
         # Clustered points may meet a source that uniform ones missed.
         rows = _sized(collocation, offset, 1.0).draw(1024, 1, seed=0)[INTERIOR]
         size = float(replicas.agree(abs(rows.target) @ rows.weight))
@@ -73,7 +73,7 @@ def formulate(
 
 def users_scale(problem: Problem) -> Field:
     """For a network that sees the user's own x and u."""
-    return Field(Inputs.identity(problem.dim), Unknowns(problem.regions))
+    return Field(Inputs.identity(problem.dim), Unknowns(problem.regions, poles=poles_of(problem)))
 
 
 def _sized(collocation: Collocation, offset: float, scale: float) -> Collocation:
@@ -103,7 +103,7 @@ def rough_fit(collocation: Collocation) -> tuple[Rows, Array] | None:
     rng = np.random.default_rng(0)
     dim = collocation.dim
     outputs = collocation.blank.unknowns.outputs
-    if dim > 30 or outputs > _MOST_FITTED_REGIONS or not collocation.problem.equation.is_linear:
+    if dim > 30 or outputs > _MOST_FITTED_REGIONS or not collocation.problem.is_linear:
         return None
     sample = collocation.draw(600 * outputs, 300 * outputs, rng)
     neurons = collocation.neurons(rng, sample[INTERIOR])

@@ -77,8 +77,8 @@ class Interior(Constraint):
                 gain[here] = self.setting.magnitudes.interior_gain(pde, index)
             for name, column in own.items():
                 extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
-        rows = self.rows(x, owners, coefficients, target, gain)
-        return rows._replace(metric=extras.pop("metric", None), extras=extras)
+        rows = self.rows(x, owners, coefficients, target, gain, extras.pop("metric", None))
+        return rows._replace(extras=extras)
 
 
 def residual_at(problem: Problem, u: Field, x: Array) -> Array:
@@ -88,7 +88,5 @@ def residual_at(problem: Problem, u: Field, x: Array) -> Array:
     for start in range(0, len(x), size):
         chunk = x[start : start + size].astype(float)
         rows = interior.at(chunk, u.unknowns.output_at(chunk))
-        result[start : start + size] = interior.residual(
-            rows, u.jet(rows.y, interior.request(rows))
-        )
+        result[start : start + size] = interior.residual_of(u, rows)
     return result

@@ -71,8 +71,7 @@ class LeastSquares:
 
         def evaluate(chunk: Chunk) -> Array:
             with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-                jet = u.jet(chunk.rows.y, chunk.request, self._memo(chunk))
-                return chunk.constraint.residual(chunk.rows, jet)
+                return chunk.constraint.residual_of(u, chunk.rows, self._memo(chunk))
 
         return self._joined(THREADS.map(evaluate, self._chunks), u)
 
@@ -84,15 +83,20 @@ class LeastSquares:
         """The residuals (m,), and their Jacobian (m, p) from one backward pass."""
         jacobian = np.empty((len(self.roots), len(u.parameters)))
 
-        def evaluate(chunk: Chunk) -> Array:
+        def evaluate(chunk: Chunk, out: Array) -> Array:
             memo = self._memo(chunk) if remember else dict(chunk.memo)
             passes = [term.jet(chunk.rows.y, chunk.request, memo) for term in u.terms]
             residual, cotangent = self._linearised(chunk, reduce(np.add, [j for j, _ in passes]))
             for (_, pullback), columns in zip(passes, u.columns, strict=True):
-                pullback(cotangent, jacobian[chunk.span, columns])
+                pullback(cotangent, out[:, columns])
+            if (far := chunk.rows.far) is not None:
+                other = chunk._replace(rows=far, request=chunk.constraint.request(far), memo={})
+                residual = residual + evaluate(other, part := np.empty_like(out))
+                out += part
             return residual
 
-        residuals = self._joined(THREADS.map(evaluate, self._chunks), u)
+        parts = THREADS.map(lambda chunk: evaluate(chunk, jacobian[chunk.span]), self._chunks)
+        residuals = self._joined(parts, u)
         if mean := self.collocation.mean:
             jacobian[self.interior] += np.outer(self.roots[self.interior], mean.gradient(u))
         return residuals, jacobian
@@ -106,6 +110,8 @@ class LeastSquares:
         def visit(chunk: Chunk) -> list[Array]:
             jet = u.jet(chunk.rows.y, chunk.request, self._memo(chunk))
             residual, cotangent = self._linearised(chunk, jet)
+            if chunk.rows.far is not None:  # one site alone would mislead
+                residual, cotangent = 0 * residual, 0 * cotangent
             return function(chunk, self.roots[chunk.span] * residual, cotangent)
 
         def total(parts: Iterable[list[Array]]) -> list[Array]:

@@ -21,6 +21,8 @@ class Rows(NamedTuple):
         extras: what the nonlinear part needs besides x.
         metric, directions: as in `JetRequest`, where there are any.
         features: (n, channels, p), the jets of U's fixed functions, if they were made beforehand.
+        far: a second site of each row, whose residual is added to this one's.
+        test: (n, channels), for the weak form: what of a test function the residual multiplies.
     """
 
     x: Any
@@ -34,11 +36,19 @@ class Rows(NamedTuple):
     metric: Any = None
     directions: Any = None
     features: Any = None
+    far: Any = None
+    test: Any = None
+
+    @property
+    def sites(self) -> list[Rows]:
+        return [self] if self.far is None else [self, self.far]
 
     def map(self, function: Callable[..., Any], *others: Rows) -> Rows:
         """Applies the function to each array, and to those of the `others` beside it."""
 
         def apply(first: Any, *rest: Any) -> Any:
+            if isinstance(first, Rows):
+                return first.map(function, *rest)
             if isinstance(first, dict):
                 return {name: function(*(d[name] for d in (first, *rest))) for name in first}
             return None if first is None else function(first, *rest)

@@ -12,7 +12,9 @@ from infsup_tf.estimates.by_correction import estimate_by_correction
 from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -44,8 +46,10 @@ class Estimate(NamedTuple):
 class Estimator:
     """For the fields of one problem. `collocation` must be balanced."""
 
-    def __init__(self, collocation: Collocation) -> None:
+    def __init__(self, collocation: Collocation, features: list[Feature] | None = None) -> None:
         self.collocation, self._problem = collocation, collocation.problem
+        if features is not None:
+            self.features = features
 
     @cached_property
     def features(self) -> list[Feature]:
@@ -56,6 +60,8 @@ class Estimator:
         """If walks apply, and are quick enough."""
         paths, problem = self.collocation.paths, self._problem
         if len(problem.surface.pieces) > 2 * problem.dim + _MOST_WALLS and not paths:
+            return None
+        if not (paths or all(piece.patch.is_quick for piece in problem.surface.pieces)):
             return None
         diffusion = paths.diffusion if paths else Diffusion(problem)
         return None if diffusion.obstacle else diffusion
@@ -71,6 +77,14 @@ class Estimator:
             near = self.collocation.near
             return estimate_by_walks(self.diffusion, u, near, rng, **options)
 
+        for units in u.split(LocalUnits)[0]:
+            # U's slope may jump between cells, so it is no control.
+            least = walks(is_plain=True, is_brief=True).least / _SURE if units.error <= tol else 0.0
+            return Estimate(
+                max(units.error, least), units.error, doubts.BY_WALKS * bool(least > units.error)
+            )
+        if self._problem.is_rough:
+            return Estimate(*[_or_infinite(error_against_units(self._problem, u, seconds))] * 2)
         paths, found = self.collocation.paths, []
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool((potential := self.collocation.potential) and potential.is_rugged)

@@ -23,6 +23,7 @@ from infsup_tf.geometry.tracing import trace_surface
 
 # From here on nearly all of a domain lies close to its boundary, and the methods change to suit.
 HIGH_DIMENSION = 9
+MOST_LOCAL_DIMENSIONS = 3  # beyond, too many cells would be needed to cover a domain
 MOST_SHAPES = 500
 
 

@@ -25,7 +25,7 @@ NamedPatches = Iterable[tuple[str | None, Patch]]
 LARGEST_DIMENSION, MOST_VERTICES = 2000, 20_000
 
 
-def _coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array:
+def coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array:
     try:
         array = np.array(value, dtype=float, ndmin=min(ndim, 1))
     except (TypeError, ValueError):
@@ -40,8 +40,8 @@ def _coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array
     return array
 
 
-def _vector(name: str, value: ArrayLike) -> Array:
-    return _coordinates(name, value, 1, "a list of finite numbers, one for each dimension")
+def vector(name: str, value: ArrayLike) -> Array:
+    return coordinates(name, value, 1, "a list of finite numbers, one for each dimension")
 
 
 class Shape(Domain):
@@ -101,7 +101,7 @@ class Box(Shape):
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, name: str | None = None) -> None:
         super().__init__(name)
-        self.lower, self.upper = _vector("lower", lower), _vector("upper", upper)
+        self.lower, self.upper = vector("lower", lower), vector("upper", upper)
         if len(self.lower) != len(self.upper):
             raise ProblemError(
                 f"`lower` and `upper` have different dimensions. Received: lower={lower!r}, "
@@ -149,8 +149,8 @@ class Ball(Shape):
 
     def __init__(self, center: ArrayLike, radius: float, name: str | None = None) -> None:
         super().__init__(name)
-        self.center = _vector("center", center)
-        self.radius = float(_coordinates("radius", radius, 0, "a positive number"))
+        self.center = vector("center", center)
+        self.radius = float(coordinates("radius", radius, 0, "a positive number"))
         if self.radius <= 0:
             raise ProblemError(f"The ball is empty: `radius` must be positive. Received: {radius}")
 
@@ -197,7 +197,7 @@ class Polygon(Shape):
 
     def __init__(self, vertices: ArrayLike, name: str | None = None) -> None:
         super().__init__(name)
-        corners = _coordinates("vertices", vertices, 2, "a list of finite (x, y) pairs")
+        corners = coordinates("vertices", vertices, 2, "a list of finite (x, y) pairs")
         rounding = 1e-10 * np.ptp(corners, axis=0).max() + 32 * np.spacing(abs(corners).max())
         if abs(corners[0] - corners[-1]).max() <= rounding / 2:
             corners = corners[:-1]

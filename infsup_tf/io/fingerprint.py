@@ -12,6 +12,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
 
@@ -58,6 +59,7 @@ def _layout(problem: Problem) -> str:
 
 def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
     values = list(problem.boundary_map.data(where["edge"], where["pieces"]))
+    values += _of_later_statements(problem, where["edge"], where["pieces"])
     request = JetRequest(problem.derivatives, problem.dim)
     for material, region, x in zip(
         problem.materials, problem.regions, where["inside"], strict=True
@@ -71,4 +73,18 @@ def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
             jet = 1 + np.sin(np.arange(len(x) * request.count)).reshape(-1, len(x)) / 2
             value, first, rest = (tf.constant(part.T) for part in request.split(jet))
             values.append(material.nonlinear_part(x, {}, value, first, rest).numpy())
+    return values
+
+
+def _of_later_statements(problem: Problem, x: Array, pieces: Array) -> list[Array]:
+    """Nothing, for a problem that the first releases could state."""
+    boundary = problem.boundary_map
+    values = [np.r_[source.at, source.strength] for source in problem.sources]
+    values += [np.array(sorted(axes), float)] if (axes := periodic_axes(problem.boundary)) else []
+    for grid in problem.grids:  # one changed cell may lie between the points
+        values.append(np.array([np.cos(np.arange(grid.values.size)) @ grid.values.ravel()]))
+    if boundary.reads_u.any():
+        u = problem.typical_u + (abs(problem.typical_u) or 1) * np.linspace(0, 1, len(x))
+        chosen = boundary.condition_at(x, pieces)
+        values += boundary.data_at(chosen, x, boundary.normals(x, pieces), u)
     return values

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import (
+    COUNT,
     NUMBER,
     PLAIN,
     POSITIVE,
@@ -30,7 +32,9 @@ from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.scales import Inputs, Unknowns
@@ -40,6 +44,7 @@ from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
 
 _MOST_OUTPUTS, _MOST_DEGREE, _MOST_COEFFICIENTS = 1000, 64, 40  # that a file may claim
+_MOST_PRODUCTS = 1000
 
 # A shape's `get_config` gives its kind and the arguments of its class.
 SHAPES: dict[str, Callable[..., Domain]] = {
@@ -87,6 +92,7 @@ _FACTORS = record(
     shared=checked(lambda shared: shared.shape[1] <= _MOST_COEFFICIENTS),
 )
 
+STORED_TREE = checked(CellTree.is_sound, record(CellTree, "first_child", lines=many(PLAIN, tuple)))
 TERMS = {
     "perceptron": _PERCEPTRON,
     "singular": record(
@@ -107,6 +113,14 @@ TERMS = {
         regions=_OUTPUT.of("outputs"),
     ),
     "fourier": record(FourierSeries, "frequencies weights", output=_OUTPUT, outputs=_OUTPUT),
+    "local": record(
+        LocalUnits,
+        tree=STORED_TREE,
+        coefficients=checked(lambda table: table.shape[1] <= _MOST_PRODUCTS),
+        outputs=_OUTPUT,
+        count=COUNT,
+        error=NUMBER,
+    ),
     "subspace": record(SubspaceNetwork, "scales directions", profile=_PERCEPTRON),
     "products": record(
         ProductSum,
@@ -117,21 +131,27 @@ TERMS = {
     ),
 }
 _INPUTS = record(Inputs, "middle stretch", length=POSITIVE)
+_POLES = record(Poles, "centers metrics weights")
 
 
 def write_scaling(field: Field) -> dict[str, Any]:
-    return _INPUTS.write(field.inputs) | {
-        "offset": field.unknowns.offset,
-        "scale": field.unknowns.scale,
-    }
+    return (
+        _INPUTS.write(field.inputs)
+        | {
+            "offset": field.unknowns.offset,
+            "scale": field.unknowns.scale,
+        }
+        | ({"poles": _POLES.write(field.unknowns.poles)} if field.unknowns.poles else {})
+    )
 
 
 def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
     """A field with no terms."""
     inputs = _INPUTS.read(stored)
     guards.require(inputs.middle.shape == inputs.stretch.shape == (regions[0].dim,), "scaling")
+    offset, scale = NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"])
     return Field(
-        inputs, Unknowns(regions, NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"]))
+        inputs, Unknowns(regions, offset, scale, optional(_POLES).read(stored.get("poles")))
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.networks.tapes import taped_jet
@@ -56,6 +57,10 @@ class Field:
 
     def with_terms(self, terms: Sequence[Term]) -> Field:
         return replace(self, terms=terms)
+
+    def on(self, regions: Sequence[Domain]) -> Field:
+        """With a problem's own shapes, of which a file may hold only a likeness."""
+        return replace(self, unknowns=self.unknowns._replace(regions=regions))
 
     def plus(self, *terms: Term) -> Field:
         return self.with_terms([*self.terms, *terms])
@@ -120,6 +125,10 @@ class Field:
                 request = replace(request, needed=own[:, None] == np.arange(outputs))
             jet = self.jet(self.inputs.scaled(x[start : start + size].astype(float)), request)
             result[start : start + size] = jet[wanted, np.arange(len(own)), own].T * scales
+            if poles := self.unknowns.poles:
+                result[start : start + size] += poles.jet(x[start : start + size], request)[
+                    wanted
+                ].T
         return result
 
     def value_jacobian(self, x: Array) -> Array:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
+from infsup_tf.networks.poles import Poles
 
 
 class Inputs(NamedTuple):
@@ -34,12 +35,13 @@ class Inputs(NamedTuple):
 
 
 class Unknowns(NamedTuple):
-    """The functions that a network's outputs stand for: u = offset + scale·output, with one output
-    for each of the `regions`. Terms know only how many outputs they have."""
+    """The functions that a network's outputs stand for: u = offset + poles + scale·output, with
+    one output for each of the `regions`. Terms know only how many outputs they have."""
 
     regions: Sequence[Domain]
     offset: float = 0.0
     scale: float = 1.0
+    poles: Poles | None = None
 
     @property
     def outputs(self) -> int:
@@ -55,4 +57,4 @@ class Unknowns(NamedTuple):
         if self.outputs > 1:
             side = tf.one_hot(self.output_at(x, keras.ops), self.outputs, dtype=tf.float64)
             own = tf.reduce_sum(outputs * side, axis=1)
-        return self.offset + self.scale * own
+        return self.offset + self.scale * own + (self.poles.tensor(x) if self.poles else 0)

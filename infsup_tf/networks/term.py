@@ -30,6 +30,11 @@ class Term(ABC):
     def parameters(self) -> Array:
         """(p,): the trainable numbers."""
 
+    @property
+    def size(self) -> int:
+        """How many numbers were fitted."""
+        return len(self.parameters)
+
     @abstractmethod
     def with_parameters(self, parameters: Array) -> Term: ...
 

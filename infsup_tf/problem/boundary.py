@@ -12,13 +12,16 @@ from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
-from infsup_tf.problem.conditions import Condition
-from infsup_tf.problem.data import Piecewise, call, scalars
+from infsup_tf.problem.conditions import Condition, Periodic
+from infsup_tf.problem.data import Data, Piecewise, call, scalars
 from infsup_tf.problem.jumps import jumps_along_curves
-from infsup_tf.problem.pointwise import FORM, require_pointwise_in_x
+from infsup_tf.problem.periodic import end_names, periodic_axes
+from infsup_tf.problem.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.slivers import Sliver, find_slivers
 
+_STEP = 1e-5  # of u: its difference quotient then has ten digits
 _MOST_CUTS = 64  # more jumps than this on one curve are noise, not corners
 
 
@@ -51,8 +54,13 @@ def _piece_names(pieces: Sequence[Piece]) -> dict[str, list[int]]:
 class BoundaryMap:
     """The conditions on a surface, whose curves are cut wherever a condition or its data jumps."""
 
-    def __init__(self, conditions: Sequence[Condition], surface: Surface, margin: float) -> None:
-        self.conditions = conditions
+    def __init__(self, conditions: Sequence[Condition], surface: Surface, domain: Domain) -> None:
+        self.conditions, self._domain = conditions, domain
+        self.reads_u = np.array([condition.reads("u") for condition in conditions])
+        self._reads_normal = np.array([condition.reads("normal") for condition in conditions])
+        self._is_silent = np.array([condition.is_silent for condition in conditions])
+        self.is_periodic = np.array([isinstance(condition, Periodic) for condition in conditions])
+        self.typical_u = 1.0  # at which `data` reads conditions that depend on u
         rest = [index for index, condition in enumerate(conditions) if condition.on is None]
         if len(rest) > 1:
             raise ProblemError(
@@ -63,7 +71,7 @@ class BoundaryMap:
         self._has_predicates = any(condition.predicate for condition in conditions)
         self._use(surface)
         self._check_pointwise()
-        parts = self._cut_at_jumps(margin)
+        parts = self._cut_at_jumps(domain.margin)
         self.origins = np.repeat(np.arange(len(parts)), list(map(len, parts)))  # in `surface`
         if len(self.origins) > len(parts):
             self._use(Surface([piece for part in parts for piece in part], surface.origin))
@@ -73,9 +81,11 @@ class BoundaryMap:
     def _use(self, surface: Surface) -> None:
         self.surface = surface
         self.is_outer = np.array([piece.outer == OUTSIDE for piece in surface.pieces])
-        known = _piece_names(surface.pieces)
+        names = _piece_names(surface.pieces)
+        ends = end_names(surface, self._domain, periodic_axes(self.conditions))
         self._named = np.zeros((len(self.conditions), len(surface.pieces)), bool)
         for index, condition in enumerate(self.conditions):
+            known = ends if self.is_periodic[index] else names
             for name in condition.names:
                 if name not in known:
                     raise ProblemError(
@@ -125,30 +135,85 @@ class BoundaryMap:
         claims = self._claims(x, pieces)
         return np.where(claims.sum(axis=0) == 1, claims.argmax(axis=0), self.usual[pieces])
 
-    def data(self, x: Array, pieces: Array, is_usual: bool = False) -> BoundaryData:
+    def normals(self, x: Array, pieces: Array) -> Array:
+        normals = np.empty_like(x)
+        for index in np.unique(pieces):
+            piece, here = self.surface.pieces[index], pieces == index
+            normals[here] = piece.sign * piece.patch.nearest(x[here])[1]
+        return normals
+
+    def data(
+        self, x: Array, pieces: Array, is_usual: bool = False, normals: Array | None = None
+    ) -> BoundaryData:
         """The condition's coefficients at points on outer pieces; or those of each piece's usual
-        condition, which a neighbour's predicate may overrule at their common end."""
+        condition, which a neighbour's predicate may overrule at their common end. One that reads u
+        is linearised at `typical_u`."""
         chosen = self.usual[pieces] if is_usual else self.condition_at(x, pieces)
-        data = BoundaryData(*np.zeros((4, len(x))))
-        for index in np.unique(chosen):
-            condition, here = self.conditions[index], chosen == index
-            for name, column in data._asdict().items():
-                label = f"{name}` of `{condition}"
-                column[here] = scalars(label, getattr(condition, name), x[here])
-        for row in np.flatnonzero((data.alpha == 0) & (data.beta == 0) & (data.kappa == 0)):
+        if normals is None:
+            normals = self.normals(x, pieces) if self._reads_normal[chosen].any() else 0 * x
+        u = np.full(len(x), self.typical_u)
+        data, own = self.data_at(chosen, x, normals, u), self.reads_u[chosen]
+        if own.any():
+            left, slope, _ = self.mismatch(chosen[own], x[own], normals[own], u[own], 0 * u[own])
+            data.alpha[own], data.g[own] = np.nan_to_num(
+                [slope, slope * u[own] - left], posinf=0, neginf=0
+            )
+        is_void = (data.alpha == 0) & (data.beta == 0) & (data.kappa == 0)
+        for row in np.flatnonzero(is_void & ~own & ~self._is_silent[chosen]):
             raise ProblemError(
                 f"{self.conditions[chosen[row]]} has alpha = 0 and beta = 0 at "
                 f"{format_point(x[row])}, so it says nothing about u. Make one of them non-zero."
             )
         return data
 
-    def require_pointwise_data(self, x: Array, pieces: Array) -> None:
+    def data_at(self, chosen: Array, x: Array, normals: Array, u: Array) -> BoundaryData:
+        """Of the conditions `chosen` (n,), where u has those values."""
+        data = BoundaryData(*np.zeros((4, len(x))))
+        for index in np.unique(chosen):
+            condition, here = self.conditions[index], chosen == index
+            given = {"u": u[here], "normal": normals[here]}
+            for name, column in data._asdict().items():
+                label = f"{name}` of `{condition}"
+                column[here] = scalars(label, getattr(condition, name), x[here], given)
+        return data
+
+    def mismatch(
+        self, chosen: Array, x: Array, normals: Array, u: Array, slope: Array, size: float = 1.0
+    ) -> tuple[Array, Array, Array]:
+        """alpha·u + beta·slope - g, and its derivatives by u and by the slope. The first is a
+        difference, so that the data may apply NumPy to u, which varies by about `size`."""
+
+        def at(values: Array) -> tuple[Array, Array]:
+            alpha, beta, _, g = self.data_at(chosen, x, normals, values)
+            return alpha * values + beta * slope - g, beta
+
+        step = _STEP * np.maximum(abs(u), 1e-2 * min(size, abs(self.typical_u) or size))
+        with np.errstate(all="ignore"):
+            (left, beta), ahead, behind = at(u), at(u + step)[0], at(u - step)[0]
+            sides = np.array([ahead - left, left - behind]) / step
+            # At the end of a root's range, one side has to do.
+            return left, np.where(np.isfinite(sides), sides, sides[::-1]).mean(axis=0), beta
+
+    def require_pointwise_data(self, x: Array, pieces: Array, normals: Array) -> None:
         chosen = self.condition_at(x, pieces)
+        u = self.typical_u + 1e-2 * (abs(self.typical_u) or 1) * np.linspace(0, 1, len(x))
+
+        def values_at(label: str, data: Data, own: Array, rows: Array) -> Array:
+            rows = own[rows]
+            values = scalars(label, data, x[rows], {"u": u[rows], "normal": normals[rows]})
+            for row in rows[~np.isfinite(values)][:1]:
+                raise ProblemError(
+                    f"`{label}` is NaN or infinite at the point {format_point(x[row])} for "
+                    f"u = {u[row]:.4g}, where the solve starts. Write np.abs(u) under a root."
+                )
+            return values
+
         for index, condition in enumerate(self.conditions):
             for name in ("alpha", "beta", "g"):
-                label, own = f"{name}` of `{condition}", x[chosen == index][:256]
+                label, own = f"{name}` of `{condition}", np.flatnonzero(chosen == index)
+                own = own[:: len(own) // 256 + 1]
                 if not np.isscalar(data := getattr(condition, name)):
-                    require_pointwise_in_x(label, partial(scalars, label, data), own)
+                    require_pointwise(label, partial(values_at, label, data, own), x[own])
 
     def _survey(self) -> None:
         """Checks that one condition holds everywhere, and notes each piece's usual one."""

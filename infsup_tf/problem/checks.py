@@ -9,12 +9,13 @@ import tensorflow as tf
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
+from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.jumps import find_jumps
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.pointwise import FORM, require_pointwise, require_pointwise_in_x
@@ -31,9 +32,12 @@ def check_material(
             x = x[: max(16, 2**22 // region.dim**2)]
         _check_elliptic(equation.conductivity(x), x)
     fixes = {
-        "a": "Write it as Piecewise([(shape, value), ...], otherwise=value)",
+        "a": "Write it as Piecewise([(shape, value), ...], otherwise=value), or as a Grid itself",
         "q": "Materials need Elliptic with Piecewise; here, smooth the step with tanh",
     }
+    if isinstance(a := equation.data.get("a"), Grid):
+        _check_grid(a)
+        del fixes["a"]
     for name in fixes.keys() & readings.keys():
         _check_continuous(name, readings[name], region, x, fixes[name])
     equation.coefficients(x[: max(8, 2**15 // region.dim**2)], region)
@@ -80,6 +84,14 @@ def _check_elliptic(a: Array, x: Array) -> None:
         )
 
 
+def _check_grid(a: Grid) -> None:
+    if a.method == "cells" and len(a.lines) > MOST_LOCAL_DIMENSIONS:
+        raise ProblemError(
+            f'A Grid with method="cells" is not supported as `a` beyond {MOST_LOCAL_DIMENSIONS} '
+            'dimensions. Use method="linear", or Piecewise.'
+        )
+
+
 def _check_continuous(
     name: str, function: Callable[[Array], Array], region: Domain, x: Array, fix: str
 ) -> None:
@@ -109,14 +121,16 @@ def _check_continuous(
 
 
 def check_balance(
-    partition: Partition, materials: Sequence[Equation], boundary: BoundaryMap
+    partition: Partition, materials: Sequence[Equation], boundary: BoundaryMap, power: float
 ) -> None:
-    """With the flux given everywhere and c = 0, ∫f + ∮flux must vanish."""
+    """With the flux given everywhere and c = 0, ∫f + ∮flux must vanish. `power` is that of the
+    point sources."""
     domain, surface = partition.domain, boundary.surface
     area_per_volume = math.exp(surface.log_area - domain.log_volume)
     totals, size = [], 0.0
     for variant in range(3):
-        source = inflow = size = 0.0
+        source, inflow = power / domain.volume if power else 0.0, 0.0
+        size = abs(source)
         drawn = surface.draw(min(2**16, 2**21 // domain.dim), CubePoints(domain.dim, variant))
         inner = surface.sides[drawn.pieces, 0]
         for index, (region, material) in enumerate(zip(partition.regions, materials, strict=True)):
@@ -147,4 +161,5 @@ def _given_flux(material: Equation, boundary: BoundaryMap, x: Array, pieces: Arr
         a = np.where(isotropic, a[:, 0, 0], np.nan)
     elif not material.is_linear:
         a = np.where(data.g == 0, 1, np.nan)
-    return np.where(data.kappa, 1, a / np.where(data.kappa, 1, data.beta)) * data.g
+    flux = np.where(data.kappa, 1, a / np.where(data.beta, data.beta, 1)) * data.g
+    return np.where(data.kappa + abs(data.beta), flux, 0)  # joined ends cancel

@@ -8,7 +8,7 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
-from infsup_tf.problem.data import Data, brief
+from infsup_tf.problem.data import Data, brief, named_arguments
 
 Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
@@ -19,6 +19,7 @@ class Condition(Freezable):
     alpha: Data = 0
     beta: Data = 0
     kappa = 0
+    is_silent = False  # whether it leaves u free on its own part of the boundary
 
     def __init__(self, g: Data, on: Selector = None) -> None:
         self.g = g
@@ -39,6 +40,10 @@ class Condition(Freezable):
     def gives_values(self) -> bool:
         """Whether it reads no derivative of u."""
         return bool(np.isscalar(self.beta) and not (self.beta or self.kappa))
+
+    def reads(self, name: str) -> bool:
+        """Whether its data names "u" or "normal"."""
+        return any(name in named_arguments(data) for data in (self.alpha, self.beta, self.g))
 
     def __repr__(self) -> str:
         where = "" if self.on is None else f", on={brief(self.on)}"
@@ -72,3 +77,34 @@ class Robin(Condition):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({brief(self.alpha)}, {brief(self.beta)}, ", 1)
+
+
+class Free(Condition):
+    """No condition: for an axis of symmetry or an outflow, where the equation itself decides."""
+
+    is_silent = True
+
+    def __init__(self, on: Selector = None) -> None:
+        super().__init__(0, on)
+
+    def __repr__(self) -> str:
+        return f"Free({'' if self.on is None else brief(self.on)})"
+
+
+class Periodic(Condition):
+    """Joins the domain's two ends along an axis, or along each of a list: u and the flux agree."""
+
+    is_silent = True
+
+    def __init__(self, axes: int | Sequence[int]) -> None:
+        listed = np.ravel(np.array(axes, object)).tolist()
+        are_axes = all(np.issubdtype(type(axis), np.integer) and axis >= 0 for axis in listed)
+        if not (listed and are_axes and len(set(listed)) == len(listed)):
+            raise ProblemError(
+                f"`axes` must be an axis, such as 0, or a list of distinct ones. Received: {axes!r}"
+            )
+        self.axes = [int(axis) for axis in listed]
+        super().__init__(0, [f"x{axis}{end}" for axis in self.axes for end in "-+"])
+
+    def __repr__(self) -> str:
+        return f"Periodic({list(self.axes)})"

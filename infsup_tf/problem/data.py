@@ -13,10 +13,12 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import require_few_materials
+from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.pointwise import FORM
 
 Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
 Reading = Callable[[Array], Array]
+Given = dict[str, Array]  # by name, what a function may read beside the points
 
 
 class Piecewise(Freezable):
@@ -46,7 +48,7 @@ class Piecewise(Freezable):
 
 def brief(data: Any) -> str:
     if callable(data):
-        return getattr(data, "__name__", "function")
+        return "Grid" if isinstance(data, Grid) else getattr(data, "__name__", "function")
     return repr(data.item() if isinstance(data, np.generic) else data)
 
 
@@ -71,16 +73,32 @@ def branch_at(data: Data, point: Array) -> Data:
     return branch_at(next(matches, data.otherwise), point)
 
 
-def scalars(name: str, data: Data, x: Array) -> Array:
-    """Scalar data at points (n, d), as (n,)."""
+def named_arguments(data: Any) -> set[str]:
+    """Those that a function needs after the points. One with a default is never filled."""
+    if isinstance(data, Piecewise):
+        values = [data.otherwise, *(value for _, value in data.pieces)]
+        return set().union(*map(named_arguments, values))
+    try:
+        arguments = list(inspect.signature(data).parameters.values())[1:]
+    except (TypeError, ValueError):  # a constant, or a built-in function
+        return set()
+    by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {a.name for a in arguments if a.default is a.empty and a.kind in by_name}
+
+
+def scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
+    """Scalar data at points (n, d), as (n,). A function may name any of the arrays `given`."""
+    given = given or {}
     if isinstance(data, Piecewise):
         result, left = np.zeros(len(x)), np.ones(len(x), bool)
         for shape, value in [*data.pieces, (None, data.otherwise)]:
             chosen = left.copy() if shape is None else left & shape.contains(x)
             if chosen.any():
-                result[chosen], left[chosen] = scalars(name, value, x[chosen]), False
+                own = {key: column[chosen] for key, column in given.items()}
+                result[chosen], left[chosen] = scalars(name, value, x[chosen], own), False
         return result
-    return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)")
+    wanted = {key: given[key] for key in named_arguments(data) & given.keys()} if given else {}
+    return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)", wanted)
 
 
 def vectors(name: str, data: Data, x: Array) -> Array:
@@ -110,12 +128,21 @@ def as_scalars(name: str, data: Data, x: Array) -> Array:
 
 
 def _evaluate(
-    name: str, data: Any, x: Array, shapes: list[tuple[int, ...]], expected: str
+    name: str,
+    data: Any,
+    x: Array,
+    shapes: list[tuple[int, ...]],
+    expected: str,
+    given: Given | None = None,
 ) -> Array:
-    count, dim = x.shape
+    (count, dim), given = x.shape, given or {}
     if count == dim:  # (n,) and (n, n) would pass for a vector and a matrix
-        return _evaluate(name, data, np.concatenate([x, x[:1]]), shapes, expected)[:count]
-    values = _numbers(name, call(name, data, x) if callable(data) else data)
+        rows = np.r_[:count, 0]
+        given = {key: column[rows] for key, column in given.items()}
+        return _evaluate(name, data, x[rows], shapes, expected, given)[:count]
+    values = _numbers(name, call(name, data, x, **given) if callable(data) else data)
+    if "u" in given and values.dtype.kind != "c" and values.shape in [(count,), (count, 1)]:
+        return values.ravel().astype(float)  # a trial u may give NaN, and its step is then refused
     for shape in shapes:
         per_point = [(count, *shape), (count, *shape, 1)] if callable(data) else []
         if values.shape in per_point:
@@ -134,24 +161,27 @@ def _evaluate(
     )
 
 
-def call(name: str, function: Callable[[Array], Any], x: Array) -> Any:
+def call(name: str, function: Callable[..., Any], x: Array, **given: Array) -> Any:
     try:
         with np.errstate(all="ignore"):  # what matters is reported with its point
-            return function(x.copy())
+            return function(x.copy(), **{key: column.copy() for key, column in given.items()})
     except Exception as error:
         raise ProblemError(
             f"`{name}` failed on an array of points of shape {x.shape}: {error!r:.400}. "
-            f"{_advice(function, error)}"
+            f"{_advice(function, error, given)}"
         ) from error
 
 
-def _advice(function: Callable[..., Any], error: Exception) -> str:
+def _advice(function: Callable[..., Any], error: Exception, given: Given) -> str:
     text = str(error).lower()
     with suppress(ValueError):  # a built-in function may not tell its arguments
         try:
-            inspect.signature(function).bind(None)
+            inspect.signature(function).bind(None, **given)
         except TypeError:
-            return "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]."
+            return (
+                "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]. Only "
+                "a condition's data may name more, and only `u` and `normal`."
+            )
     if isinstance(error, NameError):
         return "Define or import that name."
     if isinstance(error, ValueError) and any(word in text for word in ("bounds", "range")):

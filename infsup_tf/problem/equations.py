@@ -83,6 +83,11 @@ class Equation(Freezable, ABC):
         """The `a` of the flux (a∇u)·n, as (n,) or (n, d, d), without any factor that reads u."""
         return np.ones(len(x))
 
+    def conormals(self, x: Array, normals: Array) -> Array:
+        """(n, d): the flux is ∇u along these."""
+        a = self.conductivity(x)
+        return np.einsum("ni,nij->nj" if a.ndim == 3 else "ni,n->ni", normals, a)
+
     def nonlinear_part(
         self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:

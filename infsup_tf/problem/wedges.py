@@ -84,7 +84,10 @@ def _fans(corner: Corner) -> Iterator[list[Spoke]]:
 
 
 def _analyse(problem: Problem, point: Array, spokes: list[Spoke]) -> list[Wedge]:
-    wedges = []
+    boundary, wedges = problem.boundary_map, []
+    ends_of = [s.piece for s in (spokes[0], spokes[-1]) if boundary.is_outer[s.piece]]
+    if any(boundary.conditions[boundary.usual[piece]].is_silent for piece in ends_of):
+        return []  # the domain goes on beyond that side, so this is no corner
     for spoke, following in zip(spokes, spokes[1:], strict=False):
         opening = (following.angle - spoke.angle) % TURN
         a = _conductivity(problem, point, spoke.region, spoke.angle + opening / 2)
@@ -117,7 +120,7 @@ def _end_condition(problem: Problem, spoke: Spoke) -> tuple[bool, tuple[float, f
     assert isinstance(curve, Curve)
     t = abs(spoke.end - np.array([2e-4, 4e-4]))
     data = problem.boundary_map.data(curve.at(t)[0], np.full(2, spoke.piece))
-    if data.beta.any() or data.kappa.any():
+    if data.beta.any() or data.kappa.any() or not data.alpha.all():
         return False, (0.0, 0.0)
     u = data.g / data.alpha
     return True, (u[0], abs(u[1] - u[0]) + 1e-13 * abs(u[0]))

@@ -61,7 +61,7 @@ def notes_on_a_constant(problem: Problem, u: Field) -> list[str]:
         return []
     note = f"The solution is the constant {values[0]:g}: the data fits it at every point searched."
     c: Any = problem.materials[0].data.get("c", 0)
-    if not problem.equation.is_linear or callable(c) or np.any(np.less(c, 0)):
+    if not problem.is_linear or callable(c) or np.any(np.less(c, 0)):
         note += " Such an equation may have other solutions too."
     if any(callable(material.data.get("f")) for material in problem.materials):
         note += " If `f` has a very narrow peak, it was missed; see docs/trust.md."

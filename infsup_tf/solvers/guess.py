@@ -14,6 +14,7 @@ from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.problem.data import scalars
@@ -36,9 +37,9 @@ class Guess(NamedTuple):
 
     def sized(self, collocation: Collocation, replicas: Replicas) -> Collocation:
         """With a scale for u that holds the guess, as the data of a nonlinear problem may not."""
-        if collocation.problem.equation.is_linear:
+        if collocation.problem.is_linear:
             return collocation
-        _, offset, scale = unknowns = collocation.blank.unknowns
+        _, offset, scale, _ = unknowns = collocation.blank.unknowns
         x = collocation.problem.domain.sample_interior(_FEWEST_POINTS, seed=0)
         spread = float(replicas.agree(rms(self.values(x) - offset)))
         if scale > _LEAST_SCALE * spread:
@@ -47,12 +48,13 @@ class Guess(NamedTuple):
 
     def continues_in(self, collocation: Collocation) -> bool:
         """Whether its own network can be trained on: on the same regions, at a like scale."""
-        if not self.u:
+        if not self.u or self.u.split(LocalUnits)[0]:
             return False
         pair = self.u, collocation.blank
         theirs, ours = ([region.get_config() for region in u.unknowns.regions] for u in pair)
         is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs] for u in pair))
         ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
+        is_alike &= not any(u.unknowns.poles for u in pair)  # which belong to their own problem
         return is_alike and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
 
 

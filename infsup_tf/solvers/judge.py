@@ -14,6 +14,7 @@ from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import Estimate, Estimator
 from infsup_tf.io.codecs import NUMBER, TEXT, many
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.solvers.solver import Best, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -33,6 +34,12 @@ class Outcome(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+def usual_error(best: Best) -> float:
+    """What a residual of that size most often means."""
+    unknowns = best.u.unknowns
+    return best.loss * _FIRST_GAIN / max(1, abs(unknowns.offset) / unknowns.scale)
+
+
 class Judge:
     """Estimates are dear, so it makes one only when the held-out residual promises success."""
 
@@ -47,21 +54,27 @@ class Judge:
     def estimator(self) -> Estimator:
         rows = self._solver.collocation
         lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths
-        if lacks_paths or rows.is_energy or not (self._solver.is_balanced and rows.enrichment):
+        if (
+            lacks_paths
+            or rows.is_energy
+            or rows.is_weak
+            or not (self._solver.is_balanced and rows.enrichment)
+        ):
             rows = formulate(rows.problem, rows.blank, near=rows.near)
-        return Estimator(rows)
+        return Estimator(rows, self._solver.features)
 
     def expected_error(self, best: Best) -> float:
         """From the held-out residual, by the last estimate's ratio to it."""
-        _, offset, scale = best.u.unknowns
-        first = _FIRST_GAIN / max(1, abs(offset) / scale)
-        return best.loss * (first if math.isnan(self._gain) else self._gain)
+        if best.u.split(LocalUnits)[0]:
+            return best.loss
+        return usual_error(best) if math.isnan(self._gain) else best.loss * self._gain
 
     def verdict(self, best: Best) -> str | None:
         """The status, if the run can end as converged or as doubtful."""
         loss = best.loss
         is_promising = self.expected_error(best) <= _AIM * self._tol or loss < _STALE * self._loss
-        if not is_promising or _MOVED * self._loss < loss < self._loss:
+        is_same = _MOVED * self._loss < loss < self._loss and not best.u.split(LocalUnits)[0]
+        if not is_promising or is_same:
             return None
         estimate = self.estimate_of_best()
         if estimate.meets(_AIM * self._tol):

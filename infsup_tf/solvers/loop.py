@@ -79,7 +79,7 @@ class Loop:
         try:
             self._save(is_first=True)
             if self._replicas.is_chief:
-                _ = self._judge.estimator.features  # now, so that the time limit allows for it
+                _ = self._judge.estimator  # now, so that the time limit allows for its search
             while not (status := self._reason_to_end() or self._run_epoch()):
                 if self._checkpoint and self._checkpoint.is_due:
                     self._save()

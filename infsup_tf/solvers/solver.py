@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from infsup_tf.arguments import Array
@@ -12,6 +13,7 @@ from infsup_tf.constraints.least_squares import AUGMENTATION, LeastSquares
 from infsup_tf.field_model import FieldModel
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.problem import Problem
 
 Batch = tuple[dict[str, float], bool]  # its logs, and whether it is the epoch's last
@@ -73,6 +75,11 @@ class Solver(ABC):
 
     @abstractmethod
     def set_state(self, state: dict[str, Any]) -> None: ...
+
+    @cached_property
+    def features(self) -> list[Feature]:
+        """The narrow ones of the data. Only the chief looks for them."""
+        return find_features(self.task.problem) if self.task.replicas.is_chief else []
 
     def held_out_rows(
         self, count: int, key: list[int], u: Field, weight: float = AUGMENTATION

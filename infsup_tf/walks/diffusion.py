@@ -30,6 +30,10 @@ class Diffusion:
         problem, walls = self.problem, self.walls
         if not problem.equation.is_linear:
             return f"a nonlinear equation ({type(problem.equation).__name__})"
+        if not problem.is_linear:
+            return "a condition that reads u"
+        if problem.is_rough:
+            return "an `a` that is a Grid with kinks or jumps"
         if len(problem.materials) > 1:
             return "several materials (Piecewise)"
         if problem.derivatives == "metric":

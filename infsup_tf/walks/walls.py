@@ -78,8 +78,8 @@ class Walls:
         def everywhere(is_true: Array) -> Array:
             return self._map.is_outer & (np.bincount(pieces, ~is_true, count) == 0)
 
-        self.is_dirichlet = everywhere((beta == 0) & (kappa == 0))
-        self.insulated = everywhere((alpha == 0) & (g == 0))
+        self.is_dirichlet = everywhere((alpha != 0) & (beta == 0) & (kappa == 0))
+        self.insulated = everywhere((alpha == 0) & (g == 0) & ((beta != 0) | (kappa != 0)))
         values, self.constant = g / np.where(alpha, alpha, np.nan), np.full(count, np.nan)
         self.constant[pieces] = values
         self.constant[~(self.is_dirichlet & everywhere(values == self.constant[pieces]))] = np.nan

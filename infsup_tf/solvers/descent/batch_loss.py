@@ -28,14 +28,15 @@ class BatchLoss(NamedTuple):
         return [(c, self.batch[name]) for name, c in self.collocation.constraints.items()]
 
     def jets(self, u: TrialFunction) -> tuple[list[Any], list[Backprop]]:
-        pairs = [
-            u.jet(rows, constraint.request(rows, keras.ops)) for constraint, rows in self._each()
-        ]
+        """One for each site."""
+        pairs = [u.jet(s, c.request(s, keras.ops)) for c, rows in self._each() for s in rows.sites]
         return [jet for jet, _ in pairs], [pullback for _, pullback in pairs]
 
     def residuals(self, jets: list[Any]) -> list[Any]:
+        waiting = iter(jets)
         return [
-            c.residual_tensor(rows, jet) for (c, rows), jet in zip(self._each(), jets, strict=True)
+            tf.add_n([c.residual_tensor(site, next(waiting)) for site in rows.sites])
+            for c, rows in self._each()
         ]
 
     def _parts(self, residuals: list[Any]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
@@ -45,6 +46,8 @@ class BatchLoss(NamedTuple):
 
     def __call__(self, residuals: list[Any], v: Any) -> Any:
         (edge, inside), twin = self._parts(residuals), None
+        if self.collocation.is_weak:  # the multiplier ranges over U's own variations
+            return lagrangian(*edge, *inside, 0 * v, 1.0, keras.ops)
         if self.options.estimates_twice:
             twin = tf.reshape(tf.reshape(residuals[0], (-1, 2))[:, ::-1], (-1,))
         return lagrangian(*edge, *inside, v, self.options.augmentation, keras.ops, twin)

@@ -6,9 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import Constraint
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import Sample, join_samples
+from infsup_tf.constraints.rows import Rows, Sample, join_samples
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.replicas import Replicas
@@ -87,9 +88,7 @@ class Batches:
             sample = probed(sample, self.options.probes, self.options.estimates_twice, rng)
         for name, rows in sample.items():
             constraint = self.collocation.constraints[name]
-            if self.singular:
-                features = self.singular.features(rows.y, constraint.request(rows))
-                rows = rows._replace(features=features.transpose(1, 0, 2))
+            rows = self._with_features(rows, constraint)
             rows = rows.map(lambda column: column.reshape(batches, -1, *column.shape[1:]))
             # Users' functions get their own units, which float32 may not hold.
             precise = {k: getattr(rows, k) for k in ("x", "gain", "side", "extras")}
@@ -98,3 +97,10 @@ class Batches:
                 rows = rows._replace(x=None, gain=None, side=None)
             sample[name] = rows.map(tf.constant)
         return sample
+
+    def _with_features(self, rows: Rows, constraint: Constraint) -> Rows:
+        if not self.singular:
+            return rows
+        features = self.singular.features(rows.y, constraint.request(rows)).transpose(1, 0, 2)
+        far = rows.far and self._with_features(rows.far, constraint)
+        return rows._replace(features=features, far=far)

@@ -1,6 +1,7 @@
 """The rows that InfSupNet trains on, and the networks that it starts with."""
 
 import warnings
+from dataclasses import replace
 
 import keras
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.formulation import formulate, near_points, users_scale
+from infsup_tf.constraints.weak_form import require_weak_rows
 from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
@@ -30,11 +32,11 @@ def rows_for(
             f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
             f"{dtype} cannot hold. Pass normalize=True."
         )
-    return formulate(
+    rows = formulate(
         problem,
         None if options.normalize else users_scale(problem),
         balanced=options.normalize,
-        enriched=options.singular_terms,
+        enriched=options.singular_terms and not problem.is_rough,
         sampling=options.sampling,
         replicas=Replicas.current(),
         near=near_points(domain, near),
@@ -42,6 +44,9 @@ def rows_for(
         with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         most_corners=_MOST_CORNERS,
     )
+    if problem.is_rough:
+        require_weak_rows(problem)
+    return replace(rows, is_weak=problem.is_rough)
 
 
 def default_network(

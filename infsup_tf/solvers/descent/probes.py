@@ -9,13 +9,16 @@ import numpy as np
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.rows import Rows, Sample
+from infsup_tf.errors import ProblemError
 
 
 def check_probes(collocation: Collocation, has_singular_terms: bool) -> None:
-    if not collocation.problem.equation.is_linear:
+    if not collocation.problem.is_linear:
         raise ValueError(
             "`probes` needs a linear equation: a nonlinear one would turn their noise into bias."
         )
+    if collocation.problem.is_rough or collocation.problem.boundary_map.is_periodic.any():
+        raise ProblemError("`probes` is not supported with Periodic, or with a Grid as `a`.")
     if len(collocation.problem.materials) > 1 or has_singular_terms:
         raise ValueError(
             "`probes` needs one material and no corner or hole terms. Leave it out, or pass "

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
+from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.io.formats import read_scaling, write_scaling
+from infsup_tf.numerics.norms import rms
 from infsup_tf.solvers.descent.model import InfSupNet
 from infsup_tf.solvers.descent.optimizers import paper_optimizer
 from infsup_tf.solvers.reporting import LOG_NAMES
@@ -100,6 +102,12 @@ class DescentSolver(Solver):
             loss, rates = math.inf, [rate / _AFTER_NAN for rate in rates]
         for optimizer, rate in zip(model.optimizer.optimizers, rates, strict=True):
             optimizer.learning_rate = rate
+        if (
+            math.isfinite(loss) and self.collocation.is_weak
+        ):  # its rows do not vanish at u, so the last weights count
+            x = self._held_out.sample[INTERIOR].x
+            loss = rms(fields[0].values(x) - self._fields[0].values(x)) / fields[0].unknowns.scale
+            self._loss = math.inf
         if loss < self._loss:
             self._loss, self._fields, self._best_values = loss, fields, model.variable_values()
         self._idle_epochs += 1
@@ -138,7 +146,8 @@ class DescentSolver(Solver):
         self._start_from_model()
         self.model.assign_variable_values(state["current"])
         loss = self._held_out.norm(self._fields[0])  # an earlier release may weigh rows otherwise
-        if math.isfinite(self._loss) and not math.isclose(loss, self._loss, rel_tol=0.01):
+        is_residual = math.isfinite(self._loss) and not self.collocation.is_weak
+        if is_residual and not math.isclose(loss, self._loss, rel_tol=0.01):
             self._loss = self._mark = loss
 
     def close(self) -> None:

@@ -16,7 +16,7 @@ _FLAT = 0.93  # as does this much of the training loss, over the epoch's second 
 _BRISK = 0.3  # less than this needs no more weights
 _REAL_GAIN = 0.8  # of the loss at the last real gain; until then the candidate is idle
 _LOST = 10  # the steps went astray, and are taken back
-_UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
+UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
 # The held-out loss over the training loss: with more, points are added, and with less, dropped.
 _OVERFIT, _WELL_SAMPLED = 1.6, 1.25
 FEWEST_POINTS_PER_PARAMETER, MOST_POINTS_PER_PARAMETER = 3.0, 16
@@ -119,7 +119,7 @@ class Candidate:
     def extra_parameters(self) -> int:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
-        share = _GROWTH * (2 if self.loss > _UNRESOLVED else 1)
+        share = _GROWTH * (2 if self.loss > UNRESOLVED else 1)
         share = _LINEAR_GROWTH if self.is_linear else share
         wanted = max(int(share * size) + (size < 3), (20 + self.field.dim) * self.grows_products)
         return min(wanted, self._most - size) if self.wants_growth else 0
@@ -152,14 +152,14 @@ class Candidate:
         self.epochs_since_growth = epochs = 1 if self.wants_growth else self.epochs_since_growth + 1
         is_slow = loss > _SLOW * before and epochs >= _EPOCHS_TO_SETTLE
         is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
-        is_too_small = loss > max(_UNRESOLVED, _BRISK * before)
+        is_too_small = loss > max(UNRESOLVED, _BRISK * before)
         has_room = len(self.field.parameters) < _FULL * self._most
         wait = _EPOCHS_TO_SAMPLE if overfits else (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
         self.idle_epochs += 1
         if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
             pays = loss < _BRISK * before or (
-                self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > _UNRESOLVED / 10
+                self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > UNRESOLVED / 10
             )
             self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
         if loss < _REAL_GAIN * self.mark:

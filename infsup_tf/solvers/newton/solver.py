@@ -40,7 +40,7 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 
 STEPS_PER_EPOCH = 8  # on one sample; more would fit its noise
 _HELD_OUT_POINTS = 8192
-_BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
+BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
 # An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
 # and done in two steps; products gain more from growing; the energy's least value is not zero.
 _SLOW_STEPS = {INDEX: 0.998, SUBSPACE: 0.998, PRODUCTS: 0.97, FOURIER: 0.5}
@@ -107,8 +107,12 @@ class NewtonSolver(Solver):
             verdict = "stalled" if math.isfinite(leader.loss) else "diverged"
         note = "Some steps produced NaN; training went on from the last good weights."
         notes = [note] * any(candidate.met_nan for candidate in self.candidates)
-        v, work = leader.v or leader.best.unscaled([]), sum(c.work for c in self.candidates)
-        return Best(leader.best, v, leader.loss, verdict, work > _BUDGET, notes)
+        v = leader.v or leader.best.unscaled([])
+        return Best(leader.best, v, leader.loss, verdict, self.work > BUDGET, notes)
+
+    @property
+    def work(self) -> float:
+        return sum(candidate.work for candidate in self.candidates)
 
     def overfit(self) -> float:
         return leader_of(self.candidates).overfit
@@ -122,8 +126,7 @@ class NewtonSolver(Solver):
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
-        if self.model.fields()[0] is not self.best().u:
-            warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
+        warn_if_steered(self)
         candidate, extra = self._plan()
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         grows, rises = bool(extra) and candidate.grows, bool(extra) and candidate.may_rise
@@ -178,7 +181,7 @@ class NewtonSolver(Solver):
         slow = _SLOW_STEPS.get(candidate.architecture, math.inf)
         if self.collocation.is_energy and candidate.grows_products:
             slow = _SLOW_STEP_OF_ENERGY
-        is_exact = candidate.is_linear and self.task.problem.equation.is_linear
+        is_exact = candidate.is_linear and self.task.problem.is_linear
         for index in range(STEPS_PER_EPOCH):
             step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
             u, damping, v = step.field, step.damping, v and ascend(v, objective, step.residual)
@@ -224,12 +227,19 @@ class NewtonSolver(Solver):
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
         self.candidates = many(STORED_CANDIDATE).read(state["contenders"])
+        for own in self.candidates:
+            own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         # Stored weights mean something only in the scaling that they were trained in.
         self.collocation = rows = self.collocation.rescaled(self.candidates[0].field)
         self._growth = self._growth._replace(collocation=rows, kinds=TermKinds(rows))
         self._draw_held_out_points()
         for candidate in self.candidates:
             candidate.remeasure(self._held_out.norm(candidate.best))
+
+
+def warn_if_steered(solver: Solver) -> None:
+    if solver.model.fields()[0] is not solver.best().u:
+        warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
 
 
 def _logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:

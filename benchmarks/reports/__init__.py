@@ -1,0 +1,1 @@
+"""Problems of the kinds that users of other solvers report."""

@@ -1,0 +1,238 @@
+"""Solves with local units, compares with a lower degree, and halves the worst cells."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.centring import centred
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.local.forms import Form
+from infsup_tf.local.galerkin import Galerkin, Solved
+from infsup_tf.local.layout import lay_out
+from infsup_tf.local.rules import Cover, Points
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.features import Feature
+from infsup_tf.problem.problem import Problem
+
+_DEEPEST = (34, 20, 10)  # halvings, by dimension
+_MOST_UNITS = (200_000, 250_000, 45_000)  # about 1 GB of factors
+_MARKED_SHARE, _LEAST_MARKED, _MOST_MARKED = 0.7, 0.04, 0.25  # of the error; and of the leaves
+_FEW, _MOST_REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
+_LEAST_GAIN, _SLOWEST = 0.25, 0.8  # the error over the lower degree's; and over the last round's
+_MOST_SECONDS = 5.0  # to judge another U
+_OF_A_RIDGE = 32  # its first cells are at most this much smaller: it may be long
+_OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
+_NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
+_FIRST_INERTIA, _LONGEST_STEP = 1.0, 0.3  # once Newton's steps fail; of u's size
+
+
+class Round(NamedTuple):
+    """Attributes:
+    u: the solution, whose units hold its error estimate.
+    gap: the relative difference from the lower degree.
+    tree: for the next round; None if there is no room for one.
+    """
+
+    u: Field
+    gap: float
+    tree: CellTree | None
+    work: float
+
+    @property
+    def error(self) -> float:
+        return self.u.split(LocalUnits)[0][0].error
+
+
+class Adaptation:
+    """`blank` has U's inputs and unknowns."""
+
+    def __init__(self, problem: Problem, blank: Field) -> None:
+        self._problem, self.layout = problem, lay_out(problem)
+        poles = None if self.layout.is_weak else blank.unknowns.poles
+        self.blank = Field(blank.inputs, blank.unknowns._replace(poles=poles))
+        self._cover, self._work = Cover(problem, self.layout), 0.0
+        self._pieces = Form(problem, self.layout, self.blank).edge_pieces()
+
+    def first_tree(self, features: Sequence[Feature]) -> CellTree:
+        """With cells as small as each feature, around it."""
+        tree = CellTree.between(self.layout.lines)
+        x = np.reshape([feature.point for feature in features], (-1, tree.dim))
+        ridge = min(np.diff(line).min() for line in tree.lines) / _OF_A_RIDGE
+        widths = np.array([f.width if f.is_alone else max(8 * f.width, ridge) for f in features])
+        while len(x):
+            cells, _, sizes = tree.locate(x)
+            is_coarse = (sizes.max(axis=1) > widths) & (tree.levels[cells] < _DEEPEST[tree.dim - 1])
+            x, widths = x[is_coarse], widths[is_coarse]
+            tree = tree.halved_around(np.unique(cells[is_coarse]), self.layout.is_periodic)
+        return tree
+
+    def __call__(self, tree: CellTree, last: Round | None, start: Field | None = None) -> Round:
+        """A nonlinear equation goes on from the `last` round, or else from `start`. Raises
+        numpy.linalg.LinAlgError if no solution is found."""
+        problem, degree, self._work = self._problem, self.layout.degree, 0.0
+        lower, higher = (
+            Galerkin(problem, self.layout, self._cover, tree, p, self._pieces)
+            for p in (degree - 1, degree)
+        )
+        x, weights, cells, _ = points = lower.points
+        steps = _NEWTON_STEPS if last else _FIRST_NEWTON_STEPS
+        rough, below, left = self._newton(
+            lower, tree, last.u if last else start or self.blank, points, steps, last
+        )
+        u, above, left = self._newton(higher, tree, rough, points, _NEWTON_STEPS, last)
+        ours, theirs = (_jets(field, x, "gradient") for field in (u, rough))
+        values = ours[0] + u.unknowns.offset
+        if poles := u.unknowns.poles:
+            values += poles.jet(x, JetRequest("value", tree.dim))[0]
+        mean = partial(np.average, weights=weights) if problem.is_floating else lambda _: 0.0
+        size = rms(values - mean(values), weights) or u.unknowns.scale
+
+        def distance(other: Array) -> float:
+            return rms(ours[0] - other - mean(ours[0] - other), weights) / size
+
+        gap = error = distance(theirs[0])
+        if last:  # what is left of a series that falls as the gaps do
+            rate = min(gap / (last.gap or 1), _SLOWEST)
+            error = max(
+                _LEAST_GAIN * gap, distance(_jets(last.u, x, "value")[0]) * rate / (1 - rate)
+            )
+        widths = tree.boxes[1]
+        energies = np.bincount(
+            cells, weights * (((ours - theirs)[1:] / size) ** 2).sum(axis=0), len(widths)
+        )
+        # A source that the two rules integrate differently is not resolved.
+        missed = (above.sources - below.sources) / above.sizes / size
+        energies += missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
+        count = higher.splines.weights.shape[1]
+        finer = self._refined(
+            tree, [energies * above.sizes, energies * widths.max(axis=1) ** 2], count
+        )
+        units = replace(u.terms[0], error=max(error, left / size, 1e-15))  # type: ignore[type-var]
+        return Round(u.with_terms([units, *u.terms[1:]]), gap, finer, self._work)
+
+    def _step(
+        self, system: Galerkin, tree: CellTree, u: Field, inertia: float
+    ) -> tuple[Field, Solved]:
+        solved = system.solve(Form(self._problem, self.layout, u, inertia))
+        self._work += solved.work
+        inputs, unknowns = self.blank.inputs, self.blank.unknowns
+        lines = tuple(
+            (line - m) / inputs.length for line, m in zip(tree.lines, inputs.middle, strict=True)
+        )
+        count, weights = system.splines.weights.shape[1], solved.polynomials / unknowns.scale
+        units = LocalUnits(CellTree(lines, tree.first_child), weights, unknowns.outputs, count)
+        return self.blank.plus(units, quadratic(tree.dim, unknowns.outputs)), solved
+
+    def _newton(
+        self,
+        system: Galerkin,
+        tree: CellTree,
+        u: Field,
+        points: Points,
+        steps: int,
+        last: Round | None,
+    ) -> tuple[Field, Solved, float]:
+        """The solution, and how far it may still be from that of these units. Steps that do not
+        shrink are taken again in pseudo-time, which speeds up as u settles."""
+        if self._problem.is_linear:
+            return *self._step(
+                system, tree, self.blank, _OF_A_FLOATING_U * self._problem.is_floating
+            ), 0.0
+        x, weights = (
+            points.x[:: len(points.x) // 4096 + 1],
+            points.weights[:: len(points.x) // 4096 + 1],
+        )
+        start, found, inertia, before = u, None, 0.0, math.inf
+        values, enough = u.values(x), 0.01 * min(last.gap, 0.01) if last else 1e-5
+        for _ in range(steps):
+            try:
+                trial, solved = self._step(system, tree, u, inertia)
+                change = rms((reached := trial.values(x)) - values, weights)
+            except np.linalg.LinAlgError:
+                change = math.inf
+            size = max(rms(values - values.mean(), weights), u.unknowns.scale)
+            if not change < (_LONGEST_STEP * size if inertia else before):
+                u, values = (u, values) if inertia or start is None else (start, start.values(x))
+                inertia, before, start = max(4 * inertia, _FIRST_INERTIA), math.inf, None
+                continue
+            u, values, found = trial, reached, (trial, solved, change * (1 + inertia))
+            if not inertia and change < enough * rms(values, weights):
+                return trial, solved, change * min(change / before, 1)
+            inertia, before = (
+                (inertia / 2 if inertia > 1e-2 else 0.0),
+                math.inf if inertia else change,
+            )
+        if found is None:
+            raise np.linalg.LinAlgError("No step of Newton's method was of use.")
+        return found
+
+    def _refined(self, tree: CellTree, indicators: Sequence[Array], count: int) -> CellTree | None:
+        """Each indicator marks the leaves that hold most of its sum: the energy finds what spoils u
+        from afar, and the other what is wrong on the spot."""
+        deepest, leaves = _DEEPEST[tree.dim - 1], tree.leaves[self._cover.alive(tree)[tree.leaves]]
+        room = _MOST_UNITS[tree.dim - 1] / count
+        open_ones = leaves[tree.levels[leaves] < deepest]
+        ranked = [open_ones[np.argsort(-indicator[open_ones])] for indicator in indicators]
+        sums = [
+            np.cumsum(indicator[own]) for indicator, own in zip(indicators, ranked, strict=True)
+        ]
+        needed = [
+            int(np.searchsorted(own, _MARKED_SHARE * own[-1])) + 1 for own in sums if len(own)
+        ]
+        for thrift in (1, 0.5, 0.2) if needed else ():
+            counts = np.ceil(
+                thrift * np.clip(needed, _LEAST_MARKED * len(leaves), _MOST_MARKED * len(leaves))
+            )
+            finer = self._halved(
+                tree, np.concatenate([r[: int(n)] for r, n in zip(ranked, counts, strict=True)])
+            )
+            few = [
+                r[:n]
+                for r, n in zip(ranked, needed, strict=True)
+                if n <= max(_FEW * len(leaves), 4)
+            ]
+            cells = np.unique(np.concatenate([leaves[:0], *few]))
+            for _ in range(_MOST_REPEATS if tree.dim < 3 else 0):
+                cells = (finer.first_child[cells, None] + np.arange(2**tree.dim)).ravel()
+                cells = cells[finer.levels[cells] < deepest]
+                finer = self._halved(finer, cells)
+            if len(finer.leaves) <= room * len(tree.leaves):
+                return finer
+        return None
+
+    def _halved(self, tree: CellTree, cells: Array) -> CellTree:
+        if self.layout.is_smooth:  # a spline spans several cells
+            return tree.halved_around(np.unique(cells), self.layout.is_periodic)
+        return tree.halved(cells[tree.first_child[cells] < 0])
+
+
+def error_against_units(problem: Problem, u: Field, seconds: float) -> float:
+    """The relative L² error of any U, from a solution that is known to be closer."""
+    adaptation, deadline = Adaptation(problem, u), time.perf_counter() + min(seconds, _MOST_SECONDS)
+    x, tree, last = problem.domain.sample_interior(4096, seed=0), adaptation.first_tree([]), None
+    while True:
+        last = adaptation(tree, last)
+        reference = centred(problem, last.u).values(x)
+        distance = rms(u.values(x) - reference) / (rms(reference) or u.unknowns.scale)
+        if last.error < distance / 3 or not last.tree or time.perf_counter() > deadline:
+            return math.hypot(distance, last.error)
+        tree = last.tree
+
+
+def _jets(u: Field, x: Array, kind: str) -> Array:
+    """(channels, n), of u's units alone, in the user's units."""
+    request, units = JetRequest(kind, u.dim), u.split(LocalUnits)[0][0]
+    chunks = np.array_split(u.inputs.scaled(x), len(x) // 4096 + 1)
+    jets = THREADS.map(lambda y: units.own_jet(y, request), chunks)
+    return np.hstack(jets) * u.jet_scales(request)[:, None]

@@ -1,0 +1,163 @@
+"""The saddle point, with U and V both sums of the same local units: one sparse linear system."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.local.forms import Form, Tested
+from infsup_tf.local.layout import Layout
+from infsup_tf.local.rules import Cover, boundary_points
+from infsup_tf.local.splines import Splines
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.local_units import product_jets
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.problem import Problem
+
+_NUMBERS_AT_ONCE = 2**21
+_ROUGHNESS = 1e-7  # of a cut cell's own stiffness
+_WORK_OF_A_POINT, _WORK_OF_AN_ENTRY = 3e3, 5e3  # for each spline there; of the factors
+_PIVOT = 1e-3  # of the column's largest entry; a smaller one on the diagonal is passed over
+
+
+class Solved(NamedTuple):
+    """Attributes:
+    polynomials: (leaves, m), of what the units add to u, in the user's units.
+    sizes: (cells,), the operator's mean size.
+    sources: (cells,), the integral of the load.
+    work: in the coin of the Newton method.
+    """
+
+    polynomials: Array
+    sizes: Array
+    sources: Array
+    work: float
+
+
+class Galerkin:
+    """For one tree and one degree."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        layout: Layout,
+        cover: Cover,
+        tree: CellTree,
+        degree: int,
+        pieces: Array,
+    ) -> None:
+        self._problem, self._layout, self._tree = problem, layout, tree
+        self._is_alive, count = cover.alive(tree), degree + 1 + (problem.dim < 3)
+        self.splines = Splines(tree, self._is_alive, degree, layout)
+        self.points, self._group = cover.interior(tree, count), count**problem.dim
+        self._edge = boundary_points(problem, tree, pieces, count) if len(pieces) else None
+
+    def solve(self, form: Form) -> Solved:
+        """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""
+        points, tree, count = self.points, self._tree, len(self._is_alive)
+        own_sizes, own_loads = np.zeros((2, len(points.x)))
+
+        def inside(span: slice) -> Tested:
+            part = points.take(span)
+            tested, own_sizes[span] = form.inside(part, tree.boxes[1][part.cells])
+            own_loads[span] = tested.load[:, 0]
+            return tested
+
+        parts = self._assembled(inside, points.x, points.weights, points.cells, self._group)
+        volumes = np.bincount(points.cells, points.weights, count)
+        sizes = np.bincount(points.cells, points.weights * own_sizes, count)
+        sizes = np.where(sizes > 0, sizes / np.where(volumes, volumes, 1), np.median(own_sizes))
+        if self._edge:
+            edge, cells, lengths = self._edge
+
+            def on_edge(span: slice) -> Tested:
+                part = SurfaceSample(*(column[span] for column in edge))
+                return form.on_edge(part, lengths[span], sizes[cells[span]])
+
+            parts += self._assembled(on_edge, edge.points, edge.shares, cells, 16)
+        parts += self._settling(volumes, sizes) + self._point_loads()
+        rows, columns, entries, places, loads = map(np.concatenate, zip(*parts, strict=True))
+        weights = self.splines.weights
+        del parts
+        matrix = sparse.csr_array((entries, (rows, columns)), (weights.shape[0],) * 2)
+        matrix = weights.T.tocsr() @ (matrix @ weights)
+        units, work = _solved(matrix, weights.T @ np.bincount(places, loads, weights.shape[0]))
+        work += _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
+        sources = np.bincount(points.cells, points.weights * own_loads, count)
+        return Solved(self.splines.polynomials(units), sizes, sources, work)
+
+    def _assembled(
+        self, rows_at: Callable[[slice], Tested], x: Array, weights: Array, cells: Array, group: int
+    ) -> list[tuple[Array, ...]]:
+        """Points are sorted by cell, and padded to whole groups, each of which is one product."""
+        lower, widths = self._tree.boxes
+
+        def part(span: slice) -> tuple[Array, ...]:
+            (trial, load, test, request), own = rows_at(span), cells[span]
+            jets = product_jets(
+                self.splines.table, (x[span] - lower[own]) / widths[own], widths[own], request
+            )
+            used, starts, counts = np.unique(own, return_index=True, return_counts=True)
+            groups = -(-counts // group)
+            firsts = np.cumsum(groups) - groups
+            slots = np.arange(len(own)) + np.repeat(group * firsts - starts, counts)
+            left, right = np.zeros((2, group * groups.sum(), load.shape[1], jets.shape[2] + 1))
+            left[slots, :, 1:] = (weights[span, None, None] * test) @ jets
+            right[slots, :, 1:], right[slots, :, 0] = trial @ jets, load
+            left, right = (a.reshape(groups.sum(), -1, a.shape[2]) for a in (left, right))
+            blocks = (left.swapaxes(1, 2) @ right)[:, 1:]
+            blocks = np.add.reduceat(blocks, firsts) if len(blocks) > len(used) else blocks
+            return self._entries(used, blocks[:, :, 1:], blocks[:, :, 0])
+
+        size = _NUMBERS_AT_ONCE // ((self._tree.dim + 2) * self.splines.functions.shape[1])
+        size = min(size, 8 * _NUMBERS_AT_ONCE // (32 * len(self._problem.materials)))
+        return THREADS.map(part, [slice(k, k + size) for k in range(0, len(x), size)])
+
+    def _entries(self, cells: Array, blocks: Array, loads: Array) -> tuple[Array, ...]:
+        """Summed among these cells, which keeps the lists short."""
+        functions = self.splines.functions[cells]
+        used, own = np.unique(functions, return_inverse=True)
+        own = own.reshape(functions.shape).astype(np.int32)
+        places = (np.broadcast_to(a, blocks.shape).ravel() for a in (own[:, :, None], own[:, None]))
+        summed = sparse.csr_array((blocks.ravel(), tuple(places)), (len(used),) * 2).tocoo()
+        return used[summed.row], used[summed.col], summed.data, functions.ravel(), loads.ravel()
+
+    def _settling(self, volumes: Array, sizes: Array) -> list[tuple[Array, ...]]:
+        widths, leaves = self._tree.boxes[1], self._tree.leaves
+        is_short = volumes < 0.99 * widths.prod(axis=1)
+        if not len(cells := leaves[(self._is_alive & is_short)[leaves]]):
+            return []
+        stiffness = sizes[cells] * widths[cells].prod(axis=1) / widths[cells].max(axis=1) ** 2
+        blocks = _ROUGHNESS * stiffness[:, None, None] * self.splines.roughness()
+        return [self._entries(cells, blocks, np.zeros(blocks.shape[:2]))]
+
+    def _point_loads(self) -> list[tuple[Array, ...]]:
+        if not (self._layout.is_weak and (sources := self._problem.sources)):
+            return []
+        cells, t, widths = self._tree.locate(np.array([source.at for source in sources]))
+        values = product_jets(self.splines.table, t, widths, JetRequest("value", self._tree.dim))
+        loads = values[:, 0] * np.array([[source.strength] for source in sources])
+        return [self._entries(cells, np.zeros((*loads.shape, loads.shape[1])), loads)]
+
+
+def _solved(matrix: Any, load: Array) -> tuple[Array, float]:
+    """The solution, and the work that it took."""
+    if not (np.isfinite(matrix.data).all() and np.isfinite(load).all()):
+        raise np.linalg.LinAlgError("The equation is not finite there.")
+    scales = sparse.diags_array((abs(matrix).max(axis=1).toarray().ravel() + 1e-300) ** -0.5)
+    scales = sparse.diags_array(
+        np.maximum(abs(matrix.diagonal()), 1e-6 / scales.diagonal() ** 2) ** -0.5
+    )
+    matrix, load = (scales @ matrix @ scales).tocsc(), scales @ load
+    try:
+        factors = splu(matrix, "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    units = factors.solve(load)
+    units += factors.solve(load - matrix @ units)
+    return scales @ units, _WORK_OF_AN_ENTRY * factors.nnz

@@ -1,0 +1,102 @@
+"""The first cells, the kind of unit and the form of the equation that suit a problem."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
+from infsup_tf.problem.equations import Elliptic
+from infsup_tf.problem.periodic import periodic_axes
+from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import plane_of
+
+_FIRST_CELLS, _MOST_ALONG = (32, 200, 300), 512  # by dimension; and along one axis
+_MOST_FIRST_CELLS = (2**16, 2**16, 2**12)  # a finer Grid is met only as cells are halved
+# The higher of the two degrees, by dimension: for smooth units, and for those with kinks.
+_SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 2)
+_MOST_FIRST_UNITS = 20_000  # beyond, the degree is lowered
+
+
+class Layout(NamedTuple):
+    """Attributes:
+    lines: of the first cells, along each axis.
+    degree: of U's units. The error is measured against those of one degree less.
+    is_smooth: whether they are B-splines, or may have kinks between cells.
+    is_weak: whether the equation is integrated by parts.
+    is_aligned: whether all the boundary and all interfaces lie in the `lines`.
+    is_periodic: for each axis.
+    """
+
+    lines: Sequence[Array]
+    degree: int
+    is_smooth: bool
+    is_weak: bool
+    is_aligned: bool
+    is_periodic: Array
+
+
+def suits_local_units(problem: Problem) -> bool:
+    is_held = problem.is_linear or not problem.is_floating
+    return problem.dim <= MOST_LOCAL_DIMENSIONS and problem.derivatives != "gradient" and is_held
+
+
+def lay_out(problem: Problem) -> Layout:
+    """Units have kinks where u has them along whole planes: between the cells of a Grid and between
+    materials. Those also fit a domain made of boxes exactly."""
+    domain, dim = problem.domain, problem.dim
+    planes = [plane_of(piece.patch, dim) for piece in problem.surface.pieces]
+    walls = _merged(domain, [[p[1] for p in planes if p and p[0] == axis] for axis in range(dim)])
+    has_steps = all(planes) and any(len(line) > 2 for line in walls)
+    is_elliptic = isinstance(problem.equation, Elliptic)
+    has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
+    lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim - 1]
+    if has_kinks and _count(walls) <= most:
+        lines = walls
+    is_aligned = all(planes) and _count(lines) == _count(walls)
+    for stride in 2 ** np.arange(20 if has_kinks and problem.grids else 0):
+        own = [[grid.lines[axis][::stride] for grid in problem.grids] for axis in range(dim)]
+        finer = _merged(domain, [np.concatenate([a, *b]) for a, b in zip(lines, own, strict=True)])
+        if _count(finer) <= most:
+            lines = finer
+            break
+    lines = _subdivided(lines, _spacing(domain))
+    degree = (_KINKED_DEGREES if has_kinks else _SMOOTH_DEGREES)[dim - 1]
+    while has_kinks and degree > 2 and _count(lines) * degree**dim > _MOST_FIRST_UNITS:
+        degree -= 1
+    # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
+    is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
+    is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
+    return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic)
+
+
+def _count(lines: Sequence[Array]) -> int:
+    return math.prod(len(line) - 1 for line in lines)
+
+
+def _merged(domain: Domain, places: Sequence[Any]) -> list[Array]:
+    lines = []
+    for own, low, high in zip(places, *domain.bounds, strict=True):
+        least = 1e-7 * (high - low)
+        own = np.sort([place for place in own if low + least < place < high - least])
+        lines.append(np.r_[low, own[np.diff(own, prepend=low) > least], high])
+    return lines
+
+
+def _spacing(domain: Domain) -> float:
+    """Of cells that are about as long as wide, but for an axis shorter than one of them."""
+    widths, count = np.sort(2 * domain.half_widths), _FIRST_CELLS[domain.dim - 1]
+    spacings = ((widths[k:].prod() / count) ** (1 / (len(widths) - k)) for k in range(len(widths)))
+    spacing = next(size for size, width in zip(spacings, widths, strict=True) if size <= width)
+    return max(min(spacing, 2 * widths[0]), widths[-1] / _MOST_ALONG)
+
+
+def _subdivided(lines: Sequence[Array], spacing: float) -> list[Array]:
+    def parts(line: Array) -> Iterator[Array]:
+        for low, high in pairwise(line):
+            yield np.linspace(low, high, max(round((high - low) / spacing), 1) + 1)[1:]
+
+    return [np.concatenate([line[:1], *parts(line)]) for line in lines]

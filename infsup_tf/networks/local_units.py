@@ -1,0 +1,109 @@
+"""Local units as a term of U: their sum is one polynomial in each leaf of a tree of cells."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.term import Pullback, Term
+
+
+def product_jets(table: Array, t: Array, widths: Array, request: JetRequest) -> Array:
+    """(n, channels, k^d): the jets of all products of one function for each axis, at the places t
+    (n, d) within cells of those widths. Column j of `table` (k, k) has the coefficients of
+    function j."""
+    dim, powers = t.shape[1], np.polynomial.polynomial.polyvander(t.T, len(table) - 1)
+    factors = [powers @ table]
+    for order in range(1, int(request.orders[-1]) + 1):
+        derived = np.polynomial.polynomial.polyder(table, order)
+        factors.append(powers[:, :, : len(derived)] @ derived / widths.T[:, :, None] ** order)
+
+    def derivative(*axes: int) -> Array:
+        parts = (factors[axes.count(axis)][axis] for axis in range(dim))
+        return reduce(lambda a, b: np.einsum("ni,nj->nij", a, b).reshape(len(t), -1), parts)
+
+    channels = [derivative(), *map(derivative, range(request.firsts))]
+    pairs = list(zip(*(axes.tolist() for axes in np.triu_indices(dim)), strict=True))
+    if request.kind == "hessian":
+        channels += [derivative(i, j) for i, j in pairs]
+    elif request.kind == "metric":
+        parts = (
+            (2 - (i == j)) * request.metric[:, i, j, None] * derivative(i, j) for i, j in pairs
+        )
+        channels.append(reduce(np.add, parts))
+    elif request.seconds:
+        channels.append(reduce(np.add, (derivative(axis, axis) for axis in range(dim))))
+    return np.stack(channels, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalUnits(Term):
+    """The same in every output, and trained by a sparse solve of its own.
+
+    Attributes:
+        tree: in scaled coordinates.
+        coefficients: (leaves, k^d), of the products of powers of t.
+        count: of the units that were summed.
+        error: the relative L² error of the U that they belong to, as their solve measured it.
+    """
+
+    tree: CellTree
+    coefficients: Array
+    outputs: int
+    count: int
+    error: float = math.inf
+    parameters = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    @property
+    def _powers(self) -> int:
+        return round(self.coefficients.shape[1] ** (1 / self.tree.dim))
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.cumsum(self.tree.first_child < 0) - 1
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return request.count * self.coefficients.shape[1]
+
+    def own_jet(self, y: Array, request: JetRequest) -> Array:
+        """(channels, n)."""
+        cells, t, widths = self.tree.locate(y)
+        jets = product_jets(np.eye(self._powers), t, widths, request)
+        return np.einsum("ncm,nm->cn", jets, self.coefficients[self._rows[cells]])
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        jet = np.repeat(self.own_jet(y, request)[:, :, None], self.outputs, axis=2)
+        return jet, lambda cotangent, out: None
+
+    def tensor(self, y: Any) -> Any:
+        tree, (lower, widths) = self.tree, map(tf.constant, self.tree.boxes)
+        cells, first_child = tf.zeros(tf.shape(y)[:1], tf.int64), tf.constant(tree.first_child)
+        for axis, line in enumerate(tree.lines):
+            along = tf.searchsorted(tf.constant(line[1:]), y[:, axis], out_type=tf.int64)
+            cells = cells * (len(line) - 1) + tf.minimum(along, len(line) - 2)
+        for _ in range(tree.levels.max()):
+            is_upper = y > tf.gather(lower, cells) + tf.gather(widths, cells) / 2
+            child = tf.reduce_sum(tf.cast(is_upper, tf.int64) * 2 ** np.arange(tree.dim)[::-1], 1)
+            first = tf.gather(first_child, cells)
+            cells = tf.where(first < 0, cells, first + child)
+        t = (y - tf.gather(lower, cells)) / tf.gather(widths, cells)
+        values = tf.gather(self.coefficients, tf.gather(self._rows, cells))
+        for axis in range(tree.dim):  # Horner's rule, whose slope is finite at t = 0
+            parts = tf.split(values, self._powers, axis=1)
+            values = reduce(lambda total, part, at=t[:, axis, None]: total * at + part, parts[::-1])  # type: ignore[misc]
+        return tf.tile(values, [1, self.outputs])

@@ -1,0 +1,45 @@
+"""Sources that are concentrated in a point."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable, frozen
+from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.shapes import coordinates, vector
+from infsup_tf.problem.equations import Elliptic, Equation
+
+
+class PointSource(Freezable):
+    """Adds `strength`·δ(x - `at`) to f. `at` lies strictly inside the domain."""
+
+    def __init__(self, at: ArrayLike, strength: float) -> None:
+        self.at = vector("at", at)
+        self.strength = float(coordinates("strength", strength, 0, "a finite number"))
+
+    def __repr__(self) -> str:
+        return f"PointSource({self.at.tolist()}, {self.strength!r})"
+
+
+def checked_sources(given: object, equation: Equation, partition: Partition) -> list[PointSource]:
+    sources = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if not all(isinstance(source, PointSource) for source in sources):
+        raise ProblemError(
+            f"`sources` must be a list of PointSource(at, strength). Received: {given!r}"
+        )
+    if sources and not isinstance(equation, Elliptic):
+        raise ProblemError(
+            f"PointSource is not supported with {type(equation).__name__}, which has no "
+            "fundamental solution. Use Elliptic, or write a narrow Gaussian."
+        )
+    domain = partition.domain
+    for source in sources:
+        if len(source.at) != domain.dim:
+            raise ProblemError(f"{source} needs {domain.dim} coordinates, as the domain has.")
+        steps = 100 * domain.margin * np.vstack([np.eye(domain.dim), -np.eye(domain.dim)])
+        if not any(region.is_inside(source.at + steps).all() for region in partition.regions):
+            raise ProblemError(
+                f"{source} lies outside the domain, on its boundary or on an interface. Move it "
+                "inside one material; heat that enters through the boundary is a Flux."
+            )
+    return frozen(sources)

@@ -1,0 +1,56 @@
+"""A value that u is likely to take, at which nonlinear data is first read."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from infsup_tf.geometry.partition import Partition
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.problem.boundary import BoundaryMap
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.equations import Equation
+
+_SIZES = 10.0 ** np.arange(-12, 12, 0.25)  # that are tried, with both signs
+_POINTS = 256
+
+
+def typical_value(
+    boundary: BoundaryMap,
+    edge: SurfaceSample,
+    partition: Partition,
+    materials: Sequence[Equation],
+    power: float,
+) -> float:
+    """The mean of what linear conditions give. If only nonlinear ones hold u, the constant at which
+    as much leaves as enters, with the `power` of point sources. `edge` is on the outer boundary."""
+    chosen = boundary.condition_at(edge.points, edge.pieces)
+    data = boundary.data(edge.points, edge.pieces, normals=edge.normals)
+    if (is_given := (data.alpha != 0) & ~boundary.reads_u[chosen]).any():
+        return float(np.mean(data.g[is_given] / data.alpha[is_given]))
+    if not boundary.reads_u.any():
+        return 0.0
+    source, decay = power, 0.0
+    for region, material in zip(partition.regions, materials, strict=True):
+        x = region.sample_interior(_POINTS, seed=0)
+        f, c = (scalars(name, material.data.get(name, 0), x).mean() for name in "fc")
+        source, decay = source + region.volume * f, decay + region.volume * c
+    a, length = float(materials[-1].conductivity(x).max()), partition.domain.half_widths.max()
+    rows = slice(None, None, len(chosen) // _POINTS + 1)
+    areas = edge.shares[rows] / edge.shares[rows].sum() * partition.domain.area
+
+    def gain(u: float) -> float:
+        at = chosen[rows], edge.points[rows], edge.normals[rows], np.full(len(areas), u)
+        with np.errstate(all="ignore"):
+            alpha, beta, kappa, g = boundary.data_at(*at)
+            inflow = (g - alpha * u) * np.where(kappa, 1, a / np.where(beta, beta, 1e-6 * length))
+            return float(areas @ inflow + source - decay * u)
+
+    for values in (np.r_[0, _SIZES], np.r_[0, -_SIZES]):
+        for ends in pairwise(values):
+            low, high = sorted(ends)
+            if math.inf > gain(low) >= 0 > gain(high) > -math.inf:  # so that it is stable
+                return float(brentq(gain, low, high))
+    return 0.0 if math.isfinite(gain(0.0)) else 1.0

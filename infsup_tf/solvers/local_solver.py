@@ -1,0 +1,108 @@
+"""Local units as the loop sees them. An epoch is one round: two solves, and a finer tree."""
+
+import math
+import time
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.geometry.extrusions import Round
+from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
+from infsup_tf.io.formats import STORED_TREE, read_field, write_field
+from infsup_tf.local.adaptation import Adaptation
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.problem.features import Feature
+from infsup_tf.solvers.reporting import LOG_NAMES
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+
+_PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
+_ROUNDING = 1e-12
+_COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
+_ROUND = optional(
+    record(
+        Round, u=Codec(write_field, read_field), gap=NUMBER, tree=optional(STORED_TREE), work=NUMBER
+    )
+)
+
+
+class LocalSolver(Solver):
+    """Its loss is the error estimate itself: the residual, as the next degree's units test it."""
+
+    def __init__(
+        self, task: Task, collocation: Collocation, features: list[Feature] | None = None
+    ) -> None:
+        super().__init__(task, collocation)
+        if features is not None:
+            self.features = features
+        self._adaptation = Adaptation(task.problem, collocation.blank)
+        self.start: Field | None = None  # for a nonlinear equation
+        self.work, self.errors = 0.0, list[float]()
+        self._last: Round | None = None
+        self._best = self._adaptation.blank.plus(
+            quadratic(collocation.dim, len(task.problem.regions))
+        )
+        self._seconds, self._has_failed = 0.0, False
+
+    def best(self) -> Best:
+        loss, verdict = min(self.errors, default=math.inf), None
+        is_idle = loss > _REAL_GAIN * min(self.errors[:-_PATIENCE], default=math.inf)
+        if self._has_failed or is_idle or loss < _ROUNDING or (self._last and not self._last.tree):
+            verdict = "stalled" if math.isfinite(loss) else "diverged"
+        return Best(self._best, self._best.unscaled([]), loss, verdict)
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        clock, replicas, self.steps = time.perf_counter(), self.task.replicas, self.steps + 1
+        if replicas.is_chief:
+            self._advance()
+        if replicas.is_spread:
+            self.set_state(replicas.share(self.get_state()))
+        self._seconds = time.perf_counter() - clock
+        yield (
+            dict.fromkeys(LOG_NAMES, math.nan) | {"loss": self.best().loss ** 2 / 2, "v_norm": 0.0},
+            True,
+        )
+
+    def _advance(self) -> None:
+        last, adaptation = self._last, self._adaptation
+        tree = last.tree if last and last.tree else adaptation.first_tree(self.features)
+        try:
+            self._last = last = adaptation(tree, last, self.start)
+        except np.linalg.LinAlgError:
+            self._has_failed = True
+            return
+        if len(self.errors) == 1:  # the first estimate knew nothing of the rate
+            self.errors = [max(self.errors[0], last.error)]
+        self.errors, self.work = [*self.errors, last.error], self.work + last.work
+        if last.error <= min(self.errors):
+            self._best = last.u
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        if not (starts_epoch and self._last and self._last.tree):
+            return 0.0
+        done = self._last.u.split(LocalUnits)[0][0].tree
+        return self._seconds * (len(self._last.tree.leaves) / len(done.leaves)) ** _COST_BY_SIZE
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            "steps": self.steps,
+            "work": self.work,
+            "errors": self.errors,
+            "has_failed": self._has_failed,
+            "last": _ROUND.write(self._last),
+            "best": write_field(self._best),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.steps, self.work = COUNT.read(state["steps"]), NUMBER.read(state["work"])
+        self.errors, self._has_failed = (
+            many(NUMBER).read(state["errors"]),
+            bool(state["has_failed"]),
+        )
+        regions, last = self.task.problem.regions, _ROUND.read(state["last"])
+        self._last = last and last._replace(u=last.u.on(regions))
+        self._best = read_field(state["best"]).on(regions)
+        self._adaptation.blank = self._best.with_terms([])

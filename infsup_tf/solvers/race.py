@@ -1,0 +1,188 @@
+"""The default method: dense networks, and local units wherever those are slow."""
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import Array, build_options
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.doubts import at_features
+from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.io.codecs import NUMBER, checked, many
+from infsup_tf.local.layout import suits_local_units
+from infsup_tf.numerics.norms import rms
+from infsup_tf.solvers.guess import as_guess
+from infsup_tf.solvers.judge import usual_error
+from infsup_tf.solvers.local_solver import LocalSolver
+from infsup_tf.solvers.newton.candidate import UNRESOLVED
+from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+
+_OPENING_WORK = 3e10  # that the dense networks have to themselves: a second or two
+_BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
+_ENOUGH = 1e-9  # a loss that local units would not better
+_LEAST_SHARE = 0.15  # of the leader's work, that the other gets
+_APART, _SURE = 3, 0.01  # of the units' error: a U farther off is wrong, unless it claims so little
+_POINTS = 1024
+
+
+def newton_method(task: Task) -> Solver:
+    """The solver that suits the problem and the options."""
+    problem = task.problem
+    is_free = build_options(NewtonOptions, task.options, 'method="newton"').is_free
+    if not problem.is_rough:
+        is_open = (
+            is_free and task.options.get("singular_terms", True) and suits_local_units(problem)
+        )
+        return Race(task) if is_open else NewtonSolver(task)
+    if not is_free:
+        raise ProblemError(
+            f"A Grid as `a` is solved with local units, which do not support the options "
+            f'{sorted(task.options)}. Leave them out, or use method="rmsprop".'
+        )
+    solver = LocalSolver(
+        task, formulate(problem, enriched=False, replicas=task.replicas, near=task.near)
+    )
+    if guess := as_guess(task.guess, problem):
+        x = problem.domain.sample_interior(_POINTS, seed=0)
+        solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
+    return solver
+
+
+newton_method.default_tol = NewtonSolver.default_tol  # type: ignore[attr-defined]
+newton_method.has_learning_rate = False  # type: ignore[attr-defined]
+
+
+class Race(Solver):
+    """Gives each epoch to one of the two. Like theirs, its decisions need no clock."""
+
+    def __init__(self, task: Task) -> None:
+        self.dense = NewtonSolver(task)
+        self.local: LocalSolver | None = None
+        super().__init__(task, self.dense.collocation)
+        self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
+        self._running: Solver = self.dense
+        self._is_finishing = False
+
+    @cached_property
+    def _x(self) -> Array:
+        return self.task.problem.domain.sample_interior(_POINTS, seed=0)
+
+    def _dense_error(self) -> float:
+        """Roughly, and on the scale of the local units' estimate."""
+        best, error = self.dense.best(), 0.0
+        if self.task.replicas.is_chief:
+            error = max(
+                usual_error(best), at_features(self.collocation, best.u, self.features).error
+            )
+        if self.local and math.isfinite((other := self.local.best()).loss):
+            ours, theirs = (u.values(self._x) for u in (best.u, other.u))
+            gap = ours - theirs - (ours - theirs).mean() * self.task.problem.is_floating
+            distance = rms(gap) / (rms(theirs) or 1)
+            if distance > _APART * other.loss and error > _SURE * other.loss:
+                error = max(error, distance)
+            elif error > _APART * other.loss:  # a steep layer inflates the residual
+                error = max(distance, 1.01 * other.loss)
+        return float(self.task.replicas.agree(np.nan_to_num(error, nan=math.inf, posinf=math.inf)))
+
+    @property
+    def _leader(self) -> Solver:
+        is_local = self.local and self._record and self.local.best().loss < self._record[-1][1]
+        return self.local if self.local and is_local else self.dense
+
+    @property
+    def _is_dense_blind(self) -> bool:
+        """To a narrow feature, or to what the local units have shown."""
+        return bool(self._record) and self._record[-1][1] > 10 * usual_error(self.dense.best())
+
+    @property
+    def _is_dense_slow(self) -> bool:
+        if not self._record:
+            return False
+        (work, error), best = self._record[-1], self.dense.best()
+        is_blind = self._is_dense_blind
+        if error < _ENOUGH or (work < _OPENING_WORK and not (best.verdict or is_blind)):
+            return False
+        earlier = next(error for spent, error in self._record if spent >= work / 3)
+        return bool(best.verdict) or is_blind or not error < _BRISK * earlier
+
+    def _next(self) -> Solver | None:
+        """None stands for local units that are yet to start."""
+        if self._is_finishing:
+            return self.dense
+        if not self.local:
+            return None if self._is_dense_slow else self.dense
+        local, dense = self.local.best(), self.dense.best()
+        if local.verdict or dense.verdict:
+            return self.dense if local.verdict else self.local
+        work, error = self._record[-1]
+        if self._leader is self.local:
+            return self.dense if work < _LEAST_SHARE * self.local.work else self.local
+        # The units' first rounds say little of where they will get.
+        share = max(_LEAST_SHARE, (error / local.loss) ** 0.5) if len(self.local.errors) > 2 else 1
+        return self.local if self._is_dense_slow and self.local.work < share * work else self.dense
+
+    def _with_local_units(self) -> LocalSolver:
+        self.local = local = LocalSolver(self.task, self.collocation, self.features)
+        best = self.dense.best()
+        if self.task.guess is not None or best.loss < UNRESOLVED:
+            local.start = best.u
+        return local
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        warn_if_steered(self)
+        self.dense.publish()
+        self._running = solver = self._next() or self._with_local_units()
+        try:
+            with closing(solver.run_epoch(most_steps)) as batches:
+                for batch in batches:
+                    self._count_steps()
+                    yield batch
+        except GeneratorExit:  # how every epoch ends that met no error
+            self._record.append([self.dense.work, self._dense_error()])
+
+    def _count_steps(self) -> None:
+        self.steps = self.dense.steps + (self.local.steps if self.local else 0)
+
+    def best(self) -> Best:
+        best, dense = self._leader.best(), self.dense.best()
+        is_open = not self.local.best().verdict if self.local else self._is_dense_slow
+        is_hopeless = (
+            self._leader is self.local and best.verdict and self.dense.work > self.local.work
+        )  # type: ignore[union-attr]
+        verdict = None if is_open or not (dense.verdict or is_hopeless) else best.verdict
+        if is_open and self._leader is self.dense and self._is_dense_blind:
+            best = best._replace(loss=self._record[-1][1])  # or the run would end as doubtful
+        work = self.dense.work + (self.local.work if self.local else 0)
+        return best._replace(verdict=verdict, has_spent_budget=work > BUDGET)
+
+    def overfit(self) -> float:
+        return self._leader.overfit()
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        solver = self._next() if starts_epoch else self._running
+        return (solver or self.dense).seconds_ahead(step_seconds, starts_epoch)
+
+    def finish_up(self) -> None:
+        self._is_finishing = True
+        self.dense.finish_up()
+
+    def get_state(self) -> dict[str, Any]:
+        local = self.local and self.local.get_state()
+        return self.dense.get_state() | {"local": local, "race": self._record}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.dense.set_state(state)
+        self.collocation = self.dense.collocation
+        self._record = many(checked(lambda pair: len(pair) == 2, many(NUMBER))).read(
+            state.get("race", [])
+        )
+        if state.get("local"):
+            self._with_local_units().set_state(state["local"])
+        self._count_steps()
