@@ -4,6 +4,8 @@ from infsup_tf import backend as _backend  # noqa: F401
 from infsup_tf import catalog
 from infsup_tf.callbacks import DualityGap
 from infsup_tf.errors import ConvergenceWarning, ProblemError
+from infsup_tf.geometry.implicit import Implicit
+from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
 from infsup_tf.problem.conditions import Dirichlet, Flux, Free, Neumann, Periodic, Robin
 from infsup_tf.problem.data import Piecewise
@@ -27,7 +29,9 @@ __all__ = [
     "Flux",
     "Free",
     "Grid",
+    "Implicit",
     "InfSupNet",
+    "Mesh",
     "Neumann",
     "NonlinearDiffusion",
     "Periodic",

@@ -13,12 +13,12 @@ from infsup_tf.arguments import Array
 from infsup_tf.constraints.interior import residual_at
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule, piece_rule
 from infsup_tf.networks.field import Field
+from infsup_tf.pointwise import require_pointwise
 from infsup_tf.problem.boundary import BoundaryData, BoundaryMap
 from infsup_tf.problem.conditions import Dirichlet, Neumann, Selector
 from infsup_tf.problem.data import is_zero, scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
-from infsup_tf.problem.pointwise import require_pointwise
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
 

@@ -333,5 +333,6 @@ def load(path: PathLike, problem: Problem | None = None) -> Solution:
             f"{path} solves another problem: its domain, equation or conditions differ. "
             "Pass the problem that it was solved for, or none."
         )
-    loaded.problem = problem
+    if problem:
+        loaded.problem, loaded.domain, loaded._u = problem, problem.domain, u.on(problem.regions)
     return loaded

@@ -1,4 +1,4 @@
-"""Many segments and arcs at once: their points without a loop, and a spatial index."""
+"""Many curves at once: their points without a loop, and a spatial index."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,6 +8,7 @@ import shapely
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.curves import Arc, Curve, Segment
+from infsup_tf.geometry.splines import Spline
 
 
 class CurveSet:
@@ -21,6 +22,9 @@ class CurveSet:
         (center, radius) = np.hsplit(self._table[:, :3], [2])
         self.lower = np.where(self._is_arc[:, None], center - radius, ends.min(axis=1))
         self.upper = np.where(self._is_arc[:, None], center + radius, ends.max(axis=1))
+        self._splines = [k for k, curve in enumerate(curves) if isinstance(curve, Spline)]
+        for k in self._splines:
+            self.lower[k], self.upper[k] = curves[k].bounds  # type: ignore[attr-defined]
 
     def at(self, index: Array, t: Array) -> tuple[Array, Array]:
         """As each curve's own `at`."""
@@ -33,6 +37,8 @@ class CurveSet:
             angles = arcs[:, 3] + t[is_arc] * arcs[:, 4]
             normals[is_arc] = np.column_stack([np.cos(angles), np.sin(angles)])
             points[is_arc] = arcs[:, :2] + arcs[:, 2:3] * normals[is_arc]
+        for k in np.intersect1d(index, self._splines).astype(int) if self._splines else ():
+            points[index == k], normals[index == k] = self.curves[k].at(t[index == k])
         return points, normals
 
     @cached_property
@@ -52,5 +58,6 @@ class CurveSet:
 def _numbers(curve: Curve) -> list[float]:
     if isinstance(curve, Arc):
         return [*curve.center.tolist(), curve.radius, curve.angle, curve.sweep]
-    assert isinstance(curve, Segment)
-    return [*curve.start.tolist(), *curve.stop.tolist(), 0.0]
+    if isinstance(curve, Segment):
+        return [*curve.start.tolist(), *curve.stop.tolist(), 0.0]
+    return [0.0] * 5

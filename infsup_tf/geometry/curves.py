@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import shapely
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.patches import Patch, away_from
@@ -52,6 +53,16 @@ class Curve(Patch):
 
     def place(self, cube: Array) -> tuple[Array, Array]:
         return self.at(cube[:, 0])
+
+    @property
+    def turns(self) -> Array:
+        """The x at which it turns back."""
+        return np.zeros(0)
+
+    @property
+    def polyline(self) -> Array:
+        """Points (n, 2) that follow it closely."""
+        return self.at(np.linspace(0, 1, 2049))[0]
 
     def holds(self, point: Array, margin: float) -> bool:
         nearest = self.at(np.clip([self.parameter(point), 0], 0, 1))[0]
@@ -100,6 +111,10 @@ class Segment(Curve):
         # Rounding must not leave the segment: users' tables end at the boundary.
         points = np.clip(points, np.fmin(self.start, self.stop), np.fmax(self.start, self.stop))
         return points, np.tile(self.normal, (len(t), 1))
+
+    @property
+    def polyline(self) -> Array:
+        return np.array([self.start, self.stop])
 
     def parameter(self, point: Array) -> float:
         return float((point - self.start) @ self.tangent) / self.length
@@ -154,6 +169,10 @@ class Arc(Curve):
         normals = np.stack([np.cos(angle), np.sin(angle)], axis=1)
         return self.center + self.radius * normals, normals
 
+    @property
+    def turns(self) -> Array:
+        return self.center[0] + self.radius * np.array([-1, 1])
+
     def parameter(self, point: Array) -> float:
         x, y = point - self.center
         return (math.atan2(y, x) - self.angle) % TURN / self.sweep
@@ -183,6 +202,8 @@ def _distance(point: complex, start: complex, stop: complex) -> float:
 
 def _meeting_points(a: Curve, b: Curve, margin: float) -> list[Array]:
     """Where the full circle of one curve meets the full line or circle of the other."""
+    if not (isinstance(a, Segment | Arc) and isinstance(b, Segment | Arc)):
+        return _searched_meeting_points(a, b)
     if isinstance(a, Segment):
         return _meeting_points(b, a, margin)
     assert isinstance(a, Arc)
@@ -200,3 +221,16 @@ def _meeting_points(a: Curve, b: Curve, margin: float) -> list[Array]:
         return [foot]
     half_chord = math.sqrt(a.radius**2 - distance**2) * normal[::-1] * [1, -1]
     return [foot - half_chord, foot + half_chord]
+
+
+def _searched_meeting_points(a: Curve, b: Curve) -> list[Array]:
+    """Where their polylines cross, made exact by Newton's method on the two tangents."""
+    parts = shapely.get_parts(
+        shapely.intersection(*(shapely.linestrings(c.polyline) for c in (a, b)))
+    )
+    x = shapely.get_coordinates(parts[shapely.get_type_id(parts) == shapely.GeometryType.POINT])
+    for _ in range(6 if len(x) else 0):
+        (p, m), (q, n) = a.nearest(x), b.nearest(x)
+        turn = np.where(abs(cross(m, n)) > 1e-9, cross(m, n), np.inf)
+        x = p + (((q - p) * n).sum(axis=1) / turn)[:, None] * m[:, ::-1] * [-1, 1]
+    return list(x)

@@ -138,6 +138,9 @@ class Domain(Freezable, ABC):
         farthest = np.abs(self.bounds).max()
         rounding = np.finfo(x.dtype).eps * farthest if x.dtype.kind == "f" else 0
         slack = 1e-6 * self.half_widths.max() + self.margin + rounding * self.dim**0.5
+        slack += max(solid.blur for solid in self.solids)
+        if math.isinf(slack):
+            return np.flatnonzero((abs(x - self.middle) > 1.001 * self.half_widths).any(axis=1))
         size, found = max(2**18 // self.dim, 1), [np.zeros(0, int)]
         for start in range(0, len(x), size):
             chunk = x[start : start + size].astype(float)
@@ -228,7 +231,7 @@ def require_shape(operator: str, other: object) -> None:
     if not isinstance(other, Domain):
         raise ProblemError(
             f"`{operator}` needs a shape on both sides. Received: {other!r}. "
-            "Use Box, Ball or Polygon."
+            "Use Box, Ball, Polygon, Implicit or Mesh."
         )
 
 

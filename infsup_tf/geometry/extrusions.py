@@ -108,6 +108,10 @@ class Extrusion(Patch):
         return self.base.log_area + self.hull.log_volume(without=self.axes)
 
     @property
+    def is_quick(self) -> bool:  # type: ignore[override]
+        return self.base.is_quick
+
+    @property
     def bounded_axes(self) -> list[int]:
         return [*self.axes[self.base.bounded_axes], *self.hull.flat_axes(without=self.axes)]
 

@@ -21,6 +21,7 @@ class Outline:
     def __init__(self, vertices: Array) -> None:
         self.starts, self.stops = vertices, np.roll(vertices, -1, axis=0)
         self.edges, self.is_long = self.stops - self.starts, len(vertices) > _FEW_EDGES
+        self.bounds = vertices.min(axis=0), vertices.max(axis=0)
 
     def first_crossing(self, margin: float) -> tuple[int, int] | None:
         """Two edges that cross, or the first of which starts on the second."""

@@ -42,6 +42,12 @@ class Partition:
         for shapes in layouts:
             self.regions = [part for region in self.regions for part in _divide(region, shapes)]
             require_few_materials(len(self.regions) - 1)
+        solids = (solid for region in self.regions for solid in region.solids)
+        if len(self.regions) > 1 and not all(solid.has_tensor_level for solid in solids):
+            raise ProblemError(
+                "Piecewise is not supported together with an Implicit shape beyond 3-D: a file "
+                "could not tell the materials apart. Use boxes and balls, or smooth the step."
+            )
 
     @cached_property
     def surface(self) -> Surface:

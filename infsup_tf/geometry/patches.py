@@ -15,6 +15,8 @@ from infsup_tf.geometry.cube_points import directions
 class Patch(ABC):
     """A smooth part of a boundary that can be measured, sampled and projected onto."""
 
+    is_quick = True  # whether `nearest` is a formula, and not a search
+
     @property
     @abstractmethod
     def log_area(self) -> float:

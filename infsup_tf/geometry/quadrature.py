@@ -10,10 +10,10 @@ from scipy.special import roots_gegenbauer, roots_legendre
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.geometry.curves import Arc, Curve
+from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Hull, as_extrusion
-from infsup_tf.geometry.patches import Sphere
+from infsup_tf.geometry.patches import Face, Sphere
 from infsup_tf.geometry.surface import Piece
 
 _MOST_POINTS, _FEWEST_NODES, _MOST_NODES = 2**18, 4, 160  # in all; and between two breaks
@@ -22,14 +22,14 @@ _MOST_CURVES, _MOST_LEVELS = 500, 8  # the cost of the strips grows as the squar
 
 def interior_rule(domain: Domain, variant: int, most: int = 2**18) -> tuple[Array, Array]:
     """Gauss points in 2-D, and Sobol points elsewhere."""
-    if domain.dim != 2 or len(domain.surface.pieces) > _MOST_CURVES:
+    curves: list[Any] = [piece.patch for piece in domain.surface.pieces] if domain.dim == 2 else []
+    turns = [x for curve in curves for x in curve.turns]
+    if domain.dim != 2 or max(len(curves), len(turns) / 2) > _MOST_CURVES:
         count = min(most, 2 ** int(np.log2(2**22 / domain.dim)))
         return domain.sample_interior(count, seed=variant), np.full(count, 1 / count)
-    curves = [piece.patch for piece in domain.surface.pieces if isinstance(piece.patch, Curve)]
     corners = np.vstack([curve.at(np.array([0.0, 1.0]))[0] for curve in curves])
     breaks, levels = list(corners[:, 0]), np.unique(corners[:, 1])
-    breaks += [c.center[0] + s * c.radius for c in curves if isinstance(c, Arc) for s in (-1, 1)]
-    edges = np.unique(breaks)
+    edges = np.unique(breaks + turns)
     nodes, weights = roots_legendre(max(16, int(160 / np.sqrt(len(edges)))) + 7 * variant)
     # Vertical strips between the corners. The sine absorbs the square root where an arc turns back.
     half = np.diff(edges)[:, None] / 2
@@ -54,7 +54,7 @@ def iterated_rule(domain: Domain, variant: int) -> tuple[Array, Array] | None:
     None if that takes too many. It is exact but for the kinks where a sphere cuts another shape."""
     hulls = [solid.hull for solid in domain.solids]
     if any(solid.cover[0] is not solid for solid in domain.solids):  # type: ignore[attr-defined]
-        return None  # a polygon does not fill its hull
+        return None  # only boxes and balls fill their hulls
     stretches = sum(
         np.log(len(np.unique(ends)) - 1) for ends in np.vstack([h[:2] for h in hulls]).T
     )
@@ -97,7 +97,12 @@ def _gauss(count: int, crowding: int = 0) -> tuple[Array, Array]:
 def piece_rule(piece: Piece, dim: int, variant: int, most: int) -> tuple[Array, Array, Array]:
     """At most about `most` points of a piece of boundary, their normals, and their weights."""
     count = min(int(most ** (1 / max(dim - 1, 1))), _MOST_NODES) - variant
-    if piece.keeps or count < 2 * _FEWEST_NODES - variant:
+    base = as_extrusion(piece.patch, dim).base
+    if (
+        piece.keeps
+        or count < 2 * _FEWEST_NODES - variant
+        or not isinstance(base, Sphere | Curve | Face)
+    ):
         points, normals, _ = piece.draw(most, CubePoints(dim, variant), graded=False)
         return points, normals, np.full(most, 1 / most)
     whole, crowding = as_extrusion(piece.patch, dim), 2 if dim < 4 else 1  # toward singular edges

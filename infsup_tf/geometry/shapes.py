@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -17,8 +18,10 @@ from infsup_tf.geometry.cube_points import directions
 from infsup_tf.geometry.curves import Arc, Segment, cross
 from infsup_tf.geometry.domain import Combination, Domain, require_shape
 from infsup_tf.geometry.extrusions import Extrusion, Hull, Round, as_extrusion
+from infsup_tf.geometry.loops import Loops
 from infsup_tf.geometry.outline import Outline
 from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
+from infsup_tf.geometry.splines import Spline
 from infsup_tf.geometry.surface import Piece, Solid, Surface
 
 NamedPatches = Iterable[tuple[str | None, Patch]]
@@ -46,6 +49,8 @@ def vector(name: str, value: ArrayLike) -> Array:
 
 class Shape(Domain):
     """A domain that is not a combination of others."""
+
+    blur, has_tensor_level = 0.0, True
 
     def __init__(self, name: str | None) -> None:
         if name is not None and not (isinstance(name, str) and name):
@@ -193,10 +198,17 @@ class Ball(Shape):
 
 
 class Polygon(Shape):
-    """A simple polygon, in either orientation. "edge0" runs from vertex 0 to vertex 1."""
+    """A simple polygon, in either orientation. "edge0" runs from vertex 0 to vertex 1.
 
-    def __init__(self, vertices: ArrayLike, name: str | None = None) -> None:
+    With `smooth`, it is the closed cubic spline through the vertices, which has no edges.
+    """
+
+    def __init__(
+        self, vertices: ArrayLike, name: str | None = None, *, smooth: bool = False
+    ) -> None:
         super().__init__(name)
+        self.smooth = bool(smooth)
+        self._loops: Loops | None = None
         corners = coordinates("vertices", vertices, 2, "a list of finite (x, y) pairs")
         rounding = 1e-10 * np.ptp(corners, axis=0).max() + 32 * np.spacing(abs(corners).max())
         if abs(corners[0] - corners[-1]).max() <= rounding / 2:
@@ -212,6 +224,22 @@ class Polygon(Shape):
             )
         self.vertices, self._outline = corners, Outline(corners)
         self._check_simple()
+        if smooth:
+            self._loops = self._rounded()
+
+    @property
+    def _is_counterclockwise(self) -> bool:
+        return bool(cross(self.vertices - self.vertices[0], self._outline.edges).sum() > 0)
+
+    def _rounded(self) -> Loops:
+        closed = np.vstack([self.vertices, self.vertices[:1]])
+        loops = Loops([[Spline.through(closed if self._is_counterclockwise else closed[::-1])]])
+        if crossing := loops.outlines[0].first_crossing(self.margin):
+            raise ProblemError(
+                "The spline through the vertices crosses itself near "
+                f"{format_point(loops.outlines[0].starts[crossing[0]])}. Add vertices there."
+            )
+        return loops
 
     def _check_simple(self) -> None:
         for i in np.flatnonzero(~self._outline.edges.any(axis=1)).tolist():
@@ -226,28 +254,35 @@ class Polygon(Shape):
                 "around it."
             )
 
-    @cached_property
+    @property
     def bounds(self) -> tuple[Array, Array]:
-        return self.vertices.min(axis=0), self.vertices.max(axis=0)
+        return (self._loops or self._outline).bounds
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
-        counterclockwise = (
-            cross(self.vertices - self.middle, self._outline.stops - self.middle).sum() > 0
-        )
+        if self._loops:
+            return self._named([(None, self._loops.curves[0])])
+        counterclockwise = self._is_counterclockwise
         return self._named(
             (f"edge{i}", Segment(a, b) if counterclockwise else Segment(b, a))
             for i, (a, b) in enumerate(zip(self.vertices, self._outline.stops, strict=True))
         )
 
     def level(self, x: Any, xp: Any = np) -> Any:
-        return self._outline.level(x, xp)
+        return (self._loops or self._outline).level(x, xp)
 
     def side(self, x: Array) -> Array:
+        if self._loops:
+            return self._loops.side(x)
         return 0.5 - self._outline.is_inside(x) if self._outline.is_long else self.level(x)
 
     def get_config(self) -> dict[str, Any]:
-        return {"kind": "Polygon", "vertices": self.vertices.tolist(), "name": self.name}
+        config = {"kind": "Polygon", "vertices": self.vertices.tolist(), "name": self.name}
+        return config | ({"smooth": True} if self.smooth else {})
+
+
+def _fills_hull(shape: Shape) -> bool:
+    return isinstance(shape, Box | Ball)
 
 
 class Prism(Shape):
@@ -260,6 +295,8 @@ class Prism(Shape):
         self._spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
         lower, upper = np.hstack([factor.bounds for factor in factors])
         self._box = Box(lower, upper)
+        self.blur = max(factor.blur for factor in factors)
+        self.has_tensor_level = all(factor.has_tensor_level for factor in factors)
 
     @property
     def factors(self) -> Sequence[Shape]:
@@ -291,24 +328,27 @@ class Prism(Shape):
 
     @cached_property
     def cover(self) -> Sequence[Any]:
-        if not any(isinstance(factor, Polygon) for factor in self._factors):
+        if all(map(_fills_hull, self._factors)):
             return [self]
-        return [Prism([Box(*f.bounds) if isinstance(f, Polygon) else f for f in self._factors])]
+        return [Prism([f if _fills_hull(f) else Box(*f.bounds) for f in self._factors])]
 
     def place(self, cube: Array) -> Array:
         return self.hull.place(cube[:, 1:] if self.hull.rounds else cube[:, :-1])
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
-        return [self._among_polygons(p, s) for f, s in self._parts() for p in self._sides(f, s)]
+        return [self._trimmed(p, s) for f, s in self._parts() for p in self._sides(f, s)]
 
     def _sides(self, factor: Shape, span: slice) -> Iterable[Piece]:
         rounds = [ball for ball in self.hull.rounds if ball.axes[0] != span.start]
         hull, axes = Hull(*self.bounds, rounds), np.arange(span.start, span.stop)
-        if isinstance(factor, Polygon) or factor.hull.rounds:
+        if not _fills_hull(factor) or factor.hull.rounds:
             for piece in factor.pieces:
                 base = Sphere(*factor.hull.rounds[0][1:]) if factor.hull.rounds else piece.patch
-                yield replace(piece, patch=Extrusion(base, axes, hull))
+                name = piece.face_name
+                if name and (match := re.fullmatch(r"x(\d+)([-+])", name)):
+                    name = f"x{int(match[1]) + span.start}{match[2]}"
+                yield replace(piece, patch=Extrusion(base, axes, hull), face_name=name)
             return
         for piece in self._box.pieces[2 * span.start : 2 * span.stop]:
             patch = piece.patch
@@ -316,18 +356,18 @@ class Prism(Shape):
                 patch = replace(as_extrusion(patch, self.dim), hull=hull)
             yield Piece(patch, factor.name, piece.face_name)
 
-    def _among_polygons(self, piece: Piece, own: slice) -> Piece:
+    def _trimmed(self, piece: Piece, own: slice) -> Piece:
         """A side runs along the bounding boxes of the other factors, and must be trimmed."""
-        polygons = [(f, s) for f, s in self._parts() if isinstance(f, Polygon) and s is not own]
-        if not polygons:
+        others = [(f, s) for f, s in self._parts() if not _fills_hull(f) and s is not own]
+        if not (others or piece.keeps):
             return piece
 
         def keeps(points: Array, normals: Array) -> Array:
-            return np.all([polygon.is_inside(points[:, span]) for polygon, span in polygons], 0)
+            kept = [piece.keeps(points[:, own], normals[:, own])] if piece.keeps else []
+            return np.all(kept + [shape.is_inside(points[:, span]) for shape, span in others], 0)
 
-        filled = sum(polygon.log_volume - polygon.hull.log_volume() for polygon, _ in polygons)
-        reach = piece.patch.reach(self.middle)
-        return replace(piece, keeps=keeps, log_fraction=filled, partial_reach=reach)
+        filled = sum(shape.log_volume - shape.hull.log_volume() for shape, _ in others)
+        return replace(piece, keeps=keeps, log_fraction=piece.log_fraction + filled)
 
     def level(self, x: Any, xp: Any = np) -> Any:
         return reduce(xp.maximum, (factor.level(x[:, span], xp) for factor, span in self._parts()))

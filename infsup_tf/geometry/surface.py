@@ -23,7 +23,10 @@ _GRADED_SHARE, _CLOSEST = 0.3, 1e-4
 
 
 class Solid(Protocol):
-    """What the boundary needs to know of a box, a ball, a polygon or a product of them."""
+    """What the boundary needs to know of a shape that is no combination."""
+
+    blur: float  # how far its boundary may be from the true one
+    has_tensor_level: bool  # whether `level` takes tensors
 
     @property
     def bounds(self) -> tuple[Array, Array]: ...
@@ -72,7 +75,7 @@ class Piece:
     sign: int = 1  # -1 where the normal is the reverse of the patch's, as on a hole
     log_fraction: float = 0.0
     keeps: Callable[[Array, Array], Array] | None = None  # for a patch that is kept in part
-    partial_reach: float = 0.0
+    partial_reach: float | None = None  # where that is not the whole patch's
     strata: Sequence[Stratum] = ()  # where to draw from, if little of the patch is kept
 
     @cached_property
@@ -80,7 +83,8 @@ class Piece:
         return self.patch.log_area + self.log_fraction
 
     def reach(self, origin: Array) -> float:
-        return self.sign * (self.partial_reach if self.keeps else self.patch.reach(origin))
+        own = self.partial_reach
+        return self.sign * (self.patch.reach(origin) if own is None else own)
 
     def draw(self, count: int, source: CubePoints, graded: bool) -> tuple[Array, Array, Array]:
         """Points, normals and relative weights."""

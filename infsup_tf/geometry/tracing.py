@@ -145,7 +145,7 @@ def _is_crossed(patch: Patch, others: Sequence[Solid]) -> bool:
     if isinstance(patch, Sphere):
         return any(abs(other.level(patch.center[None])[0]) < patch.radius for other in others)
     if not isinstance(patch, Face):
-        return isinstance(patch, Extrusion) and bool(others)
+        return not isinstance(patch, Curve) and bool(others)
 
     def may_cut(other: Solid) -> bool:
         if not isinstance(sphere := other.pieces[0].patch, Sphere):

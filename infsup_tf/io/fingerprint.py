@@ -4,6 +4,7 @@ The points are stored with the values, so the comparison does not depend on any 
 """
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.implicit import Implicit
+from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
@@ -35,6 +39,11 @@ def matches(problem: Problem, stored: dict[str, Any]) -> bool:
     )
     if regions != own_regions:
         return False
+    solids = (solid for region in problem.regions for solid in region.solids)
+    if any(isinstance(f, Implicit | Mesh) for s in solids for f in s.factors) and not _fits(
+        problem, stored
+    ):  # type: ignore[attr-defined]
+        return False
     if pieces != own_pieces:  # another release found more of the boundary, or less
         found = Walls(problem).nearest(stored["edge"], problem.boundary_map.is_outer)[1]
         stored = stored | {"pieces": found}
@@ -42,16 +51,28 @@ def matches(problem: Problem, stored: dict[str, Any]) -> bool:
     return len(values) == len(stored["values"]) and all(map(_agree, values, stored["values"]))
 
 
+def _fits(problem: Problem, stored: dict[str, Any]) -> bool:
+    """For shapes whose tables are left out of the layout."""
+    pairs, slack = zip(problem.regions, stored["inside"], strict=True), 1e3 * problem.domain.margin
+    is_on = abs(problem.domain.level(stored["edge"])) < slack
+    return bool(is_on.all()) and all((region.level(x) < slack).all() for region, x in pairs)
+
+
 def _agree(a: Array, b: Array) -> bool:
     size = np.ptp(np.nan_to_num(b))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-11, atol=1e-9 * size, equal_nan=True)
 
 
+def outline_of(regions: Sequence[Domain]) -> str:
+    """Their arguments, less any arrays."""
+    return json.dumps([region.get_config() for region in regions], default=lambda array: None)
+
+
 def _layout(problem: Problem) -> str:
     def unnamed(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in entry.items() if key != "name"}
+        return {key: value for key, value in entry.items() if key not in ("name", "likeness")}
 
-    regions = json.dumps([region.get_config() for region in problem.regions])
+    regions = outline_of(problem.regions)
     return json.dumps(
         [json.loads(regions, object_hook=unnamed), len(problem.boundary_map.is_outer)]
     )

@@ -9,6 +9,8 @@ import numpy as np
 
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.domain import Combination, Domain
+from infsup_tf.geometry.implicit import StoredImplicit
+from infsup_tf.geometry.mesh import StoredMesh
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import (
@@ -51,6 +53,8 @@ SHAPES: dict[str, Callable[..., Domain]] = {
     "Box": Box,
     "Ball": Ball,
     "Polygon": Polygon,
+    "Implicit": StoredImplicit,
+    "Mesh": StoredMesh,
     "*": lambda factors: reduce(mul, map(domain_from_config, factors)),
 }
 

@@ -14,11 +14,11 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
+from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.conditions import Condition, Periodic
 from infsup_tf.problem.data import Data, Piecewise, call, scalars
 from infsup_tf.problem.jumps import jumps_along_curves
 from infsup_tf.problem.periodic import end_names, periodic_axes
-from infsup_tf.problem.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.slivers import Sliver, find_slivers
 
 _STEP = 1e-5  # of u: its difference quotient then has ten digits

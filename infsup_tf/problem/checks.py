@@ -12,13 +12,13 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.jumps import find_jumps
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
-from infsup_tf.problem.pointwise import FORM, require_pointwise, require_pointwise_in_x
 
 
 def check_material(

@@ -13,8 +13,8 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import require_few_materials
+from infsup_tf.pointwise import FORM
 from infsup_tf.problem.grid import Grid
-from infsup_tf.problem.pointwise import FORM
 
 Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
 Reading = Callable[[Array], Array]

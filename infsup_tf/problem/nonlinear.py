@@ -10,10 +10,10 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
+from infsup_tf.pointwise import FORM
 from infsup_tf.problem.data import Data, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils, tracing_error
 from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes
-from infsup_tf.problem.pointwise import FORM
 
 _AXES_AT_ONCE = 8
 

@@ -15,6 +15,7 @@ from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Combination, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Free
@@ -24,7 +25,6 @@ from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
-from infsup_tf.problem.pointwise import require_pointwise_in_x
 from infsup_tf.problem.sources import PointSource, checked_sources
 from infsup_tf.problem.typical import typical_value
 

@@ -13,12 +13,13 @@ from infsup_tf.constraints.constraint import Constraint
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
+from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
+from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.data import scalars
-from infsup_tf.problem.pointwise import require_pointwise_in_x
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
@@ -51,7 +52,7 @@ class Guess(NamedTuple):
         if not self.u or self.u.split(LocalUnits)[0]:
             return False
         pair = self.u, collocation.blank
-        theirs, ours = ([region.get_config() for region in u.unknowns.regions] for u in pair)
+        theirs, ours = (outline_of(u.unknowns.regions) for u in pair)
         is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs] for u in pair))
         ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
         is_alike &= not any(u.unknowns.poles for u in pair)  # which belong to their own problem

@@ -68,6 +68,7 @@ class NewtonSolver(Solver):
             collocation = guess.sized(collocation, task.replicas)
         is_continued = bool(guess and options.is_free and guess.continues_in(collocation))
         if guess and guess.u and is_continued:
+            guess = guess._replace(u=guess.u.on(task.problem.regions))
             collocation = collocation.rescaled(guess.u)
         super().__init__(task, collocation)
         self._sizing, kinds = Sizing(collocation, options), TermKinds(collocation)
