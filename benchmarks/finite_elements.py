@@ -152,10 +152,10 @@ def solve(problem, cells=3000, grading=14):
 
 def sample(basis, u, count=20_000):
     """Points (count, 2) spread uniformly over the mesh, and the solution there."""
-    return _sample(basis, u, np.random.default_rng(0).dirichlet([1, 1, 1], 48)[:, :2].T, count)
+    return sample_at(basis, u, np.random.default_rng(0).dirichlet([1, 1, 1], 48)[:, :2].T, count)
 
 
-def _sample(basis, u, local, count):
+def sample_at(basis, u, local, count):
     probe = skfem.Basis(basis.mesh, basis.elem, quadrature=(local, np.ones(local.shape[1])))
     chances = probe.dx.ravel() / probe.dx.sum()
     chosen = np.random.default_rng(1).choice(len(chances), count, p=chances)

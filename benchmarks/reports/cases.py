@@ -1,11 +1,14 @@
 """U1 to U14. Errors are relative to u minus its mean."""
 
-from dataclasses import replace
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import skfem
 import tensorflow as tf
+import trimesh
 from scipy.integrate import solve_ivp
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import gaussian_filter
@@ -15,6 +18,7 @@ from scipy.special import exp1, j0, jn_zeros
 import infsup_tf as isn
 from benchmarks import finite_elements as fem
 from benchmarks.cases import PI, Case, constant, square, squared
+from benchmarks.reports.solids import solid_reference
 
 SQUARE, DISC = isn.Box([0, 0], [1, 1]), isn.Ball([0, 0], 1)
 SPOT = np.array([0.3, 0.2])
@@ -176,6 +180,36 @@ def board(name, count, seed, target=1e-3):
     return case(name, target, reference, SQUARE, equation, isn.Robin(1, 1, 0))
 
 
+@dataclass(frozen=True)
+class TabledCase(Case):
+    """`table` gives uniform points, and u there."""
+
+    table: Callable | None = None
+
+    def compute_reference(self):
+        return self.table()
+
+
+def plate(path):
+    """Of trimesh's test model plate_holes.STL (MIT), which this project does not hold."""
+
+    def state():
+        ends = [isn.Dirichlet(0, on="x1-"), isn.Dirichlet(1, on="x1+"), isn.Flux(0)]
+        return isn.Problem(isn.Mesh(path), isn.Poisson(0), ends)
+
+    def table():
+        surface = trimesh.load_mesh(path)
+        length = surface.bounds[1, 1]
+        return solid_reference(
+            surface,
+            60_000,
+            lambda x: abs(x[:, 1] / length - 0.5) > 0.5 - 1e-7,
+            lambda x: x[:, 1] / length,
+        )
+
+    return TabledCase("U14", state, None, 1e-2, about_mean=True, table=table)
+
+
 GUESSES = {"U6": lambda x: np.exp(-squared(x) / 8), "U7": lambda x: 1 + squared(x)}
 TARGETS = [
     case(
@@ -260,5 +294,6 @@ TARGETS = [
     ),
     case("U12", 1e-3, front, SQUARE, isn.Poisson(front_source), isn.Dirichlet(front)),
     board("U13", 5, seed=0),
+    *map(plate, filter(None, [os.environ.get("PLATE_HOLES")])),
 ]
 TARGETS = [replace(own, guess=GUESSES.get(own.name)) for own in TARGETS]

@@ -78,11 +78,7 @@ class Estimator:
             return estimate_by_walks(self.diffusion, u, near, rng, **options)
 
         for units in u.split(LocalUnits)[0]:
-            # U's slope may jump between cells, so it is no control.
-            least = walks(is_plain=True, is_brief=True).least / _SURE if units.error <= tol else 0.0
-            return Estimate(
-                max(units.error, least), units.error, doubts.BY_WALKS * bool(least > units.error)
-            )
+            return Estimate(units.error, units.error)
         if self._problem.is_rough:
             return Estimate(*[_or_infinite(error_against_units(self._problem, u, seconds))] * 2)
         paths, found = self.collocation.paths, []

@@ -58,8 +58,8 @@ class Implicit(Shape):
             self._form = _Solid(function, self.box)
         if not self.pieces:
             raise ProblemError(
-                f"The Implicit shape is empty: `fn` is negative nowhere that was tried in {self.box}."
-                " It must be negative inside, and the box should not be much larger than the shape."
+                f"The Implicit shape is empty: `fn` is negative nowhere that was tried in "
+                f"{self.box}. It must be negative inside, and the box not far too large."
             )
 
     @property
@@ -121,8 +121,8 @@ def _read(fn: Callable[[Array], ArrayLike], x: Array) -> Array:
         ) from error
     if values.dtype.kind not in "fi" or values.shape not in [(len(x),), (len(x), 1)]:
         raise ProblemError(
-            f"`fn` returned {values.dtype} of shape {values.shape} for n = {len(x)} points. It must "
-            f"return real numbers (n,), negative inside. {FORM}"
+            f"`fn` returned {values.dtype} of shape {values.shape} for n = {len(x)} points. It "
+            f"must return real numbers (n,), negative inside. {FORM}"
         )
     for point in x[np.isnan(values.ravel())][:1]:
         raise ProblemError(f"`fn` is NaN at {format_point(point)}. Define it on all of the box.")

@@ -155,8 +155,8 @@ def _checked(given: Any) -> tuple[Array, Array]:
         )
     for face in np.flatnonzero(((faces < 0) | (faces >= len(vertices))).any(axis=1))[:1]:
         raise ProblemError(
-            f"Face {face} of the mesh is {faces[face].tolist()}, and its vertices are numbered from "
-            f"0 to {len(vertices) - 1}."
+            f"Face {face} of the mesh is {faces[face].tolist()}, and its vertices are numbered "
+            f"from 0 to {len(vertices) - 1}."
         )
     for vertex in np.flatnonzero(~np.isfinite(vertices).all(axis=1))[:1]:
         raise ProblemError(f"Vertex {vertex} of the mesh is {format_point(vertices[vertex])}.")

@@ -26,7 +26,7 @@ from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 
 _DEEPEST = (34, 20, 10)  # halvings, by dimension
-_MOST_UNITS = (200_000, 250_000, 45_000)  # about 1 GB of factors
+_MOST_UNITS = (200_000, 160_000, 45_000)  # about 1 GB of factors
 _MARKED_SHARE, _LEAST_MARKED, _MOST_MARKED = 0.7, 0.04, 0.25  # of the error; and of the leaves
 _FEW, _MOST_REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
 _LEAST_GAIN, _SLOWEST = 0.25, 0.8  # the error over the lower degree's; and over the last round's

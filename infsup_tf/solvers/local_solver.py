@@ -57,7 +57,11 @@ class LocalSolver(Solver):
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         clock, replicas, self.steps = time.perf_counter(), self.task.replicas, self.steps + 1
         if replicas.is_chief:
+            is_first = not self._last
             self._advance()
+            if is_first and self._last and self._last.tree:  # one round shows no rate
+                self.errors, clock = [], time.perf_counter()
+                self._advance()
         if replicas.is_spread:
             self.set_state(replicas.share(self.get_state()))
         self._seconds = time.perf_counter() - clock
@@ -73,9 +77,8 @@ class LocalSolver(Solver):
             self._last = last = adaptation(tree, last, self.start)
         except np.linalg.LinAlgError:
             self._has_failed = True
+            self.errors = self.errors or ([last.error] if last else [])
             return
-        if len(self.errors) == 1:  # the first estimate knew nothing of the rate
-            self.errors = [max(self.errors[0], last.error)]
         self.errors, self.work = [*self.errors, last.error], self.work + last.work
         if last.error <= min(self.errors):
             self._best = last.u

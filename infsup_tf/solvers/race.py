@@ -27,7 +27,7 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 _OPENING_WORK = 3e10  # that the dense networks have to themselves: a second or two
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
 _ENOUGH = 1e-9  # a loss that local units would not better
-_LEAST_SHARE = 0.15  # of the leader's work, that the other gets
+_LEAST_SHARE = 0.15  # of the units' work, that the dense networks get when they trail
 _APART, _SURE = 3, 0.01  # of the units' error: a U farther off is wrong, unless it claims so little
 _POINTS = 1024
 
@@ -81,7 +81,8 @@ class Race(Solver):
             error = max(
                 usual_error(best), at_features(self.collocation, best.u, self.features).error
             )
-        if self.local and math.isfinite((other := self.local.best()).loss):
+        if self.local and self.local.errors:
+            other = self.local.best()
             ours, theirs = (u.values(self._x) for u in (best.u, other.u))
             gap = ours - theirs - (ours - theirs).mean() * self.task.problem.is_floating
             distance = rms(gap) / (rms(theirs) or 1)
@@ -125,7 +126,7 @@ class Race(Solver):
         if self._leader is self.local:
             return self.dense if work < _LEAST_SHARE * self.local.work else self.local
         # The units' first rounds say little of where they will get.
-        share = max(_LEAST_SHARE, (error / local.loss) ** 0.5) if len(self.local.errors) > 2 else 1
+        share = min(3 * (error / local.loss) ** 0.5, 1) if len(self.local.errors) > 1 else 1
         return self.local if self._is_dense_slow and self.local.work < share * work else self.dense
 
     def _with_local_units(self) -> LocalSolver:
