@@ -25,9 +25,9 @@ PAGES = [
 
 
 def test_released_names_are_still_there():
-    names = """Ball Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux InfSupNet Neumann
-    NonlinearDiffusion Piecewise Poisson Polygon Problem ProblemError Residual Robin Solution
-    catalog load solve"""
+    names = """Ball Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux Free Grid Implicit
+    InfSupNet Mesh Neumann NonlinearDiffusion Periodic Piecewise PointSource Poisson Polygon Problem
+    ProblemError Residual Robin Solution catalog load solve"""
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 

@@ -11,8 +11,8 @@ from benchmarks.finite_elements import sample_at
 
 
 def solid_reference(surface, cells, fixed, g, a=1.0, f=0.0, loss=None):
-    """-aΔu = f within a trimesh surface, with u = g on the facets that `fixed` marks. The others lose
-    the flux `loss(u)`, which returns its slope too. Gives uniform points, and u there."""
+    """-aΔu = f within a trimesh surface, with u = g on the facets that `fixed` marks. The others
+    lose the flux `loss(u)`, which returns its slope too. Gives uniform points, and u there."""
     import tetgen
 
     largest = surface.volume / cells

@@ -80,7 +80,8 @@ class Estimator:
         for units in u.split(LocalUnits)[0]:
             return Estimate(units.error, units.error)
         if self._problem.is_rough:
-            return Estimate(*[_or_infinite(error_against_units(self._problem, u, seconds))] * 2)
+            error = _or_infinite(error_against_units(self._problem, u, seconds))
+            return Estimate(error, error)
         paths, found = self.collocation.paths, []
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool((potential := self.collocation.potential) and potential.is_rugged)

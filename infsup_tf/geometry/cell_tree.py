@@ -62,7 +62,7 @@ class CellTree:
             np.full(count, -1),
             np.zeros((count, self.dim), int),
         )
-        indices[cells] = np.indices(self.shape).reshape(self.dim, -1).T
+        indices[cells] = np.indices(self.shape.tolist()).reshape(self.dim, -1).T
         for level in range(1, DEEPEST + 1):
             cells = cells[self.first_child[cells] >= 0]
             children = self.first_child[cells, None] + np.arange(len(self.corners))

@@ -49,7 +49,7 @@ class Implicit(Shape):
         self.fn, self.box = fn, Box(lower, upper)
         function = Function(partial(_read, fn), *self.box.bounds)
         x = self.box.sample_interior(256, seed=0)
-        require_pointwise_in_x("fn", function, x)
+        require_pointwise_in_x("fn", function.fn, x)
         if self.box.dim == 1:
             self._form: Any = _Intervals(_ends_of_intervals(function))
         elif self.box.dim == 2:

@@ -54,7 +54,7 @@ class Mesh(Shape):
         self._require_one_surface()
 
     @cached_property
-    def bounds(self) -> tuple[Array, Array]:  # type: ignore[override]
+    def bounds(self) -> tuple[Array, Array]:
         return self.vertices.min(axis=0), self.vertices.max(axis=0)
 
     @cached_property

@@ -73,7 +73,7 @@ class Parity:
         slots = np.arange(self._sizes.max())
         places = xp.minimum(xp.take(self._starts, bins)[:, None] + slots, len(self._members) - 1)
         rows = xp.take(self._table, xp.take(self._members, places), axis=1)
-        is_over = _is_over(xp.unstack(rows), *(x[:, k, None] for k in range(3)), xp)
+        is_over = _is_over(xp.unstack(rows), [x[:, k, None] for k in range(3)], xp)
         return (
             xp.count_nonzero(is_over & (slots < xp.take(self._sizes, bins)[:, None]), axis=1) % 2
             > 0
@@ -87,12 +87,13 @@ class Parity:
             self._starts[bins] - np.cumsum(sizes) + sizes, sizes
         )
         is_over = _is_over(
-            self._table.take(self._members[places], axis=1), *x.T.take(rows, axis=1), np
+            self._table.take(self._members[places], axis=1), x.T.take(rows, axis=1), np
         )
         return np.bincount(rows[is_over], minlength=len(x)) % 2 > 0
 
 
-def _is_over(rows: Any, x: Any, y: Any, z: Any, xp: Any) -> Any:
+def _is_over(rows: Any, point: Any, xp: Any) -> Any:
+    x, y, z = point
     ax, ay, az, bx, by, cy, of_ac, of_ab, of_bc, by_x, by_y, lowest, highest = rows
     short = xp.where(y < by, ax + (y - ay) * of_ab, bx + (y - by) * of_bc)
     is_within = (ay <= y) & (y < cy) & ((x < ax + (y - ay) * of_ac) ^ (x < short))

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -86,7 +87,7 @@ class Triangles(Patch):
         """The nearest point of each one's own triangle."""
         corners, normals = self.corners[own], self.normals[own]
         edges, offsets = np.roll(corners, -1, axis=1) - corners, x[:, None] - corners
-        is_over = (_dot(np.cross(edges, offsets), normals[:, None]) >= 0).all(axis=1)
+        is_over: Any = (_dot(np.cross(edges, offsets), normals[:, None]) >= 0).all(axis=1)
         gaps = offsets - np.clip(_dot(offsets, edges) / _dot(edges, edges), 0, 1)[..., None] * edges
         beside = gaps[np.arange(len(x)), _dot(gaps, gaps).argmin(axis=1)]
         return x - np.where(

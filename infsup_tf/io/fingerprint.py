@@ -13,8 +13,6 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.implicit import Implicit
-from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
@@ -39,10 +37,8 @@ def matches(problem: Problem, stored: dict[str, Any]) -> bool:
     )
     if regions != own_regions:
         return False
-    solids = (solid for region in problem.regions for solid in region.solids)
-    if any(isinstance(f, Implicit | Mesh) for s in solids for f in s.factors) and not _fits(
-        problem, stored
-    ):  # type: ignore[attr-defined]
+    has_tables = any(f'"kind": "{kind}"' in stored["layout"] for kind in ("Implicit", "Mesh"))
+    if has_tables and not _fits(problem, stored):
         return False
     if pieces != own_pieces:  # another release found more of the boundary, or less
         found = Walls(problem).nearest(stored["edge"], problem.boundary_map.is_outer)[1]

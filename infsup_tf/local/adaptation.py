@@ -37,7 +37,7 @@ _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
 _FIRST_INERTIA, _LONGEST_STEP = 1.0, 0.3  # once Newton's steps fail; of u's size
 
 
-class Round(NamedTuple):
+class Attempt(NamedTuple):
     """Attributes:
     u: the solution, whose units hold its error estimate.
     gap: the relative difference from the lower degree.
@@ -77,7 +77,7 @@ class Adaptation:
             tree = tree.halved_around(np.unique(cells[is_coarse]), self.layout.is_periodic)
         return tree
 
-    def __call__(self, tree: CellTree, last: Round | None, start: Field | None = None) -> Round:
+    def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
         """A nonlinear equation goes on from the `last` round, or else from `start`. Raises
         numpy.linalg.LinAlgError if no solution is found."""
         problem, degree, self._work = self._problem, self.layout.degree, 0.0
@@ -119,7 +119,7 @@ class Adaptation:
             tree, [energies * above.sizes, energies * widths.max(axis=1) ** 2], count
         )
         units = replace(u.terms[0], error=max(error, left / size, 1e-15))  # type: ignore[type-var]
-        return Round(u.with_terms([units, *u.terms[1:]]), gap, finer, self._work)
+        return Attempt(u.with_terms([units, *u.terms[1:]]), gap, finer, self._work)
 
     def _step(
         self, system: Galerkin, tree: CellTree, u: Field, inertia: float
@@ -141,7 +141,7 @@ class Adaptation:
         u: Field,
         points: Points,
         steps: int,
-        last: Round | None,
+        last: Attempt | None,
     ) -> tuple[Field, Solved, float]:
         """The solution, and how far it may still be from that of these units. Steps that do not
         shrink are taken again in pseudo-time, which speeds up as u settles."""
@@ -153,7 +153,7 @@ class Adaptation:
             points.x[:: len(points.x) // 4096 + 1],
             points.weights[:: len(points.x) // 4096 + 1],
         )
-        start, found, inertia, before = u, None, 0.0, math.inf
+        start, found, inertia, before, has_failed = u, None, 0.0, math.inf, False
         values, enough = u.values(x), 0.01 * min(last.gap, 0.01) if last else 1e-5
         for _ in range(steps):
             try:
@@ -163,8 +163,9 @@ class Adaptation:
                 change = math.inf
             size = max(rms(values - values.mean(), weights), u.unknowns.scale)
             if not change < (_LONGEST_STEP * size if inertia else before):
-                u, values = (u, values) if inertia or start is None else (start, start.values(x))
-                inertia, before, start = max(4 * inertia, _FIRST_INERTIA), math.inf, None
+                if not has_failed:  # Newton's steps so far may have led astray
+                    u, values, has_failed = start, start.values(x), True
+                inertia, before = max(4 * inertia, _FIRST_INERTIA), math.inf
                 continue
             u, values, found = trial, reached, (trial, solved, change * (1 + inertia))
             if not inertia and change < enough * rms(values, weights):

@@ -126,6 +126,5 @@ class Form:
         rows = [(row, load, test)]
         if self._layout.is_weak:
             rows.append((np.c_[0 * a, -conormals], 0 * a, np.outer(1 + 0 * a, np.eye(1 + dim)[0])))
-        return Tested(
-            *(np.stack(c, axis=1) for c in zip(*rows, strict=True)), JetRequest("gradient", dim)
-        )  # type: ignore[call-arg, arg-type]
+        trial, load, test = (np.stack(column, axis=1) for column in zip(*rows, strict=True))
+        return Tested(trial, load, test, JetRequest("gradient", dim))

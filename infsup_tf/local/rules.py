@@ -31,7 +31,7 @@ class Points(NamedTuple):
     owners: Array
 
     def take(self, index: Any) -> Self:
-        return self._make(column[index] for column in self)
+        return type(self)(*(column[index] for column in self))
 
 
 def _gauss(count: int, dim: int, parts: int = 1) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class Cover:
         line, sample = np.nonzero(np.isfinite(lows))
         low, own = lows[line, sample], owners[line, sample]
         high = np.where(np.diff(line, append=-1) == 0, np.roll(low, -1), 1)
-        return tuple(column[own != OUTSIDE] for column in (line, low, high, own))  # type: ignore[return-value]
+        return tuple(column[own != OUTSIDE] for column in (line, low, high, own))
 
 
 def boundary_points(

@@ -26,9 +26,9 @@ def _two_scale(table: Array, corners: Array) -> Array:
     """(children, m, m): from the weights in a cell to those in each child."""
     t = np.linspace(0, 1, len(table))
     own, *halves = (np.vander(at, increasing=True) @ table for at in (t, t / 2, (t + 1) / 2))
-    halves = [np.linalg.solve(own, half) for half in halves]
-    halves = [half * (abs(half) > 1e-9) for half in halves]
-    return np.array([reduce(np.kron, [halves[side] for side in corner]) for corner in corners])
+    maps = np.linalg.solve(own, np.array(halves))
+    maps *= abs(maps) > 1e-9
+    return np.array([reduce(np.kron, [maps[side] for side in corner]) for corner in corners])
 
 
 class Splines:
@@ -121,7 +121,7 @@ class Splines:
         for order, factor in ((self._degree, 1.0), (1, 1e-4)):
             differences = np.diff(np.eye(size), order, axis=0)
             for axis in range(dim):
-                parts = (
+                parts: Any = (
                     differences.T @ differences if k == axis else np.eye(size) / size
                     for k in range(dim)
                 )

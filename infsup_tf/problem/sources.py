@@ -1,5 +1,7 @@
 """Sources that are concentrated in a point."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,7 +24,9 @@ class PointSource(Freezable):
 
 
 def checked_sources(given: object, equation: Equation, partition: Partition) -> list[PointSource]:
-    sources = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    sources: Any = (
+        list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    )
     if not all(isinstance(source, PointSource) for source in sources):
         raise ProblemError(
             f"`sources` must be a list of PointSource(at, strength). Received: {given!r}"

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.geometry.extrusions import Round
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
-from infsup_tf.local.adaptation import Adaptation
+from infsup_tf.local.adaptation import Adaptation, Attempt
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.perceptron import quadratic
@@ -24,7 +23,11 @@ _ROUNDING = 1e-12
 _COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
 _ROUND = optional(
     record(
-        Round, u=Codec(write_field, read_field), gap=NUMBER, tree=optional(STORED_TREE), work=NUMBER
+        Attempt,
+        u=Codec(write_field, read_field),
+        gap=NUMBER,
+        tree=optional(STORED_TREE),
+        work=NUMBER,
     )
 )
 
@@ -41,7 +44,7 @@ class LocalSolver(Solver):
         self._adaptation = Adaptation(task.problem, collocation.blank)
         self.start: Field | None = None  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
-        self._last: Round | None = None
+        self._last: Attempt | None = None
         self._best = self._adaptation.blank.plus(
             quadratic(collocation.dim, len(task.problem.regions))
         )

@@ -154,10 +154,8 @@ class Race(Solver):
     def best(self) -> Best:
         best, dense = self._leader.best(), self.dense.best()
         is_open = not self.local.best().verdict if self.local else self._is_dense_slow
-        is_hopeless = (
-            self._leader is self.local and best.verdict and self.dense.work > self.local.work
-        )  # type: ignore[union-attr]
-        verdict = None if is_open or not (dense.verdict or is_hopeless) else best.verdict
+        has_lost = self.local and self._leader is self.local and self.dense.work > self.local.work
+        verdict = None if is_open or not (dense.verdict or has_lost) else best.verdict
         if is_open and self._leader is self.dense and self._is_dense_blind:
             best = best._replace(loss=self._record[-1][1])  # or the run would end as doubtful
         work = self.dense.work + (self.local.work if self.local else 0)

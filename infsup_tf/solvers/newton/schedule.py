@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-from infsup_tf.solvers.newton.candidate import Candidate
+from infsup_tf.solvers.newton.candidate import UNRESOLVED, Candidate
 
 _OPENING_EPOCHS = 2  # that every candidate gets
 _SURGE, _EPOCHS_OF_SURGE = 30, 6  # a young candidate whose loss falls this fast is not interrupted
 _SHARE_OF_LAGGARD = 0.35  # of the leader's work, over the factor by which it lags
 _PATIENCE, _SHORT_PATIENCE = 8, 2  # idle epochs; the second, if no growth can help
+_EPOCHS_STUCK, _LEVEL = 3, 1.2  # idle epochs, of any candidate within this factor of the leader
+_NO_SOLUTION = 1e-4  # a loss that no want of weights explains, once growing has stopped paying
 _ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12  # losses at which float64 is the limit
 
 
@@ -29,6 +31,14 @@ def has_stalled(candidates: Sequence[Candidate]) -> bool:
     leader = leader_of(_active(candidates))
     # Products take short epochs, and grow by few random trials at a time.
     return is_at_rounding or leader.idle_epochs >= _PATIENCE * (1 + leader.field.has_products)
+
+
+def is_stuck(candidates: Sequence[Candidate]) -> bool:
+    """Whether they idle far from any solution."""
+    loss = leader_of(candidates).loss
+    idle = max(c.idle_epochs for c in candidates if c.loss <= _LEVEL * loss)
+    is_early = idle >= _EPOCHS_STUCK and loss > UNRESOLVED
+    return is_early or (has_stalled(candidates) and loss > _NO_SOLUTION)
 
 
 def whose_turn(candidates: Sequence[Candidate]) -> Candidate:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.arguments import Array, build_options
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.focusing import focused_sample
@@ -14,13 +15,14 @@ from infsup_tf.constraints.formulation import formulate, users_scale
 from infsup_tf.constraints.lagrangian import lagrangian, root_mean_square
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import join_samples
-from infsup_tf.io.codecs import COUNT, many
+from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.numerics.norms import rms
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import Guess, as_guess, fitted
-from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE, first_terms
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.first_candidates import (
     KEPT_BOUNDARY_SHARE,
@@ -31,7 +33,8 @@ from infsup_tf.solvers.newton.growth.growth import Growth
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.multiplier import ascend, multiplier_shift
 from infsup_tf.solvers.newton.options import NewtonOptions
-from infsup_tf.solvers.newton.schedule import has_stalled, leader_of, whose_turn
+from infsup_tf.solvers.newton.pseudo_time import flow
+from infsup_tf.solvers.newton.schedule import has_stalled, is_stuck, leader_of, whose_turn
 from infsup_tf.solvers.newton.sizing import ENERGY_POINTS, Sizing
 from infsup_tf.solvers.newton.spring import spring_steps
 from infsup_tf.solvers.newton.stored import STORED_CANDIDATE
@@ -40,6 +43,7 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 
 STEPS_PER_EPOCH = 8  # on one sample; more would fit its noise
 _HELD_OUT_POINTS = 8192
+_FLOWING_PARAMETERS = 500  # of the network that follows a pseudo-time
 BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
 # An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
 # and done in two steps; products gain more from growing; the energy's least value is not zero.
@@ -68,22 +72,28 @@ class NewtonSolver(Solver):
             collocation = guess.sized(collocation, task.replicas)
         is_continued = bool(guess and options.is_free and guess.continues_in(collocation))
         if guess and guess.u and is_continued:
-            guess = guess._replace(u=guess.u.on(task.problem.regions))
-            collocation = collocation.rescaled(guess.u)
+            guess = guess._replace(u=(own := guess.u.on(task.problem.regions)))
+            collocation = collocation.rescaled(own)
         super().__init__(task, collocation)
-        self._sizing, kinds = Sizing(collocation, options), TermKinds(collocation)
-        self._growth = Growth(collocation, options, kinds, self._sizing, task.replicas)
+        self._sizing = Sizing(collocation, options)
+        self._may_flow = options.is_free and not (task.problem.is_linear or guess)
+        self._earlier_work = 0.0
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
         rng = np.random.default_rng([task.seed, 0])
-        self.candidates = first_candidates(collocation, options, kinds, self._sizing, rng)
-        self._draw_held_out_points()
+        self._line_up(rng)
         first, blank = self.candidates[0], collocation.blank
         if guess:
             self._start_from(guess, is_continued, rng)
         elif not (first.grows_sums or first.grows_products or self._held_out(blank).any()):
             # u is the offset, and a random network must go.
             first.field = blank.plus(quadratic(blank.dim, blank.unknowns.outputs))
+
+    def _line_up(self, rng: np.random.Generator) -> None:
+        rows, options, kinds = self.collocation, self._options, TermKinds(self.collocation)
+        self._growth = Growth(rows, options, kinds, self._sizing, self.task.replicas)
+        self.candidates = first_candidates(rows, options, kinds, self._sizing, rng)
+        self._draw_held_out_points()
 
     def _start_from(self, guess: Guess, is_continued: bool, rng: np.random.Generator) -> None:
         """Every candidate is fitted to the guess, and a solution's own network joins them."""
@@ -104,7 +114,7 @@ class NewtonSolver(Solver):
 
     def best(self) -> Best:
         leader, verdict = leader_of(self.candidates), None
-        if has_stalled(self.candidates):
+        if has_stalled(self.candidates) and not self._is_stuck:
             verdict = "stalled" if math.isfinite(leader.loss) else "diverged"
         note = "Some steps produced NaN; training went on from the last good weights."
         notes = [note] * any(candidate.met_nan for candidate in self.candidates)
@@ -113,7 +123,41 @@ class NewtonSolver(Solver):
 
     @property
     def work(self) -> float:
-        return sum(candidate.work for candidate in self.candidates)
+        return self._earlier_work + sum(candidate.work for candidate in self.candidates)
+
+    @property
+    def _is_stuck(self) -> bool:
+        return self._may_flow and not self._is_finishing and is_stuck(self.candidates)
+
+    def _flow(self, most_steps: float) -> Generator[Batch, None, None]:
+        """Follows the pseudo-time, once. If it ends at a better U, all start afresh from there."""
+        rng, replicas = np.random.default_rng([self.task.seed, 6]), self.task.replicas
+        u, first, self._may_flow = leader_of(self.candidates).best, self.steps, False
+        if u.dim <= MOST_DIMENSIONS_OF_DENSE_LAYERS:
+            neurons = self.collocation.neurons(rng, self._held_out.sample[INTERIOR])
+            width = _FLOWING_PARAMETERS // (2 * u.dim + 2)
+            u = u.with_terms(first_terms("mixed", width, neurons))
+        for objective, step, is_last in flow(self.collocation, u, rng, replicas):
+            self.steps += 1
+            self._earlier_work += 3 * self._sizing.work(len(step.residual), len(u.parameters))
+            if is_last:
+                self._restart_if_better(step.field, rng)
+            yield _logs(objective, step.residual, None), is_last or self.steps - first >= most_steps
+
+    def _restart_if_better(self, u: Field, rng: np.random.Generator) -> None:
+        def relative(field: Field) -> float:
+            values = field.unscaled(field.terms).values(self._held_out.sample[INTERIOR].x)
+            return self._held_out.norm(field) / max(rms(values), 1)
+
+        if not self.task.replicas.agree(relative(u) < relative(self.best().u)):
+            return
+        guess, self._earlier_work = Guess(u.values), self.work
+        self.collocation = guess.sized(self.collocation, self.task.replicas)
+        self._line_up(rng)
+        self._start_from(guess, False, rng)
+        for candidate in self.candidates:
+            loss = self._held_out.norm(candidate.best)
+            candidate.record = [(0.0, loss if math.isfinite(loss) else math.inf)]
 
     def overfit(self) -> float:
         return leader_of(self.candidates).overfit
@@ -128,6 +172,9 @@ class NewtonSolver(Solver):
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
         warn_if_steered(self)
+        if self._is_stuck:
+            yield from self._flow(most_steps)
+            return
         candidate, extra = self._plan()
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         grows, rises = bool(extra) and candidate.grows, bool(extra) and candidate.may_rise
@@ -223,11 +270,14 @@ class NewtonSolver(Solver):
 
     def get_state(self) -> dict[str, Any]:
         stored = many(STORED_CANDIDATE).write(self.candidates)
-        return {"steps": self.steps, "epoch": self._epoch, "contenders": stored}
+        flown = {"may_flow": self._may_flow, "earlier_work": self._earlier_work}
+        return {"steps": self.steps, "epoch": self._epoch, "contenders": stored} | flown
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
         self.candidates = many(STORED_CANDIDATE).read(state["contenders"])
+        self._may_flow = bool(state.get("may_flow"))
+        self._earlier_work = NUMBER.read(state.get("earlier_work", 0.0))
         for own in self.candidates:
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         # Stored weights mean something only in the scaling that they were trained in.
