@@ -1,7 +1,10 @@
 """Problems and measures that several test files use."""
 
+import warnings
+
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import infsup_tf as isn
 
@@ -61,6 +64,28 @@ def enveloped():
         return 34 * np.sin(5 * x[:, 0] + 3 * x[:, 1]) + 52 * x[:, 2]
 
     return isn.Problem(isn.Ball([0] * 24, 1), isn.Poisson(source), isn.Dirichlet(exact), exact)
+
+
+def error_of_model(problem, exact, steps, **options):
+    model = isn.InfSupNet(problem, seed=0, **options)
+    model.compile(steps_per_execution=50)
+    model.fit(steps_per_epoch=steps, verbose=0)
+    return error_of(model.solution(), exact)
+
+
+def assert_survives(solution, tmp_path, tolerance=1e-9):
+    """Saved and exported, it gives the same values and slopes without the problem."""
+    x = solution.domain.sample_interior(200, seed=5)
+    solution.save(tmp_path / "u.isn")
+    solution.export(tmp_path / "u")
+    loaded, served = isn.load(tmp_path / "u.isn"), tf.saved_model.load(tmp_path / "u").signatures
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        values = loaded(x), served["serving_default"](x=tf.constant(x))["u"]
+    slopes = loaded.gradient(x), served["gradient"](x=tf.constant(x))["gradient"]
+    for found, true in ((values, solution(x)), (slopes, solution.gradient(x))):
+        np.testing.assert_allclose(found, [true] * 2, atol=tolerance * abs(true).max())
+    assert isn.load(tmp_path / "u.isn", solution.problem).problem is solution.problem
 
 
 def some_slow(values, *slow):

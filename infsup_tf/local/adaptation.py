@@ -14,6 +14,7 @@ from infsup_tf.constraints.centring import centred
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.local.forms import Form
 from infsup_tf.local.galerkin import Galerkin, Solved
+from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import lay_out
 from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
@@ -62,6 +63,7 @@ class Adaptation:
         poles = None if self.layout.is_weak else blank.unknowns.poles
         self.blank = Field(blank.inputs, blank.unknowns._replace(poles=poles))
         self._cover, self._work = Cover(problem, self.layout), 0.0
+        self._junctions = Junctions(problem, self.layout)
         self._pieces = Form(problem, self.layout, self.blank).edge_pieces()
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
@@ -75,7 +77,7 @@ class Adaptation:
             is_coarse = (sizes.max(axis=1) > widths) & (tree.levels[cells] < _DEEPEST[tree.dim - 1])
             x, widths = x[is_coarse], widths[is_coarse]
             tree = tree.halved_around(np.unique(cells[is_coarse]), self.layout.is_periodic)
-        return tree
+        return self._junctions.evened(tree)
 
     def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
         """A nonlinear equation goes on from the `last` round, or else from `start`. Raises
@@ -124,7 +126,7 @@ class Adaptation:
     def _step(
         self, system: Galerkin, tree: CellTree, u: Field, inertia: float
     ) -> tuple[Field, Solved]:
-        solved = system.solve(Form(self._problem, self.layout, u, inertia))
+        solved = system.solve(Form(self._problem, self.layout, u, inertia), self._junctions)
         self._work += solved.work
         inputs, unknowns = self.blank.inputs, self.blank.unknowns
         lines = tuple(
@@ -208,6 +210,7 @@ class Adaptation:
                 cells = (finer.first_child[cells, None] + np.arange(2**tree.dim)).ravel()
                 cells = cells[finer.levels[cells] < deepest]
                 finer = self._halved(finer, cells)
+            finer = self._junctions.evened(finer)
             if len(finer.leaves) <= room * len(tree.leaves):
                 return finer
         return None

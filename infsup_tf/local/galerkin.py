@@ -11,6 +11,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.local.forms import Form, Tested
+from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import Layout
 from infsup_tf.local.rules import Cover, boundary_points
 from infsup_tf.local.splines import Splines
@@ -57,7 +58,7 @@ class Galerkin:
         self.points, self._group = cover.interior(tree, count), count**problem.dim
         self._edge = boundary_points(problem, tree, pieces, count) if len(pieces) else None
 
-    def solve(self, form: Form) -> Solved:
+    def solve(self, form: Form, junctions: Junctions) -> Solved:
         """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""
         points, tree, count = self.points, self._tree, len(self._is_alive)
         own_sizes, own_loads = np.zeros((2, len(points.x)))
@@ -81,6 +82,7 @@ class Galerkin:
 
             parts += self._assembled(on_edge, edge.points, edge.shares, cells, 16)
         parts += self._settling(volumes, sizes) + self._point_loads()
+        parts.append((*junctions.entries(tree, self.splines), np.zeros(0, int), np.zeros(0)))
         rows, columns, entries, places, loads = map(np.concatenate, zip(*parts, strict=True))
         weights = self.splines.weights
         del parts

@@ -22,7 +22,7 @@ def _table(degree: int, is_smooth: bool) -> Array:
     return np.linalg.solve(np.vander(t, increasing=True), values)
 
 
-def _two_scale(table: Array, corners: Array) -> Array:
+def two_scale(table: Array, corners: Array) -> Array:
     """(children, m, m): from the weights in a cell to those in each child."""
     t = np.linspace(0, 1, len(table))
     own, *halves = (np.vander(at, increasing=True) @ table for at in (t, t / 2, (t + 1) / 2))
@@ -43,7 +43,7 @@ class Splines:
         self._tree, self._is_alive, self._is_periodic = tree, is_alive, layout.is_periodic
         self._degree, self._stride = degree, 1 if layout.is_smooth else degree
         self.table = _table(degree, layout.is_smooth)
-        halves = _two_scale(self.table, tree.corners)
+        halves = two_scale(self.table, tree.corners)
         self.functions = np.zeros((len(is_alive), halves.shape[1]), np.int32)
         blocks: list[Any] = []
         first = units = 0

@@ -13,9 +13,11 @@ from infsup_tf.constraints.formulation import formulate
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.doubts import at_features
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
-from infsup_tf.local.layout import suits_local_units
+from infsup_tf.local.layout import lay_out, suits_local_units
 from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
@@ -29,7 +31,7 @@ _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are
 _ENOUGH = 1e-9  # a loss that local units would not better
 _LEAST_SHARE = 0.15  # of the units' work, that the dense networks get when they trail
 _APART, _SURE = 3, 0.01  # of the units' error: a U farther off is wrong, unless it claims so little
-_POINTS = 1024
+_POINTS, _FEW_MATERIALS = 1024, 8
 
 
 def newton_method(task: Task) -> Solver:
@@ -59,6 +61,13 @@ newton_method.default_tol = NewtonSolver.default_tol  # type: ignore[attr-define
 newton_method.has_learning_rate = False  # type: ignore[attr-defined]
 
 
+def _favours_units(problem: Problem) -> bool:
+    """Whether they go first: dense networks are dear or poor on tables, boards and meshes."""
+    if problem.grids or any(isinstance(p.patch, Triangles) for p in problem.surface.pieces):
+        return True
+    return len(problem.materials) > _FEW_MATERIALS and lay_out(problem).is_aligned
+
+
 class Race(Solver):
     """Gives each epoch to one of the two. Like theirs, its decisions need no clock."""
 
@@ -68,7 +77,7 @@ class Race(Solver):
         super().__init__(task, self.dense.collocation)
         self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
         self._running: Solver = self.dense
-        self._is_finishing = False
+        self._is_finishing, self._favours_units = False, _favours_units(task.problem)
 
     @cached_property
     def _x(self) -> Array:
@@ -115,16 +124,17 @@ class Race(Solver):
 
     def _next(self) -> Solver | None:
         """None stands for local units that are yet to start."""
-        if self._is_finishing:
-            return self.dense
+        if self._is_finishing:  # the units' next round is too long, and a dense epoch may be too
+            return self._leader
         if not self.local:
-            return None if self._is_dense_slow else self.dense
+            return None if self._is_dense_slow or self._favours_units else self.dense
         local, dense = self.local.best(), self.dense.best()
         if local.verdict or dense.verdict:
             return self.dense if local.verdict else self.local
         work, error = self._record[-1]
         if self._leader is self.local:
-            return self.dense if work < _LEAST_SHARE * self.local.work else self.local
+            is_due = work + self.dense.next_work < _LEAST_SHARE * self.local.work
+            return self.dense if is_due else self.local
         # The units' first rounds say little of where they will get.
         share = min(3 * (error / local.loss) ** 0.5, 1) if len(self.local.errors) > 1 else 1
         return self.local if self._is_dense_slow and self.local.work < share * work else self.dense

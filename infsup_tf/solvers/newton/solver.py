@@ -126,6 +126,11 @@ class NewtonSolver(Solver):
         return self._earlier_work + sum(candidate.work for candidate in self.candidates)
 
     @property
+    def next_work(self) -> float:
+        """About that of the next epoch."""
+        return STEPS_PER_EPOCH * self._sizing.step_work(*self._plan())
+
+    @property
     def _is_stuck(self) -> bool:
         return self._may_flow and not self._is_finishing and is_stuck(self.candidates)
 
