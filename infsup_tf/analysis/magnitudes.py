@@ -17,6 +17,8 @@ from infsup_tf.problem.equations import Coefficients, Elliptic, with_slopes
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.problem import Problem
 
+_UNEVEN = 30  # times its usual size, as on an axis: a nonlinear operator is then weighed by point
+
 
 class Magnitudes:
     """`inputs` map the domain into [-1, 1], and `unknowns` u to about size one. A row's gain is the
@@ -65,9 +67,14 @@ class Magnitudes:
         from_boundary *= from_boundary > 1e-13 * abs(offset)
 
         self._nonlinear_size, self._diffusivity, self._spread = 0.0, 1.0, from_boundary
+        self._is_uneven = False
         if not problem.equation.is_linear:
+            sizes = self._size(self._linearised(pde[0], points[0], spread=0))
+            self._is_uneven = bool(sizes.max() > _UNEVEN * np.median(sizes) > 0)
             pde = [self._linearised(t, y) for t, y in zip(pde, points, strict=True)]
             self._nonlinear_size = float(np.mean([self._size(t) for t in pde])) or 1.0
+            if self._is_uneven:
+                self._nonlinear_size = float(np.median(self._size(pde[0]))) or 1.0
             if isinstance(problem.equation, NonlinearDiffusion):
                 self._diffusivity = float(np.mean(abs(pde[0].second))) or 1.0
                 size = np.where(kappa, size * self._diffusivity, size)
@@ -78,10 +85,7 @@ class Magnitudes:
         self.contrasts = np.array(strengths) / min(strengths)
         self._boosts = np.sqrt(self.contrasts)
         from_boundary /= self._dirichlet_share**0.5
-        from_source = [
-            rms((t.source - t.value * offset) / (self._nonlinear_size or self._size(t)))
-            for t in pde
-        ]
+        from_source = [rms((t.source - t.value * offset) / self._row_size(t)) for t in pde]
         scale = max(from_boundary, rms(np.array(from_source), problem.partition.volume_shares))
         if everywhere := _poles(problem):  # what the boundary does to them is about as large
             scale = max(scale, rms(everywhere.jet(x, JetRequest("value", domain.dim))[0], shares))
@@ -96,6 +100,10 @@ class Magnitudes:
     def _size(self, pde: Coefficients) -> Array:
         drift = np.linalg.norm(pde.gradient * self._waves, axis=1)
         return self._dirichlet_share * self._diffusion(pde.second) + drift + abs(pde.value)
+
+    def _row_size(self, linear: Coefficients) -> Array:
+        own = self._size(linear) * (self._is_uneven or not self._nonlinear_size)
+        return np.maximum(self._nonlinear_size, own)
 
     def linear_coefficients(self, x: Array, region: int) -> Coefficients:
         pde = self.problem.materials[region].coefficients(x, self.problem.regions[region])
@@ -117,13 +125,15 @@ class Magnitudes:
             rates[owners == region] = source / np.where(a, a, np.inf)
         return duration * rates.reshape(len(visits), -1).mean(axis=1)
 
-    def _linearised(self, pde: Coefficients, x: Array) -> Coefficients:
+    def _linearised(self, pde: Coefficients, x: Array, spread: float = 1) -> Coefficients:
         """A linear equation like the nonlinear one, for u near the range of its boundary values."""
         request, offset = JetRequest(self.problem.derivatives, x.shape[1]), self.unknowns.offset
         part = partial(self.problem.materials[0].nonlinear_part, x, pde.extras)
         flat = np.zeros(x.shape), np.zeros((len(x), request.seconds))
         source = pde.source - with_slopes(part, np.full(len(x), offset), *flat)[0]
-        slopes = with_slopes(part, offset + self._spread * np.linspace(-1, 1, len(x)), *flat)[1]
+        slopes = with_slopes(
+            part, offset + spread * self._spread * np.linspace(-1, 1, len(x)), *flat
+        )[1]
         source, slopes = (finite(a) for a in (source, slopes))
         value, first, second = request.split(slopes)
         strength = second.sum(axis=0) / (request.dim if request.kind == "hessian" else 1)
@@ -131,8 +141,10 @@ class Magnitudes:
         parts = value, first.T, strength, source + value * offset
         return Coefficients._make([*(sign * part for part in parts), {}])
 
-    def interior_gain(self, pde: Coefficients, region: int) -> Array:
+    def interior_gain(self, pde: Coefficients, x: Array, region: int) -> Array:
         size = self._nonlinear_size or self._size(pde)
+        if self._is_uneven:
+            size = np.maximum(size, self._size(self._linearised(pde, x, spread=0)))
         return self._boosts[region] / np.where(size, size, 1)
 
     def boundary_gain(self, coefficients: Array, conducts: Array) -> Array:

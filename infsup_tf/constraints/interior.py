@@ -74,7 +74,7 @@ class Interior(Constraint):
             columns = [pde.value, pde.gradient] + [second] * request.seconds
             coefficients[here, :, index], target[here] = np.column_stack(columns), pde.source
             if self.setting.magnitudes:
-                gain[here] = self.setting.magnitudes.interior_gain(pde, index)
+                gain[here] = self.setting.magnitudes.interior_gain(pde, x[here], index)
             for name, column in own.items():
                 extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
         rows = self.rows(x, owners, coefficients, target, gain, extras.pop("metric", None))

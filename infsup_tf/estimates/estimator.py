@@ -82,6 +82,8 @@ class Estimator:
         if self._problem.is_rough:
             error = _or_infinite(error_against_units(self._problem, u, seconds))
             return Estimate(error, error)
+        if u.unknowns.scale != self.collocation.blank.unknowns.scale:  # as after a pseudo-time
+            self.collocation = self.collocation.rescaled(u)
         paths, found = self.collocation.paths, []
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool((potential := self.collocation.potential) and potential.is_rugged)

@@ -95,6 +95,10 @@ class CellTree:
         widths = widths / 2 ** self.levels[:, None]
         return lower + rest * widths, widths
 
+    @cached_property
+    def _middles(self) -> Array:
+        return self.boxes[0] + self.boxes[1] / 2
+
     def locate(self, x: Array) -> Place:
         """A point outside goes to the nearest leaf."""
         first = np.column_stack(
@@ -105,7 +109,7 @@ class CellTree:
         bits, live = 2 ** np.arange(self.dim)[::-1], np.flatnonzero(self.first_child[cells] >= 0)
         while len(live):
             own = cells[live]
-            own = self.first_child[own] + (x[live] > lower[own] + widths[own] / 2) @ bits
+            own = self.first_child[own] + (x.take(live, 0) > self._middles.take(own, 0)) @ bits
             cells[live], live = own, live[self.first_child[own] >= 0]
         return Place(cells, (x - lower[cells]) / widths[cells], widths[cells])
 

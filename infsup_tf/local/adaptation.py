@@ -30,7 +30,9 @@ _DEEPEST = (34, 20, 10)  # halvings, by dimension
 _MOST_UNITS = (200_000, 160_000, 45_000)  # about 1 GB of factors
 _MARKED_SHARE, _LEAST_MARKED, _MOST_MARKED = 0.7, 0.04, 0.25  # of the error; and of the leaves
 _FEW, _MOST_REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
-_LEAST_GAIN, _SLOWEST = 0.25, 0.8  # the error over the lower degree's; and over the last round's
+_FEWEST_GAPS, _FEWEST_IF_SMOOTH, _MOST_GAPS = 0.4, 0.05, 2.5  # to the lower degree, in the error
+_BRISK, _SLOWEST, _SPREAD = 0.25, 0.8, 0.05  # of the last gap; and the leaves that hold most of it
+_LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
 _MOST_SECONDS = 5.0  # to judge another U
 _OF_A_RIDGE = 32  # its first cells are at most this much smaller: it may be long
 _OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
@@ -103,12 +105,7 @@ class Adaptation:
         def distance(other: Array) -> float:
             return rms(ours[0] - other - mean(ours[0] - other), weights) / size
 
-        gap = error = distance(theirs[0])
-        if last:  # what is left of a series that falls as the gaps do
-            rate = min(gap / (last.gap or 1), _SLOWEST)
-            error = max(
-                _LEAST_GAIN * gap, distance(_jets(last.u, x, "value")[0]) * rate / (1 - rate)
-            )
+        gap, change = distance(theirs[0]), distance(_jets(last.u, x, "value")[0]) if last else 0.0
         widths = tree.boxes[1]
         energies = np.bincount(
             cells, weights * (((ours - theirs)[1:] / size) ** 2).sum(axis=0), len(widths)
@@ -120,8 +117,13 @@ class Adaptation:
         finer = self._refined(
             tree, [energies * above.sizes, energies * widths.max(axis=1) ** 2], count
         )
-        units = replace(u.terms[0], error=max(error, left / size, 1e-15))  # type: ignore[type-var]
-        return Attempt(u.with_terms([units, *u.terms[1:]]), gap, finer, self._work)
+        sums = np.cumsum(np.sort(energies)[::-1])
+        is_spread = np.searchsorted(sums, _MARKED_SHARE * sums[-1]) > _SPREAD * len(
+            np.unique(cells)
+        )
+        error = max(_extrapolated(gap, change, last, bool(is_spread)), left / size, 1e-15)
+        (units,), others = u.split(LocalUnits)
+        return Attempt(u.with_terms([replace(units, error=error), *others]), gap, finer, self._work)
 
     def _step(
         self, system: Galerkin, tree: CellTree, u: Field, inertia: float
@@ -185,6 +187,8 @@ class Adaptation:
         from afar, and the other what is wrong on the spot."""
         deepest, leaves = _DEEPEST[tree.dim - 1], tree.leaves[self._cover.alive(tree)[tree.leaves]]
         room = _MOST_UNITS[tree.dim - 1] / count
+        if room < _LEAST_ROOM:
+            return None
         open_ones = leaves[tree.levels[leaves] < deepest]
         ranked = [open_ones[np.argsort(-indicator[open_ones])] for indicator in indicators]
         sums = [
@@ -193,7 +197,7 @@ class Adaptation:
         needed = [
             int(np.searchsorted(own, _MARKED_SHARE * own[-1])) + 1 for own in sums if len(own)
         ]
-        for thrift in (1, 0.5, 0.2) if needed else ():
+        for thrift in 0.5 ** np.arange(6) if needed else ():
             counts = np.ceil(
                 thrift * np.clip(needed, _LEAST_MARKED * len(leaves), _MOST_MARKED * len(leaves))
             )
@@ -211,7 +215,8 @@ class Adaptation:
                 cells = cells[finer.levels[cells] < deepest]
                 finer = self._halved(finer, cells)
             finer = self._junctions.evened(finer)
-            if len(finer.leaves) <= room * len(tree.leaves):
+            growth = len(finer.leaves) / len(tree.leaves)
+            if growth <= room and (growth <= _MOST_GROWTH or thrift < 0.05):
                 return finer
         return None
 
@@ -219,6 +224,16 @@ class Adaptation:
         if self.layout.is_smooth:  # a spline spans several cells
             return tree.halved_around(np.unique(cells), self.layout.is_periodic)
         return tree.halved(cells[tree.first_child[cells] < 0])
+
+
+def _extrapolated(gap: float, change: float, last: Attempt | None, is_spread: bool) -> float:
+    """The error, as what is left of a series of changes that falls as the gaps do. A degree gains
+    little at a singular point, and much where the gap is spread out and falls fast."""
+    if not last:
+        return gap
+    rate = min(gap / (last.gap or 1), _SLOWEST)
+    least = gap * (_FEWEST_IF_SMOOTH if is_spread and rate < _BRISK else _FEWEST_GAPS)
+    return max(least, min(change * rate / (1 - rate), _MOST_GAPS * gap))
 
 
 def error_against_units(problem: Problem, u: Field, seconds: float) -> float:

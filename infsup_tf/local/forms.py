@@ -20,7 +20,9 @@ from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
 
-_STIFFNESS = 300  # a Dirichlet value is imposed over a cell's width divided by this
+# A Dirichlet value is imposed over a cell's width divided by this. Units cannot follow a boundary
+# that cuts the cells so closely, and would lock.
+_STIFFNESS, _STIFFNESS_IF_CUT = 300, 20
 
 
 class Tested(NamedTuple):
@@ -117,9 +119,8 @@ class Form:
         if isinstance(self.problem.equation, Elliptic):
             conormals = conormals_at(self.problem, edge)
         a, beta = (conormals * normals).sum(axis=1), (row[:, 1:] * normals).sum(axis=1)
-        tau, share = nitsche(
-            row[:, 0], beta, np.where(beta, a, np.maximum(a, sizes)), lengths / _STIFFNESS
-        )
+        depths = lengths / (_STIFFNESS if self._layout.is_aligned else _STIFFNESS_IF_CUT)
+        tau, share = nitsche(row[:, 0], beta, np.where(beta, a, np.maximum(a, sizes)), depths)
         # With this sign the term in v's flux cancels the one in u's, however small a cut cell is.
         turned = np.divide(share, row[:, 0], out=0 * share, where=share > 0)
         test = np.c_[tau, turned[:, None] * conormals]

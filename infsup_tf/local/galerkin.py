@@ -1,5 +1,7 @@
 """The saddle point, with U and V both sums of the same local units: one sparse linear system."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +40,21 @@ class Solved(NamedTuple):
     sizes: Array
     sources: Array
     work: float
+
+
+class _Part(NamedTuple):
+    """Sparse `rows` and their `loads`, each of which one of the splines `functions` tests."""
+
+    functions: Array
+    rows: Any
+    loads: Array
+
+    def merged(self) -> _Part:
+        """With one row for each spline. A product sums them ten times as fast as sorting does."""
+        used, own = np.unique(self.functions, return_inverse=True)
+        places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
+        sums = sparse.csr_array((np.ones(len(own)), places))
+        return _Part(used, sums @ self.rows, sums @ self.loads)
 
 
 class Galerkin:
@@ -80,26 +97,26 @@ class Galerkin:
                 part = SurfaceSample(*(column[span] for column in edge))
                 return form.on_edge(part, lengths[span], sizes[cells[span]])
 
-            parts += self._assembled(on_edge, edge.points, edge.shares, cells, 16)
+            parts += self._assembled(on_edge, edge.points, edge.shares, cells, 8 ** (tree.dim - 1))
         parts += self._settling(volumes, sizes) + self._point_loads()
-        parts.append((*junctions.entries(tree, self.splines), np.zeros(0, int), np.zeros(0)))
-        rows, columns, entries, places, loads = map(np.concatenate, zip(*parts, strict=True))
-        weights = self.splines.weights
-        del parts
-        matrix = sparse.csr_array((entries, (rows, columns)), (weights.shape[0],) * 2)
-        matrix = weights.T.tocsr() @ (matrix @ weights)
-        units, work = _solved(matrix, weights.T @ np.bincount(places, loads, weights.shape[0]))
+        parts += [self._part(*blocks) for blocks in junctions.blocks(tree, self.splines)]
+        functions, rows, loads = zip(*parts, strict=True)
+        whole = _Part(np.concatenate(functions), sparse.vstack(rows, "csr"), np.concatenate(loads))
+        del parts, rows
+        whole, weights = whole.merged(), self.splines.weights
+        tests = weights[whole.functions].T.tocsr()
+        units, work = _solved(tests @ (whole.rows @ weights), tests @ whole.loads)
         work += _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
         sources = np.bincount(points.cells, points.weights * own_loads, count)
         return Solved(self.splines.polynomials(units), sizes, sources, work)
 
     def _assembled(
         self, rows_at: Callable[[slice], Tested], x: Array, weights: Array, cells: Array, group: int
-    ) -> list[tuple[Array, ...]]:
+    ) -> list[_Part]:
         """Points are sorted by cell, and padded to whole groups, each of which is one product."""
         lower, widths = self._tree.boxes
 
-        def part(span: slice) -> tuple[Array, ...]:
+        def part(span: slice) -> _Part:
             (trial, load, test, request), own = rows_at(span), cells[span]
             jets = product_jets(
                 self.splines.table, (x[span] - lower[own]) / widths[own], widths[own], request
@@ -114,37 +131,40 @@ class Galerkin:
             left, right = (a.reshape(groups.sum(), -1, a.shape[2]) for a in (left, right))
             blocks = (left.swapaxes(1, 2) @ right)[:, 1:]
             blocks = np.add.reduceat(blocks, firsts) if len(blocks) > len(used) else blocks
-            return self._entries(used, blocks[:, :, 1:], blocks[:, :, 0])
+            return self._part(self.splines.functions[used], blocks[:, :, 1:], blocks[:, :, 0])
 
         size = _NUMBERS_AT_ONCE // ((self._tree.dim + 2) * self.splines.functions.shape[1])
         size = min(size, 8 * _NUMBERS_AT_ONCE // (32 * len(self._problem.materials)))
         return THREADS.map(part, [slice(k, k + size) for k in range(0, len(x), size)])
 
-    def _entries(self, cells: Array, blocks: Array, loads: Array) -> tuple[Array, ...]:
-        """Summed among these cells, which keeps the lists short."""
-        functions = self.splines.functions[cells]
-        used, own = np.unique(functions, return_inverse=True)
-        own = own.reshape(functions.shape).astype(np.int32)
-        places = (np.broadcast_to(a, blocks.shape).ravel() for a in (own[:, :, None], own[:, None]))
-        summed = sparse.csr_array((blocks.ravel(), tuple(places)), (len(used),) * 2).tocoo()
-        return used[summed.row], used[summed.col], summed.data, functions.ravel(), loads.ravel()
+    def _part(self, functions: Array, blocks: Array, loads: Array | float = 0) -> _Part:
+        """From blocks (n, m, m) among the splines `functions` (n, m)."""
+        columns = np.repeat(functions, functions.shape[1], axis=0).ravel()
+        starts = np.arange(0, blocks.size + 1, functions.shape[1], dtype=np.int32)
+        shape = functions.size, self.splines.weights.shape[0]
+        rows = sparse.csr_array((blocks.ravel(), columns, starts), shape)
+        return _Part(functions.ravel(), rows, (loads + 0.0 * functions).ravel()).merged()
 
-    def _settling(self, volumes: Array, sizes: Array) -> list[tuple[Array, ...]]:
+    def _settling(self, volumes: Array, sizes: Array) -> list[_Part]:
         widths, leaves = self._tree.boxes[1], self._tree.leaves
         is_short = volumes < 0.99 * widths.prod(axis=1)
         if not len(cells := leaves[(self._is_alive & is_short)[leaves]]):
             return []
         stiffness = sizes[cells] * widths[cells].prod(axis=1) / widths[cells].max(axis=1) ** 2
         blocks = _ROUGHNESS * stiffness[:, None, None] * self.splines.roughness()
-        return [self._entries(cells, blocks, np.zeros(blocks.shape[:2]))]
+        return [self._part(self.splines.functions[cells], blocks)]
 
-    def _point_loads(self) -> list[tuple[Array, ...]]:
+    def _point_loads(self) -> list[_Part]:
         if not (self._layout.is_weak and (sources := self._problem.sources)):
             return []
         cells, t, widths = self._tree.locate(np.array([source.at for source in sources]))
         values = product_jets(self.splines.table, t, widths, JetRequest("value", self._tree.dim))
         loads = values[:, 0] * np.array([[source.strength] for source in sources])
-        return [self._entries(cells, np.zeros((*loads.shape, loads.shape[1])), loads)]
+        return [
+            self._part(
+                self.splines.functions[cells], np.zeros((*loads.shape, loads.shape[1])), loads
+            )
+        ]
 
 
 def _solved(matrix: Any, load: Array) -> tuple[Array, float]:

@@ -57,17 +57,18 @@ class Junctions:
 
     def evened(self, tree: CellTree) -> CellTree:
         """With the four leaves around each of one level, and touching no other junction."""
-        while True:
+        while len(self._corners):
             levels = tree.levels[cells := self._cells(tree)]
             if not len(coarse := cells[levels < levels.max(axis=1, keepdims=True, initial=1)]):
-                return tree
+                break
             tree = tree.halved(coarse)
+        return tree
 
-    def entries(self, tree: CellTree, splines: Splines) -> tuple[Array, Array, Array]:
-        """The rows, columns and values that they add to the matrix."""
+    def blocks(self, tree: CellTree, splines: Splines) -> list[tuple[Array, Array]]:
+        """The splines (n, m) around them and what they add to the matrix (n, m, m), if anything."""
         size = len(splines.table)
         if not len(self._corners):
-            return np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
+            return []
         if size not in self._changes:
             kinds, back = np.unique(np.c_[self._a, self._aspects], axis=0, return_inverse=True)
             parts = np.array_split(kinds, len(kinds) // _AT_ONCE + 1)
@@ -77,9 +78,7 @@ class Junctions:
         numbers[:, _numbering(size, 2).ravel()] = splines.functions[self._cells(tree)].reshape(
             len(numbers), -1
         )
-        rim, changes = numbers[:, _is_rim(2 * size - 1)], self._changes[size]
-        rows, columns = np.broadcast_arrays(rim[:, :, None], rim[:, None])
-        return rows.ravel(), columns.ravel(), changes.ravel()
+        return [(numbers[:, _is_rim(2 * size - 1)], self._changes[size])]
 
 
 def _numbering(size: int, cells: int) -> Array:

@@ -84,7 +84,7 @@ class LocalUnits(Term):
         """(channels, n)."""
         cells, t, widths = self.tree.locate(y)
         jets = product_jets(np.eye(self._powers), t, widths, request)
-        return np.einsum("ncm,nm->cn", jets, self.coefficients[self._rows[cells]])
+        return (jets @ self.coefficients[self._rows[cells], :, None])[:, :, 0].T
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         jet = np.repeat(self.own_jet(y, request)[:, :, None], self.outputs, axis=2)

@@ -40,9 +40,11 @@ def find_spikes(
     chosen = _strongest_apart(x, abs(bends), reach)
     if not len(chosen):
         return Spikes(x[:0], labels[:0], np.zeros(0))
+    # A peak between two points bends most beside them, the other way. So both signs are tried.
+    signs, chosen = np.repeat([1.0, -1.0], len(chosen)), np.tile(chosen, 2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a ring may lie wholly outside
-        finder = _PeakFinder(read, labels[chosen], np.sign(bends[chosen]), reach)
+        finder = _PeakFinder(read, labels[chosen], signs, reach)
         peaks = finder.climb(x[chosen], steps[chosen])
         widths, heights = finder.measure(peaks)
     kept = np.flatnonzero(widths < _WIDEST * reach.max())

@@ -153,12 +153,13 @@ class Race(Solver):
         try:
             with closing(solver.run_epoch(most_steps)) as batches:
                 for batch in batches:
-                    self._count_steps()
+                    self._follow()
                     yield batch
         except GeneratorExit:  # how every epoch ends that met no error
             self._record.append([self.dense.work, self._dense_error()])
 
-    def _count_steps(self) -> None:
+    def _follow(self) -> None:
+        self.collocation = self.dense.collocation
         self.steps = self.dense.steps + (self.local.steps if self.local else 0)
 
     def best(self) -> Best:
@@ -188,10 +189,10 @@ class Race(Solver):
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.dense.set_state(state)
-        self.collocation = self.dense.collocation
+        self._follow()
         self._record = many(checked(lambda pair: len(pair) == 2, many(NUMBER))).read(
             state.get("race", [])
         )
         if state.get("local"):
             self._with_local_units().set_state(state["local"])
-        self._count_steps()
+        self._follow()
