@@ -13,6 +13,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.constraints.interior import residual_at
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule, piece_rule
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.pointwise import require_pointwise
 from infsup_tf.problem.boundary import BoundaryData, BoundaryMap
 from infsup_tf.problem.conditions import Dirichlet, Neumann, Selector
@@ -150,6 +151,8 @@ def _density(
     problem: Problem, u: Field, x: Array, normals: Array, owners: Array, given: BoundaryData
 ) -> Array:
     """(a∇u)·n at points of the boundary."""
+    if problem.grids or u.split(LocalUnits)[0]:  # either may jump at the boundary itself
+        x = x - 10 * problem.domain.margin * normals
     values, slopes, density = u.values(x), u.gradients(x), np.empty(len(x))
     normal = (given.g - given.alpha * values) / np.where(given.beta, given.beta, 1)
     slopes += normals * ((normal - (slopes * normals).sum(axis=1)) * (given.beta != 0))[:, None]

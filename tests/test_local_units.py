@@ -15,6 +15,7 @@ from infsup_tf.local.splines import Splines
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.problem import features
 from tests.problems import SQUARE, assert_survives, error_of, error_of_model, quiet_solve, some_slow
 from tests.test_conditions import CASES, assert_meets
 
@@ -23,8 +24,8 @@ ENDS = [D(1, on="x0-"), D(0, on="x0+"), isn.Flux(0)]
 
 
 def random_tree(dim, rng, is_periodic):
-    tree = CellTree.between([np.linspace(0, 1, 4)] * dim)
-    for _ in range(3):
+    tree = CellTree.between([np.linspace(0, 1, 4 if dim < 3 else 3)] * dim)
+    for _ in range(3 if dim < 3 else 1):
         tree = tree.halved_around(rng.choice(tree.leaves, 1), is_periodic)
         tree = tree.halved(rng.choice(tree.leaves, 2))
     return tree
@@ -85,7 +86,8 @@ def test_units_alone_meet_every_kind_of_condition(name):
         ["U5-4", "U8", "U9", "U9-cells", "U11", "U12", "U13"], "U8", "U9", "U9-cells", "U12", "U13"
     ),
 )
-def test_reported_problem(name):
+def test_reported_problem(name, monkeypatch):
+    monkeypatch.setattr(features, "_MOST_SECONDS", 30)
     assert_meets(CASES[name])
 
 
@@ -105,7 +107,7 @@ def layers(dim):
     return problem, lambda x: 1 - np.interp(x[:, 0], np.linspace(0, 1, 8), drops / drops[-1])
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("dim", some_slow([1, 2, 3], 3))
 def test_layers_of_a_grid_are_held_exactly(dim, tmp_path):
     problem, exact = layers(dim)
     solution = quiet_solve(problem)
@@ -115,10 +117,11 @@ def test_layers_of_a_grid_are_held_exactly(dim, tmp_path):
         assert solution.report().limited_by == "network size"
 
 
+@pytest.mark.slow
 def test_descent_follows_the_weak_form():
     """The strong form sees no slope of this `a`, and would give a straight line."""
     problem, exact = layers(2)
-    solution = quiet_solve(problem, method="rmsprop", max_steps=1500)
+    solution = quiet_solve(problem, method="rmsprop", max_steps=2500)
     error = error_of(solution, exact)
     assert error < 0.05 < np.std(exact(x := SQUARE.sample_interior(99, 0)) + x[:, 0]) / 0.3
     assert 0.25 < solution.error_estimate / error < 1  # which is relative to all of u

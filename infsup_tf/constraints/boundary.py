@@ -72,12 +72,14 @@ class Boundary(Constraint):
         data[:, ends] = self.problem.boundary_map.data(x[ends], pieces[ends], normals=normals[ends])
         conducts, count = kappa * ends * self._conducts, self.request().count
         coefficients = np.zeros((len(x), count, len(self.problem.materials)))
+        step = 10 * self.problem.domain.margin * bool(self.problem.grids)  # which may jump here
         for index, material in enumerate(self.problem.materials):
             sign = 1.0 * (inner == index) - (outer == index)
             coefficients[:, 0, index] = alpha
             coefficients[:, 1:, index] = beta[:, None] * normals[:, : count - 1]
             if (here := (sign != 0) & (kappa != 0)).any():
-                coefficients[here, 1:, index] = material.conormals(x[here], normals[here])
+                within = (x - step * sign[:, None] * normals)[here]
+                coefficients[here, 1:, index] = material.conormals(within, normals[here])
             coefficients[:, :, index] *= sign[:, None]
         gain = magnitudes.boundary_gain(coefficients, conducts) if magnitudes else np.ones(len(x))
         extras = {"conormal": conducts[:, None] * normals} if self._conducts else {}

@@ -99,19 +99,22 @@ class CellTree:
     def _middles(self) -> Array:
         return self.boxes[0] + self.boxes[1] / 2
 
+    def place(self, x: Array, cells: Array) -> Place:
+        lower, widths = (column.take(cells, 0) for column in self.boxes)
+        return Place(cells, (x - lower) / widths, widths)
+
     def locate(self, x: Array) -> Place:
         """A point outside goes to the nearest leaf."""
         first = np.column_stack(
             [np.searchsorted(line[1:-1], t) for line, t in zip(self.lines, x.T, strict=True)]
         )
         cells = np.ravel_multi_index(tuple(first.T), tuple(self.shape))
-        lower, widths = self.boxes
         bits, live = 2 ** np.arange(self.dim)[::-1], np.flatnonzero(self.first_child[cells] >= 0)
         while len(live):
             own = cells[live]
             own = self.first_child[own] + (x.take(live, 0) > self._middles.take(own, 0)) @ bits
             cells[live], live = own, live[self.first_child[own] >= 0]
-        return Place(cells, (x - lower[cells]) / widths[cells], widths[cells])
+        return self.place(x, cells)
 
     def holder(self, indices: Array, levels: Array) -> Array:
         """The cells with those indices and levels, or the coarser leaves that hold them."""

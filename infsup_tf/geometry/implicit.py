@@ -20,7 +20,7 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.level_sets import Function, LevelSet, survey
 from infsup_tf.geometry.loops import Loops
 from infsup_tf.geometry.shapes import Box, Shape
-from infsup_tf.geometry.splines import Spline
+from infsup_tf.geometry.splines import Spline, cubic_through
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.pointwise import FORM, require_pointwise_in_x
 
@@ -178,8 +178,8 @@ class _Runs:
         return curve
 
 
-def _from_table(table: Array, box: Box, x: Any, xp: Any = np) -> Any:
-    """Linear between the nodes of a 3-D table."""
+def _from_table(table: Array, box: Box, x: Any, xp: Any) -> Any:
+    """For tensors: linear between the nodes of a 3-D table."""
     places = xp.clip((x - box.lower) / (box.upper - box.lower) * (_TABLE - 1), 0, _TABLE - 1)
     first, total = xp.minimum(xp.floor(places), _TABLE - 2), 0
     for corner in np.indices((2, 2, 2)).reshape(3, -1).T * 1.0:
@@ -264,7 +264,15 @@ class _Likeness:
                 "Beyond 3-D a file holds only the bounds of an Implicit shape, which is enough to "
                 "evaluate u. For more, open it with load(path, problem)."
             )
+        if xp is np:
+            return self._spline(np.clip(x, *self._box.bounds))
         return _from_table(self.likeness["table"], self._box, x, xp)
+
+    @cached_property
+    def _spline(self) -> Callable[[Array], Array]:
+        return cubic_through(
+            np.linspace(*self._box.bounds, _TABLE).T, self.likeness["table"].astype(float)
+        )
 
     @cached_property
     def _solid(self) -> _Solid:

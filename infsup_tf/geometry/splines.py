@@ -1,12 +1,13 @@
-"""A cubic spline as a boundary patch in 2-D."""
+"""Cubic splines: as a boundary patch in 2-D, and through a table."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
+from scipy.interpolate import CubicHermiteSpline, CubicSpline, NdBSpline, PPoly, make_interp_spline
 from scipy.spatial import cKDTree
 from scipy.special import roots_legendre
 
@@ -150,3 +151,13 @@ class Spline(Curve):
             knots = knots + step * is_short
         heights[line, run] = self.track.at(knots)[:, 1]
         return heights
+
+
+def cubic_through(lines: Sequence[Array], values: Array) -> Callable[[Array], Array]:
+    """The spline through a table. SciPy's own fit in several dimensions is only iterative."""
+    knots = []
+    for axis, line in enumerate(lines):
+        spline = make_interp_spline(line, values, axis=axis)
+        knots.append(spline.t)
+        values = np.moveaxis(spline.c, 0, axis)
+    return NdBSpline(tuple(knots), values, 3)

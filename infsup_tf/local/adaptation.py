@@ -21,7 +21,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
@@ -34,6 +34,7 @@ _FEWEST_GAPS, _FEWEST_IF_SMOOTH, _MOST_GAPS = 0.4, 0.05, 2.5  # to the lower deg
 _BRISK, _SLOWEST, _SPREAD = 0.25, 0.8, 0.05  # of the last gap; and the leaves that hold most of it
 _LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
 _MOST_SECONDS = 5.0  # to judge another U
+_NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
 _OF_A_RIDGE = 32  # its first cells are at most this much smaller: it may be long
 _OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
@@ -58,9 +59,10 @@ class Attempt(NamedTuple):
 
 
 class Adaptation:
-    """`blank` has U's inputs and unknowns."""
+    """`blank` has U's inputs and unknowns. The error counts at each of the points `near` too."""
 
-    def __init__(self, problem: Problem, blank: Field) -> None:
+    def __init__(self, problem: Problem, blank: Field, near: Array | None = None) -> None:
+        self._near = np.zeros((0, problem.dim)) if near is None else near
         self._problem, self.layout = problem, lay_out(problem)
         poles = None if self.layout.is_weak else blank.unknowns.poles
         self.blank = Field(blank.inputs, blank.unknowns._replace(poles=poles))
@@ -102,10 +104,17 @@ class Adaptation:
         mean = partial(np.average, weights=weights) if problem.is_floating else lambda _: 0.0
         size = rms(values - mean(values), weights) or u.unknowns.scale
 
-        def distance(other: Array) -> float:
-            return rms(ours[0] - other - mean(ours[0] - other), weights) / size
+        def distance(other: Field, values: Array) -> float:
+            shift, own = mean(ours[0] - values), u.values(self._near)
+            at_points = finite(
+                (own - other.values(self._near) - shift) / np.maximum(abs(own), size)
+            )
+            return abs(at_points).max(initial=rms(ours[0] - values - shift, weights) / size)
 
-        gap, change = distance(theirs[0]), distance(_jets(last.u, x, "value")[0]) if last else 0.0
+        gap, change = (
+            distance(rough, theirs[0]),
+            distance(last.u, _jets(last.u, x, "value")[0]) if last else 0.0,
+        )
         widths = tree.boxes[1]
         energies = np.bincount(
             cells, weights * (((ours - theirs)[1:] / size) ** 2).sum(axis=0), len(widths)
@@ -113,6 +122,7 @@ class Adaptation:
         # A source that the two rules integrate differently is not resolved.
         missed = (above.sources - below.sources) / above.sizes / size
         energies += missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
+        energies[tree.locate(self._near).cells] *= _NEAR_WEIGHT
         count = higher.splines.weights.shape[1]
         finer = self._refined(
             tree, [energies * above.sizes, energies * widths.max(axis=1) ** 2], count
@@ -186,7 +196,7 @@ class Adaptation:
         """Each indicator marks the leaves that hold most of its sum: the energy finds what spoils u
         from afar, and the other what is wrong on the spot."""
         deepest, leaves = _DEEPEST[tree.dim - 1], tree.leaves[self._cover.alive(tree)[tree.leaves]]
-        room = _MOST_UNITS[tree.dim - 1] / count
+        room = _MOST_UNITS[0 if self.layout.iterates else tree.dim - 1] / count
         if room < _LEAST_ROOM:
             return None
         open_ones = leaves[tree.levels[leaves] < deepest]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
@@ -25,6 +25,7 @@ from infsup_tf.problem.problem import Problem
 _NUMBERS_AT_ONCE = 2**21
 _ROUGHNESS = 1e-7  # of a cut cell's own stiffness
 _WORK_OF_A_POINT, _WORK_OF_AN_ENTRY = 3e3, 5e3  # for each spline there; of the factors
+_MOST_FACTORED, _MOST_ITERATIONS, _SETTLED, _WORK_OF_A_PRODUCT = 12_000, 3000, 1e-11, 60
 _PIVOT = 1e-3  # of the column's largest entry; a smaller one on the diagonal is passed over
 
 
@@ -105,7 +106,8 @@ class Galerkin:
         del parts, rows
         whole, weights = whole.merged(), self.splines.weights
         tests = weights[whole.functions].T.tocsr()
-        units, work = _solved(tests @ (whole.rows @ weights), tests @ whole.loads)
+        by_iteration = self._layout.iterates and weights.shape[1] > _MOST_FACTORED
+        units, work = _solved(tests @ (whole.rows @ weights), tests @ whole.loads, by_iteration)
         work += _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
         sources = np.bincount(points.cells, points.weights * own_loads, count)
         return Solved(self.splines.polynomials(units), sizes, sources, work)
@@ -167,7 +169,7 @@ class Galerkin:
         ]
 
 
-def _solved(matrix: Any, load: Array) -> tuple[Array, float]:
+def _solved(matrix: Any, load: Array, by_iteration: bool) -> tuple[Array, float]:
     """The solution, and the work that it took."""
     if not (np.isfinite(matrix.data).all() and np.isfinite(load).all()):
         raise np.linalg.LinAlgError("The equation is not finite there.")
@@ -176,6 +178,18 @@ def _solved(matrix: Any, load: Array) -> tuple[Array, float]:
         np.maximum(abs(matrix.diagonal()), 1e-6 / scales.diagonal() ** 2) ** -0.5
     )
     matrix, load = (scales @ matrix @ scales).tocsc(), scales @ load
+    if by_iteration:
+        steps: list[None] = []
+        units, failure = bicgstab(
+            matrix,
+            load,
+            rtol=_SETTLED,
+            maxiter=_MOST_ITERATIONS,
+            callback=lambda _: steps.append(None),
+        )
+        if failure:
+            raise np.linalg.LinAlgError("The iteration did not settle.")
+        return scales @ units, _WORK_OF_A_PRODUCT * matrix.nnz * len(steps)
     try:
         factors = splu(matrix, "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
     except RuntimeError as error:

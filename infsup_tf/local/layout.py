@@ -15,7 +15,10 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import plane_of
 
 _FIRST_CELLS, _MOST_ALONG = (32, 200, 300), 512  # by dimension; and along one axis
-_MOST_FIRST_CELLS = (2**16, 2**16, 2**12)  # a finer Grid is met only as cells are halved
+_MOST_FIRST_CELLS = (
+    70_000,
+    5000,
+)  # and if cut in 3-D. A finer Grid is met only as cells are halved
 # The higher of the two degrees, by dimension: for smooth units, and for those with kinks.
 _SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 2)
 _MOST_FIRST_UNITS = 20_000  # beyond, the degree is lowered
@@ -38,6 +41,11 @@ class Layout(NamedTuple):
     is_aligned: bool
     is_periodic: Array
 
+    @property
+    def iterates(self) -> bool:
+        """In 3-D factors fill the memory, and with no cut cell an iteration does as well."""
+        return len(self.lines) == 3 and self.is_aligned and self.is_weak
+
 
 def suits_local_units(problem: Problem) -> bool:
     is_held = problem.is_linear or not problem.is_floating
@@ -53,7 +61,7 @@ def lay_out(problem: Problem) -> Layout:
     has_steps = all(planes) and any(len(line) > 2 for line in walls)
     is_elliptic = isinstance(problem.equation, Elliptic)
     has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
-    lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim - 1]
+    lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not all(planes)]
     if has_kinks and _count(walls) <= most:
         lines = walls
     is_aligned = all(planes) and _count(lines) == _count(walls)

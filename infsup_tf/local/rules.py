@@ -9,15 +9,19 @@ from scipy.special import roots_legendre
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.curves import Segment
 from infsup_tf.geometry.partition import locate
-from infsup_tf.geometry.surface import OUTSIDE, Surface, SurfaceSample
+from infsup_tf.geometry.patches import Face
+from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface, SurfaceSample
 from infsup_tf.local.layout import Layout
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import plane_of
 
 _SAMPLES = 9  # along a line through a cut cell, between which crossings are looked for
 _BISECTIONS = (40, 20, 5)  # by dimension
 _CUT_CELLS_AT_ONCE = 1024
+_MOST_RECTANGLES = 500  # each is compared with all the leaves
 _FINEST = 8  # a stretch of curve that is this many times shorter than its cell may leave it
 _POINTS_PER_FACE, _MOST_SURFACE_POINTS = 48, 2**18  # in 3-D: for a cell; and for all, evenly
 
@@ -142,16 +146,54 @@ def boundary_points(
     """Points on those pieces with their areas as shares, their cells, and the lengths across the
     boundary that they resolve."""
     surface, dim = problem.surface, problem.dim
-    if dim == 2:
-        edge, spacing = _along_curves(surface, tree, pieces, count), np.zeros(len(surface.pieces))
-    else:
-        edge, spacing = _on_patches(surface, tree, pieces, seed=count)
+    is_flat = np.array(
+        [len(pieces) <= _MOST_RECTANGLES and _is_rectangle(surface.pieces[k], dim) for k in pieces]
+    )
+    parts = [_on_rectangle(problem, tree, index, count) for index in pieces[is_flat]]
+    spacing = np.zeros(len(surface.pieces))
+    if dim == 2 and not is_flat.all():
+        parts.append(_along_curves(surface, tree, pieces[~is_flat], count))
+    elif not is_flat.all():
+        rest, spacing = _on_patches(surface, tree, pieces[~is_flat], seed=count)
+        parts.append(rest)
+    edge = SurfaceSample(*map(np.concatenate, zip(*parts, strict=True)))
     within = edge.points - 10 * problem.domain.margin * edge.normals
     cells, _, widths = tree.locate(within)
     lengths = 1 / np.linalg.norm(edge.normals / widths, axis=1)
     order = np.argsort(cells, kind="stable")
     edge = SurfaceSample(*(column[order] for column in edge))
     return edge, cells[order], np.maximum(lengths[order], spacing[edge.pieces])
+
+
+def _is_rectangle(piece: Piece, dim: int) -> bool:
+    return (
+        not piece.keeps
+        and isinstance(piece.patch, Face | Segment)
+        and bool(plane_of(piece.patch, dim))
+    )
+
+
+def _on_rectangle(problem: Problem, tree: CellTree, index: int, count: int) -> SurfaceSample:
+    """Gauss points on its part in each leaf."""
+    piece, dim, margin = problem.surface.pieces[index], tree.dim, problem.domain.margin
+    corners, normals = piece.patch.place(np.outer([0, 1], np.ones(dim)))
+    normal, (lower, widths) = (
+        piece.sign * normals[0],
+        (column[tree.leaves] for column in tree.boxes),
+    )
+    axis = int(abs(normal).argmax())
+    depths = corners[0, axis] - 10 * margin * normal[axis] - lower[:, axis]
+    is_met = (depths >= 0) & (depths < widths[:, axis])
+    low, high = (
+        np.clip(ends[is_met], corners.min(axis=0), corners.max(axis=0))
+        for ends in (lower, lower + widths)
+    )
+    areas, (t, weights) = np.delete(high - low, axis, axis=1).prod(axis=1), _gauss(count, dim - 1)
+    x = (low[:, None] + np.insert(t, axis, 0, axis=1) * (high - low)[:, None])[areas > 0].reshape(
+        -1, dim
+    )
+    shares = np.outer(areas[areas > 0], weights).ravel()
+    return SurfaceSample(x, np.tile(normal, (len(x), 1)), shares, np.full(len(x), index))
 
 
 def _along_curves(surface: Surface, tree: CellTree, pieces: Array, count: int) -> SurfaceSample:
@@ -177,23 +219,21 @@ def _on_patches(
     surface: Surface, tree: CellTree, pieces: Array, seed: int
 ) -> tuple[SurfaceSample, Array]:
     """Each cell takes as long a first part of a Sobol sequence as its size calls for."""
-    parts, spacing, power = [], np.zeros(len(surface.pieces)), tree.dim - 1
+    parts, spacing = [], np.zeros(len(surface.pieces))
     for index in pieces:
         piece, share = surface.pieces[index], surface.shares[index] / surface.shares[pieces].sum()
-        area, most = math.exp(piece.log_area), 256 + _MOST_SURFACE_POINTS * share if power else 1
+        area, most = math.exp(piece.log_area), 256 + _MOST_SURFACE_POINTS * share
         count, drawn = 0, np.zeros((2, 0, tree.dim))
-        source, wanted = CubePoints(tree.dim, [seed, index]), np.array([min(256, most)])
+        source, wanted = CubePoints(tree.dim, [seed, index]), np.array([256])
         while count < wanted.max():
             more = piece.draw(int(wanted.max()) - count, source, graded=False)[:2]
             drawn = np.concatenate([drawn, more], axis=1)
             count, sizes = (
                 drawn.shape[1],
-                tree.locate(drawn[0]).widths.prod(axis=1) ** (power / tree.dim),
+                tree.locate(drawn[0]).widths.prod(axis=1) ** (2 / 3),
             )
-            wanted = 2 ** np.round(
-                np.log2(np.clip(_POINTS_PER_FACE * area / sizes, min(256, most), most))
-            )
+            wanted = 2 ** np.round(np.log2(np.clip(_POINTS_PER_FACE * area / sizes, 256, most)))
         kept = np.arange(count) < wanted
         parts.append((*drawn[:, kept], area / wanted[kept], np.full(kept.sum(), index)))
-        spacing[index] = 4 * math.sqrt(area / count) * bool(power)
+        spacing[index] = 4 * math.sqrt(area / count)
     return SurfaceSample(*map(np.concatenate, zip(*parts, strict=True))), spacing

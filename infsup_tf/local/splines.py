@@ -16,9 +16,9 @@ from infsup_tf.local.layout import Layout
 @cache
 def _table(degree: int, is_smooth: bool) -> Array:
     """The columns are the coefficients, in powers of t, of the splines that touch one cell."""
-    knots = np.arange(-degree, degree + 2.0) if is_smooth else np.repeat([0.0, 1.0], degree + 1)
-    t = np.linspace(0, 1, degree + 1)
-    values = BSpline(knots, np.eye(degree + 1), degree)(t)
+    t, values = np.linspace(0, 1, degree + 1), np.eye(degree + 1)  # Lagrange's, which may kink
+    if is_smooth:
+        values = BSpline(np.arange(-degree, degree + 2.0), values, degree)(t)
     return np.linalg.solve(np.vander(t, increasing=True), values)
 
 

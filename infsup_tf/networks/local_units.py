@@ -15,6 +15,8 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.term import Pullback, Term
 
+_NUDGE = 1e-6  # of the box, which allows for points in float32
+
 
 def product_jets(table: Array, t: Array, widths: Array, request: JetRequest) -> Array:
     """(n, channels, k^d): the jets of all products of one function for each axis, at the places t
@@ -74,6 +76,17 @@ class LocalUnits(Term):
     def _rows(self) -> Array:
         return np.cumsum(self.tree.first_child < 0) - 1
 
+    @cached_property
+    def _is_empty(self) -> Array:
+        return ~self.coefficients.any(axis=1)[self._rows] & (self.tree.first_child < 0)
+
+    @cached_property
+    def _nudges(self) -> Array:
+        """A point of the boundary may fall into a leaf outside. One of these brings it back."""
+        sizes = _NUDGE * np.array([line[-1] - line[0] for line in self.tree.lines])
+        steps = (2 * self.tree.corners - 1) * sizes
+        return np.vstack([0 * sizes, *(steps if self._is_empty.any() else [])])
+
     def with_parameters(self, parameters: Array) -> Term:
         return self
 
@@ -82,7 +95,11 @@ class LocalUnits(Term):
 
     def own_jet(self, y: Array, request: JetRequest) -> Array:
         """(channels, n)."""
-        cells, t, widths = self.tree.locate(y)
+        cells = self.tree.locate(y).cells
+        for nudge in self._nudges[1:]:
+            if len(lost := np.flatnonzero(self._is_empty[cells])):
+                cells[lost] = self.tree.locate(y[lost] + nudge).cells
+        _, t, widths = self.tree.place(y, cells)
         jets = product_jets(np.eye(self._powers), t, widths, request)
         return (jets @ self.coefficients[self._rows[cells], :, None])[:, :, 0].T
 
@@ -90,17 +107,29 @@ class LocalUnits(Term):
         jet = np.repeat(self.own_jet(y, request)[:, :, None], self.outputs, axis=2)
         return jet, lambda cotangent, out: None
 
-    def tensor(self, y: Any) -> Any:
-        tree, (lower, widths) = self.tree, map(tf.constant, self.tree.boxes)
-        cells, first_child = tf.zeros(tf.shape(y)[:1], tf.int64), tf.constant(tree.first_child)
+    def _leaves(self, y: Any) -> Any:
+        """As `CellTree.locate` finds them, for a tensor."""
+        tree, (lower, widths) = self.tree, self.tree.boxes
+        first_child, middles = tf.constant(tree.first_child), tf.constant(lower + widths / 2)
+        cells = tf.zeros(tf.shape(y)[:1], tf.int64)
         for axis, line in enumerate(tree.lines):
             along = tf.searchsorted(tf.constant(line[1:]), y[:, axis], out_type=tf.int64)
             cells = cells * (len(line) - 1) + tf.minimum(along, len(line) - 2)
         for _ in range(tree.levels.max()):
-            is_upper = y > tf.gather(lower, cells) + tf.gather(widths, cells) / 2
-            child = tf.reduce_sum(tf.cast(is_upper, tf.int64) * 2 ** np.arange(tree.dim)[::-1], 1)
+            is_upper = tf.cast(y > tf.gather(middles, cells), tf.int64)
+            child = tf.reduce_sum(is_upper * 2 ** np.arange(tree.dim)[::-1], axis=1)
             first = tf.gather(first_child, cells)
             cells = tf.where(first < 0, cells, first + child)
+        return cells
+
+    def tensor(self, y: Any) -> Any:
+        tree, (lower, widths) = self.tree, self.tree.boxes
+        tried = self._leaves(
+            tf.reshape(self._nudges[:, None] + tf.stop_gradient(y), (-1, tree.dim))
+        )
+        cells, *others = tf.split(tried, len(self._nudges))
+        for other in others:
+            cells = tf.where(tf.gather(self._is_empty, cells), other, cells)
         t = (y - tf.gather(lower, cells)) / tf.gather(widths, cells)
         values = tf.gather(self.coefficients, tf.gather(self._rows, cells))
         for axis in range(tree.dim):  # Horner's rule, whose slope is finite at t = 0

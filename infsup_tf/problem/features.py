@@ -99,21 +99,21 @@ def _inner_lines(
         yield x, _where(inside, reading, flat).reshape(lines, length), np.full(lines, INSIDE)
 
 
-def _given(problem: Problem, x: Array, pieces: Array) -> Array:
+def _given(problem: Problem, x: Array, normals: Array, pieces: Array) -> Array:
     values, kept = np.full(len(x), np.nan), np.ones(len(x), bool)
     if any(problem.surface.pieces[index].keeps for index in np.unique(pieces)):
         kept = abs(problem.domain.level(x)) <= problem.domain.margin
     if kept.any():
-        values[kept] = problem.boundary_map.data(x[kept], pieces[kept]).g
+        values[kept] = problem.boundary_map.data(x[kept], pieces[kept], normals=normals[kept]).g
     return values
 
 
 def _read_edge(problem: Problem, x: Array, pieces: Array) -> tuple[Array, Array]:
-    feet = np.empty_like(x)
+    feet, normals = np.empty((2, *x.shape))
     for index in np.unique(pieces):
         here = pieces == index
-        feet[here] = problem.surface.pieces[index].patch.nearest(x[here])[0]
-    return feet, _given(problem, feet, pieces)
+        feet[here], normals[here] = problem.surface.pieces[index].patch.nearest(x[here])
+    return feet, _given(problem, feet, problem.surface.signs[pieces, None] * normals, pieces)
 
 
 def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
@@ -121,10 +121,12 @@ def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
     source = CubePoints(dim, seed=0)
     for index in np.flatnonzero(problem.boundary_map.is_outer):
         patch = surface.pieces[index].patch
+        if dim > 2 and not patch.is_quick:  # its points follow no lines
+            continue
         count = max(_BOUNDARY_POINTS * surface.shares[index] / (4 if dim == 2 else 1), 32)
         length = max(round(count ** (1 / (dim - 1))), 32)
         cube = np.repeat(source.take(max(int(count // length), 1))[:, None], length, axis=1)
         cube[:, :, [*patch.bounded_axes, 0][0]] = (np.arange(length) + 0.5) / length
-        x = patch.place(cube.reshape(-1, dim))[0]
-        values = _given(problem, x, np.full(len(x), index))
+        x, normals = patch.place(cube.reshape(-1, dim))
+        values = _given(problem, x, surface.signs[index] * normals, np.full(len(x), index))
         yield x.reshape(cube.shape), values.reshape(-1, length), np.full(len(cube), index)

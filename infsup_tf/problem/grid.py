@@ -8,12 +8,13 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import NdBSpline, RegularGridInterpolator, make_interp_spline
+from scipy.interpolate import RegularGridInterpolator
 
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.shapes import Box
+from infsup_tf.geometry.splines import cubic_through
 
 METHODS = ("linear", "cubic", "cells")
 
@@ -51,12 +52,7 @@ class Grid(Freezable):
     def _interpolant(self) -> Callable[[Array], Array]:
         if self.method == "linear":
             return RegularGridInterpolator(self.lines, self.values)
-        knots, weights = [], self.values
-        for axis, line in enumerate(self.lines):  # SciPy's own cubic fit is only iterative
-            spline = make_interp_spline(line, weights, axis=axis)
-            knots.append(spline.t)
-            weights = np.moveaxis(spline.c, 0, axis)
-        return NdBSpline(tuple(knots), weights, 3)
+        return cubic_through(self.lines, self.values)
 
     def __call__(self, x: ArrayLike) -> Array:
         points = np.asarray(x, float)

@@ -36,6 +36,8 @@ def find_spikes(
         traces.append(_traces(x, values, labels))
         if time.perf_counter() > deadline:
             break
+    if not traces:
+        return Spikes(np.zeros((0, len(reach))), np.zeros(0, int), np.zeros(0))
     x, labels, bends, steps = map(np.concatenate, zip(*traces, strict=True))
     chosen = _strongest_apart(x, abs(bends), reach)
     if not len(chosen):

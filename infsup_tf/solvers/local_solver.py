@@ -41,7 +41,7 @@ class LocalSolver(Solver):
         super().__init__(task, collocation)
         if features is not None:
             self.features = features
-        self._adaptation = Adaptation(task.problem, collocation.blank)
+        self._adaptation = Adaptation(task.problem, collocation.blank, task.near)
         self.start: Field | None = None  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
         self._last: Attempt | None = None

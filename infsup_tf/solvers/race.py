@@ -125,7 +125,7 @@ class Race(Solver):
     def _next(self) -> Solver | None:
         """None stands for local units that are yet to start."""
         if self._is_finishing:  # the units' next round is too long, and a dense epoch may be too
-            return self._leader
+            return self.dense if self._leader.best().verdict else self._leader
         if not self.local:
             return None if self._is_dense_slow or self._favours_units else self.dense
         local, dense = self.local.best(), self.dense.best()
