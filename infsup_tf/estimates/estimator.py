@@ -61,7 +61,7 @@ class Estimator:
         paths, problem = self.collocation.paths, self._problem
         if len(problem.surface.pieces) > 2 * problem.dim + _MOST_WALLS and not paths:
             return None
-        if not (paths or all(piece.patch.is_quick for piece in problem.surface.pieces)):
+        if not all(piece.patch.is_quick for piece in problem.surface.pieces):
             return None
         diffusion = paths.diffusion if paths else Diffusion(problem)
         return None if diffusion.obstacle else diffusion

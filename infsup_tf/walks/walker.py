@@ -197,7 +197,7 @@ class Walker:
 
     def _inside(self, x: Array, otherwise: Array) -> Array:
         """Users' data need not exist outside the domain."""
-        return np.where(self.walls.domain.level(x)[:, None] <= 0, x, otherwise)
+        return np.where(self.walls.domain.side(x)[:, None] <= 0, x, otherwise)
 
 
 def _leaps(lengths: Array, dim: int, rng: np.random.Generator) -> Array:
