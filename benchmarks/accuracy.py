@@ -22,7 +22,7 @@ from benchmarks.cases import CASES
 from benchmarks.random_problems import random_case
 from benchmarks.real import cases as real
 from benchmarks.reports import cases as reports
-from benchmarks.reports import tuning
+from benchmarks.reports import tuning, unseen
 from benchmarks.smooth_problems import FRESH, TUNING
 
 RUNS = Path(__file__).parent / "runs"
@@ -63,6 +63,7 @@ SUITES = {
     "real-unseen": Suite(real.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "reports": Suite(reports.TARGETS, {"time_limit": 60}),
     "reports-tuning": Suite(tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
+    "reports-unseen": Suite(unseen.UNSEEN, {"time_limit": 60}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

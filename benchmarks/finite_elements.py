@@ -36,6 +36,7 @@ class PlaneProblem:
     h: Callable = field(default=_constant(0))
     flux: Callable = field(default=_constant(0))
     reaction: Callable | None = None
+    wall: Callable | None = None  # a flux of points (2, ...) and u, and its slope
     b: Callable | None = None  # adds b·grad u
     stretch: Callable | None = None  # matrices (n, 2, 2) that multiply a
     mesh: Callable | None = None  # gives a mesh, in place of the one from the outline
@@ -136,13 +137,15 @@ def solve(problem, cells=3000, grading=14):
     held = basis.get_dofs(facets[fixed]).flatten()
     u = basis.zeros()
     u[held] = problem.g(basis.doflocs[:, held].T)
-    if problem.reaction is None:
+    if not (problem.reaction or problem.wall):
         return basis, skfem.solve(*skfem.condense(matrix, vector, x=u, D=held))
     for _ in range(30):
-        value, slope = problem.reaction(np.asarray(basis.interpolate(u)))
-        defect = vector + load.assemble(basis, f=value) - matrix @ u
+        own = edge if problem.wall else basis
+        at = [np.asarray(own.global_coordinates())] * bool(problem.wall)
+        value, slope = (problem.wall or problem.reaction)(*at, np.asarray(own.interpolate(u)))
+        defect = vector + load.assemble(own, f=value) - matrix @ u
         step = skfem.solve(
-            *skfem.condense(matrix - weighted.assemble(basis, c=slope), defect, D=held)
+            *skfem.condense(matrix - weighted.assemble(own, c=slope), defect, D=held)
         )
         u += step
         if np.linalg.norm(step) < 1e-10 * np.linalg.norm(u):

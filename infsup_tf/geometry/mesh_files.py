@@ -37,6 +37,8 @@ def read_mesh(path: PathLike) -> tuple[Array, Array]:
         )
     content = file.read_bytes()
     try:
+        if not content.strip():
+            raise ValueError("it is empty")
         content = {"stl": _plain_stl, "obj": _plain_obj, "ply": _plain_ply}[kind](content)
         mesh = trimesh.load_mesh(io.BytesIO(content), kind, process=False, skip_materials=True)
         arrays = np.array(mesh.vertices, float), np.array(mesh.faces)
