@@ -12,6 +12,9 @@ from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.interior import residual_at
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule, piece_rule
+from infsup_tf.geometry.surface import Surface, SurfaceSample
+from infsup_tf.local.forms import conductances
+from infsup_tf.local.rules import boundary_points, gauss_count
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.pointwise import require_pointwise
@@ -99,19 +102,39 @@ def _through(
     problem: Problem, u: Field, chosen: BoundaryMap, indices: Array, variant: int
 ) -> Array:
     """The weighted flux at points of those pieces, where the first condition of `chosen` holds."""
-    surface, budget = chosen.surface, min(_BOUNDARY_POINTS, _COORDINATES // problem.dim)
-    most = 2 ** int(np.log2(max(budget // len(indices), _FEWEST_PER_PIECE)))
-    rules = [piece_rule(surface.pieces[index], problem.dim, variant, most) for index in indices]
-    x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
-    pieces = np.repeat(indices, [len(rule[0]) for rule in rules])
-    weights *= chosen.data(x, pieces).alpha * np.exp(surface.log_area) * surface.shares[pieces]
-    boundary = problem.boundary_map
-    given = boundary.data_at(
-        boundary.condition_at(x, chosen.origins[pieces]), x, normals, u.values(x)
-    )
+    surface, boundary = chosen.surface, problem.boundary_map
+    if units := u.split(LocalUnits)[0]:
+        tree, count = units[0].tree_for(u.inputs), gauss_count(units[0].degree, u.dim) + variant
+        edge, _, lengths = boundary_points(surface, problem.domain.margin, tree, indices, count)
+    else:
+        edge = _edge_rule(surface, indices, variant)
+    x, normals, weights, pieces = edge
+    weights, values = weights * chosen.data(x, pieces).alpha, u.values(x)
+    given = boundary.data_at(boundary.condition_at(x, chosen.origins[pieces]), x, normals, values)
     found = weights * _density(problem, u, x, normals, surface.sides[pieces, 0], given)
+    if units:
+        is_given = (given.alpha != 0) & (given.beta == 0) & (given.kappa == 0)
+        missed = is_given * (given.g / np.where(is_given, given.alpha, 1) - values)
+        found += (
+            weights
+            * missed
+            * conductances(problem, edge._replace(pieces=chosen.origins[pieces]), lengths)
+        )
     areas = np.bincount(chosen.origins[pieces], weights, len(problem.surface.pieces))
     return np.r_[found, _leak(problem, u, areas, variant)]
+
+
+def _edge_rule(surface: Surface, indices: Array, variant: int) -> SurfaceSample:
+    """With areas as the shares."""
+    dim = len(surface.origin)
+    budget = min(_BOUNDARY_POINTS, _COORDINATES // dim)
+    most = 2 ** int(np.log2(max(budget // len(indices), _FEWEST_PER_PIECE)))
+    rules = [piece_rule(surface.pieces[index], dim, variant, most) for index in indices]
+    x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
+    pieces = np.repeat(indices, [len(rule[0]) for rule in rules])
+    return SurfaceSample(
+        x, normals, weights * np.exp(surface.log_area) * surface.shares[pieces], pieces
+    )
 
 
 def _production(problem: Problem, u: Field, x: Array, values: Array) -> Array:

@@ -99,6 +99,17 @@ def test_a_checkerboard_conducts_as_the_geometric_mean(contrast):
     assert solution.flux(on="x0-") == pytest.approx(contrast**0.5, rel=2e-3)
 
 
+def test_what_enters_a_rock_leaves_it():
+    """Its two ends lie on lines of the grid, beyond which are other values and empty cells."""
+    a = isn.Grid(np.exp(np.random.default_rng(0).normal(size=(10, 10))), [0, 0], [1, 1], "cells")
+    block = SQUARE - isn.Box([0.6, 0.4], [1, 1], "notch")
+    conditions = [isn.Flux(2, on="notch.x1-"), D(1, on="notch.x0-"), isn.Flux(0)]
+    solution = quiet_solve(isn.Problem(block, isn.Elliptic(a=a), conditions), tol=1e-2)
+    assert solution.flux(on="notch.x0-") == pytest.approx(-0.8, rel=1e-5)
+    x = np.c_[np.full(9, 0.6), np.linspace(0.5, 0.9, 9)] + [[[-1e-9, 0]], [[1e-9, 0]]]
+    np.testing.assert_allclose([solution(x), solution.as_keras()(x)[..., 0]], 1, atol=1e-2)
+
+
 def layers(dim):
     a = np.exp(np.random.default_rng(0).normal(size=7))
     drops = np.r_[0, np.cumsum(1 / a)]

@@ -38,6 +38,7 @@ _NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
 _OF_A_RIDGE = 32  # its first cells are at most this much smaller: it may be long
 _OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
+_CURVATURE = 5.0  # of a nonlinear term, in units of u's size
 _FIRST_INERTIA, _LONGEST_STEP = 1.0, 0.3  # once Newton's steps fail; of u's size
 
 
@@ -168,7 +169,7 @@ class Adaptation:
             points.weights[:: len(points.x) // 4096 + 1],
         )
         start, found, inertia, before, has_failed = u, None, 0.0, math.inf, False
-        values, enough = u.values(x), 0.01 * min(last.gap, 0.01) if last else 1e-5
+        values, enough = u.values(x), 0.03 * min(last.gap, 0.01) if last else 1e-6
         for _ in range(steps):
             try:
                 trial, solved = self._step(system, tree, u, inertia)
@@ -181,9 +182,15 @@ class Adaptation:
                     u, values, has_failed = start, start.values(x), True
                 inertia, before = max(4 * inertia, _FIRST_INERTIA), math.inf
                 continue
-            u, values, found = trial, reached, (trial, solved, change * (1 + inertia))
-            if not inertia and change < enough * rms(values, weights):
-                return trial, solved, change * min(change / before, 1)
+            # Newton's next step is about the square of this one.
+            left = change * min(_CURVATURE * abs(reached - values).max() / size, 1)
+            u, values, found = (
+                trial,
+                reached,
+                (trial, solved, change * (1 + inertia) if inertia else left),
+            )
+            if not inertia and left < enough * rms(values, weights):
+                break
             inertia, before = (
                 (inertia / 2 if inertia > 1e-2 else 0.0),
                 math.inf if inertia else change,

@@ -12,10 +12,11 @@ from infsup_tf.constraints.interior import Interior
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.constraints.weak_form import conormals_at, nitsche, weak_coefficients
 from infsup_tf.geometry.surface import SurfaceSample
-from infsup_tf.local.layout import Layout
+from infsup_tf.local.layout import Layout, lay_out
 from infsup_tf.local.rules import Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.problem.data import vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
@@ -117,10 +118,14 @@ class Form:
         row = np.pad(row, ((0, 0), (0, 1 + dim - row.shape[1])))
         conormals = sizes[:, None] * normals
         if isinstance(self.problem.equation, Elliptic):
-            conormals = conormals_at(self.problem, edge)
+            conormals, sizes = (
+                conormals_at(self.problem, edge),
+                _sizes_at(self.problem, edge, lengths),
+            )
         a, beta = (conormals * normals).sum(axis=1), (row[:, 1:] * normals).sum(axis=1)
-        depths = lengths / (_STIFFNESS if self._layout.is_aligned else _STIFFNESS_IF_CUT)
-        tau, share = nitsche(row[:, 0], beta, np.where(beta, a, np.maximum(a, sizes)), depths)
+        tau, share = nitsche(
+            row[:, 0], beta, np.where(beta, a, sizes), _depths(self._layout, lengths)
+        )
         # With this sign the term in v's flux cancels the one in u's, however small a cut cell is.
         turned = np.divide(share, row[:, 0], out=0 * share, where=share > 0)
         test = np.c_[tau, turned[:, None] * conormals]
@@ -129,3 +134,29 @@ class Form:
             rows.append((np.c_[0 * a, -conormals], 0 * a, np.outer(1 + 0 * a, np.eye(1 + dim)[0])))
         trial, load, test = (np.stack(column, axis=1) for column in zip(*rows, strict=True))
         return Tested(trial, load, test, JetRequest("gradient", dim))
+
+
+def _depths(layout: Layout, lengths: Array) -> Array:
+    return lengths / (_STIFFNESS if layout.is_aligned else _STIFFNESS_IF_CUT)
+
+
+def _sizes_at(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
+    """`a` across the boundary, and what the drift adds over those lengths."""
+    x = edge.points - 10 * problem.domain.margin * edge.normals
+    owners, sizes = (
+        problem.surface.sides[edge.pieces, 0],
+        (conormals_at(problem, edge) * edge.normals).sum(axis=1),
+    )
+    for index in np.unique(owners):
+        here = owners == index
+        drift = vectors("b", problem.materials[index].data["b"], x[here])
+        sizes[here] += lengths[here] * np.linalg.norm(drift, axis=1) / 2
+    return sizes
+
+
+def conductances(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
+    """The flux that enters for each unit by which local units miss a Dirichlet value. With it, what
+    enters and what leaves agree, and U's slope alone may be far off."""
+    if not isinstance(problem.equation, Elliptic):
+        return np.zeros(len(lengths))
+    return _sizes_at(problem, edge, lengths) / _depths(lay_out(problem), lengths)

@@ -15,7 +15,7 @@ from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.local.forms import Form, Tested
 from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import Layout
-from infsup_tf.local.rules import Cover, boundary_points
+from infsup_tf.local.rules import Cover, boundary_points, gauss_count
 from infsup_tf.local.splines import Splines
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import product_jets
@@ -71,10 +71,14 @@ class Galerkin:
         pieces: Array,
     ) -> None:
         self._problem, self._layout, self._tree = problem, layout, tree
-        self._is_alive, count = cover.alive(tree), degree + 1 + (problem.dim < 3)
+        self._is_alive, count = cover.alive(tree), gauss_count(degree, problem.dim)
         self.splines = Splines(tree, self._is_alive, degree, layout)
         self.points, self._group = cover.interior(tree, count), count**problem.dim
-        self._edge = boundary_points(problem, tree, pieces, count) if len(pieces) else None
+        self._edge = (
+            boundary_points(problem.surface, problem.domain.margin, tree, pieces, count)
+            if len(pieces)
+            else None
+        )
 
     def solve(self, form: Form, junctions: Junctions) -> Solved:
         """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""

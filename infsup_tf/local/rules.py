@@ -38,6 +38,11 @@ class Points(NamedTuple):
         return type(self)(*(column[index] for column in self))
 
 
+def gauss_count(degree: int, dim: int) -> int:
+    """The points along each axis of a cell."""
+    return degree + 1 + (dim < 3)
+
+
 def _gauss(count: int, dim: int, parts: int = 1) -> tuple[Array, Array]:
     """On the unit cube, with each side in that many parts."""
     nodes, weights = roots_legendre(count)
@@ -141,15 +146,15 @@ class Cover:
 
 
 def boundary_points(
-    problem: Problem, tree: CellTree, pieces: Array, count: int
+    surface: Surface, margin: float, tree: CellTree, pieces: Array, count: int
 ) -> tuple[SurfaceSample, Array, Array]:
     """Points on those pieces with their areas as shares, their cells, and the lengths across the
     boundary that they resolve."""
-    surface, dim = problem.surface, problem.dim
+    dim = tree.dim
     is_flat = np.array(
         [len(pieces) <= _MOST_RECTANGLES and _is_rectangle(surface.pieces[k], dim) for k in pieces]
     )
-    parts = [_on_rectangle(problem, tree, index, count) for index in pieces[is_flat]]
+    parts = [_on_rectangle(surface, margin, tree, index, count) for index in pieces[is_flat]]
     spacing = np.zeros(len(surface.pieces))
     if dim == 2 and not is_flat.all():
         parts.append(_along_curves(surface, tree, pieces[~is_flat], count))
@@ -157,7 +162,7 @@ def boundary_points(
         rest, spacing = _on_patches(surface, tree, pieces[~is_flat], seed=count)
         parts.append(rest)
     edge = SurfaceSample(*map(np.concatenate, zip(*parts, strict=True)))
-    within = edge.points - 10 * problem.domain.margin * edge.normals
+    within = edge.points - 10 * margin * edge.normals
     cells, _, widths = tree.locate(within)
     lengths = 1 / np.linalg.norm(edge.normals / widths, axis=1)
     order = np.argsort(cells, kind="stable")
@@ -173,9 +178,11 @@ def _is_rectangle(piece: Piece, dim: int) -> bool:
     )
 
 
-def _on_rectangle(problem: Problem, tree: CellTree, index: int, count: int) -> SurfaceSample:
+def _on_rectangle(
+    surface: Surface, margin: float, tree: CellTree, index: int, count: int
+) -> SurfaceSample:
     """Gauss points on its part in each leaf."""
-    piece, dim, margin = problem.surface.pieces[index], tree.dim, problem.domain.margin
+    piece, dim = surface.pieces[index], tree.dim
     corners, normals = piece.patch.place(np.outer([0, 1], np.ones(dim)))
     normal, (lower, widths) = (
         piece.sign * normals[0],

@@ -13,6 +13,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.term import Pullback, Term
 
 _NUDGE = 1e-6  # of the box, which allows for points in float32
@@ -69,8 +70,15 @@ class LocalUnits(Term):
         return self.count
 
     @property
-    def _powers(self) -> int:
-        return round(self.coefficients.shape[1] ** (1 / self.tree.dim))
+    def degree(self) -> int:
+        return round(self.coefficients.shape[1] ** (1 / self.tree.dim)) - 1
+
+    def tree_for(self, inputs: Inputs) -> CellTree:
+        """In the user's coordinates."""
+        lines = [
+            m + inputs.length * line for m, line in zip(inputs.middle, self.tree.lines, strict=True)
+        ]
+        return CellTree(lines, self.tree.first_child)
 
     @cached_property
     def _rows(self) -> Array:
@@ -100,7 +108,7 @@ class LocalUnits(Term):
             if len(lost := np.flatnonzero(self._is_empty[cells])):
                 cells[lost] = self.tree.locate(y[lost] + nudge).cells
         _, t, widths = self.tree.place(y, cells)
-        jets = product_jets(np.eye(self._powers), t, widths, request)
+        jets = product_jets(np.eye(self.degree + 1), t, widths, request)
         return (jets @ self.coefficients[self._rows[cells], :, None])[:, :, 0].T
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
@@ -133,6 +141,6 @@ class LocalUnits(Term):
         t = (y - tf.gather(lower, cells)) / tf.gather(widths, cells)
         values = tf.gather(self.coefficients, tf.gather(self._rows, cells))
         for axis in range(tree.dim):  # Horner's rule, whose slope is finite at t = 0
-            parts = tf.split(values, self._powers, axis=1)
+            parts = tf.split(values, self.degree + 1, axis=1)
             values = reduce(lambda total, part, at=t[:, axis, None]: total * at + part, parts[::-1])  # type: ignore[misc]
         return tf.tile(values, [1, self.outputs])

@@ -23,6 +23,7 @@ from infsup_tf.problem.data import (
     vectors,
 )
 from infsup_tf.problem.differences import is_tapeable, shifted, stencils, taped_gradient
+from infsup_tf.problem.grid import Grid
 
 # The highest derivatives that an equation reads. "metric" is the Hessian contracted with a
 # matrix that varies by point.
@@ -139,7 +140,7 @@ class Elliptic(Equation):
 
     def coefficients(self, x: Array, region: Domain) -> Coefficients:
         drift = vectors("b", self.b, x)
-        if callable(self.a):
+        if callable(self.a) and not (isinstance(self.a, Grid) and self.a.method == "cells"):
             drift = drift - self._divergence(x, region)
         c, f = scalars("c", self.c, x), scalars("f", self.f, x)
         return Coefficients(c, drift, -self.conductivity(x), f, {})
