@@ -66,6 +66,35 @@ def enveloped():
     return isn.Problem(isn.Ball([0] * 24, 1), isn.Poisson(source), isn.Dirichlet(exact), exact)
 
 
+def wells_in_a_rock():
+    a = isn.Grid([1, 5, 2], [0], [3], "cells")
+    return isn.Problem(
+        isn.Box([0], [3]),
+        isn.Elliptic(a=a, c=9),
+        isn.Dirichlet(0),
+        sources=[isn.PointSource([1.3], 2)],
+    )
+
+
+def stepped_source():
+    source = isn.Grid([1, 5, 2], [0], [3], "cells")
+    return isn.Problem(isn.Box([0], [3]), isn.Elliptic(c=4000, f=source), isn.Dirichlet(0))
+
+
+def radiating_shapes():
+    """In 5-D: a mesh times an implicit disc, less a spline's cylinder, around a point source."""
+    tetrahedron = isn.Mesh((np.eye(4, 3) * 3, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]))
+    disc = isn.Implicit(lambda x: (x**2).sum(axis=1) - 1, [-9, -9], [9, 9])
+    notch = isn.Polygon([(0.5, 0), (1.5, -0.5), (1.5, 0.5)], smooth=True)
+    source, glow = isn.PointSource([0.6, 0.6, 0.6, -0.2, 0], 1), isn.Flux(lambda x, u: 1 - u**4)
+    return isn.Problem(tetrahedron * (disc - notch), isn.Poisson(0), glow, sources=[source])
+
+
+def implicit_ball():
+    ball = isn.Implicit(lambda x: (x**2).sum(axis=1) - 1, [-1] * 3, [1] * 3)
+    return isn.Problem(ball, isn.Poisson(6), isn.Dirichlet(0))
+
+
 def error_of_model(problem, exact, steps, **options):
     model = isn.InfSupNet(problem, seed=0, **options)
     model.compile(steps_per_execution=50)

@@ -124,6 +124,17 @@ def test_measures_and_normals(name):
     assert (-shape.level(inner) <= cKDTree(x).query(inner)[0] + 1e-5).all()
 
 
+@pytest.mark.parametrize("count", range(3, 12))
+def test_a_spline_through_few_points(count):
+    angles = 2 * PI * np.arange(count) / count
+    vertices = 1 + np.c_[np.cos(angles), 0.7 * np.sin(angles)]
+    shape = isn.Polygon(vertices, smooth=True)
+    assert (
+        abs(shape.level(vertices)).max() < 1e-12
+        and isn.Polygon(vertices).volume < shape.volume < 0.71 * PI
+    )
+
+
 def test_an_integral_over_a_spline():
     problem = isn.Problem(circle(), isn.Poisson(4), D(0))
     solution = quiet_solve(problem, tol=1e-7)

@@ -8,6 +8,7 @@ from scipy.special import erfi
 import infsup_tf as isn
 from benchmarks import traps
 from infsup_tf.estimates.by_correction import LinearEstimate
+from infsup_tf.problem.features import find_features
 from tests.problems import SQUARE, parabola, quiet_solve, some_slow
 
 DISC, LINE = isn.Ball([0, 0], 1), isn.Box([0], [1])
@@ -31,9 +32,16 @@ def spike(sigma, background):
 
 @pytest.mark.parametrize("background", [0, 1])
 def test_a_source_that_no_point_meets_is_named(background):
+    """A width of the user's rules out the local units that would resolve it."""
     with pytest.warns(isn.ConvergenceWarning, match=r"`f` has a feature.* at \(0\.(3|29)"):
-        solution = quiet_solve(spike(1e-4, background), max_steps=24)
+        solution = quiet_solve(spike(1e-4, background), max_steps=24, width=20)
     assert solution.status != "converged" and solution.error_estimate > 0.1
+
+
+def test_a_peak_between_the_searched_points_is_found():
+    source = isn.Poisson(lambda x: np.exp(-((x - 0.4) ** 2).sum(axis=1) / 5e-5))
+    (feature,) = find_features(isn.Problem(isn.Box([0] * 3, [1] * 3), source, isn.Dirichlet(0)))
+    np.testing.assert_allclose(feature.point, 0.4, atol=1e-4)
 
 
 def test_a_well_that_the_residual_barely_sees():

@@ -110,6 +110,31 @@ def test_what_enters_a_rock_leaves_it():
     np.testing.assert_allclose([solution(x), solution.as_keras()(x)[..., 0]], 1, atol=1e-2)
 
 
+def test_units_do_not_tie_the_sides_of_a_slit():
+    """A slanted hairpin, whose one leg is held at 0 and whose other is fed at the end. The flux
+    runs evenly down the legs, so away from the bend they differ by twice the way to it."""
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    legs = [
+        (0, 0.005),
+        (1, 0.005),
+        (1, -0.005),
+        (0, -0.005),
+        (0, -0.1),
+        (1.1, -0.1),
+        (1.1, 0.1),
+        (0, 0.1),
+    ]
+    conditions = [D(0, on="edge3"), isn.Flux(1, on="edge7"), isn.Flux(0)]
+    problem = isn.Problem(isn.Polygon(legs @ turn), isn.Poisson(0), conditions)
+    adaptation = Adaptation(problem, formulate(problem).blank)
+    u = adaptation(adaptation.first_tree([]), None).u
+    values = u.values([(0.2, 0.05), (0.6, 0.05), (0.6, -0.05), (0.2, -0.05)] @ turn)
+    np.testing.assert_allclose(
+        [values[0] - values[1], values[2] - values[3], values[3]], [0.4, 0.4, 0.2], atol=2e-3
+    )
+    assert adaptation(CellTree.between(adaptation.layout.lines), None).error > 0.05
+
+
 def layers(dim):
     a = np.exp(np.random.default_rng(0).normal(size=7))
     drops = np.r_[0, np.cumsum(1 / a)]

@@ -15,10 +15,15 @@ from tests.problems import (
     cut_ball,
     enveloped,
     everything,
+    implicit_ball,
     notched_cube,
     parabola,
     pierced_cylinder,
     quiet_solve,
+    radiating_shapes,
+    some_slow,
+    stepped_source,
+    wells_in_a_rock,
 )
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -254,6 +259,22 @@ def test_checkpoints_of_format_3(method, state, tmp_path):
     history = quiet_solve(state(), max_steps=int(expected["step"][-1]) + 1, **options).history
     assert history["step"] == [*expected["step"], expected["step"][-1] + 1]
     assert history["residual"][-1] < 1.5 * expected["residual"][-1]
+
+
+@pytest.mark.parametrize(
+    "state", some_slow([wells_in_a_rock, radiating_shapes, implicit_ball], radiating_shapes)
+)
+def test_later_solutions_of_format_3(state):
+    expected = json.loads((FIXTURES / "expected-3-shapes.json").read_text())[state.__name__]
+    path = FIXTURES / f"{state.__name__.replace('_', '-')}-3.isn"
+    for solution in (isn.load(path), isn.load(path, state())):
+        np.testing.assert_allclose(solution(expected["x"]), expected["u"], rtol=1e-8)
+
+
+def test_a_checkpoint_of_format_3_with_local_units(tmp_path):
+    (tmp_path / "run").write_bytes((FIXTURES / "local-3.checkpoint").read_bytes())
+    history = quiet_solve(stepped_source(), tol=0, max_steps=2, checkpoint=tmp_path / "run").history
+    assert history["step"] == [1, 2] and history["residual"][1] < history["residual"][0]
 
 
 def test_keras_model_of_format_3():

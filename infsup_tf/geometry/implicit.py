@@ -180,10 +180,11 @@ class _Runs:
 
 def _from_table(table: Array, box: Box, x: Any, xp: Any) -> Any:
     """For tensors: linear between the nodes of a 3-D table."""
-    places = xp.clip((x - box.lower) / (box.upper - box.lower) * (_TABLE - 1), 0, _TABLE - 1)
-    first, total = xp.minimum(xp.floor(places), _TABLE - 2), 0
+    last = len(table) - 1
+    places = xp.clip((x - box.lower) / (box.upper - box.lower) * last, 0, last)
+    first, total = xp.minimum(xp.floor(places), last - 1), 0
     for corner in np.indices((2, 2, 2)).reshape(3, -1).T * 1.0:
-        index = xp.sum((first + corner) * _TABLE ** np.array([2.0, 1, 0]), axis=1)
+        index = xp.sum((first + corner) * len(table) ** np.array([2.0, 1, 0]), axis=1)
         values = xp.take(table.ravel().astype(float), xp.array(index, dtype="int64"))
         total += values * xp.prod(1 - xp.abs(places - first - corner), axis=1)
     return total
@@ -255,8 +256,8 @@ class _Likeness:
 
     def __init__(self, likeness: dict[str, Any], box: Box) -> None:
         self.likeness, self._box, self.bounds = likeness, box, Box(*likeness["bounds"]).bounds
-        if box.dim == 3 and likeness["table"].shape != (_TABLE,) * 3:
-            raise ValueError("The table of an Implicit shape has the wrong size.")
+        if box.dim == 3 and likeness["table"].shape != (max(len(likeness["table"]), 4),) * 3:
+            raise ValueError("The table of an Implicit shape is no cube.")
 
     def _function(self, x: Any, xp: Any = np) -> Any:
         if self._box.dim > 3:
@@ -270,9 +271,8 @@ class _Likeness:
 
     @cached_property
     def _spline(self) -> Callable[[Array], Array]:
-        return cubic_through(
-            np.linspace(*self._box.bounds, _TABLE).T, self.likeness["table"].astype(float)
-        )
+        table = self.likeness["table"].astype(float)
+        return cubic_through(list(np.linspace(*self._box.bounds, len(table)).T), table)
 
     @cached_property
     def _solid(self) -> _Solid:

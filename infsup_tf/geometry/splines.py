@@ -75,7 +75,8 @@ class Spline(Curve):
 
     def _between_ends(self, knots: Array) -> Array:
         low, high = self.track.knot_at([self.start, self.stop])
-        return np.r_[low, knots[(low < knots) & (knots < high)], high]
+        is_within = abs(knots - (low + high) / 2) < (0.5 - 1e-7) * (high - low)
+        return np.r_[low, knots[is_within], high]
 
     @cached_property
     def _marks(self) -> Array:

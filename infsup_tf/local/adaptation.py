@@ -17,6 +17,7 @@ from infsup_tf.local.galerkin import Galerkin, Solved
 from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import lay_out
 from infsup_tf.local.rules import Cover, Points
+from infsup_tf.local.slits import Slits
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
@@ -35,6 +36,7 @@ _BRISK, _SLOWEST, _SPREAD = 0.25, 0.8, 0.05  # of the last gap; and the leaves t
 _LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
 _MOST_SECONDS = 5.0  # to judge another U
 _NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
+_FEW_TIES, _ERROR_OF_TIES = 0.02, 0.4  # of the boundary, as at a sharp tip; and of u's spread
 _OF_A_RIDGE = 32  # its first cells are at most this much smaller: it may be long
 _OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
@@ -68,7 +70,9 @@ class Adaptation:
         poles = None if self.layout.is_weak else blank.unknowns.poles
         self.blank = Field(blank.inputs, blank.unknowns._replace(poles=poles))
         self._cover, self._work = Cover(problem, self.layout), 0.0
+        self._slits, self._reach = Slits(problem.domain), self.layout.degree**self.layout.is_smooth
         self._junctions = Junctions(problem, self.layout)
+        self._most_units = _MOST_UNITS[0 if self.layout.iterates else problem.dim - 1]
         self._pieces = Form(problem, self.layout, self.blank).edge_pieces()
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
@@ -82,6 +86,12 @@ class Adaptation:
             is_coarse = (sizes.max(axis=1) > widths) & (tree.levels[cells] < _DEEPEST[tree.dim - 1])
             x, widths = x[is_coarse], widths[is_coarse]
             tree = tree.halved_around(np.unique(cells[is_coarse]), self.layout.is_periodic)
+        while len(cells := self._slits.bridged(tree, self._reach)[0]):
+            finer = self._halved(tree, cells[tree.levels[cells] < _DEEPEST[tree.dim - 1]])
+            each = 1 if self.layout.is_smooth else self.layout.degree**tree.dim
+            if not len(tree.leaves) < len(finer.leaves) < self._most_units / 2 / each:
+                break
+            tree = finer
         return self._junctions.evened(tree)
 
     def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
@@ -124,6 +134,9 @@ class Adaptation:
         missed = (above.sources - below.sources) / above.sizes / size
         energies += missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
         energies[tree.locate(self._near).cells] *= _NEAR_WEIGHT
+        ties, tied = self._slits.bridged(tree, self._reach)
+        tied *= tied > _FEW_TIES
+        energies[ties] += tied * energies.sum() / max(len(ties), 1) / _FEW_TIES
         count = higher.splines.weights.shape[1]
         finer = self._refined(
             tree, [energies * above.sizes, energies * widths.max(axis=1) ** 2], count
@@ -133,6 +146,13 @@ class Adaptation:
             np.unique(cells)
         )
         error = max(_extrapolated(gap, change, last, bool(is_spread)), left / size, 1e-15)
+        error = max(
+            error,
+            _ERROR_OF_TIES
+            * tied
+            * rms(values - np.average(values, weights=weights), weights)
+            / size,
+        )
         (units,), others = u.split(LocalUnits)
         return Attempt(u.with_terms([replace(units, error=error), *others]), gap, finer, self._work)
 
@@ -203,7 +223,7 @@ class Adaptation:
         """Each indicator marks the leaves that hold most of its sum: the energy finds what spoils u
         from afar, and the other what is wrong on the spot."""
         deepest, leaves = _DEEPEST[tree.dim - 1], tree.leaves[self._cover.alive(tree)[tree.leaves]]
-        room = _MOST_UNITS[0 if self.layout.iterates else tree.dim - 1] / count
+        room = self._most_units / count
         if room < _LEAST_ROOM:
             return None
         open_ones = leaves[tree.levels[leaves] < deepest]

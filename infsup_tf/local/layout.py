@@ -1,6 +1,7 @@
 """The first cells, the kind of unit and the form of the equation that suit a problem."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
+from infsup_tf.geometry.surface import Surface
+from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
@@ -20,7 +23,8 @@ _MOST_FIRST_CELLS = (
     5000,
 )  # and if cut in 3-D. A finer Grid is met only as cells are halved
 # The higher of the two degrees, by dimension: for smooth units, and for those with kinks.
-_SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 2)
+_SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 3)
+_LEAST_WALL, _MANY_STEPS = 0.004, 0.04  # of a 3-D boundary: to get a line; to call for kinks
 _MOST_FIRST_UNITS = 20_000  # beyond, the degree is lowered
 
 
@@ -56,15 +60,16 @@ def lay_out(problem: Problem) -> Layout:
     """Units have kinks where u has them along whole planes: between the cells of a Grid and between
     materials. Those also fit a domain made of boxes exactly."""
     domain, dim = problem.domain, problem.dim
-    planes = [plane_of(piece.patch, dim) for piece in problem.surface.pieces]
-    walls = _merged(domain, [[p[1] for p in planes if p and p[0] == axis] for axis in range(dim)])
-    has_steps = all(planes) and any(len(line) > 2 for line in walls)
+    planes, is_square = _planes(problem.surface)
+    walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
+    within = sum(share for (k, at), share in planes.items() if at in walls[k][1:-1])
+    has_steps = within > (0 if is_square else _MANY_STEPS if dim == 3 else 1)
     is_elliptic = isinstance(problem.equation, Elliptic)
     has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
-    lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not all(planes)]
+    lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not is_square]
     if has_kinks and _count(walls) <= most:
         lines = walls
-    is_aligned = all(planes) and _count(lines) == _count(walls)
+    is_aligned = is_square and _count(lines) == _count(walls)
     for stride in 2 ** np.arange(20 if has_kinks and problem.grids else 0):
         own = [[grid.lines[axis][::stride] for grid in problem.grids] for axis in range(dim)]
         finer = _merged(domain, [np.concatenate([a, *b]) for a, b in zip(lines, own, strict=True)])
@@ -79,6 +84,29 @@ def lay_out(problem: Problem) -> Layout:
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
     return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic)
+
+
+def _planes(surface: Surface) -> tuple[dict[tuple[int, float], float], bool]:
+    """The share of the surface in each plane that is square to an axis, and whether that is all."""
+    found: dict[tuple[int, float], float] = defaultdict(float)
+    for piece, share in zip(surface.pieces, surface.shares, strict=True):
+        if isinstance(patch := piece.patch, Triangles):
+            own, axes = np.nonzero(np.ptp(patch.corners, axis=1) == 0)
+            keys, back = np.unique(
+                np.c_[axes, patch.corners[own, 0, axes]], axis=0, return_inverse=True
+            )
+            areas = np.bincount(back.ravel(), patch.areas[own], len(keys)) / patch.areas.sum()
+            for (axis, at), area in zip(keys.tolist(), areas, strict=True):
+                found[int(axis), at] += share * area
+        elif plane := plane_of(patch, len(surface.origin)):
+            found[plane] += share
+    if sum(found.values()) > 1 - 1e-9:
+        return found, True
+    return {
+        plane: share
+        for plane, share in found.items()
+        if share > _LEAST_WALL or len(surface.origin) < 3
+    }, False
 
 
 def _count(lines: Sequence[Array]) -> int:

@@ -112,7 +112,7 @@ class Cover:
         seen = self._owner_at((lower[:, None] + probes * widths[:, None]).reshape(-1, dim))
         seen = seen.reshape(len(cells), -1)
         axes = abs((seen == seen[:, :1]) @ (probes - 0.5)).argmax(axis=1)
-        across, areas = _gauss(count, dim - 1, 2 if dim == 2 else 1)
+        across, areas = _gauss(count, 1, 2) if dim == 2 else _gauss(count + 2, dim - 1)
         starts = np.array([np.insert(across, axis, 0, axis=1) for axis in range(dim)])[axes]
         starts = (lower[:, None] + starts * widths[:, None]).reshape(-1, dim)
         runs = np.repeat(np.eye(dim)[axes] * widths, len(areas), axis=0)
