@@ -24,12 +24,12 @@ from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.descent.solver import DescentSolver
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
-from infsup_tf.solvers.race import newton_method
+from infsup_tf.solvers.race import Race
 from infsup_tf.solvers.solver import Task
 from infsup_tf.solvers.stock_callbacks import vet
 
 # By the names that `method` takes.
-SOLVERS: dict[str, Any] = {"newton": newton_method, "rmsprop": DescentSolver}
+SOLVERS: dict[str, Any] = {"newton": Race, "rmsprop": DescentSolver}
 
 
 def solve(
@@ -99,7 +99,7 @@ def solve(
     task = Task(problem, options, points, seed, replicas, state, guess)
     listeners, stamp = replicas.callbacks(vetted.callbacks), fingerprint(problem)
 
-    with THREADS.active(), closing(SOLVERS[name](task)) as solver:
+    with THREADS.active(), closing(SOLVERS[name].for_task(task)) as solver:
         loop = Loop(solver, limits, listeners, file, is_verbose=bool(verbose))
         try:
             outcome = loop.run()

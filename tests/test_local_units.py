@@ -132,7 +132,7 @@ def test_units_do_not_tie_the_sides_of_a_slit():
     np.testing.assert_allclose(
         [values[0] - values[1], values[2] - values[3], values[3]], [0.4, 0.4, 0.2], atol=2e-3
     )
-    assert adaptation(CellTree.between(adaptation.layout.lines), None).error > 0.05
+    assert Adaptation(problem, u)(CellTree.between(adaptation.layout.lines), None).error > 0.05
 
 
 def layers(dim):

@@ -1,5 +1,5 @@
-"""Ten problems that were written after the design was done. Their data is chosen, and none is
-built from a formula for u. Each asks for about the target of the U cases that it is like."""
+"""Ten problems that played no part in the design. Their data is chosen, and none is built
+from a formula for u. Each asks for about the target of the U cases that it is like."""
 
 from functools import partial
 

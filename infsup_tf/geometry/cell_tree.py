@@ -132,9 +132,9 @@ class CellTree:
         first_child[leaves] = len(self.first_child) + each * np.arange(len(leaves))
         return CellTree(self.lines, first_child)
 
-    def halved_around(self, leaves: Array, is_periodic: Array) -> CellTree:
-        """With those leaves halved, and the cells of their size that touch them."""
-        steps = np.array(list(product((-1, 0, 1), repeat=self.dim)))
+    def halved_around(self, leaves: Array, is_periodic: Array, reach: int = 1) -> CellTree:
+        """With those leaves halved, and the cells of their size up to `reach` away."""
+        steps = np.array(list(product(range(-reach, reach + 1), repeat=self.dim)))
         indices = (self.indices[leaves, None] + steps).reshape(-1, self.dim)
         levels = np.repeat(self.levels[leaves], len(steps))
         counts = self.shape * 2 ** levels[:, None]

@@ -30,11 +30,13 @@ _PIVOT = 1e-3  # of the column's largest entry; a smaller one on the diagonal is
 
 
 class Solved(NamedTuple):
-    """Attributes:
-    polynomials: (leaves, m), of what the units add to u, in the user's units.
-    sizes: (cells,), the operator's mean size.
-    sources: (cells,), the integral of the load.
-    work: in the coin of the Newton method.
+    """What a linear solve gave.
+
+    Attributes:
+        polynomials: (leaves, m), of what the units add to u, in the user's units.
+        sizes: (cells,), the operator's mean size.
+        sources: (cells,), the integral of the load.
+        work: in the coin of the Newton method.
     """
 
     polynomials: Array
@@ -70,7 +72,7 @@ class Galerkin:
         degree: int,
         pieces: Array,
     ) -> None:
-        self._problem, self._layout, self._tree = problem, layout, tree
+        self._problem, self._layout, self.tree = problem, layout, tree
         self._is_alive, count = cover.alive(tree), gauss_count(degree, problem.dim)
         self.splines = Splines(tree, self._is_alive, degree, layout)
         self.points, self._group = cover.interior(tree, count), count**problem.dim
@@ -82,7 +84,7 @@ class Galerkin:
 
     def solve(self, form: Form, junctions: Junctions) -> Solved:
         """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""
-        points, tree, count = self.points, self._tree, len(self._is_alive)
+        points, tree, count = self.points, self.tree, len(self._is_alive)
         own_sizes, own_loads = np.zeros((2, len(points.x)))
 
         def inside(span: slice) -> Tested:
@@ -120,7 +122,7 @@ class Galerkin:
         self, rows_at: Callable[[slice], Tested], x: Array, weights: Array, cells: Array, group: int
     ) -> list[_Part]:
         """Points are sorted by cell, and padded to whole groups, each of which is one product."""
-        lower, widths = self._tree.boxes
+        lower, widths = self.tree.boxes
 
         def part(span: slice) -> _Part:
             (trial, load, test, request), own = rows_at(span), cells[span]
@@ -139,7 +141,7 @@ class Galerkin:
             blocks = np.add.reduceat(blocks, firsts) if len(blocks) > len(used) else blocks
             return self._part(self.splines.functions[used], blocks[:, :, 1:], blocks[:, :, 0])
 
-        size = _NUMBERS_AT_ONCE // ((self._tree.dim + 2) * self.splines.functions.shape[1])
+        size = _NUMBERS_AT_ONCE // ((self.tree.dim + 2) * self.splines.functions.shape[1])
         size = min(size, 8 * _NUMBERS_AT_ONCE // (32 * len(self._problem.materials)))
         return THREADS.map(part, [slice(k, k + size) for k in range(0, len(x), size)])
 
@@ -152,7 +154,7 @@ class Galerkin:
         return _Part(functions.ravel(), rows, (loads + 0.0 * functions).ravel()).merged()
 
     def _settling(self, volumes: Array, sizes: Array) -> list[_Part]:
-        widths, leaves = self._tree.boxes[1], self._tree.leaves
+        widths, leaves = self.tree.boxes[1], self.tree.leaves
         is_short = volumes < 0.99 * widths.prod(axis=1)
         if not len(cells := leaves[(self._is_alive & is_short)[leaves]]):
             return []
@@ -163,8 +165,8 @@ class Galerkin:
     def _point_loads(self) -> list[_Part]:
         if not (self._layout.is_weak and (sources := self._problem.sources)):
             return []
-        cells, t, widths = self._tree.locate(np.array([source.at for source in sources]))
-        values = product_jets(self.splines.table, t, widths, JetRequest("value", self._tree.dim))
+        cells, t, widths = self.tree.locate(np.array([source.at for source in sources]))
+        values = product_jets(self.splines.table, t, widths, JetRequest("value", self.tree.dim))
         loads = values[:, 0] * np.array([[source.strength] for source in sources])
         return [
             self._part(

@@ -29,13 +29,15 @@ _MOST_FIRST_UNITS = 20_000  # beyond, the degree is lowered
 
 
 class Layout(NamedTuple):
-    """Attributes:
-    lines: of the first cells, along each axis.
-    degree: of U's units. The error is measured against those of one degree less.
-    is_smooth: whether they are B-splines, or may have kinks between cells.
-    is_weak: whether the equation is integrated by parts.
-    is_aligned: whether all the boundary and all interfaces lie in the `lines`.
-    is_periodic: for each axis.
+    """What stays the same while the cells are halved.
+
+    Attributes:
+        lines: of the first cells, along each axis.
+        degree: of U's units. The error is measured against those of one degree less.
+        is_smooth: whether they are B-splines, or may have kinks between cells.
+        is_weak: whether the equation is integrated by parts.
+        is_aligned: whether all the boundary and all interfaces lie in the `lines`.
+        is_periodic: for each axis.
     """
 
     lines: Sequence[Array]
@@ -133,6 +135,8 @@ def _spacing(domain: Domain) -> float:
 def _subdivided(lines: Sequence[Array], spacing: float) -> list[Array]:
     def parts(line: Array) -> Iterator[Array]:
         for low, high in pairwise(line):
-            yield np.linspace(low, high, max(round((high - low) / spacing), 1) + 1)[1:]
+            count = round((high - low) / spacing)
+            # Even, so that no Gauss point lies in the middle, where data is often singular.
+            yield np.linspace(low, high, (count + count % 2 if count > 1 else 1) + 1)[1:]
 
     return [np.concatenate([line[:1], *parts(line)]) for line in lines]

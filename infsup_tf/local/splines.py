@@ -32,10 +32,12 @@ def two_scale(table: Array, corners: Array) -> Array:
 
 
 class Splines:
-    """Attributes:
-    table: as `product_jets` takes it.
-    functions: (cells, m), the numbers of the splines of each cell's own level that touch it.
-    weights: sparse (splines, units), from the units' weights to those of these splines.
+    """Of one degree.
+
+    Attributes:
+        table: as `product_jets` takes it.
+        functions: (cells, m), the numbers of the splines of each cell's own level that touch it.
+        weights: sparse (splines, units), from the units' weights to those of these splines.
     """
 
     def __init__(self, tree: CellTree, is_alive: Array, degree: int, layout: Layout) -> None:

@@ -86,7 +86,8 @@ class LocalUnits(Term):
 
     @cached_property
     def _is_empty(self) -> Array:
-        return ~self.coefficients.any(axis=1)[self._rows] & (self.tree.first_child < 0)
+        is_used: Any = self.coefficients.any(axis=1)
+        return ~is_used[self._rows] & (self.tree.first_child < 0)
 
     @cached_property
     def _nudges(self) -> Array:

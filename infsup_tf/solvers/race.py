@@ -34,33 +34,6 @@ _APART, _SURE = 3, 0.01  # of the units' error: a U farther off is wrong, unless
 _POINTS, _FEW_MATERIALS = 1024, 8
 
 
-def newton_method(task: Task) -> Solver:
-    """The solver that suits the problem and the options."""
-    problem = task.problem
-    is_free = build_options(NewtonOptions, task.options, 'method="newton"').is_free
-    if not problem.is_rough:
-        is_open = (
-            is_free and task.options.get("singular_terms", True) and suits_local_units(problem)
-        )
-        return Race(task) if is_open else NewtonSolver(task)
-    if not is_free:
-        raise ProblemError(
-            f"A Grid as `a` is solved with local units, which do not support the options "
-            f'{sorted(task.options)}. Leave them out, or use method="rmsprop".'
-        )
-    solver = LocalSolver(
-        task, formulate(problem, enriched=False, replicas=task.replicas, near=task.near)
-    )
-    if guess := as_guess(task.guess, problem):
-        x = problem.domain.sample_interior(_POINTS, seed=0)
-        solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
-    return solver
-
-
-newton_method.default_tol = NewtonSolver.default_tol  # type: ignore[attr-defined]
-newton_method.has_learning_rate = False  # type: ignore[attr-defined]
-
-
 def _favours_units(problem: Problem) -> bool:
     """Whether they go first: dense networks are dear or poor on tables, boards and meshes."""
     if problem.grids or any(isinstance(p.patch, Triangles) for p in problem.surface.pieces):
@@ -78,6 +51,27 @@ class Race(Solver):
         self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
         self._running: Solver = self.dense
         self._is_finishing, self._favours_units = False, _favours_units(task.problem)
+
+    @classmethod
+    def for_task(cls, task: Task) -> Solver:
+        """Only one of the two, if the problem or the options rule out the other."""
+        problem, options = (
+            task.problem,
+            build_options(NewtonOptions, task.options, 'method="newton"'),
+        )
+        if not problem.is_rough:
+            is_open = options.is_free and options.singular_terms and suits_local_units(problem)
+            return cls(task) if is_open else NewtonSolver(task)
+        if not options.is_free:
+            raise ProblemError(
+                "A Grid as `a` is solved with local units, which do not support the options "
+                f'{sorted(task.options)}. Leave them out, or use method="rmsprop".'
+            )
+        solver = LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
+        if guess := as_guess(task.guess, problem):  # only a condition can be nonlinear here
+            x = problem.domain.sample_boundary(_POINTS, seed=0).points
+            solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
+        return solver
 
     @cached_property
     def _x(self) -> Array:

@@ -1,5 +1,7 @@
 """What the loop needs of a solver."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
@@ -60,6 +62,10 @@ class Solver(ABC):
         """`model` is what callbacks see; by default the best U."""
         self.task, self.collocation, self.steps = task, collocation, 0
         self.model: Any = model or FieldModel()
+
+    @classmethod
+    def for_task(cls, task: Task) -> Solver:
+        return cls(task)  # type: ignore[call-arg]
 
     @abstractmethod
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:

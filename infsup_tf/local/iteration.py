@@ -1,0 +1,87 @@
+"""Newton's method in the units of one tree and degree, with a pseudo-time to fall back on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.local.forms import Form
+from infsup_tf.local.galerkin import Galerkin, Solved
+from infsup_tf.local.junctions import Junctions
+from infsup_tf.local.layout import Layout
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.problem import Problem
+
+_OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
+_CURVATURE = 5.0  # of a nonlinear term, in units of u's size
+_FIRST_INERTIA, _LEAST_INERTIA, _LONGEST_STEP = 1.0, 1e-2, 0.3  # the last, of u's size
+_POINTS = 4096
+
+
+class Settled(NamedTuple):
+    """`left` is how far `u` may still be from the solution in its units."""
+
+    u: Field
+    solved: Solved
+    left: float = 0.0
+
+
+class Iteration:
+    """Counts its `work`."""
+
+    def __init__(
+        self, problem: Problem, layout: Layout, blank: Field, junctions: Junctions
+    ) -> None:
+        self._problem, self._layout, self._blank, self._junctions = (
+            problem,
+            layout,
+            blank,
+            junctions,
+        )
+        self.work = 0.0
+
+    def _step(self, system: Galerkin, u: Field, inertia: float) -> Settled:
+        solved = system.solve(Form(self._problem, self._layout, u, inertia), self._junctions)
+        self.work += solved.work
+        tree, (middle, length, _), unknowns = system.tree, self._blank.inputs, self._blank.unknowns
+        lines = tuple((line - at) / length for line, at in zip(tree.lines, middle, strict=True))
+        count, weights = system.splines.weights.shape[1], solved.polynomials / unknowns.scale
+        units = LocalUnits(CellTree(lines, tree.first_child), weights, unknowns.outputs, count)
+        return Settled(self._blank.plus(units, quadratic(tree.dim, unknowns.outputs)), solved)
+
+    def __call__(self, system: Galerkin, start: Field, steps: int, tol: float) -> Settled:
+        """Steps that do not shrink are taken again in pseudo-time, which speeds up as u settles.
+        Raises numpy.linalg.LinAlgError if none is of use."""
+        if self._problem.is_linear:
+            return self._step(system, self._blank, _OF_A_FLOATING_U * self._problem.is_floating)
+        x, weights, *_ = system.points.take(slice(None, None, len(system.points.x) // _POINTS + 1))
+        u, values, found = start, start.values(x), None
+        inertia, before, has_failed = 0.0, math.inf, False
+        for _ in range(steps):
+            try:
+                trial = self._step(system, u, inertia)
+                change = rms((reached := trial.u.values(x)) - values, weights)
+            except np.linalg.LinAlgError:
+                change = math.inf
+            size = max(rms(values - values.mean(), weights), u.unknowns.scale)
+            if not change < (_LONGEST_STEP * size if inertia else before):
+                if not has_failed:  # Newton's steps so far may have led astray
+                    u, values, has_failed = start, start.values(x), True
+                inertia, before = max(4 * inertia, _FIRST_INERTIA), math.inf
+                continue
+            # Newton's next step is about the square of this one.
+            share = (
+                1 + inertia if inertia else min(_CURVATURE * abs(reached - values).max() / size, 1)
+            )
+            u, values, found = trial.u, reached, trial._replace(left=share * change)
+            if not inertia and found.left < tol * rms(values, weights):
+                break
+            before = math.inf if inertia else change
+            inertia = inertia / 2 * (inertia > _LEAST_INERTIA)
+        if found is None:
+            raise np.linalg.LinAlgError("No step of Newton's method was of use.")
+        return found
