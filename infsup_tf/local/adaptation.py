@@ -4,9 +4,11 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.centring import centred
@@ -16,7 +18,7 @@ from infsup_tf.local.galerkin import Galerkin
 from infsup_tf.local.iteration import Iteration
 from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import lay_out
-from infsup_tf.local.refinement import Refinement, holding_most
+from infsup_tf.local.refinement import Refinement
 from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
@@ -26,11 +28,11 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 
-_FEWEST_GAPS, _FEWEST_IF_SMOOTH, _MOST_GAPS = 0.4, 0.05, 2.5  # to the lower degree, in the error
-_BRISK, _SLOWEST = 0.25, 0.8  # of the last round's gap
-_SPREAD = 0.05  # of the leaves; if more hold most of the gap, it lies at no singular point
+# The error in gaps to the lower degree: at least, if u is smooth and if it is not; and at most.
+_FEWEST_GAPS, _GAPS_PER_DECAY, _MOST_GAPS = (0.05, 0.4), 2, 2.5
+_SLOWEST = 0.8  # of the last round's gap
 _NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
-_FEW_TIES, _ERROR_OF_TIES = 0.02, 0.4  # of the boundary, as at a sharp tip; and of u's spread
+_FEW_TIES = 0.02  # of the boundary, as at a sharp tip
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
 _NEWTON_SHARE, _FIRST_NEWTON_TOL = 0.03, 1e-6  # of the last gap, that Newton's method may leave
 _MOST_SECONDS = 5.0  # to judge another U
@@ -94,12 +96,13 @@ class Adaptation:
         tied *= tied > _FEW_TIES
         energies[ties] += tied / _FEW_TIES * energies.sum() / max(len(ties), 1)
 
+        (units,), others = u.split(LocalUnits)
         leaves, error = tree.leaves[self._cover.alive(tree)[tree.leaves]], gap
         if last:
-            is_spread = holding_most(energies) > _SPREAD * len(np.unique(lower.points.cells))
-            error = _extrapolated(gap, measure.distance(last.u), last.gap, is_spread)
-        floor = max(left, _ERROR_OF_TIES * tied * measure.spread) / measure.size
-        (units,), others = u.split(LocalUnits)
+            is_noisy = layout.is_weak and not layout.is_aligned  # by the cut cells' quadrature
+            gain = np.clip(is_noisy + _GAPS_PER_DECAY * _decay(units, energies), *_FEWEST_GAPS)
+            error = _extrapolated(gap, measure.distance(last.u), last.gap, gain)
+        floor = max(left, tied * measure.spread) / measure.size
         u = u.with_terms([replace(units, error=float(max(error, floor, 1e-15))), *others])
         # The first finds what spoils u from afar, and the second what is wrong on the spot.
         indicators = energies * solved.sizes, energies * widths.max(axis=1) ** 2
@@ -148,12 +151,23 @@ class _Measure:
         return self.distance(other, differences[0]), np.bincount(own, weights * squares, cells)
 
 
-def _extrapolated(gap: float, change: float, last_gap: float, is_spread: bool) -> float:
-    """The error, as what is left of a series of changes that falls as the gaps do. A degree gains
-    little at a singular point, and much where the gap is spread out and falls fast."""
+def _extrapolated(gap: float, change: float, last_gap: float, gain: float) -> float:
+    """The error, as what is left of a series of changes that falls as the gaps do. It is at least
+    `gain` gaps."""
     rate = min(gap / (last_gap or 1), _SLOWEST)
-    least = gap * (_FEWEST_IF_SMOOTH if is_spread and rate < _BRISK else _FEWEST_GAPS)
-    return max(least, min(change * rate / (1 - rate), _MOST_GAPS * gap))
+    return max(gain * gap, min(change * rate / (1 - rate), _MOST_GAPS * gap))
+
+
+def _decay(units: LocalUnits, energies: Array) -> float:
+    """Of u's Legendre coefficients, from the last degree but one to the last, where the gap is. It
+    is small only where u is smooth and resolved."""
+    dim, size = units.tree.dim, units.degree + 1
+    t = np.linspace(0, 1, size)
+    along = np.linalg.solve(legvander(2 * t - 1, size - 1), np.vander(t, increasing=True))
+    squares = (units.coefficients @ reduce(np.kron, [along] * dim).T) ** 2
+    degrees = np.indices([size] * dim).reshape(dim, -1).max(axis=0)
+    last, before = (squares[:, degrees == size - k].sum(axis=1) for k in (1, 2))
+    return rms(np.sqrt(last / (last + before + 1e-300)), energies[units.tree.leaves] + 1e-300)
 
 
 def error_against_units(problem: Problem, u: Field, seconds: float) -> float:

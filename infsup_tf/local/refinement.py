@@ -65,7 +65,7 @@ class Refinement:
         if room < _LEAST_ROOM or not len(leaves := leaves[tree.levels[leaves] < self._deepest]):
             return None
         ranked = [leaves[np.argsort(-indicator[leaves])] for indicator in indicators]
-        needed = [holding_most(indicator[leaves]) for indicator in indicators]
+        needed = [_holding_most(indicator[leaves]) for indicator in indicators]
         few = [own[:n] for own, n in zip(ranked, needed, strict=True) if n <= max(_FEW * count, 4)]
         wanted = np.clip(needed, _LEAST_MARKED * count, _MOST_MARKED * count)
         for thrift in _THRIFTS:
@@ -92,7 +92,7 @@ class Refinement:
         return tree.halved(cells[tree.first_child[cells] < 0])
 
 
-def holding_most(indicator: Array) -> int:
+def _holding_most(indicator: Array) -> int:
     """How many of the largest entries hold most of the sum."""
     sums = np.cumsum(np.sort(indicator)[::-1])
     return int(np.searchsorted(sums, _MARKED_SHARE * sums[-1])) + 1
