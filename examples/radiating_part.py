@@ -24,7 +24,7 @@ def radiation(x, u):
 
 boundary = [isn.Dirichlet(1000.0, on="x2-"), isn.Flux(radiation)]
 problem = isn.Problem(isn.Mesh("flange.stl"), isn.Elliptic(a=25.0), boundary)
-solution = isn.solve(problem, tol=2e-3, seed=0)
+solution = isn.solve(problem, tol=1e-3, seed=0)
 print(solution)
 print(f"The tip is at {solution([0.016, 0, 0.07])[0]:.0f} K")
 solution.plot("radiating_part.png", axes=(0, 2))

@@ -21,7 +21,7 @@ Panel = tuple[str, Callable[[Array], Array]]
 _V, _NOTHING = "multiplier v", 1e-22
 _CURVES = {
     "error": "error against exact",
-    "residual": "best held-out residual",
+    "residual": "best residual",
     "interior_residual": "interior residual",
     "boundary_residual": "boundary residual",
     "v_norm": "‖v‖",

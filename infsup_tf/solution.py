@@ -32,6 +32,7 @@ from infsup_tf.io.fingerprint import matches
 from infsup_tf.io.formats import domain_from_config, read_field, write_field
 from infsup_tf.io.paraview import write_mesh
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.plotting import plot_solution
 from infsup_tf.problem.conditions import Selector
@@ -306,7 +307,7 @@ class Solution:
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
         lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}", effort]
-        if "residual" in last:
+        if "residual" in last and not self._u.split(LocalUnits)[0]:
             lines.append(f"scaled residual on held-out points {last['residual']:.1e}")
         return "\n  ".join(lines + record.notes)
 

@@ -58,6 +58,15 @@ def test_any_datum_may_apply_numpy_to_u(kind, exp):
     assert quiet_solve(problem, tol=1e-8)([1]) == pytest.approx(0.79205996843, rel=1e-7)
 
 
+@pytest.mark.parametrize("half", [0.2, 1e-3])
+@pytest.mark.parametrize("a", [1, isn.Grid([1], [0], [1], "cells")], ids=["dense", "local"])
+def test_no_step_jumps_over_a_pole_of_the_kinetics(half, a):
+    """The wall's value w solves 1 - w = 3w/(half + w), whose other root is below -2."""
+    uptake = isn.Flux(lambda x, u: -3 * u / (half + u))
+    solution = quiet_solve(isn.Problem(LINE, isn.Elliptic(a=a), [D(1, on="x0-"), uptake]))
+    assert solution([1]) == pytest.approx(np.roots([1, 2 + half, -half]).max(), abs=1e-6)
+
+
 def test_only_arguments_without_a_default_are_filled():
     problem = isn.Problem(
         LINE, isn.Poisson(0), D(lambda x, u=2.0, normal=3.0: u * normal * x[:, 0])

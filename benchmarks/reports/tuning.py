@@ -203,7 +203,31 @@ def heated_torus():
     return TabledCase("meshed torus", state, None, 1e-2, about_mean=True, table=table)
 
 
+def catalytic_wall():
+    """A reactant diffuses past a pillar to a wall, whose uptake saturates."""
+
+    def uptake(x, u):
+        return (x[0] > 1 - 1e-12) * np.array([-3 * u / (0.2 + u), -0.6 / (0.2 + u) ** 2])
+
+    plane = fem.PlaneProblem(
+        square(0, 1),
+        discs=[(0.45, 0.4, 0.2)],
+        fixed=lambda x: x[:, 0] < 1e-12,
+        g=constant(1),
+        wall=uptake,
+    )
+
+    conditions = [
+        isn.Dirichlet(1, on="x0-"),
+        isn.Flux(lambda x, u: -3 * u / (0.2 + u), on="x0+"),
+        isn.Flux(0),
+    ]
+    domain = SQUARE - isn.Ball([0.45, 0.4], 0.2)
+    return case("catalytic wall", 1e-5, plane, domain, isn.Poisson(0), conditions)
+
+
 TUNING = [
+    catalytic_wall(),
     case(
         "three sources",
         1e-5,

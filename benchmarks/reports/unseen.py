@@ -37,23 +37,28 @@ def square_mesh(cells=24):
     return skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
 
 
-def catalytic_wall():
-    """A reactant diffuses past a pillar to a wall, whose uptake saturates."""
+def corroding_plate():
+    """The potential in an electrolyte over two metals, each with Butler and Volmer's kinetics."""
 
-    def uptake(x, u):
-        return (x[0] > 1 - 1e-12) * np.array([-3 * u / (0.2 + u), -0.6 / (0.2 + u) ** 2])
+    def rest(x0):
+        return 0.25 * np.tanh(12 * (x0 - 0.8))
+
+    def current(x, u):
+        drive = 9 * (u - rest(x[0]))
+        return (x[1] < 1e-12) * np.array([-0.3 * np.sinh(drive), -2.7 * np.cosh(drive)])
 
     plane = fem.PlaneProblem(
-        square(0, 1),
-        discs=[(0.45, 0.4, 0.2)],
-        fixed=lambda x: x[:, 0] < 1e-12,
-        g=constant(1),
-        wall=uptake,
+        [(0, 0), (2, 0), (2, 0.5), (0, 0.5)], fixed=lambda x: np.zeros(len(x), bool), wall=current
     )
-
-    conditions = [D(1, on="x0-"), isn.Flux(lambda x, u: -3 * u / (0.2 + u), on="x0+"), isn.Flux(0)]
-    state = partial(isn.Problem, SQUARE - isn.Ball([0.45, 0.4], 0.2), isn.Poisson(0), conditions)
-    return tabled("catalytic wall", 1e-5, plane_table(plane), state)
+    kinetics = isn.Flux(lambda x, u: -0.3 * np.sinh(9 * (u - rest(x[:, 0]))), on="x1-")
+    return case(
+        "corroding plate",
+        1e-5,
+        plane,
+        isn.Box([0, 0], [2, 0.5]),
+        isn.Poisson(0),
+        [kinetics, isn.Flux(0)],
+    )
 
 
 def row_of_pipes():
@@ -214,7 +219,7 @@ def patchwork():
 
 def peanut():
     """A Cassini oval that is heated unevenly and cooled all round."""
-    angles = np.linspace(0, 2 * PI, 3000, endpoint=False)
+    angles = np.linspace(0, 2 * PI, 12_000, endpoint=False)
     radii = np.sqrt(np.cos(2 * angles) + np.sqrt(1.2 - np.sin(2 * angles) ** 2))
     outline = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
@@ -260,7 +265,7 @@ def glowing_cone():
 UNSEEN = [
     build()
     for build in (
-        catalytic_wall,
+        corroding_plate,
         row_of_pipes,
         heated_rod,
         plume,

@@ -62,8 +62,8 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
     worst = features[errors.argmax()]
     reason = (
         f"`{worst.name}` has a feature of width {worst.width:.1g} at {format_point(worst.point)}, "
-        "which U does not resolve. Widen it, or give it a small region of its own with Piecewise "
-        "(on the boundary, a condition of its own)."
+        "which U does not resolve. Up to 3-D, solve's default method and network resolve it, given "
+        "time. Otherwise widen it, or state it as a PointSource."
     )
     return Doubt(error / max(size, error, 1e-300), reason)
 

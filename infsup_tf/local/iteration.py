@@ -59,18 +59,19 @@ class Iteration:
         if self._problem.is_linear:
             return self._step(system, self._blank, _OF_A_FLOATING_U * self._problem.is_floating)
         x, weights, *_ = system.points.take(slice(None, None, len(system.points.x) // _POINTS + 1))
-        u, values, found = start, start.values(x), None
+        u, values, found, sound = start, start.values(x), None, start
         inertia, before, has_failed = 0.0, math.inf, False
         for _ in range(steps):
             try:
                 trial = self._step(system, u, inertia)
                 change = rms((reached := trial.u.values(x)) - values, weights)
-            except np.linalg.LinAlgError:
-                change = math.inf
+                sound = u
+            except np.linalg.LinAlgError:  # the last step left the values where the data is defined
+                u, values, found, change = sound, sound.values(x), None, math.inf
             size = max(rms(values - values.mean(), weights), u.unknowns.scale)
             if not change < (_LONGEST_STEP * size if inertia else before):
                 if not has_failed:  # Newton's steps so far may have led astray
-                    u, values, has_failed = start, start.values(x), True
+                    u, sound, values, has_failed = start, start, start.values(x), True
                 inertia, before = max(4 * inertia, _FIRST_INERTIA), math.inf
                 continue
             # Newton's next step is about the square of this one.

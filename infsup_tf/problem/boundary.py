@@ -1,5 +1,6 @@
 """Which condition holds where on the boundary, and its data there."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -61,6 +62,7 @@ class BoundaryMap:
         self._is_silent = np.array([condition.is_silent for condition in conditions])
         self.is_periodic = np.array([isinstance(condition, Periodic) for condition in conditions])
         self.typical_u = 1.0  # at which `data` reads conditions that depend on u
+        self.branch = -math.inf, math.inf  # the values of u for which those count as defined
         rest = [index for index, condition in enumerate(conditions) if condition.on is None]
         if len(rest) > 1:
             raise ProblemError(
@@ -185,7 +187,8 @@ class BoundaryMap:
 
         def at(values: Array) -> tuple[Array, Array]:
             alpha, beta, _, g = self.data_at(chosen, x, normals, values)
-            return alpha * values + beta * slope - g, beta
+            is_defined = (self.branch[0] < values) & (values < self.branch[1])
+            return np.where(is_defined, alpha * values + beta * slope - g, np.nan), beta
 
         step = _STEP * np.maximum(abs(u), 1e-2 * min(size, abs(self.typical_u) or size))
         with np.errstate(all="ignore"):

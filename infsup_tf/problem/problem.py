@@ -26,7 +26,7 @@ from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.sources import PointSource, checked_sources
-from infsup_tf.problem.typical import typical_value
+from infsup_tf.problem.typical import branch_of, typical_value
 
 
 class Problem(Freezable):
@@ -85,6 +85,8 @@ class Problem(Freezable):
             conditions_at, edge, self.partition, self.materials, power
         )
         conditions_at.require_pointwise_data(x, pieces, normals)
+        if conditions_at.reads_u.any():
+            conditions_at.branch = branch_of(conditions_at, edge)
         if (is_joined := conditions_at.is_periodic[conditions_at.usual[pieces]]).any():
             require_matching_ends(domain, x[is_joined], normals[is_joined])
         is_held = conditions_at.data(x, pieces, normals=normals).alpha.any()

@@ -1,4 +1,4 @@
-"""A value that u is likely to take, at which nonlinear data is first read."""
+"""A value that u is likely to take, at which nonlinear data is first read, and those it may."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
+from infsup_tf.arguments import Array
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.boundary import BoundaryMap
@@ -15,6 +16,7 @@ from infsup_tf.problem.equations import Equation
 
 _SIZES = 10.0 ** np.arange(-12, 12, 0.25)  # that are tried, with both signs
 _POINTS = 256
+_STEEP = 1e4  # times the values beside it: a change of sign is then a pole, and no root
 
 
 def typical_value(
@@ -54,3 +56,33 @@ def typical_value(
             if math.inf > gain(low) >= 0 > gain(high) > -math.inf:  # so that it is stable
                 return float(brentq(gain, low, high))
     return 0.0 if math.isfinite(gain(0.0)) else 1.0
+
+
+def branch_of(boundary: BoundaryMap, edge: SurfaceSample) -> tuple[float, float]:
+    """The values of u around the typical one within which no condition has a pole. Beyond that of
+    u/(K + u) lies a second solution that means nothing, and one step of Newton's can reach it."""
+    chosen, typical = boundary.condition_at(edge.points, edge.pieces), boundary.typical_u
+    rows = np.flatnonzero(boundary.reads_u[chosen])
+    rows, sizes = rows[:: len(rows) // 16 + 1], np.r_[-_SIZES, _SIZES] * np.e  # no round number
+    grid = np.unique([sizes, typical + sizes])
+
+    def left(own: Array, u: Array) -> Array:
+        with np.errstate(all="ignore"):
+            alpha, _, _, g = boundary.data_at(chosen[own], edge.points[own], edge.normals[own], u)
+            return alpha * u - g
+
+    values = left(np.repeat(rows, len(grid)), np.tile(grid, len(rows))).reshape(
+        len(rows), len(grid)
+    )
+    row, gap = np.nonzero(np.sign(values[:, 1:]) * np.sign(values[:, :-1]) < 0)
+    at, step, first = grid[gap], np.diff(grid)[gap], values[row, gap]
+    for _ in range(40):
+        step = step / 2
+        at = at + step * (np.sign(left(rows[row], at + step)) == np.sign(first))
+    poles = at[
+        abs(left(rows[row], at)) > _STEEP * np.maximum(abs(first), abs(values[row, gap + 1]))
+    ]
+    below, above = poles[poles < typical], poles[poles > typical]
+    return float(below.min()) if len(below) else -math.inf, float(above.max()) if len(
+        above
+    ) else math.inf
