@@ -135,6 +135,24 @@ def test_units_do_not_tie_the_sides_of_a_slit():
     assert Adaptation(problem, u)(CellTree.between(adaptation.layout.lines), None).error > 0.05
 
 
+def test_walks_do_not_lean_on_units_with_kinks():
+    """-u'' = δ(x - 1/4) + a step, so u(1/2) = 1/8 + 1/16."""
+    step, source = isn.Grid([0, 1], [0], [1], "cells"), isn.PointSource([0.25], 1)
+    solution = quiet_solve(
+        isn.Problem(isn.Box([0], [1]), isn.Poisson(step), D(0), sources=[source])
+    )
+    checked = solution.verify([0.5], seed=0)
+    assert solution([0.5]) == pytest.approx(0.1875, rel=1e-5)
+    assert abs(checked.value - 0.1875) < 4 * checked.standard_error < 0.02
+
+
+def test_a_narrow_flux_on_a_wall_is_not_taken_for_none(monkeypatch):
+    monkeypatch.setattr(features, "_MOST_SECONDS", 30)
+    spot = isn.Flux(lambda x: np.exp(-(((x[:, 1] - 0.37) / 3e-5) ** 2)), on="x0+")
+    problem = isn.Problem(SQUARE, isn.Elliptic(a=ONES), [D(0, on="x0-"), spot, isn.Flux(0)])
+    assert quiet_solve(problem, tol=1e-3).integral() == pytest.approx(1.5e-5 * np.pi**0.5, rel=2e-3)
+
+
 def layers(dim):
     a = np.exp(np.random.default_rng(0).normal(size=7))
     drops = np.r_[0, np.cumsum(1 / a)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from infsup_tf.constraints.centring import error_of_mean
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_correction import estimate_by_correction
@@ -15,6 +16,7 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -78,7 +80,9 @@ class Estimator:
             return estimate_by_walks(self.diffusion, u, near, rng, **options)
 
         for units in u.split(LocalUnits)[0]:
-            return Estimate(units.error, units.error)
+            size = rms(u.values(self._problem.domain.sample_interior(256, seed=0))) or 1
+            error = math.hypot(units.error, error_of_mean(self._problem, u) / size)
+            return Estimate(error, error)
         if self._problem.is_rough:
             error = _or_infinite(error_against_units(self._problem, u, seconds))
             return Estimate(error, error)

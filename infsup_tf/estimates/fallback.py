@@ -23,6 +23,8 @@ def better_constant(
     goes if none of its digits is known, and it is far larger than its data suggests, or misses its
     conditions as a constant does not."""
     collocation, scale = estimator.collocation, u.unknowns.scale
+    if collocation.problem.sources:  # no constant is near such a u
+        return None
     x = collocation.problem.domain.sample_interior(_POINTS, rng, sampling="random")
     assert collocation.magnitudes
     usual = collocation.magnitudes.unknowns

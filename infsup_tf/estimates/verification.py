@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from infsup_tf.analysis.magnitudes import poles_of
 from infsup_tf.arguments import Array, check_count, check_positive
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.feynman_kac import sample_errors
+from infsup_tf.local.layout import lay_out
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
@@ -67,6 +70,8 @@ def verify(
         )
     if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
         u = u.with_terms([])
+    if u.split(LocalUnits)[0] and lay_out(diffusion.problem).is_weak:  # they may have kinks too
+        u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
     if not len(x):
         return Verification(np.zeros(0), np.zeros(0), 0)
     paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]

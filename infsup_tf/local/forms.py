@@ -16,10 +16,9 @@ from infsup_tf.local.layout import Layout, lay_out
 from infsup_tf.local.rules import Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.problem.data import vectors
+from infsup_tf.problem.data import is_zero, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
-from infsup_tf.walks.walls import Walls
 
 # A Dirichlet value is imposed over a cell's width divided by this. Units cannot follow a boundary
 # that cuts the cells so closely, and would lock.
@@ -107,8 +106,12 @@ class Form:
         """Those of the outer boundary that add anything."""
         boundary, problem = self.problem.boundary_map, self.problem
         is_needed = boundary.is_outer & ~boundary.is_periodic[boundary.usual]
-        if self._layout.is_weak and problem.derivatives != "metric":
-            is_needed &= ~Walls(problem).insulated | boundary.reads_u[boundary.usual]
+        is_divided = any(condition.predicate for condition in problem.boundary)
+        if self._layout.is_weak and problem.derivatives != "metric" and not is_divided:
+            adds = [
+                c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in problem.boundary
+            ]
+            is_needed &= np.array(adds)[boundary.usual]
         return np.flatnonzero(is_needed)
 
     def on_edge(self, edge: SurfaceSample, lengths: Array, sizes: Array) -> Tested:

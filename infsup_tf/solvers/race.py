@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.arguments import Array, build_options
+from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.doubts import at_features
@@ -17,7 +18,6 @@ from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
 from infsup_tf.local.layout import lay_out, suits_local_units
 from infsup_tf.numerics.norms import rms
-from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
@@ -31,11 +31,15 @@ _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are
 _ENOUGH = 1e-9  # a loss that local units would not better
 _LEAST_SHARE = 0.15  # of the units' work, that the dense networks get when they trail
 _APART, _SURE = 3, 0.01  # of the units' error: a U farther off is wrong, unless it claims so little
-_POINTS, _FEW_MATERIALS = 1024, 8
+_POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 
 
-def _favours_units(problem: Problem) -> bool:
-    """Whether they go first: dense networks are dear or poor on tables, boards and meshes."""
+def _favours_units(collocation: Collocation) -> bool:
+    """Whether they go first: dense networks are dear or poor on tables, boards and meshes, and
+    among very many holes."""
+    problem, enrichment = collocation.problem, collocation.enrichment
+    if len(problem.materials) == 1 and enrichment and len(enrichment.holes) > _FEW_HOLES:
+        return True
     if problem.grids or any(isinstance(p.patch, Triangles) for p in problem.surface.pieces):
         return True
     return len(problem.materials) > _FEW_MATERIALS and lay_out(problem).is_aligned
@@ -50,7 +54,7 @@ class Race(Solver):
         super().__init__(task, self.dense.collocation)
         self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
         self._running: Solver = self.dense
-        self._is_finishing, self._favours_units = False, _favours_units(task.problem)
+        self._is_finishing, self._favours_units = False, _favours_units(self.collocation)
 
     @classmethod
     def for_task(cls, task: Task) -> Solver:
