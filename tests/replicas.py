@@ -16,7 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 import infsup_tf as isn
-from tests.problems import SQUARE, parabola, quiet_solve
+from tests.problems import SQUARE, parabola, quiet_solve, stepped_source
 
 NETWORKS = {"width": 6, "depth": 2, "interior_points": 64, "boundary_points": 32, "seed": 0}
 NEWTON = {
@@ -35,6 +35,7 @@ NEWTON = {
         lambda: parabola(2),
         {"activation": "tanh", "width": 4, "multiplier": True, "max_steps": 2},
     ),
+    "local": (stepped_source, {"max_steps": 2}),
     "grown": (lambda: parabola(30), {"max_steps": 5}),
 }
 
@@ -53,7 +54,8 @@ def descent_model(problem):
 
 def newton_weights(name):
     state, options = NEWTON[name]
-    return quiet_solve(state(), tol=0, **options)._u.parameters
+    solution = quiet_solve(state(), tol=0, **options)
+    return np.r_[solution._u.parameters, solution(solution.domain.middle)]
 
 
 def updates(strategy):

@@ -153,6 +153,14 @@ def test_a_narrow_flux_on_a_wall_is_not_taken_for_none(monkeypatch):
     assert quiet_solve(problem, tol=1e-3).integral() == pytest.approx(1.5e-5 * np.pi**0.5, rel=2e-3)
 
 
+def test_units_do_not_hide_data_that_cannot_balance():
+    """With a drift the balance is not checked beforehand."""
+    source = isn.Grid([1, 2], [0], [1], "cells")
+    problem = isn.Problem(isn.Box([0], [1]), isn.Elliptic(b=1, f=source), isn.Flux(0))
+    with pytest.warns(UserWarning, match="up to a constant"):
+        assert quiet_solve(problem, tol=1e-2, max_steps=3).status != "converged"
+
+
 def layers(dim):
     a = np.exp(np.random.default_rng(0).normal(size=7))
     drops = np.r_[0, np.cumsum(1 / a)]

@@ -61,31 +61,27 @@ def require_weak_rows(problem: Problem) -> None:
         )
 
 
-def _energy_gain(setting: Setting) -> float:
-    """From the user's units to about one."""
-    if not setting.magnitudes:
-        return 1.0
-    domain = setting.problem.domain
-    a = abs(setting.problem.materials[0].conductivity(domain.sample_interior(64, seed=0))).max()
-    return float(domain.half_widths.max() ** 2 / a)
-
-
-def _tests(constraint: Constraint, tests: Array) -> Array:
-    """For the scaled jet of a test function as large as u."""
-    blank = constraint.blank
-    return tests * blank.jet_scales(constraint.request()) / blank.unknowns.scale
-
-
-class WeakInterior(Interior):
-    """Each point gets 1 + d rows: one for v, and one for each of its slopes."""
+class _Weak(Constraint):
+    """Takes the place of the strong rows of its name. `_gain` brings energies to about one."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.order, self._gain = "gradient", _energy_gain(setting)
+        self.order, self._gain, domain = "gradient", 1.0, self.problem.domain
+        if setting.magnitudes:
+            a = self.problem.materials[0].conductivity(domain.sample_interior(64, seed=0))
+            self._gain = float(domain.half_widths.max() ** 2 / abs(a).max())
 
     @staticmethod
     def applies(setting: Setting) -> bool:
         return setting.is_weak
+
+    def _tests(self, tests: Array) -> Array:
+        """For the scaled jet of a test function as large as u."""
+        return tests * self.blank.jet_scales(self.request()) / self.blank.unknowns.scale
+
+
+class WeakInterior(_Weak, Interior):
+    """Each point gets 1 + d rows: one for v, and one for each of its slopes."""
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         problem, dim, sources = self.problem, self.setting.dim, self.problem.sources
@@ -104,20 +100,12 @@ class WeakInterior(Interior):
         gain = np.full(total, self._gain)
         rows = self.rows(x, np.zeros(total, int), matrix.reshape(total, -1, 1), load.ravel(), gain)
         measure = problem.domain.volume if self.setting.is_measured else 1
-        tests = _tests(self, np.tile(np.eye(1 + dim), (len(load), 1)))
+        tests = self._tests(np.tile(np.eye(1 + dim), (len(load), 1)))
         return rows._replace(weight=rows.weight * measure / count, test=tests)
 
 
-class WeakBoundary(Boundary):
+class WeakBoundary(_Weak, Boundary):
     """Each row is Bu - g - flux/τ, and meets τ·v."""
-
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
-        self.order, self._gain = "gradient", _energy_gain(setting)
-
-    @staticmethod
-    def applies(setting: Setting) -> bool:
-        return setting.is_weak
 
     def at(self, drawn: SurfaceSample) -> Rows:
         problem, rows, domain = self.problem, super().at(drawn), self.problem.domain
@@ -135,5 +123,5 @@ class WeakBoundary(Boundary):
         return rows._replace(
             coefficients=rows.coefficients - (flux * (rows.gain / tau)[:, None])[:, :, None],
             weight=drawn.shares * domain.area,
-            test=_tests(self, tests),
+            test=self._tests(tests),
         )

@@ -57,11 +57,9 @@ class CellTree:
     @cached_property
     def _lineage(self) -> tuple[Array, Array, Array]:
         count, cells = len(self.first_child), np.arange(self.shape.prod())
-        levels, parents, indices = (
-            np.zeros(count, int),
-            np.full(count, -1),
-            np.zeros((count, self.dim), int),
-        )
+        levels = np.zeros(count, int)
+        parents = np.full(count, -1)
+        indices = np.zeros((count, self.dim), int)
         indices[cells] = np.indices(self.shape.tolist()).reshape(self.dim, -1).T
         for level in range(1, DEEPEST + 1):
             cells = cells[self.first_child[cells] >= 0]
@@ -138,10 +136,8 @@ class CellTree:
         indices = (self.indices[leaves, None] + steps).reshape(-1, self.dim)
         levels = np.repeat(self.levels[leaves], len(steps))
         counts = self.shape * 2 ** levels[:, None]
-        indices, tree = (
-            np.where(is_periodic, indices % counts, np.clip(indices, 0, counts - 1)),
-            self,
-        )
+        indices = np.where(is_periodic, indices % counts, np.clip(indices, 0, counts - 1))
+        tree = self
         while len(indices):
             cells = tree.holder(indices, levels)
             is_coarse = tree.levels[cells] < levels

@@ -143,10 +143,8 @@ class _Measure:
 
     def against(self, other: Field, cells: int) -> tuple[float, Array]:
         """The distance, and in each cell the integral of the difference's squared slope."""
-        differences, (_, weights, own, _) = (
-            self._jet - self._jet_of(other, "gradient"),
-            self._points,
-        )
+        differences = self._jet - self._jet_of(other, "gradient")
+        (_, weights, own, _) = self._points
         squares = ((differences[1:] / self.size) ** 2).sum(axis=0)
         return self.distance(other, differences[0]), np.bincount(own, weights * squares, cells)
 

@@ -69,10 +69,8 @@ class Form:
         if self._layout.is_weak:
             trial, load = weak_coefficients(self.problem, x, points.owners)
             load[:, 0] -= trial[:, 0, 0] * self._u.unknowns.offset
-            test, request = (
-                np.broadcast_to(np.eye(1 + dim), trial.shape),
-                JetRequest("gradient", dim),
-            )
+            test = np.broadcast_to(np.eye(1 + dim), trial.shape)
+            request = JetRequest("gradient", dim)
             a = np.einsum("nii->n", trial[:, 1:, 1:]) / dim
         else:
             rows = self._interior.at(x, points.owners)
@@ -84,14 +82,11 @@ class Form:
             sign = np.where(a < 0, -1, 1)
             trial, load, a = (sign[:, None] * trial)[:, None], (sign * load)[:, None], abs(a)
             test = np.zeros_like(trial)
-            test[:, 0, 0], test[:, 0, 1 : 1 + dim] = (
-                1,
-                self._upwind(trial[:, 0, 1 : 1 + dim], a, widths),
-            )
+            test[:, 0, 0] = 1
+            test[:, 0, 1 : 1 + dim] = self._upwind(trial[:, 0, 1 : 1 + dim], a, widths)
         size = a + abs(trial[:, 0, 1 : 1 + dim] * widths).sum(axis=1) / 2
         if self._inertia:
-            mass = self._inertia * (1 if self.problem.is_floating else a)
-            mass = mass * np.median(a) if self.problem.is_floating else mass
+            mass = self._inertia * a
             trial[:, 0, 0] += mass
             load[:, 0] += mass * self._now(x, points.owners)
         return Tested(trial, load, test, request), size
@@ -121,10 +116,8 @@ class Form:
         row = np.pad(row, ((0, 0), (0, 1 + dim - row.shape[1])))
         conormals = sizes[:, None] * normals
         if isinstance(self.problem.equation, Elliptic):
-            conormals, sizes = (
-                conormals_at(self.problem, edge),
-                _sizes_at(self.problem, edge, lengths),
-            )
+            conormals = conormals_at(self.problem, edge)
+            sizes = _sizes_at(self.problem, edge, lengths)
         a, beta = (conormals * normals).sum(axis=1), (row[:, 1:] * normals).sum(axis=1)
         tau, share = nitsche(
             row[:, 0], beta, np.where(beta, a, sizes), _depths(self._layout, lengths)
@@ -146,10 +139,8 @@ def _depths(layout: Layout, lengths: Array) -> Array:
 def _sizes_at(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
     """`a` across the boundary, and what the drift adds over those lengths."""
     x = edge.points - 10 * problem.domain.margin * edge.normals
-    owners, sizes = (
-        problem.surface.sides[edge.pieces, 0],
-        (conormals_at(problem, edge) * edge.normals).sum(axis=1),
-    )
+    owners = problem.surface.sides[edge.pieces, 0]
+    sizes = (conormals_at(problem, edge) * edge.normals).sum(axis=1)
     for index in np.unique(owners):
         here = owners == index
         drift = vectors("b", problem.materials[index].data["b"], x[here])

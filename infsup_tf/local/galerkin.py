@@ -25,7 +25,9 @@ from infsup_tf.problem.problem import Problem
 _NUMBERS_AT_ONCE = 2**21
 _ROUGHNESS = 1e-7  # of a cut cell's own stiffness
 _WORK_OF_A_POINT, _WORK_OF_AN_ENTRY = 3e3, 5e3  # for each spline there; of the factors
-_MOST_FACTORED, _MOST_ITERATIONS, _SETTLED, _WORK_OF_A_PRODUCT = 12_000, 3000, 1e-11, 60
+_WORK_OF_A_PRODUCT = 60  # for each entry of the matrix, in one step of an iteration
+_MOST_FACTORED = 12_000  # units, where an iteration would do too
+_MOST_ITERATIONS, _SETTLED = 3000, 1e-11  # the second is a share of the load
 _PIVOT = 1e-3  # of the column's largest entry; a smaller one on the diagonal is passed over
 
 
@@ -179,10 +181,8 @@ def _solved(matrix: Any, load: Array, by_iteration: bool) -> tuple[Array, float]
     """The solution, and the work that it took."""
     if not (np.isfinite(matrix.data).all() and np.isfinite(load).all()):
         raise np.linalg.LinAlgError("The equation is not finite there.")
-    scales = sparse.diags_array((abs(matrix).max(axis=1).toarray().ravel() + 1e-300) ** -0.5)
-    scales = sparse.diags_array(
-        np.maximum(abs(matrix.diagonal()), 1e-6 / scales.diagonal() ** 2) ** -0.5
-    )
+    least = 1e-6 * abs(matrix).max(axis=1).toarray().ravel() + 1e-300  # a diagonal may cancel
+    scales = sparse.diags_array(np.maximum(abs(matrix.diagonal()), least) ** -0.5)
     matrix, load = (scales @ matrix @ scales).tocsc(), scales @ load
     if by_iteration:
         steps: list[None] = []

@@ -16,7 +16,7 @@ from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.problem import Problem
 
-_OF_A_FLOATING_U = 1e-8  # an inertia that only picks the free constant
+_OF_A_FLOATING_U = 1e-9  # an inertia that only picks the free constant
 _CURVATURE = 5.0  # of a nonlinear term, in units of u's size
 _FIRST_INERTIA, _LEAST_INERTIA, _LONGEST_STEP = 1.0, 1e-2, 0.3  # the last, of u's size
 _POINTS = 4096
@@ -36,12 +36,10 @@ class Iteration:
     def __init__(
         self, problem: Problem, layout: Layout, blank: Field, junctions: Junctions
     ) -> None:
-        self._problem, self._layout, self._blank, self._junctions = (
-            problem,
-            layout,
-            blank,
-            junctions,
-        )
+        self._problem = problem
+        self._layout = layout
+        self._blank = blank
+        self._junctions = junctions
         self.work = 0.0
 
     def _step(self, system: Galerkin, u: Field, inertia: float) -> Settled:
@@ -56,9 +54,13 @@ class Iteration:
     def __call__(self, system: Galerkin, start: Field, steps: int, tol: float) -> Settled:
         """Steps that do not shrink are taken again in pseudo-time, which speeds up as u settles.
         Raises numpy.linalg.LinAlgError if none is of use."""
-        if self._problem.is_linear:
-            return self._step(system, self._blank, _OF_A_FLOATING_U * self._problem.is_floating)
         x, weights, *_ = system.points.take(slice(None, None, len(system.points.x) // _POINTS + 1))
+        if self._problem.is_linear:
+            inertia = _OF_A_FLOATING_U * self._problem.is_floating
+            step = self._step(system, self._blank, inertia)
+            # Data that does not balance drives the constant, until the inertia takes up the excess.
+            drift = np.median(step.u.values(x)) - self._blank.unknowns.offset if inertia else 0
+            return step._replace(left=inertia * abs(float(drift)))
         u, values, found, sound = start, start.values(x), None, start
         inertia, before, has_failed = 0.0, math.inf, False
         for _ in range(steps):

@@ -184,10 +184,8 @@ def _on_rectangle(
     """Gauss points on its part in each leaf."""
     piece, dim = surface.pieces[index], tree.dim
     corners, normals = piece.patch.place(np.outer([0, 1], np.ones(dim)))
-    normal, (lower, widths) = (
-        piece.sign * normals[0],
-        (column[tree.leaves] for column in tree.boxes),
-    )
+    normal = piece.sign * normals[0]
+    (lower, widths) = (column[tree.leaves] for column in tree.boxes)
     axis = int(abs(normal).argmax())
     depths = corners[0, axis] - 10 * margin * normal[axis] - lower[:, axis]
     is_met = (depths >= 0) & (depths < widths[:, axis])
@@ -235,10 +233,8 @@ def _on_patches(
         while count < wanted.max():
             more = piece.draw(int(wanted.max()) - count, source, graded=False)[:2]
             drawn = np.concatenate([drawn, more], axis=1)
-            count, sizes = (
-                drawn.shape[1],
-                tree.locate(drawn[0]).widths.prod(axis=1) ** (2 / 3),
-            )
+            count = drawn.shape[1]
+            sizes = tree.locate(drawn[0]).widths.prod(axis=1) ** (2 / 3)
             wanted = 2 ** np.round(np.log2(np.clip(_POINTS_PER_FACE * area / sizes, 256, most)))
         kept = np.arange(count) < wanted
         parts.append((*drawn[:, kept], area / wanted[kept], np.full(kept.sum(), index)))

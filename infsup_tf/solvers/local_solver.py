@@ -19,7 +19,7 @@ from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 
 _PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
-_ROUNDING = 1e-12
+_ROUNDING, _ASTRAY = 1e-12, 5  # an error; and a rise in it that no finer tree explains
 _COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
 _ROUND = optional(
     record(
@@ -51,8 +51,12 @@ class LocalSolver(Solver):
         self._seconds, self._has_failed = 0.0, False
 
     def best(self) -> Best:
-        loss, verdict = min(self.errors, default=math.inf), None
-        is_idle = loss > _REAL_GAIN * min(self.errors[:-_PATIENCE], default=math.inf)
+        loss, verdict = (
+            min((u.error for u in self._best.split(LocalUnits)[0]), default=math.inf),
+            None,
+        )
+        earlier = min(self.errors[:-_PATIENCE], default=math.inf)
+        is_idle = min(self.errors, default=math.inf) > _REAL_GAIN * earlier
         if self._has_failed or is_idle or loss < _ROUNDING or (self._last and not self._last.tree):
             verdict = "stalled" if math.isfinite(loss) else "diverged"
         return Best(self._best, self._best.unscaled([]), loss, verdict)
@@ -68,10 +72,8 @@ class LocalSolver(Solver):
         if replicas.is_spread:
             self.set_state(replicas.share(self.get_state()))
         self._seconds = time.perf_counter() - clock
-        yield (
-            dict.fromkeys(LOG_NAMES, math.nan) | {"loss": self.best().loss ** 2 / 2, "v_norm": 0.0},
-            True,
-        )
+        logs = {"loss": self.best().loss ** 2 / 2, "v_norm": 0.0}
+        yield dict.fromkeys(LOG_NAMES, math.nan) | logs, True
 
     def _advance(self) -> None:
         last, adaptation = self._last, self._adaptation
@@ -83,11 +85,14 @@ class LocalSolver(Solver):
             self.errors = self.errors or ([last.error] if last else [])
             return
         self.errors, self.work = [*self.errors, last.error], self.work + last.work
-        if last.error <= min(self.errors):
+        if last.error <= _ASTRAY * min(self.errors):  # a higher estimate discredits the last one
             self._best = last.u
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        if not (starts_epoch and self._last and self._last.tree):
+        return 0.0
+
+    def unbroken_seconds(self) -> float:
+        if not (self._last and self._last.tree):
             return 0.0
         done = self._last.u.split(LocalUnits)[0][0].tree
         return self._seconds * (len(self._last.tree.leaves) / len(done.leaves)) ** _COST_BY_SIZE
@@ -104,10 +109,8 @@ class LocalSolver(Solver):
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self.work = COUNT.read(state["steps"]), NUMBER.read(state["work"])
-        self.errors, self._has_failed = (
-            many(NUMBER).read(state["errors"]),
-            bool(state["has_failed"]),
-        )
+        self.errors = many(NUMBER).read(state["errors"])
+        self._has_failed = bool(state["has_failed"])
         regions, last = self.task.problem.regions, _ROUND.read(state["last"])
         self._last = last and last._replace(u=last.u.on(regions))
         self._best = read_field(state["best"]).on(regions)

@@ -135,7 +135,10 @@ class Loop:
             return False
         ahead = self.solver.seconds_ahead(self._step_seconds, starts_epoch)
         ahead = max(ahead, self._step_seconds + _ESTIMATE_GROWTH * self._judge.last_seconds)
-        return self._replicas.any(self.seconds + min(ahead, _MOST_RESERVE * limit) > limit)
+        ahead = max(
+            min(ahead, _MOST_RESERVE * limit), self.solver.unbroken_seconds() * starts_epoch
+        )
+        return self._replicas.any(self.seconds + ahead > limit)
 
     def _run_epoch(self) -> str | None:
         solver, epoch, status = self.solver, len(self.logs), None

@@ -59,10 +59,8 @@ class Race(Solver):
     @classmethod
     def for_task(cls, task: Task) -> Solver:
         """Only one of the two, if the problem or the options rule out the other."""
-        problem, options = (
-            task.problem,
-            build_options(NewtonOptions, task.options, 'method="newton"'),
-        )
+        problem = task.problem
+        options = build_options(NewtonOptions, task.options, 'method="newton"')
         if not problem.is_rough:
             is_open = options.is_free and options.singular_terms and suits_local_units(problem)
             return cls(task) if is_open else NewtonSolver(task)
@@ -176,6 +174,9 @@ class Race(Solver):
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         solver = self._next() if starts_epoch else self._running
         return (solver or self.dense).seconds_ahead(step_seconds, starts_epoch)
+
+    def unbroken_seconds(self) -> float:
+        return (self._next() or self.dense).unbroken_seconds()
 
     def finish_up(self) -> None:
         self._is_finishing = True

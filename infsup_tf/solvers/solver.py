@@ -107,6 +107,10 @@ class Solver(ABC):
         """The time needed to reach the next yield and then to estimate the error."""
         return step_seconds
 
+    def unbroken_seconds(self) -> float:
+        """How long the next epoch is sure to run before its first yield."""
+        return 0.0
+
     def finish_up(self) -> None:  # noqa: B027
         """From now on, start no epoch that is dearer than it must be."""
 
