@@ -207,7 +207,7 @@ def test_descent_takes_a_point_source_and_a_robin_end_in_the_weak_form():
 def test_a_checkpoint_continues_the_units(tmp_path):
     source = isn.Grid(np.eye(3), [0, 0], [1, 1], "cells")
     problem = isn.Problem(SQUARE, isn.Poisson(source), D(0))
-    whole = quiet_solve(problem, tol=0, max_steps=2)
+    whole = quiet_solve(problem, tol=0, max_steps=2, time_limit=600)
     for steps in (1, 2):
         resumed = quiet_solve(problem, tol=0, max_steps=steps, checkpoint=tmp_path / "run")
     assert resumed.error_estimate == whole.error_estimate < 1e-4

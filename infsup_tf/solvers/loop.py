@@ -135,9 +135,9 @@ class Loop:
             return False
         ahead = self.solver.seconds_ahead(self._step_seconds, starts_epoch)
         ahead = max(ahead, self._step_seconds + _ESTIMATE_GROWTH * self._judge.last_seconds)
-        ahead = max(
-            min(ahead, _MOST_RESERVE * limit), self.solver.unbroken_seconds() * starts_epoch
-        )
+        ahead = min(ahead, _MOST_RESERVE * limit)
+        if starts_epoch:
+            ahead = max(ahead, self.solver.unbroken_seconds())
         return self._replicas.any(self.seconds + ahead > limit)
 
     def _run_epoch(self) -> str | None:
