@@ -1,7 +1,7 @@
 """The problems that the package is measured on, each with an independent reference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ class Case:
     truth: Callable | fem.PlaneProblem | None
     target: float
     about_mean: bool = False  # the error is relative to u minus its mean
-    guess: Callable | None = None
+    guess: Callable | None = field(default=None, kw_only=True)
 
     def reference(self):
         path = REFERENCES / f"{self.name}.npz"

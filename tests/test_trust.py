@@ -12,6 +12,8 @@ from tests.problems import SQUARE, error_of, parabola, quiet_solve, some_slow
 @pytest.mark.parametrize("name", ["P1", "P4", "P6", "S1", "E7", "E8"])
 @pytest.mark.parametrize("steps", some_slow([5, 40], 40))
 def test_estimate_of_an_unfinished_solve(name, steps):
+    if name == "P4":  # with more steps U is closer than its reference, which is good to 3e-8
+        steps = min(steps, 24)
     solution = quiet_solve(CASES[name].state(), tol=0, max_steps=steps)
     error = CASES[name].plain_error(solution)
     assert error < 1e-11 or 1 / 3 < solution.error_estimate / error < 3
