@@ -117,7 +117,7 @@ class Form:
         conormals = sizes[:, None] * normals
         if isinstance(self.problem.equation, Elliptic):
             conormals = conormals_at(self.problem, edge)
-            sizes = _sizes_at(self.problem, edge, lengths)
+            sizes = _sizes_at(self.problem, edge, conormals, lengths)
         a, beta = (conormals * normals).sum(axis=1), (row[:, 1:] * normals).sum(axis=1)
         tau, share = nitsche(
             row[:, 0], beta, np.where(beta, a, sizes), _depths(self._layout, lengths)
@@ -136,11 +136,11 @@ def _depths(layout: Layout, lengths: Array) -> Array:
     return lengths / (_STIFFNESS if layout.is_aligned else _STIFFNESS_IF_CUT)
 
 
-def _sizes_at(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
+def _sizes_at(problem: Problem, edge: SurfaceSample, conormals: Array, lengths: Array) -> Array:
     """`a` across the boundary, and what the drift adds over those lengths."""
     x = edge.points - 10 * problem.domain.margin * edge.normals
     owners = problem.surface.sides[edge.pieces, 0]
-    sizes = (conormals_at(problem, edge) * edge.normals).sum(axis=1)
+    sizes = (conormals * edge.normals).sum(axis=1)
     for index in np.unique(owners):
         here = owners == index
         drift = vectors("b", problem.materials[index].data["b"], x[here])
@@ -153,4 +153,5 @@ def conductances(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array
     enters and what leaves agree, and U's slope alone may be far off."""
     if not isinstance(problem.equation, Elliptic):
         return np.zeros(len(lengths))
-    return _sizes_at(problem, edge, lengths) / _depths(lay_out(problem), lengths)
+    sizes = _sizes_at(problem, edge, conormals_at(problem, edge), lengths)
+    return sizes / _depths(lay_out(problem), lengths)

@@ -18,10 +18,8 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import plane_of
 
 _FIRST_CELLS, _MOST_ALONG = (32, 200, 300), 512  # by dimension; and along one axis
-_MOST_FIRST_CELLS = (
-    70_000,
-    5000,
-)  # and if cut in 3-D. A finer Grid is met only as cells are halved
+# The second holds for cut cells in 3-D. A finer Grid is met only as cells are halved.
+_MOST_FIRST_CELLS = (70_000, 5000)
 # The higher of the two degrees, by dimension: for smooth units, and for those with kinks.
 _SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 3)
 _LEAST_WALL, _MANY_STEPS = 0.004, 0.04  # of a 3-D boundary: to get a line; to call for kinks

@@ -102,9 +102,8 @@ class DescentSolver(Solver):
             loss, rates = math.inf, [rate / _AFTER_NAN for rate in rates]
         for optimizer, rate in zip(model.optimizer.optimizers, rates, strict=True):
             optimizer.learning_rate = rate
-        if (
-            math.isfinite(loss) and self.collocation.is_weak
-        ):  # its rows do not vanish at u, so the last weights count
+        # Weak rows do not vanish at u, so the last weights count.
+        if math.isfinite(loss) and self.collocation.is_weak:
             x = self._held_out.sample[INTERIOR].x
             loss = rms(fields[0].values(x) - self._fields[0].values(x)) / fields[0].unknowns.scale
             self._loss = math.inf
