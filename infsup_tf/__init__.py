@@ -7,11 +7,13 @@ from infsup_tf.errors import ConvergenceWarning, ProblemError
 from infsup_tf.geometry.implicit import Implicit
 from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
-from infsup_tf.problem.conditions import Dirichlet, Flux, Free, Neumann, Periodic, Robin
+from infsup_tf.geometry.space import Space
+from infsup_tf.problem.conditions import Dirichlet, Flux, Free, Integral, Neumann, Periodic, Robin
 from infsup_tf.problem.data import Piecewise
 from infsup_tf.problem.equations import Elliptic, Poisson
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
+from infsup_tf.problem.parameters import Parameter
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
 from infsup_tf.solution import Solution, load
@@ -31,9 +33,11 @@ __all__ = [
     "Grid",
     "Implicit",
     "InfSupNet",
+    "Integral",
     "Mesh",
     "Neumann",
     "NonlinearDiffusion",
+    "Parameter",
     "Periodic",
     "Piecewise",
     "PointSource",
@@ -44,6 +48,7 @@ __all__ = [
     "Residual",
     "Robin",
     "Solution",
+    "Space",
     "catalog",
     "load",
     "solve",

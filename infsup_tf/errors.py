@@ -7,3 +7,7 @@ class ProblemError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """`solve` ended without meeting `tol`."""
+
+
+class ValuesError(ProblemError, TypeError):
+    """A time or a parameter that is missing, misspelt or no number, as a keyword may be."""

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.arguments import Array, as_points, at_points
+from infsup_tf.errors import ValuesError
 from infsup_tf.io.archive import as_array, from_array
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
@@ -30,15 +31,18 @@ class FieldModel(keras.Model):
     def fields(self) -> tuple[Field, Field]:
         return self._u, self._v
 
+    def __call__(self, x: Any, **options: Any) -> Any:
+        return super().__call__(as_tensors(x), **options)
+
     def call(self, x: Any) -> Any:
-        x = tf.cast(x, tf.float64)
+        x = tf.cast(as_one_tensor(x, self._u), tf.float64)
         if x.shape.rank == 2:
             return self._u.tensor(x)[:, None]
-        values = self._u.tensor(tf.reshape(x, (-1, self._u.dim)))
+        values = self._u.tensor(tf.reshape(x, (-1, len(self._u.inputs.stretch))))
         return tf.reshape(values, tf.shape(x)[:-1])[..., None]
 
     def compute_output_shape(self, input_shape: Any) -> Any:
-        return (*input_shape[:-1], 1)
+        return (*(input_shape["x"] if isinstance(input_shape, dict) else input_shape)[:-1], 1)
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         return predicted(self, self._u, x, *arguments, **options)
@@ -57,6 +61,35 @@ class FieldModel(keras.Model):
         self.set_weights([np.array(store["0"])])
 
 
+def as_tensors(x: Any) -> Any:
+    """Keras would round a dictionary's plain numbers to float32."""
+    if not isinstance(x, dict):
+        return x
+    return {
+        k: v
+        if keras.ops.is_tensor(v) or keras.backend.is_keras_tensor(v)
+        else tf.constant(v, tf.float64)
+        for k, v in x.items()
+    }
+
+
+def as_one_tensor(x: Any, u: Field) -> Any:
+    """Points with all their columns, from a dictionary of "x", the time and the parameters."""
+    names = ["x", *(variable.name for variable in u.inputs.variables)]
+    if not isinstance(x, dict):
+        if len(names) > 1 and x.shape[-1] != len(u.inputs.stretch):
+            raise ValuesError(
+                f"This model takes a dictionary of {names}, or one array with {len(u.inputs.stretch)} "
+                f"columns in that order. Received shape {tuple(x.shape)}."
+            )
+        return x
+    if set(x) != set(names):
+        raise ValuesError(f"This model takes a dictionary of {names}. Received: {list(x)}")
+    points, *columns = (tf.cast(x[name], tf.float64) for name in names)
+    zeros = tf.zeros_like(points[:, :1])
+    return tf.concat([points, *(tf.reshape(column, (-1, 1)) + zeros for column in columns)], axis=1)
+
+
 def predicted(
     model: keras.Model,
     u: Field,
@@ -67,10 +100,13 @@ def predicted(
     callbacks: Any = None,
 ) -> Any:
     """Keras's own would round an array of points to float32, and trace a graph for them."""
+    columns = len(u.inputs.stretch)
+    if isinstance(x, dict):
+        x = as_one_tensor({name: np.asarray(value, float) for name, value in x.items()}, u)
     if isinstance(x, list | tuple) or hasattr(x, "__array__"):
         points = np.asanyarray(x)
         if not (steps or callbacks):
-            return at_points(u.values, points, u.dim).astype(model.dtype)[..., None]
-        flat = as_points(points, u.dim).astype(float)
+            return at_points(u.values, points, columns).astype(model.dtype)[..., None]
+        flat = as_points(points, columns).astype(float)
         x = tf.data.Dataset.from_tensor_slices(flat).batch(batch_size or 32)
     return keras.Model.predict(model, x, None, verbose, steps, callbacks)

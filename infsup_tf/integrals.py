@@ -10,8 +10,10 @@ import tensorflow as tf
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.centring import normal_rule
 from infsup_tf.constraints.interior import residual_at
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule, piece_rule
+from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import Surface, SurfaceSample
 from infsup_tf.local.forms import conductances
 from infsup_tf.local.rules import boundary_points, gauss_count
@@ -46,6 +48,11 @@ class Quadrature(NamedTuple):
 
 def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) -> Quadrature:
     """By Gauss points, or by Sobol points if those miss the `wanted` error by less."""
+    if isinstance(space := u.unknowns.regions[0], Space):
+        rules = [normal_rule(space, variant, 2**18) for variant in (0, 2)]
+        return Quadrature.of(
+            lambda k: rules[k][1] * _integrand(fn, rules[k][0], u.values(rules[k][0]))
+        )
 
     @cache  # a region with no iterated rule is asked for its other one twice
     def part(rule: Callable[..., Any], index: int, variant: int) -> Array:
@@ -83,13 +90,15 @@ def _integrand(fn: Any, x: Array, values: Array) -> Array:
     return at(slice(None))
 
 
-def flux(problem: Problem, u: Field, on: Selector, wanted: float) -> Quadrature:
+def flux(
+    problem: Problem, u: Field, on: Selector, wanted: float, is_steady: bool = True
+) -> Quadrature:
     """Where a condition fixes the flux, that counts in place of U's own slope."""
     selection = [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)]
     chosen = BoundaryMap(selection, problem.surface, problem.domain)
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
-    found = Quadrature.of(partial(_through, problem, u, chosen, indices))
-    is_plain = isinstance(problem.equation, Elliptic) and on is None
+    found = Quadrature.of(partial(_through, problem, u, chosen, indices, is_steady))
+    is_plain = isinstance(problem.equation, Elliptic) and on is None and is_steady
     if found.error <= wanted or not is_plain:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
@@ -99,7 +108,7 @@ def flux(problem: Problem, u: Field, on: Selector, wanted: float) -> Quadrature:
 
 
 def _through(
-    problem: Problem, u: Field, chosen: BoundaryMap, indices: Array, variant: int
+    problem: Problem, u: Field, chosen: BoundaryMap, indices: Array, is_steady: bool, variant: int
 ) -> Array:
     """The weighted flux at points of those pieces, where the first condition of `chosen` holds."""
     surface, boundary = chosen.surface, problem.boundary_map
@@ -121,7 +130,7 @@ def _through(
             * conductances(problem, edge._replace(pieces=chosen.origins[pieces]), lengths)
         )
     areas = np.bincount(chosen.origins[pieces], weights, len(problem.surface.pieces))
-    return np.r_[found, _leak(problem, u, areas, variant)]
+    return np.r_[found, is_steady and _leak(problem, u, areas, variant)]
 
 
 def _edge_rule(surface: Surface, indices: Array, variant: int) -> SurfaceSample:

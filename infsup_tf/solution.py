@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import keras
@@ -19,24 +21,28 @@ from infsup_tf.atomic import PathLike
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.constraints.interior import residual_at
-from infsup_tf.errors import ProblemError
-from infsup_tf.estimates.estimator import Estimator
+from infsup_tf.errors import ProblemError, ValuesError
+from infsup_tf.estimates.family_estimator import estimator_for
+from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
 from infsup_tf.field_model import FieldModel
 from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.slices import Slice
+from infsup_tf.geometry.space import Space
 from infsup_tf.io import archive, guards
 from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
 from infsup_tf.io.formats import domain_from_config, read_field, write_field
-from infsup_tf.io.paraview import write_mesh
+from infsup_tf.io.paraview import write_mesh, write_series
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.plotting import plot_solution
+from infsup_tf.plotting import animate, plot_solution
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
+from infsup_tf.variables import checked_values, joined, series, shown_values
 from infsup_tf.walks.diffusion import Diffusion
 
 if TYPE_CHECKING:
@@ -78,7 +84,8 @@ def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
 class Solution:
     """The function u, with its error estimate and history. Call it on points.
 
-    Get one from `solve`, `InfSupNet.solution` or `load`.
+    Get one from `solve`, `InfSupNet.solution` or `load`. If its problem has time or parameters, each
+    method takes them by name, as in `solution(x, t=0.5, k=3)`: a number, or one for each point.
     """
 
     writes_files = True  # of several workers, only the chief's solution does
@@ -95,58 +102,80 @@ class Solution:
         self.domain, self.problem = domain, problem
         self._u, self._v, self._record, self._fingerprint = u, v, record, stored_fingerprint
 
-    def __call__(self, x: ArrayLike, *others: object) -> Array:
+    def __call__(self, x: ArrayLike, *others: object, **values: ArrayLike) -> Array:
         """u at points (..., d), as (...); at one point (d,), as (1,). Points outside draw a
         warning."""
         if others:
             raise TypeError(
                 "Give the points as one array (..., d). For grids X and Y, write "
-                "solution(np.stack([X, Y], axis=-1))."
+                "solution(np.stack([X, Y], axis=-1)). Time and parameters go by name."
             )
-        return self._inside(self._u.values, x)
+        return self._inside(self._u.values, x, values)
 
-    def _inside(self, function: Callable[[Array], Array], x: ArrayLike) -> Array:
+    def _at(
+        self, function: Callable[[Array], Array], x: ArrayLike, values: dict[str, Any]
+    ) -> Array:
+        z = joined(shaped_points(x, self.domain.dim), self._u.inputs.variables, values)
+        return at_points(function, z, z.shape[-1])
+
+    def _inside(
+        self, function: Callable[[Array], Array], x: ArrayLike, values: dict[str, Any]
+    ) -> Array:
         def warning_of_outsiders(points: Array) -> Array:
-            self.domain.warn_of_outsiders(points)
+            self.domain.warn_of_outsiders(points[:, : self.domain.dim])
             return function(points)
 
-        return at_points(warning_of_outsiders, x, self.domain.dim)
+        return self._at(warning_of_outsiders, x, values)
 
-    def gradient(self, x: ArrayLike) -> Array:
+    def gradient(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """∇u, as (..., d)."""
-        return self._inside(self._u.gradients, x)
+        return self._inside(self._u.gradients, x, values)
 
-    def hessian(self, x: ArrayLike) -> Array:
+    def hessian(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """The second derivatives, as (..., d, d)."""
-        return self._inside(self._u.hessians, x)
+        return self._inside(self._u.hessians, x, values)
 
-    def multiplier(self, x: ArrayLike) -> Array:
+    def multiplier(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """V, as (...), in the units of training. It is zero where V was left out."""
-        return at_points(self._v.values, x, self.domain.dim)
+        return self._at(self._v.values, x, values)
 
-    def residual(self, x: ArrayLike) -> Array:
-        """Au - f, as (...), in the user's units."""
-        return at_points(
-            partial(residual_at, self._needed_problem("residual"), self._u), x, self.domain.dim
-        )
+    def residual(self, x: ArrayLike, **values: ArrayLike) -> Array:
+        """Au - f, as (...), in the user's units. With time, its derivative counts too."""
+        return self._at(partial(residual_at, self._needed_problem("residual"), self._u), x, values)
 
-    def integral(self, fn: Callable[[Array, Array], ArrayLike] | None = None) -> float:
+    def _numbers(self, values: dict[str, Any]) -> dict[str, float]:
+        """For a method that takes no points."""
+        variables = self._u.inputs.variables
+        columns = checked_values(variables, values)
+        for variable in (v for v, c in zip(variables, columns, strict=True) if c.size != 1):
+            raise ValuesError(
+                f"`{variable.name}` must be one number here, since no points are given."
+            )
+        return {v.name: column.item() for v, column in zip(variables, columns, strict=True)}
+
+    def integral(
+        self, fn: Callable[[Array, Array], ArrayLike] | None = None, **values: float
+    ) -> float:
         """∫u over the domain, or ∫fn(x, u) for a function of points (n, d) and values (n,).
 
         It warns if the quadrature's own error is far above the solution's.
         """
-        return self._vouched("integral", integrals.integral(self._u, fn, self._wanted_error))
+        u = self._u.member(self._numbers(values))
+        return self._vouched("integral", integrals.integral(u, fn, self._wanted_error))
 
-    def flux(self, on: Selector = None) -> float:
+    def flux(self, on: Selector = None, **values: float) -> float:
         """∮(a∇u)·n along the outward normal, so that a positive flux heats the body, as in `Flux`.
 
         Args:
             on: a name, a list of names or a predicate, as for a condition. By default, the whole
                 boundary.
         """
-        return self._vouched(
-            "flux", integrals.flux(self._needed_problem("flux"), self._u, on, self._wanted_error)
-        )
+        problem, values = self._needed_problem("flux"), self._numbers(values)
+        if isinstance(self.domain, Space):
+            raise ProblemError("`flux` is not supported with Space, which has no boundary.")
+        member, u = problem.member(values) if values else problem, self._u.member(values)
+        found = integrals.flux(member, u, on, self._wanted_error, is_steady=not problem.evolution)
+        return self._vouched("flux", found)
 
     @property
     def _wanted_error(self) -> float:
@@ -166,6 +195,8 @@ class Solution:
         """u as a float64 Keras model from points (n, d) to (n, 1), in the user's units.
 
         It can be differentiated, called within other models and saved. It has nothing to train.
+        With time or parameters it takes a dictionary of "x" and each of their names, or else one
+        array with a further column for each.
         """
         model = FieldModel()
         model.show(self._u, self._v)
@@ -178,6 +209,7 @@ class Solution:
         walks: int | None = None,
         time_limit: float | None = None,
         seed: int | None = None,
+        **values: ArrayLike,
     ) -> Verification:
         """u by random walks, as `.value` and `.standard_error`, each (...).
 
@@ -192,10 +224,14 @@ class Solution:
         Raises:
             ProblemError: for a problem that walks do not cover; see docs/trust.md.
         """
-        points = self.domain.require_inside("x", x)
-        self._needed_problem("verify")
-        found = verify(self._diffusion, self._u, points, walks, time_limit, seed)
-        shape = shaped_points(x, self.domain.dim).shape[:-1]
+        self.domain.require_inside("x", x)
+        problem = self._needed_problem("verify")
+        z = joined(shaped_points(x, problem.dim), problem.variables, values)
+        points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
+        if problem.is_plain:
+            found = verify(self._diffusion, self._u, points, walks, time_limit, seed)
+        else:
+            found = verify_family(problem, self._u, points, walks, time_limit, seed)
         return Verification(
             found.value.reshape(shape), found.standard_error.reshape(shape), found.walks
         )
@@ -217,7 +253,7 @@ class Solution:
         if self._record.error_estimate is None:
             with THREADS.active():
                 self._needed_problem("error_estimate")
-                estimate = Estimator(self._collocation)(self._u, np.random.default_rng(0))
+                estimate = estimator_for(self._collocation)(self._u, np.random.default_rng(0))
             self._record.error_estimate = estimate.error
             self._record.notes += [estimate.doubt] * bool(estimate.doubt)
         return self._record.error_estimate
@@ -243,6 +279,8 @@ class Solution:
         axes: Sequence[int] = (0, 1),
         at: ArrayLike | None = None,
         resolution: int = 200,
+        frames: int = 40,
+        **values: Any,
     ) -> Figure:
         """Draws u, V unless it is zero, the error (or the residual, without `exact`) and the
         history, under the status and the estimate.
@@ -252,8 +290,15 @@ class Solution:
             axes: the two coordinates that vary.
             at: a point (d,) that the slice passes through; by default the domain's middle.
             resolution: cells along each axis.
+            frames: of an animation, which a `path` that ends in .gif gets.
+            **values: the time and the parameters; by default the last time, and the middle of each
+                range. An animation runs through time, or through the one that is given as a list.
         """
-        return plot_solution(self, self._estimate_if_possible(), path, axes, at, resolution)
+        variables, grid = self._u.inputs.variables, Slice(self.domain, axes, at, resolution)
+        if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".gif":
+            return animate(self, grid, series(variables, values, frames), path)
+        values = self._numbers(shown_values(variables) | values)
+        return plot_solution(self, self._estimate_if_possible(), path, grid, values)
 
     def save(self, path: PathLike) -> None:
         """Writes one file that `load` opens. An existing file is replaced whole or not at all."""
@@ -271,10 +316,20 @@ class Solution:
         if self.writes_files:
             export_saved_model(self._u, path)
 
-    def write_vtk(self, path: PathLike, points: int = 20_000) -> None:
-        """Writes u and ∇u on a mesh with about `points` inner nodes, as .vtu or .vtk."""
-        if self.writes_files:
-            write_mesh(self.domain, self._u, path, points)
+    def write_vtk(
+        self, path: PathLike, points: int = 20_000, *, frames: int = 40, **values: Any
+    ) -> None:
+        """Writes u and ∇u on a mesh with about `points` inner nodes, as .vtu or .vtk.
+
+        A `path` that ends in .pvd gets a series of `frames` times, or of those listed as `t`.
+        """
+        if not self.writes_files:
+            return
+        if Path(path).suffix == ".pvd":
+            name, members = series(self._u.inputs.variables, values, frames, is_strict=True)
+            write_series(self.domain, [(m[name], self._u.member(m)) for m in members], path, points)
+        else:
+            write_mesh(self.domain, self._u.member(self._numbers(values)), path, points)
 
     @cached_property
     def _collocation(self) -> Collocation:
@@ -307,7 +362,10 @@ class Solution:
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
         lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}", effort]
-        if "residual" in last and not self._u.split(LocalUnits)[0]:
+        if variables := self._u.inputs.variables:
+            ranges = [f"{v.name} from {v.lower:g} to {v.upper:g}" for v in variables]
+            lines.append(", ".join(ranges[:6] + ["..."] * (len(ranges) > 6)))
+        if "residual" in last and not knows_its_error(self._u):
             lines.append(f"scaled residual on held-out points {last['residual']:.1e}")
         return "\n  ".join(lines + record.notes)
 

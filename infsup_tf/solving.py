@@ -120,8 +120,8 @@ def solve(
 
 def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> Solution:
     solver, problem, estimate = loop.solver, loop.solver.task.problem, outcome.estimate
-    notes = [*solver.best().notes, *outcome.notes] + [centring.NOTE] * problem.is_floating
-    if outcome.status == "converged":
+    notes = [*solver.best().notes, *outcome.notes] + centring.notes_on(problem)
+    if outcome.status == "converged" and problem.is_plain:
         notes += notes_on_a_constant(problem, outcome.u)
     elif estimate and estimate.doubt:
         notes.append(estimate.doubt)

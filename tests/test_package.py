@@ -13,7 +13,7 @@ from tests.problems import some_slow
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
-ORDER = """backend errors arguments frozen atomic pointwise geometry problem walks networks io
+ORDER = """backend errors arguments variables frozen atomic pointwise geometry problem walks networks io
 numerics analysis constraints local estimates field_model integrals plotting solution solvers
 solving callbacks catalog"""
 LAYERS = ORDER.split()
@@ -26,8 +26,8 @@ PAGES = [
 
 def test_released_names_are_still_there():
     names = """Ball Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux Free Grid Implicit
-    InfSupNet Mesh Neumann NonlinearDiffusion Periodic Piecewise PointSource Poisson Polygon Problem
-    ProblemError Residual Robin Solution catalog load solve"""
+    InfSupNet Integral Mesh Neumann NonlinearDiffusion Parameter Periodic Piecewise PointSource
+    Poisson Polygon Problem ProblemError Residual Robin Solution Space catalog load solve"""
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 

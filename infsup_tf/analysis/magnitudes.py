@@ -82,7 +82,9 @@ class Magnitudes:
                 from_boundary = from_boundary or rms(kappa * g / size, shares)
             strengths = [1.0] * len(pde)
         # A good conductor carries a large flux on a small gradient, so its rows weigh more.
-        self.contrasts = np.array(strengths) / min(strengths)
+        self.contrasts = (
+            np.array(strengths) / min(strengths) if all(strengths) else np.ones(len(strengths))
+        )
         self._boosts = np.sqrt(self.contrasts)
         from_boundary /= self._dirichlet_share**0.5
         from_source = [rms((t.source - t.value * offset) / self._row_size(t)) for t in pde]

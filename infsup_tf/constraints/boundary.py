@@ -13,6 +13,7 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
 from infsup_tf.numerics.norms import finite
+from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 
 
@@ -49,14 +50,15 @@ class Boundary(Constraint):
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, pieces = self.setting, len(self._surface.pieces)
         count = (
-            pieces if setting.dim == 1 else max(count, pieces * (len(self.problem.materials) > 1))
+            pieces if setting.is_counted else max(count, pieces * (len(self.problem.materials) > 1))
         )
         source = CubePoints(setting.dim, rng, setting.sampling)
         is_graded = bool(setting.enrichment and setting.enrichment.has_corners)
         drawn = self._surface.draw(count, source, batches, is_graded, self._emphasis)
         if setting.paths:
             setting.paths.move_on_boundary(drawn, rng)
-        return self.at(drawn)
+        z, factors = setting.lifted(drawn.points, rng)
+        return self.at(drawn._replace(points=z, shares=drawn.shares * factors))
 
     def at(self, drawn: SurfaceSample) -> Rows:
         surface, magnitudes = self._surface, self.setting.magnitudes
@@ -64,12 +66,14 @@ class Boundary(Constraint):
         if magnitudes and self._emphasis is None and len(drawn.pieces) >= len(surface.shares):
             weights = weights * (evened(surface.shares) / surface.shares)[drawn.pieces]
         point = np.repeat(np.arange(len(weights)), 1 + (surface.sides[drawn.pieces, 1] != OUTSIDE))
-        x, normals, pieces = drawn.points[point], drawn.normals[point], drawn.pieces[point]
-        inner, outer = surface.sides[pieces].T
+        z, normals, pieces = drawn.points[point], drawn.normals[point], drawn.pieces[point]
+        (x, given), (inner, outer) = self.parts(z), surface.sides[pieces].T
         alpha, beta, kappa, g = data = np.zeros((4, len(x)))
         kappa[:] = np.r_[False, np.diff(point) == 0]
         alpha[:], ends = 1 - kappa, outer == OUTSIDE
-        data[:, ends] = self.problem.boundary_map.data(x[ends], pieces[ends], normals=normals[ends])
+        data[:, ends] = self.problem.boundary_map.data(
+            x[ends], pieces[ends], normals=normals[ends], given=rows_of(given, ends)
+        )
         conducts, count = kappa * ends * self._conducts, self.request().count
         coefficients = np.zeros((len(x), count, len(self.problem.materials)))
         step = 10 * self.problem.domain.margin * bool(self.problem.grids)  # which may jump here
@@ -79,7 +83,9 @@ class Boundary(Constraint):
             coefficients[:, 1:, index] = beta[:, None] * normals[:, : count - 1]
             if (here := (sign != 0) & (kappa != 0)).any():
                 within = (x - step * sign[:, None] * normals)[here]
-                coefficients[here, 1:, index] = material.conormals(within, normals[here])
+                coefficients[here, 1:, index] = material.conormals(
+                    within, normals[here], rows_of(given, here)
+                )
             coefficients[:, :, index] *= sign[:, None]
         gain = magnitudes.boundary_gain(coefficients, conducts) if magnitudes else np.ones(len(x))
         extras = {"conormal": conducts[:, None] * normals} if self._conducts else {}
@@ -90,21 +96,23 @@ class Boundary(Constraint):
             is_own &= self._reads_u[chosen]
             extras |= {"condition": np.where(is_own, chosen, -1), "normal": normals}
             coefficients[is_own, 0] = coefficients[is_own & (kappa == 0)] = g[is_own] = 0
-        return self.rows(x, inner, coefficients, g, gain)._replace(
+        return self.rows(z, inner, coefficients, g, gain)._replace(
             weight=weights[point], extras=extras
         )
 
     def _nonlinear_part(
-        self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, _: Any
+        self, z: Any, extras: dict[str, Any], value: Any, gradient: Any, _: Any
     ) -> Any:
-        part: Any = self._reading_u(x, extras, value, gradient) if self._reads_u.any() else 0
+        part: Any = self._reading_u(z, extras, value, gradient) if self._reads_u.any() else 0
         if not self._conducts:
             return part
-        q = self.problem.materials[0].diffusivity(x, value)  # type: ignore[attr-defined]
+        x, given = self.parts(z)
+        q = self.problem.materials[0].diffusivity(x, value, given)  # type: ignore[attr-defined]
         return part + q * tf.reduce_sum(gradient * extras["conormal"], axis=1)
 
-    def _reading_u(self, x: Array, extras: dict[str, Array], value: Any, gradient: Any) -> Any:
+    def _reading_u(self, z: Array, extras: dict[str, Array], value: Any, gradient: Any) -> Any:
         """The data gets arrays, so a tape is shown the tangent at those."""
+        x, given = self.parts(z)
         own, normals = extras["condition"] >= 0, extras["normal"][:, : gradient.shape[1]]
         slope = tf.reduce_sum(gradient * normals, axis=1)
         at = np.array([value.numpy(), slope.numpy()])
@@ -114,6 +122,6 @@ class Boundary(Constraint):
         u, across = (at + [known[0], (known[1:].T * normals).sum(axis=1)])[:, own]
         where = extras["condition"][own], x[own], extras["normal"][own]
         found[:, own] = self.problem.boundary_map.mismatch(
-            *where, u, across, self.blank.unknowns.scale
+            *where, u, across, self.blank.unknowns.scale, rows_of(given, own)
         )
         return found[0] + (value - at[0]) * finite(found[1]) + (slope - at[1]) * finite(found[2])

@@ -1,53 +1,128 @@
-"""Fixes the free constant of a pure Neumann problem, so that u has mean zero."""
+"""Fixes what the conditions leave free: the constant of a pure Neumann problem, so that u has mean
+zero or the given Integral; or the factor of a density."""
 
+import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from scipy.special import ndtri
 
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.quadrature import interior_rule
+from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.scales import Unknowns
 from infsup_tf.problem.problem import Problem
 
 NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
+INTEGRAL = "integral"  # the name of the row that a density's integral joins
+
+_WIDENINGS = (1.25, 1.0, 1.6)  # of the law of a Space, for each variant of its rule
 
 
-def _mean(problem: Problem, u: Field, variant: int) -> float:
-    rules = (interior_rule(region, variant) for region in u.unknowns.regions)
-    return float(problem.partition.volume_shares @ [weights @ u.values(x) for x, weights in rules])
+def notes_on(problem: Problem) -> list[str]:
+    return [NOTE] * (problem.is_floating and problem.integral is None)
 
 
-def error_of_mean(problem: Problem, u: Field) -> float:
-    """How far a centred u may still be from mean zero, judged by two other quadrature rules."""
+def normal_rule(space: Space, variant: int, count: int) -> tuple[Array, Array]:
+    """Points of a normal law, and weights for an integral over all the space."""
+    deviations = space.deviations * _WIDENINGS[variant] ** (2 / max(space.dim, 4) ** 0.5)
+    steps = ndtri(CubePoints(space.dim, variant).take(min(count, 2**23 // space.dim)))
+    logs = (steps**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviations)).sum(axis=1)
+    return space.center + deviations * steps, np.exp(logs) / len(steps)
+
+
+def _rule(problem: Problem, variant: int, most: int = 2**18) -> tuple[Array, Array]:
+    """For the mean; and for a density, for its integral over the one that is asked for."""
+    if isinstance(problem.domain, Space):
+        x, weights = normal_rule(problem.domain, variant, most)
+        return x, weights / (problem.integral or 1)
+    rules = [interior_rule(region, variant, most) for region in problem.regions]
+    shares = problem.partition.volume_shares
+    if problem.is_density:
+        shares = shares * problem.domain.volume / (problem.integral or 1)
+    pairs = zip(shares, rules, strict=True)
+    return np.vstack([x for x, _ in rules]), np.hstack([share * w for share, (_, w) in pairs])
+
+
+def _wanted(problem: Problem) -> float:
     return (
-        max(abs(_mean(problem, u, variant)) for variant in (1, 2)) if problem.is_floating else 0.0
+        1.0
+        if problem.is_density
+        else (problem.integral or 0.0) and problem.integral / problem.domain.volume
     )
 
 
+def _mean(problem: Problem, u: Field, variant: int) -> float:
+    x, weights = _rule(problem, variant)
+    return float(weights @ u.values(x))
+
+
+def _is_open(problem: Problem) -> bool:
+    """Members of a family are centred as they are solved."""
+    return (problem.is_floating or problem.is_density) and not problem.variables
+
+
+def error_of_mean(problem: Problem, u: Field) -> float:
+    """How far a centred u may still be from its mean, judged by two other quadrature rules. For a
+    density it is relative."""
+    if not _is_open(problem):
+        return 0.0
+    return max(abs(_mean(problem, u, variant) - _wanted(problem)) for variant in (1, 2))
+
+
 def centred(problem: Problem, u: Field) -> Field:
-    if not problem.is_floating:
+    if not _is_open(problem):
         return u
-    shift = np.full(u.unknowns.outputs, -_mean(problem, u, 0) / u.unknowns.scale)
+    if problem.is_density:
+        mass = _mean(problem, u, 0) if problem.is_linear else 1.0
+        is_sound = 0 < mass < math.inf
+        return (
+            replace(u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / mass))
+            if is_sound
+            else u
+        )
+    shift = np.full(
+        u.unknowns.outputs, (_wanted(problem) - _mean(problem, u, 0)) / u.unknowns.scale
+    )
     return u.plus(Perceptron([Layer(np.zeros((u.dim, len(shift))), shift)]))
 
 
 class MeanOfU:
-    """The mean of a field in scaled units, on a fixed rule.
+    """How far a field is from its mean, in scaled units and on a fixed rule.
 
     A nonlinear equation changes when a constant is added, so it cannot be centred afterwards.
-    Instead the mean is added to its residual: balanced data then forces the mean to zero.
+    Instead this `joins` its residual: balanced data then forces it to zero. A density has a row
+    for it, without which U would shrink to nothing.
     """
 
     def __init__(self, problem: Problem) -> None:
-        rules = [interior_rule(region, 0, most=2**13) for region in problem.regions]
-        shares = zip(problem.partition.volume_shares, rules, strict=True)
-        x, weights = np.vstack([x for x, _ in rules]), np.hstack([s * w for s, (_, w) in shares])
+        x, weights = _rule(problem, 0, 2**12 if problem.is_density else 2**13)
+        if isinstance(space := problem.domain, Space) and problem.is_linear:
+            # Any factor will do until the end, and U could put its mass on a far point's weight.
+            x = space.sample_interior(len(x) // 2, seed=0)
+            volume = np.prod(np.sqrt(4 * np.pi) * space.deviations)
+            weights = np.full(len(x), volume / len(x) / (problem.integral or 1))
+        self._problem, self.joins = problem, INTEGRAL if problem.is_density else INTERIOR
         self._chunks = [(x[k : k + 1024], weights[k : k + 1024]) for k in range(0, len(x), 1024)]
 
+    def factor_and_target(self, unknowns: Unknowns) -> tuple[float, float]:
+        """From the rule's sum of the terms."""
+        if self._problem.is_density:
+            return unknowns.scale, 1.0
+        return 1.0, (_wanted(self._problem) - unknowns.offset) / unknowns.scale * bool(
+            self._problem.integral
+        )
+
     def __call__(self, u: Field) -> float:
-        return sum(weights @ u.unscaled(u.terms).values(x) for x, weights in self._chunks)
+        factor, target = self.factor_and_target(u.unknowns)
+        return factor * sum(w @ u.unscaled(u.terms).values(x) for x, w in self._chunks) - target
 
     def gradient(self, u: Field) -> Array:
-        return reduce(np.add, (weights @ u.value_jacobian(x) for x, weights in self._chunks))
+        total = reduce(np.add, (weights @ u.value_jacobian(x) for x, weights in self._chunks))
+        return self.factor_and_target(u.unknowns)[0] * total

@@ -74,7 +74,7 @@ class Collocation(Setting):
     @cached_property
     def mean(self) -> MeanOfU | None:
         is_needed = self.problem.is_floating and not self.problem.equation.is_linear
-        return MeanOfU(self.problem) if is_needed else None
+        return MeanOfU(self.problem) if is_needed or self.problem.is_density else None
 
     @property
     def is_energy(self) -> bool:
@@ -84,7 +84,7 @@ class Collocation(Setting):
     @property
     def request(self) -> JetRequest:
         """That of the interior rows, which is the largest."""
-        return JetRequest(self.problem.derivatives, self.dim)
+        return self.constraints[INTERIOR].request()
 
     @property
     def floats_per_row(self) -> int:

@@ -19,9 +19,11 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.data import Given
 from infsup_tf.problem.differences import tracing_error
 from infsup_tf.problem.equations import with_slopes
 from infsup_tf.problem.problem import Problem
+from infsup_tf.variables import named_columns
 
 INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
 
@@ -60,6 +62,15 @@ class Setting:
         return self.blank.inputs
 
     @property
+    def is_counted(self) -> bool:
+        """Whether the boundary is a few points, each of which gets one row."""
+        return self.dim == 1 and not self.inputs.variables
+
+    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array | float]:
+        """Points (n, d) with a time and parameters each, and factors on their weights."""
+        return x, 1.0
+
+    @property
     def potential(self) -> Potential | None:
         return self.paths.potential if self.paths else None
 
@@ -70,6 +81,7 @@ class Constraint(ABC):
 
     name: ClassVar[str]
     order = "value"
+    times = 0  # how many derivatives in time it reads
     nonlinear_part: Callable[..., Any] | None = None  # as `Equation.nonlinear_part`
 
     def __init__(self, setting: Setting) -> None:
@@ -104,17 +116,24 @@ class Constraint(ABC):
         y, side = self.blank.inputs.scaled(x), np.eye(unknowns.outputs)[owners]
         return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {}, metric)
 
+    def parts(self, z: Any) -> tuple[Any, Given]:
+        """The coordinates of points, and their time and parameters by name."""
+        variables = self.blank.inputs.variables
+        return (z[:, : self.setting.dim] if variables else z), named_columns(z, variables)
+
     def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
         """The jet that those rows read."""
         if rows is None:
-            return JetRequest(self.order, self.setting.dim)
+            return JetRequest(self.order, self.setting.dim, times=self.times)
         if rows.directions is not None:
             kind = "gradient" if self.order == "gradient" else "laplacian"
             return JetRequest(kind, rows.directions.shape[1], None, xp, rows.directions)
         needed = None
         if xp is np and rows.side.shape[1] > 1:
             needed = rows.coefficients.any(axis=1) | (rows.side > 0)
-        return JetRequest(self.order, self.setting.dim, rows.metric, xp, needed=needed)
+        return JetRequest(
+            self.order, self.setting.dim, rows.metric, xp, needed=needed, times=self.times
+        )
 
     def residual_of(self, u: Field, rows: Rows, memo: dict[Any, Any] | None = None) -> Array:
         """(n,), over all the sites."""

@@ -11,6 +11,7 @@ from infsup_tf.analysis.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.family_formulation import formulate_family
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.geometry.domain import Domain
@@ -47,6 +48,9 @@ def formulate(
     rows, and `enriched` adds singular terms and clusters the points. From four dimensions,
     `on_paths` puts points along the diffusion's paths, some of which start at the points `near`.
     `allows_energy` is for a solver that minimises the rows' squares and nothing else."""
+    if not problem.is_plain:
+        shared: dict[str, Any] = {"sampling": sampling, "replicas": replicas, "near": near}
+        return formulate_family(problem, like, balanced=balanced, enriched=enriched, **shared)
     magnitudes, dim = Magnitudes(problem), problem.dim
     blank = like.with_terms([]) if like else Field(magnitudes.inputs, magnitudes.unknowns)
     enrichment = (
@@ -73,7 +77,10 @@ def formulate(
 
 def users_scale(problem: Problem) -> Field:
     """For a network that sees the user's own x and u."""
-    return Field(Inputs.identity(problem.dim), Unknowns(problem.regions, poles=poles_of(problem)))
+    return Field(
+        Inputs.identity(problem.dim, problem.variables),
+        Unknowns(problem.regions, poles=poles_of(problem)),
+    )
 
 
 def _sized(collocation: Collocation, offset: float, scale: float) -> Collocation:

@@ -1,6 +1,7 @@
 """The equation's own rows."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints, allocate
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.field import Field
+from infsup_tf.problem.data import rows_of
+from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 
 
@@ -23,7 +26,19 @@ class Interior(Constraint):
         super().__init__(setting)
         material = self.problem.materials[0]  # only sources differ between nonlinear materials
         self.order, self._regions = self.problem.derivatives, self.problem.regions
-        self.nonlinear_part = None if material.is_linear else material.nonlinear_part
+        self.nonlinear_part = None if material.is_linear else self._nonlinear_part
+        self.times = self.problem.evolution.order if self.problem.evolution else 0
+
+    def _nonlinear_part(
+        self, z: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
+    ) -> Any:
+        (x, given), rates = self.parts(z), []
+        if self.times:
+            gradient, rates = gradient[:, :-1], [gradient[:, -1]]
+        if self.times == 2:
+            second, rates = second[:, :-1], [*rates, second[:, -1]]
+        extras = extras | {"given": given, "rates": rates} if given else extras
+        return self.problem.materials[0].nonlinear_part(x, extras, value, gradient, second)
 
     @cached_property
     def _samplers(self) -> list[ClusteredRegion]:
@@ -51,16 +66,22 @@ class Interior(Constraint):
             x = np.concatenate([x, points.reshape(batches, moved, dim)], axis=1)
             weights = np.hstack([weights * (count - moved), factors.reshape(batches, -1)]) / count
             owners = np.hstack([owners, locate(self._regions, points).reshape(batches, -1)])
-        return self.at(x.reshape(-1, dim), owners.ravel())._replace(weight=weights.ravel())
+        return self._weighted(x.reshape(-1, dim), owners.ravel(), weights.ravel(), rng)
 
-    def at(self, x: Array, owners: Array) -> Rows:
-        """At points (n, d) of the regions `owners` (n,)."""
-        request, extras = self.request(), dict[str, Array]()
+    def _weighted(self, x: Array, owners: Array, weights: Array, rng: np.random.Generator) -> Rows:
+        return self.at(x, owners)._replace(weight=weights)
+
+    def at(self, z: Array, owners: Array) -> Rows:
+        """At points (n, columns) of the regions `owners` (n,)."""
+        request, extras, (x, given) = self.request(), dict[str, Array](), self.parts(z)
+        in_space = np.flatnonzero(~request.is_in_time)
         coefficients = np.zeros((len(x), request.count, len(self._regions)))
         target, gain = np.zeros(len(x)), np.ones(len(x))
         for index in np.unique(owners):
             here = owners == index
-            pde = self.problem.materials[index].coefficients(x[here], self._regions[index])
+            pde = self.problem.materials[index].coefficients(
+                x[here], self._regions[index], rows_of(given, here)
+            )
             own, second = dict(pde.extras), pde.mean_second
             if request.kind == "metric":
                 a = (
@@ -71,18 +92,22 @@ class Interior(Constraint):
                 own["metric"] = (
                     (a + a.swapaxes(1, 2)) / 2 / np.where(second, second, 1)[:, None, None]
                 )
-            columns = [pde.value, pde.gradient] + [second] * request.seconds
-            coefficients[here, :, index], target[here] = np.column_stack(columns), pde.source
+            columns = [pde.value, pde.gradient] + [second] * request.in_space.seconds
+            block = np.zeros((len(second), request.count))
+            block[:, in_space] = np.column_stack(columns)
+            if self.problem.evolution and not isinstance(self.problem.equation, Residual):
+                block[:, np.flatnonzero(request.is_in_time)[-1]] = self.problem.evolution.direction
+            coefficients[here, :, index], target[here] = block, pde.source
             if self.setting.magnitudes:
                 gain[here] = self.setting.magnitudes.interior_gain(pde, x[here], index)
             for name, column in own.items():
                 extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
-        rows = self.rows(x, owners, coefficients, target, gain, extras.pop("metric", None))
+        rows = self.rows(z, owners, coefficients, target, gain, extras.pop("metric", None))
         return rows._replace(extras=extras)
 
 
 def residual_at(problem: Problem, u: Field, x: Array) -> Array:
-    """Au - f (n,) in the user's units, at points (n, d)."""
+    """Au - f (n,) in the user's units, at points (n, columns). With time, the whole equation's."""
     interior, result = Interior(Setting(problem, u)), np.empty(len(x))
     size = 2 * u.chunk_size(interior.request())
     for start in range(0, len(x), size):

@@ -10,6 +10,7 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Surface
+from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.periodic import across
 
 _LEAST_SHARE = 0.25  # of the boundary's weight: the short ends of a channel govern all of it
@@ -33,9 +34,11 @@ class JoinedEnds(Constraint):
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, surface = self.setting, self._surface
-        count = len(surface.pieces) if setting.dim == 1 else max(count // 3, 1)
+        count = len(surface.pieces) if setting.is_counted else max(count // 3, 1)
         drawn = surface.draw(count, CubePoints(setting.dim, rng, setting.sampling), batches)
-        x, normals, shares, _ = (np.repeat(column, 2, axis=0) for column in drawn)
+        z, factors = setting.lifted(drawn.points, rng)
+        columns = z, drawn.normals, drawn.shares * factors
+        x, normals, shares = (np.repeat(column, 2, axis=0) for column in columns)
         sites = [(x, 1), (across(self.problem.domain, x, normals), -1)]
         parts = [self._site(at, normals, sign) for at, sign in sites]
         zeros, gain = np.zeros(len(x)), np.ones(len(x))
@@ -46,7 +49,8 @@ class JoinedEnds(Constraint):
         share = max(np.exp(surface.log_area - whole), _LEAST_SHARE * bool(magnitudes))
         return near._replace(weight=shares * share, far=far)
 
-    def _site(self, x: Array, normals: Array, sign: int) -> tuple[Array, Array, Array]:
+    def _site(self, z: Array, normals: Array, sign: int) -> tuple[Array, Array, Array]:
+        x, given = self.parts(z)
         within = x - 10 * sign * self.problem.domain.margin * normals
         owners, is_flux = locate(self.problem.regions, within), np.arange(len(x)) % 2 == 1
         coefficients = np.zeros((len(x), self.request().count, len(self.problem.materials)))
@@ -54,5 +58,7 @@ class JoinedEnds(Constraint):
             own, material = owners == index, self.problem.materials[index]
             coefficients[own & ~is_flux, 0, index] = sign
             own &= is_flux
-            coefficients[own, 1:, index] = sign * material.conormals(within[own], normals[own])
-        return x, owners, coefficients
+            coefficients[own, 1:, index] = sign * material.conormals(
+                within[own], normals[own], rows_of(given, own)
+            )
+        return z, owners, coefficients

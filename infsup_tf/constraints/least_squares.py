@@ -98,7 +98,8 @@ class LeastSquares:
         parts = THREADS.map(lambda chunk: evaluate(chunk, jacobian[chunk.span]), self._chunks)
         residuals = self._joined(parts, u)
         if mean := self.collocation.mean:
-            jacobian[self.interior] += np.outer(self.roots[self.interior], mean.gradient(u))
+            span = self.spans[mean.joins]
+            jacobian[span] += np.outer(self.roots[span], mean.gradient(u))
         return residuals, jacobian
 
     def summed(
@@ -127,7 +128,7 @@ class LeastSquares:
     def _joined(self, parts: list[Array], u: Field) -> Array:
         residuals = np.concatenate(parts)
         if mean := self.collocation.mean:
-            residuals[self.interior] += mean(u)
+            residuals[self.spans[mean.joins]] += mean(u)
         return self.roots * residuals
 
     def _memo(self, chunk: Chunk) -> dict[Any, Any]:

@@ -81,7 +81,7 @@ def estimate_by_correction(
     places = int(np.clip(2**23 // dim, 4096, 2**17)) if has_tails else 4096
     places = places if has_tails or points >= collocation.affordable(wanted) else 1024
     x = collocation.problem.domain.sample_interior(places, rng, sampling=collocation.sampling)
-    size, removed, left, weakness = correct(objective, richer, _RIDGE, x)
+    size, removed, left, weakness, _ = correct(objective, richer, _RIDGE, x)
 
     # The residual that is left varies faster than what was removed, and so causes less error. But
     # if nearly all of it is left, nothing has been learnt, or there is no solution: then it counts

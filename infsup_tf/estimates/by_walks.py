@@ -84,7 +84,7 @@ def estimate_by_walks(
     for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
         count = max(points // crowding, _FEWEST_POINTS)
         chosen, factors = _pick(weights * pilot**1.5, count, rng)
-        square, noise = _squares(errors(pool[chosen], _WALKS_PER_POINT * crowding))
+        square, noise = unbiased_squares(errors(pool[chosen], _WALKS_PER_POINT * crowding))
         factors = crowding * factors * weights[chosen] / count
         total, variance = total + factors @ square, variance + factors**2 @ noise**2
         weight += crowding
@@ -97,7 +97,7 @@ def estimate_by_walks(
         return WalkEstimate(error, least, False)
     own = np.zeros((0, dim)) if near is None else near
     own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
-    square, noise = _squares(errors(own, max(6 * points // len(own), 256)))
+    square, noise = unbiased_squares(errors(own, max(6 * points // len(own), 256)))
     local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
     local[0] /= _DEEP_ALLOWANCE
     if math.isnan(worst := float(np.max([error, *local, 1e-15]))):
@@ -134,7 +134,7 @@ def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Arra
     return chosen, 1 / (len(chances) * chances[chosen])
 
 
-def _squares(samples: Array) -> tuple[Array, Array]:
+def unbiased_squares(samples: Array) -> tuple[Array, Array]:
     """For each point, its error's square without bias, and the deviation that noise gives it.
 
     Both sum over pairs of different walks, so that one wild walk does not pass for an error.

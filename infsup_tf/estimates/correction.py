@@ -1,6 +1,7 @@
 """One linear least-squares correction to U, and how much of the residual it explains."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ class Correction(NamedTuple):
     removed: float
     left: float  # on rows that the fit did not see
     weakness: float = 0.0  # the change in u, in scaled units, that a unit of residual may hide
+    change: Sequence[
+        tuple[float, Field]
+    ] = ()  # the correction itself: a sum of fields with factors
 
 
 def fixed_if_dear(u: Field) -> Field:
@@ -35,7 +39,9 @@ def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correc
     if not np.isfinite(jacobian).all():
         return Correction(math.inf, 0.0, 1.0)
     unseen = np.arange(len(residual)) % 7 == 3
-    unseen[objective.conditions] &= objective.collocation.dim > 1  # an end has no other point
+    unseen[
+        objective.conditions
+    ] &= not objective.collocation.is_counted  # an end has no other point
     checks = jacobian[unseen]
     jacobian[unseen] = 0
     damping = ridge * float(residual @ residual) + 1e-300
@@ -52,7 +58,10 @@ def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correc
     length, count = 1e-4 / (abs(step).max() or 1), len(x)
     if objective.collocation.near is not None:
         x = np.vstack([x, objective.collocation.near])
-    ahead, behind = (u.with_parameters(u.parameters + s * length * step).values(x) for s in (1, -1))
+    change = [
+        (s / (2 * length), u.with_parameters(u.parameters + s * length * step)) for s in (1, -1)
+    ]
+    ahead, behind = (field.values(x) for _, field in change)
     error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
     if is_floating:
         error, values = error - error[:count].mean(), values - values[:count].mean()
@@ -60,4 +69,4 @@ def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correc
     size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
         initial=rms(error[:count]) / usual
     )
-    return Correction(float(size), float(removed), float(left), weakness)
+    return Correction(float(size), float(removed), float(left), weakness, change)

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +31,8 @@ _COARSE = Pace(reach=0.4, least=0.03, most_steps=_MOST_STEPS)
 # Coarse steps last four times as long, so their bias exceeds the fine ones' by three times it.
 _EXCESS = 3
 
+Sampler = Callable[[int], Array]  # from a count of walks to samples (points, walks) of u - U
+
 
 @dataclass(frozen=True)
 class Verification:
@@ -49,6 +53,44 @@ def _pooled(batches: list[Array]) -> tuple[Array, Array]:
     return mean, spread / np.sqrt(total * (total - 1))
 
 
+class Plan(NamedTuple):
+    """How many walks are wanted, and by when."""
+
+    wanted: float
+    start: float
+    seconds: float
+    rng: np.random.Generator
+
+    @classmethod
+    def checked(cls, walks: int | None, time_limit: float | None, seed: int | None) -> "Plan":
+        seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
+        wanted: float = _USUAL_WALKS if time_limit is None else math.inf
+        wanted = wanted if walks is None else check_count("walks", walks, 2)
+        rng = np.random.default_rng(fresh_seed() if seed is None else check_count("seed", seed, 0))
+        return cls(wanted, time.perf_counter(), seconds, rng)
+
+    def run(self, samplers: Sequence[Sampler], values: Array) -> Verification:
+        """Corrects U's `values`. A second sampler takes coarser steps, which shows their bias."""
+        if not len(values):
+            return Verification(np.zeros(0), np.zeros(0), 0)
+        runs: list[list[Array]] = [[] for _ in samplers]
+        done, most = 0, max(_MOST_AT_ONCE // len(values), 2)
+        count = int(min(self.wanted, most, _FIRST_WALKS if self.seconds < math.inf else most))
+        with THREADS.active():
+            while count:
+                for sample, batches in zip(samplers, runs, strict=True):
+                    rows = [(count, s.mean(), rms(s - s.mean())) for s in sample(count)]
+                    batches.append(np.array(rows).T)
+                done, spent = done + count, time.perf_counter() - self.start
+                affordable = 0.8 * (self.seconds - spent) / spent * done
+                affordable *= affordable > _FIRST_WALKS
+                count = int(min(self.wanted - done, most, affordable))
+        found = list(map(_pooled, runs))
+        (mean, noise), bias = found[0], (found[-1][0] - found[0][0]) / _EXCESS
+        rounding = 4 * np.spacing(abs(values + mean))
+        return Verification(values + mean, np.hypot(np.hypot(noise, bias), rounding), done)
+
+
 def verify(
     diffusion: Diffusion,
     u: Field,
@@ -57,11 +99,7 @@ def verify(
     time_limit: float | None,
     seed: int | None,
 ) -> Verification:
-    start = time.perf_counter()
-    seconds = math.inf if time_limit is None else check_positive("time_limit", time_limit)
-    wanted: float = _USUAL_WALKS if time_limit is None else math.inf
-    wanted = wanted if walks is None else check_count("walks", walks, 2)
-    rng = np.random.default_rng(fresh_seed() if seed is None else check_count("seed", seed, 0))
+    plan = Plan.checked(walks, time_limit, seed)
     if diffusion.obstacle:
         raise ProblemError(
             f"`verify` does not cover {diffusion.obstacle}. It needs a linear equation with a "
@@ -72,25 +110,17 @@ def verify(
         u = u.with_terms([])
     if u.split(LocalUnits)[0] and lay_out(diffusion.problem).is_weak:  # they may have kinks too
         u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
-    if not len(x):
-        return Verification(np.zeros(0), np.zeros(0), 0)
+
+    def sampler(walker: Walker) -> Sampler:
+        def sample(count: int) -> Array:
+            samples, unfinished, _ = sample_errors(walker, u, x, count, plan.rng)
+            _require_finished(unfinished)
+            return samples
+
+        return sample
+
     paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]
-    runs: dict[Walker, list[Array]] = {Walker(diffusion, pace): [] for pace in paces}
-    done, most = 0, max(_MOST_AT_ONCE // len(x), 2)
-    count = int(min(wanted, most, math.inf if time_limit is None else _FIRST_WALKS))
-    with THREADS.active():
-        while count:
-            for walker, batches in runs.items():
-                samples, unfinished, _ = sample_errors(walker, u, x, count, rng)
-                _require_finished(unfinished)
-                batches.append(np.array([(count, s.mean(), rms(s - s.mean())) for s in samples]).T)
-            done, spent = done + count, time.perf_counter() - start
-            affordable = 0.8 * (seconds - spent) / spent * done
-            count = int(min(wanted - done, most, affordable if affordable > _FIRST_WALKS else 0))
-    found = list(map(_pooled, runs.values()))
-    (mean, noise), bias = found[0], (found[-1][0] - found[0][0]) / _EXCESS
-    values = u.values(x) + mean
-    return Verification(values, np.hypot(np.hypot(noise, bias), 4 * np.spacing(abs(values))), done)
+    return plan.run([sampler(Walker(diffusion, pace)) for pace in paces], u.values(x))
 
 
 def _require_finished(unfinished: float) -> None:

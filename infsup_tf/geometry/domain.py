@@ -216,6 +216,9 @@ class Domain(Freezable, ABC):
 
     __radd__ = __add__
 
+    def require_bounded(self) -> None:  # noqa: B027
+        """Only `Space` is not."""
+
     def frozen_copy(self) -> Self:
         """A shape is frozen itself: what it has worked out would go stale if it changed."""
         return self.freeze()
@@ -233,6 +236,7 @@ def require_shape(operator: str, other: object) -> None:
             f"`{operator}` needs a shape on both sides. Received: {other!r}. "
             "Use Box, Ball, Polygon, Implicit or Mesh."
         )
+    other.require_bounded()
 
 
 class Combination(Domain):
@@ -244,6 +248,7 @@ class Combination(Domain):
 
     def __init__(self, left: Domain, operator: str, right: Domain) -> None:
         require_shape(operator, right)
+        left.require_bounded()
         if left.dim != right.dim:
             raise ProblemError(
                 f"Shapes of different dimensions cannot be combined: {left!r} has dimension "

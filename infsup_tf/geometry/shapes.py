@@ -79,6 +79,7 @@ class Shape(Domain):
 
     def __mul__(self, other: Domain) -> Domain:
         require_shape("*", other)
+        self.require_bounded()
         if isinstance(other, Combination):
             return other.of_each(lambda shape: self * shape)
         assert isinstance(other, Shape)

@@ -1,5 +1,6 @@
 """U as a SavedModel that needs only TensorFlow."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -9,18 +10,26 @@ from infsup_tf.networks.field import Field
 
 
 def export_saved_model(u: Field, path: PathLike) -> None:
-    def values(x: Any) -> dict[str, Any]:
-        return {"u": u.tensor(x)}
+    """Time and each parameter are inputs (n,) of their own, or (1,) for one value at every point."""
 
-    def gradients(x: Any) -> dict[str, Any]:
+    def tensor(x: Any, columns: Sequence[Any]) -> Any:
+        ones = tf.ones_like(x[:, 0])
+        return u.tensor(tf.concat([x, *((c * ones)[:, None] for c in columns)], axis=1))
+
+    def values(x: Any, *columns: Any) -> dict[str, Any]:
+        return {"u": tensor(x, columns)}
+
+    def gradients(x: Any, *columns: Any) -> dict[str, Any]:
         with tf.GradientTape() as tape:
             tape.watch(x)
-            result = u.tensor(x)
-        return {"gradient": tape.gradient(result, x, unconnected_gradients="zero")}
+            result = tensor(x, columns)
+        slopes = tape.gradient(result, x, unconnected_gradients="zero")
+        return {"gradient": tf.convert_to_tensor(slopes)}
 
-    points = [tf.TensorSpec((None, len(u.inputs.middle)), tf.float64, name="x")]
+    inputs = [tf.TensorSpec((None, u.dim), tf.float64, name="x")]
+    inputs += [tf.TensorSpec((None,), tf.float64, name=v.name) for v in u.inputs.variables]
     signatures = {
-        name: tf.function(function, input_signature=points, autograph=False)
+        name: tf.function(function, input_signature=inputs, autograph=False)
         for name, function in (("serving_default", values), ("gradient", gradients))
     }
     with replacing_folder(path) as draft:

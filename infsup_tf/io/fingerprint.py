@@ -89,7 +89,31 @@ def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
         if not material.is_linear:
             jet = 1 + np.sin(np.arange(len(x) * request.count)).reshape(-1, len(x)) / 2
             value, first, rest = (tf.constant(part.T) for part in request.split(jet))
-            values.append(material.nonlinear_part(x, {}, value, first, rest).numpy())
+            rates = {"rates": [value**2, value**3]} if problem.evolution else {}
+            values.append(material.nonlinear_part(x, rates, value, first, rest).numpy())
+    return values + _of_family(problem, where)
+
+
+def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
+    """The ranges, the initial data, and the data of two members that are not the usual one."""
+    values = [] if problem.integral is None else [np.array([problem.integral])]
+    if not (variables := problem.variables):
+        return values
+    names = json.dumps([(v.name, v.log) for v in variables]).encode()
+    values += [
+        np.frombuffer(names, np.uint8) * 1.0,
+        *(np.array([end]) for v in variables for end in v[1:3]),
+    ]
+    x = np.vstack(where["inside"])
+    for phase in (1, 2):
+        given = {
+            v.name: float(v.unscaled(np.sin(2.3 * phase + 1.7 * phase * k)))
+            for k, v in enumerate(variables)
+        }
+        values += _values(problem.member(given), where)
+        columns = {name: np.full(len(x), value) for name, value in given.items()}
+        if evolution := problem.evolution:
+            values += [evolution.start(x, columns, order) for order in range(evolution.order)]
     return values
 
 

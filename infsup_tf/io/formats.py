@@ -11,13 +11,15 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.implicit import StoredImplicit
 from infsup_tf.geometry.mesh import StoredMesh
-from infsup_tf.geometry.shapes import Ball, Box, Polygon
+from infsup_tf.geometry.shapes import LARGEST_DIMENSION, Ball, Box, Polygon
+from infsup_tf.geometry.space import Space
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import (
     COUNT,
     NUMBER,
     PLAIN,
     POSITIVE,
+    TEXT,
     checked,
     many,
     one_of,
@@ -35,6 +37,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import Modes, Polynomials
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
@@ -44,6 +47,18 @@ from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
+from infsup_tf.networks.summaries import (
+    BlurredMaxima,
+    HeatLayers,
+    Logarithms,
+    OfSpace,
+    PlainColumns,
+    RootOfAge,
+    Sums,
+)
+from infsup_tf.networks.summary_network import SummaryNetwork, SummaryNeurons, View
+from infsup_tf.networks.windows import Windows
+from infsup_tf.variables import Variable
 
 _MOST_OUTPUTS, _MOST_DEGREE, _MOST_COEFFICIENTS = 1000, 64, 40  # that a file may claim
 _MOST_PRODUCTS = 1000
@@ -55,6 +70,7 @@ SHAPES: dict[str, Callable[..., Domain]] = {
     "Polygon": Polygon,
     "Implicit": StoredImplicit,
     "Mesh": StoredMesh,
+    "Space": Space,
     "*": lambda factors: reduce(mul, map(domain_from_config, factors)),
 }
 
@@ -76,6 +92,19 @@ _FAMILIES = {
     "table": record(Powers, "center axes bend core table kept", region=_OUTPUT.of("output")),
     "centers": record(Sources, "centers radii", region=_OUTPUT.of("output")),
 }
+_SUMS = record(Sums, powers=checked(lambda powers: 3 <= len(powers) <= _MOST_DEGREE))
+_COLUMN = whole(LARGEST_DIMENSION)
+_SUMMARIES = {
+    "columns": record(PlainColumns, "indices"),
+    "root": record(RootOfAge, dim=_COLUMN),
+    "sums": _SUMS,
+    "logarithms": record(Logarithms, sums=_SUMS),
+    "layers": record(HeatLayers, "shown pooled", depths=_SUMS),
+    "maxima": record(BlurredMaxima, "axes signs shifts widths", dim=_COLUMN),
+    "singular": record(OfSpace, dim=_COLUMN, family=one_of(_FAMILIES, is_tagged=False)),
+}
+_VIEW = record(View, "middle gain", summaries=many(one_of(_SUMMARIES), tuple))
+_FAMILIES["view"] = record(SummaryNeurons, view=_VIEW, layer=_LAYER, region=_OUTPUT.of("output"))
 _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
     record(Block, "axes pattern", degrees=many(whole(_MOST_DEGREE), tuple)),
@@ -134,7 +163,33 @@ TERMS = {
         ground=NUMBER.of("boundary_value"),
     ),
 }
+TERMS["summaries"] = record(
+    SummaryNetwork, "is_positive", view=_VIEW, networks=many(_PERCEPTRON, tuple)
+)
+TERMS["windows"] = checked(
+    lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),
+    record(Windows, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
+)
+TERMS["modes"] = record(
+    Modes,
+    "weights",
+    tree=STORED_TREE,
+    shapes=checked(lambda table: table.shape[1] <= _MOST_PRODUCTS),
+    polynomials=record(
+        Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)
+    ),
+    outputs=_OUTPUT,
+    error=NUMBER,
+)
+
 _INPUTS = record(Inputs, "middle stretch", length=POSITIVE)
+_VARIABLES = many(
+    checked(
+        lambda v: v.name.isidentifier() and v.start != v.stop,
+        record(Variable, "log", name=TEXT, start=NUMBER, stop=NUMBER),
+    ),
+    tuple,
+)
 _POLES = record(Poles, "centers metrics weights")
 
 
@@ -146,13 +201,20 @@ def write_scaling(field: Field) -> dict[str, Any]:
             "scale": field.unknowns.scale,
         }
         | ({"poles": _POLES.write(field.unknowns.poles)} if field.unknowns.poles else {})
+        | (
+            {"variables": _VARIABLES.write(field.inputs.variables)}
+            if field.inputs.variables
+            else {}
+        )
     )
 
 
 def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
     """A field with no terms."""
-    inputs = _INPUTS.read(stored)
-    guards.require(inputs.middle.shape == inputs.stretch.shape == (regions[0].dim,), "scaling")
+    inputs = _INPUTS.read(stored)._replace(variables=_VARIABLES.read(stored.get("variables", [])))
+    dim = regions[0].dim
+    shapes = inputs.middle.shape, inputs.stretch.shape
+    guards.require(shapes == ((dim,), (dim + len(inputs.variables),)), "scaling")
     offset, scale = NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"])
     return Field(
         inputs, Unknowns(regions, offset, scale, optional(_POLES).read(stored.get("poles")))
@@ -172,7 +234,8 @@ def read_field(stored: dict[str, Any]) -> Field:
     )
     # Arrays that do not fit together fail here, and not later. One count might fit by chance.
     with np.errstate(all="ignore"):
-        for x in (np.tile(regions[0].middle, (count, 1)) for count in (2, 3)):
+        middle = np.r_[regions[0].middle, [v.start for v in field.inputs.variables]]
+        for x in (np.tile(middle, (count, 1)) for count in (2, 3)):
             field.with_parameters(field.parameters).jet(x, JetRequest("gradient", field.dim))
             field.values(x)
     return field

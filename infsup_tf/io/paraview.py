@@ -1,42 +1,71 @@
 """A 2-D or 3-D solution sampled on a mesh, for ParaView."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from scipy.spatial import Delaunay
 
 from infsup_tf.arguments import Array, check_count
-from infsup_tf.atomic import PathLike, replacing_file
+from infsup_tf.atomic import PathLike, local_path, replacing_file
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.partition import locate
+from infsup_tf.geometry.shapes import Box
+from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.networks.field import Field
 
 
 def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
-    suffix = Path(path).suffix
+    if Path(path).suffix not in (".vtu", ".vtk"):
+        raise ValueError(
+            f"`path` must end in .vtu or .vtk, or for a series in .pvd. Received: {path!r}"
+        )
+    _write(u, *_mesh(domain, u, points), path)
+
+
+def write_series(
+    domain: Domain, frames: Sequence[tuple[float, Field]], path: PathLike, points: int
+) -> None:
+    """An index at `path`, which is written last, and beside it a folder with a file for each time."""
+    mesh, file = _mesh(domain, frames[0][1], points), local_path(path)
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for index, (time, u) in enumerate(frames):
+        name = f"{file.stem}_frames/{index:04d}.vtu"
+        _write(u, *mesh, file.parent / name)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    with replacing_file(path) as draft:
+        ElementTree.ElementTree(root).write(draft, xml_declaration=True)
+
+
+def _mesh(domain: Domain, u: Field, points: int) -> tuple[Array, Array]:
     if domain.dim not in (2, 3):
         raise ValueError(
             f"Only a 2-D or 3-D solution has a mesh. This one has dimension {domain.dim}."
         )
-    if suffix not in (".vtu", ".vtk"):
-        raise ValueError(f"`path` must end in .vtu or .vtk. Received: {path!r}")
+    if isinstance(domain, Space):
+        u = u.on([domain := Box(*domain.bounds)])
+    return _triangulate(domain, u, check_count("points", points, 16))
+
+
+def _write(u: Field, x: Array, cells: Array, path: PathLike) -> None:
     try:
         import meshio
     except ImportError as error:
         raise ImportError("Writing for ParaView needs meshio: pip install meshio") from error
-    x, cells = _triangulate(domain, u, check_count("points", points, 16))
 
     def in_space(vectors: Array) -> Array:
-        return np.pad(vectors, ((0, 0), (0, 3 - domain.dim)))
+        return np.pad(vectors, ((0, 0), (0, 3 - u.dim)))
 
     # The gradient is unbounded at a singular corner, so it is given at the cells' centres.
     centres = x[cells].mean(axis=1)
     mesh = meshio.Mesh(
         in_space(x),
-        [("triangle" if domain.dim == 2 else "tetra", cells)],
+        [("triangle" if u.dim == 2 else "tetra", cells)],
         point_data={"u": u.values(x)},
         cell_data={
             "gradient": [in_space(u.gradients(centres))],
@@ -44,7 +73,7 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
         },
     )
     with replacing_file(path) as draft:
-        meshio.write(draft, mesh, file_format=suffix[1:])
+        meshio.write(draft, mesh, file_format=Path(path).suffix[1:])
 
 
 def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:

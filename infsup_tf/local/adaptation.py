@@ -17,7 +17,7 @@ from infsup_tf.local.forms import Form
 from infsup_tf.local.galerkin import Galerkin
 from infsup_tf.local.iteration import Iteration
 from infsup_tf.local.junctions import Junctions
-from infsup_tf.local.layout import lay_out
+from infsup_tf.local.layout import Layout, lay_out
 from infsup_tf.local.refinement import Refinement
 from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
@@ -60,9 +60,15 @@ class Attempt(NamedTuple):
 class Adaptation:
     """`blank` has U's inputs and unknowns. The error counts at each of the points `near` too."""
 
-    def __init__(self, problem: Problem, blank: Field, near: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        blank: Field,
+        near: Array | None = None,
+        layout: Layout | None = None,
+    ) -> None:
         self._near = np.zeros((0, problem.dim)) if near is None else near
-        self._problem, self.layout = problem, (layout := lay_out(problem))
+        self._problem, self.layout = problem, (layout := layout or lay_out(problem))
         poles = None if layout.is_weak else blank.unknowns.poles
         self.blank = Field(blank.inputs, blank.unknowns._replace(poles=poles))
         self._cover, self._junctions = Cover(problem, layout), Junctions(problem, layout)

@@ -104,7 +104,7 @@ class Form:
         is_divided = any(condition.predicate for condition in problem.boundary)
         if self._layout.is_weak and problem.derivatives != "metric" and not is_divided:
             adds = [
-                c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in problem.boundary
+                c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in boundary.conditions
             ]
             is_needed &= np.array(adds)[boundary.usual]
         return np.flatnonzero(is_needed)

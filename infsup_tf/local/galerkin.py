@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import product_jets
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.sources import PointSource
 
 _NUMBERS_AT_ONCE = 2**21
 _ROUGHNESS = 1e-7  # of a cut cell's own stiffness
@@ -107,7 +108,7 @@ class Galerkin:
                 return form.on_edge(part, lengths[span], sizes[cells[span]])
 
             parts += self._assembled(on_edge, edge.points, edge.shares, cells, 8 ** (tree.dim - 1))
-        parts += self._settling(volumes, sizes) + self._point_loads()
+        parts += self._settling(volumes, sizes) + self._point_loads(form.problem.sources)
         parts += [self._part(*blocks) for blocks in junctions.blocks(tree, self.splines)]
         functions, rows, loads = zip(*parts, strict=True)
         whole = _Part(np.concatenate(functions), sparse.vstack(rows, "csr"), np.concatenate(loads))
@@ -164,8 +165,8 @@ class Galerkin:
         blocks = _ROUGHNESS * stiffness[:, None, None] * self.splines.roughness()
         return [self._part(self.splines.functions[cells], blocks)]
 
-    def _point_loads(self) -> list[_Part]:
-        if not (self._layout.is_weak and (sources := self._problem.sources)):
+    def _point_loads(self, sources: Sequence[PointSource]) -> list[_Part]:
+        if not (self._layout.is_weak and sources):
             return []
         cells, t, widths = self.tree.locate(np.array([source.at for source in sources]))
         values = product_jets(self.splines.table, t, widths, JetRequest("value", self.tree.dim))

@@ -13,6 +13,7 @@ from infsup_tf.local.layout import Layout
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.scales import Inputs
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.problem import Problem
 
@@ -30,6 +31,11 @@ class Settled(NamedTuple):
     left: float = 0.0
 
 
+def scaled_tree(tree: CellTree, inputs: Inputs) -> CellTree:
+    pairs = zip(tree.lines, inputs.middle, strict=True)
+    return CellTree(tuple((line - at) / inputs.length for line, at in pairs), tree.first_child)
+
+
 class Iteration:
     """Counts its `work`."""
 
@@ -45,10 +51,9 @@ class Iteration:
     def _step(self, system: Galerkin, u: Field, inertia: float) -> Settled:
         solved = system.solve(Form(self._problem, self._layout, u, inertia), self._junctions)
         self.work += solved.work
-        tree, (middle, length, _), unknowns = system.tree, self._blank.inputs, self._blank.unknowns
-        lines = tuple((line - at) / length for line, at in zip(tree.lines, middle, strict=True))
+        tree, unknowns = scaled_tree(system.tree, self._blank.inputs), self._blank.unknowns
         count, weights = system.splines.weights.shape[1], solved.polynomials / unknowns.scale
-        units = LocalUnits(CellTree(lines, tree.first_child), weights, unknowns.outputs, count)
+        units = LocalUnits(tree, weights, unknowns.outputs, count)
         return Settled(self._blank.plus(units, quadratic(tree.dim, unknowns.outputs)), solved)
 
     def __call__(self, system: Galerkin, start: Field, steps: int, tol: float) -> Settled:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -69,6 +69,13 @@ class Field:
         """The plain sum of those terms, on the same inputs."""
         return Field(self.inputs, Unknowns(self.unknowns.regions[:outputs]), terms)
 
+    def member(self, values: Mapping[str, float]) -> Field:
+        """A function of x alone, at that time and those parameters."""
+        if not (variables := self.inputs.variables):
+            return self
+        columns = np.array([variable.scaled(values[variable.name]) for variable in variables])
+        return Field(self.inputs.in_space, self.unknowns, [t.member(columns) for t in self.terms])
+
     def fixed(self) -> Field:
         """The same function, with no parameters."""
         return self.with_terms([FixedTerm(term) for term in self.terms])
@@ -84,7 +91,10 @@ class Field:
 
     def jet_scales(self, request: JetRequest) -> Array:
         """(channels,): from a jet of the terms to the user's units."""
-        return self.unknowns.scale / self.inputs.length**request.orders
+        lengths: Any = self.inputs.length
+        if request.times:
+            lengths = np.where(request.is_in_time, 1 / self.inputs.variables[0].rate, lengths)
+        return self.unknowns.scale / lengths**request.orders
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any] | None = None) -> Array:
         """The jet of the sum of the terms, in scaled units."""

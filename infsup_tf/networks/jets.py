@@ -7,6 +7,7 @@ terms. Code here runs on NumPy arrays or on tensors, with `xp` as the array modu
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ class JetRequest:
     (n, d, d) and symmetric) or "hessian" (its upper triangle). With `directions` (n, dim, d),
     derivatives run along those in place of the axes, and the "laplacian" leaves out the first of
     them. Where `needed` (n, outputs) is false, a term may give zero in place of its jet.
+
+    With `times` of 1 or 2, the next column is time: its derivative follows the gradient, and its
+    second derivative the second-order terms.
     """
 
     kind: str
@@ -30,6 +34,11 @@ class JetRequest:
     xp: Any = np
     directions: Any = None
     needed: Any = None
+    times: int = 0
+
+    @cached_property
+    def in_space(self) -> JetRequest:
+        return replace(self, times=0)
 
     def at(self, points: Any) -> JetRequest:
         """Those of some of the points."""
@@ -37,13 +46,13 @@ class JetRequest:
 
     @property
     def firsts(self) -> int:
-        return 0 if self.kind == "value" else self.dim
+        return 0 if self.kind == "value" else self.dim + bool(self.times)
 
     @property
     def seconds(self) -> int:
         if self.kind == "hessian":
-            return self.dim * (self.dim + 1) // 2
-        return int(self.kind in ("laplacian", "metric"))
+            return self.dim * (self.dim + 1) // 2 + (self.times == 2)
+        return int(self.kind in ("laplacian", "metric")) + (self.times == 2)
 
     @property
     def count(self) -> int:
@@ -54,6 +63,13 @@ class JetRequest:
         """(channels,): the order of each derivative."""
         return np.repeat([0, 1, 2], [1, self.firsts, self.seconds])
 
+    @property
+    def is_in_time(self) -> Array:
+        """(channels,)."""
+        marks = np.zeros(self.count, bool)
+        marks[[1 + self.dim, -1][: self.times]] = True
+        return marks
+
     def split(self, jet: Any) -> tuple[Any, Any, Any]:
         return jet[0], jet[1 : 1 + self.firsts], jet[1 + self.firsts :]
 
@@ -61,6 +77,13 @@ class JetRequest:
         """The second-order channels (s, n, h) of the matrices a·bᵀ, from vectors (d, n, h)."""
         if not self.seconds:
             return a[:0] * b[:0]
+        if self.times:
+            own, rates = self.in_space.outer(a[: self.dim], b[: self.dim]), a[-1:] * b[-1:]
+            if self.times == 1:
+                return own
+            return (
+                self.xp.concatenate([own, rates + 0 * own[:1]], axis=0) if own.shape[0] else rates
+            )
         if self.kind == "hessian":
             rows, columns = np.triu_indices(self.dim)
             return self.xp.take(a, rows, axis=0) * self.xp.take(b, columns, axis=0)
@@ -68,6 +91,12 @@ class JetRequest:
 
     def outer_adjoint(self, a: Any, weights: Any) -> Any:
         """The derivative of sum(weights * outer(a, a)) with respect to a."""
+        if self.times:
+            own, space = 0 * weights[:1] * a[: self.dim], self.in_space
+            if space.seconds:
+                own = space.outer_adjoint(a[: self.dim], weights[: space.seconds])
+            rate = 2 * (self.times - 1) * weights[-1:] * a[-1:]
+            return self.xp.concatenate([own, rate], axis=0)
         if self.kind != "hessian":
             return (2 * weights) * self._lower(a)
         position = np.zeros((self.dim, self.dim), int)
@@ -124,11 +153,12 @@ def multiply(a: Array, b: Array, request: JetRequest) -> Array:
 
 
 def multiply_back(factor: Array, cotangent: Array, request: JetRequest) -> Array:
-    """From the cotangent of `multiply`'s result to that of the other factor; not for "hessian"."""
+    """From the cotangent of `multiply`'s result to that of the other factor."""
     back = factor[0] * cotangent
     back[0] = request.inner(factor, cotangent)
     if request.seconds:
-        back[1:-1] += request.outer_adjoint(request.split(factor)[1], cotangent[-1:])
+        seconds = request.split(cotangent)[2]
+        back[1 : 1 + request.firsts] += request.outer_adjoint(request.split(factor)[1], seconds)
     return back
 
 

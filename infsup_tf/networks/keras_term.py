@@ -66,12 +66,12 @@ class TracedModel:
         inputs = tf.cast(y * self.stretch, variable_dtype(self.model))
         return tf.cast(self.model.stateless_call(values, self.frozen, inputs)[0], tf.float64)
 
-    def _jet(self, parameters: Any, y: Any, kind: str, metric: Any) -> Any:
-        request = JetRequest(kind, len(self.stretch), metric)
-        y = tf.ensure_shape(y, [None, request.dim])
+    def _jet(self, parameters: Any, y: Any, kind: tuple[str, int, int], metric: Any) -> Any:
+        request = JetRequest(*kind[:2], metric, times=kind[2])
+        y = tf.ensure_shape(y, [None, len(self.stretch)])
         return taped_jet(lambda points: self.call(parameters, points), y, request)
 
-    def _jacobian(self, parameters: Any, y: Any, kind: str, metric: Any, cotangent: Any) -> Any:
+    def _jacobian(self, parameters: Any, y: Any, kind: Any, metric: Any, cotangent: Any) -> Any:
         def at_point(point: dict[str, Any]) -> Any:
             with tf.GradientTape() as tape:
                 tape.watch(parameters)
@@ -99,7 +99,7 @@ class KerasTerm(Term):
         return KerasTerm(self.traced, parameters)
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        arguments = self._parameters, y, request.kind, request.metric
+        arguments = self._parameters, y, (request.kind, request.dim, request.times), request.metric
 
         def pullback(cotangent: Array, out: Array) -> None:
             out[...] = self.traced.jacobian(*arguments, cotangent).numpy()

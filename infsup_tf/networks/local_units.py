@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -104,13 +105,17 @@ class LocalUnits(Term):
 
     def own_jet(self, y: Array, request: JetRequest) -> Array:
         """(channels, n)."""
+        rows, products = self.products(y, request)
+        return (products @ self.coefficients[rows, :, None])[:, :, 0].T
+
+    def products(self, y: Array, request: JetRequest) -> tuple[Array, Array]:
+        """Each point's row of the coefficients, and the jets of the powers that those weigh."""
         cells = self.tree.locate(y).cells
         for nudge in self._nudges[1:]:
             if len(lost := np.flatnonzero(self._is_empty[cells])):
                 cells[lost] = self.tree.locate(y[lost] + nudge).cells
         _, t, widths = self.tree.place(y, cells)
-        jets = product_jets(np.eye(self.degree + 1), t, widths, request)
-        return (jets @ self.coefficients[self._rows[cells], :, None])[:, :, 0].T
+        return self._rows[cells], product_jets(np.eye(self.degree + 1), t, widths, request)
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         jet = np.repeat(self.own_jet(y, request)[:, :, None], self.outputs, axis=2)
@@ -131,7 +136,8 @@ class LocalUnits(Term):
             cells = tf.where(first < 0, cells, first + child)
         return cells
 
-    def tensor(self, y: Any) -> Any:
+    def tensor(self, y: Any, coefficients: Callable[[Any], Any] | None = None) -> Any:
+        """`coefficients` gives others than its own, from each point's row."""
         tree, (lower, widths) = self.tree, self.tree.boxes
         tried = self._leaves(
             tf.reshape(self._nudges[:, None] + tf.stop_gradient(y), (-1, tree.dim))
@@ -140,7 +146,8 @@ class LocalUnits(Term):
         for other in others:
             cells = tf.where(tf.gather(self._is_empty, cells), other, cells)
         t = (y - tf.gather(lower, cells)) / tf.gather(widths, cells)
-        values = tf.gather(self.coefficients, tf.gather(self._rows, cells))
+        rows = tf.gather(self._rows, cells)
+        values = coefficients(rows) if coefficients else tf.gather(self.coefficients, rows)
         for axis in range(tree.dim):  # Horner's rule, whose slope is finite at t = 0
             parts = tf.split(values, self.degree + 1, axis=1)
             values = reduce(lambda total, part, at=t[:, axis, None]: total * at + part, parts[::-1])  # type: ignore[misc]

@@ -12,7 +12,14 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.networks.activations import EXPONENT_RANGE
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.propagation import Layer, SplitJet, Stage, backward, forward, offsets
+from infsup_tf.networks.propagation import (
+    Layer,
+    SplitJet,
+    backward,
+    forward,
+    forward_from,
+    offsets,
+)
 from infsup_tf.networks.term import LINEAR_STEP, Pullback, Term
 
 
@@ -82,7 +89,21 @@ class Perceptron(Term):
             first, *later = self.unflatten(out)
             _write_first_layer(first, y, deltas[0], request)
             for columns, stage, delta in zip(later, stages, deltas[1:], strict=True):
-                _write_later_layer(columns, stage, delta)
+                _write_later_layer(columns, stage.after, delta)
+
+        return jet, pullback
+
+    def jet_of(self, inputs: Array, request: JetRequest) -> tuple[Array, Pullback]:
+        """Of inputs that are functions themselves, from their jet. It takes no anchors."""
+        z = inputs @ self.layers[0].kernel
+        z[0] += self.layers[0].bias
+        jet, stages = forward_from(self.layers, SplitJet(*request.split(z)), request)
+
+        def pullback(cotangent: Array, out: Array) -> None:
+            deltas = backward(self.layers, stages, cotangent, request)
+            before = [SplitJet(*request.split(inputs)), *(stage.after for stage in stages)]
+            for parts in zip(self.unflatten(out), before, deltas, strict=True):
+                _write_later_layer(*parts)
 
         return jet, pullback
 
@@ -129,8 +150,8 @@ def _write_first_layer(columns: Layer, y: Array, delta: SplitJet, request: JetRe
         columns.curvature[...] = by_curvature.transpose(1, 0, 2)
 
 
-def _write_later_layer(columns: Layer, stage: Stage, delta: SplitJet) -> None:
-    inputs, outputs = (np.concatenate([p.value[None], *p[1:]]) for p in (stage.after, delta))
+def _write_later_layer(columns: Layer, before: SplitJet, delta: SplitJet) -> None:
+    inputs, outputs = (np.concatenate([p.value[None], *p[1:]]) for p in (before, delta))
     columns.bias[...] = delta.value
     if outputs.shape[2] == 1:
         columns.kernel[:, :, 0] = np.einsum("cni,cn->ni", inputs, outputs[:, :, 0])

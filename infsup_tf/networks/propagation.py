@@ -92,7 +92,14 @@ def _times(parts: SplitJet, matrix: Any) -> SplitJet:
 
 def forward(layers: Sequence[Layer], y: Any, request: JetRequest) -> tuple[Any, list[Stage]]:
     """The jet at points y (n, d), and the stages that `backward` needs."""
-    z, stages = enter(layers[0], y, request), []
+    return forward_from(layers, enter(layers[0], y, request), request)
+
+
+def forward_from(
+    layers: Sequence[Layer], z: SplitJet, request: JetRequest
+) -> tuple[Any, list[Stage]]:
+    """Likewise, from the first layer before its activation."""
+    stages: list[Stage] = []
     for layer, following in zip(layers, layers[1:], strict=False):
         stages.append(activate(layer, z, request))
         z = _times(stages[-1].after, following.kernel)

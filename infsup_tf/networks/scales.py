@@ -13,25 +13,41 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.poles import Poles
+from infsup_tf.variables import Variable, with_columns
 
 
 class Inputs(NamedTuple):
     """The columns that a network reads; the domain's coordinates come first.
 
-    Terms see y = (x - middle) / length. A Keras network sees y·stretch, which fills [-1, 1] in
-    every column. `middle` and `stretch` are (columns,).
+    Terms see y = (x - middle) / length, and then each of the `variables` in [-1, 1]. A Keras network
+    sees y·stretch, which fills [-1, 1] in every column. `middle` is (d,) and `stretch` (columns,).
     """
 
     middle: Array
     length: float
     stretch: Array
+    variables: tuple[Variable, ...] = ()
 
     @classmethod
-    def identity(cls, columns: int) -> Inputs:
-        return cls(np.zeros(columns), 1.0, np.ones(columns))
+    def identity(cls, dim: int, variables: tuple[Variable, ...] = ()) -> Inputs:
+        """For x alone: time and parameters are always scaled."""
+        return cls(np.zeros(dim), 1.0, np.ones(dim + len(variables)), variables)
+
+    @property
+    def in_space(self) -> Inputs:
+        return Inputs(self.middle, self.length, self.stretch[: len(self.middle)])
+
+    def unscaled(self, y: Array) -> Array:
+        dim = len(self.middle)
+        return with_columns(self.middle + self.length * y[:, :dim], self.variables, y[:, dim:])
 
     def scaled(self, x: Any) -> Any:
-        return (x - self.middle) / self.length
+        if not self.variables:
+            return (x - self.middle) / self.length
+        dim = len(self.middle)
+        xp, join = (tf.math, tf.concat) if tf.is_tensor(x) else (np, np.concatenate)
+        columns = [v.scaled(x[:, dim + k, None], xp) for k, v in enumerate(self.variables)]
+        return join([(x[:, :dim] - self.middle) / self.length, *columns], 1)
 
 
 class Unknowns(NamedTuple):

@@ -27,15 +27,18 @@ def _along_axes(function: Callable[[Any], Any], y: Any, request: JetRequest) -> 
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as inner:
             inner.watch(y)
             values = tf.unstack(function(y), axis=1)
-        slopes = [tf.unstack(_gradient(inner, value, y), axis=1)[: request.dim] for value in values]
+        slopes = [
+            tf.unstack(_gradient(inner, value, y), axis=1)[: request.firsts] for value in values
+        ]
     jets = []
     for value, slope in zip(values, slopes, strict=True):
-        hessian = (
-            [_gradient(outer, part, y)[:, : request.dim] for part in slope]
-            if request.seconds
-            else []
+        parts = slope[: request.dim] if request.in_space.seconds else []
+        seconds = _contract(
+            [_gradient(outer, part, y)[:, : request.dim] for part in parts], request
         )
-        jets.append(tf.stack([value, *slope, *_contract(hessian, request)]))
+        if request.times == 2:
+            seconds.append(_gradient(outer, slope[-1], y)[:, request.dim])
+        jets.append(tf.stack([value, *slope, *seconds]))
     return tf.stack(jets, axis=2)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from infsup_tf.arguments import Array
 from infsup_tf.networks.jets import JetRequest
@@ -51,6 +52,10 @@ class Term(ABC):
         """Terms of this kind that every candidate of the Newton method starts with."""
         return []
 
+    def member(self, columns: Array) -> Term:
+        """A term of the coordinates alone, with these scaled values in the further columns."""
+        return MemberTerm(self, columns)
+
     def floats_per_point(self, request: JetRequest) -> int:
         """The size of the largest array that a point needs, from which chunks are sized."""
         return request.count * 128
@@ -87,3 +92,16 @@ class FixedTerm(Term):
 
     def floats_per_point(self, request: JetRequest) -> int:
         return self.term.floats_per_point(request)
+
+
+@dataclass(frozen=True, eq=False)
+class MemberTerm(FixedTerm):
+    """A term with its last `columns` held fixed too."""
+
+    columns: Array
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        return super().jet(np.c_[y, np.tile(self.columns, (len(y), 1))], request, {})
+
+    def tensor(self, y: Any) -> Any:
+        return self.term.tensor(tf.concat([y, tf.zeros_like(y[:, :1]) + self.columns], axis=1))

@@ -17,7 +17,7 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
 from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.conditions import Condition, Periodic
-from infsup_tf.problem.data import Data, Piecewise, call, scalars
+from infsup_tf.problem.data import Data, Given, Piecewise, call, rows_of, scalars
 from infsup_tf.problem.jumps import jumps_along_curves
 from infsup_tf.problem.periodic import end_names, periodic_axes
 from infsup_tf.problem.slivers import Sliver, find_slivers
@@ -145,7 +145,12 @@ class BoundaryMap:
         return normals
 
     def data(
-        self, x: Array, pieces: Array, is_usual: bool = False, normals: Array | None = None
+        self,
+        x: Array,
+        pieces: Array,
+        is_usual: bool = False,
+        normals: Array | None = None,
+        given: Given | None = None,
     ) -> BoundaryData:
         """The condition's coefficients at points on outer pieces; or those of each piece's usual
         condition, which a neighbour's predicate may overrule at their common end. One that reads u
@@ -154,9 +159,10 @@ class BoundaryMap:
         if normals is None:
             normals = self.normals(x, pieces) if self._reads_normal[chosen].any() else 0 * x
         u = np.full(len(x), self.typical_u)
-        data, own = self.data_at(chosen, x, normals, u), self.reads_u[chosen]
+        data, own = self.data_at(chosen, x, normals, u, given), self.reads_u[chosen]
         if own.any():
-            left, slope, _ = self.mismatch(chosen[own], x[own], normals[own], u[own], 0 * u[own])
+            where = chosen[own], x[own], normals[own], u[own], 0 * u[own]
+            left, slope, _ = self.mismatch(*where, given=rows_of(given, own))
             data.alpha[own], data.g[own] = np.nan_to_num(
                 [slope, slope * u[own] - left], posinf=0, neginf=0
             )
@@ -168,25 +174,34 @@ class BoundaryMap:
             )
         return data
 
-    def data_at(self, chosen: Array, x: Array, normals: Array, u: Array) -> BoundaryData:
+    def data_at(
+        self, chosen: Array, x: Array, normals: Array, u: Array, given: Given | None = None
+    ) -> BoundaryData:
         """Of the conditions `chosen` (n,), where u has those values."""
         data = BoundaryData(*np.zeros((4, len(x))))
         for index in np.unique(chosen):
             condition, here = self.conditions[index], chosen == index
-            given = {"u": u[here], "normal": normals[here]}
+            own = {"u": u[here], "normal": normals[here]} | rows_of(given, here)
             for name, column in data._asdict().items():
                 label = f"{name}` of `{condition}"
-                column[here] = scalars(label, getattr(condition, name), x[here], given)
+                column[here] = scalars(label, getattr(condition, name), x[here], own)
         return data
 
     def mismatch(
-        self, chosen: Array, x: Array, normals: Array, u: Array, slope: Array, size: float = 1.0
+        self,
+        chosen: Array,
+        x: Array,
+        normals: Array,
+        u: Array,
+        slope: Array,
+        size: float = 1.0,
+        given: Given | None = None,
     ) -> tuple[Array, Array, Array]:
         """alpha·u + beta·slope - g, and its derivatives by u and by the slope. The first is a
         difference, so that the data may apply NumPy to u, which varies by about `size`."""
 
         def at(values: Array) -> tuple[Array, Array]:
-            alpha, beta, _, g = self.data_at(chosen, x, normals, values)
+            alpha, beta, _, g = self.data_at(chosen, x, normals, values, given)
             is_defined = (self.branch[0] < values) & (values < self.branch[1])
             return np.where(is_defined, alpha * values + beta * slope - g, np.nan), beta
 

@@ -14,7 +14,7 @@ from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
-from infsup_tf.problem.data import scalars
+from infsup_tf.problem.data import Given, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.jumps import find_jumps
@@ -22,7 +22,7 @@ from infsup_tf.problem.nonlinear import NonlinearDiffusion
 
 
 def check_material(
-    equation: Equation, region: Domain, x: Array, order: Order, typical_u: float
+    equation: Equation, region: Domain, x: Array, order: Order, typical_u: float, has_time: bool
 ) -> None:
     """Checks the equation of one region at its sample x."""
     readings = equation.readings(order, typical_u)
@@ -30,7 +30,8 @@ def check_material(
     if isinstance(equation, Elliptic):
         if equation.conductivity(x[:1]).ndim > 1:
             x = x[: max(16, 2**22 // region.dim**2)]
-        _check_elliptic(equation.conductivity(x), x)
+        if not has_time:  # with it, `a` may be zero
+            require_elliptic(equation.conductivity(x), x, {})
     fixes = {
         "a": "Write it as Piecewise([(shape, value), ...], otherwise=value), or as a Grid itself",
         "q": "Materials need Elliptic with Piecewise; here, smooth the step with tanh",
@@ -72,13 +73,14 @@ def _check_pointwise(equation: Equation, x: Array, order: Order, typical_u: floa
     require_pointwise(name, values_at, x)
 
 
-def _check_elliptic(a: Array, x: Array) -> None:
+def require_elliptic(a: Array, x: Array, given: Given) -> None:
     least = a if a.ndim == 1 else np.linalg.eigvalsh((a + a.transpose(0, 2, 1)) / 2)[:, 0]
     worst = least.argmin()
     if least[worst] <= 0:
         cause = "is negative or zero" if a.ndim == 1 else "is indefinite, not positive definite,"
+        values = "".join(f", {name} = {column[worst]:g}" for name, column in given.items())
         raise ProblemError(
-            f"`a` {cause} at the point {format_point(x[worst])}: received {a[worst].tolist()}, so "
+            f"`a` {cause} at the point {format_point(x[worst])}{values}: received {a[worst].tolist()}, so "
             "the equation is not elliptic. Make `a` positive inside the domain; the equation "
             "-∇·(a∇u) already has its minus sign."
         )

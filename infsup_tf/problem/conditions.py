@@ -1,14 +1,17 @@
 """Boundary conditions. Each is alpha·u + beta·∂u/∂n + kappa·(flux) = g."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
-from infsup_tf.problem.data import Data, brief, named_arguments
+from infsup_tf.geometry.shapes import coordinates
+from infsup_tf.problem.data import Data, brief, filled, named_arguments
+from infsup_tf.problem.parameters import parameters_in
 
 Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
@@ -44,6 +47,12 @@ class Condition(Freezable):
     def reads(self, name: str) -> bool:
         """Whether its data names "u" or "normal"."""
         return any(name in named_arguments(data) for data in (self.alpha, self.beta, self.g))
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        """With those values for the time and the parameters, unless it is given others."""
+        other = copy.copy(self)
+        vars(other).update({k: filled(getattr(self, k), values) for k in ("alpha", "beta", "g")})
+        return other
 
     def __repr__(self) -> str:
         where = "" if self.on is None else f", on={brief(self.on)}"
@@ -108,3 +117,16 @@ class Periodic(Condition):
 
     def __repr__(self) -> str:
         return f"Periodic({list(self.axes)})"
+
+
+class Integral(Freezable):
+    """∫u = `value` over the domain. It picks one solution where a constant could be added to u, or
+    where u could be multiplied by one, as a density can."""
+
+    def __init__(self, value: float) -> None:
+        if parameters_in(value):
+            raise ProblemError("A Parameter is not supported as the value of an Integral.")
+        self.value = float(coordinates("value", value, 0, "a finite number"))
+
+    def __repr__(self) -> str:
+        return f"Integral({self.value!r})"

@@ -1,7 +1,7 @@
 """Users' coefficients and data: numbers, functions of points, or `Piecewise`."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Union
 
@@ -15,8 +15,9 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import require_few_materials
 from infsup_tf.pointwise import FORM
 from infsup_tf.problem.grid import Grid
+from infsup_tf.problem.parameters import Filled, Parameter, parameters_in
 
-Data = Union[ArrayLike, Callable[[Array], Any], "Piecewise"]
+Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Parameter]
 Reading = Callable[[Array], Array]
 Given = dict[str, Array]  # by name, what a function may read beside the points
 
@@ -73,17 +74,37 @@ def branch_at(data: Data, point: Array) -> Data:
     return branch_at(next(matches, data.otherwise), point)
 
 
-def named_arguments(data: Any) -> set[str]:
+def named_arguments(data: Any, leading: int = 1) -> set[str]:
     """Those that a function needs after the points. One with a default is never filled."""
+    if isinstance(data, Filled):
+        return data.names
     if isinstance(data, Piecewise):
         values = [data.otherwise, *(value for _, value in data.pieces)]
         return set().union(*map(named_arguments, values))
     try:
-        arguments = list(inspect.signature(data).parameters.values())[1:]
+        arguments = list(inspect.signature(data).parameters.values())[leading:]
     except (TypeError, ValueError):  # a constant, or a built-in function
         return set()
     by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     return {a.name for a in arguments if a.default is a.empty and a.kind in by_name}
+
+
+def filled(data: Any, values: Mapping[str, float], leading: int = 1) -> Any:
+    """The datum with those values for the time and the parameters, unless it is given others."""
+    if isinstance(data, Piecewise):
+        pieces = [(shape, filled(value, values)) for shape, value in data.pieces]
+        return Piecewise(pieces, filled(data.otherwise, values))
+    data = data.data if isinstance(data, Filled) else data
+    names = named_arguments(data, leading) | {p.name for p in parameters_in(data)}
+    return Filled(data, names, values) if names & values.keys() else data
+
+
+def rows_of(given: Given | None, rows: Any) -> Given:
+    return {name: column[rows] for name, column in (given or {}).items()}
+
+
+def _wanted(data: Any, given: Given | None) -> Given:
+    return {key: given[key] for key in named_arguments(data) & given.keys()} if given else {}
 
 
 def scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
@@ -94,33 +115,34 @@ def scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Arra
         for shape, value in [*data.pieces, (None, data.otherwise)]:
             chosen = left.copy() if shape is None else left & shape.contains(x)
             if chosen.any():
-                own = {key: column[chosen] for key, column in given.items()}
+                own = rows_of(given, chosen)
                 result[chosen], left[chosen] = scalars(name, value, x[chosen], own), False
         return result
-    wanted = {key: given[key] for key in named_arguments(data) & given.keys()} if given else {}
-    return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)", wanted)
+    return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)", _wanted(data, given))
 
 
-def vectors(name: str, data: Data, x: Array) -> Array:
+def vectors(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
     """Vector data at points (n, d), as (n, d)."""
-    dim = x.shape[1]
+    dim, given = x.shape[1], _wanted(data, given)
     if dim == 1:
-        return _evaluate(name, data, x, [(1,), ()], "a scalar, (n,) or (n, 1)").reshape(-1, 1)
+        return _evaluate(name, data, x, [(1,), ()], "a scalar, (n,) or (n, 1)", given).reshape(
+            -1, 1
+        )
     if np.isscalar(data) and data == 0:
         return np.zeros_like(x)
-    return _evaluate(name, data, x, [(dim,)], f"a vector, ({dim},) or (n, {dim})")
+    return _evaluate(name, data, x, [(dim,)], f"a vector, ({dim},) or (n, {dim})", given)
 
 
-def scalars_or_matrices(name: str, data: Data, x: Array) -> Array:
+def scalars_or_matrices(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
     """Data at points (n, d), as (n,) or (n, d, d)."""
     d = x.shape[1]
     expected = f"a scalar, (n,) or (n, 1), or a matrix, ({d}, {d}) or (n, {d}, {d})"
-    return _evaluate(name, data, x, [(), (d, d)], expected)
+    return _evaluate(name, data, x, [(), (d, d)], expected, _wanted(data, given))
 
 
-def as_scalars(name: str, data: Data, x: Array) -> Array:
+def as_scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
     """An equation's datum as (n,): a fixed mixture of the entries of a vector or a matrix."""
-    values = {"a": scalars_or_matrices, "b": vectors}.get(name, scalars)(name, data, x)
+    values = {"a": scalars_or_matrices, "b": vectors}.get(name, scalars)(name, data, x, given)
     if values.ndim == 1:
         return values
     mixture = np.random.default_rng(0).uniform(1, 2, values[0].size)
@@ -138,8 +160,7 @@ def _evaluate(
     (count, dim), given = x.shape, given or {}
     if count == dim:  # (n,) and (n, n) would pass for a vector and a matrix
         rows = np.r_[:count, 0]
-        given = {key: column[rows] for key, column in given.items()}
-        return _evaluate(name, data, x[rows], shapes, expected, given)[:count]
+        return _evaluate(name, data, x[rows], shapes, expected, rows_of(given, rows))[:count]
     values = _numbers(name, call(name, data, x, **given) if callable(data) else data)
     if "u" in given and values.dtype.kind != "c" and values.shape in [(count,), (count, 1)]:
         return values.ravel().astype(float)  # a trial u may give NaN, and its step is then refused
@@ -179,8 +200,9 @@ def _advice(function: Callable[..., Any], error: Exception, given: Given) -> str
             inspect.signature(function).bind(None, **given)
         except TypeError:
             return (
-                "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]. Only "
-                "a condition's data may name more, and only `u` and `normal`."
+                "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]. It "
+                "may name `t` too if the Problem has `time`, and any of its `parameters`; a "
+                "condition's data also `u` and `normal`."
             )
     if isinstance(error, NameError):
         return "Define or import that name."

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
@@ -15,15 +16,18 @@ from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.data import (
     Data,
+    Given,
     Reading,
     as_scalars,
     branch_at,
+    filled,
     scalars,
     scalars_or_matrices,
     vectors,
 )
 from infsup_tf.problem.differences import is_tapeable, shifted, stencils, taped_gradient
 from infsup_tf.problem.grid import Grid
+from infsup_tf.problem.parameters import Filled, varies_in_space
 
 # The highest derivatives that an equation reads. "metric" is the Hessian contracted with a
 # matrix that varies by point.
@@ -61,12 +65,25 @@ class Equation(Freezable, ABC):
     def within(self, point: Array) -> Equation:
         """The equation of the material at `point`, with no `Piecewise` left in it."""
 
+    def at(self, values: Mapping[str, float]) -> Self:
+        """With those values for the time and the parameters, unless it is given others."""
+        other = copy.copy(self)
+        vars(other).update({name: filled(data, values) for name, data in self.data.items()})
+        vars(other).update({name: filled(fn, values, 2) for name, fn in self.functions.items()})
+        return other
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """Those of (x, u), by name."""
+        return {}
+
     @abstractmethod
     def derivatives_read(self, x: Array) -> Order:
         """What the equation reads, found by trying it on the points x."""
 
     @abstractmethod
-    def coefficients(self, x: Array, region: Domain) -> Coefficients: ...
+    def coefficients(self, x: Array, region: Domain, given: Given | None = None) -> Coefficients:
+        """`given` has the time and the parameters, each (n,)."""
 
     @abstractmethod
     def ignores_constants(self, x: Array) -> bool:
@@ -80,20 +97,20 @@ class Equation(Freezable, ABC):
             if callable(data)
         }
 
-    def conductivity(self, x: Array) -> Array:
+    def conductivity(self, x: Array, given: Given | None = None) -> Array:
         """The `a` of the flux (a∇u)·n, as (n,) or (n, d, d), without any factor that reads u."""
         return np.ones(len(x))
 
-    def conormals(self, x: Array, normals: Array) -> Array:
+    def conormals(self, x: Array, normals: Array, given: Given | None = None) -> Array:
         """(n, d): the flux is ∇u along these."""
-        a = self.conductivity(x)
+        a = self.conductivity(x, given)
         return np.einsum("ni,nij->nj" if a.ndim == 3 else "ni,n->ni", normals, a)
 
     def nonlinear_part(
         self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:
         """A tensor (n,), from float64 tensors (n,), (n, d) and (n, s), and
-        `Coefficients.extras`."""
+        `Coefficients.extras`. The last may also have "given", and the "rates" in time."""
         raise NotImplementedError
 
 
@@ -116,7 +133,7 @@ class Elliptic(Equation):
 
     def __init__(self, a: Data = 1, b: Data = 0, c: Data = 0, f: Data = 0) -> None:
         self.a, self.b, self.c, self.f = a, b, c, f
-        self.needs_stencils = callable(a)
+        self.needs_stencils = varies_in_space(a)
 
     @property
     def data(self) -> dict[str, Data]:
@@ -129,29 +146,30 @@ class Elliptic(Equation):
         order: Order = "laplacian" if self.conductivity(x).ndim == 1 else "metric"
         # Differences call `a` 7d times, so in high dimensions a tape is tried first.
         may_tape = order == "laplacian" and x.shape[1] >= HIGH_DIMENSION
-        self.needs_stencils = callable(self.a) and not (may_tape and is_tapeable(self.a, x))
+        may_tape &= varies_in_space(self.a) and not isinstance(self.a, Filled)
+        self.needs_stencils = varies_in_space(self.a) and not (may_tape and is_tapeable(self.a, x))
         return order
 
     def ignores_constants(self, x: Array) -> bool:
         return not scalars("c", self.c, x).any()
 
-    def conductivity(self, x: Array) -> Array:
-        return scalars_or_matrices("a", self.a, x)
+    def conductivity(self, x: Array, given: Given | None = None) -> Array:
+        return scalars_or_matrices("a", self.a, x, given)
 
-    def coefficients(self, x: Array, region: Domain) -> Coefficients:
-        drift = vectors("b", self.b, x)
-        if callable(self.a) and not (isinstance(self.a, Grid) and self.a.method == "cells"):
-            drift = drift - self._divergence(x, region)
-        c, f = scalars("c", self.c, x), scalars("f", self.f, x)
-        return Coefficients(c, drift, -self.conductivity(x), f, {})
+    def coefficients(self, x: Array, region: Domain, given: Given | None = None) -> Coefficients:
+        drift = vectors("b", self.b, x, given)
+        if varies_in_space(self.a) and not (isinstance(self.a, Grid) and self.a.method == "cells"):
+            drift = drift - self._divergence(x, region, given or {})
+        c, f = scalars("c", self.c, x, given), scalars("f", self.f, x, given)
+        return Coefficients(c, drift, -self.conductivity(x, given), f, {})
 
-    def _divergence(self, x: Array, region: Domain) -> Array:
+    def _divergence(self, x: Array, region: Domain, given: Given) -> Array:
         if not self.needs_stencils:
             return taped_gradient(self.a, x)
         offsets, weights = stencils(x, region)
-        divergence = np.zeros_like(x)
+        divergence, around = np.zeros_like(x), {k: np.repeat(v, 7) for k, v in given.items()}
         for axis in range(region.dim):
-            a = self.conductivity(shifted(x, axis, offsets))
+            a = self.conductivity(shifted(x, axis, offsets), around)
             row = a.reshape(len(x), 7, 1) if a.ndim == 1 else a[:, axis].reshape(len(x), 7, -1)
             slope = np.einsum("nk,nkj->nj", weights[:, axis], row - row[:, 3:4])
             divergence[:, slice(axis, axis + 1) if a.ndim == 1 else slice(None)] += slope

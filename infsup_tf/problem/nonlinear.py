@@ -1,6 +1,6 @@
 """Equations that call a user's function of u."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,9 +11,10 @@ from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.pointwise import FORM
-from infsup_tf.problem.data import Data, Reading, branch_at, scalars
+from infsup_tf.problem.data import Data, Given, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils, tracing_error
 from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes
+from infsup_tf.problem.parameters import Filled
 
 _AXES_AT_ONCE = 8
 
@@ -45,6 +46,10 @@ def _per_point(name: str, result: Any, like: Any) -> Any:
             "must be (n,). Values of u have shape (n,). " + FORM
         )
     return result
+
+
+def _called(function: Callable[..., Any], x: Any, u: Any, given: Given | None) -> Any:
+    return function(x, u, **(given if given and isinstance(function, Filled) else {}))
 
 
 def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
@@ -87,8 +92,12 @@ class NonlinearDiffusion(Equation):
     def within(self, point: Array) -> Equation:
         return NonlinearDiffusion(self.q, branch_at(self.f, point))
 
-    def diffusivity(self, x: Any, value: Any) -> Any:
-        return _per_point("q", self.q(x, value), value)
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        return {"q": self.q}
+
+    def diffusivity(self, x: Any, value: Any, given: Given | None = None) -> Any:
+        return _per_point("q", _called(self.q, x, value, given), value)
 
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
         def q(x: Array) -> Array:
@@ -112,18 +121,18 @@ class NonlinearDiffusion(Equation):
         # Not strictly, but the solutions form a family of one parameter, the mean, all the same.
         return True
 
-    def coefficients(self, x: Array, region: Domain) -> Coefficients:
+    def coefficients(self, x: Array, region: Domain, given: Given | None = None) -> Coefficients:
         names = ("stencil_offsets", "stencil_weights")
         extras = dict(zip(names, stencils(x, region), strict=True)) if self.needs_stencils else {}
         zeros = np.zeros(len(x))
-        return Coefficients(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x), extras)
+        return Coefficients(zeros, np.zeros_like(x), zeros, scalars("f", self.f, x, given), extras)
 
     def nonlinear_part(
         self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:
         with tf.GradientTape() as tape:
             tape.watch(value)
-            q = self.diffusivity(x, value)
+            q = self.diffusivity(x, value, extras.get("given"))
         slope = tape.gradient(q, value, unconnected_gradients="zero")
         q_gradient = tf.expand_dims(slope, 1) * gradient
         if "stencil_offsets" in extras:
@@ -137,7 +146,9 @@ class NonlinearDiffusion(Equation):
             along = np.eye(min(_AXES_AT_ONCE, dim - start), dim, start)[:, None]
             points = x[:, None, None] + extras["stencil_offsets"][:, axes, :, None] * along
             points = (tf if tf.is_tensor(points) else np).reshape(points, (-1, dim))
-            around = self.diffusivity(points, tf.repeat(value, 7 * len(along)))
+            repeat = partial((tf if tf.is_tensor(points) else np).repeat, repeats=7 * len(along))
+            given = {name: repeat(column) for name, column in extras.get("given", {}).items()}
+            around = self.diffusivity(points, tf.repeat(value, 7 * len(along)), given)
             changes = tf.reshape(around, (-1, len(along), 7)) - q[:, None, None]
             slopes.append(tf.reduce_sum(changes * extras["stencil_weights"][:, axes], axis=2))
         return tf.concat(slopes, axis=1)
@@ -145,10 +156,24 @@ class NonlinearDiffusion(Equation):
 
 class Derivatives:
     """The u that a `Residual` reads: `value` (n,), `gradient` (n, d), `laplacian` (n,) and
-    `hessian` (n, d, d)."""
+    `hessian` (n, d, d), all in x alone; and with time, `dt` and `dtt` (n,)."""
 
-    def __init__(self, value: Any, gradient: Any, second: Any) -> None:
-        self.value, self.gradient, self._second = value, gradient, second
+    def __init__(self, value: Any, gradient: Any, second: Any, rates: Sequence[Any] = ()) -> None:
+        self.value, self.gradient, self._second, self._rates = value, gradient, second, rates
+
+    @cached_property
+    def dt(self) -> Any:
+        if not self._rates:
+            raise ProblemError("`fn` reads u.dt, which needs `time` and `initial` or `terminal`.")
+        return self._rates[0]
+
+    @cached_property
+    def dtt(self) -> Any:
+        if len(self._rates) < 2:
+            raise ProblemError(
+                "`fn` reads u.dtt, which needs `time`, `initial` and `initial_rate`."
+            )
+        return self._rates[1]
 
     @cached_property
     def laplacian(self) -> Any:
@@ -171,10 +196,11 @@ class Residual(Equation):
     """fn(x, u) = 0, with `u.value`, `u.gradient`, `u.laplacian` and `u.hessian`.
 
     Only the second derivatives that `fn` reads are computed. On u it may use operators,
-    `tf` and `keras.ops`.
+    `tf` and `keras.ops`. With time it states the whole equation, with `u.dt` or `u.dtt`.
     """
 
     is_linear = False
+    times = 0  # how many derivatives in time it may read
 
     def __init__(self, fn: Callable[[Any, Derivatives], Any]) -> None:
         _require_function("fn", fn, "lambda x, u: -u.laplacian - tf.exp(u.value)")
@@ -183,6 +209,10 @@ class Residual(Equation):
     @property
     def data(self) -> dict[str, Data]:
         return {}
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        return {"fn": self.fn}
 
     def within(self, point: Array) -> Equation:
         return self
@@ -205,11 +235,16 @@ class Residual(Equation):
 
         def call(value: Any) -> None:
             second = tf.tile(value[:, None], [1, dim * (dim + 1) // 2])
-            u = Derivatives(value, second[:, :dim], second)
+            u = Derivatives(value, second[:, :dim], second, [value] * self.times)
             _per_point("fn", self.fn(x, u), value)
             read.update(vars(u))
 
         _try_symbolically("fn", call, len(x))
+        if self.times and (highest := "d" + "t" * self.times) not in read:
+            raise ProblemError(
+                f"`fn` never reads u.{highest}. A Residual states its whole equation, so write "
+                f"lambda x, u: u.{highest} - u.laplacian, for example."
+            )
         return (
             "hessian" if "hessian" in read else "laplacian" if "laplacian" in read else "gradient"
         )
@@ -222,11 +257,13 @@ class Residual(Equation):
         part = partial(self.nonlinear_part, x, {})
         return not with_slopes(part, rng.uniform(size=count), gradient, second)[1][0].any()
 
-    def coefficients(self, x: Array, region: Domain) -> Coefficients:
+    def coefficients(self, x: Array, region: Domain, given: Given | None = None) -> Coefficients:
         zeros = np.zeros(len(x))
         return Coefficients(zeros, np.zeros_like(x), zeros, zeros, {})
 
     def nonlinear_part(
         self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:
-        return _per_point("fn", self.fn(x, Derivatives(value, gradient, second)), value)
+        rates = extras.get("rates", [tf.zeros_like(value)] * self.times)
+        u = Derivatives(value, gradient, second, rates)
+        return _per_point("fn", _called(self.fn, x, u, extras.get("given")), value)

@@ -1,8 +1,9 @@
 """A boundary-value problem: a domain, an equation and conditions, checked when stated."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +15,25 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Combination, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.slices import Slice
+from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
-from infsup_tf.problem.conditions import Condition, Free
-from infsup_tf.problem.data import Data, layouts, scalars, vectors
+from infsup_tf.problem.conditions import Condition, Free, Integral
+from infsup_tf.problem.data import Data, filled, layouts, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
+from infsup_tf.problem.evolution import checked_evolution
+from infsup_tf.problem.families import (
+    check_over_ranges,
+    checked_parameters,
+    require_known_names,
+    require_supported,
+    spread_over,
+)
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.nonlinear import Residual
+from infsup_tf.problem.parameters import Filled, Parameter
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.sources import PointSource, checked_sources
@@ -30,16 +41,22 @@ from infsup_tf.problem.typical import branch_of, typical_value
 
 
 class Problem(Freezable):
-    """A u = f in `domain`, with conditions on its boundary.
+    """A u = f in `domain`, with conditions on its boundary, and perhaps with time and parameters.
 
     It keeps copies of the equation and the conditions, and nothing of it but `exact` can change.
 
     Args:
-        domain: a shape, such as a `Box` or a `Ball`, or a combination of them.
+        domain: a shape, such as a `Box` or a `Ball`, or a combination of them; or `Space`.
         equation: `Poisson`, `Elliptic`, `NonlinearDiffusion` or `Residual`.
         boundary: one condition or a list. The one without `on` takes the rest of the boundary.
+            The list may have an `Integral`, and for `Space` nothing else.
         exact: the solution, if known. It feeds logs and plots, and nothing else.
         sources: a list of `PointSource`, which add to f.
+        time: (t0, t1). The equation is then u_t + Au = f, unless a `Residual` states it whole.
+        initial: u at t0.
+        initial_rate: u_t at t0, which makes the equation u_tt + Au = f.
+        terminal: u at t1, in place of `initial`, which makes it -u_t + Au = f.
+        parameters: a list of `Parameter`. One solve covers all their values.
 
     Raises:
         ProblemError: if the problem is stated wrongly.
@@ -51,23 +68,48 @@ class Problem(Freezable):
         self,
         domain: Domain,
         equation: Equation,
-        boundary: Condition | Sequence[Condition],
+        boundary: Condition | Integral | Sequence[Condition | Integral] | None = None,
         exact: Data | None = None,
         *,
         sources: Sequence[PointSource] = (),
+        time: tuple[float, float] | None = None,
+        initial: Data | None = None,
+        initial_rate: Data | None = None,
+        terminal: Data | None = None,
+        parameters: Sequence[Parameter] = (),
     ) -> None:
-        conditions = list(boundary) if isinstance(boundary, list | tuple) else [boundary]
+        conditions, self.integral = _conditions_and_integral(domain, boundary)
         _check_arguments(domain, equation, conditions)
         equation = equation.frozen_copy()
         self.domain, self.equation, self.exact = domain.frozen_copy(), equation, exact
         self.boundary: list[Condition] = frozen(conditions)
 
+        self.parameters = checked_parameters(parameters)
+        evolution = checked_evolution(
+            time, initial=initial, initial_rate=initial_rate, terminal=terminal
+        )
+        self.variables = tuple([evolution.time] if evolution else []) + tuple(
+            p.variable for p in self.parameters
+        )
+        # The materials and the boundary map read these unless they are given others, so that they
+        # also state one plain problem, in the middle of the family.
+        self.usual = usual = {v.name: float(v.unscaled(0.0)) for v in self.variables}
+        self.evolution = evolution and evolution._replace(
+            data={k: filled(v, usual) for k, v in evolution.data.items()}
+        )
         shapes = [layout for data in equation.data.values() for layout in layouts(data)]
         self.partition = Partition(domain, shapes)
         self.dim, self.regions = domain.dim, self.partition.regions
-        self.boundary_map = BoundaryMap(self.boundary, self.partition.surface, domain)
+        self._sources = checked_sources(sources, equation, self.partition)
+        require_known_names(self._labelled_data(), self.variables)
+        conditions = [c.at(usual) for c in self.boundary] if usual else self.boundary
+        self.boundary_map = BoundaryMap(conditions, self.partition.surface, domain)
         self.surface = self.boundary_map.surface
-        self.sources = checked_sources(sources, equation, self.partition)
+        self.sources = frozen([source.with_values(usual) for source in self._sources])
+        if usual:
+            equation = equation.at(usual)
+            if isinstance(equation, Residual):
+                equation.times = evolution.order if evolution else 0
         self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.regions) // 4, 1), 256)
@@ -84,27 +126,75 @@ class Problem(Freezable):
         self.typical_u = conditions_at.typical_u = typical_value(
             conditions_at, edge, self.partition, self.materials, power
         )
+        if self.evolution:
+            self.typical_u = conditions_at.typical_u = float(
+                self.evolution.start(samples[0]).mean()
+            )
         conditions_at.require_pointwise_data(x, pieces, normals)
         if conditions_at.reads_u.any():
             conditions_at.branch = branch_of(conditions_at, edge)
         if (is_joined := conditions_at.is_periodic[conditions_at.usual[pieces]]).any():
             require_matching_ends(domain, x[is_joined], normals[is_joined])
         is_held = conditions_at.data(x, pieces, normals=normals).alpha.any()
-        is_held |= conditions_at.reads_u.any()
+        is_held |= conditions_at.reads_u.any() or bool(evolution) or isinstance(domain, Space)
         for (material, x), region in zip(pairs, self.regions, strict=True):
-            check_material(material, region, x, self.derivatives, self.typical_u)
+            check_material(material, region, x, self.derivatives, self.typical_u, bool(evolution))
+            if usual:
+                check_over_ranges(
+                    material, region, x, self.derivatives, self.variables, self.evolution
+                )
         if exact is not None:
-            scalars("exact", exact, samples[0])
+            scalars("exact", exact := filled(exact, usual), samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
 
         # With no condition on u itself and no term in u, any constant can be added.
         self.is_floating = not is_held and all(m.ignores_constants(x) for m, x in pairs)
+        for material, x in pairs if self.is_floating and usual else ():
+            x, given = spread_over(x, self.variables)  # a c that is zero in the middle alone
+            self.is_floating &= not scalars("c", material.data.get("c", 0), x, given).any()
+        require_supported(self)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
         is_open = any(isinstance(condition, Free) for condition in conditions)
         if self.is_floating and not (isinstance(equation, Residual) or is_open or any(drifts)):
             check_balance(self.partition, self.materials, self.boundary_map, power)
         self.materials = frozen(self.materials)
         self.freeze()
+
+    def _labelled_data(self) -> list[tuple[str, Any, int]]:
+        """Each datum as it was stated, with the number of its leading arguments."""
+        data = [*self.equation.data.items(), *(("strength", s.strength) for s in self._sources)]
+        data += [
+            (f"{k}` of `{c}", getattr(c, k)) for c in self.boundary for k in ("alpha", "beta", "g")
+        ]
+        data += [
+            (k, getattr(v, "data", v) if isinstance(v, Filled) else v)
+            for k, v in (self.evolution.data if self.evolution else {}).items()
+        ]
+        return [(*pair, 1) for pair in data] + [
+            (*pair, 2) for pair in self.equation.functions.items()
+        ]
+
+    @property
+    def is_density(self) -> bool:
+        """Whether its Integral fixes a factor of u, and not a constant that could be added."""
+        return self.integral is not None and not self.is_floating
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether u is one function of x, in a bounded domain, that the boundary determines."""
+        return not (self.variables or self.is_density or isinstance(self.domain, Space))
+
+    def member(self, values: Mapping[str, float]) -> Self:
+        """The problem at one time and one value of each parameter, less any derivative in time. It
+        is not checked again."""
+        other, boundary = copy.copy(self), copy.copy(self.boundary_map)
+        boundary.conditions = [condition.at(values) for condition in self.boundary]
+        other.boundary_map, other.boundary, other.usual = boundary, list(boundary.conditions), {}
+        other.materials = [material.at(values) for material in self.materials]
+        other.equation, other.exact = self.equation.at(values), filled(self.exact, values)
+        other.sources = [source.with_values(values) for source in self._sources]
+        other.variables, other.parameters, other.evolution = (), [], None
+        return other.freeze()
 
     @property
     def grids(self) -> list[Grid]:
@@ -133,7 +223,25 @@ class Problem(Freezable):
         return draw_problem(self, path, Slice(self.domain, axes, at, resolution))
 
     def __repr__(self) -> str:
-        return f"Problem({self.domain!r}, {type(self.equation).__name__}, {self.boundary!r})"
+        conditions: list[Any] = [] if isinstance(self.domain, Space) else list(self.boundary)
+        conditions += [] if self.integral is None else [Integral(self.integral)]
+        ranges = "".join(f", {v.name} from {v.lower:g} to {v.upper:g}" for v in self.variables)
+        return f"Problem({self.domain!r}, {type(self.equation).__name__}, {conditions!r}{ranges})"
+
+
+def _conditions_and_integral(domain: object, given: Any) -> tuple[list[Any], float | None]:
+    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    values = [entry.value for entry in listed if isinstance(entry, Integral)]
+    conditions = [entry for entry in listed if not isinstance(entry, Integral)]
+    if len(values) > 1:
+        raise ProblemError(f"There may be one Integral at most. Received: {values}")
+    if isinstance(domain, Space):
+        if conditions:
+            raise ProblemError(
+                f"Space has no boundary, so it takes no condition but Integral. Received: {given!r}"
+            )
+        conditions = [Free()]
+    return conditions, values[0] if values else None
 
 
 def _check_arguments(domain: object, equation: object, conditions: Sequence[object]) -> None:
@@ -153,6 +261,11 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
         )
     for name, data in equation.data.items():
         for shape in (shape for layout in layouts(data) for shape in layout):
+            if isinstance(domain, Space):
+                raise ProblemError(
+                    f"A Piecewise `{name}` is not supported with Space. Write a function, which "
+                    "may jump unless it is `a`."
+                )
             if shape.dim != domain.dim:
                 raise ProblemError(
                     f"The Piecewise `{name}` has a shape of dimension {shape.dim}, {shape!r}, in a "

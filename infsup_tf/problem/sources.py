@@ -1,5 +1,6 @@
 """Sources that are concentrated in a point."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,20 @@ from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.shapes import coordinates, vector
 from infsup_tf.problem.equations import Elliptic, Equation
+from infsup_tf.problem.parameters import Parameter, substituted
 
 
 class PointSource(Freezable):
     """Adds `strength`·δ(x - `at`) to f. `at` lies strictly inside the domain."""
 
-    def __init__(self, at: ArrayLike, strength: float) -> None:
+    def __init__(self, at: ArrayLike, strength: float | Parameter) -> None:
         self.at = vector("at", at)
-        self.strength = float(coordinates("strength", strength, 0, "a finite number"))
+        self.strength: Any = strength
+        if not isinstance(strength, Parameter):
+            self.strength = float(coordinates("strength", strength, 0, "a finite number"))
+
+    def with_values(self, values: Mapping[str, float]) -> "PointSource":
+        return PointSource(self.at, float(substituted(self.strength, values)))
 
     def __repr__(self) -> str:
         return f"PointSource({self.at.tolist()}, {self.strength!r})"

@@ -9,20 +9,23 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import Constraint
+from infsup_tf.constraints.constraint import INTERIOR, Constraint
+from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.pointwise import require_pointwise_in_x
-from infsup_tf.problem.data import scalars
+from infsup_tf.problem.data import filled, scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
+from infsup_tf.variables import named_columns
 
 _POINTS_PER_PARAMETER, _FEWEST_POINTS, _MOST_POINTS = 2, 512, 3000
 _SLOW_STEP = 0.97  # a step that leaves this share of the misfit is the last
@@ -41,7 +44,7 @@ class Guess(NamedTuple):
         if collocation.problem.is_linear:
             return collocation
         _, offset, scale, _ = unknowns = collocation.blank.unknowns
-        x = collocation.problem.domain.sample_interior(_FEWEST_POINTS, seed=0)
+        x = wanted_points(collocation.problem, _FEWEST_POINTS, 0)
         spread = float(replicas.agree(rms(self.values(x) - offset)))
         if scale > _LEAST_SCALE * spread:
             return collocation
@@ -53,7 +56,7 @@ class Guess(NamedTuple):
             return False
         pair = self.u, collocation.blank
         theirs, ours = (outline_of(u.unknowns.regions) for u in pair)
-        is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs] for u in pair))
+        is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs[:3]] for u in pair))
         ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
         is_alike &= not any(u.unknowns.poles for u in pair)  # which belong to their own problem
         return is_alike and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
@@ -68,10 +71,24 @@ def as_guess(given: Any, problem: Problem) -> Guess | None:
                 f"`guess` is a solution in {given.domain.dim} dimensions, and the problem has "
                 f"{problem.dim}. Give a function of the problem's points instead."
             )
-        guess = Guess(partial(scalars, "guess", given._u.values), given._u)
+        own, names = given._u.inputs.variables, [v.name for v in problem.variables]
+        for variable in (variable for variable in own if variable.name not in names):
+            raise ProblemError(
+                f"`guess` depends on `{variable.name}`, and the problem does not. Give a function "
+                f"instead, such as lambda x: solution(x, {variable.name}=...)."
+            )
+        columns = [*range(problem.dim), *(problem.dim + names.index(v.name) for v in own)]
+        values = partial(scalars, "guess", lambda z: given._u.values(z[:, columns]))
+        guess = Guess(values, given._u)
     else:
-        guess = Guess(partial(scalars, "guess", given))
-    require_pointwise_in_x("guess", guess.values, problem.domain.sample_interior(64, seed=0))
+        data = filled(given, problem.usual)
+        guess = Guess(
+            lambda z: scalars(
+                "guess", data, z[:, : problem.dim], named_columns(z, problem.variables)
+            )
+        )
+    z = wanted_points(problem, 64, 0)
+    require_pointwise_in_x("guess", guess.values, z)
     return guess
 
 
@@ -110,3 +127,11 @@ def fitted(
             break
         before = misfit
     return u
+
+
+def guessed(problem: Problem, like: Field, values: Values) -> Field:
+    """A small network near the values, for local units to start from."""
+    rows, rng = Collocation(problem, like.with_terms([])), np.random.default_rng(0)
+    neurons = rows.neurons(rng, rows.draw(_FEWEST_POINTS, 1, rng)[INTERIOR])
+    ridges = with_zero_output(neurons.broad("ridge", 24 * problem.dim), like.unknowns.outputs)
+    return fitted(like.with_terms([ridges]), values, rows, 8, rng)

@@ -12,9 +12,10 @@ from infsup_tf.constraints.centring import centred
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import Estimate, Estimator
+from infsup_tf.estimates.family_estimator import FamilyEstimator, estimator_for
 from infsup_tf.io.codecs import NUMBER, TEXT, many
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.solvers.solver import Best, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -51,21 +52,21 @@ class Judge:
         self._estimate, self._loss, self._gain = _UNKNOWN, math.nan, math.nan
 
     @cached_property
-    def estimator(self) -> Estimator:
+    def estimator(self) -> Estimator | FamilyEstimator:
         rows = self._solver.collocation
-        lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths
+        lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths and rows.problem.is_plain
         if (
             lacks_paths
             or rows.is_energy
             or rows.is_weak
-            or not (self._solver.is_balanced and rows.enrichment)
+            or not (self._solver.is_balanced and (rows.enrichment or not rows.problem.is_plain))
         ):
             rows = formulate(rows.problem, rows.blank, near=rows.near)
-        return Estimator(rows, self._solver.features)
+        return estimator_for(rows, lambda: self._solver.features)
 
     def expected_error(self, best: Best) -> float:
         """From the held-out residual, by the last estimate's ratio to it."""
-        if best.u.split(LocalUnits)[0]:
+        if knows_its_error(best.u):
             return best.loss
         return usual_error(best) if math.isnan(self._gain) else best.loss * self._gain
 
@@ -73,7 +74,7 @@ class Judge:
         """The status, if the run can end as converged or as doubtful."""
         loss = best.loss
         is_promising = self.expected_error(best) <= _AIM * self._tol or loss < _STALE * self._loss
-        is_same = _MOVED * self._loss < loss < self._loss and not best.u.split(LocalUnits)[0]
+        is_same = _MOVED * self._loss < loss < self._loss and not knows_its_error(best.u)
         if not is_promising or is_same:
             return None
         estimate = self.estimate_of_best()
@@ -105,9 +106,14 @@ class Judge:
         """The estimate has the last word on the status, and may put a constant in U's place."""
         if status != "stopped" and estimate.plain <= self._tol:
             status = "converged" if estimate.meets(self._tol) else "doubtful"
-        if status != "converged" and estimate.error > fallback.SUSPECT:
+        estimator = self.estimator
+        if (
+            status != "converged"
+            and estimate.error > fallback.SUSPECT
+            and isinstance(estimator, Estimator)
+        ):
             rng = np.random.default_rng([self._task.seed, 5])
-            level = fallback.better_constant(self.estimator, u, estimate.error, rng)
+            level = fallback.better_constant(estimator, u, estimate.error, rng)
             if (level := self._task.replicas.share(level)) is not None:
                 error, plain, _ = self.estimate(u := fallback.constant_like(u, level))
                 estimate = Estimate(min(error, 1.0), plain, estimate.doubt)

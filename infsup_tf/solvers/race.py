@@ -17,10 +17,13 @@ from infsup_tf.estimates.fallback import constant_like
 from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
 from infsup_tf.local.layout import lay_out, suits_local_units
+from infsup_tf.local.members import suits_members
 from infsup_tf.numerics.norms import rms
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
+from infsup_tf.solvers.marching.solver import Marching
+from infsup_tf.solvers.modes_solver import ModesSolver
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
@@ -61,6 +64,9 @@ class Race(Solver):
         """Only one of the two, if the problem or the options rule out the other."""
         problem = task.problem
         options = build_options(NewtonOptions, task.options, 'method="newton"')
+        if not problem.is_plain:
+            is_open = options.is_free and options.singular_terms and suits_members(problem)
+            return ModesSolver(task) if is_open else Marching(task)
         if not problem.is_rough:
             is_open = options.is_free and options.singular_terms and suits_local_units(problem)
             return cls(task) if is_open else NewtonSolver(task)

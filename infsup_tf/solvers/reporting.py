@@ -8,9 +8,12 @@ from typing import Any
 import keras
 import numpy as np
 
+from infsup_tf.constraints.centring import centred
+from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.networks.field import Field
-from infsup_tf.problem.data import scalars
+from infsup_tf.problem.data import filled, scalars
 from infsup_tf.problem.problem import Problem
+from infsup_tf.variables import named_columns
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 
@@ -41,13 +44,17 @@ class ExactError:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         if problem.exact is not None:
-            self._points = problem.domain.sample_interior(2048, seed=1)
-            self._values = scalars("exact", problem.exact, self._points)
+            self._points = wanted_points(problem, 2048, 1)
+            given = named_columns(self._points, problem.variables)
+            exact = filled(problem.exact, problem.usual)
+            self._values = scalars("exact", exact, self._points[:, : problem.dim], given)
 
     def logs(self, current: Callable[[], Field]) -> dict[str, float]:
         if self._problem.exact is None:
             return {}
-        difference = current().values(self._points) - self._values
-        if self._problem.is_floating:
+        difference = (
+            centred(self._problem, current()) if self._problem.is_density else current()
+        ).values(self._points) - self._values
+        if self._problem.is_floating and not self._problem.variables:
             difference -= difference.mean()
         return {"error": float(np.linalg.norm(difference) / (np.linalg.norm(self._values) or 1))}

@@ -8,6 +8,7 @@ from infsup_tf.geometry.curves import Arc, Segment
 from infsup_tf.geometry.domain import Combination
 from infsup_tf.geometry.extrusions import Round, as_extrusion
 from infsup_tf.geometry.patches import Face, Patch, Sphere
+from infsup_tf.problem.data import Given
 from infsup_tf.problem.problem import Problem
 
 _SHUNNING, _STEPS_TO_A_CREASE = 100, 3  # a foot inside the domain counts this much farther
@@ -84,11 +85,11 @@ class Walls:
         self.constant[pieces] = values
         self.constant[~(self.is_dirichlet & everywhere(values == self.constant[pieces]))] = np.nan
 
-    def given(self, x: Array, pieces: Array) -> Array:
-        """u at points of Dirichlet pieces."""
-        data = self._map.data(x, pieces)
+    def given(self, x: Array, pieces: Array, values: Given | None = None) -> Array:
+        """u at points of Dirichlet pieces, for those values of the time and the parameters."""
+        data = self._map.data(x, pieces, given=values)
         if not data.alpha.all():
-            data = self._map.data(x, pieces, is_usual=True)
+            data = self._map.data(x, pieces, is_usual=True, given=values)
         return data.g / data.alpha
 
     def distance(self, x: Array, index: int) -> Array:

@@ -321,7 +321,7 @@ class InfSupNet(keras.Model):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced = self.options.normalize
         record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
-        record.notes += [centring.NOTE] * self.problem.is_floating
+        record.notes += centring.notes_on(self.problem)
         u = centring.centred(self.problem, u)
         solution = Solution(
             self.problem.domain, u, v, record, self.problem, fingerprint(self.problem)

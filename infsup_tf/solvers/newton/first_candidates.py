@@ -67,7 +67,7 @@ def first_candidates(
         return [candidate(*network) for network in networks]
 
     if options.u is not None:
-        own = _own_network(options.u, collocation)
+        own = own_network(options.u, collocation)
         sizing.require_room(len(own.parameters))
         return [candidate("own", [own, *singular], grows=False)]
     if options.activation or options.width:
@@ -116,8 +116,8 @@ def continuing(u: Field, collocation: Collocation, loss: float) -> Candidate:
     )
 
 
-def _own_network(model: keras.Model, collocation: Collocation) -> Term:
-    dim, regions = collocation.dim, collocation.blank.unknowns.outputs
+def own_network(model: keras.Model, collocation: Collocation) -> Term:
+    dim, regions = len(collocation.inputs.stretch), collocation.blank.unknowns.outputs
     check_network("u", model, dim)
     warn_of_constraints(model)
     if not dense_layers(model):

@@ -147,7 +147,10 @@ class NewtonSolver(Solver):
             self._earlier_work += 3 * self._sizing.work(len(step.residual), len(u.parameters))
             if is_last:
                 self._restart_if_better(step.field, rng)
-            yield _logs(objective, step.residual, None), is_last or self.steps - first >= most_steps
+            yield (
+                step_logs(objective, step.residual, None),
+                is_last or self.steps - first >= most_steps,
+            )
 
     def _restart_if_better(self, u: Field, rng: np.random.Generator) -> None:
         def relative(field: Field) -> float:
@@ -203,7 +206,7 @@ class NewtonSolver(Solver):
                 self._step_work = self._sizing.work(sum(counts), len(u.parameters), u)
                 last, candidate.v, self.steps = step, v, self.steps + 1
                 trained.append(loss)
-                yield _logs(objective, step.residual, v), is_last or len(trained) >= most_steps
+                yield step_logs(objective, step.residual, v), is_last or len(trained) >= most_steps
         finally:
             if trained:
                 candidate.level += rises
@@ -298,7 +301,7 @@ def warn_if_steered(solver: Solver) -> None:
         warnings.warn("`set_weights` does not steer the Newton method.", stacklevel=1)
 
 
-def _logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:
+def step_logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:
     plain, parts = values / objective.roots, (objective.conditions, objective.interior)
     edge, inside = ((plain[part], objective.weights[part]) for part in parts)
     multiplier = v.values(objective.sample[INTERIOR].x) if v else np.zeros_like(inside[0])

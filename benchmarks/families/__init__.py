@@ -1,0 +1,1 @@
+"""Problems with time, the whole space or parameters."""

@@ -1,0 +1,116 @@
+"""Reads from a datum's slopes the few numbers that it depends on, in many dimensions.
+
+An *index* is a sum of one polynomial in each coordinate, given by its powers (degree + 1, d).
+Everything here is in scaled units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from infsup_tf.arguments import Array
+from infsup_tf.numerics.norms import finite, rms
+from infsup_tf.problem.data import Reading
+
+_STEP = 1e-5
+_DEGREES = (1, 2, 4, 7)
+_EXACT, _USEFUL = 1e-5, 0.5  # shares of the slopes that an index leaves
+_MOST_DIRECTIONS = 4
+
+
+def slopes_of(function: Reading, y: Array) -> tuple[Array, Array]:
+    """Those of the points at which the slope is not zero, and its direction there."""
+    steps = _STEP * np.eye(y.shape[1])
+    slopes = finite(np.column_stack([function(y + step) - function(y - step) for step in steps]))
+    sizes = np.linalg.norm(slopes, axis=1)
+    kept = sizes > max(1e-6 * sizes.max(), 1e-13 * abs(finite(function(y))).max())
+    return y[kept], slopes[kept] / sizes[kept, None]
+
+
+def indices_along(y: Array, directions: Array) -> list[Array]:
+    """A few directions that hold all the slopes; or else the index whose slope is parallel to them,
+    if any comes near."""
+    if len(y) < 4 * _DEGREES[-1]:
+        return []
+    _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
+    rank = int((sizes > _EXACT * sizes[0]).sum())
+    if rank <= min(_MOST_DIRECTIONS, y.shape[1] - 1):
+        return [np.array([0 * axis, axis]) for axis in axes[:rank]]
+    best, least = [], _USEFUL
+    for degree in _DEGREES:
+        for signs in (np.ones(len(y)), directions @ axes[0], (directions * y).sum(axis=1)):
+            index, left = _parallel_index(y, directions, degree, np.sign(signs))
+            if left < least / (2 if best else 1):
+                best, least = [index], left
+        if least < _EXACT:
+            break
+    return best
+
+
+def fitted_slopes(y: Array, slopes: Array, degree: int) -> Array:
+    """The index whose slopes come closest to those."""
+    table = polynomial.polyvander(y.T, degree - 1)
+    return polynomial.polyint((np.linalg.pinv(table) @ slopes.T[:, :, None])[:, :, 0].T)
+
+
+def _parallel_index(
+    y: Array, directions: Array, degree: int, lengths: Array
+) -> tuple[Array, float]:
+    """Alternates between the index, and the length of its slope at each point."""
+    basis, left = np.linalg.qr(polynomial.polyvander(y.T, degree - 1))[0], math.inf
+    for _ in range(200):
+        slopes = (basis @ (basis.swapaxes(1, 2) @ (lengths * directions.T)[:, :, None]))[:, :, 0].T
+        slopes /= rms(slopes) * y.shape[1] ** 0.5 or 1
+        lengths = (slopes * directions).sum(axis=1)
+        before, left = left, rms(slopes - lengths[:, None] * directions) / (rms(slopes) or 1)
+        if left > 0.999 * before:
+            break
+    return fitted_slopes(y, slopes, degree), left
+
+
+def evolved(index: Array, diffusion: Array, drift: Array) -> list[Array]:
+    """How fast the index's mean and its variance change along the paths, and how fast the first of
+    those does. `diffusion` (d,) is along each axis, and `drift` the powers of its own share."""
+
+    def generated(powers: Array) -> Array:
+        slope = polynomial.polyder(powers)
+        return _sum([diffusion * polynomial.polyder(slope), _product(drift, slope)])
+
+    slope = polynomial.polyder(index)
+    return [mean := generated(index), diffusion * _product(slope, slope), generated(mean)]
+
+
+def _product(a: Array, b: Array) -> Array:
+    return np.column_stack([np.convolve(*pair) for pair in zip(a.T, b.T, strict=True)])
+
+
+def _sum(indices: Sequence[Array]) -> Array:
+    return stacked(indices).sum(axis=2)
+
+
+def stacked(indices: Sequence[Array], columns: int = 0) -> Array:
+    """As the powers of `Sums`, with at least that many columns."""
+    size, columns = max(3, *map(len, indices)), max(columns, *(i.shape[1] for i in indices))
+    padded = [np.pad(i, ((0, size - len(i)), (0, columns - i.shape[1]))) for i in indices]
+    return np.stack(padded, axis=2)
+
+
+def largest_entries(y: Array, directions: Array) -> tuple[Array, Array] | None:
+    """The axes and signs of the entries whose largest the datum follows, as a payoff may."""
+    axes = abs(directions).argmax(axis=1)
+    if (
+        len(y) < 16
+        or len(set(axes)) < 2
+        or np.quantile(abs(directions).max(axis=1), 0.1) < 1 - _EXACT
+    ):
+        return None
+    used = np.arange(y.shape[1]) if len(set(axes)) > y.shape[1] / 2 else np.unique(axes)
+    for signs in ([1], [-1], [1, -1]):
+        entries = np.tile(used, len(signs)), np.repeat(1.0 * np.array(signs), len(used))
+        if np.mean(entries[0][(y[:, entries[0]] * entries[1]).argmax(axis=1)] == axes) > 0.6:
+            return entries
+    return None

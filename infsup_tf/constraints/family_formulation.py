@@ -1,0 +1,130 @@
+"""Turns a problem with time, parameters or the whole space into rows in well-scaled units."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from infsup_tf.analysis.enrichment import Enrichment
+from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.survey import Motion, Survey
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.family_points import along_paths, wanted_points
+from infsup_tf.constraints.family_rows import FamilyCollocation
+from infsup_tf.constraints.process import Process
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.numerics.norms import finite, rms
+from infsup_tf.numerics.replicas import ALONE, Replicas
+from infsup_tf.problem.problem import Problem
+
+_POINTS = 1024
+
+
+def formulate_family(
+    problem: Problem,
+    like: Field | None = None,
+    *,
+    balanced: bool = True,
+    enriched: bool = True,
+    sampling: str = "sobol",
+    replicas: Replicas = ALONE,
+    near: Array | None = None,
+) -> FamilyCollocation:
+    """The arguments are those of `formulate`."""
+    magnitudes, rng = Magnitudes(problem), np.random.default_rng(0)
+    is_whole = isinstance(problem.domain, Space)
+    offset = problem.typical_u if problem.evolution else magnitudes.unknowns.offset
+    inputs = magnitudes.inputs
+    stretch = np.r_[inputs.stretch, np.ones(len(problem.variables))]
+    blank = Field(
+        inputs._replace(stretch=stretch, variables=problem.variables),
+        Unknowns(problem.regions, offset * (not problem.is_density)),
+    )
+    z = wanted_points(problem, _POINTS, rng)
+    if is_whole and not problem.is_density:
+        z = along_paths(Process(problem, blank), np.full(_POINTS, -1.0), near, rng)
+        blank = _fitted_to(blank, z, problem, replicas)
+    blank = like.with_terms([]) if like else blank
+    enrichment = None
+    if enriched and not is_whole:
+        enrichment = Enrichment(problem, magnitudes, blank.inputs.in_space)
+    singular = enrichment and enrichment.term(0)
+    survey = Survey(
+        problem,
+        blank.inputs,
+        blank.inputs.scaled(z),
+        _motion(problem, blank),
+        singular.families if singular else (),
+    )
+    rows = FamilyCollocation(
+        problem,
+        blank,
+        magnitudes,
+        enrichment,
+        None,
+        near,
+        sampling if problem.dim <= 32 else "random",
+        survey=survey,
+    )
+    if not like:
+        scale = float(replicas.agree(_size_of_u(rows, rng)))
+        rows = replace(rows, blank=Field(blank.inputs, blank.unknowns._replace(scale=scale)))
+    return rows if balanced else replace(rows, magnitudes=None)
+
+
+def _fitted_to(blank: Field, z: Array, problem: Problem, replicas: Replicas) -> Field:
+    """With inputs that hold the paths' ends z."""
+    x, middle = z[:, : problem.dim], problem.domain.middle
+    widths = replicas.agree(2 * np.sqrt(np.quantile((x - middle) ** 2, 0.68, axis=0)))
+    if np.ptp(widths) < 0.4 * widths.max():  # no more than the sample's noise
+        widths[:] = widths.mean()
+    widths = np.where(widths, widths, widths.max() or 1)
+    stretch = np.r_[widths.max() / widths, np.ones(len(problem.variables))]
+    offset = problem.evolution.start(x).mean() if problem.evolution else blank.unknowns.offset
+    inputs = Inputs(middle, float(widths.max()), stretch, problem.variables)
+    return Field(inputs, blank.unknowns._replace(offset=float(replicas.agree(offset))))
+
+
+def _motion(problem: Problem, blank: Field) -> Motion:
+    process, inputs = Process(problem, blank), blank.inputs
+
+    def unit() -> float:
+        return process.horizon / 2 / inputs.length
+
+    def diffusion(y: Array, along: Array) -> Array:
+        return unit() / inputs.length * process(inputs.unscaled(y)).across(along)
+
+    return Motion(diffusion, lambda y: unit() * process(inputs.unscaled(y)).drift)
+
+
+def _size_of_u(rows: FamilyCollocation, rng: np.random.Generator) -> float:
+    """The rows are of the size of u, so it is about what a constant leaves of them."""
+    problem, domain = rows.problem, rows.problem.domain
+    if problem.is_density:
+        volume = (
+            np.prod(np.sqrt(2 * np.pi) * domain.deviations)
+            if isinstance(domain, Space)
+            else domain.volume
+        )
+        return abs(problem.integral or 1) / float(volume)
+    sample = rows.draw(*rows.counts(rows.affordable(_POINTS)), rng)
+    with np.errstate(all="ignore"):
+        sizes = [
+            rms(finite(rows.constraints[k].residual_of(rows.blank, r)), r.weight)
+            for k, r in sample.items()
+        ]
+    offset = abs(rows.blank.unknowns.offset)
+    return max(sizes) if max(sizes) > 1e-13 * offset else offset or 1.0
+
+
+def require_pinned(problem: Problem) -> None:
+    """For a method that trains one network on all the members at once."""
+    if problem.variables and (
+        problem.is_floating or problem.is_density or problem.sources or problem.is_rough
+    ):
+        raise ProblemError(
+            "With parameters, a free constant, a PointSource and a rough Grid as `a` are supported "
+            "only by solve's default method, up to 3-D; and a density's Integral is not supported."
+        )

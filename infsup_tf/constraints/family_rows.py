@@ -1,0 +1,245 @@
+"""The rows of a problem with time, parameters or the whole space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from infsup_tf.analysis.survey import Survey
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.boundary import Boundary
+from infsup_tf.constraints.centring import INTEGRAL
+from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting
+from infsup_tf.constraints.family_points import (
+    along_paths,
+    into_layers,
+    parameter_values,
+    times_in,
+    wanted_points,
+)
+from infsup_tf.constraints.interior import Interior
+from infsup_tf.constraints.joined_ends import JoinedEnds
+from infsup_tf.constraints.process import Process
+from infsup_tf.constraints.rows import Rows
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.term import Term
+from infsup_tf.numerics.norms import finite
+from infsup_tf.variables import with_columns
+
+_LAYERED_SHARE = 0.3  # of the points of the first window
+_TAILS = np.array([1.0, 1.0, 1.4, 2.0])  # widenings of a density's law
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyCollocation(Collocation):
+    """Draws the rows of one window of time, or of all of it.
+
+    Attributes:
+        survey: what the data suggests.
+        span: the window, in scaled time.
+        before: u at the window's start, as a sum of fields with factors; none in the first.
+        steering: the U whose paths the points follow, if the equation is nonlinear.
+    """
+
+    survey: Survey | None = None
+    span: tuple[float, float] = (-1.0, 1.0)
+    before: Sequence[tuple[float, Field]] = ()
+    steering: Field | None = None
+
+    @cached_property
+    def constraints(self) -> dict[str, Any]:
+        problem, is_whole = self.problem, isinstance(self.problem.domain, Space)
+        kinds: dict[Any, bool] = {
+            WholeInterior if is_whole else FamilyInterior: True,
+            Boundary: not is_whole,
+            JoinedEnds: JoinedEnds.applies(self),
+            Start: bool(problem.evolution),
+            IntegralRow: problem.is_density or (is_whole and not problem.evolution),
+        }
+        return {kind.name: kind(self) for kind, applies in kinds.items() if applies}
+
+    def within(
+        self,
+        span: tuple[float, float],
+        before: Sequence[tuple[float, Field]],
+        steering: Field | None = None,
+    ) -> FamilyCollocation:
+        return replace(self, span=span, before=before, steering=steering)
+
+    def counts(self, total: int) -> tuple[int, int]:
+        """For `draw` to give about that many rows."""
+        others = len(self.constraints.keys() - {INTERIOR, INTEGRAL})
+        each = int(total * (0.3 if self.dim < 3 else 0.4) / max(others, 1))
+        return total - each * others, each
+
+    @cached_property
+    def process(self) -> Process:
+        return Process(self.problem, self.steering or self.blank)
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether layers may start in this window."""
+        evolution = self.problem.evolution
+        return bool(evolution and evolution.order == 1 and self.span[0] == -1)
+
+    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        variables, weights = self.inputs.variables, np.ones(len(x))
+        scaled = parameter_values(len(x), len(variables), rng)
+        if self.problem.evolution:
+            scaled[:, 0], weights = times_in(self.span, len(x), self.is_graded, rng)
+        return with_columns(x, variables, scaled), weights
+
+    def singular_terms(self, *levels: int) -> list[Term]:
+        return []
+
+
+class FamilyInterior(Interior):
+    """Each row is divided by what its operator does to the smoothest mode that fits the window."""
+
+    setting: FamilyCollocation
+
+    def __init__(self, setting: FamilyCollocation) -> None:
+        super().__init__(setting)
+        self._plain = Interior(Setting(setting.problem, setting.blank))
+
+    def _weighted(self, x: Array, owners: Array, weights: Array, rng: np.random.Generator) -> Rows:
+        setting = self.setting
+        z, factors = setting.lifted(x, rng)
+        if setting.is_graded and setting.survey and (layers := setting.survey.layers):
+            rows = np.flatnonzero(rng.random(len(z)) < _LAYERED_SHARE)
+            y, widths = into_layers(setting.inputs.scaled(z[rows]), layers, rng)
+            moved = setting.inputs.unscaled(y)[:, : setting.dim]
+            kept = (widths < 0.2) & self.problem.domain.is_inside(moved)
+            z[rows[kept], : setting.dim] = moved[kept]
+            factors[rows[kept]] *= 5 * widths[kept]
+            owners = self.blank.unknowns.output_at(z)
+        return self.at(z, owners)._replace(weight=weights * factors)
+
+    def at(self, z: Array, owners: Array) -> Rows:
+        rows, magnitudes = self._plain.at(z, owners), self.setting.magnitudes
+        if not magnitudes:
+            return rows
+        gain = magnitudes.contrasts[owners] ** 0.5 / self._sizes(rows)
+        scaled = rows.coefficients * gain[:, None, None]
+        return rows._replace(coefficients=scaled, target=rows.target * gain, gain=gain)
+
+    def _sizes(self, rows: Rows) -> Array:
+        request, dim = self.request(rows), self.setting.dim
+        flat = np.zeros((request.count, *rows.side.shape))
+        with np.errstate(all="ignore"):
+            slopes = abs(finite(self.linearise(rows, flat)[1].sum(axis=2)))
+        value, first, second = request.in_space.split(slopes[~request.is_in_time])
+        waves = np.pi / 2 * self.setting.inputs.stretch[:dim]
+        bends = second.sum(axis=0) * (np.mean if request.kind == "hessian" else np.sum)(waves**2)
+        sizes = value + np.linalg.norm(first.T * waves, axis=1) + bends
+        if request.times:
+            rates = (2 / np.ptp(self.setting.span)) ** np.arange(1, request.times + 1)
+            # Along its own paths a diffusion's residual only adds up.
+            sizes = (
+                sizes * (not isinstance(self.problem.domain, Space))
+                + rates @ slopes[request.is_in_time]
+            )
+        elif isinstance(self.problem.domain, Space) and not self.problem.is_density:
+            sizes = value
+        return np.maximum(sizes, 1e-3 * np.median(sizes) or 1e-3 * sizes.max() or 1)
+
+
+class WholeInterior(FamilyInterior):
+    """In Space the points follow the diffusion. A density's keep to its law, with wider tails."""
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        setting, total = self.setting, count * batches
+        if self.problem.is_density:
+            z, extras = self._around_density(total, rng)
+            rows = self.at(z, np.zeros(total, int))
+            return rows._replace(weight=rows.weight / count, extras=rows.extras | extras)
+        times, weights = times_in(setting.span, total, setting.is_graded, rng)
+        z = along_paths(setting.process, times, setting.near, rng)
+        return self.at(z, np.zeros(total, int))._replace(weight=weights / count)
+
+    def _around_density(
+        self, count: int, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Array]]:
+        """With the volume that each point stands for."""
+        space: Any = self.problem.domain
+        widenings = _TAILS ** (2 / max(space.dim, 4) ** 0.5)
+        steps = rng.choice(widenings, (count, 1)) * rng.normal(size=(count, space.dim))
+        logs = -(steps**2).sum(axis=1, keepdims=True) / (2 * widenings**2) - space.dim * np.log(
+            widenings
+        )
+        unit = np.log(np.sqrt(2 * np.pi) * space.deviations).sum()
+        volumes = np.exp(unit + np.log(len(widenings)) - logsumexp(logs, axis=1))
+        return space.center + space.deviations * steps, {"volume": volumes}
+
+
+class Start(Constraint):
+    """u, and for a wave its rate, at the start of the window."""
+
+    name = "initial"
+    setting: FamilyCollocation
+
+    def __init__(self, setting: FamilyCollocation) -> None:
+        super().__init__(setting)
+        assert self.problem.evolution
+        self._evolution = self.problem.evolution
+        if self._evolution.order == 2:
+            self.order, self.times = "gradient", 1
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        setting, dim, start = self.setting, self.setting.dim, self.setting.span[0]
+        if isinstance(self.problem.domain, Space):
+            z = along_paths(setting.process, np.full(count * batches, start), setting.near, rng)
+        else:
+            source = CubePoints(dim + 1, rng, setting.sampling)
+            z = setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
+        z[:, dim] = self._evolution.time.unscaled(start)
+        z, order = np.repeat(z, self._evolution.order, axis=0), self._evolution.order
+        is_rate, owners = np.arange(len(z)) % order == 1, self.blank.unknowns.output_at(z)
+        coefficients = np.zeros((len(z), self.request().count, self.blank.unknowns.outputs))
+        coefficients[np.arange(len(z)), is_rate * (1 + dim), owners] = 1
+        gain = np.where(is_rate, self._duration, 1.0)
+        rows = self.rows(z, owners, coefficients, self._targets(z, is_rate), gain)
+        return rows._replace(weight=rows.weight / count)
+
+    @property
+    def _duration(self) -> float:
+        """In which a wrong rate does its harm: the window, or the lowest mode's period."""
+        setting, time = self.setting, self._evolution.time
+        half = np.ptp(setting.span) / 2 / abs(time.rate)
+        if self._evolution.order == 1:
+            return half
+        z = wanted_points(self.problem, 16, np.random.default_rng(0))
+        a = abs(setting.process(z).across(np.ones((len(z), 1)) / self.problem.domain.half_widths))
+        return float(1 / (1 / half + np.sqrt(a.mean())))
+
+    def _targets(self, z: Array, is_rate: Array) -> Array:
+        if not self.setting.before:
+            x, given = self.parts(z)
+            values = [self._evolution.start(x, given, k) for k in range(self._evolution.order)]
+            return np.where(is_rate, values[-1], values[0])
+        request, total = self.request(), np.zeros(len(z))
+        for factor, u in self.setting.before:
+            jet = u.jet(u.inputs.scaled(z), request)[:, np.arange(len(z)), u.unknowns.output_at(z)]
+            jet *= u.jet_scales(request)[:, None]
+            total += factor * np.where(is_rate, jet[-1], jet[0] + u.unknowns.offset)
+        return total
+
+
+class IntegralRow(Constraint):
+    """One empty row, which a density's integral joins. It also stands in for the conditions of a
+    problem that has none."""
+
+    name = INTEGRAL
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        z = wanted_points(self.problem, batches, rng)
+        zeros = np.zeros((batches, 1, self.blank.unknowns.outputs))
+        return self.rows(z, np.zeros(batches, int), zeros, zeros[:, 0, 0], np.ones(batches))

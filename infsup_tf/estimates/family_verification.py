@@ -1,0 +1,107 @@
+"""`verify`, for a problem with time, parameters or the whole space."""
+
+from functools import partial
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.process import Process
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.by_paths import path_errors
+from infsup_tf.estimates.doubts import has_kinks
+from infsup_tf.estimates.verification import Plan, Verification, verify
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.data import is_zero
+from infsup_tf.problem.parameters import parameters_in
+from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.walls import Walls
+
+_STEPS, _STEPS_AT_WALLS = 32, 128  # of a path; the coarse ones are four times as long
+
+
+def verify_family(
+    problem: Problem,
+    u: Field,
+    z: Array,
+    walks: int | None,
+    time_limit: float | None,
+    seed: int | None,
+) -> Verification:
+    """At points (n, columns)."""
+    plan, is_whole = Plan.checked(walks, time_limit, seed), isinstance(problem.domain, Space)
+    if not (problem.evolution or is_whole or problem.is_density):
+        return _member_by_member(problem, u, z, walks, time_limit, plan.rng)
+    walls = None if is_whole else Walls(problem)
+    if obstacle := _obstacle(problem, walls):
+        raise ProblemError(
+            f"`verify` does not cover {obstacle}. It needs a linear equation that diffuses, in one "
+            "material, and walls that are Dirichlet or insulated. `error_estimate` and `report` "
+            "cover every problem."
+        )
+    if has_kinks(u.member(problem.usual), problem.domain):
+        u = u.with_terms([])
+    process = Process(problem, u, reads_residual=True)
+    steps = max(
+        4 * process.steps * (1 if problem.evolution else 4), _STEPS_AT_WALLS if walls else _STEPS
+    )
+
+    def sample(steps: int, count: int) -> Array:
+        starts = z.repeat(count, axis=0)
+        return path_errors(process, starts, steps, plan.rng, walls).reshape(-1, count)
+
+    return plan.run([partial(sample, steps), partial(sample, steps // 4)], u.values(z))
+
+
+def _obstacle(problem: Problem, walls: Walls | None) -> str | None:
+    if not problem.is_linear:
+        return "a nonlinear problem or a Residual"
+    if problem.is_density:
+        return "a density that only its Integral fixes"
+    if problem.evolution and problem.evolution.order == 2:
+        return "a wave equation"
+    if len(problem.materials) > 1:
+        return "several materials"
+    if not walls:
+        return None
+    for condition in problem.boundary:
+        is_insulated = (
+            not callable(condition.g)
+            and not parameters_in([condition.g, condition.alpha])
+            and is_zero(condition.g)
+            and is_zero(condition.alpha)
+        )
+        is_insulated &= problem.derivatives != "metric"
+        if condition.is_silent or not (condition.gives_values or is_insulated):
+            return f"the condition {condition}"
+    return (
+        None
+        if (walls.is_dirichlet | walls.insulated).all()
+        else "a face with two kinds of condition"
+    )
+
+
+def _member_by_member(
+    problem: Problem,
+    u: Field,
+    z: Array,
+    walks: int | None,
+    time_limit: float | None,
+    rng: np.random.Generator,
+) -> Verification:
+    rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
+    found, counts = np.zeros((2, len(z))), []
+    for index, row in enumerate(rows.tolist()):
+        values, here = dict(zip(problem.usual, row, strict=True)), owners.ravel() == index
+        limit, seed = time_limit and time_limit / len(rows), int(rng.integers(2**31))
+        own = verify(
+            Diffusion(problem.member(values)),
+            u.member(values),
+            z[here, : problem.dim],
+            walks,
+            limit,
+            seed,
+        )
+        found[:, here], counts = (own.value, own.standard_error), [*counts, own.walks]
+    return Verification(found[0], found[1], min(counts, default=0))

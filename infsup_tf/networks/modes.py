@@ -1,0 +1,120 @@
+"""U for a family of problems up to 3-D: a few functions of x, each times one of the parameters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.polynomial import legendre
+
+from infsup_tf.arguments import Array
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.term import Pullback, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Products of Legendre polynomials in the scaled parameters, with `degrees` (count, k).
+
+    A parameter p with a `bend` is read as log(1 + bend·p), scaled to [-1, 1] again: that suits one
+    by which u is divided.
+    """
+
+    degrees: Array
+    bends: Array
+
+    def _read(self, p: Any, xp: Any) -> Any:
+        bends = np.where(self.bends, self.bends, 0.5)
+        low, high = np.log1p(-bends), np.log1p(bends)
+        bent = (2 * xp.log(xp.maximum(1 + bends * p, 1e-9)) - low - high) / (high - low)
+        return bent * (self.bends != 0) + p * (self.bends == 0)
+
+    @cached_property
+    def _places(self) -> Array:
+        """(factors, count): in a flat table by parameter and degree, those that are not constant."""
+        flat = np.arange(self.degrees.shape[1]) * (self.degrees.max() + 1) + self.degrees
+        order = np.argsort(self.degrees == 0, axis=1, kind="stable")
+        most = max(np.count_nonzero(self.degrees, axis=1).max(), 1)
+        return np.take_along_axis(flat, order, axis=1)[:, :most].T
+
+    def __call__(self, p: Array) -> Array:
+        """(n, count), orthonormal over the range."""
+        top = int(self.degrees.max())
+        table = legendre.legvander(self._read(p, np), top) * np.sqrt(2 * np.arange(top + 1) + 1)
+        flat = np.ascontiguousarray(table.reshape(len(p), -1).T)
+        return reduce(np.multiply, (flat[places] for places in self._places)).T
+
+    def tensor(self, p: Any) -> Any:
+        t = tf.transpose(self._read(p, tf.math))
+        rows = [tf.ones_like(t), t]
+        for k in range(1, self.degrees.max()):
+            rows.append(((2 * k + 1) * t * rows[-1] - k * rows[-2]) / (k + 1))
+        rows = [row * (2 * k + 1) ** 0.5 for k, row in enumerate(rows[: self.degrees.max() + 1])]
+        flat = tf.reshape(tf.stack(rows, axis=1), (len(rows) * len(self.bends), -1))
+        return tf.transpose(reduce(tf.multiply, (tf.gather(flat, own) for own in self._places)))
+
+
+@dataclass(frozen=True, eq=False)
+class Modes(Term):
+    """Σᵣ φᵣ(x)·cᵣ(parameters), fitted to members of the family that local units solved.
+
+    Attributes:
+        tree: of the φ, in scaled coordinates.
+        shapes: (leaves, k^d, modes), as the coefficients of `LocalUnits`.
+        weights: (polynomials, modes), which give the c.
+        error: the relative L² error over the family, as their solve measured it.
+    """
+
+    tree: CellTree
+    shapes: Array
+    polynomials: Polynomials
+    weights: Array
+    outputs: int
+    error: float = math.inf
+    parameters = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return self.shapes.size + self.weights.size
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    @cached_property
+    def _cells(self) -> LocalUnits:
+        """For finding a point's leaf."""
+        return LocalUnits(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
+
+    def member(self, columns: Array) -> Term:
+        coefficients = self.shapes @ (self.polynomials(columns[None]) @ self.weights)[0]
+        return LocalUnits(self.tree, coefficients, self.outputs, coefficients.size, self.error)
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return self.shapes[0].size // 4
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        x, p = np.hsplit(y, [self.tree.dim])
+        rows, products = self._cells.products(x, request)
+        amounts = self.polynomials(p[:1] if (p == p[0]).all() else p) @ self.weights
+        jet = (products @ (self.shapes[rows] @ amounts[:, :, None])).transpose(1, 0, 2)
+        return np.repeat(jet, self.outputs, axis=2), lambda cotangent, out: None
+
+    def tensor(self, y: Any) -> Any:
+        amounts = tf.matmul(self.polynomials.tensor(y[:, self.tree.dim :]), self.weights)
+
+        def coefficients(rows: Any) -> Any:
+            return tf.linalg.matvec(tf.gather(self.shapes, rows), amounts)
+
+        return self._cells.tensor(y[:, : self.tree.dim], coefficients)
+
+
+def knows_its_error(u: Field) -> bool:
+    """Whether its solve measured the error itself, and no residual."""
+    return any(isinstance(term, LocalUnits | Modes) for term in u.terms)

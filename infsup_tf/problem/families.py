@@ -1,0 +1,185 @@
+"""Checks on a problem with time, parameters or the whole space."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import frozen
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.space import Space
+from infsup_tf.pointwise import require_pointwise
+from infsup_tf.problem.checks import require_elliptic
+from infsup_tf.problem.data import (
+    Data,
+    Given,
+    Piecewise,
+    as_scalars,
+    named_arguments,
+    rows_of,
+    scalars,
+)
+from infsup_tf.problem.equations import Elliptic, Equation, Order
+from infsup_tf.problem.evolution import Evolution, require_well_posed
+from infsup_tf.problem.parameters import Filled, Parameter, parameters_in
+from infsup_tf.variables import TIME, Variable, named_columns, with_columns
+
+_POINTS = 512
+
+
+def checked_parameters(given: Any) -> list[Parameter]:
+    listed: Any = (
+        list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    )
+    if not all(isinstance(parameter, Parameter) for parameter in listed):
+        raise ProblemError(
+            f"`parameters` must be a list of Parameter(name, lower, upper). Received: {given!r}"
+        )
+    names = [parameter.name for parameter in listed]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ProblemError(f"Two parameters are named `{name}`. Give each its own name.")
+    return frozen(listed)
+
+
+def require_known_names(
+    data: Sequence[tuple[str, Any, int]], variables: Sequence[Variable]
+) -> None:
+    """Each datum comes with its label and the number of its leading arguments. Warns of a parameter
+    that none reads."""
+    names, read = [variable.name for variable in variables], set()
+    for label, datum, leading in data:
+        branches = [datum]
+        while branches:
+            if isinstance(own := branches.pop(), Piecewise):
+                branches += [own.otherwise, *(value for _, value in own.pieces)]
+                continue
+            for parameter in parameters_in(own):
+                if parameter.variable not in variables:
+                    raise ProblemError(
+                        f"`{label}` has {parameter!r}, which is not listed in the Problem's "
+                        "`parameters`. List it there."
+                    )
+                read.add(parameter.name)
+            named = named_arguments(own, leading)
+            read |= named
+            # A plain problem's functions are called, and their errors explained then.
+            for name in sorted(named - {*names, "u", "normal"}) if names or leading > 1 else ():
+                _refuse_name(label, name, names)
+    for name in (name for name in names if name not in {TIME, *read}):
+        warnings.warn(
+            f"Nothing reads the parameter `{name}`. A function reads it by naming it as an argument "
+            "without a default.",
+            stacklevel=4,
+        )
+
+
+def _refuse_name(label: str, name: str, known: list[str]) -> None:
+    close = difflib.get_close_matches(name, known, 1, 0.5)
+    fix = "Add time=(t0, t1)." if name == TIME else "List it in `parameters`, or give it a default."
+    raise ProblemError(
+        f"`{label}` takes the argument `{name}`, and the Problem has {', '.join(known) or 'no such'}"
+        f"{' only' if known else ' variable'}. "
+        + (f"Did you mean `{close[0]}`?" if close and name != TIME else fix)
+    )
+
+
+def spread_over(x: Array, variables: Sequence[Variable]) -> tuple[Array, Given]:
+    """Some of the points, with values from all over the ranges, and from their ends."""
+    x = x[: min(_POINTS, max(16, 2**20 // x.shape[1] ** 2))]
+    scaled = np.random.default_rng(0).uniform(-1.5, 1.5, (len(x), len(variables))).clip(-1, 1)
+    is_time = [variable.name == TIME for variable in variables]
+    scaled[:, is_time] *= 1 - 1e-6  # data may be singular at the very start
+    return x, named_columns(with_columns(x, variables, scaled), variables)
+
+
+def check_over_ranges(
+    equation: Equation,
+    region: Domain,
+    x: Array,
+    order: Order,
+    variables: Sequence[Variable],
+    evolution: Evolution | None,
+) -> None:
+    """The equation and the initial data, at other values than the usual ones."""
+    x, given = spread_over(x, variables)
+
+    def reading(name: str, data: Data, rows: Array) -> Array:
+        return as_scalars(name, data, x[rows], rows_of(given, rows))
+
+    for name, data in (equation.data | (evolution.data if evolution else {})).items():
+        is_started = evolution and name in evolution.data
+        if is_started or isinstance(data, Filled):
+            require_pointwise(name, partial(reading, name, data), x)
+    if evolution:
+        require_well_posed(evolution, equation, x, order, given)
+    elif isinstance(equation, Elliptic):
+        require_elliptic(equation.conductivity(x, given), x, given)
+
+
+def require_supported(problem: Any) -> None:
+    """Names the combinations that no method covers."""
+    is_whole, has_time = isinstance(problem.domain, Space), problem.evolution is not None
+    what = "`time`" if has_time else "Space"
+    unsupported = {
+        f"PointSource is not supported with {what}. Write a narrow Gaussian.": (
+            problem.sources and (has_time or is_whole)
+        ),
+        f'A rough Grid as `a` is not supported with {what}. Use method="cubic", or Piecewise.': (
+            problem.is_rough and (has_time or is_whole)
+        ),
+        "Integral is not supported with `time`: the initial data fixes it. Leave it out.": (
+            has_time and problem.integral is not None
+        ),
+        "`initial_rate` is not supported with Space, since waves follow no diffusion. Use a Box "
+        "that they do not leave.": is_whole and has_time and problem.evolution.order == 2,
+        "A `spread` of 0 is not supported without `time`. Give a positive one.": (
+            is_whole and not has_time and not problem.domain.deviations.all()
+        ),
+    }
+    for message in (message for message, applies in unsupported.items() if applies):
+        raise ProblemError(message)
+    if is_whole and not has_time and problem.integral is None:
+        _require_decay(problem.materials[0], problem.domain.sample_interior(_POINTS, seed=0))
+    if problem.is_density:
+        _require_free_factor(problem)
+
+
+def _require_decay(equation: Equation, x: Array) -> None:
+    is_held = not equation.ignores_constants(x)
+    if isinstance(equation, Elliptic):
+        is_held &= bool((scalars("c", equation.c, x) >= 0).all())
+    if not is_held:
+        raise ProblemError(
+            "Nothing fixes u in Space, which has no boundary. The equation needs `time`, or a "
+            "positive `c`, or for a density Integral(1). Otherwise use a Box with a far condition."
+        )
+
+
+def _require_free_factor(problem: Any) -> None:
+    if not problem.integral:
+        raise ProblemError(
+            "Integral(0) picks a solution only where a constant can be added to u, and this "
+            "problem's conditions or its `c` rule that out. Leave it out."
+        )
+    if not problem.is_linear:
+        return
+    x, boundary = problem.domain.sample_interior(_POINTS, seed=0), problem.boundary_map
+    edge = problem.surface.draw(_POINTS, CubePoints(problem.dim, 0))
+    is_outer = boundary.is_outer[edge.pieces]
+    data = [
+        scalars("f", problem.equation.at(problem.usual).f, x),
+        boundary.data(edge.points[is_outer], edge.pieces[is_outer]).g,
+    ]
+    if problem.sources or any(values.any() for values in data):
+        raise ProblemError(
+            "Integral asks too much here: the source and the conditions already fix u. It goes "
+            "with f = 0 and zero boundary data, or with flux conditions alone and c = 0."
+        )

@@ -1,0 +1,130 @@
+"""Parameters, and the data that reads them or the time."""
+
+from __future__ import annotations
+
+import keyword
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable
+from infsup_tf.variables import Variable
+
+# Data functions, or the methods of a solution, have arguments of these names.
+_TAKEN = [
+    "x",
+    "t",
+    "u",
+    "normal",
+    "self",
+    "on",
+    "fn",
+    "path",
+    "axes",
+    "at",
+    "resolution",
+    "points",
+    "walks",
+    "seed",
+    "time_limit",
+    "frames",
+]  # noqa: SIM905
+
+
+class Parameter(Freezable):
+    """A number that is left open, so that one solve covers its whole range.
+
+    It stands wherever a constant datum can, and a function reads it by naming it as an argument.
+
+    Args:
+        name: by which functions, the solution and the export know it.
+        lower: the least value.
+        upper: the greatest.
+        log: whether its logarithm is spread evenly, as suits a range of several decades.
+    """
+
+    def __init__(self, name: str, lower: float, upper: float, log: bool = False) -> None:
+        is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+        if not (is_name and name.isascii() and name[0] != "_") or name in _TAKEN:
+            raise ProblemError(
+                "A Parameter's `name` must be a plain ASCII name that can be an argument, and none "
+                f"of {', '.join(_TAKEN)}. Received: {name!r}"
+            )
+        self.name, self.log = name, bool(log)
+        self.lower, self.upper = checked_range(f"The range of `{name}`", (lower, upper))
+        if self.log and self.lower <= 0:
+            raise ProblemError(
+                f"`{name}` has log=True, so `lower` must be positive. Received: {lower!r}"
+            )
+        self.freeze()
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(self.name, self.lower, self.upper, self.log)
+
+    def _refuse(self, *arguments: Any) -> NoReturn:
+        raise ProblemError(
+            f"The Parameter `{self.name}` has no value to compute with. Write a function that names "
+            f"it, such as lambda x, {self.name}: 2 * {self.name}. Shapes cannot depend on it."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = __float__ = _refuse
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _refuse
+
+    def __repr__(self) -> str:
+        return f"Parameter({self.name!r}, {self.lower:g}, {self.upper:g}{', log=True' * self.log})"
+
+
+def checked_range(what: str, ends: Any) -> tuple[float, float]:
+    pair = list(ends) if isinstance(ends, list | tuple | np.ndarray) else []
+    are_numbers = all(isinstance(end, numbers.Real) and math.isfinite(end) for end in pair)
+    if not (len(pair) == 2 and are_numbers and pair[0] < pair[1]):
+        raise ProblemError(
+            f"{what} must be two finite numbers, the lower one first. Received: {ends!r}"
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def parameters_in(data: Any) -> list[Parameter]:
+    """Those that a constant datum is, or has among its entries."""
+    if isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object):
+        return [parameter for entry in data for parameter in parameters_in(entry)]
+    return [data] if isinstance(data, Parameter) else []
+
+
+def substituted(data: Any, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Array:
+    """Such a datum as an array, whose leading axes are the `shape` of the values."""
+    if isinstance(data, Parameter):
+        return np.broadcast_to(values[data.name], shape)
+    if parameters_in(data):
+        return np.stack([substituted(entry, values, shape) for entry in data], axis=len(shape))
+    return np.broadcast_to(data, (*shape, *np.shape(data)))
+
+
+class Filled:
+    """A datum that reads time or parameters, as a function for which they are optional.
+
+    Without them it reads the `usual` values, so that it can pass for a datum of a plain problem.
+    `names` are all that it reads beside its leading arguments.
+    """
+
+    def __init__(self, data: Any, names: set[str], usual: Mapping[str, float]) -> None:
+        self.data, self.names, self.usual = data, names, usual
+        self.__name__ = getattr(data, "__name__", repr(data))
+
+    def __call__(self, x: Any, /, *leading: Any, **given: Any) -> Any:
+        own = {name: given[name] for name in self.names & given.keys()}
+        for name in (self.names & self.usual.keys()) - own.keys():
+            own[name] = np.full(x.shape[0], self.usual[name])
+        if callable(self.data):
+            return self.data(x, *leading, **own)
+        return substituted(self.data, own, (len(x),))
+
+
+def varies_in_space(data: Any) -> bool:
+    return callable(data.data if isinstance(data, Filled) else data)

@@ -1,0 +1,128 @@
+"""The networks that compete in the first window, and how they grow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.analysis.summary_neurons import ViewSampler
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.family_rows import FamilyCollocation
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.perceptron import Perceptron, join_neurons
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.summaries import PlainColumns
+from infsup_tf.networks.summary_network import SummaryNetwork, View
+from infsup_tf.networks.term import Term
+from infsup_tf.numerics.selection import Trials
+from infsup_tf.solvers.newton.first_candidates import own_network
+from infsup_tf.solvers.newton.options import NewtonOptions
+
+_FIRST_WIDTH, _FIRST_SINES, _TRIALS = 12, 24, 500
+_MOST_COLUMNS_OF_SINES = 8
+_SHARPEST_SINE, _SHARPEST_TANH = 30, 6
+
+
+def first_networks(
+    rows: FamilyCollocation, options: NewtonOptions, rng: np.random.Generator
+) -> list[Term]:
+    """Two tanh layers on all the summaries; and on the plain columns, those and one layer of sines."""
+    assert rows.survey
+    y, survey, outputs = points_of(rows, rng), rows.survey, rows.blank.unknowns.outputs
+    if options.u is not None:
+        return [own_network(options.u, rows)]
+    views = [View.over(survey.summaries, y)] if options.singular_terms else []
+    plain = View.over([survey.columns], y)
+    has_own = bool(views) and (
+        len(survey.summaries) > 1 or not isinstance(survey.summaries[0], PlainColumns)
+    )
+    if not (has_own and rows.problem.is_density and isinstance(rows.problem.domain, Space)):
+        views = [*views[:has_own], plain]
+    kinds = [("tanh", view) for view in views]
+    if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not isinstance(rows.problem.domain, Space):
+        kinds.append(("sine", plain))
+    if options.activation or options.width:
+        kinds = [("sine", plain) if options.activation == "sine" else kinds[0]]
+    terms = []
+    for kind, view in kinds:
+        neurons = ViewSampler(view, y, rng)
+        if kind == "sine":
+            hidden = [neurons.layer("sin", options.width or _FIRST_SINES, 6)]
+        else:
+            width = options.width or (_FIRST_WIDTH if len(view.gain) < 40 else 6)
+            hidden = [neurons.layer("tanh", width), _second_layer(width, width, rng)]
+        last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
+        linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
+        term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
+        terms.append(_as_density(term, rows, y) if rows.problem.is_density else term)
+    return terms
+
+
+def points_of(rows: FamilyCollocation, rng: np.random.Generator) -> Array:
+    """Scaled points from all over the window."""
+    return np.vstack(
+        [own.y for own in rows.draw(*rows.counts(rows.affordable(1024)), rng).values()]
+    )
+
+
+def _as_density(term: SummaryNetwork, rows: FamilyCollocation, y: Array) -> SummaryNetwork:
+    """Its logarithm is the network, and starts as that of the law of the Space, or level."""
+    domain, (network, linear) = rows.problem.domain, term.networks
+    if (rows.problem.integral or 0) < 0:
+        return term
+    if isinstance(domain, Space):
+        steps = (rows.inputs.unscaled(y) - domain.center) / domain.deviations
+        seen = np.c_[term.view.jets(y, JetRequest("value", 0))[0], np.ones(len(y))]
+        weights = np.linalg.lstsq(seen, -(steps**2).sum(axis=1) / 2, rcond=1e-8)[0]
+        linear = linear.with_parameters(weights)
+    return SummaryNetwork(term.view, (network, linear), True)
+
+
+def _second_layer(inputs: int, count: int, rng: np.random.Generator) -> Layer:
+    return Layer(
+        rng.normal(size=(inputs, count)) / inputs**0.5, 0.5 * rng.normal(size=count), "tanh"
+    )
+
+
+def grown(
+    u: Field, extra: int, objective: LeastSquares, damping: float, rng: np.random.Generator
+) -> Field:
+    """The same function, with about `extra` more parameters."""
+    term: Any = u.terms[0]
+    y = np.vstack([rows.y for rows in objective.sample.values()])
+    neurons, (network, linear) = ViewSampler(term.view, y, rng, objective(u) ** 2), term.networks
+    size = len(term.view.gain)
+    if len(network.layers) == 2:
+        offers = neurons.fixed("sin", _TRIALS, _SHARPEST_SINE, u.unknowns.outputs)
+        residual, jacobian = objective.linearise(u.plus(Expansion(offers, len(offers))), False)
+        trials = Trials.beyond(jacobian, residual, len(u.parameters), u.damping_scales, damping)
+        costs = np.full(len(trials.gradient), size + 1 + len(offers))
+        chosen = trials.most_useful(costs, extra, 0 * costs)
+        network = network.widened(reduce(join_neurons, [o.layer for o in offers]).take(chosen))
+    else:
+        first, second, last = network.layers
+        middle = network.width + size / 2 + 1
+        added = max(1, round(math.sqrt(middle**2 + extra) - middle))
+        second = second._replace(kernel=np.pad(second.kernel, ((0, added), (0, 0))))
+        network = Perceptron(
+            [
+                join_neurons(first, neurons.layer("tanh", added, _SHARPEST_TANH)),
+                join_neurons(second, _second_layer(network.width + added, added, rng)),
+                last._replace(kernel=np.pad(last.kernel, ((0, added), (0, 0)))),
+            ]
+        )
+    return u.with_terms([replace(term, networks=(network, linear))])
+
+
+def kind_of(u: Field) -> tuple[int, int]:
+    """Its depth, and how many summaries it reads."""
+    term: Any = u.terms[0]
+    return len(term.networks[0].layers), len(term.view.gain)

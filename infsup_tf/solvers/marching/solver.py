@@ -1,0 +1,310 @@
+"""Sweeps through the windows, again and again, each time to a lower goal.
+
+At first one window holds all the time, and several networks compete in it. A window that is slow
+gets a larger network, and then is halved. Each starts from where the one before it ends, so an
+error cannot hide behind a small residual as it can on a long span.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import build_options
+from infsup_tf.constraints.family_formulation import formulate_family, require_pinned
+from infsup_tf.constraints.family_rows import FamilyCollocation, Start
+from infsup_tf.constraints.focusing import focused_sample
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import join_samples
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
+from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.windows import Windows
+from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
+from infsup_tf.solvers.guess import as_guess, fitted
+from infsup_tf.solvers.marching.networks import first_networks, grown, kind_of, points_of
+from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
+from infsup_tf.solvers.newton.memory import MemoryBudget
+from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+
+_STEPS_PER_EPOCH, _FEWEST_POINTS = 16, 1500
+_FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
+_FEWEST_RACING_EPOCHS, _MOST_RACING_EPOCHS, _BEHIND = 2, 6, 6
+_FIRST_ROOM, _MOST_PARAMETERS, _GROWTH = 900, 3500, 0.4
+_MOST_WINDOWS, _SHORTEST = 256, 1e-5
+_UNRESOLVED = 0.02
+
+
+class Marching(Solver):
+    """Every decision depends on the seed and on held-out residuals."""
+
+    collocation: FamilyCollocation
+
+    def __init__(self, task: Task) -> None:
+        options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
+        if options.multiplier or not options.normalize:
+            raise ProblemError(
+                "multiplier=True and normalize=False are not supported with time, parameters, Space "
+                'or a density. Leave them out, or use method="rmsprop".'
+            )
+        require_pinned(task.problem)
+        rows = formulate_family(
+            task.problem,
+            enriched=options.singular_terms,
+            sampling=options.sampling,
+            replicas=task.replicas,
+            near=task.near,
+        )
+        super().__init__(task, rows)
+        rng, self._grows = (
+            np.random.default_rng([task.seed, 0]),
+            options.u is None and not options.width,
+        )
+        fields = [
+            self._shared(rows.blank.plus(term)) for term in first_networks(rows, options, rng)
+        ]
+        if guess := as_guess(task.guess, task.problem):
+            fields = [
+                fitted(u, guess.values, rows, _STEPS_PER_EPOCH, rng, task.replicas) for u in fields
+            ]
+        self._rivals = [Window(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
+        self.windows = [self._rivals[0]]
+        self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
+        self._held_out: tuple[Any, LeastSquares] | None = None
+        self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
+        self._is_finishing = False
+        is_low = rows.dim <= MOST_LOCAL_DIMENSIONS  # where fronts are thin, and points cheap
+        self._focus, self._held_out_points = ((0.55, 10), 20_000) if is_low else ((0.35, 2), 6000)
+        self._gather()
+
+    def _shared(self, u: Field) -> Field:
+        """The chief's."""
+        replicas = self.task.replicas
+        if not replicas.is_spread:
+            return u
+        return read_field(replicas.share(write_field(u))).on(self.task.problem.regions)
+
+    def _gather(self) -> None:
+        first, *rest = self.windows
+        terms = tuple(window.best.terms[0] for window in self.windows)
+        joints = np.array([window.start for window in rest])
+        self._u = (
+            first.best.with_terms([Windows(first.best.dim, joints, terms)]) if rest else first.best
+        )
+
+    def best(self) -> Best:
+        loss, verdict = math.hypot(*(window.loss for window in self.windows)), None
+        if all(window.has_stalled for window in self.windows):
+            verdict = "stalled" if math.isfinite(loss) else "diverged"
+        return Best(self._u, self._u.unscaled([]), loss, verdict, self.work > BUDGET)
+
+    def overfit(self) -> float:
+        return max(window.overfit for window in self.windows)
+
+    def _rows(self, window: Window) -> FamilyCollocation:
+        before = [(1.0, self.windows[self._index - 1].best)] if self._index else []
+        return self.collocation.within(window.span, before, self._u if self.steps else None)
+
+    def _judging(self, window: Window) -> LeastSquares:
+        """Held-out rows. Paths that U steers are drawn again as the goal falls."""
+        key = window.span, self._goal
+        if not self._held_out or self._held_out[0] != key:
+            rows = self._rows(window)
+            sample = rows.draw(
+                *rows.counts(rows.affordable(self._held_out_points)), [self.task.seed, 1]
+            )
+            weight, replicas = self._options.augmentation, self.task.replicas
+            self._held_out = key, LeastSquares(rows, sample, window.field, weight, False, replicas)
+        return self._held_out[1]
+
+    def _loss(self, window: Window, u: Field) -> tuple[float, float]:
+        """Also the share of its square that the start holds."""
+        rows = self._judging(window)
+        with np.errstate(all="ignore"):
+            squares = rows(u) ** 2
+            sums = [squares.sum(), squares[rows.spans.get(Start.name, slice(0))].sum()]
+        total, start = map(float, self.task.replicas.agree(np.array(sums)))
+        return (math.sqrt(total), start / (total or 1)) if math.isfinite(total) else (math.inf, 0.0)
+
+    def _draw(self, window: Window, parameters: int, rng: np.random.Generator) -> LeastSquares:
+        """Each replica draws its own share of the points."""
+        rows, replicas, options = self._rows(window), self.task.replicas, self._options
+        wanted = max(int(window.points_per_parameter * parameters), _FEWEST_POINTS)
+        inside, others = rows.counts(min(wanted, self._memory.most_points(parameters + 600)))
+        counts = replicas.portion(
+            (options.interior_points or inside, options.boundary_points or others)
+        )
+        keys = ([self.task.seed, 4, self._epoch, replica] for replica in replicas.local)
+        shares = [
+            focused_sample(rows, window.field, counts, np.random.default_rng(k), *self._focus)
+            for k in keys
+        ]
+        sample = join_samples(shares, 1 / replicas.size)
+        return LeastSquares(rows, sample, window.field, options.augmentation, replicas=replicas)
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        """If closed early, it still reviews the steps that it took."""
+        warn_if_steered(self)
+        rng = np.random.default_rng([self.task.seed, 2, self._epoch])
+        window = self._next(rng)
+        u, size, extra = window.field, len(window.field.parameters), 0
+        if (
+            self._grows
+            and not self._is_finishing
+            and (window.slow_epochs or _UNRESOLVED < window.loss < math.inf)
+        ):
+            extra = min(int(_GROWTH * size), window.room - size) * (size < 0.9 * window.room)
+        objective = self._draw(window, size + extra, rng)
+        if extra:
+            u, window.slow_epochs = self._shared(grown(u, extra, objective, window.damping, rng)), 0
+        step, taken = Step(u, window.damping, np.zeros(0), True), 0
+        try:
+            while True:
+                step = damped_step(objective, step.field, step.damping)
+                taken, self.steps = taken + 1, self.steps + 1
+                self.work += len(step.residual) * len(u.parameters) * (len(u.parameters) + 1500)
+                is_last = not step.moved or taken >= min(_STEPS_PER_EPOCH, most_steps)
+                yield step_logs(objective, step.residual, None), is_last
+        finally:
+            if taken:
+                trained = math.sqrt(objective.replicas.sum(step.residual @ step.residual))
+                window.review(step, trained, *self._loss(window, step.field))
+                self._epoch += 1
+                self._end_race()
+                self._gather()
+
+    def _end_race(self) -> None:
+        """Drops the rivals that trail, once all have had as many epochs."""
+        if not self._rivals:
+            return
+        leader = self.windows[self._index] = min(self._rivals, key=lambda rival: rival.loss)
+        epochs = min(rival.epochs for rival in self._rivals)
+        if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
+            self._rivals = [r for r in self._rivals if r.loss <= _BEHIND * leader.loss]
+        is_lost = self.task.problem.evolution and leader.loss > _UNRESOLVED
+        most = _FEWEST_RACING_EPOCHS + 1 if is_lost else _MOST_RACING_EPOCHS
+        if len(self._rivals) < 2 or epochs >= most or self._is_finishing:
+            self._rivals = []
+
+    def _next(self, rng: np.random.Generator) -> Window:
+        if not self._rivals:
+            self._move_on(rng)
+        return min(self._rivals or [self.windows[self._index]], key=lambda rival: rival.epochs)
+
+    def _move_on(self, rng: np.random.Generator) -> None:
+        for _ in range(2 * len(self.windows)):
+            window = self.windows[self._index]
+            if not (window.loss <= self._goal or window.has_stalled):
+                break
+            self._index = (self._index + 1) % len(self.windows)
+            if not self._index:
+                losses = [w.loss for w in self.windows if not w.has_stalled]
+                self._goal = _NEXT_GOAL * min(self._goal, max(losses, default=0.0)) or self._goal
+            self._enter(rng)
+            if self._rivals:
+                return
+        window = self.windows[self._index]
+        is_full = len(window.field.parameters) >= 0.9 * window.room
+        is_lost = window.loss > _UNRESOLVED and window.epochs >= 3 and window.slow_epochs
+        if (
+            self._grows
+            and not self._is_finishing
+            and ((is_full and window.slow_epochs > 1) or is_lost)
+        ):
+            self._make_room(window, is_full, rng)
+
+    def _make_room(self, window: Window, is_full: bool, rng: np.random.Generator) -> None:
+        """Halves the window, unless its start is at fault or the last halving did not pay."""
+        may_halve = self.task.problem.evolution and len(self.windows) < _MOST_WINDOWS
+        is_short = window.stop - window.start < _SHORTEST
+        if (
+            may_halve
+            and not is_short
+            and window.start_share < 0.6
+            and window.loss < window.halved_at / 2
+        ):
+            self._cut((window.start + window.stop) / 2, rng)
+            self.windows[self._index].halved_at = window.loss if is_full else math.inf
+        elif is_full:
+            window.room, window.halved_at = min(int(1.6 * window.room), _MOST_PARAMETERS), math.inf
+
+    def _cut(self, time: float, rng: np.random.Generator) -> None:
+        """Both parts go on from the window's own network."""
+        whole = self.windows[self._index]
+        self.windows[self._index : self._index + 1] = [
+            Window(*span, whole.best, whole.best, whole.room, whole.loss, whole.damping)
+            for span in ((whole.start, time), (time, whole.stop))
+        ]
+        self._start_afresh(rng)
+
+    def _enter(self, rng: np.random.Generator) -> None:
+        """The window before may have changed, and with it this one's start."""
+        window, last = self.windows[self._index], self.windows[self._index - 1]
+        longest = 1.5 * (last.stop - last.start)
+        is_raw = self._index and not window.epochs
+        if (
+            is_raw
+            and window.loss > _UNRESOLVED
+            and window.stop - window.start > 1.5 * longest
+            and len(self.windows) < _MOST_WINDOWS
+        ):
+            self._cut(window.start + longest, rng)
+        elif is_raw:
+            self._start_afresh(rng)
+        else:
+            before, window.loss = window.loss, self._loss(window, window.best)[0]
+            if window.loss > 2 * before:
+                window.idle_epochs, window.mark = 0, window.loss
+
+    def _start_afresh(self, rng: np.random.Generator) -> None:
+        """From the best of its own network, the last window's, and that one shifted in time."""
+        window = self.windows[self._index]
+        y, terms = points_of(self._rows(window), rng), list[Any]()
+        for other in self.windows[max(self._index - 1, 0) : self._index + 1]:
+            term: Any = other.best.terms[0]
+            terms.append(own := term.rescaled(y))
+            terms += [replace(term, view=own.view)] * (other is not window)
+        fields = [self._shared(window.best.with_terms([term])) for term in terms]
+        losses = [self._loss(window, u)[0] for u in fields]
+        window.field = window.best = fields[int(np.argmin(losses))]
+        window.loss = min(losses)
+        window.damping = min(max(window.damping, window.loss**2), FIRST_DAMPING)
+        if window.loss > _UNRESOLVED:  # another kind of network may suit this window better
+            fresh = first_networks(self._rows(window), self._options, rng)
+            fields = [self._shared(window.best.with_terms([term])) for term in fresh]
+            others = [u for u in fields if kind_of(u) != kind_of(window.best)]
+            self._rivals = [window, *(Window(*window.span, u, u, _FIRST_ROOM) for u in others)]
+        self._gather()
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        return step_seconds * (4 * starts_epoch + 3 + 6 * len(self.windows))
+
+    def finish_up(self) -> None:
+        self._is_finishing = True
+
+    def get_state(self) -> dict[str, Any]:
+        windows = many(STORED_WINDOW)
+        progress = {"steps": self.steps, "epoch": self._epoch, "index": self._index}
+        stored = {"windows": windows.write(self.windows), "rivals": windows.write(self._rivals)}
+        return progress | stored | {"goal": self._goal, "work": self.work}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.windows, self._rivals = (
+            many(STORED_WINDOW).read(state[k]) for k in ("windows", "rivals")
+        )
+        self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
+        self._index = whole(len(self.windows) - 1).read(state["index"])
+        self._goal, self.work = POSITIVE.read(state["goal"]), NUMBER.read(state["work"])
+        for own in (*self.windows, *self._rivals):
+            own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
+        self.collocation = replace(self.collocation, blank=self.windows[0].best.with_terms([]))
+        self._end_race()
+        self._gather()
