@@ -19,6 +19,8 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
+from benchmarks.families import cases as families
+from benchmarks.families import tuning as family_tuning
 from benchmarks.random_problems import random_case
 from benchmarks.real import cases as real
 from benchmarks.reports import cases as reports
@@ -37,6 +39,7 @@ class Suite(NamedTuple):
     targets: dict | None = None
 
 
+LONG = ["T4", "T5", "T6", "T7", "T7-100"]
 WITH_AND_WITHOUT_V = [CASES[name] for name in ("P3", "P6", "S1", "S3")]
 SUITES = {
     "targets": Suite(list(CASES.values()), {"time_limit": 60}),
@@ -64,6 +67,9 @@ SUITES = {
     "reports": Suite(reports.TARGETS, {"time_limit": 60}),
     "reports-tuning": Suite(tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
     "reports-unseen": Suite(unseen.UNSEEN, {"time_limit": 60}),
+    "families": Suite([c for c in families.TARGETS if c.name not in LONG], {"time_limit": 120}),
+    "families-high": Suite([families.FAMILIES[name] for name in LONG], {"time_limit": 300}),
+    "families-tuning": Suite(family_tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

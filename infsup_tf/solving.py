@@ -21,15 +21,15 @@ from infsup_tf.solution import Record, Solution, as_history
 from infsup_tf.solvers import interrupts
 from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint
+from infsup_tf.solvers.default import Default
 from infsup_tf.solvers.descent.solver import DescentSolver
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
-from infsup_tf.solvers.race import Race
 from infsup_tf.solvers.solver import Task
 from infsup_tf.solvers.stock_callbacks import vet
 
 # By the names that `method` takes.
-SOLVERS: dict[str, Any] = {"newton": Race, "rmsprop": DescentSolver}
+SOLVERS: dict[str, Any] = {"newton": Default, "rmsprop": DescentSolver}
 
 
 def solve(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -84,13 +85,18 @@ class Survey:
         found += [PlainColumns(kept)] * bool(len(kept))
         if self._sums:
             found.append(Sums(stacked(self._sums)))
-        found += filter(None, [self._logarithms(), self._maxima, self.layers])
+        found += filter(None, [self._logarithms(), self._maxima, self._floored(), self.layers])
         if self._diffuses and (self.layers or self._maxima):
             found.append(RootOfAge(dim))
         families = [f for f in self._singular if isinstance(f, Powers) and f.table[:, 0].min() < 1]
         if len(self._problem.materials) == 1 and sum(f.count for f in families) <= _MOST_SINGULAR:
             found += [OfSpace(dim, family) for family in families]
         return found
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether any summary is more than a column."""
+        return any(not isinstance(summary, PlainColumns) for summary in self.summaries)
 
     def _scaled(self, function: Reading) -> Reading:
         """Of scaled coordinates, and NaN outside the domain."""
@@ -138,6 +144,25 @@ class Survey:
 
         best = max(0 * shifts, shifts - shifts.max(), key=hits)
         return BlurredMaxima(self.dim, *entries, best, widths) if widths.all() else None
+
+    def _floored(self) -> BlurredMaxima | None:
+        """With a constant entry too, where the data kinks as the largest one passes a strike."""
+        if not (maxima := self._maxima) or not (start := self._start):
+            return None
+        axes, firsts = np.unique(maxima.axes, return_index=True)
+
+        def along_diagonal(entry: Array) -> Array:
+            y = np.zeros((len(entry), self.dim))
+            y[:, axes] = (entry - maxima.shifts[firsts]) * maxima.signs[firsts]
+            return start(y)
+
+        rng, line = np.random.default_rng(0), np.linspace(-3, 3, 64)[:, None]
+        for level in surfaces_through(kink_points(along_diagonal, line, rng), [], rng)[:1]:
+            axes, signs = np.r_[maxima.axes, 0], np.r_[maxima.signs, 0]
+            return replace(
+                maxima, axes=axes, signs=signs, shifts=np.r_[maxima.shifts, -level[0, 0]]
+            )
+        return None
 
     @cached_property
     def _axis_diffusion(self) -> Array:

@@ -67,6 +67,7 @@ def formulate_family(
         near,
         sampling if problem.dim <= 32 else "random",
         survey=survey,
+        is_enriched=enriched,
     )
     if not like:
         scale = float(replicas.agree(_size_of_u(rows, rng)))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from infsup_tf.analysis.summary_neurons import ViewSampler
 from infsup_tf.analysis.survey import Survey
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.boundary import Boundary
@@ -29,11 +30,15 @@ from infsup_tf.constraints.process import Process
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
+from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.summary_network import SummaryNeurons, View
 from infsup_tf.networks.term import Term
 from infsup_tf.numerics.norms import finite
 from infsup_tf.variables import with_columns
 
+_FIXED_NEURONS = 32
 _LAYERED_SHARE = 0.3  # of the points of the first window
 _TAILS = np.array([1.0, 1.0, 1.4, 2.0])  # widenings of a density's law
 
@@ -44,12 +49,14 @@ class FamilyCollocation(Collocation):
 
     Attributes:
         survey: what the data suggests.
+        is_enriched: whether U may read its summaries.
         span: the window, in scaled time.
         before: u at the window's start, as a sum of fields with factors; none in the first.
         steering: the U whose paths the points follow, if the equation is nonlinear.
     """
 
     survey: Survey | None = None
+    is_enriched: bool = True
     span: tuple[float, float] = (-1.0, 1.0)
     before: Sequence[tuple[float, Field]] = ()
     steering: Field | None = None
@@ -98,7 +105,21 @@ class FamilyCollocation(Collocation):
         return with_columns(x, variables, scaled), weights
 
     def singular_terms(self, *levels: int) -> list[Term]:
-        return []
+        """For descent-ascent: fixed neurons on the summaries, where the data suggests any."""
+        if not (self.is_enriched and self.survey and self.survey.is_telling):
+            return []
+        rng, outputs = np.random.default_rng(0), self.blank.unknowns.outputs
+        y = self.spread_points(rng)
+        neurons = ViewSampler(view := View.over(self.survey.summaries, y), y, rng)
+        size = len(view.gain) if len(view.gain) <= _FIXED_NEURONS else 0
+        plain = Layer(np.eye(len(view.gain), size), np.zeros(size))
+        families = [SummaryNeurons(k, view, plain) for k in range(outputs * bool(size))]
+        return [Expansion(families + neurons.fixed("tanh", _FIXED_NEURONS, 1, outputs), outputs)]
+
+    def spread_points(self, rng: np.random.Generator) -> Array:
+        """Scaled points from all over the window."""
+        sample = self.draw(*self.counts(self.affordable(1024)), rng)
+        return np.vstack([rows.y for rows in sample.values()])
 
 
 class FamilyInterior(Interior):
@@ -160,7 +181,9 @@ class WholeInterior(FamilyInterior):
         if self.problem.is_density:
             z, extras = self._around_density(total, rng)
             rows = self.at(z, np.zeros(total, int))
-            return rows._replace(weight=rows.weight / count, extras=rows.extras | extras)
+            # A far point stands for a large volume, in which a little of u is much of its integral.
+            weights = np.sqrt(extras["volume"] / np.median(extras["volume"])).clip(1, 100)
+            return rows._replace(weight=weights / count, extras=rows.extras | extras)
         times, weights = times_in(setting.span, total, setting.is_graded, rng)
         z = along_paths(setting.process, times, setting.near, rng)
         return self.at(z, np.zeros(total, int))._replace(weight=weights / count)
@@ -200,14 +223,19 @@ class Start(Constraint):
         else:
             source = CubePoints(dim + 1, rng, setting.sampling)
             z = setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
-        z[:, dim] = self._evolution.time.unscaled(start)
-        z, order = np.repeat(z, self._evolution.order, axis=0), self._evolution.order
+        rows = self.at(z)
+        return rows._replace(weight=rows.weight / count)
+
+    def at(self, z: Array) -> Rows:
+        """At points (n, columns), whatever their time."""
+        dim, order = self.setting.dim, self._evolution.order
+        z = np.repeat(z, order, axis=0)
+        z[:, dim] = self._evolution.time.unscaled(self.setting.span[0])
         is_rate, owners = np.arange(len(z)) % order == 1, self.blank.unknowns.output_at(z)
         coefficients = np.zeros((len(z), self.request().count, self.blank.unknowns.outputs))
         coefficients[np.arange(len(z)), is_rate * (1 + dim), owners] = 1
         gain = np.where(is_rate, self._duration, 1.0)
-        rows = self.rows(z, owners, coefficients, self._targets(z, is_rate), gain)
-        return rows._replace(weight=rows.weight / count)
+        return self.rows(z, owners, coefficients, self._targets(z, is_rate), gain)
 
     @property
     def _duration(self) -> float:

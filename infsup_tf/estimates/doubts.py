@@ -8,6 +8,8 @@ from infsup_tf.arguments import Array, format_point
 from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.constraints.family_rows import Start
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
@@ -58,7 +60,7 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
         return Doubt(0.0, "")
     errors = np.array([_left_at(collocation, u, feature) for feature in features])
     error = u.unknowns.scale * float(np.linalg.norm(errors))
-    size = rms(u.values(collocation.problem.domain.sample_interior(1024, seed=0)))
+    size = rms(u.values(wanted_points(collocation.problem, 1024, 0)))
     worst = features[errors.argmax()]
     reason = (
         f"`{worst.name}` has a feature of width {worst.width:.1g} at {format_point(worst.point)}, "
@@ -69,15 +71,19 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
 
 
 def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
-    x, dim = feature.point[None], collocation.dim
-    if feature.piece == INSIDE:
+    x, dim, evolution = feature.point[None], collocation.dim, collocation.problem.evolution
+    z = np.c_[x, [list(collocation.problem.usual.values())]]
+    if evolution and feature.name in evolution.data:
+        constraint, power = collocation.constraints[Start.name], float(dim)
+        rows = constraint.at(z).take([list(evolution.data).index(feature.name)])
+    elif feature.piece == INSIDE:
         constraint = collocation.constraints[INTERIOR]
-        rows = constraint.at(x, u.unknowns.output_at(x))
+        rows = constraint.at(z, u.unknowns.output_at(x))
         power = min(dim, dim / 2 + 2)  # the second is for the peak that it raises in u
     else:
         piece = collocation.problem.surface.pieces[feature.piece]
         normals = piece.sign * piece.patch.nearest(x)[1]
-        drawn = SurfaceSample(x, normals, np.ones(1), np.array([feature.piece]))
+        drawn = SurfaceSample(z, normals, np.ones(1), np.array([feature.piece]))
         rows = (constraint := collocation.constraints[Boundary.name]).at(drawn)
         power = min(dim - 1, dim / 2 + rows.coefficients[0, 1:].any())
     residual = constraint.residual(rows, u.jet(rows.y, constraint.request(rows)))

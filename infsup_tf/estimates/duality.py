@@ -18,7 +18,7 @@ def duality_gap(collocation: Collocation, u: Field, v: Field) -> float:
     L is linear in v, so the supremum is unbounded and each side takes one step instead: v₊ is
     v + (Au - f), and u₊ is the lowest point along the steepest descent of the linearised L.
     """
-    count = int(np.clip(_MOST_JACOBIAN_ENTRIES // len(u.parameters), 128, 2048))
+    count = int(np.clip(_MOST_JACOBIAN_ENTRIES // max(len(u.parameters), 1), 128, 2048))
     sample = collocation.draw(*split_points(collocation.affordable(count), collocation.dim), seed=2)
     objective = LeastSquares(collocation, sample, u, 1.0, remember=False)
     values, jacobian = objective.linearise(u)

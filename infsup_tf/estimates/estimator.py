@@ -1,6 +1,7 @@
 """The error of U, from every kind of evidence that the problem allows."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -108,10 +109,14 @@ class Estimator:
             elif not is_high and plain <= tol:
                 found.append(Doubt(walks(is_brief=True).least / _SURE, doubts.BY_WALKS))
         found.append(doubts.at_features(self.collocation, u, self.features))
-        plain = _or_infinite(plain)
-        worst = max(Doubt(_or_infinite(doubt.error), doubt.reason) for doubt in found)
-        is_telling = worst.error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
-        return Estimate(max(plain, worst.error), plain, worst.reason if is_telling else "")
+        return with_doubts(plain, found)
+
+
+def with_doubts(plain: float, found: Sequence[Doubt]) -> Estimate:
+    plain = _or_infinite(plain)
+    worst = max(Doubt(_or_infinite(doubt.error), doubt.reason) for doubt in found)
+    is_telling = worst.error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
+    return Estimate(max(plain, worst.error), plain, worst.reason if is_telling else "")
 
 
 def _or_infinite(error: float) -> float:

@@ -6,6 +6,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -20,13 +21,15 @@ from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_paths import path_errors
 from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.estimates.by_windows import errors_by_windows
-from infsup_tf.estimates.estimator import Estimate, Estimator
+from infsup_tf.estimates.doubts import Doubt
+from infsup_tf.estimates.estimator import Estimate, Estimator, with_doubts
 from infsup_tf.geometry.space import Space
 from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import UnitsInTime
 from infsup_tf.networks.modes import Modes
 from infsup_tf.numerics.norms import rms
-from infsup_tf.problem.features import Feature
+from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.variables import with_columns
 
 _POINTS, _POINTS_AT_A_CORNER, _MOST_CORNERS = 4096, 256, 64
@@ -37,7 +40,10 @@ _FEWEST_STEPS, _MOST_NEAR = 8, 16
 class FamilyEstimator:
     """As `Estimator`."""
 
-    def __init__(self, collocation: FamilyCollocation) -> None:
+    def __init__(
+        self, collocation: FamilyCollocation, features: list[Feature] | None = None
+    ) -> None:
+        self.features = find_features(collocation.problem) if features is None else features
         self.collocation, self._problem = collocation, collocation.problem
         self._follows_paths = (
             isinstance(self._problem.domain, Space) and not self._problem.is_density
@@ -47,8 +53,13 @@ class FamilyEstimator:
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
     ) -> Estimate:
         problem = self._problem
-        for modes in u.split(Modes)[0]:
-            return Estimate(modes.error, modes.error)
+        for term in (term for term in u.terms if isinstance(term, Modes | UnitsInTime)):
+            return Estimate(term.error, term.error)
+        off_centre, is_scaled = error_of_mean(problem, u), problem.is_density and problem.is_linear
+        if is_scaled and (mean := self.collocation.mean) and (mass := mean(u) + 1) > 0:
+            u = replace(
+                u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / mass)
+            )  # as trained
         z = wanted_points(problem, _POINTS, rng)
         if not math.isfinite(size := rms(u.values(z)) or u.unknowns.scale):
             return Estimate(math.inf, math.inf)
@@ -61,11 +72,11 @@ class FamilyEstimator:
         else:
             found = errors_by_windows(self.collocation.rescaled(u), u, rng, seconds)  # type: ignore[arg-type]
             errors, hidden = found.at(u, z), min(found.hidden / size, 1)
-            plain = math.hypot(rms(errors) / size, found.rest / size, error_of_mean(problem, u))
+            plain = math.hypot(rms(errors) / size, found.rest / size, off_centre)
             plain = float(abs(found.at(u, named) / sizes).max(initial=plain))
         plain = math.inf if math.isnan(plain) else max(plain, 1e-15)
-        doubt = doubts.WEAK_DIRECTION if hidden > 1.5 * plain else ""
-        return Estimate(float(max(plain, hidden)), float(plain), doubt)
+        narrow = doubts.at_features(self.collocation.rescaled(u), u, self.features)
+        return with_doubts(plain, [Doubt(hidden, doubts.WEAK_DIRECTION), narrow])
 
     def _named_points(self, rng: np.random.Generator) -> Array:
         """The user's own, and the centre of a Space; at the last time."""
@@ -155,8 +166,8 @@ class FamilyEstimator:
 
 
 def estimator_for(
-    collocation: Collocation, features: Callable[[], list[Feature]] | None = None
+    collocation: Collocation, features: list[Feature] | None = None
 ) -> Estimator | FamilyEstimator:
     if isinstance(collocation, FamilyCollocation):
-        return FamilyEstimator(collocation)
-    return Estimator(collocation, features() if features else None)
+        return FamilyEstimator(collocation, features)
+    return Estimator(collocation, features)

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.estimates.correction import correct, fixed_if_dear
 from infsup_tf.estimates.duality import duality_gap
+from infsup_tf.estimates.family_estimator import FamilyEstimator
+from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 
@@ -28,7 +32,9 @@ class Report:
     """Residual norms are L² norms in the user's units, each with its Monte Carlo standard error.
 
     `v_norm` and `duality_gap` are in the units of training. `limited_by` is "training",
-    "sampling" or "network size".
+    "sampling" or "network size". With time or parameters the norms are averaged over those, and in
+    Space over the points too. `worst_corner` has the ends of the parameters' ranges at which the
+    relative error is largest, and `worst_error` is that error.
     """
 
     interior_residual: float
@@ -38,18 +44,24 @@ class Report:
     v_norm: float
     duality_gap: float
     limited_by: str
+    worst_corner: dict[str, float] | None = None
+    worst_error: float | None = None
 
     @property
     def advice(self) -> str:
         return _ADVICE[self.limited_by]
 
     def __str__(self) -> str:
+        corner = ", ".join(
+            f"{name} = {value:g}" for name, value in (self.worst_corner or {}).items()
+        )
+        worst = f"\nworst corner {corner}: relative error {self.worst_error:.1e}" if corner else ""
         return (
             f"||Au - f||   {self.interior_residual:.2e} +- {self.interior_standard_error:.0e}\n"
             f"||Bu - g||   {self.boundary_residual:.2e} +- {self.boundary_standard_error:.0e}\n"
             f"||v||        {self.v_norm:.2e}\n"
             f"duality gap  {self.duality_gap:.2e}\n"
-            f"limited by {self.limited_by}: {self.advice}"
+            f"limited by {self.limited_by}: {self.advice}{worst}"
         )
 
 
@@ -59,6 +71,8 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
     problem, rng = scaled.problem, np.random.default_rng(0)
     # The measures come in afterwards, by their logarithms: only their roots may fit in float64.
     means = Collocation(problem, scaled.blank, None, scaled.enrichment, sampling="random")
+    if isinstance(scaled, FamilyCollocation):
+        means = replace(scaled, magnitudes=None, sampling="random", steering=u)
     count = means.affordable(12_288) // 3
     with THREADS.active():
         objective = LeastSquares(means, means.draw(2 * count, count, rng), u, 1.0, False)
@@ -66,11 +80,15 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
         v_norm = math.sqrt(np.average(v.values(inside.x) ** 2, weights=inside.weight))
         gap = duality_gap(scaled if balanced else replace(means, is_measured=True), u, v)
         limit = "sampling" if overfit > _OVERFIT else _training_or_size(scaled, u, rng)
-    interior = _norm_with_error(values[objective.interior], problem.domain.log_volume)
-    boundary = _norm_with_error(values[objective.conditions], problem.surface.log_area)
-    if scaled.dim == 1:  # the end points are summed, not sampled
+        worst: Any = ()
+        if problem.parameters and isinstance(scaled, FamilyCollocation):
+            worst = FamilyEstimator(scaled, []).worst_corner(u, rng)
+    is_bounded = not isinstance(problem.domain, Space)
+    interior = _norm_with_error(values[objective.interior], problem.domain.log_volume * is_bounded)
+    boundary = _norm_with_error(values[objective.conditions], problem.surface.log_area * is_bounded)
+    if scaled.is_counted:  # the end points are summed, not sampled
         boundary = boundary[0], 0.0
-    return Report(*interior, *boundary, v_norm, gap, limit)
+    return Report(*interior, *boundary, v_norm, gap, limit, *worst)
 
 
 def _norm_with_error(weighted: Array, log_measure: float) -> tuple[float, float]:

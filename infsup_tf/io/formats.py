@@ -36,7 +36,7 @@ from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, Polynomials
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
@@ -170,6 +170,7 @@ TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),
     record(Windows, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
+TERMS["local in time"] = record(UnitsInTime, units=TERMS["local"])
 TERMS["modes"] = record(
     Modes,
     "weights",

@@ -152,3 +152,39 @@ class LocalUnits(Term):
             parts = tf.split(values, self.degree + 1, axis=1)
             values = reduce(lambda total, part, at=t[:, axis, None]: total * at + part, parts[::-1])  # type: ignore[misc]
         return tf.tile(values, [1, self.outputs])
+
+
+@dataclass(frozen=True, eq=False)
+class UnitsInTime(Term):
+    """Local units whose last axis is time."""
+
+    units: LocalUnits
+    parameters = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return self.units.size
+
+    @property
+    def error(self) -> float:
+        return self.units.error
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        dim, kind = y.shape[1], "hessian" if request.seconds else request.kind
+        value, first, second = (own := JetRequest(kind, dim)).split(self.units.own_jet(y, own))
+        rows, columns = np.triu_indices(dim)
+        if request.seconds:
+            second, rows, columns = (a[columns < dim - 1] for a in (second, rows, columns))
+        if request.kind == "metric":
+            second = (second * (request.metric[:, rows, columns] * (2 - (rows == columns))).T).sum(
+                0
+            )[None]
+        elif request.kind == "laplacian":
+            second = second[rows == columns].sum(axis=0)[None]
+        return np.vstack([value, first[: request.firsts], second])[:, :, None], lambda *_: None
+
+    def tensor(self, y: Any) -> Any:
+        return self.units.tensor(y)

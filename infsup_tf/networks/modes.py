@@ -15,7 +15,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -117,4 +117,4 @@ class Modes(Term):
 
 def knows_its_error(u: Field) -> bool:
     """Whether its solve measured the error itself, and no residual."""
-    return any(isinstance(term, LocalUnits | Modes) for term in u.terms)
+    return any(isinstance(term, LocalUnits | Modes | UnitsInTime) for term in u.terms)

@@ -93,8 +93,14 @@ class SummaryNetwork(Term):
         return replace(self, networks=tuple(n.with_parameters(parameters[at]) for n, at in pairs))
 
     def step_sizes(self, stretch: Array) -> Array:
-        ones = np.ones(len(self.view.gain))
-        return np.concatenate([network.step_sizes(ones).clip(max=3) for network in self.networks])
+        parts = [np.full(len(network.parameters), 3.0) for network in self.networks]
+        for sizes, network in zip(parts, self.networks, strict=True):
+            for own, layer in zip(network.unflatten(sizes)[:-1], network.layers, strict=False):
+                # A sharp neuron sharpens by a factor, and moves by its own width.
+                is_sharp = layer.activation == "tanh"
+                own.kernel[...] = np.maximum(abs(layer.kernel) / 2 * is_sharp, 1)
+                own.bias[...] = np.maximum(abs(layer.bias) / 2 * is_sharp, 1)
+        return np.concatenate(parts)
 
     def floats_per_point(self, request: JetRequest) -> int:
         count, width = len(self.view.gain), max(network.width for network in self.networks)

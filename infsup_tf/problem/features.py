@@ -39,6 +39,13 @@ def find_features(problem: Problem) -> list[Feature]:
         for region, material in zip(problem.regions, problem.materials, strict=True)
         for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
     ]
+    if evolution := problem.evolution:
+        starts = enumerate(evolution.data.items())
+        readings += [
+            (problem.domain, name, partial(evolution.start, order=k))
+            for k, (name, data) in starts
+            if callable(data)
+        ]
     count = _POINTS.get(dim, 2**23 // dim) // len(problem.materials)
     for region, name, reading in readings if dim <= _MOST_DIMENSIONS else ():
         read = partial(_read_inside, region, reading)

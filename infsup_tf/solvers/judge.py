@@ -62,7 +62,7 @@ class Judge:
             or not (self._solver.is_balanced and (rows.enrichment or not rows.problem.is_plain))
         ):
             rows = formulate(rows.problem, rows.blank, near=rows.near)
-        return estimator_for(rows, lambda: self._solver.features)
+        return estimator_for(rows, self._solver.features)
 
     def expected_error(self, best: Best) -> float:
         """From the held-out residual, by the last estimate's ratio to it."""

@@ -8,24 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array, build_options
+from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.doubts import at_features
-from infsup_tf.estimates.fallback import constant_like
 from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
-from infsup_tf.local.layout import lay_out, suits_local_units
-from infsup_tf.local.members import suits_members
+from infsup_tf.local.layout import lay_out
 from infsup_tf.numerics.norms import rms
-from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
 from infsup_tf.solvers.marching.solver import Marching
-from infsup_tf.solvers.modes_solver import ModesSolver
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
-from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 
@@ -51,35 +44,13 @@ def _favours_units(collocation: Collocation) -> bool:
 class Race(Solver):
     """Gives each epoch to one of the two. Like theirs, its decisions need no clock."""
 
-    def __init__(self, task: Task) -> None:
-        self.dense = NewtonSolver(task)
+    def __init__(self, task: Task, dense: NewtonSolver | Marching) -> None:
+        self.dense = dense
         self.local: LocalSolver | None = None
         super().__init__(task, self.dense.collocation)
         self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
         self._running: Solver = self.dense
         self._is_finishing, self._favours_units = False, _favours_units(self.collocation)
-
-    @classmethod
-    def for_task(cls, task: Task) -> Solver:
-        """Only one of the two, if the problem or the options rule out the other."""
-        problem = task.problem
-        options = build_options(NewtonOptions, task.options, 'method="newton"')
-        if not problem.is_plain:
-            is_open = options.is_free and options.singular_terms and suits_members(problem)
-            return ModesSolver(task) if is_open else Marching(task)
-        if not problem.is_rough:
-            is_open = options.is_free and options.singular_terms and suits_local_units(problem)
-            return cls(task) if is_open else NewtonSolver(task)
-        if not options.is_free:
-            raise ProblemError(
-                "A Grid as `a` is solved with local units, which do not support the options "
-                f'{sorted(task.options)}. Leave them out, or use method="rmsprop".'
-            )
-        solver = LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
-        if guess := as_guess(task.guess, problem):  # only a condition can be nonlinear here
-            x = problem.domain.sample_boundary(_POINTS, seed=0).points
-            solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
-        return solver
 
     @cached_property
     def _x(self) -> Array:

@@ -93,7 +93,7 @@ class Batches:
             # Users' functions get their own units, which float32 may not hold.
             precise = {k: getattr(rows, k) for k in ("x", "gain", "side", "extras")}
             rows = rows.map(lambda column: column.astype(self.dtype))._replace(**precise)
-            if not constraint.nonlinear_part:
+            if not (constraint.nonlinear_part or self.collocation.problem.is_density):
                 rows = rows._replace(x=None, gain=None, side=None)
             sample[name] = rows.map(tf.constant)
         return sample

@@ -114,7 +114,8 @@ def _gradients(
         directions = tf.transpose(request.directions, (1, 0, 2))
         kernel += _summed_over_points(directions, first.first, compiled)
     elif request.firsts:
-        kernel += tf.reduce_sum(first.first, axis=1)
+        unread = y.shape[1] - request.firsts  # parameters, by which nothing is differentiated
+        kernel += tf.pad(tf.reduce_sum(first.first, axis=1), [(0, unread), (0, 0)])
     gradients = [kernel, tf.reduce_sum(first.value, axis=0)]
     for stage, delta in zip(stages, later, strict=True):
         pairs = zip(stage.after, delta, strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.family_formulation import require_pinned
 from infsup_tf.constraints.formulation import formulate, near_points, users_scale
 from infsup_tf.constraints.weak_form import require_weak_rows
 from infsup_tf.networks.keras_models import build_perceptron
@@ -24,10 +25,15 @@ def rows_for(
     problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
 ) -> Collocation:
     domain, is_auto = problem.domain, options.network == "auto"
+    require_pinned(problem)
     if near is not None and not options.normalize:
         warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
     logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
-    if not options.normalize and abs(logs).max() > np.log10(np.finfo(dtype).max):
+    if (
+        problem.is_plain
+        and not options.normalize
+        and abs(logs).max() > np.log10(np.finfo(dtype).max)
+    ):
         raise ValueError(  # the loss is then multiplied by them
             f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
             f"{dtype} cannot hold. Pass normalize=True."
@@ -57,7 +63,10 @@ def default_network(
     rng: np.random.Generator,
 ) -> keras.Model:
     """The one for U or for V, as `name` says."""
-    dim, outputs = collocation.dim, collocation.blank.unknowns.outputs if name == "u" else 1
+    dim, outputs = (
+        len(collocation.inputs.stretch),
+        collocation.blank.unknowns.outputs if name == "u" else 1,
+    )
     if name == "v" or options.network != "auto":
         sizes = [dim, *[options.width] * options.depth, outputs]
         return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)

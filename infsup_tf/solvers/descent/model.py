@@ -18,7 +18,7 @@ from infsup_tf.constraints import centring
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.rows import Sample
-from infsup_tf.field_model import predicted
+from infsup_tf.field_model import as_one_tensor, as_tensors, predicted
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.io.formats import read_scaling, write_scaling
@@ -62,7 +62,8 @@ class InfSupNet(keras.Model):
 
     Args:
         problem: the `Problem`.
-        u: any Keras model from (n, d) to (n, 1). By default, a tanh perceptron.
+        u: any Keras model from (n, d) to (n, 1). By default, a tanh perceptron. Time and each
+            parameter add a column, scaled to [-1, 1].
         v: likewise.
         bare: the paper's Algorithm 1, with no stabiliser and with Monte Carlo points.
         seed: fixes the default networks' first weights and the points.
@@ -95,7 +96,7 @@ class InfSupNet(keras.Model):
         chosen = build_options(DescentOptions, (BARE if bare else {}) | options, "InfSupNet")
         if chosen.network == "auto" and u is not None:
             raise ValueError('network="auto" chooses U. Leave it out with `u`.')
-        dim, outputs = problem.dim, len(problem.materials)
+        dim, outputs = problem.dim + len(problem.variables), len(problem.materials)
         dtype = common_dtype({"u": u, "v": v}, dim, dtype)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.replicas = problem, chosen, Replicas.current()
@@ -284,11 +285,15 @@ class InfSupNet(keras.Model):
         return self.history
 
     def call(self, x: Any) -> Any:
-        """u (n, 1) at points (n, d), in the user's units."""
-        return tf.cast(self._trial.tensor(tf.cast(x, tf.float64)), self.dtype)[:, None]
+        """u (n, 1) at points (n, d), in the user's units; or at those of `as_keras`."""
+        return tf.cast(
+            self._trial.tensor(tf.cast(as_one_tensor(x, self.collocation.blank), tf.float64)),
+            self.dtype,
+        )[:, None]
 
     def __call__(self, x: Any, **options: Any) -> Any:
         # Keras would round the points to the model's dtype before they are centred.
+        x = as_one_tensor(as_tensors(x), self.collocation.blank) if isinstance(x, dict) else x
         x = tf.cast(x, tf.float64) if tf.is_tensor(x) else tf.constant(x, tf.float64)
         return super().__call__(x, **options)
 

@@ -30,7 +30,7 @@ def singular_basis(collocation: Collocation) -> SingularBasis | None:
     if not (found := collocation.blank.plus(*collocation.singular_terms(0, 1)).split(Expansion)[0]):
         return None
     term = found[0]
-    if collocation.dim == 2:
+    if collocation.dim == 2 and collocation.problem.is_plain:
         table = np.array([(degree, 0, 0, 0, 1.0) for degree in range(_HARMONIC_DEGREE + 1)])
         kept = np.column_stack([np.ones(len(table), bool), table[:, 0] > 0])
         domain, inputs = collocation.problem.domain, collocation.inputs

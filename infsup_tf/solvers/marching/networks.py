@@ -19,7 +19,6 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.summaries import PlainColumns
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
 from infsup_tf.numerics.selection import Trials
@@ -36,18 +35,14 @@ def first_networks(
 ) -> list[Term]:
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of sines."""
     assert rows.survey
-    y, survey, outputs = points_of(rows, rng), rows.survey, rows.blank.unknowns.outputs
+    y, survey, outputs = rows.spread_points(rng), rows.survey, rows.blank.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
-    views = [View.over(survey.summaries, y)] if options.singular_terms else []
-    plain = View.over([survey.columns], y)
-    has_own = bool(views) and (
-        len(survey.summaries) > 1 or not isinstance(survey.summaries[0], PlainColumns)
-    )
-    if not (has_own and rows.problem.is_density and isinstance(rows.problem.domain, Space)):
-        views = [*views[:has_own], plain]
+    plain, is_whole = View.over([survey.columns], y), isinstance(rows.problem.domain, Space)
+    views = [View.over(survey.summaries, y)] if rows.is_enriched and survey.is_telling else []
+    views += [] if views and is_whole and rows.problem.is_density else [plain]
     kinds = [("tanh", view) for view in views]
-    if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not isinstance(rows.problem.domain, Space):
+    if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not is_whole:
         kinds.append(("sine", plain))
     if options.activation or options.width:
         kinds = [("sine", plain) if options.activation == "sine" else kinds[0]]
@@ -64,13 +59,6 @@ def first_networks(
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
         terms.append(_as_density(term, rows, y) if rows.problem.is_density else term)
     return terms
-
-
-def points_of(rows: FamilyCollocation, rng: np.random.Generator) -> Array:
-    """Scaled points from all over the window."""
-    return np.vstack(
-        [own.y for own in rows.draw(*rows.counts(rows.affordable(1024)), rng).values()]
-    )
 
 
 def _as_density(term: SummaryNetwork, rows: FamilyCollocation, y: Array) -> SummaryNetwork:

@@ -28,7 +28,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.windows import Windows
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
-from infsup_tf.solvers.marching.networks import first_networks, grown, kind_of, points_of
+from infsup_tf.solvers.marching.networks import first_networks, grown, kind_of
 from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -106,6 +106,13 @@ class Marching(Solver):
             verdict = "stalled" if math.isfinite(loss) else "diverged"
         return Best(self._u, self._u.unscaled([]), loss, verdict, self.work > BUDGET)
 
+    @property
+    def next_work(self) -> float:
+        """About that of the next epoch."""
+        window = self.windows[self._index]
+        size = len(window.field.parameters)
+        return _STEPS_PER_EPOCH * _work(window.points_per_parameter * size, size)
+
     def overfit(self) -> float:
         return max(window.overfit for window in self.windows)
 
@@ -170,7 +177,7 @@ class Marching(Solver):
             while True:
                 step = damped_step(objective, step.field, step.damping)
                 taken, self.steps = taken + 1, self.steps + 1
-                self.work += len(step.residual) * len(u.parameters) * (len(u.parameters) + 1500)
+                self.work += _work(len(step.residual), len(u.parameters))
                 is_last = not step.moved or taken >= min(_STEPS_PER_EPOCH, most_steps)
                 yield step_logs(objective, step.residual, None), is_last
         finally:
@@ -267,7 +274,7 @@ class Marching(Solver):
     def _start_afresh(self, rng: np.random.Generator) -> None:
         """From the best of its own network, the last window's, and that one shifted in time."""
         window = self.windows[self._index]
-        y, terms = points_of(self._rows(window), rng), list[Any]()
+        y, terms = self._rows(window).spread_points(rng), list[Any]()
         for other in self.windows[max(self._index - 1, 0) : self._index + 1]:
             term: Any = other.best.terms[0]
             terms.append(own := term.rescaled(y))
@@ -308,3 +315,8 @@ class Marching(Solver):
         self.collocation = replace(self.collocation, blank=self.windows[0].best.with_terms([]))
         self._end_race()
         self._gather()
+
+
+def _work(rows: float, parameters: int) -> float:
+    """Of a step, in the coin of `Sizing`."""
+    return rows * parameters * (parameters + 1500)
