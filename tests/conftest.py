@@ -28,5 +28,5 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def coarse_search_of_the_data(request, monkeypatch):
     """It would take a third of a second in each of hundreds of solves, and has its own tests."""
-    if request.path.name != "test_doubts.py":
+    if request.path.name != "test_doubts.py" and "narrow_initial" not in request.node.name:
         monkeypatch.setattr(features, "_MOST_SECONDS", 0)

@@ -16,6 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 import infsup_tf as isn
+from tests.families import decaying, screened
 from tests.problems import SQUARE, parabola, quiet_solve, stepped_source
 
 NETWORKS = {"width": 6, "depth": 2, "interior_points": 64, "boundary_points": 32, "seed": 0}
@@ -36,6 +37,8 @@ NEWTON = {
         {"activation": "tanh", "width": 4, "multiplier": True, "max_steps": 2},
     ),
     "local": (stepped_source, {"max_steps": 2}),
+    "marching": (decaying, {"max_steps": 2}),
+    "members": (screened, {"max_steps": 2}),
     "grown": (lambda: parabola(30), {"max_steps": 5}),
 }
 
@@ -55,7 +58,7 @@ def descent_model(problem):
 def newton_weights(name):
     state, options = NEWTON[name]
     solution = quiet_solve(state(), tol=0, **options)
-    return np.r_[solution._u.parameters, solution(solution.domain.middle)]
+    return np.r_[solution._u.parameters, solution(solution.domain.middle, **solution.problem.usual)]
 
 
 def updates(strategy):

@@ -54,6 +54,7 @@ for peer in REQUIREMENTS:
 
 
 def interpreter(solver):
+    solver = {"deepxde_in_time": "deepxde", "deep_bsde": "deepxde"}.get(solver, solver)
     if solver not in REQUIREMENTS:
         return sys.executable
     home = HERE.parent / ".peers" / solver
@@ -76,7 +77,8 @@ def run(solver, case, choice, seed, seconds, settings=SETTINGS):
     if not output.exists():
         output.parent.mkdir(parents=True, exist_ok=True)
         job = {"case": case, "setting": settings[solver][choice], "seed": seed, "seconds": seconds}
-        job |= {"reference": str(RUNS / "references" / f"{case}.npz"), "output": str(output)}
+        reference = f"{case}-peers.npz" if case.startswith("T") else f"{case}.npz"
+        job |= {"reference": str(RUNS / "references" / reference), "output": str(output)}
         environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(HERE.parent.parent)}
         command = [interpreter(solver), HERE / f"run_{solver}.py", json.dumps(job)]
         subprocess.run(command, check=True, env=environment, stdout=subprocess.DEVNULL)
@@ -90,7 +92,7 @@ def tuned_runs(solver, case, seconds=SECONDS, settings=SETTINGS):
     choices = [
         choice
         for choice, setting in enumerate(settings[solver])
-        if STATEMENTS[case].may_build_in or "keeps_values" not in setting
+        if "keeps_values" not in setting or STATEMENTS[case].may_build_in
     ]
     best = min(choices, key=trial_error) if len(choices) > 1 else 0
     return [run(solver, case, best, seed, seconds, settings) for seed in SEEDS]

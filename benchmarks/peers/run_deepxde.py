@@ -3,6 +3,7 @@
 import deepxde as dde
 import numpy as np
 import torch
+from deepxde_training import train
 from statements import STATEMENTS
 from stopwatch import Trace
 
@@ -58,33 +59,6 @@ if "built_in" in setting:
     network.apply_output_transform(vanishing)
 if setting.get("keeps_values"):
     network.apply_output_transform(lambda x, u: case.with_values(torch, x.split(1, dim=1), u))
-model = dde.Model(data, network)
-
-
-def predict(points):
-    with torch.no_grad():
-        return network(torch.as_tensor(points)).numpy()
-
-
-class Until(dde.callbacks.Callback):
-    def __init__(self, seconds):
-        super().__init__()
-        self.seconds = seconds
-
-    def on_epoch_end(self):
-        trace.record(predict)
-        self.model.stop_training = trace.seconds > self.seconds
-
-
 weights = [1] + [setting["boundary_weight"] for _ in conditions]
-model.compile("adam", lr=3e-3, loss_weights=weights, verbose=0)
-model.train(
-    iterations=10**7, display_every=10**7, callbacks=[Until(trace.job["seconds"] / 5)], verbose=0
-)
-dde.optimizers.set_LBFGS_options(maxiter=10**7, ftol=0, gtol=0)
 between = 2 if "built_in" in setting and case.dim > 50 else 40  # so that the clock is read often
-dde.optimizers.LBFGS_options.update(iter_per_step=between, fun_per_step=2 * between)
-model.compile("L-BFGS", loss_weights=weights, verbose=0)
-model.train(callbacks=[Until(trace.job["seconds"])], verbose=0)
-trace.record(predict, force=True)
-trace.write()
+train(dde.Model(data, network), weights, trace, between)

@@ -5,6 +5,7 @@ from stopwatch import Trace
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
+from benchmarks.families.cases import FAMILIES
 from benchmarks.real.cases import REAL
 
 trace = Trace()
@@ -15,10 +16,10 @@ class Record(keras.callbacks.Callback):
         trace.record(self.model.fields()[0].values)
 
 
-problem = (CASES | REAL)[trace.job["case"]].state()
+problem = (CASES | REAL | FAMILIES)[trace.job["case"]].state()
 limit = trace.job["seconds"] - trace.seconds
 solution = isn.solve(
     problem, tol=0, time_limit=limit, seed=trace.job["seed"], callbacks=[Record()], verbose=0
 )
-trace.record(solution, force=True)
+trace.record(solution._u.values, force=True)
 trace.write()

@@ -19,7 +19,7 @@ from infsup_tf.problem.data import Reading
 _STEP = 1e-5
 _DEGREES = (1, 2, 4, 7)
 _EXACT, _USEFUL = 1e-5, 0.5  # shares of the slopes that an index leaves
-_MOST_DIRECTIONS = 4
+_MOST_DIRECTIONS, _FURTHER_RATES, _MOST_POWERS = 4, 4, 13
 
 
 def slopes_of(function: Reading, y: Array) -> tuple[Array, Array]:
@@ -73,15 +73,21 @@ def _parallel_index(
 
 
 def evolved(index: Array, diffusion: Array, drift: Array) -> list[Array]:
-    """How fast the index's mean and its variance change along the paths, and how fast the first of
-    those does. `diffusion` (d,) is along each axis, and `drift` the powers of its own share."""
+    """How fast the index's mean and its variance change along the paths, and the further rates of
+    its mean. `diffusion` (d,) is along each axis, and `drift` the powers of its own share."""
 
     def generated(powers: Array) -> Array:
         slope = polynomial.polyder(powers)
         return _sum([diffusion * polynomial.polyder(slope), _product(drift, slope)])
 
     slope = polynomial.polyder(index)
-    return [mean := generated(index), diffusion * _product(slope, slope), generated(mean)]
+    found = [mean := generated(index), diffusion * _product(slope, slope)]
+    for _ in range(_FURTHER_RATES):
+        found.append(mean := generated(mean))
+    found = [
+        powers[: np.flatnonzero(np.r_[True, powers[1:].any(axis=1)])[-1] + 1] for powers in found
+    ]
+    return [powers for powers in found if len(powers) <= _MOST_POWERS]
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -143,7 +143,7 @@ class Survey:
             return float(np.mean(entries[0][largest] == abs(directions).argmax(axis=1)))
 
         best = max(0 * shifts, shifts - shifts.max(), key=hits)
-        return BlurredMaxima(self.dim, *entries, best, widths) if widths.all() else None
+        return BlurredMaxima(self.dim, *entries, best, widths, self._pace) if widths.all() else None
 
     def _floored(self) -> BlurredMaxima | None:
         """With a constant entry too, where the data kinks as the largest one passes a strike."""
@@ -165,9 +165,31 @@ class Survey:
         return None
 
     @cached_property
+    def _usual(self) -> Array:
+        """The points, with each parameter in the middle of its range."""
+        return self._points * (np.arange(self._points.shape[1]) < self.dim + self._diffuses)
+
+    @cached_property
+    def _pace(self) -> Sums | None:
+        """The logarithm of the factor by which the parameters change the diffusion."""
+        count, ones = len(self._problem.parameters), np.ones_like(self._y)
+        own, usual = (self._motion.diffusion(y, ones) for y in (self._points, self._usual))
+        if (
+            not count
+            or (kept := (own > 0) & (usual > 0)).sum() < 20 * count
+            or np.allclose(own, usual, atol=0)
+        ):
+            return None
+        table = polynomial.polyvander(self._points[kept, -count:], 5)[:, :, 1:]
+        weights = np.linalg.lstsq(
+            table.reshape(kept.sum(), -1), np.log(own[kept] / usual[kept]), rcond=None
+        )[0]
+        return Sums(np.pad(weights.reshape(count, 5).T, ((1, 0), (self.dim + 1, 0)))[:, :, None])
+
+    @cached_property
     def _axis_diffusion(self) -> Array:
         axes = np.eye(self.dim).repeat(max(32 // self.dim, 1), axis=0)
-        y = np.resize(self._points, (len(axes), self._points.shape[1]))
+        y = np.resize(self._usual, (len(axes), self._points.shape[1]))
         return self._motion.diffusion(y, axes).reshape(self.dim, -1).mean(axis=1).clip(0)
 
     @cached_property
@@ -192,11 +214,15 @@ class Survey:
         known, kept = np.c_[np.ones(len(plain)), plain], list[Array]()
         for index in [*self._indices, *[potential] * bool(drift[1:].any()), *later, *usual]:
             values = sum_values(index, self._y)
-            left = values - known @ np.linalg.lstsq(known, values, rcond=None)[0]
+            shares = np.linalg.lstsq(known, values, rcond=None)[0]
+            left = values - known @ shares
             is_new = rms(left) > max(_NEW * values.std(), 1e-9 * rms(values))
             if len(kept) < _MOST_SUMS and is_new and values.std():
-                kept.append(index / values.std())
-                known = np.c_[known, values / values.std()]
+                # Less the earlier ones, which it may nearly repeat.
+                factors = np.r_[-shares[len(shares) - len(kept) :], 1]
+                own = stacked([*kept, index]) @ factors
+                kept.append(own / sum_values(own, self._y).std())
+                known = np.c_[known, sum_values(kept[-1], self._y)]
         return kept
 
     def _logarithms(self) -> Logarithms | None:
@@ -223,7 +249,7 @@ class Survey:
         depths, pooled = [], []
         for depth, is_pooled in [*kinks, *walls]:
             sums = Sums(depth[:, :, None])
-            y = self._points[abs(sum_values(depth, self._y)).argsort()[:8]]
+            y = self._usual[abs(sum_values(depth, self._y)).argsort()[:8]]
             slopes = sums.jets(y, JetRequest("gradient", self.dim))[1:, :, 0].T
             if (a := float(self._motion.diffusion(y, slopes).mean())) > 0:
                 depths.append(depth / (2 * a**0.5))
@@ -233,7 +259,7 @@ class Survey:
         is_pooled = np.array(pooled) & (sum(pooled) > 1)
         shown = ~is_pooled | (len(depths) <= _MOST_SHOWN)
         shown &= np.cumsum(shown) <= _MOST_SHOWN + 2
-        return HeatLayers(Sums(stacked(depths)), shown, is_pooled)
+        return HeatLayers(Sums(stacked(depths)), shown, is_pooled, self._pace)
 
     def _walls(self) -> list[tuple[Array, bool]]:
         """The depth below each flat or round wall, and whether u is given on it and all the domain

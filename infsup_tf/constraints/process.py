@@ -53,6 +53,7 @@ class Process:
     def __init__(self, problem: Problem, u: Field, reads_residual: bool = False) -> None:
         self.problem, self.dim = problem, problem.dim
         self.u = u if reads_residual or not problem.equation.is_linear else u.with_terms([])
+        self._is_steered = bool(u.terms) and not problem.equation.is_linear
         self._interior = Interior(Setting(problem, u.with_terms([])))
         request = self._interior.request()
         self.floats = request.count + self.dim**2 * (request.kind in ("metric", "hessian"))
@@ -118,7 +119,7 @@ class Process:
     def steps(self) -> int:
         """How many a path needs over the horizon, to get to about the right place."""
         z, (a, drift, *_) = self._survey
-        if self.problem.equation.is_linear and (a == a[0]).all() and (drift == drift[0]).all():
+        if not self._is_steered and (a == a[0]).all() and (drift == drift[0]).all():
             return 1
         stiffness = rms(drift - drift.mean(axis=0)) / rms(
             z[:, : self.dim] - z[:, : self.dim].mean(axis=0)

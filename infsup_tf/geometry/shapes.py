@@ -31,7 +31,10 @@ LARGEST_DIMENSION, MOST_VERTICES = 2000, 20_000
 def coordinates(name: str, value: ArrayLike, ndim: int, expected: str) -> Array:
     try:
         array = np.array(value, dtype=float, ndmin=min(ndim, 1))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
+        for cause in (error, error.__cause__):
+            if isinstance(cause, ProblemError):  # a Parameter's own words
+                raise cause from None
         array = np.array(np.nan)
     if array.ndim != ndim or not array.size or not np.isfinite(array).all():
         raise ProblemError(f"`{name}` must be {expected}. Received: {value!r}")

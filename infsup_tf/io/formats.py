@@ -99,8 +99,8 @@ _SUMMARIES = {
     "root": record(RootOfAge, dim=_COLUMN),
     "sums": _SUMS,
     "logarithms": record(Logarithms, sums=_SUMS),
-    "layers": record(HeatLayers, "shown pooled", depths=_SUMS),
-    "maxima": record(BlurredMaxima, "axes signs shifts widths", dim=_COLUMN),
+    "layers": record(HeatLayers, "shown pooled", depths=_SUMS, pace=optional(_SUMS)),
+    "maxima": record(BlurredMaxima, "axes signs shifts widths", dim=_COLUMN, pace=optional(_SUMS)),
     "singular": record(OfSpace, dim=_COLUMN, family=one_of(_FAMILIES, is_tagged=False)),
 }
 _VIEW = record(View, "middle gain", summaries=many(one_of(_SUMMARIES), tuple))

@@ -1,6 +1,7 @@
 """Fixed functions of scaled points, which a network reads in place of the points or beside them.
 
-Time is the column after the coordinates, and the *age* is how far it has run, from 0 to 2.
+Time is the column after the coordinates, and the *age* is how far it has run, from 0 to 2. Where
+parameters change the diffusion, a `pace` reads them, and the age counts by its exponential.
 """
 
 from __future__ import annotations
@@ -43,10 +44,13 @@ def _from_space(jet: Array, request: JetRequest) -> Array:
     return whole
 
 
-def _power_of_age(y: Array, dim: int, power: float, request: JetRequest) -> Array:
+def _power_of_age(
+    y: Array, dim: int, power: float, request: JetRequest, pace: Sums | None = None
+) -> Array:
     age = np.maximum(y[:, dim : dim + 1] + 1, 0) + _LEAST_AGE
     rate = power * age ** (power - 1)
-    return chain(
+    factor = np.exp(power * pace.jets(y, JetRequest("value", dim))[0]) if pace else 1
+    return factor * chain(
         PlainColumns(np.array([dim])).jets(y, request),
         age**power,
         rate,
@@ -55,8 +59,9 @@ def _power_of_age(y: Array, dim: int, power: float, request: JetRequest) -> Arra
     )
 
 
-def _root_of_age(y: Any, dim: int) -> Any:
-    return tf.sqrt(tf.maximum(y[:, dim : dim + 1] + 1, 0) + _LEAST_AGE)
+def _root_of_age(y: Any, dim: int, pace: Sums | None = None) -> Any:
+    root = tf.sqrt(tf.maximum(y[:, dim : dim + 1] + 1, 0) + _LEAST_AGE)
+    return root * tf.exp(pace.tensor(y) / 2) if pace else root
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,17 +153,18 @@ class HeatLayers(Summary):
     depths: Sums
     shown: Array
     pooled: Array
+    pace: Sums | None = None
 
     def jets(self, y: Array, request: JetRequest) -> Array:
         dim = self.depths.powers.shape[1]
-        inverse = _power_of_age(y, dim, -0.5, request)
+        inverse = _power_of_age(y, dim, -0.5, request, self.pace)
         ratio = multiply(self.depths.jets(y, request), inverse, request)
         at = ratio[0].clip(-25, 25)
         bell = np.exp(-(at**2))
         slope = 2 / np.sqrt(np.pi) * bell
         steps = chain(ratio, erf(at), slope, -2 * at * slope, request)
         bells = chain(ratio, bell, -2 * at * bell, (4 * at**2 - 2) * bell, request)
-        bells = multiply(bells, _power_of_age(y, dim, 0.5, request), request)
+        bells = multiply(bells, _power_of_age(y, dim, 0.5, request, self.pace), request)
         parts = [steps[:, :, self.shown], bells[:, :, self.shown]]
         if self.pooled.any():
             factors = (steps[:, :, [k]] for k in np.flatnonzero(self.pooled))
@@ -167,7 +173,7 @@ class HeatLayers(Summary):
         return np.concatenate(parts, axis=2)
 
     def tensor(self, y: Any) -> Any:
-        root = _root_of_age(y, self.depths.powers.shape[1])
+        root = _root_of_age(y, self.depths.powers.shape[1], self.pace)
         at = tf.clip_by_value(self.depths.tensor(y) / root, -25, 25)
         both = tf.math.erf(at), root * tf.exp(-(at**2))
         parts = [tf.gather(part, np.flatnonzero(self.shown), axis=1) for part in both]
@@ -187,10 +193,11 @@ class BlurredMaxima(Summary):
     signs: Array
     shifts: Array
     widths: Array
+    pace: Sums | None = None
 
     def jets(self, y: Array, request: JetRequest) -> Array:
         entries = (y[:, self.axes] * self.signs + self.shifts).T[:, :, None]
-        root, top = _power_of_age(y, self.dim, 0.5, request), entries.max(axis=0)
+        root, top = _power_of_age(y, self.dim, 0.5, request, self.pace), entries.max(axis=0)
         blur = root[0] * self.widths
         shares = np.exp(np.maximum(below := (entries - top) / blur, -200))
         shares /= (total := shares.sum(axis=0))
@@ -211,7 +218,7 @@ class BlurredMaxima(Summary):
 
     def tensor(self, y: Any) -> Any:
         entries = tf.matmul(y, np.eye(y.shape[1])[:, self.axes] * self.signs) + self.shifts
-        blur = _root_of_age(y, self.dim) * self.widths
+        blur = _root_of_age(y, self.dim, self.pace) * self.widths
         top = tf.stop_gradient(tf.reduce_max(entries, axis=1, keepdims=True))
         return top + blur * tf.reduce_logsumexp((entries - top)[:, :, None] / blur[:, None], axis=1)
 

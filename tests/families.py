@@ -1,0 +1,60 @@
+"""Small problems with time, parameters or the whole space, each with its solution as `exact`."""
+
+import numpy as np
+
+import infsup_tf as isn
+from benchmarks.families.cases import ROD, SQUARE, ZERO, cooling_rod, drawn
+
+PI, K = np.pi, isn.Parameter("k", 0.5, 2)
+
+
+def mode(x):
+    return np.sin(PI * x).prod(axis=1)
+
+
+def decaying():
+    """With time and a parameter."""
+    return isn.Problem(
+        ROD,
+        isn.Elliptic(a=K),
+        ZERO,
+        lambda x, t, k: mode(x) * np.exp(-k * PI**2 * t),
+        time=(0, 0.1),
+        initial=mode,
+        parameters=[K],
+    )
+
+
+def quenched(dim=1):
+    def exact(x, t):
+        return np.prod([cooling_rod(column, t + 1e-30) for column in x.T], axis=0)
+
+    return isn.Problem([ROD, SQUARE][dim - 1], isn.Poisson(), ZERO, exact, time=(0, 0.2), initial=1)
+
+
+def screened():
+    def exact(x, k, wall):
+        return wall * np.cosh(k * x[:, 0]) / np.cosh(k)
+
+    wall = isn.Parameter("wall", 1, 100, log=True)
+    boundary = [isn.Dirichlet(wall, "x0+"), isn.Neumann(0)]
+    return isn.Problem(
+        ROD, isn.Elliptic(c=lambda x, k: k**2), boundary, exact, parameters=[K, wall]
+    )
+
+
+def spreading(dim=3):
+    def exact(x, t):
+        return np.exp(-(x**2).sum(axis=1) / (4 + 4 * t)) / (1 + t) ** (dim / 2)
+
+    space = isn.Space(np.zeros(dim), 1)
+    return isn.Problem(
+        space, isn.Poisson(), exact=exact, time=(0, 1), initial=lambda x: exact(x, 0)
+    )
+
+
+def error_of(solution, problem=None):
+    problem = problem or solution.problem
+    x, given = drawn(problem, 2000, np.random.default_rng(5))
+    truth = problem.exact(x, **given)
+    return np.linalg.norm(solution(x, **given) - truth) / np.linalg.norm(truth)
