@@ -97,6 +97,34 @@ def radiating_and_nonlinear():
     )
 
 
+def round_drum():
+    root = special.jn_zeros(0, 4)[-1]
+
+    def exact(x, t):
+        return special.j0(root * np.linalg.norm(x, axis=1)) * np.cos(root * t)
+
+    start = {"time": (0, 3), "initial": lambda x: exact(x, 0), "initial_rate": 0}
+    return isn.Problem(isn.Ball([0, 0], 1), isn.Poisson(), ZERO, exact, **start)
+
+
+def heated_at_a_point():
+    """Backward in time, beside a wall whose value moves."""
+
+    def exact(x, t):
+        age, k = 0.5 - t, PI * np.arange(1, 400)[:, None]
+        fading = 2 * np.sin(0.3 * k) * np.sin(k * x[:, 0]) * np.exp(-(k**2) * age) / k**2
+        return np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])) - fading.sum(axis=0) + np.sin(9 * t)
+
+    equation, wall = (
+        isn.Poisson(lambda x, t: -9 * np.cos(9 * t)),
+        isn.Dirichlet(lambda x, t: np.sin(9 * t)),
+    )
+    sources = [isn.PointSource([0.3], 1)]
+    return isn.Problem(
+        ROD, equation, wall, exact, sources=sources, time=(0, 0.5), terminal=np.sin(4.5)
+    )
+
+
 def stepped():
     """The initial data jumps inside the domain."""
 
@@ -206,7 +234,8 @@ QUICK = [
 ]
 QUICK += [normal_density, sediment, insulated_with_an_integral, loaded_string]
 SLOW = [around_a_ring, two_layers, radiating_and_nonlinear, correlated_call, discounted_squares]
-SLOW += [nonlinear_members, four_dimensions]
+QUICK += [heated_at_a_point]
+SLOW += [round_drum, nonlinear_members, four_dimensions]
 
 
 @pytest.mark.parametrize("state", some_slow(QUICK + SLOW, *SLOW))

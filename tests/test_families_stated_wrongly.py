@@ -67,7 +67,9 @@ WRONG = {
         SPACE, HEAT, initial_rate=0, **START
     ),
     "`spread` of 0": lambda: isn.Problem(isn.Space([0], 0), isn.Elliptic(c=1)),
-    "PointSource is not supported with `time`": rod(sources=[isn.PointSource([0.5], 1)], **START),
+    "a PointSource .* not supported here": lambda: isn.InfSupNet(
+        rod(sources=[isn.PointSource([0.5], 1)], **START)()
+    ),
     "Integral is not supported with `time`": rod(boundary=[ZERO, isn.Integral(1)], **START),
     "Integral asks too much": rod(isn.Poisson(1), [ZERO, isn.Integral(1)]),
     "one Integral at most": rod(boundary=[ZERO, isn.Integral(1), isn.Integral(2)]),

@@ -11,7 +11,9 @@ from infsup_tf.estimates.by_paths import path_errors
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.verification import Plan, Verification, verify
 from infsup_tf.geometry.space import Space
+from infsup_tf.local.layout import lay_out
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import Modes
 from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.parameters import parameters_in
 from infsup_tf.problem.problem import Problem
@@ -40,7 +42,8 @@ def verify_family(
             "material, and walls that are Dirichlet or insulated. `error_estimate` and `report` "
             "cover every problem."
         )
-    if has_kinks(u.member(problem.usual), problem.domain):
+    is_kinked = u.split(Modes)[0] and not lay_out(problem).is_smooth
+    if is_kinked or has_kinks(u.member(problem.usual), problem.domain):  # so U is no control
         u = u.with_terms([])
     process = Process(problem, u, reads_residual=True)
     steps = max(
@@ -61,8 +64,8 @@ def _obstacle(problem: Problem, walls: Walls | None) -> str | None:
         return "a density that only its Integral fixes"
     if problem.evolution and problem.evolution.order == 2:
         return "a wave equation"
-    if len(problem.materials) > 1:
-        return "several materials"
+    if len(problem.materials) > 1 or problem.is_rough or problem.sources:
+        return "several materials, a rough Grid or a PointSource, with time"
     if not walls:
         return None
     for condition in problem.boundary:

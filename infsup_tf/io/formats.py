@@ -37,7 +37,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
-from infsup_tf.networks.modes import Modes, Polynomials
+from infsup_tf.networks.modes import Modes, Polynomials, Steps
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
@@ -171,14 +171,18 @@ TERMS["windows"] = checked(
     record(Windows, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
 TERMS["local in time"] = record(UnitsInTime, units=TERMS["local"])
+_POLYNOMIALS = {
+    "legendre": record(
+        Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)
+    ),
+    "steps": record(Steps, "lengths", nodes=checked(lambda nodes: len(nodes) <= _MOST_DEGREE)),
+}
 TERMS["modes"] = record(
     Modes,
     "weights",
     tree=STORED_TREE,
     shapes=checked(lambda table: table.shape[1] <= _MOST_PRODUCTS),
-    polynomials=record(
-        Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)
-    ),
+    polynomials=one_of(_POLYNOMIALS),
     outputs=_OUTPUT,
     error=NUMBER,
 )

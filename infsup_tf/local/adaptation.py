@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -23,6 +23,7 @@ from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import Modes
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
@@ -53,8 +54,13 @@ class Attempt(NamedTuple):
     work: float
 
     @property
+    def measured(self) -> Any:
+        """The term that has the tree and the error."""
+        return next(term for term in self.u.terms if isinstance(term, LocalUnits | Modes))
+
+    @property
     def error(self) -> float:
-        return self.u.split(LocalUnits)[0][0].error
+        return self.measured.error
 
 
 class Adaptation:
@@ -107,7 +113,7 @@ class Adaptation:
         if last:
             is_noisy = layout.is_weak and not layout.is_aligned  # by the cut cells' quadrature
             gain = np.clip(is_noisy + _GAPS_PER_DECAY * _decay(units, energies), *_FEWEST_GAPS)
-            error = _extrapolated(gap, measure.distance(last.u), last.gap, gain)
+            error = extrapolated(gap, measure.distance(last.u), last.gap, gain)
         floor = max(left, tied * measure.spread) / measure.size
         u = u.with_terms([replace(units, error=float(max(error, floor, 1e-15))), *others])
         # The first finds what spoils u from afar, and the second what is wrong on the spot.
@@ -155,7 +161,7 @@ class _Measure:
         return self.distance(other, differences[0]), np.bincount(own, weights * squares, cells)
 
 
-def _extrapolated(gap: float, change: float, last_gap: float, gain: float) -> float:
+def extrapolated(gap: float, change: float, last_gap: float, gain: float) -> float:
     """The error, as what is left of a series of changes that falls as the gaps do. It is at least
     `gain` gaps."""
     rate = min(gap / (last_gap or 1), _SLOWEST)

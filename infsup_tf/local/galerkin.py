@@ -20,6 +20,7 @@ from infsup_tf.local.splines import Splines
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import product_jets
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.data import Reading
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
 
@@ -43,6 +44,16 @@ class Solved(NamedTuple):
     """
 
     polynomials: Array
+    sizes: Array
+    sources: Array
+    work: float
+
+
+class System(NamedTuple):
+    """The sparse `matrix` and the `load` of the units. The rest is as in `Solved`."""
+
+    matrix: Any
+    load: Array
     sizes: Array
     sources: Array
     work: float
@@ -87,6 +98,11 @@ class Galerkin:
 
     def solve(self, form: Form, junctions: Junctions) -> Solved:
         """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""
+        matrix, load, sizes, sources, assembly = self.system(form, junctions)
+        units, work = _solved(matrix, load, self._layout.iterates and len(load) > _MOST_FACTORED)
+        return Solved(self.splines.polynomials(units), sizes, sources, work + assembly)
+
+    def system(self, form: Form, junctions: Junctions) -> System:
         points, tree, count = self.points, self.tree, len(self._is_alive)
         own_sizes, own_loads = np.zeros((2, len(points.x)))
 
@@ -110,16 +126,32 @@ class Galerkin:
             parts += self._assembled(on_edge, edge.points, edge.shares, cells, 8 ** (tree.dim - 1))
         parts += self._settling(volumes, sizes) + self._point_loads(form.problem.sources)
         parts += [self._part(*blocks) for blocks in junctions.blocks(tree, self.splines)]
+        sources = np.bincount(points.cells, points.weights * own_loads, count)
+        work = _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
+        return System(*self._of_units(parts), sizes, sources, work)
+
+    def moments(self, form: Form, values: Reading) -> tuple[Any, Array]:
+        """The mass matrix, and the integrals of a function of x against the same tests."""
+        points = self.points
+
+        def inside(span: slice) -> Tested:
+            part = points.take(span)
+            _, _, test, request = form.inside(part, self.tree.boxes[1][part.cells])[0]
+            trial = np.broadcast_to(np.eye(1, request.count), (len(part.x), 1, request.count))
+            return Tested(trial, values(part.x)[:, None], test[:, :1], request)
+
+        return self._of_units(
+            self._assembled(inside, points.x, points.weights, points.cells, self._group)
+        )
+
+    def _of_units(self, parts: list[_Part]) -> tuple[Any, Array]:
+        """The matrix and the load. It empties the list, to free its memory."""
         functions, rows, loads = zip(*parts, strict=True)
         whole = _Part(np.concatenate(functions), sparse.vstack(rows, "csr"), np.concatenate(loads))
-        del parts, rows
+        del parts[:], rows
         whole, weights = whole.merged(), self.splines.weights
         tests = weights[whole.functions].T.tocsr()
-        by_iteration = self._layout.iterates and weights.shape[1] > _MOST_FACTORED
-        units, work = _solved(tests @ (whole.rows @ weights), tests @ whole.loads, by_iteration)
-        work += _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
-        sources = np.bincount(points.cells, points.weights * own_loads, count)
-        return Solved(self.splines.polynomials(units), sizes, sources, work)
+        return tests @ (whole.rows @ weights), tests @ whole.loads
 
     def _assembled(
         self, rows_at: Callable[[slice], Tested], x: Array, weights: Array, cells: Array, group: int
@@ -178,29 +210,41 @@ class Galerkin:
         ]
 
 
-def _solved(matrix: Any, load: Array, by_iteration: bool) -> tuple[Array, float]:
-    """The solution, and the work that it took."""
-    if not (np.isfinite(matrix.data).all() and np.isfinite(load).all()):
+def _balanced(matrix: Any) -> tuple[Any, Any]:
+    """With ones on its diagonal, and the scales on either side that do that."""
+    if not np.isfinite(matrix.data).all():
         raise np.linalg.LinAlgError("The equation is not finite there.")
     least = 1e-6 * abs(matrix).max(axis=1).toarray().ravel() + 1e-300  # a diagonal may cancel
     scales = sparse.diags_array(np.maximum(abs(matrix.diagonal()), least) ** -0.5)
-    matrix, load = (scales @ matrix @ scales).tocsc(), scales @ load
-    if by_iteration:
-        steps: list[None] = []
-        units, failure = bicgstab(
-            matrix,
-            load,
-            rtol=_SETTLED,
-            maxiter=_MOST_ITERATIONS,
-            callback=lambda _: steps.append(None),
-        )
-        if failure:
-            raise np.linalg.LinAlgError("The iteration did not settle.")
-        return scales @ units, _WORK_OF_A_PRODUCT * matrix.nnz * len(steps)
+    return (scales @ matrix @ scales).tocsc(), scales
+
+
+def factored(matrix: Any) -> tuple[Callable[[Array], Array], float]:
+    """The map from a load to the solution, and the work that it took to make."""
+    matrix, scales = _balanced(matrix)
     try:
         factors = splu(matrix, "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
-    units = factors.solve(load)
-    units += factors.solve(load - matrix @ units)
-    return scales @ units, _WORK_OF_AN_ENTRY * factors.nnz
+    return lambda load: scales @ factors.solve(scales @ load), _WORK_OF_AN_ENTRY * factors.nnz
+
+
+def _solved(matrix: Any, load: Array, by_iteration: bool) -> tuple[Array, float]:
+    """The solution, and the work that it took."""
+    if not np.isfinite(load).all():
+        raise np.linalg.LinAlgError("The equation is not finite there.")
+    if not by_iteration:
+        solve, work = factored(matrix)
+        units = solve(load)
+        return units + solve(load - matrix @ units), work
+    (matrix, scales), steps = _balanced(matrix), list[None]()
+    units, failure = bicgstab(
+        matrix,
+        scales @ load,
+        rtol=_SETTLED,
+        maxiter=_MOST_ITERATIONS,
+        callback=lambda _: steps.append(None),
+    )
+    if failure:
+        raise np.linalg.LinAlgError("The iteration did not settle.")
+    return scales @ units, _WORK_OF_A_PRODUCT * matrix.nnz * len(steps)

@@ -1,4 +1,4 @@
-"""U for a family of problems up to 3-D: a few functions of x, each times one of the parameters."""
+"""U for a family of problems up to 3-D: a few functions of x, each times one of the parameters or of time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
@@ -51,19 +51,63 @@ class Polynomials:
         flat = np.ascontiguousarray(table.reshape(len(p), -1).T)
         return reduce(np.multiply, (flat[places] for places in self._places)).T
 
-    def tensor(self, p: Any) -> Any:
+    def mixed(self, p: Array, weights: Array) -> Array:
+        return self(p) @ weights
+
+    def mixed_tensor(self, p: Any, weights: Array) -> Any:
         t = tf.transpose(self._read(p, tf.math))
         rows = [tf.ones_like(t), t]
         for k in range(1, self.degrees.max()):
             rows.append(((2 * k + 1) * t * rows[-1] - k * rows[-2]) / (k + 1))
         rows = [row * (2 * k + 1) ** 0.5 for k, row in enumerate(rows[: self.degrees.max() + 1])]
         flat = tf.reshape(tf.stack(rows, axis=1), (len(rows) * len(self.bends), -1))
-        return tf.transpose(reduce(tf.multiply, (tf.gather(flat, own) for own in self._places)))
+        table = reduce(tf.multiply, (tf.gather(flat, own) for own in self._places))
+        return tf.matmul(table, weights, transpose_a=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Lagrange's polynomials at the `nodes` of each step in scaled time, which starts at -1."""
+
+    lengths: Array
+    nodes: Array
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths - 1
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.linalg.inv(np.vander(self.nodes - 0.5, increasing=True))
+
+    def shares(self, times: Array, order: int = 0) -> tuple[Array, Array]:
+        """Each time's step, and the values (n, nodes) there, or a derivative."""
+        steps, table = (
+            np.searchsorted(self._starts[1:], times),
+            polynomial.polyder(self._table, order),
+        )
+        at = (times - self._starts[steps]) / self.lengths[steps] - 0.5
+        return steps, polynomial.polyvander(at, len(table) - 1) @ table / self.lengths[
+            steps, None
+        ] ** order
+
+    def mixed(self, p: Array, weights: Array, order: int = 0) -> Array:
+        steps, shares = self.shares(p[:, 0], order)
+        return (shares[:, None] @ weights.reshape(len(self.lengths), len(self.nodes), -1)[steps])[
+            :, 0
+        ]
+
+    def mixed_tensor(self, p: Any, weights: Array) -> Any:
+        steps = tf.searchsorted(tf.constant(self._starts[1:]), p[:, 0])
+        at = (p[:, 0] - tf.gather(self._starts, steps)) / tf.gather(self.lengths, steps) - 0.5
+        powers = self._table @ weights.reshape(len(self.lengths), len(self.nodes), -1)
+        parts = tf.unstack(tf.gather(powers, steps), axis=1)
+        return reduce(lambda total, part: total * at[:, None] + part, parts[::-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Modes(Term):
-    """Σᵣ φᵣ(x)·cᵣ(parameters), fitted to members of the family that local units solved.
+    """Σᵣ φᵣ(x)·cᵣ(parameters), or of time, with local units as the φ.
 
     Attributes:
         tree: of the φ, in scaled coordinates.
@@ -74,7 +118,7 @@ class Modes(Term):
 
     tree: CellTree
     shapes: Array
-    polynomials: Polynomials
+    polynomials: Polynomials | Steps
     weights: Array
     outputs: int
     error: float = math.inf
@@ -93,7 +137,7 @@ class Modes(Term):
         return LocalUnits(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
 
     def member(self, columns: Array) -> Term:
-        coefficients = self.shapes @ (self.polynomials(columns[None]) @ self.weights)[0]
+        coefficients = self.shapes @ self.polynomials.mixed(columns[None], self.weights)[0]
         return LocalUnits(self.tree, coefficients, self.outputs, coefficients.size, self.error)
 
     def floats_per_point(self, request: JetRequest) -> int:
@@ -101,13 +145,20 @@ class Modes(Term):
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         x, p = np.hsplit(y, [self.tree.dim])
-        rows, products = self._cells.products(x, request)
-        amounts = self.polynomials(p[:1] if (p == p[0]).all() else p) @ self.weights
-        jet = (products @ (self.shapes[rows] @ amounts[:, :, None])).transpose(1, 0, 2)
+        (rows, products), p = (
+            self._cells.products(x, request.in_space),
+            p[:1] if (p == p[0]).all() else p,
+        )
+        shapes, jet = self.shapes[rows], np.empty((request.count, len(y), 1))
+        amounts = self.polynomials.mixed(p, self.weights)[:, :, None]
+        jet[~request.is_in_time] = (products @ (shapes @ amounts)).transpose(1, 0, 2)
+        for order, channel in enumerate(np.flatnonzero(request.is_in_time), 1):
+            rates = self.polynomials.mixed(p, self.weights, order)[:, :, None]  # type: ignore[call-arg]
+            jet[channel] = (products[:, :1] @ (shapes @ rates))[:, 0]
         return np.repeat(jet, self.outputs, axis=2), lambda cotangent, out: None
 
     def tensor(self, y: Any) -> Any:
-        amounts = tf.matmul(self.polynomials.tensor(y[:, self.tree.dim :]), self.weights)
+        amounts = self.polynomials.mixed_tensor(y[:, self.tree.dim :], self.weights)
 
         def coefficients(rows: Any) -> Any:
             return tf.linalg.matvec(tf.gather(self.shapes, rows), amounts)

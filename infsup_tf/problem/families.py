@@ -127,14 +127,11 @@ def check_over_ranges(
 def require_supported(problem: Any) -> None:
     """Names the combinations that no method covers."""
     is_whole, has_time = isinstance(problem.domain, Space), problem.evolution is not None
-    what = "`time`" if has_time else "Space"
     unsupported = {
-        f"PointSource is not supported with {what}. Write a narrow Gaussian.": (
-            problem.sources and (has_time or is_whole)
-        ),
-        f'A rough Grid as `a` is not supported with {what}. Use method="cubic", or Piecewise.': (
-            problem.is_rough and (has_time or is_whole)
-        ),
+        "PointSource is not supported with Space. Write a narrow Gaussian.": is_whole
+        and problem.sources,
+        "A Grid as `a` is not supported with Space. Write a function.": is_whole
+        and problem.is_rough,
         "Integral is not supported with `time`: the initial data fixes it. Leave it out.": (
             has_time and problem.integral is not None
         ),

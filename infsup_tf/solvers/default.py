@@ -4,6 +4,7 @@ from infsup_tf.arguments import build_options
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.local.evolving import suits_stepping
 from infsup_tf.local.layout import suits_local_units
 from infsup_tf.local.members import suits_members
 from infsup_tf.local.space_time import suits_space_time
@@ -33,7 +34,11 @@ class Default:
         if not problem.is_plain:
             if is_open and suits_members(problem):
                 return ModesSolver(task)
-            return TimeRace(task) if is_open and suits_space_time(problem) else Marching(task)
+            is_stepped = is_open and suits_stepping(problem)
+            if is_stepped and (problem.sources or problem.is_rough):
+                return LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
+            has_units = is_stepped or (is_open and suits_space_time(problem))
+            return TimeRace(task) if has_units else Marching(task)
         if not problem.is_rough:
             dense = NewtonSolver(task)
             return Race(task, dense) if is_open and suits_local_units(problem) else dense

@@ -11,12 +11,14 @@ from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
 from infsup_tf.local.adaptation import Adaptation, Attempt
+from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import Modes
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.problem.features import Feature
 from infsup_tf.solvers.reporting import LOG_NAMES
-from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
 
 _PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
 _ROUNDING, _ASTRAY = 1e-12, 5  # an error; and a rise in it that no finer tree explains
@@ -41,18 +43,24 @@ class LocalSolver(Solver):
         super().__init__(task, collocation)
         if features is not None:
             self.features = features
-        self._adaptation = Adaptation(task.problem, collocation.blank, task.near)
+        self._adaptation = (Evolving if task.problem.evolution else Adaptation)(
+            task.problem, collocation.blank, task.near
+        )
         self.start: Field | None = None  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
         self._last: Attempt | None = None
+        zero = quadratic(collocation.dim, len(task.problem.regions))
         self._best = self._adaptation.blank.plus(
-            quadratic(collocation.dim, len(task.problem.regions))
+            nothing(collocation.blank) if task.problem.evolution else zero
         )
         self._seconds, self._has_failed = 0.0, False
 
     def best(self) -> Best:
         loss, verdict = (
-            min((u.error for u in self._best.split(LocalUnits)[0]), default=math.inf),
+            min(
+                (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes)),
+                default=math.inf,
+            ),
             None,
         )
         earlier = min(self.errors[:-_PATIENCE], default=math.inf)
@@ -94,7 +102,7 @@ class LocalSolver(Solver):
     def unbroken_seconds(self) -> float:
         if not (self._last and self._last.tree):
             return 0.0
-        done = self._last.u.split(LocalUnits)[0][0].tree
+        done = self._last.measured.tree
         return self._seconds * (len(self._last.tree.leaves) / len(done.leaves)) ** _COST_BY_SIZE
 
     def get_state(self) -> dict[str, Any]:

@@ -25,12 +25,10 @@ from infsup_tf.local.fit import Fit
 from infsup_tf.local.members import Members
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
-from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.propagation import Layer
 from infsup_tf.solvers.guess import as_guess, guessed
 from infsup_tf.solvers.newton.solver import BUDGET, warn_if_steered
 from infsup_tf.solvers.reporting import LOG_NAMES
-from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
 from infsup_tf.variables import with_columns
 
 _FIRST_MEMBERS, _MORE, _MOST_MEMBERS = 15, 0.3, 4000
@@ -50,11 +48,7 @@ class ModesSolver(Solver):
         super().__init__(task, formulate_family(problem, enriched=False, replicas=task.replicas))
         self._blank, self._guess = self.collocation.blank, as_guess(task.guess, problem)
         self._members = Members(problem, self._blank, task.near)
-        outputs = len(problem.regions)
-        zero = Perceptron(
-            [Layer(np.zeros((len(self._blank.inputs.stretch), outputs)), np.zeros(outputs))]
-        )
-        self._best, self._loss = self._blank.plus(zero), math.inf
+        self._best, self._loss = self._blank.plus(nothing(self._blank)), math.inf
         self._tree: CellTree | None = None
         self._p, self._units = np.zeros((0, len(problem.variables))), list[LocalUnits | None]()
         self._bends, self._errors = np.zeros(len(problem.variables)), list[float]()

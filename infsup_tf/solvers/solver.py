@@ -8,12 +8,17 @@ from collections.abc import Generator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.least_squares import AUGMENTATION, LeastSquares
 from infsup_tf.field_model import FieldModel
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.term import Term
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.problem import Problem
@@ -116,3 +121,9 @@ class Solver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Ends whatever runs in the background."""
+
+
+def nothing(blank: Field) -> Term:
+    """A term that is zero, for a U that has not been solved for yet."""
+    kernel = np.zeros((len(blank.inputs.stretch), blank.unknowns.outputs))
+    return Perceptron([Layer(kernel, kernel[0])])

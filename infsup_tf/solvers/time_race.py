@@ -1,4 +1,4 @@
-"""The race, for a problem with time in a box of one or two dimensions."""
+"""The race, for a problem with time up to 3-D."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.local.evolving import suits_stepping
 from infsup_tf.local.space_time import SpaceTime
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
@@ -47,16 +48,18 @@ class SpaceTimeSolver(LocalSolver):
 
 
 class TimeRace(Race):
-    """Windows of dense networks go first. Local units take over at fronts and shocks."""
+    """Windows of dense networks go first. Local units take over where those are slow."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task, Marching(task))
-        self._favours_units = False
 
     @cached_property
     def _x(self) -> Array:
         return wanted_points(self.task.problem, 1024, 0)
 
     def _with_local_units(self) -> LocalSolver:
-        self.local = SpaceTimeSolver(self.task, self.collocation.blank)
+        if suits_stepping(self.task.problem):
+            self.local = LocalSolver(self.task, self.collocation, self.features)
+        else:
+            self.local = SpaceTimeSolver(self.task, self.collocation.blank)
         return self.local

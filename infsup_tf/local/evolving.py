@@ -1,0 +1,273 @@
+"""A round of local units in space, stepped through time, for an operator that does not change."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.space import Space
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.local.adaptation import Attempt, extrapolated
+from infsup_tf.local.forms import Form
+from infsup_tf.local.galerkin import Galerkin
+from infsup_tf.local.iteration import scaled_tree
+from infsup_tf.local.junctions import Junctions
+from infsup_tf.local.layout import lay_out, suits_local_units
+from infsup_tf.local.refinement import Refinement
+from infsup_tf.local.rules import Cover
+from infsup_tf.local.stepping import NODES, STAGES, stage_times, step_lengths, stepped
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import Modes, Steps
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.data import named_arguments, scalars
+from infsup_tf.problem.features import Feature
+from infsup_tf.problem.problem import Problem
+from infsup_tf.variables import TIME
+
+_FIRST_STEPS, _MOST_NUMBERS = (16, 32), 4e7  # by the equation's order; and in all the stages
+_MOST_LOADS, _DATA_POINTS, _DATA_TIMES = 100, 600, 1000
+_JUDGED_TIMES, _JUDGED_POINTS = 24, 2048
+_DEARER = (1, 4, 4)  # than a plain solve, in memory, by dimension
+_DROPPED = 0.05  # of the gap, that the modes which are left out may add
+_FEWEST_GAPS = 0.3
+_GAIN_OF_HALVING = 24  # the steps; 64 once they are short enough
+
+
+def suits_stepping(problem: Problem) -> bool:
+    is_linear = problem.evolution and problem.is_linear and not problem.parameters
+    if not (is_linear and suits_local_units(problem)) or isinstance(problem.domain, Space):
+        return False
+    data = [problem.equation.data[name] for name in "abc"]
+    data += [datum for c in problem.boundary for datum in (c.alpha, c.beta)]
+    return not any(TIME in named_arguments(datum) for datum in data)
+
+
+class Forcing:
+    """The source and the boundary data at any time, as a mixture of those at a few `times`."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.evolution
+        self._problem, self._time = problem, problem.evolution.time
+        self._x = [
+            r.sample_interior(_DATA_POINTS // len(problem.regions) + 1, seed=0)
+            for r in problem.regions
+        ]
+        edge = problem.surface.draw(_DATA_POINTS // 2, CubePoints(problem.dim, 0))
+        self._edge = SurfaceSample(*(a[problem.boundary_map.is_outer[edge.pieces]] for a in edge))
+        data = [problem.equation.data["f"], *(condition.g for condition in problem.boundary)]
+        self._varies = any(TIME in named_arguments(datum) for datum in data)
+        tried = (np.arange(count := _DATA_TIMES if self._varies else 1) + 0.5) * 2 / count - 1
+        parts = self._parts(tried)
+        # Each by its own variation, so that neither hides the other.
+        self._middles = [part.mean(axis=0) for part in parts]
+        self._gains = [
+            1 / (rms(p - m) * p.shape[1] ** 0.5 or 1)
+            for p, m in zip(parts, self._middles, strict=True)
+        ]
+        table = self._table(tried)
+        triangle, order = qr(table.T, mode="r", pivoting=True)
+        rank = min(int((abs(triangle.diagonal()) > 1e-10 * abs(triangle[0, 0])).sum()), _MOST_LOADS)
+        self.times, self._basis = tried[order[:rank]], table[order[:rank]]
+
+    def _parts(self, times: Array) -> list[Array]:
+        problem, (x, normals, _, pieces) = self._problem, self._edge
+
+        def at(t: float) -> tuple[Array, Array]:
+            pairs = zip(problem.materials, self._x, strict=True)
+            sources = [scalars("f", m.data["f"], y, {TIME: np.full(len(y), t)}) for m, y in pairs]
+            given = {TIME: np.full(len(x), t)}
+            return np.concatenate(sources), problem.boundary_map.data(
+                x, pieces, normals=normals, given=given
+            ).g
+
+        return [np.array(part) for part in zip(*map(at, self._time.unscaled(times)), strict=True)]
+
+    def _table(self, times: Array) -> Array:
+        """The first column keeps the amounts' sum at one."""
+        parts = zip(self._parts(times), self._middles, self._gains, strict=True)
+        return np.column_stack(
+            [np.ones(len(times)), *((p - middle) * gain for p, middle, gain in parts)]
+        )
+
+    def amounts(self, times: Array) -> tuple[Array, float]:
+        """(..., q), and the share of the data's variation that they miss."""
+        if not self._varies:
+            return np.ones((*times.shape, 1)), 0.0
+        table = self._table(times.ravel())
+        amounts = np.linalg.lstsq(self._basis.T, table.T, rcond=None)[0].T
+        return amounts.reshape(*times.shape, -1), rms(
+            np.linalg.norm(amounts @ self._basis - table, axis=1)
+        )
+
+
+class Run(NamedTuple):
+    """The units' weights (steps·stages, units) in u's own units, and how much each unit counts."""
+
+    system: Galerkin
+    lengths: Array
+    weights: Array
+    masses: Array
+    sizes: Array
+
+    def at(self, time: float) -> Array:
+        """The polynomials in the leaves."""
+        step, shares = Steps(self.lengths, NODES).shares(np.array([time]))
+        rows = self.weights.reshape(len(self.lengths), STAGES, -1)[step[0]]
+        return self.system.splines.polynomials(shares[0] @ rows)
+
+
+class Evolving:
+    """As `Adaptation`. `blank` has the time among its inputs."""
+
+    def __init__(self, problem: Problem, blank: Field, near: Array | None = None) -> None:
+        assert problem.evolution
+        self._problem, self._evolution, self.blank = problem, problem.evolution, blank
+        self._near = np.zeros((0, problem.dim)) if near is None else near
+        layout = lay_out(problem)
+        self._layout = layout = layout._replace(is_weak=layout.is_weak or bool(problem.sources))
+        self._cover, self._junctions = Cover(problem, layout), Junctions(problem, layout)
+        self._refinement, self._forcing = (
+            Refinement(problem, layout, self._junctions),
+            Forcing(problem),
+        )
+        self._amounts = cache(
+            lambda count: self._forcing.amounts(stage_times(self._lengths(count)))
+        )
+        self._work = 0.0
+
+    def first_tree(self, features: Sequence[Feature]) -> CellTree:
+        return self._refinement.first_tree(features)
+
+    def _lengths(self, count: int) -> Array:
+        return step_lengths(count, self._evolution.order == 1)
+
+    def _runner(self, tree: CellTree, degree: int) -> Callable[[int], Run]:
+        """From a count of steps."""
+        problem, evolution, time = self._problem, self._evolution, self._evolution.time
+        blank = self.blank.member(problem.usual)
+        members = (problem.member({TIME: time.unscaled(t)}) for t in self._forcing.times)
+        forms = [Form(member, self._layout, blank) for member in members]
+        system = Galerkin(problem, self._layout, self._cover, tree, degree, forms[0].edge_pieces())
+        stiffness, load, sizes, _, work = system.system(forms[0], self._junctions)
+        loads = np.array([load, *(system.system(f, self._junctions).load for f in forms[1:])])
+        mass, start = system.moments(forms[0], lambda x: evolution.start(x) - blank.unknowns.offset)
+        starts, factor = [start], abs(time.rate) ** evolution.order
+        if evolution.order == 2:
+            starts.append(
+                system.moments(forms[0], partial(evolution.start, order=1))[1] / time.rate
+            )
+        self._work += work * (len(forms) + evolution.order)
+
+        def run(count: int) -> Run:
+            lengths = self._lengths(count)
+            weights, work = stepped(
+                mass, stiffness / factor, starts, loads / factor, self._amounts(count)[0], lengths
+            )
+            self._work += work
+            return Run(system, lengths, weights, abs(mass.diagonal()), sizes)
+
+        return run
+
+    def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
+        """Raises numpy.linalg.LinAlgError if no solution is found."""
+        self._work, count = 0.0, _FIRST_STEPS[self._evolution.order - 1]
+        if last:
+            count = round(2 / last.measured.polynomials.lengths[-1])
+        runner = self._runner(tree, self._layout.degree - 1)
+        hasty, lower = runner(count // 2), runner(count)
+        while True:  # steps are cheaper than cells, so they are kept well ahead
+            in_time = self._gaps(lower, hasty)[0] / _GAIN_OF_HALVING
+            if (
+                in_time < (0.02 * last.gap if last else 1e-4)
+                or 4 * lower.weights.size > _MOST_NUMBERS
+                or count > 4000
+            ):
+                break
+            hasty, lower = lower, runner(count := 2 * count)
+        del hasty
+        higher = self._runner(tree, self._layout.degree)(count)
+        gap, energies = self._gaps(higher, lower)
+        if not math.isfinite(gap):
+            raise np.linalg.LinAlgError("The solution is not finite.")
+        modes, error = self._modes(higher, gap), gap
+        if last:
+            z = wanted_points(self._problem, _JUDGED_POINTS, 0)
+            values = self.blank.plus(modes).values(z)
+            error = extrapolated(
+                gap, rms(values - last.u.values(z)) / (rms(values) or 1), last.gap, _FEWEST_GAPS
+            )
+        error = math.hypot(
+            error, in_time, self._amounts(count)[1], self._refinement.ties(tree)[1], 1e-13
+        )
+        leaves, units = tree.leaves[self._cover.alive(tree)[tree.leaves]], higher.weights.shape[1]
+        indicators = energies * higher.sizes, energies * tree.boxes[1].max(axis=1) ** 2
+        finer = self._refinement.next_tree(tree, leaves, indicators, _DEARER[tree.dim - 1] * units)
+        finer = finer if higher.weights.size < _MOST_NUMBERS / 2 else None
+        return Attempt(self.blank.plus(replace(modes, error=error)), gap, finer, self._work)
+
+    def _gaps(self, run: Run, other: Run) -> tuple[float, Array]:
+        """The relative distance, and in each cell the integral of the difference's squared slope."""
+        tree, (x, weights, cells, _) = run.system.tree, other.system.points
+        x, inside = np.vstack([x, self._near]), slice(len(x))
+        sides = [
+            LocalUnits(tree, own.at(1.0), 1, 0).products(x, JetRequest("gradient", tree.dim))
+            for own in (run, other)
+        ]
+        sums, energies = np.zeros(2), np.zeros(len(tree.first_child))
+        # An irrational stride meets no rhythm of the steps, or of the solution.
+        for time in [*(2 * (np.arange(1, _JUDGED_TIMES) * 0.6180339887 % 1) - 1), 1.0]:
+            own, rough = (
+                np.einsum("nck,nk->cn", table, r.at(time)[rows])
+                for (rows, table), r in zip(sides, (run, other), strict=True)
+            )
+            values, differences = own[0] + self.blank.unknowns.offset, own - rough
+            sums += [np.average(a[inside] ** 2, weights=weights) for a in (differences[0], values)]
+            # Early on a diffusion's slopes are steep, and soon forgotten.
+            age = time + 1 if self._evolution.order == 1 else 1
+            energies += age * np.bincount(
+                cells, weights * (differences[1:, inside] ** 2).sum(axis=0), len(energies)
+            )
+        gap, size = np.sqrt(sums / _JUDGED_TIMES)
+        at_points = abs(differences[0] / np.maximum(abs(values), size or 1))[inside.stop :]
+        return float(at_points.max(initial=gap / (size or 1))), energies
+
+    def _modes(self, run: Run, gap: float) -> Modes:
+        """The leading shapes of all the stages, each of which counts by its own variation too."""
+        roots, weights = np.sqrt(run.masses), run.weights / self.blank.unknowns.scale
+        shares = np.sqrt(run.lengths.clip(run.lengths[-1] / 16).repeat(STAGES))
+        table, rng, rank = shares[:, None] * weights * roots, np.random.default_rng(0), 48
+        wanted = max(_DROPPED * gap, 1e-13) * np.linalg.norm(table)
+        while True:
+            basis = np.linalg.qr(
+                table @ rng.normal(size=(table.shape[1], min(rank, *table.shape)))
+            )[0]
+            reduced = basis.T @ table
+            if rank >= min(table.shape) or np.linalg.norm(table - basis @ reduced) <= wanted:
+                break
+            rank *= 2
+        turns, strengths, _ = np.linalg.svd(reduced, full_matrices=False)
+        kept = max((np.sqrt(np.cumsum(strengths[::-1] ** 2)) > wanted).sum(), 1)
+        amounts = basis @ turns[:, :kept]
+        shapes = np.stack(
+            [run.system.splines.polynomials(row) for row in (amounts.T * shares) @ weights], axis=2
+        )
+        tree = scaled_tree(run.system.tree, self.blank.inputs)
+        return Modes(
+            tree,
+            shapes,
+            Steps(run.lengths, NODES),
+            amounts / shares[:, None],
+            self.blank.unknowns.outputs,
+        )
