@@ -48,8 +48,8 @@ class Quadrature(NamedTuple):
 
 def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) -> Quadrature:
     """By Gauss points, or by Sobol points if those miss the `wanted` error by less."""
-    if isinstance(space := u.unknowns.regions[0], Space):
-        rules = [normal_rule(space, variant, 2**18) for variant in (0, 2)]
+    if isinstance(u.unknowns.regions[0], Space):
+        rules = [normal_rule(u.inputs, variant, 2**18) for variant in (0, 2)]
         return Quadrature.of(
             lambda k: rules[k][1] * _integrand(fn, rules[k][0], u.values(rules[k][0]))
         )

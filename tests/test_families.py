@@ -7,7 +7,7 @@ from scipy import special
 
 import infsup_tf as isn
 from benchmarks.families import keras_model
-from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers
+from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
 from infsup_tf.networks.windows import windows_of
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading
 from tests.problems import quiet_solve, some_slow
@@ -170,6 +170,19 @@ def normal_density():
     return isn.Problem(isn.Space([0, 0], [1, 0.5]), equation, isn.Integral(3), exact)
 
 
+def relaxing_density():
+    """Its paths back in time flee to infinity."""
+
+    def exact(x, t):
+        variance = 1 - 0.75 * np.exp(-2 * t)
+        return np.exp(-((x[:, 0] - np.exp(-t)) ** 2) / (2 * variance)) / np.sqrt(2 * PI * variance)
+
+    equation = isn.Elliptic(b=lambda x: -x, c=-1)
+    return isn.Problem(
+        isn.Space([0], 1), equation, exact=exact, time=(0, 4), initial=lambda x: exact(x, 0)
+    )
+
+
 def sediment():
     """A density between two walls that it does not pass."""
     walls = isn.Robin(lambda x, normal: 2 * normal[:, 0], 1, 0)
@@ -235,7 +248,7 @@ QUICK = [
 QUICK += [normal_density, sediment, insulated_with_an_integral, loaded_string]
 SLOW = [around_a_ring, two_layers, radiating_and_nonlinear, correlated_call, discounted_squares]
 QUICK += [heated_at_a_point]
-SLOW += [round_drum, nonlinear_members, four_dimensions]
+SLOW += [relaxing_density, round_drum, nonlinear_members, four_dimensions]
 
 
 @pytest.mark.parametrize("state", some_slow(QUICK + SLOW, *SLOW))
@@ -253,6 +266,13 @@ def test_an_integral_picks_the_constant(is_linear):
     problem = isn.Problem(ROD, equation, [isn.Neumann(0), isn.Integral(2)])
     solution = isn.solve(problem, tol=1e-4, seed=0, verbose=0, guess=2)
     np.testing.assert_allclose(solution([0, 1]), [3, 1], rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0.2, 1.5])
+def test_a_density_does_not_need_the_right_spread(spread):
+    space, equation = isn.Space(np.zeros(4), spread), FAMILIES["T8"].state().equation
+    assert_solved(isn.Problem(space, equation, isn.Integral(1), ring_density), 1e-3)
 
 
 def test_twenty_parameters():
@@ -333,10 +353,10 @@ def test_the_keras_model_on_a_target():
 @pytest.mark.parametrize(
     "state",
     some_slow(
-        [decaying, struck_string, spreading, normal_density],
+        [decaying, struck_string, spreading, sediment],
         struck_string,
         spreading,
-        normal_density,
+        sediment,
     ),
 )
 def test_the_keras_model(state, tmp_path):

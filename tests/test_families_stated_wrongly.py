@@ -72,6 +72,10 @@ WRONG = {
     ),
     "Integral is not supported with `time`": rod(boundary=[ZERO, isn.Integral(1)], **START),
     "Integral asks too much": rod(isn.Poisson(1), [ZERO, isn.Integral(1)]),
+    "No density settles": lambda: isn.solve(
+        isn.Problem(SPACE, isn.Elliptic(b=lambda x: x, c=2), isn.Integral(1))
+    ),
+    "must be positive. Received: -1": lambda: isn.Problem(SPACE, HEAT, isn.Integral(-1)),
     "one Integral at most": rod(boundary=[ZERO, isn.Integral(1), isn.Integral(2)]),
     "must be a condition": rod(boundary=None),
 }

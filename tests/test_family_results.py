@@ -129,7 +129,7 @@ def test_keras_gives_derivatives_by_time_and_parameters(decay, fin):
     np.testing.assert_allclose(tape.gradient(other, k), slope, rtol=1e-3)
     np.testing.assert_allclose(decay.as_keras().predict(np.c_[X, t, k]), u, atol=1e-12)
     inputs = {
-        name: keras.Input(shape, dtype="float64")
+        name: keras.Input(shape, dtype="float64", name=name)
         for name, shape in {"x": (1,), "t": (), "k": ()}.items()
     }
     outer = keras.Model(inputs, decay.as_keras()(inputs))

@@ -16,7 +16,7 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.scales import Unknowns
+from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.problem.problem import Problem
 
 NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
@@ -29,18 +29,24 @@ def notes_on(problem: Problem) -> list[str]:
     return [NOTE] * (problem.is_floating and problem.integral is None)
 
 
-def normal_rule(space: Space, variant: int, count: int) -> tuple[Array, Array]:
-    """Points of a normal law, and weights for an integral over all the space."""
-    deviations = space.deviations * _WIDENINGS[variant] ** (2 / max(space.dim, 4) ** 0.5)
-    steps = ndtri(CubePoints(space.dim, variant).take(min(count, 2**23 // space.dim)))
+def law_of(inputs: Inputs) -> tuple[Array, Array]:
+    """The mean and the standard deviations of where u lives in a Space."""
+    return inputs.middle, inputs.length / inputs.in_space.stretch / 2
+
+
+def normal_rule(inputs: Inputs, variant: int, count: int) -> tuple[Array, Array]:
+    """Points of about that law, and weights for an integral over all the space."""
+    (middle, deviations), dim = law_of(inputs), len(inputs.middle)
+    deviations = deviations * _WIDENINGS[variant] ** (2 / max(dim, 4) ** 0.5)
+    steps = ndtri(CubePoints(dim, variant).take(min(count, 2**23 // dim)))
     logs = (steps**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviations)).sum(axis=1)
-    return space.center + deviations * steps, np.exp(logs) / len(steps)
+    return middle + deviations * steps, np.exp(logs) / len(steps)
 
 
-def _rule(problem: Problem, variant: int, most: int = 2**18) -> tuple[Array, Array]:
+def _rule(problem: Problem, inputs: Inputs, variant: int, most: int = 2**18) -> tuple[Array, Array]:
     """For the mean; and for a density, for its integral over the one that is asked for."""
     if isinstance(problem.domain, Space):
-        x, weights = normal_rule(problem.domain, variant, most)
+        x, weights = normal_rule(inputs, variant, most)
         return x, weights / (problem.integral or 1)
     rules = [interior_rule(region, variant, most) for region in problem.regions]
     shares = problem.partition.volume_shares
@@ -59,7 +65,7 @@ def _wanted(problem: Problem) -> float:
 
 
 def _mean(problem: Problem, u: Field, variant: int) -> float:
-    x, weights = _rule(problem, variant)
+    x, weights = _rule(problem, u.inputs, variant)
     return float(weights @ u.values(x))
 
 
@@ -73,7 +79,8 @@ def error_of_mean(problem: Problem, u: Field) -> float:
     density it is relative."""
     if not _is_open(problem):
         return 0.0
-    return max(abs(_mean(problem, u, variant) - _wanted(problem)) for variant in (1, 2))
+    misses = [abs(_mean(problem, u, variant) - _wanted(problem)) for variant in (1, 2)]
+    return sum(misses) / 3 if problem.is_density else max(misses)  # each has two rules' errors
 
 
 def centred(problem: Problem, u: Field) -> Field:
@@ -101,13 +108,15 @@ class MeanOfU:
     for it, without which U would shrink to nothing.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        x, weights = _rule(problem, 0, 2**12 if problem.is_density else 2**13)
-        if isinstance(space := problem.domain, Space) and problem.is_linear:
+    def __init__(self, problem: Problem, inputs: Inputs) -> None:
+        x, weights = _rule(problem, inputs, 0, 2**11 if problem.is_density else 2**13)
+        if isinstance(problem.domain, Space) and problem.is_linear:
             # Any factor will do until the end, and U could put its mass on a far point's weight.
-            x = space.sample_interior(len(x) // 2, seed=0)
-            volume = np.prod(np.sqrt(4 * np.pi) * space.deviations)
-            weights = np.full(len(x), volume / len(x) / (problem.integral or 1))
+            weights = np.full(len(x), 2 ** (problem.dim / 2))
+            weights *= (
+                np.prod(np.sqrt(2 * np.pi) * law_of(inputs)[1]) / len(x) / (problem.integral or 1)
+            )
+        self.volume = float(weights.sum())
         self._problem, self.joins = problem, INTEGRAL if problem.is_density else INTERIOR
         self._chunks = [(x[k : k + 1024], weights[k : k + 1024]) for k in range(0, len(x), 1024)]
 

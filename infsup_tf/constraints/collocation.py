@@ -74,7 +74,7 @@ class Collocation(Setting):
     @cached_property
     def mean(self) -> MeanOfU | None:
         is_needed = self.problem.is_floating and not self.problem.equation.is_linear
-        return MeanOfU(self.problem) if is_needed or self.problem.is_density else None
+        return MeanOfU(self.problem, self.inputs) if is_needed or self.problem.is_density else None
 
     @property
     def is_energy(self) -> bool:

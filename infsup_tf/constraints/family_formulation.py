@@ -8,6 +8,8 @@ from infsup_tf.analysis.enrichment import Enrichment
 from infsup_tf.analysis.magnitudes import Magnitudes
 from infsup_tf.analysis.survey import Motion, Survey
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.centring import law_of
+from infsup_tf.constraints.crowd import Crowd, is_carried
 from infsup_tf.constraints.family_points import along_paths, wanted_points
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.process import Process
@@ -43,7 +45,15 @@ def formulate_family(
         Unknowns(problem.regions, offset * (not problem.is_density)),
     )
     z = wanted_points(problem, _POINTS, rng)
-    if is_whole and not problem.is_density:
+    if crowd := Crowd(problem, blank) if is_carried(problem) else None:
+        x = crowd.places.reshape(-1, problem.dim)
+        middle, widths = replicas.agree(
+            np.array([x.mean(axis=0), 2 * crowd.places.std(axis=1).max(axis=0)])
+        )
+        widths = np.maximum(widths, replicas.agree(2 * x.std(axis=0)))
+        blank = Field(_inputs(problem, middle, widths), Unknowns(problem.regions))
+        z[:, : problem.dim] = crowd.draw(np.full(_POINTS, -1.0), rng)
+    elif is_whole:
         z = along_paths(Process(problem, blank), np.full(_POINTS, -1.0), near, rng)
         blank = _fitted_to(blank, z, problem, replicas)
     blank = like.with_terms([]) if like else blank
@@ -68,6 +78,7 @@ def formulate_family(
         sampling if problem.dim <= 32 else "random",
         survey=survey,
         is_enriched=enriched,
+        crowd=crowd,
     )
     if not like:
         scale = float(replicas.agree(_size_of_u(rows, rng)))
@@ -79,13 +90,17 @@ def _fitted_to(blank: Field, z: Array, problem: Problem, replicas: Replicas) -> 
     """With inputs that hold the paths' ends z."""
     x, middle = z[:, : problem.dim], problem.domain.middle
     widths = replicas.agree(2 * np.sqrt(np.quantile((x - middle) ** 2, 0.68, axis=0)))
-    if np.ptp(widths) < 0.4 * widths.max():  # no more than the sample's noise
-        widths[:] = widths.mean()
+    offset = problem.evolution.start(x).mean() if problem.evolution else blank.unknowns.offset
+    inputs = _inputs(problem, middle, widths)
+    return Field(inputs, blank.unknowns._replace(offset=float(replicas.agree(offset))))
+
+
+def _inputs(problem: Problem, middle: Array, widths: Array) -> Inputs:
+    if np.ptp(widths) < 0.3 * widths.max():  # hardly more than the sample's noise
+        widths = np.full(len(widths), widths.mean())
     widths = np.where(widths, widths, widths.max() or 1)
     stretch = np.r_[widths.max() / widths, np.ones(len(problem.variables))]
-    offset = problem.evolution.start(x).mean() if problem.evolution else blank.unknowns.offset
-    inputs = Inputs(middle, float(widths.max()), stretch, problem.variables)
-    return Field(inputs, blank.unknowns._replace(offset=float(replicas.agree(offset))))
+    return Inputs(middle, float(widths.max()), stretch, problem.variables)
 
 
 def _motion(problem: Problem, blank: Field) -> Motion:
@@ -105,7 +120,7 @@ def _size_of_u(rows: FamilyCollocation, rng: np.random.Generator) -> float:
     problem, domain = rows.problem, rows.problem.domain
     if problem.is_density:
         volume = (
-            np.prod(np.sqrt(2 * np.pi) * domain.deviations)
+            np.prod(np.sqrt(2 * np.pi) * law_of(rows.inputs)[1])
             if isinstance(domain, Space)
             else domain.volume
         )

@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.analysis.survey import Survey
+from infsup_tf.analysis.survey import MOST_PLAIN_COLUMNS, Survey
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.boundary import Boundary
-from infsup_tf.constraints.centring import INTEGRAL
+from infsup_tf.constraints.centring import INTEGRAL, law_of
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting
+from infsup_tf.constraints.crowd import Crowd
 from infsup_tf.constraints.family_points import (
     along_paths,
     into_layers,
@@ -38,9 +38,9 @@ from infsup_tf.networks.term import Term
 from infsup_tf.numerics.norms import finite
 from infsup_tf.variables import with_columns
 
-_FIXED_NEURONS = 32
+_FAR = 3.5  # standard deviations beyond the law's usual radius
+_FIXED_NEURONS, _FIXED_IN_MANY_DIMENSIONS = 32, 8
 _LAYERED_SHARE = 0.3  # of the points of the first window
-_TAILS = np.array([1.0, 1.0, 1.4, 2.0])  # widenings of a density's law
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class FamilyCollocation(Collocation):
 
     Attributes:
         survey: what the data suggests.
+        crowd: for a density in Space.
         is_enriched: whether U may read its summaries.
         span: the window, in scaled time.
         before: u at the window's start, as a sum of fields with factors; none in the first.
@@ -57,6 +58,7 @@ class FamilyCollocation(Collocation):
 
     survey: Survey | None = None
     is_enriched: bool = True
+    crowd: Crowd | None = None
     span: tuple[float, float] = (-1.0, 1.0)
     before: Sequence[tuple[float, Field]] = ()
     steering: Field | None = None
@@ -69,6 +71,7 @@ class FamilyCollocation(Collocation):
             Boundary: not is_whole,
             JoinedEnds: JoinedEnds.applies(self),
             Start: bool(problem.evolution),
+            FarField: bool(self.crowd),
             IntegralRow: problem.is_density or (is_whole and not problem.evolution),
         }
         return {kind.name: kind(self) for kind, applies in kinds.items() if applies}
@@ -104,6 +107,26 @@ class FamilyCollocation(Collocation):
             scaled[:, 0], weights = times_in(self.span, len(x), self.is_graded, rng)
         return with_columns(x, variables, scaled), weights
 
+    def in_space(self, times: Array, rng: np.random.Generator) -> Array:
+        """Points of a Space, at those scaled times."""
+        if not self.crowd:
+            return along_paths(self.process, times, self.near, rng)
+        scaled = parameter_values(len(times), len(self.inputs.variables), rng)
+        scaled[:, : bool(self.problem.evolution)] = times[:, None]
+        return with_columns(self.crowd.draw(times, rng), self.inputs.variables, scaled)
+
+    @cached_property
+    def far(self) -> float:
+        """In standard deviations: where a density in Space has long faded."""
+        assert self.crowd
+        middle, deviations = law_of(self.inputs)
+        farthest = np.linalg.norm((self.crowd.places - middle) / deviations, axis=2).max()
+        return max(self.dim**0.5 + _FAR, farthest + max(_FAR / 2, farthest - self.dim**0.5 - 2))
+
+    @property
+    def follows_paths(self) -> bool:
+        return isinstance(self.problem.domain, Space) and not self.crowd
+
     def singular_terms(self, *levels: int) -> list[Term]:
         """For descent-ascent: fixed neurons on the summaries, where the data suggests any."""
         if not (self.is_enriched and self.survey and self.survey.is_telling):
@@ -111,10 +134,10 @@ class FamilyCollocation(Collocation):
         rng, outputs = np.random.default_rng(0), self.blank.unknowns.outputs
         y = self.spread_points(rng)
         neurons = ViewSampler(view := View.over(self.survey.summaries, y), y, rng)
-        size = len(view.gain) if len(view.gain) <= _FIXED_NEURONS else 0
-        plain = Layer(np.eye(len(view.gain), size), np.zeros(size))
-        families = [SummaryNeurons(k, view, plain) for k in range(outputs * bool(size))]
-        return [Expansion(families + neurons.fixed("tanh", _FIXED_NEURONS, 1, outputs), outputs)]
+        plain = Layer(np.eye(len(view.gain)), np.zeros(len(view.gain)))
+        families = [SummaryNeurons(k, view, plain) for k in range(outputs)]
+        count = _FIXED_NEURONS if self.dim <= MOST_PLAIN_COLUMNS else _FIXED_IN_MANY_DIMENSIONS
+        return [Expansion(families + neurons.fixed("tanh", count, 1, outputs), outputs)]
 
     def spread_points(self, rng: np.random.Generator) -> Array:
         """Scaled points from all over the window."""
@@ -164,43 +187,20 @@ class FamilyInterior(Interior):
         if request.times:
             rates = (2 / np.ptp(self.setting.span)) ** np.arange(1, request.times + 1)
             # Along its own paths a diffusion's residual only adds up.
-            sizes = (
-                sizes * (not isinstance(self.problem.domain, Space))
-                + rates @ slopes[request.is_in_time]
-            )
-        elif isinstance(self.problem.domain, Space) and not self.problem.is_density:
+            sizes = sizes * (not self.setting.follows_paths) + rates @ slopes[request.is_in_time]
+        elif self.setting.follows_paths:
             sizes = value
         return np.maximum(sizes, 1e-3 * np.median(sizes) or 1e-3 * sizes.max() or 1)
 
 
 class WholeInterior(FamilyInterior):
-    """In Space the points follow the diffusion. A density's keep to its law, with wider tails."""
+    """In Space the points follow the diffusion."""
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
-        setting, total = self.setting, count * batches
-        if self.problem.is_density:
-            z, extras = self._around_density(total, rng)
-            rows = self.at(z, np.zeros(total, int))
-            # A far point stands for a large volume, in which a little of u is much of its integral.
-            weights = np.sqrt(extras["volume"] / np.median(extras["volume"])).clip(1, 100)
-            return rows._replace(weight=weights / count, extras=rows.extras | extras)
-        times, weights = times_in(setting.span, total, setting.is_graded, rng)
-        z = along_paths(setting.process, times, setting.near, rng)
-        return self.at(z, np.zeros(total, int))._replace(weight=weights / count)
-
-    def _around_density(
-        self, count: int, rng: np.random.Generator
-    ) -> tuple[Array, dict[str, Array]]:
-        """With the volume that each point stands for."""
-        space: Any = self.problem.domain
-        widenings = _TAILS ** (2 / max(space.dim, 4) ** 0.5)
-        steps = rng.choice(widenings, (count, 1)) * rng.normal(size=(count, space.dim))
-        logs = -(steps**2).sum(axis=1, keepdims=True) / (2 * widenings**2) - space.dim * np.log(
-            widenings
-        )
-        unit = np.log(np.sqrt(2 * np.pi) * space.deviations).sum()
-        volumes = np.exp(unit + np.log(len(widenings)) - logsumexp(logs, axis=1))
-        return space.center + space.deviations * steps, {"volume": volumes}
+        setting = self.setting
+        times, weights = times_in(setting.span, count * batches, setting.is_graded, rng)
+        rows = self.at(setting.in_space(times, rng), np.zeros(len(times), int))
+        return rows._replace(weight=weights / count)
 
 
 class Start(Constraint):
@@ -219,7 +219,7 @@ class Start(Constraint):
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, dim, start = self.setting, self.setting.dim, self.setting.span[0]
         if isinstance(self.problem.domain, Space):
-            z = along_paths(setting.process, np.full(count * batches, start), setting.near, rng)
+            z = setting.in_space(np.full(count * batches, start), rng)
         else:
             source = CubePoints(dim + 1, rng, setting.sampling)
             z = setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
@@ -259,6 +259,21 @@ class Start(Constraint):
             jet *= u.jet_scales(request)[:, None]
             total += factor * np.where(is_rate, jet[-1], jet[0] + u.unknowns.offset)
         return total
+
+
+class FarField(Constraint):
+    """u = 0 far beyond a density, which keeps out what would flow in from infinity."""
+
+    name = "far"
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        (middle, deviations), dim = law_of(self.setting.inputs), self.setting.dim
+        steps, ones = rng.normal(size=(count * batches, dim)), np.ones(count * batches)
+        radii = self.setting.far * rng.uniform(1, 1.6, (len(steps), 1))
+        x = middle + deviations * radii * steps / np.linalg.norm(steps, axis=1)[:, None]
+        x = self.setting.lifted(x, rng)[0]
+        rows = self.rows(x, np.zeros(len(x), int), ones[:, None, None], 0 * ones, ones)
+        return rows._replace(weight=ones / count)
 
 
 class IntegralRow(Constraint):

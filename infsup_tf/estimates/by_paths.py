@@ -24,7 +24,8 @@ def path_errors(
 ) -> Array:
     """One sample (n,) from each of the points (n, columns). A bounded domain needs its `walls`."""
     batches = np.array_split(z, -(-z.size // _COORDINATES_AT_ONCE))
-    return np.concatenate([_one_batch(process, batch, steps, rng, walls) for batch in batches])
+    with np.errstate(over="ignore", invalid="ignore"):  # an estimate that is not finite says so
+        return np.concatenate([_one_batch(process, own, steps, rng, walls) for own in batches])
 
 
 def _one_batch(

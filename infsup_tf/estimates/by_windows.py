@@ -20,7 +20,6 @@ from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.focusing import focused_sample
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.estimates.correction import correct, fixed_if_dear
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import with_zero_output
@@ -87,11 +86,11 @@ def _corrected(
     term = getattr(u.terms[0], "term", u.terms[0])
     view = term.view if isinstance(term, SummaryNetwork) else View.over(rows.survey.summaries, y)
     neurons, richer = ViewSampler(view, y, rng, residual**2), u
-    if not rows.problem.is_density or not isinstance(rows.problem.domain, Space):  # it must decay
+    if not (isinstance(term, SummaryNetwork) and term.fading and len(u.parameters)):
         kinds = ("tanh", 3), ("tanh", 30), ("sin", 12)
         trials = [f for k, top in kinds for f in neurons.fixed(k, _NEURONS // 3, top, outputs)]
         richer = u.plus(Expansion(trials, outputs))
-    elif isinstance(term, SummaryNetwork) and len(u.parameters):
+    else:  # these fade as it does
         extra = with_zero_output(neurons.layer("tanh", _NEURONS // 4, 4))
         richer = u.with_terms([replace(term, networks=(*term.networks, extra)), *u.terms[1:]])
     objective = LeastSquares(rows, objective.sample, richer, remember=False)

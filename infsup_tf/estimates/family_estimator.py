@@ -23,7 +23,6 @@ from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.estimates.by_windows import errors_by_windows
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.estimator import Estimate, Estimator, with_doubts
-from infsup_tf.geometry.space import Space
 from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import UnitsInTime
@@ -34,6 +33,7 @@ from infsup_tf.variables import with_columns
 
 _POINTS, _POINTS_AT_A_CORNER, _MOST_CORNERS = 4096, 256, 64
 _STARTS, _FIRST_PATHS, _ROUNDS, _SIGMAS = 192, 16, 4, 3
+_FINEST = 1e-9  # kinks are located to about this, and no path lands in what is misplaced
 _FEWEST_STEPS, _MOST_NEAR = 8, 16
 
 
@@ -45,9 +45,7 @@ class FamilyEstimator:
     ) -> None:
         self.features = find_features(collocation.problem) if features is None else features
         self.collocation, self._problem = collocation, collocation.problem
-        self._follows_paths = (
-            isinstance(self._problem.domain, Space) and not self._problem.is_density
-        )
+        self._follows_paths = collocation.follows_paths
 
     def __call__(
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
@@ -122,7 +120,7 @@ class FamilyEstimator:
             )
             if squares.max() > _SIGMAS * noises.max() or time.perf_counter() > deadline:
                 break
-        return math.sqrt(np.maximum(squares, noises).max())
+        return max(math.sqrt(np.maximum(squares, noises).max()), _FINEST)
 
     def worst_corner(self, u: Field, rng: np.random.Generator) -> tuple[dict[str, float], float]:
         """The ends of the parameters' ranges at which the error is largest, and that error, relative

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.crowd import is_carried
 from infsup_tf.constraints.process import Process
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.by_paths import path_errors
@@ -60,8 +61,8 @@ def verify_family(
 def _obstacle(problem: Problem, walls: Walls | None) -> str | None:
     if not problem.is_linear:
         return "a nonlinear problem or a Residual"
-    if problem.is_density:
-        return "a density that only its Integral fixes"
+    if problem.is_density or is_carried(problem):
+        return "a density"
     if problem.evolution and problem.evolution.order == 2:
         return "a wave equation"
     if len(problem.materials) > 1 or problem.is_rough or problem.sources:

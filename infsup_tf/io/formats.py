@@ -164,7 +164,11 @@ TERMS = {
     ),
 }
 TERMS["summaries"] = record(
-    SummaryNetwork, "is_positive", view=_VIEW, networks=many(_PERCEPTRON, tuple)
+    SummaryNetwork,
+    "is_positive",
+    fading=optional(_SUMS),
+    view=_VIEW,
+    networks=many(_PERCEPTRON, tuple),
 )
 TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),

@@ -116,6 +116,8 @@ class Sums(Summary):
                 first[:rows] = along
             elif rows:
                 second[: space.seconds] = space.diagonal(along)
+        if request.times == 2 and columns > space.dim:
+            second[-1] = table[space.dim, :, : size - 2] @ derived[space.dim]
         return jet
 
     def tensor(self, y: Any) -> Any:

@@ -17,7 +17,7 @@ from infsup_tf.networks.expansion import Family
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.summaries import Summary
+from infsup_tf.networks.summaries import Summary, Sums
 from infsup_tf.networks.term import Pullback, Term
 
 _FLATTEST = 1e-3  # of its size: a summary that varies less is not magnified further
@@ -73,11 +73,15 @@ class SummaryNeurons(Family):
 
 @dataclass(frozen=True, eq=False)
 class SummaryNetwork(Term):
-    """The sum of the `networks` on one view; or its exponential, if it `is_positive`."""
+    """The sum of the `networks` on one view; or its exponential, if it `is_positive`.
+
+    A fixed `fading` joins the sum first. It ends a density far out, whatever the networks do there.
+    """
 
     view: View
     networks: tuple[Perceptron, ...]
     is_positive: bool = False
+    fading: Sums | None = None
 
     @cached_property
     def parameters(self) -> Array:
@@ -121,6 +125,10 @@ class SummaryNetwork(Term):
         seen = memo[self.view]
         passes = [seen.through(network) for network in self.networks]
         jet = seen.outward(reduce(np.add, [jet for jet, _ in passes]))
+        if self.fading:
+            if self.fading not in memo:
+                memo[self.fading] = self.fading.jets(y, request)
+            jet = jet + memo[self.fading]
         if self.is_positive:
             jet = chain(jet, *ACTIVATIONS["exp"](jet[0], np)[:3], request)
 
@@ -136,6 +144,7 @@ class SummaryNetwork(Term):
     def tensor(self, y: Any) -> Any:
         seen = self.view.tensor(y)
         total = tf.add_n([network.tensor(seen) for network in self.networks])
+        total += self.fading.tensor(y) if self.fading else 0
         return tf.exp(tf.clip_by_value(total, *EXPONENT_RANGE)) if self.is_positive else total
 
 

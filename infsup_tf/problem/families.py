@@ -161,10 +161,10 @@ def _require_decay(equation: Equation, x: Array) -> None:
 
 
 def _require_free_factor(problem: Any) -> None:
-    if not problem.integral:
+    if problem.integral <= 0:
         raise ProblemError(
-            "Integral(0) picks a solution only where a constant can be added to u, and this "
-            "problem's conditions or its `c` rule that out. Leave it out."
+            "No constant can be added to this u, so its Integral is that of a density, and must be "
+            f"positive. Received: {problem.integral:g}"
         )
     if not problem.is_linear:
         return

@@ -58,14 +58,8 @@ class BatchLoss(NamedTuple):
             return 0
         rows, size = self.batch[INTERIOR], self.replicas.size
         weights = rows.weight[:, None] * tf.cast(rows.side, jet.dtype)
-        problem = self.collocation.problem
         factor, target = wanted.factor_and_target(self.collocation.blank.unknowns)
-        if "volume" in rows.extras:  # that each point of a Space stands for
-            weights = tf.cast(rows.extras["volume"], jet.dtype)[:, None]
-            share = tf.reduce_mean(weights * jet[0]) * (factor / problem.integral)
-        else:
-            factor *= problem.domain.volume / problem.integral if problem.is_density else 1
-            share = factor * tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights)
+        share = factor * wanted.volume * tf.reduce_sum(weights * jet[0]) / tf.reduce_sum(weights)
         share = (share - target) / size
         mean = tf.stop_gradient(self._over_replicas(share))
         return mean * share - mean**2 / (2 * size)  # over the replicas, mean² / 2

@@ -11,6 +11,8 @@ from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.family_formulation import require_pinned
 from infsup_tf.constraints.formulation import formulate, near_points, users_scale
 from infsup_tf.constraints.weak_form import require_weak_rows
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.space import Space
 from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
@@ -50,6 +52,8 @@ def rows_for(
         with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         most_corners=_MOST_CORNERS,
     )
+    if problem.is_density and not problem.is_linear and isinstance(domain, Space):
+        raise ProblemError("Descent-ascent does not support a nonlinear density in Space.")
     if problem.is_rough:
         require_weak_rows(problem)
     return replace(rows, is_weak=problem.is_rough)

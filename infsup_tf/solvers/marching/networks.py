@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.arguments import Array
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
 from infsup_tf.numerics.selection import Trials
+from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.first_candidates import own_network
 from infsup_tf.solvers.newton.options import NewtonOptions
 
@@ -40,7 +39,7 @@ def first_networks(
         return [own_network(options.u, rows)]
     plain, is_whole = View.over([survey.columns], y), isinstance(rows.problem.domain, Space)
     views = [View.over(survey.summaries, y)] if rows.is_enriched and survey.is_telling else []
-    views += [] if views and is_whole and rows.problem.is_density else [plain]
+    views += [] if views and rows.crowd else [plain]
     kinds = [("tanh", view) for view in views]
     if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not is_whole:
         kinds.append(("sine", plain))
@@ -57,21 +56,8 @@ def first_networks(
         last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
         linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
-        terms.append(_as_density(term, rows, y) if rows.problem.is_density else term)
+        terms.append(as_density(term, rows, rng) if rows.crowd or rows.problem.is_density else term)
     return terms
-
-
-def _as_density(term: SummaryNetwork, rows: FamilyCollocation, y: Array) -> SummaryNetwork:
-    """Its logarithm is the network, and starts as that of the law of the Space, or level."""
-    domain, (network, linear) = rows.problem.domain, term.networks
-    if (rows.problem.integral or 0) < 0:
-        return term
-    if isinstance(domain, Space):
-        steps = (rows.inputs.unscaled(y) - domain.center) / domain.deviations
-        seen = np.c_[term.view.jets(y, JetRequest("value", 0))[0], np.ones(len(y))]
-        weights = np.linalg.lstsq(seen, -(steps**2).sum(axis=1) / 2, rcond=1e-8)[0]
-        linear = linear.with_parameters(weights)
-    return SummaryNetwork(term.view, (network, linear), True)
 
 
 def _second_layer(inputs: int, count: int, rng: np.random.Generator) -> Layer:

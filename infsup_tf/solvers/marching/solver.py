@@ -73,7 +73,8 @@ class Marching(Solver):
         ]
         if guess := as_guess(task.guess, task.problem):
             fields = [
-                fitted(u, guess.values, rows, _STEPS_PER_EPOCH, rng, task.replicas) for u in fields
+                fitted(u, guess.values, rows, 3 * _STEPS_PER_EPOCH, rng, task.replicas)
+                for u in fields
             ]
         self._rivals = [Window(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
         self.windows = [self._rivals[0]]

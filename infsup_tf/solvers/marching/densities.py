@@ -1,0 +1,81 @@
+"""A density's network is its logarithm, and starts near that.
+
+From a plain start, least squares is drawn to tails that fade slowly, and are fed from infinity.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from infsup_tf.constraints.centring import law_of
+from infsup_tf.constraints.constraint import INTERIOR, Constraint
+from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.constraints.family_rows import FamilyCollocation
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import Rows
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.summaries import Sums
+from infsup_tf.networks.summary_network import SummaryNetwork
+from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
+
+_POINTS, _STEPS = 2000, 40
+_FADING_DEGREE, _FADING_REACH = 24, 1.15
+_FAINTEST = 1e-12  # of the initial data's peak
+
+
+class _Logarithm(Constraint):
+    """Its value is that of the initial data; without time, its slope is the one at which nothing
+    flows, which is exact for a drift down a potential."""
+
+    order = "gradient"
+    setting: FamilyCollocation
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        setting, dim, rows = self.setting, self.setting.dim, np.arange(count)
+        if setting.crowd:
+            z = setting.in_space(rng.uniform(-1, 1, count), rng)
+        else:
+            z = wanted_points(self.problem, count, rng)
+        coefficients, owners = (
+            np.zeros((count, 1 + dim, self.blank.unknowns.outputs)),
+            self.blank.unknowns.output_at(z),
+        )
+        if evolution := self.problem.evolution:
+            values = evolution.start(*self.parts(z)) / self.blank.unknowns.scale
+            coefficients[rows, 0, owners], target = 1, np.log(values.clip(_FAINTEST * values.max()))
+        else:
+            local, axes = setting.process(z), rows % dim
+            a = (
+                local.diffusion
+                if local.diffusion.ndim == 3
+                else local.diffusion[:, None, None] * np.eye(dim)
+            )
+            slopes = -(np.linalg.pinv(a) @ local.drift[:, :, None])[rows, axes, 0]
+            coefficients[rows, 1 + axes, owners], target = 1, slopes * setting.inputs.length
+        # Far out the logarithm is large, and need only be about right.
+        weights = 1 / (1 + (target - target.max() if evolution else target) ** 2 / 4) / count
+        own = self.rows(z, owners, coefficients, target, np.ones(count))
+        return own._replace(coefficients=coefficients, target=target, weight=weights)
+
+
+def as_density(
+    term: SummaryNetwork, rows: FamilyCollocation, rng: np.random.Generator
+) -> SummaryNetwork:
+    """Initial data that is not positive has no logarithm, and keeps the plain network."""
+    evolution, crowd = rows.problem.evolution, rows.crowd
+    if evolution and crowd and evolution.start(crowd.draw(np.full(_POINTS, -1.0), rng)).min() <= 0:
+        return term
+    fitting, u, damping = rows.with_only(_Logarithm(rows)), rows.blank.plus(term), FIRST_DAMPING
+    objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
+    for _ in range(_STEPS):
+        u, damping, *_ = damped_step(objective, u, damping)
+    (network, linear), y = u.split(SummaryNetwork)[0][0].networks, objective.sample[INTERIOR].y
+    if not evolution:  # its constant is still free
+        peak = np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9)
+        linear = Perceptron([linear.layers[0]._replace(bias=linear.layers[0].bias - peak)])
+    powers = np.zeros((_FADING_DEGREE + 1, u.dim, 1))
+    if crowd:
+        reach = _FADING_REACH * rows.far * law_of(rows.inputs)[1] / rows.inputs.length
+        powers[-1, :, 0] = -(reach**-_FADING_DEGREE)
+    return SummaryNetwork(term.view, (network, linear), True, Sums(powers) if crowd else None)
