@@ -1,4 +1,4 @@
-"""A call on the best of five assets, in log prices, for every volatility from 10% to 40% at once."""
+"""A call on the best of five assets, in log prices, for all volatilities from 10% to 40%."""
 
 import numpy as np
 import tensorflow as tf

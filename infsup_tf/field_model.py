@@ -79,7 +79,8 @@ def as_one_tensor(x: Any, u: Field) -> Any:
     if not isinstance(x, dict):
         if len(names) > 1 and x.shape[-1] != len(u.inputs.stretch):
             raise ValuesError(
-                f"This model takes a dictionary of {names}, or one array with {len(u.inputs.stretch)} "
+                f"This model takes a dictionary of {names}, or one "
+                f"array with {len(u.inputs.stretch)} "
                 f"columns in that order. Received shape {tuple(x.shape)}."
             )
         return x

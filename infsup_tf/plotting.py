@@ -74,6 +74,7 @@ def animate(
     low, high = min(p.min() for p in pictures), max(p.max() for p in pictures)
     figure, writer = new_figure(path, (5.6, 4.2)), PillowWriter(fps=12)
     grid.label(frame := figure.add_subplot())
+    drawn: Any
     if is_line := solution.domain.dim == 1:
         (drawn,) = frame.plot(grid.x[:, 0], pictures[0])
         margin = 0.05 * (high - low) or 1

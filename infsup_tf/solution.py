@@ -6,7 +6,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,8 +29,8 @@ from infsup_tf.field_model import FieldModel
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.geometry.space import Space
+from infsup_tf.history import STORED_RECORD, Record
 from infsup_tf.io import archive, guards
-from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
 from infsup_tf.io.formats import domain_from_config, read_field, write_field
@@ -51,41 +50,12 @@ if TYPE_CHECKING:
 _LEAST_QUADRATURE_ERROR, _USUAL_ERROR_OF_DESCENT = 1e-9, 1e-3
 
 
-@dataclass
-class Record:
-    """How a solution came about."""
-
-    method: str
-    status: str
-    history: dict[str, list[float]]
-    error_estimate: float | None = None
-    tol: float | None = None
-    balanced: bool = True  # whether the rows were normalised in training
-    overfit: float = 1.0  # the residual on fresh points over that on the training points
-    notes: list[str] = field(default_factory=list)
-
-
-_STORED_RECORD = record(
-    Record,
-    "method tol balanced",
-    status=TEXT,
-    history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
-    error_estimate=NUMBER,
-    overfit=NUMBER,
-    notes=many(TEXT),
-)
-
-
-def as_history(rows: Sequence[dict[str, float]]) -> dict[str, list[float]]:
-    names = dict.fromkeys(name for row in rows for name in row)
-    return {name: [float(row.get(name, np.nan)) for row in rows] for name in names}
-
-
 class Solution:
     """The function u, with its error estimate and history. Call it on points.
 
-    Get one from `solve`, `InfSupNet.solution` or `load`. If its problem has time or parameters, each
-    method takes them by name, as in `solution(x, t=0.5, k=3)`: a number, or one for each point.
+    Get one from `solve`, `InfSupNet.solution` or `load`. If its problem has time or parameters,
+    each method takes them by name, as in `solution(x, t=0.5, k=3)`: a number, or one for each
+    point.
     """
 
     writes_files = True  # of several workers, only the chief's solution does
@@ -305,7 +275,7 @@ class Solution:
         if not self.writes_files:
             return
         estimate = self._estimate_if_possible()
-        record = _STORED_RECORD.write(self._record) | {"error_estimate": estimate}
+        record = STORED_RECORD.write(self._record) | {"error_estimate": estimate}
         state = {"u": write_field(self._u), "v": write_field(self._v), "record": record}
         state["domain"] = self.domain.get_config()
         state["problem"] = self._fingerprint
@@ -381,7 +351,7 @@ def load(path: PathLike, problem: Problem | None = None) -> Solution:
     state = archive.read(path, "solution")
     with guards.explaining_damage(path):
         u, v = read_field(state["u"]), read_field(state["v"])
-        domain, record = (domain_from_config(state["domain"]), _STORED_RECORD.read(state["record"]))
+        domain, record = (domain_from_config(state["domain"]), STORED_RECORD.read(state["record"]))
         guards.require(domain.dim == u.dim == v.dim, "dimension")
         loaded = Solution(domain, u, v, record, None, state["problem"])
         str(loaded)

@@ -12,12 +12,13 @@ from infsup_tf.arguments import check_choice, check_count, check_positive
 from infsup_tf.atomic import PathLike
 from infsup_tf.constraints import centring
 from infsup_tf.constraints.formulation import near_points
+from infsup_tf.history import Record, as_history
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution import Record, Solution, as_history
+from infsup_tf.solution import Solution
 from infsup_tf.solvers import interrupts
 from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint

@@ -119,7 +119,8 @@ def joined(x: Array, variables: Sequence[Variable], given: Mapping[str, Any]) ->
     except ValueError:
         shapes = ", ".join(f"`{v.name}` {c.shape}" for v, c in zip(variables, columns, strict=True))
         raise ValuesError(
-            f"Each value must be a number, or one for each point, {x.shape[:-1]}. Received: {shapes}"
+            "Each value must be a number, or one for each point, "
+            f"{x.shape[:-1]}. Received: {shapes}"
         ) from None
     parts = [np.broadcast_to(column, shape)[..., None] for column in columns]
     return np.concatenate([np.broadcast_to(x, (*shape, x.shape[-1])), *parts], axis=-1)

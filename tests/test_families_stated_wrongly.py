@@ -39,6 +39,7 @@ WRONG = {
     "`initial` is NaN": rod(time=(0, 1), initial=lambda x: np.log(x[:, 0] - 0.5)),
     "`initial` was written for one point": rod(time=(0, 1), initial=lambda x: np.sum(x)),
     "`f` was written for one point": rod(isn.Poisson(lambda x, t: t[0] + x[:, 0]), **START),
+    "`g` of .* written for one point": rod(boundary=isn.Dirichlet(lambda x, t: np.max(t)), **START),
     "may name `t` too if the Problem has `time`": rod(isn.Poisson(lambda x, t: t)),
     "argument `t`.*Add time": rod(isn.Elliptic(K, f=lambda x, t: t), parameters=[K]),
     "argument `kk`.*Did you mean `k`": rod(isn.Poisson(lambda x, kk: kk), parameters=[K]),

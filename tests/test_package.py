@@ -13,9 +13,9 @@ from tests.problems import some_slow
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
-ORDER = """backend errors arguments variables frozen atomic pointwise geometry problem walks networks io
-numerics analysis constraints local estimates field_model integrals plotting solution solvers
-solving callbacks catalog"""
+ORDER = """backend errors arguments variables frozen atomic pointwise geometry problem walks
+networks io numerics analysis constraints local estimates field_model history integrals plotting
+solution solvers solving callbacks catalog"""
 LAYERS = ORDER.split()
 PAGES = [
     page

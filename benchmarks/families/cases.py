@@ -18,7 +18,8 @@ from benchmarks.cases import PI, REFERENCES, squared
 class FamilyCase:
     """`truth` maps a problem and a generator to points (n, d), a dictionary of their times and
     parameters, and u there. `point` has the same three for the one point that a case names, and
-    `is_at_point` says whether the target is for it. `members` gives the worst member's error too."""
+    `is_at_point` says whether the target is for it. `members` gives the worst member's error
+    too."""
 
     name: str
     state: Callable

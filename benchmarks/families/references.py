@@ -1,4 +1,4 @@
-"""References for problems whose data was chosen: finite elements in time, spectra and plain paths."""
+"""References for problems whose data was chosen: differences, finite elements and plain samples."""
 
 import numpy as np
 import skfem
@@ -77,8 +77,8 @@ def assembled(
     on_heating=None,
     element=skfem.ElementTriP3,
 ):
-    """The basis, the matrix of -∇·(a∇u) + b·∇u + cu with a film's loss, the mass matrix and the load.
-    Data are numbers, or functions of points (2, ...)."""
+    """The basis, the matrix of -∇·(a∇u) + b·∇u + cu with a film's loss, the mass matrix and the
+    load. Data are numbers, or functions of points (2, ...)."""
     basis = skfem.Basis(mesh, element())
 
     def at(data, w):
@@ -156,7 +156,8 @@ def square_mesh(lower, upper, count):
 
 
 def by_normal_samples(value, dim, count=200, samples=2**17):
-    """`value(x, normals, **given)` is u at one point, from Sobol's normal numbers (samples, dim)."""
+    """`value(x, normals, **given)` is u at one point, from Sobol's normal numbers (samples,
+    dim)."""
 
     def truth(problem, rng):
         x, given = drawn(problem, count, rng)

@@ -40,7 +40,7 @@ def indices_along(y: Array, directions: Array) -> list[Array]:
     rank = int((sizes > _EXACT * sizes[0]).sum())
     if rank <= min(_MOST_DIRECTIONS, y.shape[1] - 1):
         return [np.array([0 * axis, axis]) for axis in axes[:rank]]
-    best, least = [], _USEFUL
+    best, least = list[Array](), _USEFUL
     for degree in _DEGREES:
         for signs in (np.ones(len(y)), directions @ axes[0], (directions * y).sum(axis=1)):
             index, left = _parallel_index(y, directions, degree, np.sign(signs))

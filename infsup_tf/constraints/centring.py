@@ -57,11 +57,9 @@ def _rule(problem: Problem, inputs: Inputs, variant: int, most: int = 2**18) -> 
 
 
 def _wanted(problem: Problem) -> float:
-    return (
-        1.0
-        if problem.is_density
-        else (problem.integral or 0.0) and problem.integral / problem.domain.volume
-    )
+    if problem.is_density:
+        return 1.0
+    return problem.integral / problem.domain.volume if problem.integral else 0.0
 
 
 def _mean(problem: Problem, u: Field, variant: int) -> float:

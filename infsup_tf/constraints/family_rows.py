@@ -265,6 +265,7 @@ class FarField(Constraint):
     """u = 0 far beyond a density, which keeps out what would flow in from infinity."""
 
     name = "far"
+    setting: FamilyCollocation
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         (middle, deviations), dim = law_of(self.setting.inputs), self.setting.dim

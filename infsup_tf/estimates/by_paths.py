@@ -6,6 +6,8 @@ For a nonlinear equation that holds to first order in the error.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from infsup_tf.arguments import Array
@@ -52,7 +54,7 @@ def _one_batch(
         if walls:
             gained, is_in = _at_walls(walls, u, z, moved, local, durations, rng)
             errors[alive] += discount * gained
-            arrays = alive, moved, later, pace, total, discount, durations
+            arrays: Any = alive, moved, later, pace, total, discount, durations
             alive, moved, later, pace, total, discount, durations = (a[is_in] for a in arrays)
         if not len(z := moved):
             return errors
@@ -78,7 +80,8 @@ def _at_walls(
     durations: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """What each step gains at the boundary, and whether it goes on. Turns `moved` back at mirrors."""
+    """What each step gains at the boundary, and whether it goes on. Turns `moved` back at
+    mirrors."""
     dim, gained = u.dim, np.zeros(len(z))
     free = moved[:, :dim].copy()
     moved[:, :dim] = walls.reflected(free.copy(), z[:, :dim])

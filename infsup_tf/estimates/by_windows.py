@@ -33,8 +33,9 @@ _PRODUCTS_PER_SECOND = 1e10
 
 
 class WindowErrors(NamedTuple):
-    """`corrections` are those of the windows, each a sum of fields with factors. `rest` is the error
-    that they may have missed, and `hidden` what a weak direction may hide; both in u's units."""
+    """`corrections` are those of the windows, each a sum of fields with factors. `rest` is the
+    error that they may have missed, and `hidden` what a weak direction may hide; both in u's
+    units."""
 
     joints: Array
     corrections: list[Sequence[tuple[float, Field]]]
@@ -99,7 +100,7 @@ def _corrected(
     if not change:
         return (), math.inf, 0.0
     size, left, scale = (
-        rms(sum(f * field.values(z) for f, field in change)),
+        rms(np.sum([f * field.values(z) for f, field in change], axis=0)),
         min(left, 1.0),
         u.unknowns.scale,
     )

@@ -123,8 +123,9 @@ class FamilyEstimator:
         return max(math.sqrt(np.maximum(squares, noises).max()), _FINEST)
 
     def worst_corner(self, u: Field, rng: np.random.Generator) -> tuple[dict[str, float], float]:
-        """The ends of the parameters' ranges at which the error is largest, and that error, relative
-        to u there. Of very many corners, those that a trend in the error points to are tried."""
+        """The ends of the parameters' ranges at which the error is largest, and that error,
+        relative to u there. Of very many corners, those that a trend in the error points to are
+        tried."""
         problem, count = self._problem, len(self._problem.parameters)
         errors_at = self._corner_errors(u, rng)
         most = _MOST_CORNERS // (4 if u.split(Modes)[0] else 1)

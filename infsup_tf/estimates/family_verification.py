@@ -95,7 +95,7 @@ def _member_by_member(
     rng: np.random.Generator,
 ) -> Verification:
     rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
-    found, counts = np.zeros((2, len(z))), []
+    found, counts = np.zeros((2, len(z))), list[int]()
     for index, row in enumerate(rows.tolist()):
         values, here = dict(zip(problem.usual, row, strict=True)), owners.ravel() == index
         limit, seed = time_limit and time_limit / len(rows), int(rng.integers(2**31))

@@ -10,7 +10,8 @@ from infsup_tf.networks.field import Field
 
 
 def export_saved_model(u: Field, path: PathLike) -> None:
-    """Time and each parameter are inputs (n,) of their own, or (1,) for one value at every point."""
+    """Time and each parameter are inputs (n,) of their own, or (1,) for one value at every
+    point."""
 
     def tensor(x: Any, columns: Sequence[Any]) -> Any:
         ones = tf.ones_like(x[:, 0])

@@ -30,7 +30,8 @@ def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
 def write_series(
     domain: Domain, frames: Sequence[tuple[float, Field]], path: PathLike, points: int
 ) -> None:
-    """An index at `path`, which is written last, and beside it a folder with a file for each time."""
+    """An index at `path`, which is written last, and beside it a folder with a file for each
+    time."""
     mesh, file = _mesh(domain, frames[0][1], points), local_path(path)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")

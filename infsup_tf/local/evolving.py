@@ -218,7 +218,8 @@ class Evolving:
         return Attempt(self.blank.plus(replace(modes, error=error)), gap, finer, self._work)
 
     def _gaps(self, run: Run, other: Run) -> tuple[float, Array]:
-        """The relative distance, and in each cell the integral of the difference's squared slope."""
+        """The relative distance, and in each cell the integral of the difference's squared
+        slope."""
         tree, (x, weights, cells, _) = run.system.tree, other.system.points
         x, inside = np.vstack([x, self._near]), slice(len(x))
         sides = [

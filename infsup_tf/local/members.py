@@ -52,7 +52,8 @@ class Members:
         self._blank, layout = blank.member(problem.usual), lay_out(problem)
         # A fundamental solution would be another for each member.
         self._layout = layout._replace(is_weak=layout.is_weak or bool(problem.sources))
-        self._cover, self._system = Cover(problem, self._layout), None
+        self._cover = Cover(problem, self._layout)
+        self._system: Galerkin | None = None
         self.x = problem.domain.sample_interior(_POINTS, seed=0)
         if near is not None:  # together they count as much as all the others
             self.x = np.vstack([self.x, np.resize(near, (max(_POINTS, len(near)), problem.dim))])

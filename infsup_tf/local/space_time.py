@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Periodic, Robin
-from infsup_tf.problem.data import Given
+from infsup_tf.problem.data import Data, Given
 from infsup_tf.problem.nonlinear import Derivatives, NonlinearDiffusion, Residual
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
@@ -32,8 +31,8 @@ def suits_space_time(problem: Problem) -> bool:
 
 
 class SpaceTime:
-    """The last axis of `problem` is the scaled time, times the length of the `inputs`. So its scaled
-    points are those of the `family`."""
+    """The last axis of `problem` is the scaled time, times the length of the `inputs`. So its
+    scaled points are those of the `family`."""
 
     def __init__(self, family: Problem, inputs: Inputs) -> None:
         assert family.evolution
@@ -100,11 +99,10 @@ class SpaceTime:
         conducts = isinstance(family.equation, NonlinearDiffusion) and any(
             c.kappa for c in family.boundary
         )
-        if boundary.reads_u.any() or conducts:
-            return Robin(
-                *(
-                    partial(lambda z, normal, u, name: read(name, z, normal, u), name=name)
-                    for name in ("alpha", "beta", "g")
-                )
-            )  # type: ignore[call-arg]
-        return Robin(*(partial(read, name) for name in ("alpha", "beta", "g")))  # type: ignore[call-arg]
+
+        def datum(name: str) -> Data:
+            if boundary.reads_u.any() or conducts:
+                return lambda z, normal, u: read(name, z, normal, u)
+            return lambda z, normal: read(name, z, normal)
+
+        return Robin(datum("alpha"), datum("beta"), datum("g"))

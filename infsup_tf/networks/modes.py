@@ -1,4 +1,4 @@
-"""U for a family of problems up to 3-D: a few functions of x, each times one of the parameters or of time."""
+"""U up to 3-D: a few functions of x, each times a function of the parameters or of time."""
 
 from __future__ import annotations
 
@@ -38,7 +38,8 @@ class Polynomials:
 
     @cached_property
     def _places(self) -> Array:
-        """(factors, count): in a flat table by parameter and degree, those that are not constant."""
+        """(factors, count): in a flat table by parameter and degree, those that are not
+        constant."""
         flat = np.arange(self.degrees.shape[1]) * (self.degrees.max() + 1) + self.degrees
         order = np.argsort(self.degrees == 0, axis=1, kind="stable")
         most = max(np.count_nonzero(self.degrees, axis=1).max(), 1)

@@ -19,8 +19,9 @@ from infsup_tf.variables import Variable, with_columns
 class Inputs(NamedTuple):
     """The columns that a network reads; the domain's coordinates come first.
 
-    Terms see y = (x - middle) / length, and then each of the `variables` in [-1, 1]. A Keras network
-    sees y·stretch, which fills [-1, 1] in every column. `middle` is (d,) and `stretch` (columns,).
+    Terms see y = (x - middle) / length, and then each of the `variables` in [-1, 1]. A Keras
+    network sees y·stretch, which fills [-1, 1] in every column. `middle` is (d,) and `stretch`
+    (columns,).
     """
 
     middle: Array

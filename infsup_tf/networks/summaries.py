@@ -95,8 +95,8 @@ class RootOfAge(Summary):
 
 @dataclass(frozen=True, eq=False)
 class Sums(Summary):
-    """Sums of one polynomial in each of the first columns. `powers` is (degree + 1, columns, count),
-    and takes in time if it has that column."""
+    """Sums of one polynomial in each of the first columns. `powers` is (degree + 1, columns,
+    count), and takes in time if it has that column."""
 
     powers: Array
 

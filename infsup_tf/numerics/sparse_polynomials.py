@@ -1,4 +1,4 @@
-"""Fits many outputs at once with the few polynomials that they need, however many the parameters."""
+"""Fits many outputs at once, with the few polynomials in the parameters that they need."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ def _most_useful(columns: Array, basis: Array, left: Array, count: int) -> tuple
     fresh = columns[:, listed] / sizes[listed]
     for _ in range(2):
         fresh -= basis @ (basis.T @ fresh)
-    taken, new, gains = [], [], left.T @ fresh
+    taken, new, gains = list[int](), list[Array](), left.T @ fresh
     for _ in range(min(count, len(listed))):
         # The floor passes over one that the rows can hardly tell from those in the basis.
         lengths = np.linalg.norm(fresh, axis=0)

@@ -212,13 +212,15 @@ class BoundaryMap:
             # At the end of a root's range, one side has to do.
             return left, np.where(np.isfinite(sides), sides, sides[::-1]).mean(axis=0), beta
 
-    def require_pointwise_data(self, x: Array, pieces: Array, normals: Array) -> None:
+    def require_pointwise_data(self, x: Array, pieces: Array, normals: Array, given: Given) -> None:
         chosen = self.condition_at(x, pieces)
         u = self.typical_u + 1e-2 * (abs(self.typical_u) or 1) * np.linspace(0, 1, len(x))
 
         def values_at(label: str, data: Data, own: Array, rows: Array) -> Array:
             rows = own[rows]
-            values = scalars(label, data, x[rows], {"u": u[rows], "normal": normals[rows]})
+            values = scalars(
+                label, data, x[rows], rows_of(given | {"u": u, "normal": normals}, rows)
+            )
             for row in rows[~np.isfinite(values)][:1]:
                 raise ProblemError(
                     f"`{label}` is NaN or infinite at the point {format_point(x[row])} for "

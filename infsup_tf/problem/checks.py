@@ -80,7 +80,8 @@ def require_elliptic(a: Array, x: Array, given: Given) -> None:
         cause = "is negative or zero" if a.ndim == 1 else "is indefinite, not positive definite,"
         values = "".join(f", {name} = {column[worst]:g}" for name, column in given.items())
         raise ProblemError(
-            f"`a` {cause} at the point {format_point(x[worst])}{values}: received {a[worst].tolist()}, so "
+            f"`a` {cause} at the point {format_point(x[worst])}{values}: "
+            f"received {a[worst].tolist()}, so "
             "the equation is not elliptic. Make `a` positive inside the domain; the equation "
             "-∇·(a∇u) already has its minus sign."
         )

@@ -56,7 +56,8 @@ def checked_evolution(time: Any, **given: Data | None) -> Evolution | None:
         )
     if not data.keys() & {"initial", "terminal"}:
         raise ProblemError(
-            "`time` needs initial data. Give u at its start as `initial`, or at its end as `terminal`."
+            "`time` needs initial data. Give u at its start as "
+            "`initial`, or at its end as `terminal`."
         )
     return Evolution(
         Variable(TIME, *((stop, start) if "terminal" in data else (start, stop))), data
@@ -66,7 +67,8 @@ def checked_evolution(time: Any, **given: Data | None) -> Evolution | None:
 def require_well_posed(
     evolution: Evolution, equation: Equation, x: Array, order: Order, given: Given
 ) -> None:
-    """Refuses diffusion that runs against time, at points x with the time and parameters `given`."""
+    """Refuses diffusion that runs against time, at points x with the time and parameters
+    `given`."""
     if isinstance(equation, Elliptic):
         a = equation.conductivity(x, given)
         a = a if a.ndim == 1 else np.linalg.eigvalsh(a + a.swapaxes(1, 2))[:, 0] / 2

@@ -14,7 +14,6 @@ from infsup_tf.arguments import Array
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import frozen
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.space import Space
 from infsup_tf.pointwise import require_pointwise
 from infsup_tf.problem.checks import require_elliptic
@@ -50,12 +49,12 @@ def checked_parameters(given: Any) -> list[Parameter]:
 
 
 def require_known_names(
-    data: Sequence[tuple[str, Any, int]], variables: Sequence[Variable]
+    data: Sequence[tuple[str, Any]], functions: dict[str, Any], variables: Sequence[Variable]
 ) -> None:
-    """Each datum comes with its label and the number of its leading arguments. Warns of a parameter
-    that none reads."""
+    """Of labelled data, and of the `functions` of (x, u). Warns of a parameter that none reads."""
     names, read = [variable.name for variable in variables], set()
-    for label, datum, leading in data:
+    for label, datum in [*data, *functions.items()]:
+        leading = 1 + (label in functions)
         branches = [datum]
         while branches:
             if isinstance(own := branches.pop(), Piecewise):
@@ -75,7 +74,8 @@ def require_known_names(
                 _refuse_name(label, name, names)
     for name in (name for name in names if name not in {TIME, *read}):
         warnings.warn(
-            f"Nothing reads the parameter `{name}`. A function reads it by naming it as an argument "
+            f"Nothing reads the parameter `{name}`. A function "
+            "reads it by naming it as an argument "
             "without a default.",
             stacklevel=4,
         )
@@ -85,31 +85,28 @@ def _refuse_name(label: str, name: str, known: list[str]) -> None:
     close = difflib.get_close_matches(name, known, 1, 0.5)
     fix = "Add time=(t0, t1)." if name == TIME else "List it in `parameters`, or give it a default."
     raise ProblemError(
-        f"`{label}` takes the argument `{name}`, and the Problem has {', '.join(known) or 'no such'}"
-        f"{' only' if known else ' variable'}. "
+        f"`{label}` takes the argument `{name}`, which the Problem lacks: it has {known}. "
         + (f"Did you mean `{close[0]}`?" if close and name != TIME else fix)
     )
 
 
-def spread_over(x: Array, variables: Sequence[Variable]) -> tuple[Array, Given]:
-    """Some of the points, with values from all over the ranges, and from their ends."""
-    x = x[: min(_POINTS, max(16, 2**20 // x.shape[1] ** 2))]
-    scaled = np.random.default_rng(0).uniform(-1.5, 1.5, (len(x), len(variables))).clip(-1, 1)
-    is_time = [variable.name == TIME for variable in variables]
-    scaled[:, is_time] *= 1 - 1e-6  # data may be singular at the very start
-    return x, named_columns(with_columns(x, variables, scaled), variables)
+def values_all_over(count: int, variables: Sequence[Variable]) -> Given:
+    """From within the ranges, and from their ends."""
+    scaled = np.random.default_rng(0).uniform(-1.5, 1.5, (count, len(variables))).clip(-1, 1)
+    scaled[:, [v.name == TIME for v in variables]] *= 1 - 1e-6  # data may be singular at the start
+    return named_columns(with_columns(np.zeros((count, 0)), variables, scaled), variables)
 
 
 def check_over_ranges(
     equation: Equation,
-    region: Domain,
     x: Array,
     order: Order,
     variables: Sequence[Variable],
     evolution: Evolution | None,
 ) -> None:
     """The equation and the initial data, at other values than the usual ones."""
-    x, given = spread_over(x, variables)
+    x = x[: min(_POINTS, max(16, 2**20 // x.shape[1] ** 2))]
+    given = values_all_over(len(x), variables)
 
     def reading(name: str, data: Data, rows: Array) -> Array:
         return as_scalars(name, data, x[rows], rows_of(given, rows))

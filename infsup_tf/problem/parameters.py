@@ -69,7 +69,8 @@ class Parameter(Freezable):
 
     def _refuse(self, *arguments: Any) -> NoReturn:
         raise ProblemError(
-            f"The Parameter `{self.name}` has no value to compute with. Write a function that names "
+            f"The Parameter `{self.name}` has no value to compute "
+            "with. Write a function that names "
             f"it, such as lambda x, {self.name}: 2 * {self.name}. Shapes cannot depend on it."
         )
 

@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from infsup_tf.arguments import Array
 from infsup_tf.atomic import PathLike
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
@@ -23,17 +25,17 @@ from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Free, Integral
 from infsup_tf.problem.data import Data, filled, layouts, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
-from infsup_tf.problem.evolution import checked_evolution
+from infsup_tf.problem.evolution import Evolution, checked_evolution
 from infsup_tf.problem.families import (
     check_over_ranges,
     checked_parameters,
     require_known_names,
     require_supported,
-    spread_over,
+    values_all_over,
 )
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.nonlinear import Residual
-from infsup_tf.problem.parameters import Filled, Parameter
+from infsup_tf.problem.parameters import Parameter
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.sources import PointSource, checked_sources
@@ -80,99 +82,100 @@ class Problem(Freezable):
     ) -> None:
         conditions, self.integral = _conditions_and_integral(domain, boundary)
         _check_arguments(domain, equation, conditions)
-        equation = equation.frozen_copy()
-        self.domain, self.equation, self.exact = domain.frozen_copy(), equation, exact
+        self.domain, self.equation = domain.frozen_copy(), equation.frozen_copy()
         self.boundary: list[Condition] = frozen(conditions)
-
-        self.parameters = checked_parameters(parameters)
-        evolution = checked_evolution(
-            time, initial=initial, initial_rate=initial_rate, terminal=terminal
-        )
-        self.variables = tuple([evolution.time] if evolution else []) + tuple(
-            p.variable for p in self.parameters
-        )
-        # The materials and the boundary map read these unless they are given others, so that they
-        # also state one plain problem, in the middle of the family.
-        self.usual = usual = {v.name: float(v.unscaled(0.0)) for v in self.variables}
-        self.evolution = evolution and evolution._replace(
-            data={k: filled(v, usual) for k, v in evolution.data.items()}
-        )
-        shapes = [layout for data in equation.data.values() for layout in layouts(data)]
-        self.partition = Partition(domain, shapes)
+        shapes = [layout for data in self.equation.data.values() for layout in layouts(data)]
+        self.partition, self.exact = Partition(domain, shapes), exact
         self.dim, self.regions = domain.dim, self.partition.regions
         self._sources = checked_sources(sources, equation, self.partition)
-        require_known_names(self._labelled_data(), self.variables)
-        conditions = [c.at(usual) for c in self.boundary] if usual else self.boundary
-        self.boundary_map = BoundaryMap(conditions, self.partition.surface, domain)
-        self.surface = self.boundary_map.surface
-        self.sources = frozen([source.with_values(usual) for source in self._sources])
-        if usual:
-            equation = equation.at(usual)
-            if isinstance(equation, Residual):
-                equation.times = evolution.order if evolution else 0
-        self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
+        starts = {"initial": initial, "initial_rate": initial_rate, "terminal": terminal}
+        self._take_variables(checked_evolution(time, **starts), checked_parameters(parameters))
+
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.regions) // 4, 1), 256)
         samples = [region.sample_interior(each, seed=0) for region in self.regions]
-        self.materials = [equation.within(x[0]) for x in samples]
-        pairs = list(zip(self.materials, samples, strict=True))
+        self._state_usual_member(samples)
+        is_held = self._check_conditions(count, samples[0])
+        self._check_equation(samples, is_held)
+        if exact is not None:
+            scalars("exact", exact := filled(exact, self.usual), samples[0])
+            require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
+        self.freeze()
+
+    def _take_variables(self, evolution: Evolution | None, parameters: list[Parameter]) -> None:
+        """`variables` are the further columns of a point, and `usual` their values in the
+        middle."""
+        times = [evolution.time] if evolution else []
+        self.parameters, self.variables = parameters, (*times, *(p.variable for p in parameters))
+        self.usual = {variable.name: float(variable.unscaled(0.0)) for variable in self.variables}
+        starts = evolution.data if evolution else {}
+        data = [*self.equation.data.items(), *starts.items()]
+        data += [("strength", source.strength) for source in self._sources]
+        for condition, name in product(self.boundary, ("alpha", "beta", "g")):
+            data.append((f"{name}` of `{condition}", getattr(condition, name)))
+        require_known_names(data, self.equation.functions, self.variables)
+        starts = {name: filled(datum, self.usual) for name, datum in starts.items()}
+        self.evolution = evolution and evolution._replace(data=starts)
+
+    def _state_usual_member(self, samples: list[Array]) -> None:
+        """The materials and the boundary map read the `usual` values unless they are given others,
+        so they also state one plain problem."""
+        equation, conditions = self.equation, self.boundary
+        if self.usual:
+            equation, conditions = equation.at(self.usual), [c.at(self.usual) for c in conditions]
+        if self.evolution and isinstance(equation, Residual):
+            equation.times = self.evolution.order
+        self.boundary_map = BoundaryMap(conditions, self.partition.surface, self.domain)
+        self.surface = self.boundary_map.surface
+        self.sources = frozen([source.with_values(self.usual) for source in self._sources])
+        self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
+        self.materials: list[Equation] = [equation.within(x[0]) for x in samples]
+        pairs = zip(self.materials, samples, strict=True)
         seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
         self.derivatives: Order = "metric" if "metric" in seconds else seconds.pop()
+        self.materials = frozen(self.materials)
 
+    @property
+    def _power(self) -> float:
+        return sum(source.strength for source in self.sources)
+
+    def _check_conditions(self, count: int, inside: Array) -> bool:
+        """Finds `typical_u` too, and says whether anything holds u itself."""
+        boundary, domain = self.boundary_map, self.domain
         drawn = self.surface.draw(max(count, 4 * domain.dim), CubePoints(domain.dim, 0))
-        outer = self.boundary_map.is_outer[drawn.pieces]
+        outer = boundary.is_outer[drawn.pieces]
         x, normals, _, pieces = edge = SurfaceSample(*(column[outer] for column in drawn))
-        conditions_at, power = self.boundary_map, sum(source.strength for source in self.sources)
-        self.typical_u = conditions_at.typical_u = typical_value(
-            conditions_at, edge, self.partition, self.materials, power
-        )
         if self.evolution:
-            self.typical_u = conditions_at.typical_u = float(
-                self.evolution.start(samples[0]).mean()
+            self.typical_u = float(self.evolution.start(inside).mean())
+        else:
+            self.typical_u = typical_value(
+                boundary, edge, self.partition, self.materials, self._power
             )
-        conditions_at.require_pointwise_data(x, pieces, normals)
-        if conditions_at.reads_u.any():
-            conditions_at.branch = branch_of(conditions_at, edge)
-        if (is_joined := conditions_at.is_periodic[conditions_at.usual[pieces]]).any():
+        boundary.typical_u = self.typical_u
+        boundary.require_pointwise_data(x, pieces, normals, values_all_over(len(x), self.variables))
+        if boundary.reads_u.any():
+            boundary.branch = branch_of(boundary, edge)
+        if (is_joined := boundary.is_periodic[boundary.usual[pieces]]).any():
             require_matching_ends(domain, x[is_joined], normals[is_joined])
-        is_held = conditions_at.data(x, pieces, normals=normals).alpha.any()
-        is_held |= conditions_at.reads_u.any() or bool(evolution) or isinstance(domain, Space)
-        for (material, x), region in zip(pairs, self.regions, strict=True):
-            check_material(material, region, x, self.derivatives, self.typical_u, bool(evolution))
-            if usual:
-                check_over_ranges(
-                    material, region, x, self.derivatives, self.variables, self.evolution
-                )
-        if exact is not None:
-            scalars("exact", exact := filled(exact, usual), samples[0])
-            require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
+        is_held = boundary.data(x, pieces, normals=normals).alpha.any() or boundary.reads_u.any()
+        return bool(is_held or self.evolution or isinstance(domain, Space))
 
+    def _check_equation(self, samples: list[Array], is_held: bool) -> None:
+        pairs, order = list(zip(self.materials, samples, strict=True)), self.derivatives
+        for (material, x), region in zip(pairs, self.regions, strict=True):
+            check_material(material, region, x, order, self.typical_u, bool(self.evolution))
+            if self.variables:
+                check_over_ranges(material, x, order, self.variables, self.evolution)
         # With no condition on u itself and no term in u, any constant can be added.
         self.is_floating = not is_held and all(m.ignores_constants(x) for m, x in pairs)
-        for material, x in pairs if self.is_floating and usual else ():
-            x, given = spread_over(x, self.variables)  # a c that is zero in the middle alone
+        for material, x in pairs if self.is_floating and self.variables else ():
+            given = values_all_over(len(x), self.variables)  # c may be zero in the middle alone
             self.is_floating &= not scalars("c", material.data.get("c", 0), x, given).any()
         require_supported(self)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
-        is_open = any(isinstance(condition, Free) for condition in conditions)
-        if self.is_floating and not (isinstance(equation, Residual) or is_open or any(drifts)):
-            check_balance(self.partition, self.materials, self.boundary_map, power)
-        self.materials = frozen(self.materials)
-        self.freeze()
-
-    def _labelled_data(self) -> list[tuple[str, Any, int]]:
-        """Each datum as it was stated, with the number of its leading arguments."""
-        data = [*self.equation.data.items(), *(("strength", s.strength) for s in self._sources)]
-        data += [
-            (f"{k}` of `{c}", getattr(c, k)) for c in self.boundary for k in ("alpha", "beta", "g")
-        ]
-        data += [
-            (k, getattr(v, "data", v) if isinstance(v, Filled) else v)
-            for k, v in (self.evolution.data if self.evolution else {}).items()
-        ]
-        return [(*pair, 1) for pair in data] + [
-            (*pair, 2) for pair in self.equation.functions.items()
-        ]
+        is_open = any(isinstance(condition, Free) for condition in self.boundary)
+        if self.is_floating and not (isinstance(self.equation, Residual) or is_open or any(drifts)):
+            check_balance(self.partition, self.materials, self.boundary_map, self._power)
 
     @property
     def is_density(self) -> bool:

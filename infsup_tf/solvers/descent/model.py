@@ -20,6 +20,7 @@ from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.rows import Sample
 from infsup_tf.field_model import as_one_tensor, as_tensors, predicted
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.history import Record, as_history
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.networks.field import Field
@@ -31,7 +32,7 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
-from infsup_tf.solution import Record, Solution, as_history
+from infsup_tf.solution import Solution
 from infsup_tf.solvers.descent.batch_loss import BatchLoss, after
 from infsup_tf.solvers.descent.batches import Batches
 from infsup_tf.solvers.descent.differentiation import choose_differentiator

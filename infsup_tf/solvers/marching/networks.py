@@ -32,7 +32,8 @@ _SHARPEST_SINE, _SHARPEST_TANH = 30, 6
 def first_networks(
     rows: FamilyCollocation, options: NewtonOptions, rng: np.random.Generator
 ) -> list[Term]:
-    """Two tanh layers on all the summaries; and on the plain columns, those and one layer of sines."""
+    """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
+    sines."""
     assert rows.survey
     y, survey, outputs = rows.spread_points(rng), rows.survey, rows.blank.unknowns.outputs
     if options.u is not None:
@@ -45,7 +46,7 @@ def first_networks(
         kinds.append(("sine", plain))
     if options.activation or options.width:
         kinds = [("sine", plain) if options.activation == "sine" else kinds[0]]
-    terms = []
+    terms: list[Term] = []
     for kind, view in kinds:
         neurons = ViewSampler(view, y, rng)
         if kind == "sine":

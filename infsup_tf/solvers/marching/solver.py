@@ -52,7 +52,8 @@ class Marching(Solver):
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
         if options.multiplier or not options.normalize:
             raise ProblemError(
-                "multiplier=True and normalize=False are not supported with time, parameters, Space "
+                "multiplier=True and normalize=False are not supported "
+                "with time, parameters, Space "
                 'or a density. Leave them out, or use method="rmsprop".'
             )
         require_pinned(task.problem)

@@ -75,6 +75,8 @@ class Window:
 _FIELD = checked(lambda field: len(field.terms) == 1, Codec(write_field, read_field))
 STORED_WINDOW = record(
     Window,
+    plain="",
+    added="",
     field=_FIELD,
     best=_FIELD,
     damping=POSITIVE,
