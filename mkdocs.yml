@@ -21,6 +21,7 @@ plugins:
 nav:
   - index.md
   - problems.md
+  - families.md
   - solve.md
   - keras.md
   - trust.md

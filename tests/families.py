@@ -53,6 +53,41 @@ def spreading(dim=3):
     )
 
 
+def best_of_three():
+    start = {"time": (0, 1), "terminal": lambda x: np.maximum(x.max(axis=1), 0.1)}
+    return isn.Problem(isn.Space([0] * 3, 0.5), isn.Elliptic(a=K), parameters=[K], **start)
+
+
+def double_well():
+    equation = isn.Elliptic(b=lambda x: x - x**3, c=lambda x: 1 - 3 * x[:, 0] ** 2)
+    return isn.Problem(isn.Space([0], 1), equation, isn.Integral(1))
+
+
+def steepening():
+    equation = isn.Residual(lambda x, u: u.dt + u.value * u.gradient[:, 0] - 0.05 * u.laplacian)
+    return isn.Problem(ROD, equation, ZERO, time=(0, 1), initial=mode)
+
+
+def swinging():
+    return isn.Problem(ROD, isn.Poisson(), ZERO, time=(0, 9), initial=mode, initial_rate=0)
+
+
+# Between them, their files hold every kind of term and of summary.
+STORED = {
+    state.__name__: state
+    for state in (
+        decaying,
+        screened,
+        quenched,
+        spreading,
+        best_of_three,
+        double_well,
+        steepening,
+        swinging,
+    )
+}
+
+
 def error_of(solution, problem=None):
     problem = problem or solution.problem
     x, given = drawn(problem, 2000, np.random.default_rng(5))

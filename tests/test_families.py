@@ -275,6 +275,11 @@ def test_a_density_does_not_need_the_right_spread(spread):
     assert_solved(isn.Problem(space, equation, isn.Integral(1), ring_density), 1e-3)
 
 
+def test_nothing_happens():
+    solution = quiet_solve(isn.Problem(ROD, isn.Poisson(), ZERO, time=(0, 2), initial=0))
+    assert solution.status == "converged" and solution(0.3, t=1) == 0
+
+
 def test_twenty_parameters():
     names = [f"p{k}" for k in range(20)]
     source = eval(

@@ -173,6 +173,19 @@ def test_verify_mends_a_poor_solution(state):
     assert (found.standard_error < abs(solution(x, **given) - truth) / 2).any()
 
 
+def test_verify_sees_a_point_source_among_the_members():
+    load = isn.Parameter("function", 1, 2)  # also the name of one of the package's own arguments
+    problem = isn.Problem(
+        ROD,
+        isn.Poisson(lambda x, function: function),
+        ZERO,
+        sources=[isn.PointSource([0.3], load)],
+        parameters=[load],
+    )
+    found = quiet_solve(problem, max_steps=2).verify(0.5, function=2, seed=0)
+    assert abs(found.value - 0.55) < 4 * found.standard_error < 0.05
+
+
 def test_verify_refuses_by_name():
     wave = isn.Problem(ROD, isn.Poisson(), ZERO, time=(0, 1), initial=mode, initial_rate=0)
     with pytest.raises(isn.ProblemError, match="a wave equation"):

@@ -60,7 +60,9 @@ def test_every_class_has_a_docstring():
 
 
 @pytest.mark.parametrize(
-    "page", some_slow(PAGES, "README.md", "keras.md", "solve.md"), ids=lambda page: page.name
+    "page",
+    some_slow(PAGES, "README.md", "families.md", "keras.md", "solve.md"),
+    ids=lambda page: page.name,
 )
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -75,9 +77,15 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
 def assert_right(solution):
     """Against a formula or walks, and not by the solution's own word."""
     x, exact = solution.domain.sample_interior(8, 0), solution.problem.exact
-    truth = exact(x) if exact else solution.verify(x, walks=400, seed=0).value
+    given = solution.problem.usual
+    if solution.problem.is_density:  # the one in families.md
+        x = np.linspace(-5, 5, 201)[:, None]
+        truth = np.exp(x[:, 0] ** 2 - x[:, 0] ** 4 / 2)
+        truth /= 0.05 * truth.sum()
+    else:
+        truth = exact(x) if exact else solution.verify(x, walks=400, seed=0, **given).value
     allowed = 0.1 if solution._record.method == "rmsprop" else 3 * solution._record.tol
-    assert np.linalg.norm(solution(x) - truth) < allowed * np.linalg.norm(truth)
+    assert np.linalg.norm(solution(x, **given) - truth) < allowed * np.linalg.norm(truth)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

@@ -1,5 +1,6 @@
 """The models in saved_models/, against references that owe nothing to the package."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -8,9 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skfem
+import tensorflow as tf
 
 from benchmarks import finite_elements as fem
 from benchmarks.cases import CASES
+from benchmarks.families import references as ref
 
 ROOT = Path(__file__).parent.parent
 FOLDER = ROOT / "saved_models"
@@ -53,7 +57,10 @@ def test_each_model_has_the_error_that_its_readme_states(references, tmp_path):
 
 
 def test_they_take_five_megabytes_at_most():
-    assert sum(f.stat().st_size for name in NAMES for f in (FOLDER / name).rglob("*")) < 5e6
+    assert (
+        sum(f.stat().st_size for name in [*NAMES, "heat_sink"] for f in (FOLDER / name).rglob("*"))
+        < 5e6
+    )
 
 
 @pytest.mark.slow
@@ -64,3 +71,24 @@ def test_the_saved_model_cli_command_of_the_docs():
     printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
     value = float(re.search(r"output key u:\s*\[(\S+)\]", printed)[1])
     assert value == pytest.approx(np.cbrt(4.5) - 1, rel=1e-6)
+
+
+def test_the_heat_sink_answers_its_request():
+    """Against finite elements, for each design in the request."""
+    inputs = json.loads((FOLDER / "heat_sink_request.json").read_text())["inputs"]
+    served = tf.saved_model.load(str(FOLDER / "heat_sink")).signatures["serving_default"]
+    found = served(**{name: tf.constant(value, tf.float64) for name, value in inputs.items()})["u"]
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 0.03, 61), np.linspace(0, 0.025, 51))
+    x, y = mesh.p[:, mesh.t].mean(axis=1)
+    mesh = mesh.remove_elements(np.flatnonzero((y > 0.005) & (x % 0.013 > 0.004)))
+    for point, k, h, value in zip(*inputs.values(), found, strict=True):
+        system = ref.assembled(
+            mesh,
+            a=k,
+            film=h,
+            on_film=lambda x: x[1] > 0,
+            heating=1e4,
+            on_heating=lambda x: x[1] == 0,
+            element=skfem.ElementTriP2,
+        )
+        assert value - 298 == pytest.approx(ref.steady(system)(np.array([point]))[0], rel=3e-4)

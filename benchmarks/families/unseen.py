@@ -265,7 +265,7 @@ UNSEEN = [
         lazily(
             lambda: ref.in_time(
                 ref.assembled(
-                    skfem.MeshTri.init_circle(7),
+                    skfem.MeshTri.init_circle(6),
                     b=lambda x: (-8 * x[1], 8 * x[0]),
                     element=skfem.ElementTriP2,
                 ),

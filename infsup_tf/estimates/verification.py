@@ -108,7 +108,8 @@ def verify(
         )
     if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
         u = u.with_terms([])
-    if u.split(LocalUnits)[0] and lay_out(diffusion.problem).is_weak:  # they may have kinks too
+    lacks_poles = diffusion.problem.sources and not u.unknowns.poles
+    if u.split(LocalUnits)[0] and (lacks_poles or lay_out(diffusion.problem).is_weak):  # kinks too
         u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
 
     def sampler(walker: Walker) -> Sampler:

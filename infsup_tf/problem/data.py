@@ -182,7 +182,7 @@ def _evaluate(
     )
 
 
-def call(name: str, function: Callable[..., Any], x: Array, **given: Array) -> Any:
+def call(name: str, function: Callable[..., Any], x: Array, /, **given: Array) -> Any:
     try:
         with np.errstate(all="ignore"):  # what matters is reported with its point
             return function(x.copy(), **{key: column.copy() for key, column in given.items()})

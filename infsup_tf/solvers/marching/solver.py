@@ -33,7 +33,7 @@ from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
-from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
 
 _STEPS_PER_EPOCH, _FEWEST_POINTS = 16, 1500
 _FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
@@ -85,6 +85,11 @@ class Marching(Solver):
         self._is_finishing = False
         is_low = rows.dim <= MOST_LOCAL_DIMENSIONS  # where fronts are thin, and points cheap
         self._focus, self._held_out_points = ((0.55, 10), 20_000) if is_low else ((0.35, 2), 6000)
+        if not (guess or self._loss(self.windows[0], rows.blank)[0]):
+            u = rows.blank.plus(
+                nothing(rows.blank)
+            )  # u is the offset, and a random network must go
+            self._rivals, self.windows, self._grows = [], [Window(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
     def _shared(self, u: Field) -> Field:
