@@ -8,6 +8,9 @@ from scipy import special
 import infsup_tf as isn
 from benchmarks.families import keras_model
 from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
+from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.windows import windows_of
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading
 from tests.problems import quiet_solve, some_slow
@@ -115,10 +118,8 @@ def heated_at_a_point():
         fading = 2 * np.sin(0.3 * k) * np.sin(k * x[:, 0]) * np.exp(-(k**2) * age) / k**2
         return np.minimum(0.7 * x[:, 0], 0.3 * (1 - x[:, 0])) - fading.sum(axis=0) + np.sin(9 * t)
 
-    equation, wall = (
-        isn.Poisson(lambda x, t: -9 * np.cos(9 * t)),
-        isn.Dirichlet(lambda x, t: np.sin(9 * t)),
-    )
+    equation = isn.Poisson(lambda x, t: -9 * np.cos(9 * t))
+    wall = isn.Dirichlet(lambda x, t: np.sin(9 * t))
     sources = [isn.PointSource([0.3], 1)]
     return isn.Problem(
         ROD, equation, wall, exact, sources=sources, time=(0, 0.5), terminal=np.sin(4.5)
@@ -273,6 +274,22 @@ def test_an_integral_picks_the_constant(is_linear):
 def test_a_density_does_not_need_the_right_spread(spread):
     space, equation = isn.Space(np.zeros(4), spread), FAMILIES["T8"].state().equation
     assert_solved(isn.Problem(space, equation, isn.Integral(1), ring_density), 1e-3)
+
+
+@pytest.mark.parametrize("stop", [0.42, 0.77])
+def test_a_heater_that_is_switched_on_and_off(stop):
+    def exact(x, t):
+        rise, fall = (-np.expm1(-(PI**2) * (t - at).clip(0)) for at in (0.413, stop))
+        return mode(x) * (rise - fall) / PI**2
+
+    heater = isn.Poisson(lambda x, t: mode(x) * (t > 0.413) * (t < stop))
+    problem = isn.Problem(ROD, heater, ZERO, exact, time=(0, 1), initial=0)
+    u = Evolving(problem, formulate(problem).blank)
+    found = u(u.first_tree([]), None)
+    z = wanted_points(problem, 20_000, 0)
+    truth = exact(z[:, :1], z[:, 1])
+    error = np.linalg.norm(found.u.values(z) - truth) / np.linalg.norm(truth)
+    assert found.error / 10 < error < min(3 * found.error, 0.02)
 
 
 def test_nothing_happens():

@@ -11,20 +11,20 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks.families.cases import FAMILIES
 
-STEPS = 4000
+STEPS = {"T2": 4000, "T4": 1000, "K1": 4000}
 
 
 def measure(case, seed):
     start, model = time.perf_counter(), isn.InfSupNet(case.state(), seed=seed)
     model.compile(steps_per_execution=50)
-    model.fit(epochs=STEPS // 1000, verbose=0)
+    model.fit(epochs=STEPS[case.name] // 1000, verbose=0)
     seconds, solution = time.perf_counter() - start, model.solution()
     return case.error(solution), case.details(solution)["overall"], solution.error_estimate, seconds
 
 
 if __name__ == "__main__":
     print("| case | error | over the law | estimate | seconds |")
-    for name in sys.argv[1:] or ["T2", "T4", "K1"]:
+    for name in sys.argv[1:] or STEPS:
         *errors, seconds = np.median([measure(FAMILIES[name], seed) for seed in range(3)], axis=0)
         print(
             f"| {name} |", *(f"{error:.1e} |" for error in errors), f"{seconds:.0f} |", flush=True

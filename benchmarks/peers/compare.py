@@ -114,10 +114,8 @@ def table(traces):
     lines = ["| case | infsup_tf | DeepXDE | ratio | jinns | seconds to jinns's error |"]
     lines.append("|---" * 6 + "|")
     for case, runs in traces.items():
-        ours, (deepxde, jinns) = (
-            final_error(runs["infsup_tf"]),
-            (best_error(runs[peer]) for peer in REQUIREMENTS),
-        )
+        ours = final_error(runs["infsup_tf"])
+        (deepxde, jinns) = (best_error(runs[peer]) for peer in REQUIREMENTS)
         cells = [f"{value:.1e}" for value in (ours, deepxde, deepxde / ours, jinns)]
         reached = seconds_to_reach(runs["infsup_tf"], jinns)
         lines.append(f"| {case} | {' | '.join(cells)} | {reached:.1f} |")

@@ -38,11 +38,9 @@ def keep_reference(name):
     """Deep BSDE gives u at t = 0 alone, so both are judged there."""
     x, given, values = FAMILIES[name].reference()
     if name == "T4":
-        x, given, values = (
-            np.zeros((1, 100)),
-            {"t": np.zeros(1)},
-            np.array([FAMILIES[name].point[2]]),
-        )
+        x = np.zeros((1, 100))
+        given = {"t": np.zeros(1)}
+        values = np.array([FAMILIES[name].point[2]])
     elif name == "T5":
         given = {"t": np.zeros(len(x))}
         values = control_cost(UNEVEN)(x, given["t"])

@@ -32,10 +32,8 @@ class Start(torch.nn.Module):
 
     def __init__(self, level):
         super().__init__()
-        self.level, self.network = (
-            torch.nn.Parameter(level),
-            None if is_point else perceptron(DIM, 1),
-        )
+        self.level = torch.nn.Parameter(level)
+        self.network = None if is_point else perceptron(DIM, 1)
 
     def forward(self, x):
         return self.level.expand(len(x)) if is_point else self.level + 0.1 * self.network(x)[:, 0]

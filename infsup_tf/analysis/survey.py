@@ -63,12 +63,10 @@ class Survey:
     def __init__(
         self, problem: Problem, inputs: Inputs, y: Array, motion: Motion, singular: Sequence[Family]
     ) -> None:
-        self._problem, self._inputs, self._motion, self._singular = (
-            problem,
-            inputs,
-            motion,
-            singular,
-        )
+        self._problem = problem
+        self._inputs = inputs
+        self._motion = motion
+        self._singular = singular
         self._points, self._y, self.dim = y, y[:, : problem.dim], problem.dim
         self._diffuses = bool(problem.evolution and problem.evolution.order == 1)
         self._is_whole = isinstance(problem.domain, Space)

@@ -87,14 +87,10 @@ class Crowd:
             chances = softmax(np.log(abs(evolution.start(x)) + 1e-300) + (steps**2).sum(axis=1) / 2)
             trust = min(1 / (chances @ chances) / 100, 1)  # a few points say little
             found = np.sqrt(chances @ (x - chances @ x) ** 2)
-            middle, spread = (
-                middle + trust**0.5 * (chances @ x - middle),
-                trust * 1.2 * found + (1 - trust) * 0.7 * spread,
-            )
-        z[:, : problem.dim], z[:, problem.dim] = (
-            x[resample(chances, _PARTICLES, rng)],
-            evolution.time.start,
-        )
+            middle = middle + trust**0.5 * (chances @ x - middle)
+            spread = trust * 1.2 * found + (1 - trust) * 0.7 * spread
+        z[:, : problem.dim] = x[resample(chances, _PARTICLES, rng)]
+        z[:, problem.dim] = evolution.time.start
         return z
 
     def draw(self, times: Array, rng: np.random.Generator) -> Array:

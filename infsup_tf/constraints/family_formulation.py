@@ -141,9 +141,7 @@ def require_pinned(problem: Problem) -> None:
         problem.is_floating or problem.is_density or problem.sources or problem.is_rough
     ):
         raise ProblemError(
-            "A free constant, a PointSource and a rough Grid as `a` "
-            "are not supported here. They need "
-            "solve's default method up to 3-D, and either parameters, "
-            "or time with a linear operator "
-            "that does not change. A density is not supported with parameters at all."
+            "A free constant, a PointSource and a rough Grid as `a` are not supported here. They "
+            "need solve's default method up to 3-D, and either parameters, or time with a linear "
+            "operator that does not change. A density is not supported with parameters at all."
         )

@@ -99,11 +99,9 @@ def _corrected(
     _, removed, left, weakness, change = correct(objective, richer, _RIDGE, z)
     if not change:
         return (), math.inf, 0.0
-    size, left, scale = (
-        rms(np.sum([f * field.values(z) for f, field in change], axis=0)),
-        min(left, 1.0),
-        u.unknowns.scale,
-    )
+    size = rms(np.sum([f * field.values(z) for f, field in change], axis=0))
+    left = min(left, 1.0)
+    scale = u.unknowns.scale
     rough = _ROUGH_ERROR * min(size, scale * norm) * left / max(removed, 0.1)
     rest = math.hypot(rough, _ROUGH_ERROR * left**_UNEXPLAINED_POWER * scale * norm)
     return change, rest, weakness * norm * scale

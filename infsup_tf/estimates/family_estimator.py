@@ -114,10 +114,8 @@ class FamilyEstimator:
                 local, sample(named, max(_STARTS * each // (2 * len(named)), each)) / sizes[:, None]
             ]
             (squares, noises), (own, own_noises) = unbiased_squares(spread), unbiased_squares(local)
-            squares, noises = (
-                np.r_[squares.mean(), own],
-                np.r_[rms(noises) / _STARTS**0.5, own_noises],
-            )
+            squares = np.r_[squares.mean(), own]
+            noises = np.r_[rms(noises) / _STARTS**0.5, own_noises]
             if squares.max() > _SIGMAS * noises.max() or time.perf_counter() > deadline:
                 break
         return max(math.sqrt(np.maximum(squares, noises).max()), _FINEST)
@@ -136,10 +134,8 @@ class FamilyEstimator:
             corners = rng.choice([-1.0, 1.0], (most - 2, count))
             errors = np.array(list(map(errors_at, corners)))
             trend = np.where((errors - errors.mean()) @ corners < 0, -1.0, 1.0)
-            corners, errors = (
-                np.vstack([corners, trend, -trend]),
-                np.r_[errors, errors_at(trend), errors_at(-trend)],
-            )
+            corners = np.vstack([corners, trend, -trend])
+            errors = np.r_[errors, errors_at(trend), errors_at(-trend)]
         pairs = zip(problem.parameters, corners[errors.argmax()], strict=True)
         return {p.name: p.upper if end > 0 else p.lower for p, end in pairs}, float(errors.max())
 

@@ -9,15 +9,13 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.geometry.cell_tree import CellTree
-from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
-from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.local.adaptation import Attempt, extrapolated
+from infsup_tf.local.forcing import Forcing
 from infsup_tf.local.forms import Form
 from infsup_tf.local.galerkin import Galerkin
 from infsup_tf.local.iteration import scaled_tree
@@ -31,18 +29,17 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
 from infsup_tf.networks.modes import Modes, Steps
 from infsup_tf.numerics.norms import rms
-from infsup_tf.problem.data import named_arguments, scalars
+from infsup_tf.problem.data import named_arguments
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.variables import TIME
 
 _FIRST_STEPS, _MOST_NUMBERS = (16, 32), 4e7  # by the equation's order; and in all the stages
-_MOST_LOADS, _DATA_POINTS, _DATA_TIMES = 100, 600, 1000
 _JUDGED_TIMES, _JUDGED_POINTS = 24, 2048
 _DEARER = (1, 4, 4)  # than a plain solve, in memory, by dimension
 _DROPPED = 0.05  # of the gap, that the modes which are left out may add
 _FEWEST_GAPS = 0.3
-_GAIN_OF_HALVING = 24  # the steps; 64 once they are short enough
+_GAIN_OF_HALVING, _MOST_STEPS = 24, 2048  # the first is 64 for short steps and smooth data
 
 
 def suits_stepping(problem: Problem) -> bool:
@@ -52,64 +49,6 @@ def suits_stepping(problem: Problem) -> bool:
     data = [problem.equation.data[name] for name in "abc"]
     data += [datum for c in problem.boundary for datum in (c.alpha, c.beta)]
     return not any(TIME in named_arguments(datum) for datum in data)
-
-
-class Forcing:
-    """The source and the boundary data at any time, as a mixture of those at a few `times`."""
-
-    def __init__(self, problem: Problem) -> None:
-        assert problem.evolution
-        self._problem, self._time = problem, problem.evolution.time
-        self._x = [
-            r.sample_interior(_DATA_POINTS // len(problem.regions) + 1, seed=0)
-            for r in problem.regions
-        ]
-        edge = problem.surface.draw(_DATA_POINTS // 2, CubePoints(problem.dim, 0))
-        self._edge = SurfaceSample(*(a[problem.boundary_map.is_outer[edge.pieces]] for a in edge))
-        data = [problem.equation.data["f"], *(condition.g for condition in problem.boundary)]
-        self._varies = any(TIME in named_arguments(datum) for datum in data)
-        tried = (np.arange(count := _DATA_TIMES if self._varies else 1) + 0.5) * 2 / count - 1
-        parts = self._parts(tried)
-        # Each by its own variation, so that neither hides the other.
-        self._middles = [part.mean(axis=0) for part in parts]
-        self._gains = [
-            1 / (rms(p - m) * p.shape[1] ** 0.5 or 1)
-            for p, m in zip(parts, self._middles, strict=True)
-        ]
-        table = self._table(tried)
-        triangle, order = qr(table.T, mode="r", pivoting=True)
-        rank = min(int((abs(triangle.diagonal()) > 1e-10 * abs(triangle[0, 0])).sum()), _MOST_LOADS)
-        self.times, self._basis = tried[order[:rank]], table[order[:rank]]
-
-    def _parts(self, times: Array) -> list[Array]:
-        problem, (x, normals, _, pieces) = self._problem, self._edge
-
-        def at(t: float) -> tuple[Array, Array]:
-            pairs = zip(problem.materials, self._x, strict=True)
-            sources = [scalars("f", m.data["f"], y, {TIME: np.full(len(y), t)}) for m, y in pairs]
-            given = {TIME: np.full(len(x), t)}
-            return np.concatenate(sources), problem.boundary_map.data(
-                x, pieces, normals=normals, given=given
-            ).g
-
-        return [np.array(part) for part in zip(*map(at, self._time.unscaled(times)), strict=True)]
-
-    def _table(self, times: Array) -> Array:
-        """The first column keeps the amounts' sum at one."""
-        parts = zip(self._parts(times), self._middles, self._gains, strict=True)
-        return np.column_stack(
-            [np.ones(len(times)), *((p - middle) * gain for p, middle, gain in parts)]
-        )
-
-    def amounts(self, times: Array) -> tuple[Array, float]:
-        """(..., q), and the share of the data's variation that they miss."""
-        if not self._varies:
-            return np.ones((*times.shape, 1)), 0.0
-        table = self._table(times.ravel())
-        amounts = np.linalg.lstsq(self._basis.T, table.T, rcond=None)[0].T
-        return amounts.reshape(*times.shape, -1), rms(
-            np.linalg.norm(amounts @ self._basis - table, axis=1)
-        )
 
 
 class Run(NamedTuple):
@@ -138,10 +77,8 @@ class Evolving:
         layout = lay_out(problem)
         self._layout = layout = layout._replace(is_weak=layout.is_weak or bool(problem.sources))
         self._cover, self._junctions = Cover(problem, layout), Junctions(problem, layout)
-        self._refinement, self._forcing = (
-            Refinement(problem, layout, self._junctions),
-            Forcing(problem),
-        )
+        self._refinement = Refinement(problem, layout, self._junctions)
+        self._forcing = Forcing(problem)
         self._amounts = cache(
             lambda count: self._forcing.amounts(stage_times(self._lengths(count)))
         )
@@ -185,18 +122,11 @@ class Evolving:
         self._work, count = 0.0, _FIRST_STEPS[self._evolution.order - 1]
         if last:
             count = round(2 / last.measured.polynomials.lengths[-1])
-        runner = self._runner(tree, self._layout.degree - 1)
-        hasty, lower = runner(count // 2), runner(count)
-        while True:  # steps are cheaper than cells, so they are kept well ahead
-            in_time = self._gaps(lower, hasty)[0] / _GAIN_OF_HALVING
-            if (
-                in_time < (0.02 * last.gap if last else 1e-4)
-                or 4 * lower.weights.size > _MOST_NUMBERS
-                or count > 4000
-            ):
-                break
-            hasty, lower = lower, runner(count := 2 * count)
-        del hasty
+        while count < _MOST_STEPS and not self._forcing.is_seen_at(
+            stage_times(self._lengths(count // 2))
+        ):
+            count *= 2
+        lower, count, in_time = self._resolved(tree, count, 0.02 * last.gap if last else 1e-4)
         higher = self._runner(tree, self._layout.degree)(count)
         gap, energies = self._gaps(higher, lower)
         if not math.isfinite(gap):
@@ -216,6 +146,21 @@ class Evolving:
         finer = self._refinement.next_tree(tree, leaves, indicators, _DEARER[tree.dim - 1] * units)
         finer = finer if higher.weights.size < _MOST_NUMBERS / 2 else None
         return Attempt(self.blank.plus(replace(modes, error=error)), gap, finer, self._work)
+
+    def _resolved(self, tree: CellTree, count: int, wanted: float) -> tuple[Run, int, float]:
+        """The lower degree's run, its count of steps, and the error that those leave. Steps are
+        cheaper than cells, so they are kept well ahead."""
+        runner = self._runner(tree, self._layout.degree - 1)
+        run = runner(count // 2)
+        before = self._gaps(run, runner(count // 4))[0]
+        while True:
+            gap = self._gaps(finer := runner(count), run)[0]
+            # Data that jumps in time gains little from shorter steps, and erratically.
+            is_smooth = before > _GAIN_OF_HALVING / 2 * gap and not self._forcing.jumps
+            error = gap / _GAIN_OF_HALVING if is_smooth else max(gap, before / 4)
+            if not error > wanted or 4 * finer.weights.size > _MOST_NUMBERS or count >= _MOST_STEPS:
+                return finer, count, error
+            run, before, count = finer, gap, 2 * count
 
     def _gaps(self, run: Run, other: Run) -> tuple[float, Array]:
         """The relative distance, and in each cell the integral of the difference's squared

@@ -77,10 +77,8 @@ class Fit:
         amounts, strengths, _ = np.linalg.svd(whole @ self._values, full_matrices=False)
         tails = np.sqrt(np.cumsum(strengths[::-1] ** 2)[::-1] / self._values.shape[1])
         amounts = amounts[:, : max((tails > _DROPPED * max(error, floor, 1e-14) * size).sum(), 1)]
-        first, shapes = (
-            self._units[0],
-            np.zeros((self._units[0].coefficients.size, amounts.shape[1])),
-        )
+        first = self._units[0]
+        shapes = np.zeros((self._units[0].coefficients.size, amounts.shape[1]))
         mixture = whole.T @ amounts
         for start in range(0, len(mixture), 64):
             block = np.array([u.coefficients.ravel() for u in self._units[start : start + 64]])

@@ -83,10 +83,8 @@ class Steps:
 
     def shares(self, times: Array, order: int = 0) -> tuple[Array, Array]:
         """Each time's step, and the values (n, nodes) there, or a derivative."""
-        steps, table = (
-            np.searchsorted(self._starts[1:], times),
-            polynomial.polyder(self._table, order),
-        )
+        steps = np.searchsorted(self._starts[1:], times)
+        table = polynomial.polyder(self._table, order)
         at = (times - self._starts[steps]) / self.lengths[steps] - 0.5
         return steps, polynomial.polyvander(at, len(table) - 1) @ table / self.lengths[
             steps, None
@@ -146,10 +144,8 @@ class Modes(Term):
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         x, p = np.hsplit(y, [self.tree.dim])
-        (rows, products), p = (
-            self._cells.products(x, request.in_space),
-            p[:1] if (p == p[0]).all() else p,
-        )
+        (rows, products) = self._cells.products(x, request.in_space)
+        p = p[:1] if (p == p[0]).all() else p
         shapes, jet = self.shapes[rows], np.empty((request.count, len(y), 1))
         amounts = self.polynomials.mixed(p, self.weights)[:, :, None]
         jet[~request.is_in_time] = (products @ (shapes @ amounts)).transpose(1, 0, 2)

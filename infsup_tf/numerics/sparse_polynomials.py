@@ -70,9 +70,7 @@ def _most_useful(columns: Array, basis: Array, left: Array, count: int) -> tuple
         if lengths[best] < 1e-6:
             break
         along = (direction := fresh[:, best] / lengths[best]) @ fresh
-        fresh, gains = (
-            fresh - np.outer(direction, along),
-            gains - np.outer(gains[:, best] / lengths[best], along),
-        )
+        fresh = fresh - np.outer(direction, along)
+        gains = gains - np.outer(gains[:, best] / lengths[best], along)
         taken, new = [*taken, int(listed[best])], [*new, direction]
     return taken, np.reshape(new, (len(new), len(basis))).T

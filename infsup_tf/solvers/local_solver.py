@@ -56,13 +56,11 @@ class LocalSolver(Solver):
         self._seconds, self._has_failed = 0.0, False
 
     def best(self) -> Best:
-        loss, verdict = (
-            min(
-                (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes)),
-                default=math.inf,
-            ),
-            None,
+        loss = min(
+            (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes)),
+            default=math.inf,
         )
+        verdict = None
         earlier = min(self.errors[:-_PATIENCE], default=math.inf)
         is_idle = min(self.errors, default=math.inf) > _REAL_GAIN * earlier
         if self._has_failed or is_idle or loss < _ROUNDING or (self._last and not self._last.tree):

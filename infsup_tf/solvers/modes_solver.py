@@ -207,10 +207,8 @@ class ModesSolver(Solver):
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self._members.work = COUNT.read(state["steps"]), NUMBER.read(state["work"])
-        self._tree, self._may_refine = (
-            optional(STORED_TREE).read(state["tree"]),
-            bool(state["may_refine"]),
-        )
+        self._tree = optional(STORED_TREE).read(state["tree"])
+        self._may_refine = bool(state["may_refine"])
         self._loss, self._fit_error, self._tree_error, *self._errors = many(NUMBER).read(
             state["errors"]
         )

@@ -67,10 +67,8 @@ def default_network(
     rng: np.random.Generator,
 ) -> keras.Model:
     """The one for U or for V, as `name` says."""
-    dim, outputs = (
-        len(collocation.inputs.stretch),
-        collocation.blank.unknowns.outputs if name == "u" else 1,
-    )
+    dim = len(collocation.inputs.stretch)
+    outputs = collocation.blank.unknowns.outputs if name == "u" else 1
     if name == "v" or options.network != "auto":
         sizes = [dim, *[options.width] * options.depth, outputs]
         return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)

@@ -37,10 +37,8 @@ class _Logarithm(Constraint):
             z = setting.in_space(rng.uniform(-1, 1, count), rng)
         else:
             z = wanted_points(self.problem, count, rng)
-        coefficients, owners = (
-            np.zeros((count, 1 + dim, self.blank.unknowns.outputs)),
-            self.blank.unknowns.output_at(z),
-        )
+        coefficients = np.zeros((count, 1 + dim, self.blank.unknowns.outputs))
+        owners = self.blank.unknowns.output_at(z)
         if evolution := self.problem.evolution:
             values = evolution.start(*self.parts(z)) / self.blank.unknowns.scale
             coefficients[rows, 0, owners], target = 1, np.log(values.clip(_FAINTEST * values.max()))

@@ -16,12 +16,8 @@ import numpy as np
 
 from infsup_tf.arguments import build_options
 from infsup_tf.constraints.family_formulation import formulate_family, require_pinned
-from infsup_tf.constraints.family_rows import FamilyCollocation, Start
-from infsup_tf.constraints.focusing import focused_sample
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import join_samples
+from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.errors import ProblemError
-from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
@@ -29,13 +25,13 @@ from infsup_tf.networks.windows import Windows
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import first_networks, grown, kind_of
+from infsup_tf.solvers.marching.samples import Samples
 from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
-from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
 
-_STEPS_PER_EPOCH, _FEWEST_POINTS = 16, 1500
+_STEPS_PER_EPOCH = 16
 _FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
 _FEWEST_RACING_EPOCHS, _MOST_RACING_EPOCHS, _BEHIND = 2, 6, 6
 _FIRST_ROOM, _MOST_PARAMETERS, _GROWTH = 900, 3500, 0.4
@@ -52,9 +48,8 @@ class Marching(Solver):
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
         if options.multiplier or not options.normalize:
             raise ProblemError(
-                "multiplier=True and normalize=False are not supported "
-                "with time, parameters, Space "
-                'or a density. Leave them out, or use method="rmsprop".'
+                "multiplier=True and normalize=False are not supported with time, parameters, "
+                'Space or a density. Leave them out, or use method="rmsprop".'
             )
         require_pinned(task.problem)
         rows = formulate_family(
@@ -65,10 +60,8 @@ class Marching(Solver):
             near=task.near,
         )
         super().__init__(task, rows)
-        rng, self._grows = (
-            np.random.default_rng([task.seed, 0]),
-            options.u is None and not options.width,
-        )
+        rng = np.random.default_rng([task.seed, 0])
+        self._grows = options.u is None and not options.width
         fields = [
             self._shared(rows.blank.plus(term)) for term in first_networks(rows, options, rng)
         ]
@@ -80,15 +73,9 @@ class Marching(Solver):
         self._rivals = [Window(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
         self.windows = [self._rivals[0]]
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
-        self._held_out: tuple[Any, LeastSquares] | None = None
-        self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
-        self._is_finishing = False
-        is_low = rows.dim <= MOST_LOCAL_DIMENSIONS  # where fronts are thin, and points cheap
-        self._focus, self._held_out_points = ((0.55, 10), 20_000) if is_low else ((0.35, 2), 6000)
+        self._samples, self._is_finishing = Samples(task, options, rows), False
         if not (guess or self._loss(self.windows[0], rows.blank)[0]):
-            u = rows.blank.plus(
-                nothing(rows.blank)
-            )  # u is the offset, and a random network must go
+            u = rows.blank.plus(nothing(rows.blank))  # a random network would spoil the constant
             self._rivals, self.windows, self._grows = [], [Window(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
@@ -127,42 +114,8 @@ class Marching(Solver):
         before = [(1.0, self.windows[self._index - 1].best)] if self._index else []
         return self.collocation.within(window.span, before, self._u if self.steps else None)
 
-    def _judging(self, window: Window) -> LeastSquares:
-        """Held-out rows. Paths that U steers are drawn again as the goal falls."""
-        key = window.span, self._goal
-        if not self._held_out or self._held_out[0] != key:
-            rows = self._rows(window)
-            sample = rows.draw(
-                *rows.counts(rows.affordable(self._held_out_points)), [self.task.seed, 1]
-            )
-            weight, replicas = self._options.augmentation, self.task.replicas
-            self._held_out = key, LeastSquares(rows, sample, window.field, weight, False, replicas)
-        return self._held_out[1]
-
     def _loss(self, window: Window, u: Field) -> tuple[float, float]:
-        """Also the share of its square that the start holds."""
-        rows = self._judging(window)
-        with np.errstate(all="ignore"):
-            squares = rows(u) ** 2
-            sums = [squares.sum(), squares[rows.spans.get(Start.name, slice(0))].sum()]
-        total, start = map(float, self.task.replicas.agree(np.array(sums)))
-        return (math.sqrt(total), start / (total or 1)) if math.isfinite(total) else (math.inf, 0.0)
-
-    def _draw(self, window: Window, parameters: int, rng: np.random.Generator) -> LeastSquares:
-        """Each replica draws its own share of the points."""
-        rows, replicas, options = self._rows(window), self.task.replicas, self._options
-        wanted = max(int(window.points_per_parameter * parameters), _FEWEST_POINTS)
-        inside, others = rows.counts(min(wanted, self._memory.most_points(parameters + 600)))
-        counts = replicas.portion(
-            (options.interior_points or inside, options.boundary_points or others)
-        )
-        keys = ([self.task.seed, 4, self._epoch, replica] for replica in replicas.local)
-        shares = [
-            focused_sample(rows, window.field, counts, np.random.default_rng(k), *self._focus)
-            for k in keys
-        ]
-        sample = join_samples(shares, 1 / replicas.size)
-        return LeastSquares(rows, sample, window.field, options.augmentation, replicas=replicas)
+        return self._samples.loss(self._rows(window), u, self._goal)
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
@@ -170,13 +123,10 @@ class Marching(Solver):
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         window = self._next(rng)
         u, size, extra = window.field, len(window.field.parameters), 0
-        if (
-            self._grows
-            and not self._is_finishing
-            and (window.slow_epochs or _UNRESOLVED < window.loss < math.inf)
-        ):
+        is_small = window.slow_epochs or _UNRESOLVED < window.loss < math.inf
+        if self._grows and is_small and not self._is_finishing:
             extra = min(int(_GROWTH * size), window.room - size) * (size < 0.9 * window.room)
-        objective = self._draw(window, size + extra, rng)
+        objective = self._samples.training(self._rows(window), window, size + extra, self._epoch)
         if extra:
             u, window.slow_epochs = self._shared(grown(u, extra, objective, window.damping, rng)), 0
         step, taken = Step(u, window.damping, np.zeros(0), True), 0

@@ -1,0 +1,66 @@
+"""The points that a window trains on, and those that judge it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.constraints.family_rows import FamilyCollocation, Start
+from infsup_tf.constraints.focusing import focused_sample
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import join_samples
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.networks.field import Field
+from infsup_tf.solvers.marching.window import Window
+from infsup_tf.solvers.newton.memory import MemoryBudget
+from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.solver import Task
+
+_FEWEST_POINTS, _TRIALS = 1500, 600
+# The share of points that follow the residual, the batches that they are picked from, and the
+# held-out points: up to 3-D, where fronts are thin and points cheap; and beyond.
+_LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
+
+
+class Samples:
+    """For any window of one problem."""
+
+    def __init__(self, task: Task, options: NewtonOptions, rows: FamilyCollocation) -> None:
+        self._seed, self._replicas, self._options = task.seed, task.replicas, options
+        self._share, self._pool, self._count = _LOW if rows.dim <= MOST_LOCAL_DIMENSIONS else _HIGH
+        self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
+        self._held_out: tuple[Any, LeastSquares] | None = None
+
+    def training(
+        self, rows: FamilyCollocation, window: Window, parameters: int, epoch: int
+    ) -> LeastSquares:
+        """Each replica draws its own share of the points."""
+        replicas, options, u = self._replicas, self._options, window.field
+        asked = (options.interior_points or 0) + (options.boundary_points or 0)
+        self._memory.require(asked, parameters)
+        wanted = max(int(window.points_per_parameter * parameters), _FEWEST_POINTS)
+        inside, others = rows.counts(min(wanted, self._memory.most_points(parameters + _TRIALS)))
+        counts = options.interior_points or inside, options.boundary_points or others
+        sources = (np.random.default_rng([self._seed, 4, epoch, own]) for own in replicas.local)
+        shares = [
+            focused_sample(rows, u, replicas.portion(counts), rng, self._share, self._pool)
+            for rng in sources
+        ]
+        sample = join_samples(shares, 1 / replicas.size)
+        return LeastSquares(rows, sample, u, options.augmentation, replicas=replicas)
+
+    def loss(self, rows: FamilyCollocation, u: Field, sweep: float) -> tuple[float, float]:
+        """On held-out points, and the share of its square that the start holds. They are drawn
+        again in each `sweep`, since the window before has changed, and the paths that U steers."""
+        if not self._held_out or self._held_out[0] != (rows.span, sweep):
+            sample = rows.draw(*rows.counts(rows.affordable(self._count)), [self._seed, 1])
+            objective = LeastSquares(rows, sample, u, self._options.augmentation, remember=False)
+            self._held_out = (rows.span, sweep), objective
+        objective = self._held_out[1]
+        with np.errstate(all="ignore"):
+            squares = objective(u) ** 2
+            sums = [squares.sum(), squares[objective.spans.get(Start.name, slice(0))].sum()]
+        total, start = map(float, self._replicas.agree(np.array(sums)))
+        return (math.sqrt(total), start / (total or 1)) if math.isfinite(total) else (math.inf, 0.0)
