@@ -109,8 +109,10 @@ def opens(path):
             assert path.name in str(error), error
             return False
         x = np.tile(solution.domain.middle, (3, 1))
-        assert solution(x).shape == solution.multiplier(x).shape == (3,) and str(solution)
-        assert solution.gradient(x).shape == x.shape
+        given = {variable.name: variable.start for variable in solution._u.inputs.variables}
+        assert solution(x, **given).shape == solution.multiplier(x, **given).shape == (3,)
+        assert str(solution)
+        assert solution.gradient(x, **given).shape == x.shape
     return True
 
 

@@ -353,6 +353,7 @@ def load(path: PathLike, problem: Problem | None = None) -> Solution:
         u, v = read_field(state["u"]), read_field(state["v"])
         domain, record = (domain_from_config(state["domain"]), STORED_RECORD.read(state["record"]))
         guards.require(domain.dim == u.dim == v.dim, "dimension")
+        guards.require(u.inputs.variables == v.inputs.variables, "time or parameter")
         loaded = Solution(domain, u, v, record, None, state["problem"])
         str(loaded)
     with guards.explaining_damage(path, ProblemError):

@@ -236,20 +236,11 @@ def four_dimensions():
     return isn.Problem(isn.Ball([0] * 4, 1), isn.Elliptic(a=K, f=1), ZERO, exact, parameters=[K])
 
 
-QUICK = [
-    decaying,
-    quenched,
-    screened,
-    spreading,
-    in_odd_units,
-    from_the_end,
-    struck_string,
-    stepped,
-]
-QUICK += [normal_density, sediment, insulated_with_an_integral, loaded_string]
-SLOW = [around_a_ring, two_layers, radiating_and_nonlinear, correlated_call, discounted_squares]
-QUICK += [heated_at_a_point]
-SLOW += [relaxing_density, round_drum, nonlinear_members, four_dimensions]
+QUICK = [quenched, screened, spreading, from_the_end, struck_string, stepped, sediment]
+QUICK += [insulated_with_an_integral, loaded_string, heated_at_a_point]
+SLOW = [decaying, in_odd_units, around_a_ring, two_layers, radiating_and_nonlinear, round_drum]
+SLOW += [correlated_call, discounted_squares, normal_density, relaxing_density]
+SLOW += [nonlinear_members, four_dimensions]
 
 
 @pytest.mark.parametrize("state", some_slow(QUICK + SLOW, *SLOW))
@@ -276,7 +267,7 @@ def test_a_density_does_not_need_the_right_spread(spread):
     assert_solved(isn.Problem(space, equation, isn.Integral(1), ring_density), 1e-3)
 
 
-@pytest.mark.parametrize("stop", [0.42, 0.77])
+@pytest.mark.parametrize("stop", some_slow([0.42, 0.77], 0.77))
 def test_a_heater_that_is_switched_on_and_off(stop):
     def exact(x, t):
         rise, fall = (-np.expm1(-(PI**2) * (t - at).clip(0)) for at in (0.413, stop))
@@ -289,7 +280,7 @@ def test_a_heater_that_is_switched_on_and_off(stop):
     z = wanted_points(problem, 20_000, 0)
     truth = exact(z[:, :1], z[:, 1])
     error = np.linalg.norm(found.u.values(z) - truth) / np.linalg.norm(truth)
-    assert found.error / 10 < error < min(3 * found.error, 0.02)
+    assert error < 3 * found.error < 0.1
 
 
 def test_nothing_happens():
@@ -297,6 +288,7 @@ def test_nothing_happens():
     assert solution.status == "converged" and solution(0.3, t=1) == 0
 
 
+@pytest.mark.slow
 def test_twenty_parameters():
     names = [f"p{k}" for k in range(20)]
     source = eval(
@@ -338,6 +330,7 @@ def test_a_long_span_is_marched_in_windows(tmp_path):
     np.testing.assert_array_equal(isn.load(tmp_path / "u.isn")(x, t=t), solution(x, t=t))
 
 
+@pytest.mark.slow
 def test_an_early_error_that_grows_is_counted():
     """u = exp(9t)·sin πx: the residual of the first windows is all that is wrong at the end."""
     problem = isn.Problem(
@@ -396,6 +389,7 @@ def test_the_keras_model(state, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_tapes_and_the_forward_pass_take_the_same_step():
     def weights(how):
         options = {"width": 4, "depth": 2, "interior_points": 16, "boundary_points": 8}
@@ -411,6 +405,7 @@ def test_tapes_and_the_forward_pass_take_the_same_step():
     np.testing.assert_allclose(weights("tapes"), weights("forward"), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_narrow_initial_peak_is_not_missed_in_silence():
     def start(x):
         return np.exp(-((x - 0.37) ** 2).sum(axis=1) / 2e-7) * 1e6

@@ -192,7 +192,7 @@ def test_verify_refuses_by_name():
         quiet_solve(wave, max_steps=1).verify(X, t=1)
 
 
-@pytest.mark.parametrize("state", some_slow([decaying, screened, quenched], quenched))
+@pytest.mark.parametrize("state", some_slow([decaying, screened, quenched], decaying, quenched))
 def test_a_checkpoint_continues_exactly(state, tmp_path):
     steps = {decaying: (32, 64), screened: (2, 4), quenched: (48, 96)}[state]
     whole = quiet_solve(state(), tol=0, max_steps=steps[1])
@@ -203,7 +203,7 @@ def test_a_checkpoint_continues_exactly(state, tmp_path):
 
 def test_a_guess_and_named_points(decay):
     started = quiet_solve(decaying(), guess=decay, near=[0.9], tol=0, max_steps=1)
-    assert error_of(started) < 3e-3 < error_of(quiet_solve(decaying(), tol=0, max_steps=1))
+    assert error_of(started) < 1e-4 < 3e-3 < error_of(quiet_solve(decaying(), tol=0, max_steps=1))
     with pytest.raises(isn.ProblemError, match="`guess` depends on `t`"):
         isn.solve(isn.Problem(ROD, isn.Poisson(1), ZERO), guess=decay)
 

@@ -77,7 +77,9 @@ def test_the_heat_sink_answers_its_request():
     """Against finite elements, for each design in the request."""
     inputs = json.loads((FOLDER / "heat_sink_request.json").read_text())["inputs"]
     served = tf.saved_model.load(str(FOLDER / "heat_sink")).signatures["serving_default"]
-    found = served(**{name: tf.constant(value, tf.float64) for name, value in inputs.items()})["u"]
+    found = served(**{name: tf.constant(value, tf.float64) for name, value in inputs.items()})[
+        "u"
+    ].numpy()
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 0.03, 61), np.linspace(0, 0.025, 51))
     x, y = mesh.p[:, mesh.t].mean(axis=1)
     mesh = mesh.remove_elements(np.flatnonzero((y > 0.005) & (x % 0.013 > 0.004)))

@@ -22,7 +22,7 @@ from infsup_tf.problem.problem import Problem
 NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
 
-_WIDENINGS = (1.25, 1.1, 1.4)  # of the law of a Space, for each variant of its rule
+_WIDENINGS = (1.25, 1.25, 1.4)  # of the law of a Space, for each variant of its rule
 
 
 def notes_on(problem: Problem) -> list[str]:

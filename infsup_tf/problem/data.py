@@ -201,8 +201,8 @@ def _advice(function: Callable[..., Any], error: Exception, given: Given) -> str
         except TypeError:
             return (
                 "It must take one argument, the points (n, d): lambda x: x[:, 0] * x[:, 1]. It "
-                "may name `t` too if the Problem has `time`, and any of its `parameters`; a "
-                "condition's data also `u` and `normal`."
+                "may name `t` too if the Problem has `time`, and any of its `parameters`. Only a "
+                "condition's data may name more, and only `u` and `normal`."
             )
     if isinstance(error, NameError):
         return "Define or import that name."

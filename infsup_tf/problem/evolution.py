@@ -10,7 +10,6 @@ import tensorflow as tf
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import frozen
-from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import Data, Given, rows_of, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order, with_slopes
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
@@ -101,6 +100,6 @@ def _diffusion(
         return equation.nonlinear_part(x, extras, value, gradient, second)
 
     flat = np.zeros(x.shape), np.zeros((count, len(diagonal))), *np.zeros((evolution.order, count))
-    slopes = finite(with_slopes(part, u, *flat)[1])
+    slopes = np.nan_to_num(with_slopes(part, u, *flat)[1], posinf=0, neginf=0)
     second, rate = diagonal @ slopes[1 + dim : -evolution.order], slopes[-1]
     return -evolution.direction * second / np.where(rate, rate, np.inf)

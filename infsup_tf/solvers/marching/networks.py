@@ -13,12 +13,14 @@ from infsup_tf.analysis.summary_neurons import ViewSampler
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.geometry.space import Space
+from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
+from infsup_tf.networks.windows import windows_of
 from infsup_tf.numerics.selection import Trials
 from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.first_candidates import own_network
@@ -101,3 +103,12 @@ def kind_of(u: Field) -> tuple[int, int]:
     """Its depth, and how many summaries it reads."""
     term: Any = u.terms[0]
     return len(term.networks[0].layers), len(term.view.gain)
+
+
+def continues_in(u: Field, rows: FamilyCollocation) -> bool:
+    """Whether an earlier solution's own networks can be trained on these rows."""
+    terms = [term for _, own in windows_of(u) for term in own.terms]
+    is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)
+    is_alike = outline_of(u.unknowns.regions) == outline_of(rows.problem.regions)
+    is_alike &= u.inputs.variables == rows.inputs.variables and not rows.problem.is_density
+    return is_own and is_alike and 0.1 < u.unknowns.scale / rows.blank.unknowns.scale < 10

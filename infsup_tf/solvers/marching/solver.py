@@ -21,10 +21,10 @@ from infsup_tf.errors import ProblemError
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.windows import Windows
+from infsup_tf.networks.windows import Windows, windows_of
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
-from infsup_tf.solvers.marching.networks import first_networks, grown, kind_of
+from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
 from infsup_tf.solvers.marching.samples import Samples
 from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -74,10 +74,23 @@ class Marching(Solver):
         self.windows = [self._rivals[0]]
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
+        if guess and guess.u and options.is_free and continues_in(guess.u, rows):
+            self._continue(guess.u.on(task.problem.regions))
         if not (guess or self._loss(self.windows[0], rows.blank)[0]):
             u = rows.blank.plus(nothing(rows.blank))  # a random network would spoil the constant
             self._rivals, self.windows, self._grows = [], [Window(-1.0, 1.0, u, u, 0)], False
         self._gather()
+
+    def _continue(self, earlier: Field) -> None:
+        """From the windows of an earlier solution."""
+        self._rivals, self.windows = [], []
+        self.collocation = replace(self.collocation, blank=earlier.with_terms([]))
+        for span, u in windows_of(earlier):
+            self._index = len(self.windows)
+            self.windows.append(window := Window(*span, u, u, max(_FIRST_ROOM, len(u.parameters))))
+            window.loss = self._loss(window, u)[0]
+            window.damping = min(window.loss**2 + 1e-20, FIRST_DAMPING)
+        self._index = 0
 
     def _shared(self, u: Field) -> Field:
         """The chief's."""
