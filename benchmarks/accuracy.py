@@ -71,7 +71,7 @@ SUITES = {
     "families": Suite([c for c in families.TARGETS if c.name not in LONG], {"time_limit": 120}),
     "families-high": Suite([families.FAMILIES[name] for name in LONG], {"time_limit": 300}),
     "families-tuning": Suite(family_tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
-    "families-unseen": Suite(family_unseen.UNSEEN, {"time_limit": 60}),
+    "families-unseen": Suite(family_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

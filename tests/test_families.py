@@ -283,6 +283,17 @@ def test_a_heater_that_is_switched_on_and_off(stop):
     assert error < 3 * found.error < 0.1
 
 
+def test_the_first_moments_count_in_the_error_of_local_units():
+    problem = quenched()
+    evolving = Evolving(problem, formulate(problem).blank)
+    first = evolving(evolving.first_tree([]), None)
+    x, t = np.meshgrid(np.linspace(0, 1, 4001), np.geomspace(1e-9, 0.2, 200))
+    truth = problem.exact(x.reshape(-1, 1), t.ravel())
+    errors, weights = first.u.values(np.c_[x.ravel(), t.ravel()]) - truth, t.ravel()
+    error = np.sqrt(weights @ errors**2 / (weights @ truth**2))
+    assert error / 5 < first.error < 5 * error
+
+
 def test_nothing_happens():
     solution = quiet_solve(isn.Problem(ROD, isn.Poisson(), ZERO, time=(0, 2), initial=0))
     assert solution.status == "converged" and solution(0.3, t=1) == 0

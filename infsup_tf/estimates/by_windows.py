@@ -29,7 +29,7 @@ from infsup_tf.numerics.norms import rms
 
 _RIDGE, _NEURONS, _POINTS = 1e-5, 600, 2048
 _ROUGH_ERROR, _UNEXPLAINED_POWER = 0.3, 6  # as in `by_correction`
-_PRODUCTS_PER_SECOND = 1e10
+_PRODUCTS_PER_SECOND, _ROUNDING = 1e10, 1e-12
 
 
 class WindowErrors(NamedTuple):
@@ -83,6 +83,8 @@ def _corrected(
     residual, y = objective(u), np.vstack([own.y for own in objective.sample.values()])
     if not 0 < (norm := float(np.linalg.norm(residual))) < math.inf:
         return (), 0.0 if norm == 0 else math.inf, 0.0
+    if norm < _ROUNDING:  # a correction would find only its own noise
+        return (), norm * u.unknowns.scale, 0.0
     assert rows.survey
     term = getattr(u.terms[0], "term", u.terms[0])
     view = term.view if isinstance(term, SummaryNetwork) else View.over(rows.survey.summaries, y)

@@ -35,7 +35,8 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.variables import TIME
 
 _FIRST_STEPS, _MOST_NUMBERS = (16, 32), 4e7  # by the equation's order; and in all the stages
-_JUDGED_TIMES, _JUDGED_POINTS = 24, 2048
+_JUDGED_TIMES, _JUDGED_POINTS = 20, 2048
+_YOUTH, _YOUNG_TIMES = 0.04, 8  # a share of the span, and the times in it
 _DEARER = (1, 4, 4)  # than a plain solve, in memory, by dimension
 _DROPPED = 0.05  # of the gap, that the modes which are left out may add
 _FEWEST_GAPS = 0.3
@@ -49,6 +50,17 @@ def suits_stepping(problem: Problem) -> bool:
     data = [problem.equation.data[name] for name in "abc"]
     data += [datum for c in problem.boundary for datum in (c.alpha, c.beta)]
     return not any(TIME in named_arguments(datum) for datum in data)
+
+
+def _judged_times(is_graded: bool) -> list[tuple[float, float]]:
+    """Scaled times and their shares of the span, with the end last. A diffusion's error may lie
+    almost all in its first moments, while its layers are thinner than the cells."""
+    # An irrational stride meets no rhythm of the steps, or of the solution.
+    youth, even = _YOUTH * is_graded, np.r_[np.arange(1, _JUDGED_TIMES) * 0.6180339887 % 1, 1]
+    edges = _YOUTH * 4.0 ** -np.arange(_YOUNG_TIMES * is_graded + 1)
+    ages = np.r_[edges[:-1] / 2, youth + (1 - youth) * even]
+    shares = np.r_[-np.diff(edges), np.full(len(even), (1 - youth) / len(even))]
+    return list(zip(2 * ages - 1, shares, strict=True))
 
 
 class Run(NamedTuple):
@@ -172,20 +184,20 @@ class Evolving:
             for own in (run, other)
         ]
         sums, energies = np.zeros(2), np.zeros(len(tree.first_child))
-        # An irrational stride meets no rhythm of the steps, or of the solution.
-        for time in [*(2 * (np.arange(1, _JUDGED_TIMES) * 0.6180339887 % 1) - 1), 1.0]:
+        for time, share in _judged_times(self._evolution.order == 1):
             own, rough = (
                 np.einsum("nck,nk->cn", table, r.at(time)[rows])
                 for (rows, table), r in zip(sides, (run, other), strict=True)
             )
             values, differences = own[0] + self.blank.unknowns.offset, own - rough
-            sums += [np.average(a[inside] ** 2, weights=weights) for a in (differences[0], values)]
-            # Early on a diffusion's slopes are steep, and soon forgotten.
-            age = time + 1 if self._evolution.order == 1 else 1
-            energies += age * np.bincount(
+            sums += [
+                share * np.average(a[inside] ** 2, weights=weights)
+                for a in (differences[0], values)
+            ]
+            energies += share * np.bincount(
                 cells, weights * (differences[1:, inside] ** 2).sum(axis=0), len(energies)
             )
-        gap, size = np.sqrt(sums / _JUDGED_TIMES)
+        gap, size = np.sqrt(sums)
         at_points = abs(differences[0] / np.maximum(abs(values), size or 1))[inside.stop :]
         return float(at_points.max(initial=gap / (size or 1))), energies
 
