@@ -167,9 +167,9 @@ class Evolving:
         before = self._gaps(run, runner(count // 4))[0]
         while True:
             gap = self._gaps(finer := runner(count), run)[0]
-            # Data that jumps in time gains little from shorter steps, and erratically.
-            is_smooth = before > _GAIN_OF_HALVING / 2 * gap and not self._forcing.jumps
-            error = gap / _GAIN_OF_HALVING if is_smooth else max(gap, before / 4)
+            error = gap / float(np.clip(before / (gap or 1), 2, _GAIN_OF_HALVING))
+            if self._forcing.jumps:  # shorter steps then gain little, and erratically
+                error = max(gap, before / 4)
             if not error > wanted or 4 * finer.weights.size > _MOST_NUMBERS or count >= _MOST_STEPS:
                 return finer, count, error
             run, before, count = finer, gap, 2 * count

@@ -102,7 +102,8 @@ class ModesSolver(Solver):
             self._change_tree(rng)
         if len(self._units) == len(self._p):
             count = max(int(_MORE * len(self._p)), _FIRST_MEMBERS)
-            self._p = np.vstack([self._p, self._drawn(min(count, self._room), rng)])
+            drawn = self._drawn(min(count, self._room), rng)  # only the chief's `rng` chose cells
+            self._p = np.vstack([self._p, self.task.replicas.agree(drawn)])
         try:
             while True:
                 self._solve(self._p[len(self._units) :][: _AT_ONCE * self.task.replicas.size])
