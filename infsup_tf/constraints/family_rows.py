@@ -200,6 +200,11 @@ class WholeInterior(FamilyInterior):
         setting = self.setting
         times, weights = times_in(setting.span, count * batches, setting.is_graded, rng)
         rows = self.at(setting.in_space(times, rng), np.zeros(len(times), int))
+        if setting.crowd and not self.problem.evolution:
+            # Points are few in the outskirts, but what leaks in there reaches the middle.
+            middle, deviations = law_of(setting.inputs)
+            radii = np.linalg.norm((self.parts(rows.x)[0] - middle) / deviations, axis=1)
+            weights = weights * (1 + (radii - setting.dim**0.5).clip(0, _FAR) ** 4)
         return rows._replace(weight=weights / count)
 
 
