@@ -8,21 +8,25 @@ from infsup_tf.geometry.implicit import Implicit
 from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
 from infsup_tf.geometry.space import Space
+from infsup_tf.loading import load
 from infsup_tf.problem.conditions import Dirichlet, Flux, Free, Integral, Neumann, Periodic, Robin
 from infsup_tf.problem.data import Piecewise
 from infsup_tf.problem.equations import Elliptic, Poisson
 from infsup_tf.problem.grid import Grid
+from infsup_tf.problem.measurements import Measurements
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
-from infsup_tf.problem.parameters import Parameter
+from infsup_tf.problem.parameters import Parameter, Unknown
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
-from infsup_tf.solution import Solution, load
+from infsup_tf.problem.systems import BoundaryEquation, System
+from infsup_tf.solution import Solution
 from infsup_tf.solvers.descent.model import InfSupNet
-from infsup_tf.solving import solve
+from infsup_tf.solving import eigen, solve
 
 __version__ = "0.1.0"
 __all__ = [
     "Ball",
+    "BoundaryEquation",
     "Box",
     "ConvergenceWarning",
     "Dirichlet",
@@ -34,6 +38,7 @@ __all__ = [
     "Implicit",
     "InfSupNet",
     "Integral",
+    "Measurements",
     "Mesh",
     "Neumann",
     "NonlinearDiffusion",
@@ -49,7 +54,10 @@ __all__ = [
     "Robin",
     "Solution",
     "Space",
+    "System",
+    "Unknown",
     "catalog",
+    "eigen",
     "load",
     "solve",
 ]

@@ -15,7 +15,7 @@ from infsup_tf.networks.field import Field
 
 @keras.saving.register_keras_serializable("infsup_tf", name="GrowingModel")  # as files have it
 class FieldModel(keras.Model):
-    """U as a Keras model from points (n, d) to values (n, 1).
+    """U as a Keras model from points (n, d) to values (n, 1), or (n, fields).
 
     Its size may change between epochs, so its weights are one array of bytes in the package's
     format.
@@ -36,13 +36,15 @@ class FieldModel(keras.Model):
 
     def call(self, x: Any) -> Any:
         x = tf.cast(as_one_tensor(x, self._u), tf.float64)
+        count = len(self._u.names)
         if x.shape.rank == 2:
-            return self._u.tensor(x)[:, None]
+            return tf.reshape(self._u.tensor(x), (-1, count))
         values = self._u.tensor(tf.reshape(x, (-1, len(self._u.inputs.stretch))))
-        return tf.reshape(values, tf.shape(x)[:-1])[..., None]
+        return tf.reshape(values, tf.concat([tf.shape(x)[:-1], [count]], 0))
 
     def compute_output_shape(self, input_shape: Any) -> Any:
-        return (*(input_shape["x"] if isinstance(input_shape, dict) else input_shape)[:-1], 1)
+        shape = input_shape["x"] if isinstance(input_shape, dict) else input_shape
+        return (*shape[:-1], len(self._u.names))
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         return predicted(self, self._u, x, *arguments, **options)
@@ -107,7 +109,8 @@ def predicted(
     if isinstance(x, list | tuple) or hasattr(x, "__array__"):
         points = np.asanyarray(x)
         if not (steps or callbacks):
-            return at_points(u.values, points, columns).astype(model.dtype)[..., None]
+            values = at_points(u.values, points, columns).astype(model.dtype)
+            return values if u.unknowns.fields else values[..., None]
         flat = as_points(points, columns).astype(float)
         x = tf.data.Dataset.from_tensor_slices(flat).batch(batch_size or 32)
     return keras.Model.predict(model, x, None, verbose, steps, callbacks)

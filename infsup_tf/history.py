@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, record
+from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, optional, record
 
 
 @dataclass
@@ -20,16 +20,27 @@ class Record:
     balanced: bool = True  # whether the rows were normalised in training
     overfit: float = 1.0  # the residual on fresh points over that on the training points
     notes: list[str] = field(default_factory=list)
+    field_errors: list[float] = field(default_factory=list)  # of a system
+    unknowns: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    eigenvalue: float | None = None
+    eigenvalue_error: float | None = None
 
 
 STORED_RECORD = record(
     Record,
     "method tol balanced",
+    added="field_errors unknowns standard_errors eigenvalue eigenvalue_error",
     status=TEXT,
     history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
     error_estimate=NUMBER,
     overfit=NUMBER,
     notes=many(TEXT),
+    field_errors=many(NUMBER),
+    unknowns=named(NUMBER),
+    standard_errors=named(NUMBER),
+    eigenvalue=optional(NUMBER),
+    eigenvalue_error=optional(NUMBER),
 )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.atomic import PathLike, replacing_file
+from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.slices import Slice, new_figure, save_figure
 from infsup_tf.problem.data import filled, scalars
 
@@ -40,7 +41,8 @@ def plot_solution(
 ) -> Figure:
     panels = [(label, grid.values(function)) for label, function in _panels(solution, given)]
     panels = [(label, values) for label, values in panels if label != _V or values.any()]
-    layout = (2, 2) if len(panels) == 3 else (1, len(panels) + 1)
+    layout = (2, len(panels) // 2 + 1) if len(panels) > 2 else (1, len(panels) + 1)
+    is_system = hasattr(solution, "fields")
     figure = new_figure(path, (4.8 * layout[1], 3.6 * layout[0] + 0.5))
     for index, (label, values) in enumerate(panels, start=1):
         grid.label(frame := figure.add_subplot(*layout, index, title=label))
@@ -48,7 +50,7 @@ def plot_solution(
             frame.plot(grid.x[:, 0], values)
             frame.set(ylabel=label)
         else:
-            _draw_map(frame, grid.edges, values, label, is_signed=index > 1)
+            _draw_map(frame, grid.edges, values, label, is_signed=index > 1 and not is_system)
     _draw_history(figure.add_subplot(*layout, len(panels) + 1), solution.history)
     verdict = f"{solution.status}: estimated relative error {estimate:.1e}"
     figure.suptitle(f"{verdict}\n{_caption(grid, given)}".strip())
@@ -70,6 +72,8 @@ def animate(
     """Writes u, frame by frame and on one scale, as a GIF. Returns the figure of the last frame."""
     from matplotlib.animation import PillowWriter
 
+    for name in getattr(solution, "fields", ())[:1]:
+        raise ProblemError(f"An animation is of one field, as in solution[{name!r}].plot(path).")
     pictures = [grid.values(partial(solution, **given)) for given in series[1]]
     low, high = min(p.min() for p in pictures), max(p.max() for p in pictures)
     figure, writer = new_figure(path, (5.6, 4.2)), PillowWriter(fps=12)
@@ -96,14 +100,16 @@ def animate(
 
 
 def _panels(solution: Any, given: dict[str, float]) -> list[Panel]:
+    if names := getattr(solution, "fields", ()):
+        return [(name, partial(solution[name], **given)) for name in names]
     u = partial(solution, **given)
     panels: list[Panel] = [("solution u", u), (_V, partial(solution.multiplier, **given))]
     if solution.problem is None:
         return panels
-    exact = solution.problem.exact
+    exact = solution.problem.exact_fields.get(0)
     if exact is None:
         return [*panels, ("residual Au - f", partial(solution.residual, **given))]
-    exact = filled(exact, given)
+    exact = filled(exact, given | solution.unknowns)
     return [*panels, ("error u - exact", lambda x: u(x) - scalars("exact", exact, x))]
 
 

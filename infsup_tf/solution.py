@@ -1,4 +1,4 @@
-"""`Solution`, and `load`."""
+"""`Solution`."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from infsup_tf import integrals
 from infsup_tf.arguments import Array, at_points, shaped_points
 from infsup_tf.atomic import PathLike
 from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.coupled import coupled_residuals
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.constraints.interior import residual_at
 from infsup_tf.errors import ProblemError, ValuesError
@@ -30,10 +31,10 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.geometry.space import Space
 from infsup_tf.history import STORED_RECORD, Record
-from infsup_tf.io import archive, guards
+from infsup_tf.io import archive
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
-from infsup_tf.io.formats import domain_from_config, read_field, write_field
+from infsup_tf.io.formats import write_field
 from infsup_tf.io.paraview import write_mesh, write_series
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
@@ -48,6 +49,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_QUADRATURE_ERROR, _USUAL_ERROR_OF_DESCENT = 1e-9, 1e-3
+
+
+def _residual(problem: Problem, u: Field, z: Array) -> Array:
+    return (coupled_residuals if problem.coupling else residual_at)(problem, u, z)
 
 
 class Solution:
@@ -111,7 +116,29 @@ class Solution:
 
     def residual(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """Au - f, as (...), in the user's units. With time, its derivative counts too."""
-        return self._at(partial(residual_at, self._needed_problem("residual"), self._u), x, values)
+        problem = self._needed_problem("residual")
+        return self._at(partial(_residual, problem, self._u), x, values)
+
+    @property
+    def unknowns(self) -> dict[str, float]:
+        """The fitted value of each `Unknown`."""
+        return dict(self._record.unknowns)
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """Theirs, from `sigma` and the linearised fit. One that the data cannot determine at all
+        has an infinite one."""
+        return dict(self._record.standard_errors)
+
+    @property
+    def eigenvalue(self) -> float | None:
+        """Of a solution from `eigen`."""
+        return self._record.eigenvalue
+
+    @property
+    def eigenvalue_error(self) -> float | None:
+        """Its estimated error, in its own units."""
+        return self._record.eigenvalue_error
 
     def _numbers(self, values: dict[str, Any]) -> dict[str, float]:
         """For a method that takes no points."""
@@ -140,7 +167,7 @@ class Solution:
             on: a name, a list of names or a predicate, as for a condition. By default, the whole
                 boundary.
         """
-        problem, values = self._needed_problem("flux"), self._numbers(values)
+        problem, values = self._single_problem("flux"), self._numbers(values)
         if isinstance(self.domain, Space):
             raise ProblemError("`flux` is not supported with Space, which has no boundary.")
         member, u = problem.member(values) if values else problem, self._u.member(values)
@@ -195,7 +222,7 @@ class Solution:
             ProblemError: for a problem that walks do not cover; see docs/trust.md.
         """
         self.domain.require_inside("x", x)
-        problem = self._needed_problem("verify")
+        problem = self._single_problem("verify")
         z = joined(shaped_points(x, problem.dim), problem.variables, values)
         points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
         if problem.is_plain:
@@ -225,6 +252,7 @@ class Solution:
                 self._needed_problem("error_estimate")
                 estimate = estimator_for(self._collocation)(self._u, np.random.default_rng(0))
             self._record.error_estimate = estimate.error
+            self._record.field_errors = list(estimate.fields)
             self._record.notes += [estimate.doubt] * bool(estimate.doubt)
         return self._record.error_estimate
 
@@ -321,7 +349,26 @@ class Solution:
                 "function reads a variable that now has another value. Bind it when you write the "
                 "function, as in lambda x, k=k: ..."
             )
-        return self.problem
+        if self._record.eigenvalue is not None:
+            return self.problem.shifted(self._record.eigenvalue)
+        return self.problem.knowing(self.unknowns) if self.problem.unknowns else self.problem
+
+    def _single_problem(self, what: str) -> Problem:
+        if (problem := self._needed_problem(what)).coupling:
+            raise ProblemError(f"`{what}` is not supported with a System or a BoundaryEquation.")
+        if what == "verify" and self._record.eigenvalue is not None:
+            raise ProblemError("`verify` is not supported for an eigenfunction.")
+        return problem
+
+    def _lines(self) -> list[str]:
+        """What was found beside u."""
+        record = self._record
+        lines = [
+            f"{k} = {v:.6g} +- {record.standard_errors[k]:.2g}" for k, v in self.unknowns.items()
+        ]
+        if record.eigenvalue is not None:
+            lines.append(f"eigenvalue {record.eigenvalue:.13g} +- {record.eigenvalue_error:.0e}")
+        return lines
 
     def __str__(self) -> str:
         record = self._record
@@ -331,7 +378,8 @@ class Solution:
         effort += f", {last.get('step', 0):,.0f} steps"
         effort += f", {last['seconds']:.1f} s" if "seconds" in last else ""
         lines = [f"Solution in {self.domain.dim}-D: {self.status}"]
-        lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}", effort]
+        lines += [f"estimated relative L2 error {self._estimate_if_possible():.1e}{asked}"]
+        lines += [*filter(None, self._lines()), effort]
         if variables := self._u.inputs.variables:
             ranges = [f"{v.name} from {v.lower:g} to {v.upper:g}" for v in variables]
             lines.append(", ".join(ranges[:6] + ["..."] * (len(ranges) > 6)))
@@ -341,28 +389,3 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"<Solution in {self.domain.dim}-D: {self.status}>"
-
-
-def load(path: PathLike, problem: Problem | None = None) -> Solution:
-    """Opens a file that `Solution.save` wrote.
-
-    Only `residual`, `flux`, `report` and `verify` need `problem`.
-    """
-    state = archive.read(path, "solution")
-    with guards.explaining_damage(path):
-        u, v = read_field(state["u"]), read_field(state["v"])
-        domain, record = (domain_from_config(state["domain"]), STORED_RECORD.read(state["record"]))
-        guards.require(domain.dim == u.dim == v.dim, "dimension")
-        guards.require(u.inputs.variables == v.inputs.variables, "time or parameter")
-        loaded = Solution(domain, u, v, record, None, state["problem"])
-        str(loaded)
-    with guards.explaining_damage(path, ProblemError):
-        is_same = problem is None or matches(problem, state["problem"])
-    if not is_same:
-        raise ProblemError(
-            f"{path} solves another problem: its domain, equation or conditions differ. "
-            "Pass the problem that it was solved for, or none."
-        )
-    if problem:
-        loaded.problem, loaded.domain, loaded._u = problem, problem.domain, u.on(problem.regions)
-    return loaded

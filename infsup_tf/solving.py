@@ -1,36 +1,46 @@
-"""The one call."""
+"""The two calls: `solve` and `eigen`."""
 
+import math
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import keras
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import check_choice, check_count, check_positive
 from infsup_tf.atomic import PathLike
-from infsup_tf.constraints import centring
 from infsup_tf.constraints.formulation import near_points
+from infsup_tf.constraints.pinning import notes_on
+from infsup_tf.errors import ProblemError
 from infsup_tf.history import Record, as_history
 from infsup_tf.io.fingerprint import fingerprint
+from infsup_tf.networks.field import Field
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.self_adjoint import require_self_adjoint
 from infsup_tf.solution import Solution
 from infsup_tf.solvers import interrupts
 from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.default import Default
 from infsup_tf.solvers.descent.solver import DescentSolver
+from infsup_tf.solvers.fitting import FittingBy, usual_tol
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
-from infsup_tf.solvers.solver import Task
+from infsup_tf.solvers.solver import Solver, Task
+from infsup_tf.solvers.spectrum import Spectrum
 from infsup_tf.solvers.stock_callbacks import vet
+from infsup_tf.system_solution import solution_of
 
 # By the names that `method` takes.
 SOLVERS: dict[str, Any] = {"newton": Default, "rmsprop": DescentSolver}
+T = TypeVar("T")
 
 
 def solve(
@@ -55,7 +65,8 @@ def solve(
     Args:
         problem: the `Problem`.
         method: "newton" (which "auto" picks) or "rmsprop", the paper's descent-ascent.
-        tol: the relative L² error to reach: by default 1e-6, or 1e-3 for "rmsprop".
+        tol: the relative L² error to reach: by default 1e-6, or 1e-3 for "rmsprop". With
+            measurements it is no lower than their noise calls for.
         time_limit: wall seconds for the whole call. Without it, the work is limited instead.
         seed: the same seed gives the same result, unless the clock ends the run.
         callbacks: Keras callbacks.
@@ -73,67 +84,168 @@ def solve(
     An exception from your data or callbacks carries the best solution so far, as `.solution`.
     """
     start = time.perf_counter()
+    name = _checked_method(problem, method)
+    kind = FittingBy(SOLVERS[name]) if problem.unknowns else SOLVERS[name]
+    if tol is None:
+        tol = max(kind.default_tol, usual_tol(problem.readings) if problem.readings else 0)
+    call = _Call(
+        name, _limits(start, tol, time_limit, max_steps), seed, callbacks, checkpoint, verbose
+    )
+    solution, doubt = _run(kind, problem, call, near, guess, options, _solution)
+    warn_about(solution._record, doubt)
+    return solution
+
+
+def eigen(
+    problem: Problem,
+    count: int = 1,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    callbacks: Sequence[keras.callbacks.Callback] = (),
+    checkpoint: PathLike | None = None,
+    verbose: int = 1,
+    max_steps: int | None = None,
+    near: ArrayLike | None = None,
+    guess: Any = None,
+) -> list[Solution]:
+    """The `count` lowest eigenpairs of Au = λu, in order, and with a repeated λ as often as it is.
+
+    Each solution has `eigenvalue` and `eigenvalue_error`, and they are orthonormal. The problem
+    must be self-adjoint: `Elliptic` with a symmetric `a`, no `b`, and zero for `f` and for the
+    conditions' data.
+
+    The other arguments are those of `solve`. `tol` is to hold for each eigenvalue and for each
+    eigenfunction, callbacks see the lowest one, and a `guess` is not needed.
+
+    Raises:
+        ProblemError: if the problem is not of that kind.
+    """
+    start = time.perf_counter()
+    if _checked_method(problem, method) != "newton":
+        raise ProblemError(f"`eigen` does not support method={method!r}. Leave it out.")
+    if guess is not None:
+        warnings.warn("`guess` is ignored: `eigen` finds the lowest pairs without.", stacklevel=2)
+    require_self_adjoint(problem)
+    limits = _limits(start, Spectrum.default_tol if tol is None else tol, time_limit, max_steps)
+    call = _Call("eigen", limits, seed, callbacks, checkpoint, verbose)
+    options = {"count": check_count("count", count)}
+    solutions, doubt = _run(Spectrum, problem, call, near, None, options, _eigenpairs)
+    warn_about(max((own._record for own in solutions), key=lambda r: r.error_estimate or 0), doubt)
+    return solutions
+
+
+class _Call(NamedTuple):
+    """The arguments that are about the run, and not about the problem."""
+
+    method: str
+    limits: Limits
+    seed: int | None
+    callbacks: Sequence[keras.callbacks.Callback]
+    checkpoint: PathLike | None
+    verbose: int
+
+
+def _checked_method(problem: Problem, method: str) -> str:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a Problem. Received: {problem!r}")
-    name = check_choice("method", method, ("auto", *SOLVERS)).replace("auto", "newton")
-    limits = Limits(
-        SOLVERS[name].default_tol if tol is None else check_positive("tol", tol, or_zero=True),
+    return check_choice("method", method, ("auto", *SOLVERS)).replace("auto", "newton")
+
+
+def _limits(start: float, tol: float, time_limit: float | None, max_steps: int | None) -> Limits:
+    return Limits(
+        check_positive("tol", tol, or_zero=True),
         start,
         None if time_limit is None else check_positive("time_limit", time_limit),
         None if max_steps is None else check_count("max_steps", max_steps),
     )
-    seed = None if seed is None else check_count("seed", seed, 0)
+
+
+def _run(
+    kind: Any,
+    problem: Problem,
+    call: _Call,
+    near: ArrayLike | None,
+    guess: Any,
+    options: dict[str, Any],
+    result_of: Callable[[str, Loop, Outcome, dict[str, Any]], T],
+) -> tuple[T, str]:
+    """The result, and any doubt about it."""
+    name, limits = call.method, call.limits
+    seed = None if call.seed is None else check_count("seed", call.seed, 0)
     points = near_points(problem.domain, near)
     interrupts.end_an_interrupted_loop()
-    file = None
-    replicas = Replicas.current()
-    vetted = vet(callbacks, SOLVERS[name].has_learning_rate, checkpoint)
+    file, state, replicas = None, None, Replicas.current()
+    vetted = vet(call.callbacks, kind.has_learning_rate, call.checkpoint)
     if vetted.checkpoint is not None:
         settings = {k: "given" if isinstance(v, keras.Layer) else v for k, v in options.items()}
         settings |= {} if points is None else {"near": points.tolist()}
         settings |= {"method": name, "seed": seed}
         file = Checkpoint(vetted.checkpoint, problem, settings, replicas)
-    state = None
     if file and file.stored:
         seed, state, guess = file.stored["seed"], file.stored["method"], None
     seed = int(replicas.agree(fresh_seed() if seed is None else seed))
-    task = Task(problem, options, points, seed, replicas, state, guess)
+    deadline = limits.start + (limits.seconds or math.inf)
+    task = Task(problem, options, points, seed, replicas, state, guess, limits.tol, deadline)
     listeners, stamp = replicas.callbacks(vetted.callbacks), fingerprint(problem)
 
-    with THREADS.active(), closing(SOLVERS[name].for_task(task)) as solver:
-        loop = Loop(solver, limits, listeners, file, is_verbose=bool(verbose))
+    with THREADS.active(), closing(kind.for_task(task)) as solver:
+        loop = Loop(solver, limits, listeners, file, is_verbose=bool(call.verbose))
         try:
             outcome = loop.run()
         except Exception as error:
             if solver.steps:
                 with suppress(Exception):  # the user's own error matters more
-                    _attach(error, _solution(name, loop, loop.salvage(), stamp))
+                    _attach(error, result_of(name, loop, loop.salvage(), stamp))
             raise
-        solution = _solution(name, loop, outcome, stamp)
+        result = result_of(name, loop, outcome, stamp)
 
     if loop.was_interrupted:
         interrupts.note_interrupt()
     elif file and vetted.is_temporary:
         file.delete()
-    warn_about(solution._record, outcome.estimate.doubt if outcome.estimate else "")
-    return solution
+    return result, outcome.estimate.doubt if outcome.estimate else ""
+
+
+def _record(name: str, loop: Loop, outcome: Outcome) -> Record:
+    solver, estimate = loop.solver, outcome.estimate
+    record = Record(name, outcome.status, as_history(loop.logs), estimate and estimate.error)
+    record.tol, record.balanced = loop.limits.tol, solver.is_balanced
+    record.notes = [*solver.best().notes, *outcome.notes]
+    record.overfit = solver.overfit() if estimate else 1.0
+    record.field_errors = list(estimate.fields) if estimate else []
+    return record
 
 
 def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> Solution:
     solver, problem, estimate = loop.solver, loop.solver.task.problem, outcome.estimate
-    notes = [*solver.best().notes, *outcome.notes] + centring.notes_on(problem)
+    record = replace(_record(name, loop, outcome), **solver.findings())
+    record.notes += notes_on(problem, outcome.u)
     if outcome.status == "converged" and problem.is_plain:
-        notes += notes_on_a_constant(problem, outcome.u)
+        record.notes += notes_on_a_constant(problem, outcome.u)
     elif estimate and estimate.doubt:
-        notes.append(estimate.doubt)
-    record = Record(name, outcome.status, as_history(loop.logs), estimate and estimate.error)
-    record.tol, record.balanced, record.notes = loop.limits.tol, solver.is_balanced, notes
-    record.overfit = solver.overfit() if estimate else 1.0
-    solution = Solution(problem.domain, outcome.u, solver.best().v, record, problem, stamp)
+        record.notes.append(estimate.doubt)
+    return _finished(solver, outcome.u, record, stamp)
+
+
+def _eigenpairs(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> list[Solution]:
+    solver: Any = loop.solver
+    solutions = []
+    for u, value, value_error, error in solver.pairs:
+        own = {"eigenvalue": value, "eigenvalue_error": value_error, "error_estimate": error}
+        solutions.append(_finished(solver, u, replace(_record(name, loop, outcome), **own), stamp))
+    return solutions
+
+
+def _finished(solver: Solver, u: Field, record: Record, stamp: dict[str, Any]) -> Solution:
+    problem = solver.task.problem
+    solution = solution_of(problem.domain, u, solver.best().v, record, problem, stamp)
     solution.writes_files = solver.task.replicas.is_chief
     return solution
 
 
-def _attach(error: Exception, solution: Solution) -> None:
+def _attach(error: Exception, solution: Any) -> None:
     error.solution = solution  # type: ignore[attr-defined]
     error.add_note("The best solution so far is this exception's `solution`.")

@@ -14,7 +14,8 @@ _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE = 24  # beyond, it is a spike that uniform po
 
 
 def suits_sums(problem: Problem) -> bool:
-    return problem.dim >= HIGH_DIMENSION and problem.derivatives != "hessian"
+    is_single = problem.derivatives != "hessian" and not problem.coupling
+    return problem.dim >= HIGH_DIMENSION and is_single
 
 
 def empty_sums(problem: Problem, inputs: Inputs) -> list[SingleIndex]:

@@ -31,7 +31,8 @@ class NeuronSampler:
         rng: np.random.Generator,
     ) -> None:
         self._u, self.enrichment, self.y, self.owners, self.rng = u, enrichment, y, owners, rng
-        self.dim, self.outputs, self.stretch = u.dim, u.unknowns.outputs, u.inputs.stretch
+        self.outputs, self.stretch = u.unknowns.outputs, u.inputs.stretch
+        self.dim = len(self.stretch)
         scales = enrichment.scales if enrichment else None
         self.wavenumber = scales.wavenumber if scales else 0.0
         self.boundary_layers = scales.layers if scales and len(scales.layers.rates) else None

@@ -106,13 +106,13 @@ class Boundary(Constraint):
         part: Any = self._reading_u(z, extras, value, gradient) if self._reads_u.any() else 0
         if not self._conducts:
             return part
-        x, given = self.parts(z)
+        x, given = self.parts(z, extras)
         q = self.problem.materials[0].diffusivity(x, value, given)  # type: ignore[attr-defined]
         return part + q * tf.reduce_sum(gradient * extras["conormal"], axis=1)
 
     def _reading_u(self, z: Array, extras: dict[str, Array], value: Any, gradient: Any) -> Any:
         """The data gets arrays, so a tape is shown the tangent at those."""
-        x, given = self.parts(z)
+        x, given = self.parts(z, extras)
         own, normals = extras["condition"] >= 0, extras["normal"][:, : gradient.shape[1]]
         slope = tf.reduce_sum(gradient * normals, axis=1)
         at = np.array([value.numpy(), slope.numpy()])

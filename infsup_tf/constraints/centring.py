@@ -19,14 +19,9 @@ from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.problem.problem import Problem
 
-NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
 
 _WIDENINGS = (1.25, 1.25, 1.4)  # of the law of a Space, for each variant of its rule
-
-
-def notes_on(problem: Problem) -> list[str]:
-    return [NOTE] * (problem.is_floating and problem.integral is None)
 
 
 def law_of(inputs: Inputs) -> tuple[Array, Array]:

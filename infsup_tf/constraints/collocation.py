@@ -16,6 +16,7 @@ from infsup_tf.constraints.centring import MeanOfU
 from infsup_tf.constraints.constraint import INTERIOR, Constraint, Setting
 from infsup_tf.constraints.interior import Interior
 from infsup_tf.constraints.joined_ends import JoinedEnds
+from infsup_tf.constraints.measured import Measured
 from infsup_tf.constraints.rows import Rows, Sample
 from infsup_tf.constraints.weak_form import WeakBoundary, WeakInterior
 from infsup_tf.geometry.cube_points import Seed
@@ -31,6 +32,7 @@ CONSTRAINTS: list[type[Constraint]] = [
     Boundary,
     WeakBoundary,
     JoinedEnds,
+    Measured,
 ]
 _FLOATS_IN_A_SAMPLE = 40_000_000
 

@@ -26,6 +26,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.variables import named_columns
 
 INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
+UNKNOWN = "unknown "  # and its name: the key of its value in the extras of rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,14 @@ class Setting:
     @property
     def inputs(self) -> Inputs:
         return self.blank.inputs
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.magnitudes is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.problem.is_linear
 
     @property
     def is_counted(self) -> bool:
@@ -107,19 +116,23 @@ class Constraint(ABC):
         """From Σ coefficients·(jet of u) = target in the user's units, at points x in the outputs
         `owners`. `gain` brings each row to the size of u. The weights are one."""
         unknowns, scales = self.blank.unknowns, self.blank.jet_scales(self.request())
-        gain = gain / unknowns.scale if self.setting.magnitudes else np.ones(len(x))
+        sizes = unknowns.scale * unknowns.sizes[owners]
+        gain = gain / sizes if self.setting.is_balanced else np.ones(len(x))
         if unknowns.poles:
             known = unknowns.poles.jet(x, replace(self.request(), metric=metric))
             target = target - np.einsum("nck,cn->n", coefficients, known)
+        target = target - coefficients[:, 0] @ unknowns.levels
         target = gain * (target - unknowns.offset * coefficients[:, 0].sum(axis=1))
-        coefficients = coefficients * gain[:, None, None] * scales[:, None]
+        coefficients = coefficients * gain[:, None, None] * (scales[:, None] * unknowns.sizes)
         y, side = self.blank.inputs.scaled(x), np.eye(unknowns.outputs)[owners]
         return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {}, metric)
 
-    def parts(self, z: Any) -> tuple[Any, Given]:
-        """The coordinates of points, and their time and parameters by name."""
-        variables = self.blank.inputs.variables
-        return (z[:, : self.setting.dim] if variables else z), named_columns(z, variables)
+    def parts(self, z: Any, extras: dict[str, Any] | None = None) -> tuple[Any, Given]:
+        """The coordinates of points, and by name their time and parameters, and any unknowns whose
+        values the rows' `extras` bring."""
+        variables, pairs = self.blank.inputs.variables, (extras or {}).items()
+        given = {k.removeprefix(UNKNOWN): column for k, column in pairs if k.startswith(UNKNOWN)}
+        return (z[:, : self.setting.dim] if variables else z), given | named_columns(z, variables)
 
     def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
         """The jet that those rows read."""
@@ -194,7 +207,7 @@ class Constraint(ABC):
         change = tf.reduce_sum(tf.ensure_shape(slopes, jet.shape) * (jet - fixed), axis=(0, 2))
         return tf.ensure_shape(part, change.shape) + change
 
-    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, Any, Any]:
+    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, ...]:
         """The value (n,), gradient (n, d) and second-order terms (n, s) of each row's own
         output."""
         own = xp.sum(jet * rows.side, axis=2) * self.blank.jet_scales(self.request())[:, None]

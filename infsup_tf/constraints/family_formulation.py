@@ -19,6 +19,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
+from infsup_tf.problem.families import require_decay
 from infsup_tf.problem.problem import Problem
 
 _POINTS = 1024
@@ -35,6 +36,7 @@ def formulate_family(
     near: Array | None = None,
 ) -> FamilyCollocation:
     """The arguments are those of `formulate`."""
+    require_decay(problem)
     magnitudes, rng = Magnitudes(problem), np.random.default_rng(0)
     is_whole = isinstance(problem.domain, Space)
     offset = problem.typical_u if problem.evolution else magnitudes.unknowns.offset
@@ -75,7 +77,7 @@ def formulate_family(
         enrichment,
         None,
         near,
-        sampling if problem.dim <= 32 else "random",
+        sampling,
         survey=survey,
         is_enriched=enriched,
         crowd=crowd,

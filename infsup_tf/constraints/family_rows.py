@@ -26,6 +26,7 @@ from infsup_tf.constraints.family_points import (
 )
 from infsup_tf.constraints.interior import Interior
 from infsup_tf.constraints.joined_ends import JoinedEnds
+from infsup_tf.constraints.measured import Measured
 from infsup_tf.constraints.process import Process
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.geometry.cube_points import CubePoints
@@ -70,6 +71,7 @@ class FamilyCollocation(Collocation):
             WholeInterior if is_whole else FamilyInterior: True,
             Boundary: not is_whole,
             JoinedEnds: JoinedEnds.applies(self),
+            Measured: Measured.applies(self),
             Start: bool(problem.evolution),
             FarField: bool(self.crowd),
             IntegralRow: problem.is_density or (is_whole and not problem.evolution),

@@ -11,6 +11,7 @@ from infsup_tf.analysis.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.coupled_formulation import formulate_coupled
 from infsup_tf.constraints.family_formulation import formulate_family
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
@@ -48,15 +49,17 @@ def formulate(
     rows, and `enriched` adds singular terms and clusters the points. From four dimensions,
     `on_paths` puts points along the diffusion's paths, some of which start at the points `near`.
     `allows_energy` is for a solver that minimises the rows' squares and nothing else."""
+    sampling = sampling if problem.dim <= _MOST_SOBOL_DIMENSIONS else "random"
     if not problem.is_plain:
         shared: dict[str, Any] = {"sampling": sampling, "replicas": replicas, "near": near}
-        return formulate_family(problem, like, balanced=balanced, enriched=enriched, **shared)
+        special = formulate_coupled if problem.coupling else formulate_family
+        return special(problem, like, balanced=balanced, enriched=enriched, **shared)
     magnitudes, dim = Magnitudes(problem), problem.dim
     blank = like.with_terms([]) if like else Field(magnitudes.inputs, magnitudes.unknowns)
     enrichment = (
         Enrichment(problem, magnitudes, blank.inputs, **of_enrichment) if enriched else None
     )
-    paths, sampling = None, sampling if dim <= _MOST_SOBOL_DIMENSIONS else "random"
+    paths = None
     if balanced and on_paths and dim >= FEWEST_DIMENSIONS:
         paths = Paths(Diffusion(problem), magnitudes, near, allows_energy)
     sizes = magnitudes if balanced else None
@@ -79,7 +82,7 @@ def users_scale(problem: Problem) -> Field:
     """For a network that sees the user's own x and u."""
     return Field(
         Inputs.identity(problem.dim, problem.variables),
-        Unknowns(problem.regions, poles=poles_of(problem)),
+        Unknowns.of(problem.regions, problem.fields)._replace(poles=poles_of(problem)),
     )
 
 

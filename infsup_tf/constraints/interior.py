@@ -32,7 +32,7 @@ class Interior(Constraint):
     def _nonlinear_part(
         self, z: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:
-        (x, given), rates = self.parts(z), []
+        (x, given), rates = self.parts(z, extras), []
         if self.times:
             gradient, rates = gradient[:, :-1], [gradient[:, -1]]
         if self.times == 2:

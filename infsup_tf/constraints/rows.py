@@ -63,6 +63,12 @@ class Rows(NamedTuple):
 Sample = dict[str, Rows]
 
 
+def paired(u: Any, rows: Rows) -> Any:
+    """(n,): a `Field` at the rows' points; of a system, the field that each row belongs to."""
+    values = u.values(rows.x)
+    return values if values.ndim == 1 else (values * rows.side).sum(axis=1)
+
+
 def join_samples(samples: Sequence[Sample], factor: float) -> Sample:
     """One sample of them all, with each weight times `factor`."""
     joined, *others = samples

@@ -30,8 +30,8 @@ from infsup_tf.numerics.norms import rms
 
 _RIDGE = 1e-4  # times the loss
 # What the fit leaves counts by this power of its share: hardly at a half, and in full near one.
-_UNEXPLAINED_POWER = 6
-_ROUGH_ERROR = 0.3  # the error of the residual that is left, against that of as much removed
+UNEXPLAINED_POWER = 6
+ROUGH_ERROR = 0.3  # the error of the residual that is left, against that of as much removed
 _PRODUCTS_PER_SECOND = 1e10  # of a Gram matrix, with all that comes with it, on a slow core
 _TIMED_POINTS, _FEWEST_POINTS_IN_TIME = 256, 2048
 _PASSES = 4  # an estimate costs about this many evaluations of U at each of its points
@@ -89,14 +89,14 @@ def estimate_by_correction(
     values = u.values(x) / u.unknowns.scale
     data = float(np.linalg.norm(objective(u.with_terms([]))))
     left, gain = min(left, 1.0), 1.0
-    unexplained = left**_UNEXPLAINED_POWER * _harmful_norm(objective, residual)
+    unexplained = left**UNEXPLAINED_POWER * _harmful_norm(objective, residual)
     if suits_sums(collocation.problem):
         # Nearly every point is close to the boundary, so even a rough residual counts in full.
         inner_gain, gain = amplification(objective, u, residual, x[:2048], rng)
         inside, edge = residual[objective.interior], residual[objective.conditions]
         unexplained = left * float(np.linalg.norm(np.r_[inner_gain * inside, gain * edge]))
     typical = rms(values) / max(1, float(values.std()) / (gain * data or math.inf))
-    parts = size, _ROUGH_ERROR * size * left / max(removed, 0.1), unexplained / max(typical, 1e-300)
+    parts = size, ROUGH_ERROR * size * left / max(removed, 0.1), unexplained / max(typical, 1e-300)
     off_centre = error_of_mean(collocation.problem, u) / max(u.unknowns.scale * rms(values), 1e-300)
     error = max(math.hypot(*parts, off_centre), 1e-15)
     hidden = weakness * norm / max(rms(values), 1e-300)

@@ -19,6 +19,7 @@ from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.focusing import focused_sample
 from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.estimates.by_correction import ROUGH_ERROR, UNEXPLAINED_POWER
 from infsup_tf.estimates.correction import correct, fixed_if_dear
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
@@ -28,7 +29,6 @@ from infsup_tf.networks.windows import windows_of
 from infsup_tf.numerics.norms import rms
 
 _RIDGE, _NEURONS, _POINTS = 1e-5, 600, 2048
-_ROUGH_ERROR, _UNEXPLAINED_POWER = 0.3, 6  # as in `by_correction`
 _PRODUCTS_PER_SECOND, _ROUNDING = 1e10, 1e-12
 
 
@@ -104,6 +104,6 @@ def _corrected(
     size = rms(np.sum([f * field.values(z) for f, field in change], axis=0))
     left = min(left, 1.0)
     scale = u.unknowns.scale
-    rough = _ROUGH_ERROR * min(size, scale * norm) * left / max(removed, 0.1)
-    rest = math.hypot(rough, _ROUGH_ERROR * left**_UNEXPLAINED_POWER * scale * norm)
+    rough = ROUGH_ERROR * min(size, scale * norm) * left / max(removed, 0.1)
+    rest = math.hypot(rough, ROUGH_ERROR * left**UNEXPLAINED_POWER * scale * norm)
     return change, rest, weakness * norm * scale

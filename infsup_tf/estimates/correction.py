@@ -8,9 +8,13 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.estimates.weak_directions import weakness_of
+from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
+from infsup_tf.numerics.normal_equations import (
+    MOST_DENSE_PARAMETERS,
+    Factorisation,
+    NormalEquations,
+)
 from infsup_tf.numerics.norms import rms
 
 
@@ -32,41 +36,59 @@ def fixed_if_dear(u: Field) -> Field:
     return u.fixed() if is_dear else u
 
 
-def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correction:
-    """Fits a correction in the span of u's derivatives, and measures it over the points x, and at
-    each of those that the user named."""
+class Fit(NamedTuple):
+    """As in `Correction`, with what `weakness_of` needs."""
+
+    removed: float
+    left: float
+    change: Sequence[tuple[float, Field]]
+    solve: Factorisation
+    jacobian: Array
+    checks: Array
+
+
+def fit_correction(objective: LeastSquares, u: Field, ridge: float) -> Fit | None:
+    """In the span of u's derivatives; None if those are not finite."""
     residual, jacobian = objective.linearise(u)
     if not np.isfinite(jacobian).all():
-        return Correction(math.inf, 0.0, 1.0)
+        return None
     unseen = np.arange(len(residual)) % 7 == 3
-    unseen[
-        objective.conditions
-    ] &= not objective.collocation.is_counted  # an end has no other point
+    if objective.collocation.is_counted:  # an end has no other point
+        unseen[objective.conditions] = False
     checks = jacobian[unseen]
     jacobian[unseen] = 0
     damping = ridge * float(residual @ residual) + 1e-300
     system = NormalEquations(jacobian, lambda n: u.damping_scales(n) + 1e-13 * n / damping)
     solve = system.factorised(damping)
     step = solve(residual)
-    is_floating = objective.collocation.problem.is_floating
-    weakness = weakness_of(u, solve, jacobian, checks, x, is_floating)
     removed = np.linalg.norm(jacobian @ step) / np.linalg.norm(residual[~unseen])
     # Absolute values, because a few rows in a corner can hold most of a sum of squares.
     left = abs(residual[unseen] + checks @ step).sum() / (abs(residual[unseen]).sum() or 1)
-
     # A central difference gives the step's linear effect on u.
-    length, count = 1e-4 / (abs(step).max() or 1), len(x)
-    if objective.collocation.near is not None:
-        x = np.vstack([x, objective.collocation.near])
+    length = 1e-4 / (abs(step).max() or 1)
     change = [
         (s / (2 * length), u.with_parameters(u.parameters + s * length * step)) for s in (1, -1)
     ]
+    return Fit(float(removed), float(left), change, solve, jacobian, checks)
+
+
+def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correction:
+    """Fits a correction, and measures it over the points x, and at each of those that the user
+    named."""
+    if not (fit := fit_correction(objective, u, ridge)):
+        return Correction(math.inf, 0.0, 1.0)
+    is_floating, count = objective.collocation.problem.is_floating, len(x)
+    slopes = u.value_jacobian(x[:WEAK_POINTS])
+    slopes -= slopes.mean(axis=0) * is_floating
+    weakness, change = weakness_of(slopes, fit.solve, fit.jacobian, fit.checks), fit.change
+    if objective.collocation.near is not None:
+        x = np.vstack([x, objective.collocation.near])
     ahead, behind = (field.values(x) for _, field in change)
-    error, values = (ahead - behind) / (2 * length), (ahead + behind) / 2
+    error, values = (ahead - behind) * change[0][0], (ahead + behind) / 2
     if is_floating:
         error, values = error - error[:count].mean(), values - values[:count].mean()
     usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
     size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
         initial=rms(error[:count]) / usual
     )
-    return Correction(float(size), float(removed), float(left), weakness, change)
+    return Correction(float(size), fit.removed, fit.left, weakness, change)

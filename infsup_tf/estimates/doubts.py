@@ -72,7 +72,7 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
 
 def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
     x, dim, evolution = feature.point[None], collocation.dim, collocation.problem.evolution
-    z = np.c_[x, [list(collocation.problem.usual.values())]]
+    z = np.c_[x, [[v.unscaled(0.0) for v in u.inputs.variables]]]
     if evolution and feature.name in evolution.data:
         constraint, power = collocation.constraints[Start.name], float(dim)
         rows = constraint.at(z).take([list(evolution.data).index(feature.name)])

@@ -7,6 +7,7 @@ from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.lagrangian import lagrangian
 from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.rows import paired
 from infsup_tf.networks.field import Field
 
 _MOST_JACOBIAN_ENTRIES = 30_000_000
@@ -24,7 +25,7 @@ def duality_gap(collocation: Collocation, u: Field, v: Field) -> float:
     values, jacobian = objective.linearise(u)
     inside, edge = objective.interior, objective.conditions
     # Rows carry the roots of their weights, so the weights below are one.
-    multiplier = objective.roots[inside] * v.values(sample[INTERIOR].x)
+    multiplier = objective.roots[inside] * paired(v, sample[INTERIOR])
     gradient = multiplier @ jacobian[inside] + values[edge] @ jacobian[edge]
     change = jacobian @ gradient
     curvature = change[edge] @ change[edge]

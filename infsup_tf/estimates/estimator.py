@@ -28,11 +28,13 @@ _SURE = 1.5  # an estimate within this factor of the correction itself needs no 
 
 
 class Estimate(NamedTuple):
-    """Relative L² errors: `plain` is what the residual shows, and `error` counts the `doubt`."""
+    """Relative L² errors: `plain` is what the residual shows, and `error` counts the `doubt`.
+    For a system it is the worst of those of its `fields`."""
 
     error: float
     plain: float
     doubt: str = ""
+    fields: tuple[float, ...] = ()
 
     def meets(self, tol: float) -> bool:
         return self.error <= tol and self.doubt != doubts.KINKS

@@ -14,10 +14,12 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.centring import error_of_mean
 from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.constraints.coupled import CoupledCollocation
 from infsup_tf.constraints.family_points import evenly, wanted_points
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.process import Process
 from infsup_tf.estimates import doubts
+from infsup_tf.estimates.by_fields import FieldsEstimator
 from infsup_tf.estimates.by_paths import path_errors
 from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.estimates.by_windows import errors_by_windows
@@ -162,7 +164,9 @@ class FamilyEstimator:
 
 def estimator_for(
     collocation: Collocation, features: list[Feature] | None = None
-) -> Estimator | FamilyEstimator:
+) -> Estimator | FamilyEstimator | FieldsEstimator:
+    if isinstance(collocation, CoupledCollocation):
+        return FieldsEstimator(collocation)
     if isinstance(collocation, FamilyCollocation):
         return FamilyEstimator(collocation, features)
     return Estimator(collocation, features)

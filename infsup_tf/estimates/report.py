@@ -9,10 +9,12 @@ import numpy as np
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.coupled import CoupledCollocation
 from infsup_tf.constraints.family_rows import FamilyCollocation
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.estimates.correction import correct, fixed_if_dear
+from infsup_tf.constraints.rows import paired
+from infsup_tf.estimates.correction import fit_correction, fixed_if_dear
 from infsup_tf.estimates.duality import duality_gap
 from infsup_tf.estimates.family_estimator import FamilyEstimator
 from infsup_tf.geometry.space import Space
@@ -73,11 +75,13 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
     means = Collocation(problem, scaled.blank, None, scaled.enrichment, sampling="random")
     if isinstance(scaled, FamilyCollocation):
         means = replace(scaled, magnitudes=None, sampling="random", steering=u)
+    if isinstance(scaled, CoupledCollocation):
+        means = replace(scaled, balances=False, sampling="random")
     count = means.affordable(12_288) // 3
     with THREADS.active():
         objective = LeastSquares(means, means.draw(2 * count, count, rng), u, 1.0, False)
         values, inside = objective(u), objective.sample[INTERIOR]
-        v_norm = math.sqrt(np.average(v.values(inside.x) ** 2, weights=inside.weight))
+        v_norm = math.sqrt(np.average(paired(v, inside) ** 2, weights=inside.weight))
         gap = duality_gap(scaled if balanced else replace(means, is_measured=True), u, v)
         limit = "sampling" if overfit > _OVERFIT else _training_or_size(scaled, u, rng)
         worst: Any = ()
@@ -108,5 +112,5 @@ def _training_or_size(collocation: Collocation, u: Field, rng: np.random.Generat
     count = collocation.affordable(int(np.clip(4 * len(u.parameters), 2048, 16_000)))
     counts = split_points(count, collocation.dim)
     objective = LeastSquares(collocation, collocation.draw(*counts, rng), u)
-    left = correct(objective, u, 0.1, objective.sample[INTERIOR].x[:16]).left
-    return "training" if left < 0.5 else "network size"
+    fit = fit_correction(objective, u, 0.1)
+    return "training" if fit and fit.left < 0.5 else "network size"

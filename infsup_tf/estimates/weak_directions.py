@@ -6,23 +6,17 @@ The true operator may see it less still: a network only bounds its least singula
 import numpy as np
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import Factorisation
 
-_POINTS, _ITERATIONS, _CAUTION = 768, 3, 3
+WEAK_POINTS, _ITERATIONS, _CAUTION = 768, 3, 3
 _WEAK = 0.02  # residual for a unit of u. Rows are scaled so that the smoothest mode gives 0.3
 
 
-def weakness_of(
-    u: Field, solve: Factorisation, jacobian: Array, checks: Array, x: Array, is_floating: bool
-) -> float:
-    """The change in u that a unit of residual may hide, or 0. `solve` is for `jacobian`, and
-    `checks` are the seventh of the rows that it lacks."""
+def weakness_of(values: Array, solve: Factorisation, jacobian: Array, checks: Array) -> float:
+    """The change in u that a unit of residual may hide, or 0. `values` is u's Jacobian at some
+    points. `solve` is for `jacobian`, and `checks` are the seventh of the rows that it lacks."""
     if len(jacobian) < jacobian.shape[1] or not jacobian.size:
         return 0.0
-    values = u.value_jacobian(x[:_POINTS])
-    if is_floating:
-        values -= values.mean(axis=0)
     # Several at once, since some may only hide between the rows, as `checks` will show.
     changes = np.c_[np.ones(len(values)), np.random.default_rng(0).normal(size=(len(values), 5))]
     for _ in range(_ITERATIONS):

@@ -11,21 +11,26 @@ from infsup_tf.networks.field import Field
 
 def export_saved_model(u: Field, path: PathLike) -> None:
     """Time and each parameter are inputs (n,) of their own, or (1,) for one value at every
-    point."""
+    point. For a system both signatures have an output for each field, by its name."""
+    fields = dict(zip(u.names, u.components, strict=True))
 
-    def tensor(x: Any, columns: Sequence[Any]) -> Any:
+    def tensor(own: Field, x: Any, columns: Sequence[Any]) -> Any:
         ones = tf.ones_like(x[:, 0])
-        return u.tensor(tf.concat([x, *((c * ones)[:, None] for c in columns)], axis=1))
+        return own.tensor(tf.concat([x, *((c * ones)[:, None] for c in columns)], axis=1))
 
     def values(x: Any, *columns: Any) -> dict[str, Any]:
-        return {"u": tensor(x, columns)}
+        return {name: tensor(own, x, columns) for name, own in fields.items()}
 
     def gradients(x: Any, *columns: Any) -> dict[str, Any]:
-        with tf.GradientTape() as tape:
+        with tf.GradientTape(persistent=True) as tape:
             tape.watch(x)
-            result = tensor(x, columns)
-        slopes = tape.gradient(result, x, unconnected_gradients="zero")
-        return {"gradient": tf.convert_to_tensor(slopes)}
+            results = values(x, *columns)
+        return {
+            name if u.unknowns.fields else "gradient": tf.convert_to_tensor(
+                tape.gradient(result, x, unconnected_gradients="zero")
+            )
+            for name, result in results.items()
+        }
 
     inputs = [tf.TensorSpec((None, u.dim), tf.float64, name="x")]
     inputs += [tf.TensorSpec((None,), tf.float64, name=v.name) for v in u.inputs.variables]

@@ -14,8 +14,12 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.problem.conditions import Periodic
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.systems import BoundaryEquation
 from infsup_tf.walks.walls import Walls
 
 
@@ -75,6 +79,8 @@ def _layout(problem: Problem) -> str:
 
 
 def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
+    if problem.coupling:
+        return _of_coupling(problem, where) + _of_family(problem, where)
     values = list(problem.boundary_map.data(where["edge"], where["pieces"]))
     values += _of_later_statements(problem, where["edge"], where["pieces"])
     request = JetRequest(problem.derivatives, problem.dim)
@@ -94,14 +100,61 @@ def _values(problem: Problem, where: dict[str, Any]) -> list[Array]:
     return values + _of_family(problem, where)
 
 
+def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
+    """Every residual, for some fixed values of the fields and their derivatives."""
+    assert (coupling := problem.coupling)
+
+    def fields(x: Array) -> list[Derivatives]:
+        sizes = np.cumsum(
+            [
+                1,
+                problem.dim,
+                problem.dim * (problem.dim + 1) // 2 if coupling.order == "hessian" else 1,
+                2,
+            ]
+        )
+        jets = 1 + np.sin(np.arange(coupling.count * len(x) * sizes[-1])) / 2
+        parts = (
+            map(tf.constant, np.hsplit(own, sizes[:-1]))
+            for own in jets.reshape(coupling.count, len(x), -1)
+        )
+        return [
+            Derivatives(u[:, 0], first, second, tf.unstack(rates, axis=1)[: coupling.times])
+            for u, first, second, rates in parts
+        ]
+
+    (x,), edge = where["inside"], where["edge"]
+    values = [
+        _as_numbers(coupling.names),
+        *coupling.equations(x, fields(x), {}, coupling.extras(x, {})),
+    ]
+    values += [scalars(own.label, own.data, x) for own in coupling.beginnings]
+    normals = problem.boundary_map.normals(edge, where["pieces"])
+    for clause, held in zip(
+        coupling.clauses, coupling.places.holds(edge, where["pieces"]), strict=True
+    ):
+        values += [np.r_[held, clause.fields, isinstance(clause.condition, Periodic)] * 1.0]
+        own, condition = (edge[held], normals[held]), clause.condition
+        if held.any() and isinstance(condition, BoundaryEquation):
+            values += coupling.on_boundary(condition.fn, own[0], fields(own[0]), own[1], {})
+        elif held.any():
+            values += coupling.linear_condition(condition, *own, {})
+    return list(map(np.array, values))
+
+
+def _as_numbers(names: Any) -> Array:
+    return np.frombuffer(json.dumps(names).encode(), np.uint8) * 1.0
+
+
 def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
     """The ranges, the initial data, and the data of two members that are not the usual one."""
     values = [] if problem.integral is None else [np.array([problem.integral])]
+    if problem.readings:
+        values += [_as_numbers(list(problem.known)), *(1.0 * column for column in problem.readings)]
     if not (variables := problem.variables):
         return values
-    names = json.dumps([(v.name, v.log) for v in variables]).encode()
     values += [
-        np.frombuffer(names, np.uint8) * 1.0,
+        _as_numbers([(v.name, v.log) for v in variables]),
         *(np.array([end]) for v in variables for end in v[1:3]),
     ]
     x = np.vstack(where["inside"])
@@ -112,7 +165,7 @@ def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
         }
         values += _values(problem.member(given), where)
         columns = {name: np.full(len(x), value) for name, value in given.items()}
-        if evolution := problem.evolution:
+        if (evolution := problem.evolution) and not problem.coupling:
             values += [evolution.start(x, columns, order) for order in range(evolution.order)]
     return values
 

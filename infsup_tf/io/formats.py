@@ -36,13 +36,13 @@ from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
+from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, Polynomials, Steps
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
@@ -57,6 +57,7 @@ from infsup_tf.networks.summaries import (
     Sums,
 )
 from infsup_tf.networks.summary_network import SummaryNetwork, SummaryNeurons, View
+from infsup_tf.networks.term import OneOutput
 from infsup_tf.networks.windows import Windows
 from infsup_tf.variables import Variable
 
@@ -175,6 +176,8 @@ TERMS["windows"] = checked(
     record(Windows, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
 TERMS["local in time"] = record(UnitsInTime, units=TERMS["local"])
+TERMS["coupled"] = record(CoupledUnits, fields=many(TERMS["local"], tuple))
+TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _POLYNOMIALS = {
     "legendre": record(
         Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)
@@ -199,23 +202,21 @@ _VARIABLES = many(
     ),
     tuple,
 )
+_FIELDS = many(
+    record(Quantity, name=checked(str.isidentifier, TEXT), level=NUMBER, size=POSITIVE), tuple
+)
 _POLES = record(Poles, "centers metrics weights")
 
 
 def write_scaling(field: Field) -> dict[str, Any]:
-    return (
-        _INPUTS.write(field.inputs)
-        | {
-            "offset": field.unknowns.offset,
-            "scale": field.unknowns.scale,
-        }
-        | ({"poles": _POLES.write(field.unknowns.poles)} if field.unknowns.poles else {})
-        | (
-            {"variables": _VARIABLES.write(field.inputs.variables)}
-            if field.inputs.variables
-            else {}
-        )
-    )
+    inputs, unknowns = field.inputs, field.unknowns
+    later = {
+        "poles": optional(_POLES).write(unknowns.poles),
+        "variables": _VARIABLES.write(inputs.variables),
+        "fields": _FIELDS.write(unknowns.fields),
+    }
+    first = _INPUTS.write(inputs) | {"offset": unknowns.offset, "scale": unknowns.scale}
+    return first | {key: value for key, value in later.items() if value}
 
 
 def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
@@ -225,13 +226,15 @@ def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
     shapes = inputs.middle.shape, inputs.stretch.shape
     guards.require(shapes == ((dim,), (dim + len(inputs.variables),)), "scaling")
     offset, scale = NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"])
-    return Field(
-        inputs, Unknowns(regions, offset, scale, optional(_POLES).read(stored.get("poles")))
+    poles, fields = (
+        optional(_POLES).read(stored.get("poles")),
+        _FIELDS.read(stored.get("fields", [])),
     )
+    return Field(inputs, Unknowns(regions, offset, scale, poles, fields).on(regions))
 
 
 def write_field(field: Field) -> dict[str, Any]:
-    regions = [region.get_config() for region in field.unknowns.regions]
+    regions = [region.get_config() for region in field.components[0].unknowns.regions]
     terms = many(one_of(TERMS)).write(field.terms)
     return {"scaling": write_scaling(field), "regions": regions, "terms": terms}
 

@@ -12,7 +12,6 @@ from infsup_tf.atomic import PathLike, local_path, replacing_file
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion
-from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import Piece
@@ -64,13 +63,18 @@ def _write(u: Field, x: Array, cells: Array, path: PathLike) -> None:
 
     # The gradient is unbounded at a singular corner, so it is given at the cells' centres.
     centres = x[cells].mean(axis=1)
+    fields = list(zip(u.names, u.components, strict=True))
+    prefix = "gradient_" if u.unknowns.fields else "gradient"
     mesh = meshio.Mesh(
         in_space(x),
         [("triangle" if u.dim == 2 else "tetra", cells)],
-        point_data={"u": u.values(x)},
+        point_data={name: own.values(x) for name, own in fields},
         cell_data={
-            "gradient": [in_space(u.gradients(centres))],
-            "material": [locate(u.unknowns.regions, centres)],
+            **{
+                prefix + name * bool(u.unknowns.fields): [in_space(own.gradients(centres))]
+                for name, own in fields
+            },
+            "material": [u.unknowns.output_at(centres)],
         },
     )
     with replacing_file(path) as draft:
@@ -79,7 +83,9 @@ def _write(u: Field, x: Array, cells: Array, path: PathLike) -> None:
 
 def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
     spacing = (domain.volume / count) ** (1 / domain.dim)
-    pieces = [piece for region in u.unknowns.regions for piece in region.surface.pieces]
+    pieces = [
+        piece for region in u.components[0].unknowns.regions for piece in region.surface.pieces
+    ]
     x = np.vstack(
         [domain.sample_interior(count, seed=0), *(_nodes(p, spacing, domain.dim) for p in pieces)]
     )

@@ -14,7 +14,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.constraints.centring import centred
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.local.forms import Form
-from infsup_tf.local.galerkin import Galerkin
+from infsup_tf.local.galerkin import Galerkin, factored
 from infsup_tf.local.iteration import Iteration
 from infsup_tf.local.junctions import Junctions
 from infsup_tf.local.layout import Layout, lay_out
@@ -22,7 +22,7 @@ from infsup_tf.local.refinement import Refinement
 from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.local_units import CoupledUnits, LocalUnits
 from infsup_tf.networks.modes import Modes
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
@@ -56,7 +56,9 @@ class Attempt(NamedTuple):
     @property
     def measured(self) -> Any:
         """The term that has the tree and the error."""
-        return next(term for term in self.u.terms if isinstance(term, LocalUnits | Modes))
+        return next(
+            term for term in self.u.terms if isinstance(term, LocalUnits | Modes | CoupledUnits)
+        )
 
     @property
     def error(self) -> float:
@@ -83,6 +85,26 @@ class Adaptation:
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
         return self._refinement.first_tree(features)
+
+    def _system_of(self, u: Field) -> Galerkin:
+        units = u.split(LocalUnits)[0][0]
+        tree = units.tree_for(u.inputs)
+        return Galerkin(self._problem, self.layout, self._cover, tree, units.degree, self._pieces)
+
+    def again(self, u: Field, tol: float) -> Field:
+        """In the units of a U that solves a like problem, and with its error figure."""
+        settle = Iteration(self._problem, self.layout, self.blank, self._junctions)
+        found = settle(self._system_of(u), u, _NEWTON_STEPS, tol).u
+        (units,), others = found.split(LocalUnits)
+        return found.with_terms([replace(units, error=u.split(LocalUnits)[0][0].error), *others])
+
+    def adjoint(self, u: Field, x: Array, loads: Array) -> Field:
+        """The solution of the transposed system near U, for those loads at the points x."""
+        system = self._system_of(u)
+        matrix = system.system(Form(self._problem, self.layout, u), self._junctions).matrix
+        units = factored(matrix.T)[0](system.load_at(x, loads))
+        own = replace(u.split(LocalUnits)[0][0], coefficients=system.splines.polynomials(units))
+        return u.unscaled([own])
 
     def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
         """`tree` has grown from that of the `last` round. A nonlinear equation goes on from that,

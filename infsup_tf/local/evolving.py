@@ -40,6 +40,7 @@ _YOUTH, _YOUNG_TIMES = 0.04, 8  # a share of the span, and the times in it
 _DEARER = (1, 4, 4)  # than a plain solve, in memory, by dimension
 _DROPPED = 0.05  # of the gap, that the modes which are left out may add
 _FEWEST_GAPS = 0.3
+_FINEST_GAP = 1e-9  # for a U from which derivatives are taken by differences
 _GAIN_OF_HALVING, _MOST_STEPS = 24, 2048  # the first is 64 for short steps and smooth data
 
 
@@ -158,6 +159,13 @@ class Evolving:
         finer = self._refinement.next_tree(tree, leaves, indicators, _DEARER[tree.dim - 1] * units)
         finer = finer if higher.weights.size < _MOST_NUMBERS / 2 else None
         return Attempt(self.blank.plus(replace(modes, error=error)), gap, finer, self._work)
+
+    def again(self, u: Field) -> Field:
+        """With the cells and the steps of a U that solves a like problem, and its error figure."""
+        (last,), _ = u.split(Modes)
+        tree = last.cells.tree_for(u.inputs.in_space)
+        run = self._runner(tree, self._layout.degree)(round(2 / last.polynomials.lengths[-1]))  # type: ignore[union-attr]
+        return self.blank.plus(replace(self._modes(run, _FINEST_GAP), error=last.error))
 
     def _resolved(self, tree: CellTree, count: int, wanted: float) -> tuple[Run, int, float]:
         """The lower degree's run, its count of steps, and the error that those leave. Steps are

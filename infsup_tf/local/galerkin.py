@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import bicgstab, splu
+from scipy.spatial import cKDTree
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
@@ -89,6 +90,7 @@ class Galerkin:
         self._problem, self._layout, self.tree = problem, layout, tree
         self._is_alive, count = cover.alive(tree), gauss_count(degree, problem.dim)
         self.splines = Splines(tree, self._is_alive, degree, layout)
+        self._functions, self._weights = self.splines.functions, self.splines.weights
         self.points, self._group = cover.interior(tree, count), count**problem.dim
         self._edge = (
             boundary_points(problem.surface, problem.domain.margin, tree, pieces, count)
@@ -149,7 +151,7 @@ class Galerkin:
         functions, rows, loads = zip(*parts, strict=True)
         whole = _Part(np.concatenate(functions), sparse.vstack(rows, "csr"), np.concatenate(loads))
         del parts[:], rows
-        whole, weights = whole.merged(), self.splines.weights
+        whole, weights = whole.merged(), self._weights
         tests = weights[whole.functions].T.tocsr()
         return tests @ (whole.rows @ weights), tests @ whole.loads
 
@@ -168,23 +170,28 @@ class Galerkin:
             groups = -(-counts // group)
             firsts = np.cumsum(groups) - groups
             slots = np.arange(len(own)) + np.repeat(group * firsts - starts, counts)
-            left, right = np.zeros((2, group * groups.sum(), load.shape[1], jets.shape[2] + 1))
-            left[slots, :, 1:] = (weights[span, None, None] * test) @ jets
-            right[slots, :, 1:], right[slots, :, 0] = trial @ jets, load
+            shape = group * groups.sum(), load.shape[1], self._functions.shape[1] + 1
+            left, right = np.zeros((2, *shape))
+            left[slots, :, 1:] = self._paired((weights[span] * test.T).T, jets)
+            right[slots, :, 1:], right[slots, :, 0] = self._paired(trial, jets), load
             left, right = (a.reshape(groups.sum(), -1, a.shape[2]) for a in (left, right))
             blocks = (left.swapaxes(1, 2) @ right)[:, 1:]
             blocks = np.add.reduceat(blocks, firsts) if len(blocks) > len(used) else blocks
-            return self._part(self.splines.functions[used], blocks[:, :, 1:], blocks[:, :, 0])
+            return self._part(self._functions[used], blocks[:, :, 1:], blocks[:, :, 0])
 
-        size = _NUMBERS_AT_ONCE // ((self.tree.dim + 2) * self.splines.functions.shape[1])
+        size = _NUMBERS_AT_ONCE // ((self.tree.dim + 2) * self._functions.shape[1])
         size = min(size, 8 * _NUMBERS_AT_ONCE // (32 * len(self._problem.materials)))
         return THREADS.map(part, [slice(k, k + size) for k in range(0, len(x), size)])
+
+    def _paired(self, factors: Array, jets: Array) -> Array:
+        """(n, k, splines): rows (n, k, channels) applied to the splines' jets."""
+        return factors @ jets
 
     def _part(self, functions: Array, blocks: Array, loads: Array | float = 0) -> _Part:
         """From blocks (n, m, m) among the splines `functions` (n, m)."""
         columns = np.repeat(functions, functions.shape[1], axis=0).ravel()
         starts = np.arange(0, blocks.size + 1, functions.shape[1], dtype=np.int32)
-        shape = functions.size, self.splines.weights.shape[0]
+        shape = functions.size, self._weights.shape[0]
         rows = sparse.csr_array((blocks.ravel(), columns, starts), shape)
         return _Part(functions.ravel(), rows, (loads + 0.0 * functions).ravel()).merged()
 
@@ -200,14 +207,23 @@ class Galerkin:
     def _point_loads(self, sources: Sequence[PointSource]) -> list[_Part]:
         if not (self._layout.is_weak and sources):
             return []
-        cells, t, widths = self.tree.locate(np.array([source.at for source in sources]))
+        x, strengths = (np.array([getattr(s, key) for s in sources]) for key in ("at", "strength"))
+        return [self._loads_at(x, strengths)]
+
+    def _loads_at(self, x: Array, strengths: Array) -> _Part:
+        # A point of the boundary may fall into a cell outside.
+        middles = self.points.x[cKDTree(self.points.x).query(x)[1]]
+        cells = self.tree.locate(x).cells
+        cells = np.where(self._is_alive[cells], cells, self.tree.locate(middles).cells)
+        _, t, widths = self.tree.place(x, cells)
         values = product_jets(self.splines.table, t, widths, JetRequest("value", self.tree.dim))
-        loads = values[:, 0] * np.array([[source.strength] for source in sources])
-        return [
-            self._part(
-                self.splines.functions[cells], np.zeros((*loads.shape, loads.shape[1])), loads
-            )
-        ]
+        loads = values[:, 0] * strengths[:, None]
+        blocks = np.zeros((*loads.shape, loads.shape[1]))
+        return self._part(self.splines.functions[cells], blocks, loads)
+
+    def load_at(self, x: Array, strengths: Array) -> Array:
+        """That of the units, from point loads."""
+        return self._of_units([self._loads_at(x, strengths)])[1]
 
 
 def _balanced(matrix: Any) -> tuple[Any, Any]:
@@ -219,11 +235,12 @@ def _balanced(matrix: Any) -> tuple[Any, Any]:
     return (scales @ matrix @ scales).tocsc(), scales
 
 
-def factored(matrix: Any) -> tuple[Callable[[Array], Array], float]:
+def factored(matrix: Any, is_definite: bool = False) -> tuple[Callable[[Array], Array], float]:
     """The map from a load to the solution, and the work that it took to make."""
     matrix, scales = _balanced(matrix)
     try:
-        factors = splu(matrix, "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
+        pivot = 0.0 if is_definite else _PIVOT
+        factors = splu(matrix, "MMD_AT_PLUS_A", pivot, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return lambda load: scales @ factors.solve(scales @ load), _WORK_OF_AN_ENTRY * factors.nnz

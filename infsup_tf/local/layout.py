@@ -64,7 +64,7 @@ def lay_out(problem: Problem) -> Layout:
     walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
     within = sum(share for (k, at), share in planes.items() if at in walls[k][1:-1])
     has_steps = within > (0 if is_square else _MANY_STEPS if dim == 3 else 1)
-    is_elliptic = isinstance(problem.equation, Elliptic)
+    is_elliptic = isinstance(problem.equation, Elliptic) and not problem.coupling
     has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
     lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not is_square]
     if has_kinks and _count(walls) <= most:

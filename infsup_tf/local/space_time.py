@@ -10,6 +10,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.shapes import Box
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Periodic, Robin
 from infsup_tf.problem.data import Data, Given
@@ -52,6 +53,10 @@ class SpaceTime:
             conditions.append(self._on_sides())
         self.problem = Problem(domain, Residual(self._residual), conditions)
         self.inputs = Inputs(np.r_[inputs.middle, 0], inputs.length, inputs.stretch)
+
+    def blank(self, u: Field) -> Field:
+        """With the unknowns of a U of the family."""
+        return Field(self.inputs, u.unknowns._replace(regions=self.problem.regions))
 
     def _parts(self, z: Array) -> tuple[Array, Given]:
         return z[:, :-1], {TIME: self._evolution.time.unscaled(z[:, -1] / self._inputs.length)}

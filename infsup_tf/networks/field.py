@@ -25,7 +25,10 @@ T = TypeVar("T", bound=Term)
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A sum of terms, between scaled inputs and scaled unknowns. With no term it is a constant."""
+    """A sum of terms, between scaled inputs and scaled unknowns. With no term it is a constant.
+
+    For a system, values and derivatives have an axis for the fields after that of the points.
+    """
 
     inputs: Inputs
     unknowns: Unknowns
@@ -50,6 +53,20 @@ class Field:
     def has_products(self) -> bool:
         return any(term.is_product for term in self.terms)
 
+    @property
+    def names(self) -> list[str]:
+        """Of the `components`."""
+        return [own.name for own in self.unknowns.fields] or ["u"]
+
+    @cached_property
+    def components(self) -> list[Field]:
+        """One for each field of a system; otherwise itself."""
+        regions = self.unknowns.regions[:1]
+        return [
+            Field(self.inputs, Unknowns(regions, level, size), [t.only(k) for t in self.terms])
+            for k, (_, level, size) in enumerate(self.unknowns.fields)
+        ] or [self]
+
     def split(self, kind: type[T]) -> tuple[list[T], list[Term]]:
         """The terms of one kind, and the others."""
         own = [term for term in self.terms if isinstance(term, kind)]
@@ -60,14 +77,15 @@ class Field:
 
     def on(self, regions: Sequence[Domain]) -> Field:
         """With a problem's own shapes, of which a file may hold only a likeness."""
-        return replace(self, unknowns=self.unknowns._replace(regions=regions))
+        return replace(self, unknowns=self.unknowns.on(regions))
 
     def plus(self, *terms: Term) -> Field:
         return self.with_terms([*self.terms, *terms])
 
     def unscaled(self, terms: Sequence[Term], outputs: int | None = None) -> Field:
         """The plain sum of those terms, on the same inputs."""
-        return Field(self.inputs, Unknowns(self.unknowns.regions[:outputs]), terms)
+        names = [] if outputs else [own.name for own in self.unknowns.fields]
+        return Field(self.inputs, Unknowns.of(self.unknowns.regions[:outputs], names), terms)
 
     def member(self, values: Mapping[str, float]) -> Field:
         """A function of x alone, at that time and those parameters."""
@@ -105,7 +123,8 @@ class Field:
 
     def values(self, x: Array) -> Array:
         """(n,), at points (n, columns)."""
-        return self._evaluate(x, "value", slice(0, 1))[:, 0] + self.unknowns.offset
+        offset = self.unknowns.levels if self.unknowns.fields else self.unknowns.offset
+        return self._evaluate(x, "value", slice(0, 1))[..., 0] + offset
 
     def gradients(self, x: Array) -> Array:
         """(n, d)."""
@@ -113,6 +132,8 @@ class Field:
 
     def hessians(self, x: Array) -> Array:
         """(n, d, d), by tapes, since not every term carries one."""
+        if self.unknowns.fields:
+            return np.stack([own.hessians(x) for own in self.components], axis=1)
         request, result = JetRequest("hessian", self.dim), np.empty((len(x), self.dim, self.dim))
         size = 4 * self.chunk_size(JetRequest("value", self.dim))
         (rows, columns) = np.triu_indices(self.dim)
@@ -127,6 +148,11 @@ class Field:
         request, outputs = JetRequest(kind, self.dim), self.unknowns.outputs
         scales = self.jet_scales(request)[wanted]
         result, size = np.empty((len(x), len(scales))), self.chunk_size(request)
+        if self.unknowns.fields:
+            parts = np.array_split(self.inputs.scaled(x.astype(float)), len(x) // size + 1)
+            jets = [self.jet(y, request)[wanted] for y in parts if len(y)]
+            jet = np.concatenate([np.zeros((len(scales), 0, outputs)), *jets], axis=1)
+            return jet.transpose(1, 2, 0) * self.unknowns.sizes[:, None] * scales
         for start in range(0, len(x), size):
             if not start % (size * _CHUNKS_LOCATED):
                 located = self.unknowns.output_at(x[start:][: size * _CHUNKS_LOCATED].astype(float))

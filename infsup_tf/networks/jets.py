@@ -106,6 +106,8 @@ class JetRequest:
 
     def diagonal(self, entries: Any) -> Any:
         """The second-order channels of diagonal matrices with entries (d, n or 1, h)."""
+        if self.times == 2:
+            return np.concatenate([self.in_space.diagonal(entries), entries[self.dim, None]])
         entries = entries[: self.dim]
         if not self.seconds:
             return entries[:0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -152,6 +152,55 @@ class LocalUnits(Term):
             parts = tf.split(values, self.degree + 1, axis=1)
             values = reduce(lambda total, part, at=t[:, axis, None]: total * at + part, parts[::-1])  # type: ignore[misc]
         return tf.tile(values, [1, self.outputs])
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledUnits(Term):
+    """Local units on one tree, for each of the `fields` of a system."""
+
+    fields: tuple[LocalUnits, ...]
+    parameters = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return sum(own.size for own in self.fields)
+
+    @property
+    def tree(self) -> CellTree:
+        return self.fields[0].tree
+
+    @property
+    def errors(self) -> Array:
+        return np.array([own.error for own in self.fields])
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
+
+    @cached_property
+    def _cells(self) -> LocalUnits:
+        """For finding a point's leaf."""
+        return replace(self.fields[0], coefficients=abs(self._coefficients).sum(axis=2))
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return np.stack([own.coefficients for own in self.fields], axis=2)
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def only(self, index: int) -> Term:
+        return self.fields[index]
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return self.fields[0].floats_per_point(request)
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        rows, products = self._cells.products(y, request)
+        return (products @ self._coefficients[rows]).swapaxes(0, 1), lambda cotangent, out: None
+
+    def tensor(self, y: Any) -> Any:
+        return tf.concat([own.tensor(y) for own in self.fields], axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits, UnitsInTime
+from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -131,7 +131,7 @@ class Modes(Term):
         return self
 
     @cached_property
-    def _cells(self) -> LocalUnits:
+    def cells(self) -> LocalUnits:
         """For finding a point's leaf."""
         return LocalUnits(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
 
@@ -144,7 +144,7 @@ class Modes(Term):
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         x, p = np.hsplit(y, [self.tree.dim])
-        (rows, products) = self._cells.products(x, request.in_space)
+        (rows, products) = self.cells.products(x, request.in_space)
         p = p[:1] if (p == p[0]).all() else p
         shapes, jet = self.shapes[rows], np.empty((request.count, len(y), 1))
         amounts = self.polynomials.mixed(p, self.weights)[:, :, None]
@@ -160,9 +160,11 @@ class Modes(Term):
         def coefficients(rows: Any) -> Any:
             return tf.linalg.matvec(tf.gather(self.shapes, rows), amounts)
 
-        return self._cells.tensor(y[:, : self.tree.dim], coefficients)
+        return self.cells.tensor(y[:, : self.tree.dim], coefficients)
 
 
 def knows_its_error(u: Field) -> bool:
     """Whether its solve measured the error itself, and no residual."""
-    return any(isinstance(term, LocalUnits | Modes | UnitsInTime) for term in u.terms)
+    return any(
+        isinstance(term, LocalUnits | Modes | UnitsInTime | CoupledUnits) for term in u.terms
+    )

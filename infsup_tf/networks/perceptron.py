@@ -145,8 +145,10 @@ def _write_first_layer(columns: Layer, y: Array, delta: SplitJet, request: JetRe
     if columns.curvature is not None:
         by_kernel[: request.firsts] += delta.first
         by_curvature = t * by_kernel
-        if request.seconds:
-            by_curvature[: request.dim] += request.diagonal_adjoint(2 * delta.second)
+        if seconds := request.in_space.seconds:
+            by_curvature[: request.dim] += request.diagonal_adjoint(2 * delta.second[:seconds])
+        if request.times == 2:
+            by_curvature[request.dim] += 2 * delta.second[-1]
         columns.curvature[...] = by_curvature.transpose(1, 0, 2)
 
 

@@ -51,25 +51,61 @@ class Inputs(NamedTuple):
         return join([(x[:, :dim] - self.middle) / self.length, *columns], 1)
 
 
+class Quantity(NamedTuple):
+    """A field of a system: level + size·output."""
+
+    name: str
+    level: float = 0.0
+    size: float = 1.0
+
+
 class Unknowns(NamedTuple):
     """The functions that a network's outputs stand for: u = offset + poles + scale·output, with
-    one output for each of the `regions`. Terms know only how many outputs they have."""
+    one output for each of the `regions`. In a system the outputs are its `fields`, each with the
+    domain as its region. Terms know only how many outputs they have."""
 
     regions: Sequence[Domain]
     offset: float = 0.0
     scale: float = 1.0
     poles: Poles | None = None
+    fields: tuple[Quantity, ...] = ()
+
+    @classmethod
+    def of(cls, regions: Sequence[Domain], names: Sequence[str]) -> Unknowns:
+        return cls(regions, fields=tuple(map(Quantity, names))).on(regions)
+
+    def on(self, regions: Sequence[Domain]) -> Unknowns:
+        return self._replace(regions=[regions[0]] * len(self.fields) or regions)
+
+    def sized(self, levels: Array, sizes: Array) -> Unknowns:
+        """With those for the fields of a system, or for a single u."""
+        if not self.fields:
+            return self._replace(offset=float(levels[0]), scale=float(sizes[0]))
+        columns = zip(self.fields, levels.tolist(), sizes.tolist(), strict=True)
+        return self._replace(fields=tuple(Quantity(own.name, *pair) for own, *pair in columns))
 
     @property
     def outputs(self) -> int:
         return len(self.regions)
 
+    @property
+    def levels(self) -> Array:
+        """(outputs,): what the fields have beside the `offset`."""
+        return np.array([own.level for own in self.fields] or [0.0] * self.outputs)
+
+    @property
+    def sizes(self) -> Array:
+        """(outputs,): likewise, beside the `scale`."""
+        return np.array([own.size for own in self.fields] or [1.0] * self.outputs)
+
     def output_at(self, x: Any, xp: Any = np) -> Any:
         """(n,): the output that counts at each point."""
-        return locate(self.regions, x[:, : self.regions[0].dim], xp)
+        return locate(self.regions[: 1 if self.fields else None], x[:, : self.regions[0].dim], xp)
 
     def tensor(self, outputs: Any, x: Any) -> Any:
-        """u (n,), from a tensor (n, outputs) at the points x."""
+        """u (n,), from a tensor (n, outputs) at the points x; for a system, (n, fields)."""
+        if self.fields:
+            return self.levels + self.sizes * outputs
         own = outputs[:, 0]
         if self.outputs > 1:
             side = tf.one_hot(self.output_at(x, keras.ops), self.outputs, dtype=tf.float64)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,10 @@ class Term(ABC):
         """A term of the coordinates alone, with these scaled values in the further columns."""
         return MemberTerm(self, columns)
 
+    def only(self, index: int) -> Term:
+        """A term with that one output."""
+        return OneOutput(self, index)
+
     def floats_per_point(self, request: JetRequest) -> int:
         """The size of the largest array that a point needs, from which chunks are sized."""
         return request.count * 128
@@ -89,6 +93,36 @@ class FixedTerm(Term):
 
     def tensor(self, y: Any) -> Any:
         return self.term.tensor(y)
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return self.term.floats_per_point(request)
+
+
+@dataclass(frozen=True, eq=False)
+class OneOutput(Term):
+    """One field of a system's term."""
+
+    term: Term
+    index: int
+
+    @property
+    def parameters(self) -> Array:
+        return self.term.parameters
+
+    @property
+    def is_opaque(self) -> bool:  # type: ignore[override]
+        return self.term.is_opaque
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return replace(self, term=self.term.with_parameters(parameters))
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        jet, pullback = self.term.jet(y, replace(request, needed=None), memo)
+        own = np.eye(jet.shape[2])[self.index]
+        return jet[:, :, [self.index]], lambda cotangent, out: pullback(cotangent * own, out)
+
+    def tensor(self, y: Any) -> Any:
+        return self.term.tensor(y)[:, self.index : self.index + 1]
 
     def floats_per_point(self, request: JetRequest) -> int:
         return self.term.floats_per_point(request)

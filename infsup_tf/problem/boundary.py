@@ -52,6 +52,23 @@ def _piece_names(pieces: Sequence[Piece]) -> dict[str, list[int]]:
     return names | {name: indices for name, indices in cut_out.items() if name not in names}
 
 
+def named_pieces(conditions: Sequence[Condition], surface: Surface, domain: Domain) -> Array:
+    """(conditions, pieces): those that each names."""
+    names = _piece_names(surface.pieces)
+    ends = end_names(surface, domain, periodic_axes(conditions))
+    named = np.zeros((len(conditions), len(surface.pieces)), bool)
+    for index, condition in enumerate(conditions):
+        known = ends if isinstance(condition, Periodic) else names
+        for name in condition.names:
+            if name not in known:
+                raise ProblemError(
+                    f"No part of the boundary is named {name!r}, as {condition} asks. Use one "
+                    f"of {list(known)[:60]}, give a shape `name=`, or pass a predicate."
+                )
+            named[index, known[name]] = True
+    return named
+
+
 class BoundaryMap:
     """The conditions on a surface, whose curves are cut wherever a condition or its data jumps."""
 
@@ -83,18 +100,7 @@ class BoundaryMap:
     def _use(self, surface: Surface) -> None:
         self.surface = surface
         self.is_outer = np.array([piece.outer == OUTSIDE for piece in surface.pieces])
-        names = _piece_names(surface.pieces)
-        ends = end_names(surface, self._domain, periodic_axes(self.conditions))
-        self._named = np.zeros((len(self.conditions), len(surface.pieces)), bool)
-        for index, condition in enumerate(self.conditions):
-            known = ends if self.is_periodic[index] else names
-            for name in condition.names:
-                if name not in known:
-                    raise ProblemError(
-                        f"No part of the boundary is named {name!r}, as {condition} asks. Use one "
-                        f"of {list(known)[:60]}, give a shape `name=`, or pass a predicate."
-                    )
-                self._named[index, known[name]] = True
+        self._named = named_pieces(self.conditions, surface, self._domain)
         self._slivers: list[tuple[int, Sliver]] = []
         if self._has_predicates:
             self._slivers = [(i, s) for i in self._divided().tolist() for s in self._slivers_of(i)]
@@ -114,7 +120,7 @@ class BoundaryMap:
         x = self.surface.draw(256, CubePoints(len(self.surface.origin), seed=0)).points
         for condition in self.conditions:
             if condition.predicate:
-                require_pointwise_in_x(f"on` of `{condition}", partial(_selected, condition), x)
+                require_pointwise_in_x(f"on` of `{condition}", partial(selected, condition), x)
 
     def _slivers_of(self, index: int) -> list[Sliver]:
         patch, dim = self.surface.pieces[index].patch, len(self.surface.origin)
@@ -124,7 +130,7 @@ class BoundaryMap:
         claims = self._named[:, pieces]
         for index, condition in enumerate(self.conditions):
             if condition.predicate:
-                claims[index] = _selected(condition, x)
+                claims[index] = selected(condition, x)
         if self._rest is not None:
             claims[self._rest] = ~claims.any(axis=0)
         for index, sliver in self._slivers:
@@ -257,10 +263,10 @@ class BoundaryMap:
             raise ProblemError(
                 f"Two conditions apply to the same part of the boundary: "
                 f"{self.conditions[first]} and {self.conditions[second]} both hold on "
-                f"{_describe(self.surface.pieces[pieces[row]], x[row])}. Narrow the `on` of one."
+                f"{describe(self.surface.pieces[pieces[row]], x[row])}. Narrow the `on` of one."
             )
         bare = places(claims.sum(axis=0) == 0)[:8]
-        self._bare = [_describe(self.surface.pieces[pieces[row]], x[row]) for row in bare]
+        self._bare = [describe(self.surface.pieces[pieces[row]], x[row]) for row in bare]
 
     def _cut_at_jumps(self, margin: float) -> list[list[Piece]]:
         """The parts of each piece."""
@@ -310,7 +316,7 @@ class BoundaryMap:
             )
 
 
-def _selected(condition: Condition, x: Array) -> Array:
+def selected(condition: Condition, x: Array) -> Array:
     assert condition.predicate
     chosen = np.asarray(call("on", condition.predicate, x))
     if chosen.dtype != bool or chosen.shape not in ((len(x),), (len(x), 1), ()):
@@ -322,6 +328,6 @@ def _selected(condition: Condition, x: Array) -> Array:
     return np.broadcast_to(chosen.ravel(), len(x))
 
 
-def _describe(piece: Piece, point: Array) -> str:
+def describe(piece: Piece, point: Array) -> str:
     name = ".".join(filter(None, [piece.shape_name, piece.face_name]))
     return f"{repr(name) if name else 'the part'} at {format_point(point)}"

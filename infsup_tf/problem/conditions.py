@@ -13,19 +13,23 @@ from infsup_tf.geometry.shapes import coordinates
 from infsup_tf.problem.data import Data, brief, filled, named_arguments
 from infsup_tf.problem.parameters import parameters_in
 
+Fields = str | Sequence[str] | None
 Selector = str | Sequence[str] | Callable[[Array], Any] | None
 
 
 class Condition(Freezable):
-    """alpha·u + beta·∂u/∂n + kappa·(flux) = g, on the part of the boundary that `on` selects."""
+    """alpha·u + beta·∂u/∂n + kappa·(flux) = g, on the part of the boundary that `on` selects.
+
+    In a `System` it is about the `field` that it names, or about each of a list.
+    """
 
     alpha: Data = 0
     beta: Data = 0
     kappa = 0
     is_silent = False  # whether it leaves u free on its own part of the boundary
 
-    def __init__(self, g: Data, on: Selector = None) -> None:
-        self.g = g
+    def __init__(self, g: Data, on: Selector = None, field: Fields = None) -> None:
+        self.g, self.field = g, field
         self.predicate = on if callable(on) else None
         self.names: list[str] = []
         if isinstance(on, str):
@@ -54,9 +58,15 @@ class Condition(Freezable):
         vars(other).update({k: filled(getattr(self, k), values) for k in ("alpha", "beta", "g")})
         return other
 
+    @property
+    def shown(self) -> list[Any]:
+        """The arguments before `on`."""
+        return [self.g]
+
     def __repr__(self) -> str:
-        where = "" if self.on is None else f", on={brief(self.on)}"
-        return f"{type(self).__name__}({brief(self.g)}{where})"
+        named = {"on": None if self.is_silent else self.on, "field": self.field}
+        parts = [f"{name}={brief(value)}" for name, value in named.items() if value is not None]
+        return f"{type(self).__name__}({', '.join([*map(brief, self.shown), *parts])})"
 
 
 class Dirichlet(Condition):
@@ -80,12 +90,15 @@ class Flux(Condition):
 class Robin(Condition):
     """alpha·u + beta·∂u/∂n = g."""
 
-    def __init__(self, alpha: Data, beta: Data, g: Data, on: Selector = None) -> None:
-        super().__init__(g, on)
+    def __init__(
+        self, alpha: Data, beta: Data, g: Data, on: Selector = None, field: Fields = None
+    ) -> None:
+        super().__init__(g, on, field)
         self.alpha, self.beta = alpha, beta
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace("(", f"({brief(self.alpha)}, {brief(self.beta)}, ", 1)
+    @property
+    def shown(self) -> list[Any]:
+        return [self.alpha, self.beta, self.g]
 
 
 class Free(Condition):
@@ -93,11 +106,12 @@ class Free(Condition):
 
     is_silent = True
 
-    def __init__(self, on: Selector = None) -> None:
-        super().__init__(0, on)
+    def __init__(self, on: Selector = None, field: Fields = None) -> None:
+        super().__init__(0, on, field)
 
-    def __repr__(self) -> str:
-        return f"Free({'' if self.on is None else brief(self.on)})"
+    @property
+    def shown(self) -> list[Any]:
+        return [] if self.on is None else [self.on]
 
 
 class Periodic(Condition):
@@ -105,7 +119,7 @@ class Periodic(Condition):
 
     is_silent = True
 
-    def __init__(self, axes: int | Sequence[int]) -> None:
+    def __init__(self, axes: int | Sequence[int], field: Fields = None) -> None:
         listed = np.ravel(np.array(axes, object)).tolist()
         are_axes = all(np.issubdtype(type(axis), np.integer) and axis >= 0 for axis in listed)
         if not (listed and are_axes and len(set(listed)) == len(listed)):
@@ -113,10 +127,11 @@ class Periodic(Condition):
                 f"`axes` must be an axis, such as 0, or a list of distinct ones. Received: {axes!r}"
             )
         self.axes = [int(axis) for axis in listed]
-        super().__init__(0, [f"x{axis}{end}" for axis in self.axes for end in "-+"])
+        super().__init__(0, [f"x{axis}{end}" for axis in self.axes for end in "-+"], field)
 
-    def __repr__(self) -> str:
-        return f"Periodic({list(self.axes)})"
+    @property
+    def shown(self) -> list[Any]:
+        return [list(self.axes)]
 
 
 class Integral(Freezable):
@@ -125,7 +140,9 @@ class Integral(Freezable):
 
     def __init__(self, value: float) -> None:
         if parameters_in(value):
-            raise ProblemError("A Parameter is not supported as the value of an Integral.")
+            raise ProblemError(
+                "A Parameter or an Unknown is not supported as the value of an Integral."
+            )
         self.value = float(coordinates("value", value, 0, "a finite number"))
 
     def __repr__(self) -> str:

@@ -15,9 +15,9 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import require_few_materials
 from infsup_tf.pointwise import FORM
 from infsup_tf.problem.grid import Grid
-from infsup_tf.problem.parameters import Filled, Parameter, parameters_in
+from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
 
-Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Parameter]
+Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Placeholder]
 Reading = Callable[[Array], Array]
 Given = dict[str, Array]  # by name, what a function may read beside the points
 
@@ -94,6 +94,8 @@ def filled(data: Any, values: Mapping[str, float], leading: int = 1) -> Any:
     if isinstance(data, Piecewise):
         pieces = [(shape, filled(value, values)) for shape, value in data.pieces]
         return Piecewise(pieces, filled(data.otherwise, values))
+    if isinstance(data, Mapping):  # by the fields of a System
+        return {name: filled(datum, values) for name, datum in data.items()}
     data = data.data if isinstance(data, Filled) else data
     names = named_arguments(data, leading) | {p.name for p in parameters_in(data)}
     return Filled(data, names, values) if names & values.keys() else data

@@ -54,6 +54,7 @@ class Equation(Freezable, ABC):
     """Linear `coefficients`, and perhaps a `nonlinear_part`."""
 
     is_linear = True
+    leading = 2  # arguments of its `functions`, before those that are named
     needs_stencils = False  # whether a coefficient is differentiated by differences
 
     @property
@@ -69,7 +70,9 @@ class Equation(Freezable, ABC):
         """With those values for the time and the parameters, unless it is given others."""
         other = copy.copy(self)
         vars(other).update({name: filled(data, values) for name, data in self.data.items()})
-        vars(other).update({name: filled(fn, values, 2) for name, fn in self.functions.items()})
+        vars(other).update(
+            {name: filled(fn, values, self.leading) for name, fn in self.functions.items()}
+        )
         return other
 
     @property

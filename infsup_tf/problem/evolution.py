@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import tensorflow as tf
 from infsup_tf.arguments import Array, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import frozen
-from infsup_tf.problem.data import Data, Given, rows_of, scalars
+from infsup_tf.problem.data import Data, Given, filled, rows_of, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order, with_slopes
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.parameters import checked_range
@@ -33,6 +34,10 @@ class Evolution(NamedTuple):
     def direction(self) -> int:
         """The factor on the highest derivative in time, beside Au."""
         return 1 if self.time.stop > self.time.start else -1
+
+    def at(self, values: Mapping[str, float]) -> Evolution:
+        """With those values for the parameters, unless it is given others."""
+        return self._replace(data={name: filled(own, values) for name, own in self.data.items()})
 
     def start(self, x: Array, given: Given | None = None, order: int = 0) -> Array:
         """u at points (n, d), or its rate."""

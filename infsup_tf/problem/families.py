@@ -22,25 +22,27 @@ from infsup_tf.problem.data import (
     Given,
     Piecewise,
     as_scalars,
+    is_zero,
     named_arguments,
     rows_of,
     scalars,
 )
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.evolution import Evolution, require_well_posed
-from infsup_tf.problem.parameters import Filled, Parameter, parameters_in
+from infsup_tf.problem.parameters import Filled, Placeholder, Unknown, parameters_in
 from infsup_tf.variables import TIME, Variable, named_columns, with_columns
 
 _POINTS = 512
 
 
-def checked_parameters(given: Any) -> list[Parameter]:
+def checked_parameters(given: Any) -> list[Placeholder]:
     listed: Any = (
         list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
     )
-    if not all(isinstance(parameter, Parameter) for parameter in listed):
+    if not all(isinstance(parameter, Placeholder) for parameter in listed):
         raise ProblemError(
-            f"`parameters` must be a list of Parameter(name, lower, upper). Received: {given!r}"
+            "`parameters` must be a list of Parameter(name, lower, upper) or Unknown(name, guess). "
+            f"Received: {given!r}"
         )
     names = [parameter.name for parameter in listed]
     for name in (name for name in names if names.count(name) > 1):
@@ -49,19 +51,19 @@ def checked_parameters(given: Any) -> list[Parameter]:
 
 
 def require_known_names(
-    data: Sequence[tuple[str, Any]], functions: dict[str, Any], variables: Sequence[Variable]
+    data: Sequence[tuple[str, Any, int]], listed: Sequence[Placeholder], has_time: bool
 ) -> None:
-    """Of labelled data, and of the `functions` of (x, u). Warns of a parameter that none reads."""
-    names, read = [variable.name for variable in variables], set()
-    for label, datum in [*data, *functions.items()]:
-        leading = 1 + (label in functions)
+    """Of each datum, with its label and its count of leading arguments. Warns of a parameter that
+    none reads."""
+    names, read = [TIME] * has_time + [own.name for own in listed], set()
+    for label, datum, leading in data:
         branches = [datum]
         while branches:
             if isinstance(own := branches.pop(), Piecewise):
                 branches += [own.otherwise, *(value for _, value in own.pieces)]
                 continue
             for parameter in parameters_in(own):
-                if parameter.variable not in variables:
+                if vars(parameter) not in map(vars, listed):
                     raise ProblemError(
                         f"`{label}` has {parameter!r}, which is not listed in the Problem's "
                         "`parameters`. List it there."
@@ -72,13 +74,11 @@ def require_known_names(
             # A plain problem's functions are called, and their errors explained then.
             for name in sorted(named - {*names, "u", "normal"}) if names or leading > 1 else ():
                 _refuse_name(label, name, names)
-    for name in (name for name in names if name not in {TIME, *read}):
-        warnings.warn(
-            f"Nothing reads the parameter `{name}`. A function "
-            "reads it by naming it as an argument "
-            "without a default.",
-            stacklevel=4,
-        )
+    for own in (own for own in listed if own.name not in read):
+        how = "A function reads it by naming it as an argument without a default."
+        if isinstance(own, Unknown):
+            raise ProblemError(f"Nothing reads the unknown `{own.name}`. {how}")
+        warnings.warn(f"Nothing reads the parameter `{own.name}`. {how}", stacklevel=4)
 
 
 def _refuse_name(label: str, name: str, known: list[str]) -> None:
@@ -134,19 +134,31 @@ def require_supported(problem: Any) -> None:
         ),
         "`initial_rate` is not supported with Space, since waves follow no diffusion. Use a Box "
         "that they do not leave.": is_whole and has_time and problem.evolution.order == 2,
+        "An Unknown is not supported together with a Parameter. Give the parameter a value.": (
+            problem.unknowns and problem.parameters
+        ),
+        "An Unknown needs `measurements` to be fitted to.": (
+            problem.unknowns and not problem.readings
+        ),
+        "`measurements` need an Unknown among the `parameters`, or there is nothing to fit.": (
+            problem.readings and not problem.unknowns
+        ),
         "A `spread` of 0 is not supported without `time`. Give a positive one.": (
             is_whole and not has_time and not problem.domain.deviations.all()
         ),
     }
     for message in (message for message, applies in unsupported.items() if applies):
         raise ProblemError(message)
-    if is_whole and not has_time and problem.integral is None:
-        _require_decay(problem.materials[0], problem.domain.sample_interior(_POINTS, seed=0))
+    if not is_zero(problem.equation.data.get("f", 1)):  # or it may be meant for `eigen`
+        require_decay(problem)
     if problem.is_density:
         _require_free_factor(problem)
 
 
-def _require_decay(equation: Equation, x: Array) -> None:
+def require_decay(problem: Any) -> None:
+    if not isinstance(problem.domain, Space) or problem.evolution or problem.integral is not None:
+        return
+    equation, x = problem.materials[0], problem.domain.sample_interior(_POINTS, seed=0)
     is_held = not equation.ignores_constants(x)
     if isinstance(equation, Elliptic):
         is_held &= bool((scalars("c", equation.c, x) >= 0).all())

@@ -39,7 +39,7 @@ def find_features(problem: Problem) -> list[Feature]:
         for region, material in zip(problem.regions, problem.materials, strict=True)
         for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
     ]
-    if evolution := problem.evolution:
+    if (evolution := problem.evolution) and not problem.coupling:
         starts = enumerate(evolution.data.items())
         readings += [
             (problem.domain, name, partial(evolution.start, order=k))
@@ -53,7 +53,7 @@ def find_features(problem: Problem) -> list[Feature]:
         lines = _inner_lines(region, reading, count)
         found += _named(name, *find_spikes(read, lines, _reach(region, dim), deadline))
     is_given = any(callable(condition.g) for condition in problem.boundary)
-    if is_given and 1 < dim <= _MOST_BOUNDARY_DIMENSIONS:
+    if is_given and not problem.coupling and 1 < dim <= _MOST_BOUNDARY_DIMENSIONS:
         reach, deadline = _reach(problem.domain, dim - 1), time.perf_counter() + _MOST_SECONDS / 2
         spikes = find_spikes(partial(_read_edge, problem), _edge_lines(problem), reach, deadline)
         found += _named("g", *spikes)

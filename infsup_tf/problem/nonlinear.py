@@ -26,7 +26,7 @@ def _require_function(name: str, function: Any, example: str) -> None:
         )
 
 
-def _per_point(name: str, result: Any, like: Any) -> Any:
+def per_point(name: str, result: Any, like: Any) -> Any:
     """What a user's function returned, as a float64 tensor of the shape (n,) of `like`."""
     if np.ma.is_masked(result):
         raise ProblemError(f"`{name}` has masked values. Replace them, as np.ma.filled does.")
@@ -52,7 +52,7 @@ def _called(function: Callable[..., Any], x: Any, u: Any, given: Given | None) -
     return function(x, u, **(given if given and isinstance(function, Filled) else {}))
 
 
-def _try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
+def try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
     """Calls a user's function with a u that has no numbers in it, which NumPy cannot read."""
     if not (error := tracing_error(call, tf.TensorSpec([count], tf.float64))):
         return
@@ -97,7 +97,7 @@ class NonlinearDiffusion(Equation):
         return {"q": self.q}
 
     def diffusivity(self, x: Any, value: Any, given: Given | None = None) -> Any:
-        return _per_point("q", _called(self.q, x, value, given), value)
+        return per_point("q", _called(self.q, x, value, given), value)
 
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
         def q(x: Array) -> Array:
@@ -106,7 +106,7 @@ class NonlinearDiffusion(Equation):
         return super().readings(order, u) | ({"q": q} if self.needs_stencils else {})
 
     def derivatives_read(self, x: Array) -> Order:
-        _try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
+        try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
         # NaN spreads from any coordinate that q reads; comparing points covers np.where.
         u = tf.constant(np.linspace(0.1, 0.9, len(x)))
         try:
@@ -159,37 +159,59 @@ class Derivatives:
     `hessian` (n, d, d), all in x alone; and with time, `dt` and `dtt` (n,)."""
 
     def __init__(self, value: Any, gradient: Any, second: Any, rates: Sequence[Any] = ()) -> None:
-        self.value, self.gradient, self._second, self._rates = value, gradient, second, rates
+        self.like, self._gradient, self.second, self.rates = value, gradient, second, rates
+
+    @property
+    def read(self) -> set[str]:
+        """The attributes that were asked for."""
+        return vars(self).keys() & {"value", "gradient", "laplacian", "hessian", "dt", "dtt"}
+
+    @cached_property
+    def value(self) -> Any:
+        return self.like
+
+    @cached_property
+    def gradient(self) -> Any:
+        return self._gradient
 
     @cached_property
     def dt(self) -> Any:
-        if not self._rates:
-            raise ProblemError("`fn` reads u.dt, which needs `time` and `initial` or `terminal`.")
-        return self._rates[0]
+        if not self.rates:
+            raise ProblemError(
+                "`fn` reads u.dt, which only the equation has, and which needs `time` and "
+                "`initial` or `terminal`."
+            )
+        return self.rates[0]
 
     @cached_property
     def dtt(self) -> Any:
-        if len(self._rates) < 2:
+        if len(self.rates) < 2:
             raise ProblemError(
                 "`fn` reads u.dtt, which needs `time`, `initial` and `initial_rate`."
             )
-        return self._rates[1]
+        return self.rates[1]
 
     @cached_property
     def laplacian(self) -> Any:
-        if self._second.shape[1] == 1:
-            return tf.squeeze(self._second, 1)
-        return tf.reduce_sum(self._second * np.equal(*np.triu_indices(self._dim)), axis=1)
+        if self._seconds == 1:
+            return tf.squeeze(self.second, 1)
+        return tf.reduce_sum(self.second * np.equal(*np.triu_indices(self._dim)), axis=1)
 
     @cached_property
     def hessian(self) -> Any:
         position = np.zeros((self._dim, self._dim), int)
-        position[np.triu_indices(self._dim)] = np.arange(self._second.shape[1])
-        return tf.gather(self._second, np.maximum(position, position.T), axis=1)
+        position[np.triu_indices(self._dim)] = np.arange(self._seconds)
+        return tf.gather(self.second, np.maximum(position, position.T), axis=1)
+
+    @property
+    def _seconds(self) -> int:
+        if not self.second.shape[1]:
+            raise ProblemError("A BoundaryEquation may read only `.value` and `.gradient`.")
+        return self.second.shape[1]
 
     @property
     def _dim(self) -> int:
-        return self.gradient.shape[1]
+        return self._gradient.shape[1]
 
 
 class Residual(Equation):
@@ -236,10 +258,10 @@ class Residual(Equation):
         def call(value: Any) -> None:
             second = tf.tile(value[:, None], [1, dim * (dim + 1) // 2])
             u = Derivatives(value, second[:, :dim], second, [value] * self.times)
-            _per_point("fn", self.fn(x, u), value)
-            read.update(vars(u))
+            per_point("fn", self.fn(x, u), value)
+            read.update(u.read)
 
-        _try_symbolically("fn", call, len(x))
+        try_symbolically("fn", call, len(x))
         if self.times and (highest := "d" + "t" * self.times) not in read:
             raise ProblemError(
                 f"`fn` never reads u.{highest}. A Residual states its whole equation, so write "
@@ -266,4 +288,4 @@ class Residual(Equation):
     ) -> Any:
         rates = extras.get("rates", [tf.zeros_like(value)] * self.times)
         u = Derivatives(value, gradient, second, rates)
-        return _per_point("fn", _called(self.fn, x, u, extras.get("given")), value)
+        return per_point("fn", _called(self.fn, x, u, extras.get("given")), value)

@@ -1,4 +1,4 @@
-"""Parameters, and the data that reads them or the time."""
+"""Parameters and unknowns, and the data that reads them or the time."""
 
 from __future__ import annotations
 
@@ -16,27 +16,37 @@ from infsup_tf.frozen import Freezable
 from infsup_tf.variables import Variable
 
 # Data functions, or the methods of a solution, have arguments of these names.
-_TAKEN = [
-    "x",
-    "t",
-    "u",
-    "normal",
-    "self",
-    "on",
-    "fn",
-    "path",
-    "axes",
-    "at",
-    "resolution",
-    "points",
-    "walks",
-    "seed",
-    "time_limit",
-    "frames",
-]  # noqa: SIM905
+_TAKEN = "x t u normal self on fn path axes at resolution points walks seed time_limit frames"
 
 
-class Parameter(Freezable):
+def is_plain_name(name: Any) -> bool:
+    is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return is_name and name.isascii() and name[0] != "_"
+
+
+class Placeholder(Freezable):
+    """A named number, which stands wherever a constant datum can."""
+
+    def __init__(self, name: str) -> None:
+        if not is_plain_name(name) or name in _TAKEN.split():
+            raise ProblemError(
+                f"The `name` of this {type(self).__name__} must be a plain ASCII name that can be "
+                f"an argument, and none of {_TAKEN.replace(' ', ', ')}. Received: {name!r}"
+            )
+        self.name = name
+
+    def _refuse(self, *arguments: Any) -> NoReturn:
+        raise ProblemError(
+            f"The {type(self).__name__} `{self.name}` has no value to compute with. Write a "
+            f"function that names it, such as lambda x, {self.name}: 2 * {self.name}. Shapes "
+            "cannot depend on it."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = __float__ = _refuse
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _refuse
+
+
+class Parameter(Placeholder):
     """A number that is left open, so that one solve covers its whole range.
 
     It stands wherever a constant datum can, and a function reads it by naming it as an argument.
@@ -49,13 +59,8 @@ class Parameter(Freezable):
     """
 
     def __init__(self, name: str, lower: float, upper: float, log: bool = False) -> None:
-        is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
-        if not (is_name and name.isascii() and name[0] != "_") or name in _TAKEN:
-            raise ProblemError(
-                "A Parameter's `name` must be a plain ASCII name that can be an argument, and none "
-                f"of {', '.join(_TAKEN)}. Received: {name!r}"
-            )
-        self.name, self.log = name, bool(log)
+        super().__init__(name)
+        self.log = bool(log)
         self.lower, self.upper = checked_range(f"The range of `{name}`", (lower, upper))
         if self.log and self.lower <= 0:
             raise ProblemError(
@@ -67,18 +72,30 @@ class Parameter(Freezable):
     def variable(self) -> Variable:
         return Variable(self.name, self.lower, self.upper, self.log)
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
-        raise ProblemError(
-            f"The Parameter `{self.name}` has no value to compute "
-            "with. Write a function that names "
-            f"it, such as lambda x, {self.name}: 2 * {self.name}. Shapes cannot depend on it."
-        )
-
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = __float__ = _refuse
-    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _refuse
-
     def __repr__(self) -> str:
         return f"Parameter({self.name!r}, {self.lower:g}, {self.upper:g}{', log=True' * self.log})"
+
+
+class Unknown(Placeholder):
+    """A number that is fitted to the problem's `measurements`. It is listed in `parameters`, and
+    is read as a `Parameter` is.
+
+    Args:
+        name: by which functions and `solution.unknowns` know it.
+        guess: where the fit starts. It should have the right sign and about the right size.
+    """
+
+    def __init__(self, name: str, guess: float) -> None:
+        super().__init__(name)
+        if not (isinstance(guess, numbers.Real) and math.isfinite(guess)):
+            raise ProblemError(
+                f"The `guess` of `{name}` must be a finite number. Received: {guess!r}"
+            )
+        self.guess = float(guess)
+        self.freeze()
+
+    def __repr__(self) -> str:
+        return f"Unknown({self.name!r}, {self.guess:g})"
 
 
 def checked_range(what: str, ends: Any) -> tuple[float, float]:
@@ -91,16 +108,16 @@ def checked_range(what: str, ends: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
-def parameters_in(data: Any) -> list[Parameter]:
+def parameters_in(data: Any) -> list[Placeholder]:
     """Those that a constant datum is, or has among its entries."""
     if isinstance(data, list | tuple) or getattr(data, "dtype", None) == np.dtype(object):
         return [parameter for entry in data for parameter in parameters_in(entry)]
-    return [data] if isinstance(data, Parameter) else []
+    return [data] if isinstance(data, Placeholder) else []
 
 
 def substituted(data: Any, values: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Array:
     """Such a datum as an array, whose leading axes are the `shape` of the values."""
-    if isinstance(data, Parameter):
+    if isinstance(data, Placeholder):
         return np.broadcast_to(values[data.name], shape)
     if parameters_in(data):
         return np.stack([substituted(entry, values, shape) for entry in data], axis=len(shape))

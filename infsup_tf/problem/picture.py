@@ -42,12 +42,13 @@ def draw_problem(problem: Any, path: PathLike | None, grid: Slice) -> Figure:
     for index, name in enumerate(_material_names(problem.materials)[:_MOST_NAMED]):
         frame.fill([], [], color=colours(index % colours.N), label=name)
     segments, x, pieces = _boundary(problem, grid)
-    chosen = problem.boundary_map.condition_at(x, pieces)
-    for index, condition in enumerate(problem.boundary):
-        own = segments[chosen == index]
+    held = _conditions_at(problem, x, pieces)
+    # Several may hold at one place, so the earlier ones are drawn wider.
+    for index, (condition, marks) in enumerate(held):
+        own, width = segments[marks], 3 + 3 * sum((m & marks).any() for _, m in held[index + 1 :])
         name = _short(repr(condition)) + ", not in this picture" * (not len(own))
         frame.add_collection(
-            LineCollection(own, color=f"C{index}", lw=3, capstyle="round", label=name)
+            LineCollection(own, color=f"C{index}", lw=width, capstyle="round", label=name)
         )
     frame.use_sticky_edges = False
     frame.autoscale()
@@ -55,6 +56,14 @@ def draw_problem(problem: Any, path: PathLike | None, grid: Slice) -> Figure:
     figure.legend(loc="outside right upper")
     save_figure(figure, path)
     return figure
+
+
+def _conditions_at(problem: Any, x: Array, pieces: Array) -> list[tuple[Any, Array]]:
+    if coupling := problem.coupling:
+        conditions = (clause.condition for clause in coupling.clauses)
+        return list(zip(conditions, coupling.places.holds(x, pieces), strict=True))
+    chosen = problem.boundary_map.condition_at(x, pieces)
+    return [(condition, chosen == index) for index, condition in enumerate(problem.boundary)]
 
 
 def _short(text: str) -> str:

@@ -23,6 +23,7 @@ from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Free, Integral
+from infsup_tf.problem.coupling import Coupling, is_coupled
 from infsup_tf.problem.data import Data, filled, layouts, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
 from infsup_tf.problem.evolution import Evolution, checked_evolution
@@ -34,12 +35,16 @@ from infsup_tf.problem.families import (
     values_all_over,
 )
 from infsup_tf.problem.grid import Grid
+from infsup_tf.problem.measurements import Measurements, checked_measurements
 from infsup_tf.problem.nonlinear import Residual
-from infsup_tf.problem.parameters import Parameter
+from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.sources import PointSource, checked_sources
+from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
+
+ByField = Data | Mapping[str, Data] | None
 
 
 class Problem(Freezable):
@@ -49,7 +54,7 @@ class Problem(Freezable):
 
     Args:
         domain: a shape, such as a `Box` or a `Ball`, or a combination of them; or `Space`.
-        equation: `Poisson`, `Elliptic`, `NonlinearDiffusion` or `Residual`.
+        equation: `Poisson`, `Elliptic`, `NonlinearDiffusion`, `Residual` or `System`.
         boundary: one condition or a list. The one without `on` takes the rest of the boundary.
             The list may have an `Integral`, and for `Space` nothing else.
         exact: the solution, if known. It feeds logs and plots, and nothing else.
@@ -58,7 +63,10 @@ class Problem(Freezable):
         initial: u at t0.
         initial_rate: u_t at t0, which makes the equation u_tt + Au = f.
         terminal: u at t1, in place of `initial`, which makes it -u_t + Au = f.
-        parameters: a list of `Parameter`. One solve covers all their values.
+        parameters: a list of `Parameter`, all of whose values one solve covers; or of `Unknown`.
+        measurements: the `Measurements` that the unknowns are fitted to, or a list of them.
+
+    For a `System`, `exact` and the initial data are dictionaries by the fields' names.
 
     Raises:
         ProblemError: if the problem is stated wrongly.
@@ -71,14 +79,15 @@ class Problem(Freezable):
         domain: Domain,
         equation: Equation,
         boundary: Condition | Integral | Sequence[Condition | Integral] | None = None,
-        exact: Data | None = None,
+        exact: ByField = None,
         *,
         sources: Sequence[PointSource] = (),
         time: tuple[float, float] | None = None,
-        initial: Data | None = None,
-        initial_rate: Data | None = None,
-        terminal: Data | None = None,
-        parameters: Sequence[Parameter] = (),
+        initial: ByField = None,
+        initial_rate: ByField = None,
+        terminal: ByField = None,
+        parameters: Sequence[Parameter | Unknown] = (),
+        measurements: Measurements | Sequence[Measurements] | None = None,
     ) -> None:
         conditions, self.integral = _conditions_and_integral(domain, boundary)
         _check_arguments(domain, equation, conditions)
@@ -88,34 +97,62 @@ class Problem(Freezable):
         self.partition, self.exact = Partition(domain, shapes), exact
         self.dim, self.regions = domain.dim, self.partition.regions
         self._sources = checked_sources(sources, equation, self.partition)
-        starts = {"initial": initial, "initial_rate": initial_rate, "terminal": terminal}
+        self.fields: tuple[str, ...] = getattr(equation, "fields", ())
+        starts: Any = {"initial": initial, "initial_rate": initial_rate, "terminal": terminal}
+        for name in (k for k, start in starts.items() if self.fields and start is not None):
+            own = by_field(name, starts[name], self.fields)
+            starts[name] = {self.fields[index]: datum for index, datum in own.items()}
         self._take_variables(checked_evolution(time, **starts), checked_parameters(parameters))
+        span = self.evolution.time if self.evolution else None
+        self.readings = checked_measurements(measurements, domain, span, self.fields)
 
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.regions) // 4, 1), 256)
         samples = [region.sample_interior(each, seed=0) for region in self.regions]
         self._state_usual_member(samples)
-        is_held = self._check_conditions(count, samples[0])
-        self._check_equation(samples, is_held)
-        if exact is not None:
-            scalars("exact", exact := filled(exact, self.usual), samples[0])
-            require_pointwise_in_x("exact", partial(scalars, "exact", exact), samples[0][:256])
+        if self.coupling:
+            self._check_single_equation(samples[0])
+            require_supported(self)
+        else:
+            self._check_equation(samples, self._check_conditions(count, samples[0]))
+        for datum in self.exact_fields.values():
+            scalars("exact", datum, samples[0])
+            require_pointwise_in_x("exact", partial(scalars, "exact", datum), samples[0][:256])
         self.freeze()
 
-    def _take_variables(self, evolution: Evolution | None, parameters: list[Parameter]) -> None:
-        """`variables` are the further columns of a point, and `usual` their values in the
-        middle."""
-        times = [evolution.time] if evolution else []
-        self.parameters, self.variables = parameters, (*times, *(p.variable for p in parameters))
-        self.usual = {variable.name: float(variable.unscaled(0.0)) for variable in self.variables}
-        starts = evolution.data if evolution else {}
-        data = [*self.equation.data.items(), *starts.items()]
-        data += [("strength", source.strength) for source in self._sources]
+    def _take_variables(self, evolution: Evolution | None, listed: list[Placeholder]) -> None:
+        """`variables` are the further columns of a point. `usual` has their values in the middle,
+        and those of the unknowns, which are `known` too."""
+        self.parameters = frozen([own for own in listed if isinstance(own, Parameter)])
+        self.unknowns = frozen([own for own in listed if isinstance(own, Unknown)])
+        times, equation = [evolution.time] if evolution else [], self.equation
+        self.variables = (*times, *(parameter.variable for parameter in self.parameters))
+        self.known = {unknown.name: unknown.guess for unknown in self.unknowns}
+        self.usual = {v.name: float(v.unscaled(0.0)) for v in self.variables} | self.known
+        data = [(name, datum, 1) for name, datum in equation.data.items()]
+        for name, start in evolution.data.items() if evolution else ():
+            data += [(name, datum, 1) for datum in by_field(name, start, self.fields).values()]
+        data += [("strength", source.strength, 1) for source in self._sources]
         for condition, name in product(self.boundary, ("alpha", "beta", "g")):
-            data.append((f"{name}` of `{condition}", getattr(condition, name)))
-        require_known_names(data, self.equation.functions, self.variables)
-        starts = {name: filled(datum, self.usual) for name, datum in starts.items()}
-        self.evolution = evolution and evolution._replace(data=starts)
+            data.append((f"{name}` of `{condition}", getattr(condition, name), 1))
+        data += [(name, fn, equation.leading) for name, fn in equation.functions.items()]
+        for own in (own for own in self.boundary if isinstance(own, BoundaryEquation)):
+            data.append((f"fn` of `{own}", own.fn, (len(self.fields) or 1) + 2))
+        require_known_names(data, listed, bool(evolution))
+        self.evolution = evolution and evolution.at(self.usual)
+
+    @property
+    def exact_fields(self) -> dict[int, Any]:
+        """The known solution of each field that has one, by its index."""
+        given = {} if self.exact is None else by_field("exact", self.exact, self.fields)
+        return {index: filled(datum, self.usual) for index, datum in given.items()}
+
+    def _check_single_equation(self, x: Array) -> None:
+        """Beside a BoundaryEquation."""
+        if not self.fields:
+            material, order = self.materials[0], self.derivatives
+            check_material(material, self.domain, x, order, 0.0, bool(self.evolution))
+            check_over_ranges(material, x, order, self.variables, self.evolution)
 
     def _state_usual_member(self, samples: list[Array]) -> None:
         """The materials and the boundary map read the `usual` values unless they are given others,
@@ -125,14 +162,23 @@ class Problem(Freezable):
             equation, conditions = equation.at(self.usual), [c.at(self.usual) for c in conditions]
         if self.evolution and isinstance(equation, Residual):
             equation.times = self.evolution.order
+        if coupled := is_coupled(equation, conditions):
+            conditions = [Free()]  # the `coupling` has them
+        for condition in conditions:
+            index_of_field(condition.field, (), condition)
         self.boundary_map = BoundaryMap(conditions, self.partition.surface, self.domain)
         self.surface = self.boundary_map.surface
         self.sources = frozen([source.with_values(self.usual) for source in self._sources])
         self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
         self.materials: list[Equation] = [equation.within(x[0]) for x in samples]
-        pairs = zip(self.materials, samples, strict=True)
-        seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
-        self.derivatives: Order = "metric" if "metric" in seconds else seconds.pop()
+        self.coupling = Coupling(self, samples[0]) if coupled else None
+        if self.coupling:
+            self.derivatives: Order = self.coupling.order
+            self.is_linear, self.is_floating, self.typical_u = False, False, 0.0
+        else:
+            pairs = zip(self.materials, samples, strict=True)
+            seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
+            self.derivatives = "metric" if "metric" in seconds else seconds.pop()
         self.materials = frozen(self.materials)
 
     @property
@@ -184,20 +230,57 @@ class Problem(Freezable):
 
     @property
     def is_plain(self) -> bool:
-        """Whether u is one function of x, in a bounded domain, that the boundary determines."""
-        return not (self.variables or self.is_density or isinstance(self.domain, Space))
+        """Whether u is one function of x, in a bounded domain, that plain conditions determine."""
+        is_special = self.variables or self.is_density or self.coupling
+        return not (is_special or isinstance(self.domain, Space))
 
     def member(self, values: Mapping[str, float]) -> Self:
         """The problem at one time and one value of each parameter, less any derivative in time. It
         is not checked again."""
+        other = self._at(self.known | dict(values))
+        other.readings = None
+        other.usual, other.variables, other.parameters, other.evolution = self.known, (), [], None
+        return other.freeze()
+
+    def knowing(self, values: Mapping[str, float]) -> Self:
+        """The problem with those values for its unknowns, and no measurements.
+
+        Raises ProblemError if they make it unsound, as a negative conductivity does."""
+        other = self._at(usual := self.usual | dict(values))
+        other.usual, other.known, other.unknowns, other.readings = usual, dict(values), [], None
+        other.evolution = self.evolution and self.evolution.at(usual)
+        for material, region in zip(other.materials, self.regions, strict=True):
+            if not self.fields:
+                x = region.sample_interior(32, seed=0)
+                check_over_ranges(material, x, self.derivatives, self.variables, other.evolution)
+        return other.freeze()
+
+    def shifted(self, eigenvalue: float) -> Self:
+        """With A - λ in place of A."""
+
+        def less(c: Data) -> Data:
+            return (
+                (lambda x: scalars("c", c, x) - eigenvalue)
+                if callable(c)
+                else np.subtract(c, eigenvalue)
+            )
+
+        other = copy.copy(self)
+        other.materials = [copy.copy(material) for material in self.materials]
+        for material in other.materials:
+            vars(material)["c"] = less(material.data["c"])
+        other.is_floating = False
+        return other.freeze()
+
+    def _at(self, values: dict[str, float]) -> Self:
         other, boundary = copy.copy(self), copy.copy(self.boundary_map)
-        boundary.conditions = [condition.at(values) for condition in self.boundary]
-        other.boundary_map, other.boundary, other.usual = boundary, list(boundary.conditions), {}
+        boundary.conditions = [condition.at(values) for condition in boundary.conditions]
+        other.boundary_map, other.boundary = boundary, [c.at(values) for c in self.boundary]
         other.materials = [material.at(values) for material in self.materials]
         other.equation, other.exact = self.equation.at(values), filled(self.exact, values)
         other.sources = [source.with_values(values) for source in self._sources]
-        other.variables, other.parameters, other.evolution = (), [], None
-        return other.freeze()
+        other.coupling = self.coupling and self.coupling.at(other.materials[0], values)
+        return other
 
     @property
     def grids(self) -> list[Grid]:
@@ -254,8 +337,8 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
         )
     if not isinstance(equation, Equation):
         raise ProblemError(
-            "`equation` must be Poisson(...), Elliptic(...), NonlinearDiffusion(...) or "
-            f"Residual(...). Received: {equation!r}"
+            "`equation` must be Poisson(...), Elliptic(...), NonlinearDiffusion(...), "
+            f"Residual(...) or System(...). Received: {equation!r}"
         )
     if not conditions or not all(isinstance(c, Condition) for c in conditions):
         raise ProblemError(
@@ -281,5 +364,6 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
                 )
     if isinstance(equation, Residual) and any(c.kappa for c in conditions):  # type: ignore[attr-defined]
         raise ProblemError(
-            "Flux needs the equation's `a` or `q`, which a Residual lacks. Use Neumann or Robin."
+            "Flux needs the equation's `a` or `q`, which a Residual or a System lacks. Use Neumann "
+            "or Robin, or a BoundaryEquation."
         )

@@ -11,16 +11,16 @@ from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.shapes import coordinates, vector
 from infsup_tf.problem.equations import Elliptic, Equation
-from infsup_tf.problem.parameters import Parameter, substituted
+from infsup_tf.problem.parameters import Placeholder, substituted
 
 
 class PointSource(Freezable):
     """Adds `strength`·δ(x - `at`) to f. `at` lies strictly inside the domain."""
 
-    def __init__(self, at: ArrayLike, strength: float | Parameter) -> None:
+    def __init__(self, at: ArrayLike, strength: float | Placeholder) -> None:
         self.at = vector("at", at)
         self.strength: Any = strength
-        if not isinstance(strength, Parameter):
+        if not isinstance(strength, Placeholder):
             self.strength = float(coordinates("strength", strength, 0, "a finite number"))
 
     def with_values(self, values: Mapping[str, float]) -> "PointSource":

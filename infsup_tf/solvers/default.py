@@ -4,10 +4,12 @@ from infsup_tf.arguments import build_options
 from infsup_tf.constraints.formulation import formulate
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.local.coupled_adaptation import suits_squares
 from infsup_tf.local.evolving import suits_stepping
 from infsup_tf.local.layout import suits_local_units
 from infsup_tf.local.members import suits_members
 from infsup_tf.local.space_time import suits_space_time
+from infsup_tf.solvers.coupled_race import CoupledRace
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.local_solver import LocalSolver
 from infsup_tf.solvers.marching.solver import Marching
@@ -31,6 +33,13 @@ class Default:
         problem = task.problem
         options = build_options(NewtonOptions, task.options, 'method="newton"')
         is_open = options.is_free and options.singular_terms
+        if problem.coupling:
+            if options.multiplier:
+                raise ProblemError(
+                    "`multiplier` is not supported with a System or a BoundaryEquation."
+                )
+            dense = NewtonSolver(task)
+            return CoupledRace(task, dense) if is_open and suits_squares(problem) else dense
         if not problem.is_plain:
             if is_open and suits_members(problem):
                 return ModesSolver(task)

@@ -16,13 +16,14 @@ from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.data import filled, scalars
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.systems import by_field
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
 from infsup_tf.variables import named_columns
@@ -43,8 +44,19 @@ class Guess(NamedTuple):
         """With a scale for u that holds the guess, as the data of a nonlinear problem may not."""
         if collocation.problem.is_linear:
             return collocation
-        _, offset, scale, _ = unknowns = collocation.blank.unknowns
-        x = wanted_points(collocation.problem, _FEWEST_POINTS, 0)
+        unknowns, x = (
+            collocation.blank.unknowns,
+            wanted_points(collocation.problem, _FEWEST_POINTS, 0),
+        )
+        if unknowns.fields:
+            spreads = replicas.agree(
+                np.mean((self.values(x) - unknowns.levels) ** 2, axis=0) ** 0.5
+            )
+            sizes = np.where(unknowns.sizes > _LEAST_SCALE * spreads, unknowns.sizes, spreads)
+            return collocation.rescaled(
+                Field(collocation.inputs, unknowns.sized(unknowns.levels, sizes))
+            )
+        offset, scale = unknowns.offset, unknowns.scale
         spread = float(replicas.agree(rms(self.values(x) - offset)))
         if scale > _LEAST_SCALE * spread:
             return collocation
@@ -52,12 +64,13 @@ class Guess(NamedTuple):
 
     def continues_in(self, collocation: Collocation) -> bool:
         """Whether its own network can be trained on: on the same regions, at a like scale."""
-        if not self.u or self.u.split(LocalUnits)[0]:
+        if not self.u or knows_its_error(self.u):
             return False
         pair = self.u, collocation.blank
         theirs, ours = (outline_of(u.unknowns.regions) for u in pair)
         is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs[:3]] for u in pair))
         ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
+        is_alike &= self.u.names == collocation.blank.names
         is_alike &= not any(u.unknowns.poles for u in pair)  # which belong to their own problem
         return is_alike and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
 
@@ -78,15 +91,25 @@ def as_guess(given: Any, problem: Problem) -> Guess | None:
                 f"instead, such as lambda x: solution(x, {variable.name}=...)."
             )
         columns = [*range(problem.dim), *(problem.dim + names.index(v.name) for v in own)]
-        values = partial(scalars, "guess", lambda z: given._u.values(z[:, columns]))
-        guess = Guess(values, given._u)
-    else:
-        data = filled(given, problem.usual)
-        guess = Guess(
-            lambda z: scalars(
-                "guess", data, z[:, : problem.dim], named_columns(z, problem.variables)
+        if (theirs := tuple(own.name for own in given._u.unknowns.fields)) != problem.fields:
+            raise ProblemError(
+                f"`guess` has the fields {list(theirs)}, and the problem has {list(problem.fields)}. "
+                "Give a function, or for a System a dictionary with one for each field."
             )
-        )
+        parts = [
+            partial(scalars, "guess", lambda z, own=own: own.values(z[:, columns]))
+            for own in given._u.components
+        ]
+    else:
+        data = by_field("guess", given, problem.fields)
+
+        def read(datum: Any, z: Array) -> Array:
+            return scalars("guess", datum, z[:, : problem.dim], named_columns(z, problem.variables))
+
+        count = len(problem.fields) or 1
+        parts = [partial(read, filled(data.get(k, 0), problem.usual)) for k in range(count)]
+    values = (lambda z: np.column_stack([own(z) for own in parts])) if problem.fields else parts[0]
+    guess = Guess(values, given._u if isinstance(given, Solution) else None)
     z = wanted_points(problem, 64, 0)
     require_pointwise_in_x("guess", guess.values, z)
     return guess
@@ -102,7 +125,11 @@ class _Interpolation(Constraint):
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         own = self._collocation.draw(count - count // 4, count // 4, rng, batches).values()
         x, side = np.vstack([rows.x for rows in own]), np.vstack([rows.side for rows in own])
-        rows = self.rows(x, side.argmax(axis=1), side[:, None], self._values(x), np.ones(len(x)))
+        values = self._values(x)
+        if self.problem.coupling:  # a condition's rows would favour its own field
+            side = np.eye(side.shape[1])[rng.integers(side.shape[1], size=len(x))]
+            values = (values.reshape(side.shape) * side).sum(axis=1)
+        rows = self.rows(x, side.argmax(axis=1), side[:, None], values, np.ones(len(x)))
         return rows._replace(weight=np.full(len(x), batches / len(x)))
 
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
-from infsup_tf.constraints.centring import centred
 from infsup_tf.constraints.formulation import formulate
+from infsup_tf.constraints.pinning import pinned
 from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import Estimate, Estimator
-from infsup_tf.estimates.family_estimator import FamilyEstimator, estimator_for
+from infsup_tf.estimates.family_estimator import estimator_for
 from infsup_tf.io.codecs import NUMBER, TEXT, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
-from infsup_tf.solvers.solver import Best, Solver
+from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
 _IN_VAIN = 0.01  # of tol: a doubt that outlasts such a small plain error will not go
@@ -52,7 +52,7 @@ class Judge:
         self._estimate, self._loss, self._gain = _UNKNOWN, math.nan, math.nan
 
     @cached_property
-    def estimator(self) -> Estimator | FamilyEstimator:
+    def estimator(self) -> Any:
         rows = self._solver.collocation
         lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths and rows.problem.is_plain
         if (
@@ -63,6 +63,9 @@ class Judge:
         ):
             rows = formulate(rows.problem, rows.blank, near=rows.near)
         return estimator_for(rows, self._solver.features)
+
+    def pinned(self, u: Field) -> Field:
+        return pinned(self._task.problem, u)
 
     def expected_error(self, best: Best) -> float:
         """From the held-out residual, by the last estimate's ratio to it."""
@@ -85,7 +88,7 @@ class Judge:
 
     def estimate_of_best(self) -> Estimate:
         if (best := self._solver.best()).loss != self._loss:
-            self._estimate = estimate = self.estimate(centred(self._task.problem, best.u))
+            self._estimate = estimate = self.estimate(self.pinned(best.u))
             counted = estimate.error if estimate.may_fade else estimate.plain
             if counted < estimate.error:  # look again only when the run may end in doubt
                 counted *= _AIM / _IN_VAIN
@@ -115,17 +118,41 @@ class Judge:
             rng = np.random.default_rng([self._task.seed, 5])
             level = fallback.better_constant(estimator, u, estimate.error, rng)
             if (level := self._task.replicas.share(level)) is not None:
-                error, plain, _ = self.estimate(u := fallback.constant_like(u, level))
+                error, plain, *_ = self.estimate(u := fallback.constant_like(u, level))
                 estimate = Estimate(min(error, 1.0), plain, estimate.doubt)
                 return Outcome(status, u, estimate, (fallback.NOTE,))
         return Outcome(status, u, estimate)
 
     def get_state(self) -> dict[str, Any]:
-        error, plain, doubt = self._estimate
-        return {"estimate": [error, self._loss, self._gain], "evidence": [plain, doubt]}
+        error, plain, doubt, fields = self._estimate
+        return {"estimate": [error, self._loss, self._gain], "evidence": [plain, doubt, *fields]}
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "evidence" in state:  # an earlier release's estimate had fewer doubts
             error, self._loss, self._gain = many(NUMBER).read(state["estimate"])
-            plain, doubt = state["evidence"]
-            self._estimate = Estimate(error, NUMBER.read(plain), TEXT.read(doubt))
+            plain, doubt, *rest = state["evidence"]
+            fields = many(NUMBER, tuple).read(rest)
+            self._estimate = Estimate(error, NUMBER.read(plain), TEXT.read(doubt), fields)
+
+
+class Witness(Judge):
+    """For a solver that judges itself."""
+
+    estimator = None
+    _solver: SelfJudging
+
+    def pinned(self, u: Field) -> Field:
+        return u
+
+    def expected_error(self, best: Best) -> float:
+        return best.loss
+
+    def verdict(self, best: Best) -> str | None:
+        return "converged" if best.loss <= _AIM * self._tol else None
+
+    def estimate_of_best(self) -> Estimate:
+        return self._solver.estimate()
+
+    def estimate(self, u: Field) -> Estimate:
+        """Of weights that a callback has put in place."""
+        return _UNKNOWN

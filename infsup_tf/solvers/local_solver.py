@@ -11,9 +11,10 @@ from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
 from infsup_tf.local.adaptation import Adaptation, Attempt
+from infsup_tf.local.coupled_adaptation import CoupledAdaptation
 from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.local_units import CoupledUnits, LocalUnits
 from infsup_tf.networks.modes import Modes
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.problem.features import Feature
@@ -43,21 +44,26 @@ class LocalSolver(Solver):
         super().__init__(task, collocation)
         if features is not None:
             self.features = features
-        self._adaptation = (Evolving if task.problem.evolution else Adaptation)(
-            task.problem, collocation.blank, task.near
-        )
+        self._adaptation = self._rounds()
         self.start: Field | None = None  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
         self._last: Attempt | None = None
-        zero = quadratic(collocation.dim, len(task.problem.regions))
+        zero = quadratic(collocation.dim, collocation.blank.unknowns.outputs)
         self._best = self._adaptation.blank.plus(
             nothing(collocation.blank) if task.problem.evolution else zero
         )
         self._seconds, self._has_failed = 0.0, False
 
+    def _rounds(self) -> Any:
+        problem = self.task.problem
+        kind = (
+            CoupledAdaptation if problem.coupling else Evolving if problem.evolution else Adaptation
+        )
+        return kind(problem, self.collocation.blank, self.task.near)
+
     def best(self) -> Best:
         loss = min(
-            (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes)),
+            (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes | CoupledUnits)),
             default=math.inf,
         )
         verdict = None

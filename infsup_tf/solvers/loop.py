@@ -8,17 +8,16 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from infsup_tf.constraints.centring import centred
 from infsup_tf.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import NUMBER, checked, many, named
 from infsup_tf.networks.field import Field
 from infsup_tf.solvers.checkpoints import Checkpoint
-from infsup_tf.solvers.judge import Judge, Outcome
+from infsup_tf.solvers.judge import Judge, Outcome, Witness
 from infsup_tf.solvers.progress import Progress
 from infsup_tf.solvers.reporting import ExactError, recorder
-from infsup_tf.solvers.solver import Solver
+from infsup_tf.solvers.solver import SelfJudging, Solver
 
 _ESTIMATE_GROWTH = 1.3  # the next estimate may take this much longer than the last
 _MOST_RESERVE = 0.4  # of the time limit, that is kept back for work which has not been timed
@@ -46,7 +45,9 @@ class Loop:
     ) -> None:
         self.solver, self.limits, self._checkpoint = solver, limits, checkpoint
         self._problem, self._replicas = solver.task.problem, solver.task.replicas
-        self._judge = Judge(solver, limits.tol, limits.seconds)
+        self._judge = (Witness if isinstance(solver, SelfJudging) else Judge)(
+            solver, limits.tol, limits.seconds
+        )
         self._exact = ExactError(self._problem)
         self.logs: list[dict[str, float]] = []
         judge = self._judge
@@ -91,7 +92,7 @@ class Loop:
 
     def salvage(self) -> Outcome:
         """What is left of a run that was cut short."""
-        return Outcome("stopped", centred(self._problem, self.solver.best().u))
+        return Outcome("stopped", self._judge.pinned(self.solver.best().u))
 
     def _ended(self, status: str, u: Field, estimate: Estimate) -> Outcome:
         outcome = self._judge.outcome(status, u, estimate)
@@ -110,7 +111,7 @@ class Loop:
         restored = self.solver.model.fields()[0]
         if np.array_equal(restored.parameters, before, equal_nan=True):
             return outcome
-        u = centred(self._problem, restored)
+        u = self._judge.pinned(restored)
         if outcome.estimate is None:
             return outcome._replace(u=u)
         status = "stopped" if outcome.status == "converged" else outcome.status

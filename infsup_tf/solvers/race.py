@@ -14,6 +14,7 @@ from infsup_tf.estimates.doubts import at_features
 from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
 from infsup_tf.local.layout import lay_out
+from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
@@ -56,6 +57,10 @@ class Race(Solver):
     def _x(self) -> Array:
         return self.task.problem.domain.sample_interior(_POINTS, seed=0)
 
+    def _distance(self, ours: Field, theirs: Field) -> float:
+        gap = ours.values(self._x) - (values := theirs.values(self._x))
+        return rms(gap - gap.mean() * self.task.problem.is_floating) / (rms(values) or 1)
+
     def _dense_error(self) -> float:
         """Roughly, and on the scale of the local units' estimate."""
         best, error = self.dense.best(), 0.0
@@ -65,9 +70,7 @@ class Race(Solver):
             )
         if self.local and self.local.errors:
             other = self.local.best()
-            ours, theirs = (u.values(self._x) for u in (best.u, other.u))
-            gap = ours - theirs - (ours - theirs).mean() * self.task.problem.is_floating
-            distance = rms(gap) / (rms(theirs) or 1)
+            distance = self._distance(best.u, other.u)
             if distance > _APART * other.loss and error > _SURE * other.loss:
                 error = max(error, distance)
             elif error > _APART * other.loss:  # a steep layer inflates the residual

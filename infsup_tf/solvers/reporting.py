@@ -8,10 +8,12 @@ from typing import Any
 import keras
 import numpy as np
 
-from infsup_tf.constraints.centring import centred
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.coupled_centring import free_motions
 from infsup_tf.constraints.family_points import wanted_points
+from infsup_tf.constraints.pinning import pinned
 from infsup_tf.networks.field import Field
-from infsup_tf.problem.data import filled, scalars
+from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.variables import named_columns
 
@@ -42,19 +44,23 @@ class ExactError:
     """The error against a known solution. It goes into logs and nowhere else."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        if problem.exact is not None:
+        self._problem, self._values = problem, dict[int, Array]()
+        for index, exact in problem.exact_fields.items():
             self._points = wanted_points(problem, 2048, 1)
             given = named_columns(self._points, problem.variables)
-            exact = filled(problem.exact, problem.usual)
-            self._values = scalars("exact", exact, self._points[:, : problem.dim], given)
+            self._values[index] = scalars("exact", exact, self._points[:, : problem.dim], given)
 
     def logs(self, current: Callable[[], Field]) -> dict[str, float]:
-        if self._problem.exact is None:
+        """For a system, that of the worst field."""
+        if not self._values:
             return {}
-        difference = (
-            centred(self._problem, current()) if self._problem.is_density else current()
-        ).values(self._points) - self._values
-        if self._problem.is_floating and not self._problem.variables:
-            difference -= difference.mean()
-        return {"error": float(np.linalg.norm(difference) / (np.linalg.norm(self._values) or 1))}
+        problem, u, errors = self._problem, current(), []
+        is_free = np.full(len(u.names), problem.is_floating)
+        if problem.coupling:
+            is_free = free_motions(problem, u)[:, 0].round(6).any(axis=0)
+        fields = (pinned(problem, u) if problem.is_density else u).components
+        for index, exact in self._values.items():
+            difference = fields[index].values(self._points) - exact
+            difference -= difference.mean() * (is_free[index] and not problem.variables)
+            errors.append(np.linalg.norm(difference) / (np.linalg.norm(exact) or 1))
+        return {"error": float(max(errors))}

@@ -14,6 +14,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.focusing import split_points
 from infsup_tf.constraints.least_squares import AUGMENTATION, LeastSquares
+from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.field_model import FieldModel
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
@@ -37,6 +38,8 @@ class Task(NamedTuple):
     replicas: Replicas
     stored: dict[str, Any] | None = None
     guess: Any = None
+    tol: float = 0.0
+    deadline: float = math.inf  # on time.perf_counter's clock
 
 
 class Best(NamedTuple):
@@ -104,6 +107,10 @@ class Solver(ABC):
         self.model.show(*self.best()[:2])
         self.model.collocation = self.collocation
 
+    def findings(self) -> dict[str, Any]:
+        """What it has found beside U, as attributes of a `Record`."""
+        return {}
+
     def overfit(self) -> float:
         """The best U's residual on fresh points, over that on its training points."""
         return 1.0
@@ -121,6 +128,14 @@ class Solver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Ends whatever runs in the background."""
+
+
+class SelfJudging(Solver):
+    """One whose U is no plain solution of the task's problem. Its `loss` is U's error."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate:
+        """Of the best U."""
 
 
 def nothing(blank: Field) -> Term:

@@ -30,7 +30,7 @@ class SpaceTimeSolver(LocalSolver):
             if task.near is None
             else np.c_[task.near, np.full(len(task.near), blank.inputs.length)]
         )
-        own = Field(whole.inputs, blank.unknowns._replace(regions=whole.problem.regions))
+        own = whole.blank(blank)
         super().__init__(
             task._replace(problem=whole.problem, near=near), Collocation(whole.problem, own)
         )

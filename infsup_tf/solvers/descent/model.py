@@ -14,9 +14,9 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from infsup_tf.arguments import Array, build_options, check_count
-from infsup_tf.constraints import centring
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.pinning import notes_on, pinned
 from infsup_tf.constraints.rows import Sample
 from infsup_tf.field_model import as_one_tensor, as_tensors, predicted
 from infsup_tf.geometry.domain import HIGH_DIMENSION
@@ -327,8 +327,8 @@ class InfSupNet(keras.Model):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced = self.options.normalize
         record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
-        record.notes += centring.notes_on(self.problem)
-        u = centring.centred(self.problem, u)
+        record.notes += notes_on(self.problem, u)
+        u = pinned(self.problem, u)
         solution = Solution(
             self.problem.domain, u, v, record, self.problem, fingerprint(self.problem)
         )

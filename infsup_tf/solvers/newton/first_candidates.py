@@ -46,7 +46,7 @@ def first_candidates(
     sizing: Sizing,
     rng: np.random.Generator,
 ) -> list[Candidate]:
-    dim, outputs = collocation.dim, collocation.blank.unknowns.outputs
+    dim, outputs = len(collocation.inputs.stretch), collocation.blank.unknowns.outputs
     rows = collocation.draw(collocation.affordable(512), 1, rng)[INTERIOR]
     neurons, singular = collocation.neurons(rng, rows), collocation.first_singular_terms()
     wanted = [

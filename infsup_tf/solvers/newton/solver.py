@@ -14,7 +14,7 @@ from infsup_tf.constraints.focusing import focused_sample
 from infsup_tf.constraints.formulation import formulate, users_scale
 from infsup_tf.constraints.lagrangian import lagrangian, root_mean_square
 from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import join_samples
+from infsup_tf.constraints.rows import join_samples, paired
 from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
@@ -77,6 +77,7 @@ class NewtonSolver(Solver):
         super().__init__(task, collocation)
         self._sizing = Sizing(collocation, options)
         self._may_flow = options.is_free and not (task.problem.is_linear or guess)
+        self._may_flow &= not task.problem.coupling
         self._earlier_work = 0.0
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
@@ -87,7 +88,7 @@ class NewtonSolver(Solver):
             self._start_from(guess, is_continued, rng)
         elif not (first.grows_sums or first.grows_products or self._held_out(blank).any()):
             # u is the offset, and a random network must go.
-            first.field = blank.plus(quadratic(blank.dim, blank.unknowns.outputs))
+            first.field = blank.plus(quadratic(len(blank.inputs.stretch), blank.unknowns.outputs))
 
     def _line_up(self, rng: np.random.Generator) -> None:
         rows, options, kinds = self.collocation, self._options, TermKinds(self.collocation)
@@ -237,7 +238,7 @@ class NewtonSolver(Solver):
         slow = _SLOW_STEPS.get(candidate.architecture, math.inf)
         if self.collocation.is_energy and candidate.grows_products:
             slow = _SLOW_STEP_OF_ENERGY
-        is_exact = candidate.is_linear and self.task.problem.is_linear
+        is_exact = candidate.is_linear and self.collocation.is_linear
         for index in range(STEPS_PER_EPOCH):
             step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
             u, damping, v = step.field, step.damping, v and ascend(v, objective, step.residual)
@@ -304,7 +305,7 @@ def warn_if_steered(solver: Solver) -> None:
 def step_logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:
     plain, parts = values / objective.roots, (objective.conditions, objective.interior)
     edge, inside = ((plain[part], objective.weights[part]) for part in parts)
-    multiplier = v.values(objective.sample[INTERIOR].x) if v else np.zeros_like(inside[0])
+    multiplier = paired(v, objective.sample[INTERIOR]) if v else np.zeros_like(inside[0])
     loss = objective.replicas.sum(lagrangian(*edge, *inside, multiplier, objective.augmentation))
     norms = (root_mean_square(*pair) for pair in (edge, inside, (multiplier, inside[1])))
     return dict(zip(LOG_NAMES, map(float, [loss, *norms]), strict=True))

@@ -32,7 +32,7 @@ def grow_dense(
     importance, is_deep = objective(field) ** 2, architecture == "tanh"
     offers = neurons.trials(NEURON_KINDS[architecture] or KINDS, count, importance)
     sources = neurons.sources(count // 3, importance)
-    costs = [parameters_per_neuron(o.layer.kind, field.dim, neurons.outputs) for o in offers]
+    costs = [parameters_per_neuron(o.layer.kind, neurons.dim, neurons.outputs) for o in offers]
     sizes = [family.count for family in (*offers, *sources)]
     each = np.repeat(costs + [1] * len(sources), sizes)
     extended = field.plus(Expansion([*offers, *sources], neurons.outputs))

@@ -58,7 +58,7 @@ class Growth(NamedTuple):
         collocation, weight, size = self.collocation, self.options.augmentation, len(u.parameters)
         if candidate.is_linear:
             u = with_more_frequencies(u)
-            if not collocation.problem.is_linear:  # so that it stays with its solution
+            if not collocation.is_linear:  # so that it stays with its solution
                 u = fitted(u, candidate.best.values, collocation, 1, rng)
             return u, None
         if candidate.architecture == SUBSPACE:

@@ -1,0 +1,1 @@
+"""Systems, eigenvalues and fits to measurements."""

@@ -1,0 +1,74 @@
+"""Fits to noisy measurements, each against the least-squares fit of a closed form."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+import infsup_tf as isn
+from benchmarks.families.cases import burgers
+
+DISC, PI = isn.Ball([0, 0], 1), np.pi
+
+
+class Fit(NamedTuple):
+    """`formula` gives the measured values for any value of the unknown."""
+
+    problem: isn.Problem
+    formula: Callable
+    truth: float
+
+    def reference(self):
+        """The unknown that the formula gives, and its standard error."""
+        _, values, sigma, _ = self.problem.readings
+        found = least_squares(
+            lambda k: (self.formula(k[0]) - values) / sigma,
+            [self.truth],
+            x_scale=self.truth,
+            diff_step=1e-6,
+        )
+        return found.x[0], 1 / np.linalg.norm(found.jac)
+
+    def miss(self, solution):
+        """In standard errors."""
+        value, error = self.reference()
+        return abs(next(iter(solution.unknowns.values())) - value) / error
+
+
+def noisy(x, values, rng, **where):
+    """With 1% of their root mean square as noise."""
+    sigma = 0.01 * np.sqrt(np.mean(values**2))
+    return isn.Measurements(x, values + sigma * rng.normal(size=len(x)), sigma, **where)
+
+
+def around_an_inclusion(x, k):
+    ratio, squares = (1 - k) / (1 + k), (x**2).sum(axis=1)
+    return 5 / 6 * x[:, 0] * (1 + ratio / np.maximum(4 * squares, 1)) / (1 + ratio / 4)
+
+
+def inclusion(draw=0):
+    x, k = DISC.sample_interior(30, seed=1, sampling="random"), isn.Unknown("k", 1)
+    problem = isn.Problem(
+        DISC,
+        isn.Elliptic(a=isn.Piecewise([(isn.Ball([0, 0], 0.5), k)], otherwise=1)),
+        isn.Dirichlet(lambda x: 5 / 6 * x[:, 0]),
+        parameters=[k],
+        measurements=noisy(x, around_an_inclusion(x, 5), np.random.default_rng(draw)),
+    )
+    return Fit(problem, lambda k: around_an_inclusion(x, k), 5.0)
+
+
+def viscosity(draw=0):
+    rng = np.random.default_rng(draw)
+    x, t = rng.uniform(-1, 1, (500, 1)), rng.uniform(0, 1, 500)
+    problem = isn.Problem(
+        isn.Box([-1], [1]),
+        isn.Residual(lambda x, u, nu: u.dt + u.value * u.gradient[:, 0] - nu * u.laplacian),
+        isn.Dirichlet(0),
+        time=(0, 1),
+        initial=lambda x: -np.sin(PI * x[:, 0]),
+        parameters=[isn.Unknown("nu", 0.01)],
+        measurements=noisy(x, burgers(x, t), rng, t=t),
+    )
+    return Fit(problem, lambda nu: burgers(x, t, nu), 0.01 / PI)

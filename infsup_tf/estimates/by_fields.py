@@ -1,0 +1,106 @@
+"""The error of each field of a system, by solving the linearised error equations to a digit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from infsup_tf.analysis.neurons import KINDS
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.coupled import CoupledCollocation
+from infsup_tf.constraints.coupled_centring import excess, field_norms, motion_table, scaled_values
+from infsup_tf.constraints.family_points import evenly
+from infsup_tf.constraints.focusing import focused_sample, split_points
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.estimates import doubts
+from infsup_tf.estimates.by_correction import ROUGH_ERROR, UNEXPLAINED_POWER
+from infsup_tf.estimates.correction import fit_correction, fixed_if_dear
+from infsup_tf.estimates.doubts import Doubt
+from infsup_tf.estimates.estimator import Estimate, with_doubts
+from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
+from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import CoupledUnits
+from infsup_tf.networks.perceptron import quadratic
+
+_RIDGE, _NEURONS, _MOST_ROWS = 1e-5, 300, 16_000
+_POINTS, _MEMBERS = 4096, 16
+
+
+class FieldsEstimator:
+    """As `Estimator`. The error is that of the worst field."""
+
+    def __init__(self, collocation: CoupledCollocation) -> None:
+        self.collocation = collocation
+
+    def __call__(
+        self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
+    ) -> Estimate:
+        rows: CoupledCollocation = self.collocation.rescaled(u)  # type: ignore[assignment]
+        problem, count = rows.problem, len(u.inputs.variables)
+        columns = evenly(_MEMBERS if count else 1, count, rng)
+        x = problem.domain.sample_interior(_POINTS // len(columns), rng)
+        y = np.c_[
+            np.tile(u.inputs.in_space.scaled(x), (len(columns), 1)), columns.repeat(len(x), 0)
+        ]
+        norms = field_norms(scaled_values(u, y))
+        if not np.isfinite(norms).all():
+            return Estimate(math.inf, math.inf, "", (math.inf,) * len(norms))
+        if doubts.has_kinks(u.components[0].member(problem.usual), problem.domain):
+            return Estimate(math.inf, 0.0, doubts.KINKS, (math.inf,) * len(norms))
+        if units := u.split(CoupledUnits)[0]:
+            errors, hidden = units[0].errors, 0 * norms
+        else:
+            errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
+        if len(motions := rows.free_motions):
+            left = motion_table(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
+            errors = np.hypot(errors, np.mean(left**2, axis=(0, 2)) ** 0.5 / norms)
+        errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf).clip(1e-15)
+        worst = with_doubts(float(errors.max()), [Doubt(hidden.max(), doubts.WEAK_DIRECTION)])
+        return worst._replace(fields=tuple(np.maximum(errors, hidden).tolist()))
+
+
+def _by_correction(
+    rows: CoupledCollocation,
+    u: Field,
+    y: Array,
+    members: int,
+    norms: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """The errors that are found, and what a weak direction may hide."""
+    u, fields = fixed_if_dear(u), len(norms)
+    count = int(np.clip(4 * (len(u.parameters) + _NEURONS * fields), 2048, _MOST_ROWS))
+    counts = split_points(rows.affordable(count), max(y.shape[1], 2))
+    objective = LeastSquares(rows, focused_sample(rows, u, counts, rng), u, remember=False)
+    residual = objective(u)
+    if not 0 < (norm := float(np.linalg.norm(residual))) < math.inf:
+        return np.full(fields, norm), 0 * norms
+    neurons = rows.neurons(rng, *objective.sample.values())
+    trials = Expansion(neurons.trials(KINDS, _NEURONS * fields, residual**2), fields)
+    present = sum(len(term.parameters) for term in u.split(Expansion)[0])
+    singular = [t for t in rows.first_singular_terms() if present < len(t.parameters)]
+    richer = u.plus(quadratic(y.shape[1], fields), trials, *singular)
+    if not (fit := fit_correction(objective, richer, _RIDGE)):
+        return np.full(fields, math.inf), 0 * norms
+    table = motion_table(rows.free_motions, y[: len(y) // members])
+
+    def without_motions(values: Array, points: int) -> Array:
+        """Of (members·points, fields, ...)."""
+        flat = values.reshape(members, points * fields, -1)
+        basis = np.linalg.qr(table[:points].reshape(points * fields, -1))[0]
+        rest = flat - basis @ (basis.T @ flat)
+        is_motion = abs(rest).max(axis=(0, 1)) < 1e-12 * abs(flat).max(axis=(0, 1))
+        return (rest * ~is_motion).reshape(values.shape)
+
+    change = sum(factor * scaled_values(own, y) for factor, own in fit.change)
+    sizes = np.mean(without_motions(change, len(table)) ** 2, axis=0) ** 0.5
+    left = min(fit.left, 1.0)
+    rough = ROUGH_ERROR * np.minimum(sizes, norm) * left / max(fit.removed, 0.1)
+    errors = np.sqrt(sizes**2 + rough**2 + (left**UNEXPLAINED_POWER * norm) ** 2)
+    few = WEAK_POINTS // members // fields + 1
+    z = u.inputs.unscaled(y.reshape(members, len(table), -1)[:, :few].reshape(-1, y.shape[1]))
+    slopes = without_motions(np.stack([c.value_jacobian(z) for c in richer.components], 1), few)
+    weakness = weakness_of(slopes.reshape(-1, slopes.shape[2]), fit.solve, fit.jacobian, fit.checks)
+    return errors / norms, np.minimum(weakness * norm / norms, 1)

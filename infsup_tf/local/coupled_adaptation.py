@@ -1,0 +1,104 @@
+"""A round of local units for a system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.coupled import CoupledCollocation
+from infsup_tf.constraints.coupled_centring import field_norms, motion_table, scaled_values
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.local.adaptation import Attempt, extrapolated
+from infsup_tf.local.junctions import Junctions
+from infsup_tf.local.layout import lay_out
+from infsup_tf.local.refinement import Refinement
+from infsup_tf.local.rules import Cover
+from infsup_tf.local.squares import Squares
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import CoupledUnits
+from infsup_tf.problem.conditions import Periodic
+from infsup_tf.problem.features import Feature
+from infsup_tf.problem.problem import Problem
+
+_STEPS, _FIRST_STEPS, _SHARE_LEFT = 6, 40, 0.02  # the last, of the gap
+_FEWEST_GAPS, _NEAR_WEIGHT = 0.4, 100
+_DEARER = 0.8  # than a single equation's unit, in memory, for each field
+
+
+def suits_squares(problem: Problem) -> bool:
+    is_partly_joined = any(isinstance(c, Periodic) and c.field for c in problem.boundary)
+    return problem.dim <= MOST_LOCAL_DIMENSIONS and not (problem.variables or is_partly_joined)
+
+
+class CoupledAdaptation:
+    """As `Adaptation`."""
+
+    def __init__(self, problem: Problem, blank: Field, near: Array | None = None) -> None:
+        self._problem, self.blank, layout = problem, blank, lay_out(problem)
+        self._near = np.zeros((0, problem.dim)) if near is None else near
+        self._layout = layout = layout._replace(degree=layout.degree + 1)
+        self._cover = Cover(problem, layout)
+        self._refinement = Refinement(problem, layout, Junctions(problem, layout))
+
+    def first_tree(self, features: Sequence[Feature]) -> CellTree:
+        return self._refinement.first_tree(features)
+
+    def _squares(self, tree: CellTree, degree: int) -> tuple[CoupledCollocation, Squares]:
+        rows = CoupledCollocation(self._problem, self.blank, balances=False)
+        return rows, Squares(rows, self._layout, self._cover, tree, degree)
+
+    def again(self, u: Field, tol: float) -> Field:
+        """In the units of a U that solves a like problem."""
+        units = u.split(CoupledUnits)[0][0].fields[0]
+        return self._squares(units.tree_for(u.inputs), units.degree)[1].settled(u, _STEPS, tol)[0]
+
+    def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
+        """Raises numpy.linalg.LinAlgError if no solution is found."""
+        (rows, lower), (_, higher) = (self._squares(tree, self._layout.degree - k) for k in (1, 0))
+        tol = _SHARE_LEFT * min(last.gap, 1e-3) if last else 1e-6
+        start = last.u if last else start or self.blank
+        rough = lower.settled(start, _STEPS if last else _FIRST_STEPS, tol)[0]
+        u, left, squares = higher.settled(rough, _STEPS, tol)
+
+        (x, weights, cells, _), count = lower.points, len(tree.first_child)
+        y, weights = u.inputs.scaled(np.vstack([x, self._near])), weights / weights.sum()
+        table, inside = motion_table(rows.free_motions, y), slice(len(x))
+        gram = np.einsum("n,nkm,nkl->ml", weights, table[inside], table[inside])
+
+        def values_of(field: Field) -> Array:
+            own = scaled_values(field, y)
+            moments = np.einsum("n,nkm,nk->m", weights, table[inside], own[inside])
+            return own - table @ np.linalg.solve(gram, moments)
+
+        values = values_of(u)
+        norms = field_norms(values[inside], weights)
+
+        def distances(changes: Array) -> Array:
+            named = abs(changes / np.maximum(abs(values), norms))[inside.stop :]
+            return np.vstack([(weights @ changes[inside] ** 2) ** 0.5 / norms, named]).max(axis=0)
+
+        errors = gaps = distances(changes := values - values_of(rough))
+        if last:
+            moved = distances(values - values_of(last.u))
+            before = gaps * last.gap / (gaps.max() or 1)
+            errors = np.array(
+                [extrapolated(*own, _FEWEST_GAPS) for own in zip(gaps, moved, before, strict=True)]
+            )
+        errors = np.maximum(errors, np.maximum(left / norms, self._refinement.ties(tree)[1])).clip(
+            1e-15
+        )
+        (units,), _ = u.split(CoupledUnits)
+        pairs = zip(units.fields, errors.tolist(), strict=True)
+        u = u.with_terms([CoupledUnits(tuple(replace(own, error=error) for own, error in pairs))])
+        on_the_spot = np.bincount(
+            cells, weights * ((changes[inside] / norms) ** 2).sum(axis=1), count
+        )
+        on_the_spot[tree.locate(self._near).cells] *= _NEAR_WEIGHT
+        leaves = tree.leaves[self._cover.alive(tree)[tree.leaves]]
+        load = int(units.size * max(_DEARER * len(norms), 1))
+        finer = self._refinement.next_tree(tree, leaves, (squares, on_the_spot), load)
+        return Attempt(u, float(gaps.max()), finer, lower.work + higher.work)

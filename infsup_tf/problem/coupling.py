@@ -1,0 +1,285 @@
+"""A problem with a `System` or a `BoundaryEquation`, as lists of equations in its fields."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.space import Space
+from infsup_tf.pointwise import require_pointwise, require_pointwise_in_x
+from infsup_tf.problem.conditions import Condition, Periodic
+from infsup_tf.problem.data import Data, Given, filled, scalars
+from infsup_tf.problem.equations import Elliptic, Order
+from infsup_tf.problem.field_conditions import FieldConditions
+from infsup_tf.problem.nonlinear import Derivatives, Residual, per_point, try_symbolically
+from infsup_tf.problem.parameters import Filled
+from infsup_tf.problem.periodic import require_matching_ends
+from infsup_tf.problem.systems import BoundaryEquation, System, by_field, index_of_field
+
+_POINTS = 67
+_ORDERS = {"value": 0, "gradient": 1, "laplacian": 2, "hessian": 2}
+
+
+class Clause(NamedTuple):
+    """A condition, the fields that it is about, and how many residuals it has at a point."""
+
+    condition: Condition
+    fields: tuple[int, ...]
+    count: int = 1
+
+
+class Beginning(NamedTuple):
+    """One field's initial data: its value, or with `order` 1 its rate."""
+
+    label: str
+    field: int
+    order: int
+    data: Data
+
+
+class Coupling:
+    """Checks such a problem. A single equation counts as a system of one field with no name.
+
+    Attributes:
+        names: of a System's fields.
+        order: the highest derivatives that any equation reads.
+        degrees: for each field, the highest order of its derivatives in x.
+        clauses: the conditions, and `places`, where each holds.
+    """
+
+    def __init__(self, problem: Any, x: Array) -> None:
+        _require_supported(problem)
+        self._material, self._usual = problem.materials[0], problem.usual
+        self._domain, self._evolution = problem.domain, problem.evolution
+        self.names: tuple[str, ...] = getattr(problem.equation, "fields", ())
+        self.count, self.times = (
+            len(self.names) or 1,
+            problem.evolution.order if problem.evolution else 0,
+        )
+        x = x[: max(min(_POINTS, 2**18 // problem.dim**2), 3)]
+        if self.names:
+            reads = self._probe("fn", self._material.fn, x, self.count)[0]
+            read = set().union(*reads)
+            self.order: Order = next((k for k in ("hessian", "laplacian") if k in read), "gradient")  # type: ignore[assignment]
+        else:
+            self.order = self._material.derivatives_read(x)
+            reads = [{self.order.replace("metric", "hessian"), *["dt", "dtt"][: self.times]}]
+            self.order = "hessian" if self.order == "metric" else self.order
+        self.degrees = [max((_ORDERS.get(k, 0) for k in own), default=0) for own in reads]
+        for name in (name for name, own in zip(self.names, reads, strict=False) if not own):
+            raise ProblemError(f"`fn` never reads the field {name!r}, so nothing determines it.")
+        self._beginnings = self._checked_beginnings(reads, x)
+        edge = problem.surface.draw(_POINTS, CubePoints(problem.dim, 0))
+        self._clauses = [c for own in problem.boundary for c in self._clauses_of(own, edge)]
+        self.places = FieldConditions(self._clauses, self.names or ("u",), self.degrees, problem)
+        self._check_data()
+
+    def at(self, material: Any, usual: dict[str, float]) -> Coupling:
+        """With other values for the time, the parameters or the unknowns."""
+        other = object.__new__(Coupling)
+        vars(other).update(vars(self), _material=material, _usual=usual)
+        return other
+
+    @property
+    def clauses(self) -> list[Clause]:
+        return [own._replace(condition=own.condition.at(self._usual)) for own in self._clauses]
+
+    @property
+    def beginnings(self) -> list[Beginning]:
+        return [own._replace(data=filled(own.data, self._usual)) for own in self._beginnings]
+
+    def extras(self, x: Array, given: Given) -> dict[str, Array]:
+        """What `equations` needs of a single equation's data."""
+        if self.names:
+            return {}
+        pde = self._material.coefficients(x, self._domain, given)
+        return pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
+
+    def equations(
+        self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
+    ) -> list[Any]:
+        """A tensor (n,) for each."""
+        if self.names:
+            return _residuals("fn", self._material.fn, x, fields, given)
+        (u,), total = fields, -extras["source"]
+        total += u.value * extras["value"] + tf.reduce_sum(u.gradient * extras["gradient"], 1)
+        if len(extras["second"].shape) > 1:
+            total += tf.reduce_sum(u.hessian * extras["second"], (1, 2))
+        elif self.order != "gradient":
+            total += u.laplacian * extras["second"]
+        if self._evolution and not isinstance(self._material, Residual):
+            total += self._evolution.direction * u.rates[-1]
+        if not self._material.is_linear:
+            own = extras | {"given": given, "rates": u.rates}
+            total += self._material.nonlinear_part(x, own, u.value, u.gradient, u.second)
+        return [total]
+
+    def on_boundary(
+        self, fn: Any, x: Any, fields: Sequence[Derivatives], normals: Any, given: Given
+    ) -> list[Any]:
+        """The residuals of a BoundaryEquation's function."""
+        return _residuals("fn", filled(fn, self._usual, self.count + 2), x, fields, given, normals)
+
+    def linear_condition(
+        self, condition: Condition, x: Array, normals: Array, given: Given
+    ) -> tuple[Array, Array]:
+        """Its factors (n, 1 + d) on the value and the gradient of its field, and its g."""
+        own = given | {"normal": normals}
+        alpha, beta, g = (
+            scalars(f"{name}` of `{condition}", getattr(condition, name), x, own)
+            for name in ("alpha", "beta", "g")
+        )
+        slopes = beta[:, None] * normals
+        if condition.kappa:
+            slopes = self._material.conormals(x, normals, given)
+        return np.c_[alpha, slopes], g
+
+    def _probe(
+        self, label: str, fn: Any, x: Array, wanted: int | None, *normals: Array
+    ) -> tuple[list[set[str]], int]:
+        """What a function reads of each field, and how many residuals it returns."""
+        (count, dim), rng = x.shape, np.random.default_rng(0)
+        self._require_arguments(label, fn, bool(normals))
+        seconds, times = (0, 0) if normals else (dim * (dim + 1) // 2, self.times)
+        jets = rng.uniform(0.1, 0.9, (count, self.count, 1 + dim + seconds + times))
+        found: list[Any] = []
+
+        def call(rows: Any, factor: Any = 1.0) -> list[Any]:
+            parts = tf.unstack(factor * tf.constant(jets[rows]), axis=1)
+            fields = [
+                Derivatives(
+                    p[:, 0],
+                    p[:, 1 : 1 + dim],
+                    p[:, 1 + dim :][:, :seconds],
+                    tf.unstack(p[:, 1 + dim + seconds :], axis=1),
+                )
+                for p in parts
+            ]
+            residuals = _residuals(label, fn, x[rows], fields, {}, *(n[rows] for n in normals))
+            found[:] = [field.read for field in fields], len(residuals)
+            return residuals
+
+        try_symbolically(label, lambda ones: call(slice(None), ones[:, None, None]), count)
+        reads, number = found
+        if not (number == wanted if wanted else 0 < number <= self.count):
+            raise ProblemError(
+                f"`{label}` returned {number} residuals, and there are {self.count} fields"
+                f"{f', {list(self.names)}' * bool(self.names)}. Return a list of "
+                + (
+                    "one residual (n,) for each."
+                    if wanted
+                    else "at least one, and no more than that."
+                )
+            )
+
+        def mixed(rows: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return np.column_stack(call(rows))
+
+        for column in range(number):
+            require_pointwise(label, lambda rows, k=column: mixed(rows)[:, k], x)  # type: ignore[misc]
+        return reads, number
+
+    def _require_arguments(self, label: str, fn: Any, has_normal: bool) -> None:
+        names = ["x", *(self.names or "u"), *["normal"] * has_normal]
+        try:
+            inspect.signature(getattr(fn, "data", fn)).bind_partial(*names)
+        except TypeError:
+            raise ProblemError(f"`{label}` must take the arguments ({', '.join(names)}).") from None
+        except ValueError:  # it does not tell
+            pass
+
+    def _checked_beginnings(self, reads: list[set[str]], x: Array) -> list[Beginning]:
+        needed = [2 if "dtt" in own else int("dt" in own) for own in reads]
+        if self.times > max(needed):
+            raise ProblemError(
+                f"`fn` never reads a field's .{'d' + 't' * self.times}. A System states its whole "
+                "equations, so write u.dt - u.laplacian, for example."
+            )
+        found = []
+        for order, (name, data) in enumerate(self._evolution.data.items() if self.times else ()):
+            given = by_field(name, data, self.names)
+            for field in (field for field in range(self.count) if needed[field] > order):
+                label = f"{name}[{self.names[field]!r}]" if self.names else name
+                if field not in given:
+                    raise ProblemError(f"`{label}` is missing, and `fn` reads that field's rate.")
+                require_pointwise_in_x(
+                    label, partial(scalars, label, filled(given[field], self._usual)), x
+                )
+                found.append(Beginning(label, field, order, given[field]))
+        return found
+
+    def _clauses_of(self, condition: Condition, edge: Any) -> list[Clause]:
+        if isinstance(condition, BoundaryEquation):
+            fn, label = filled(condition.fn, self._usual, self.count + 2), f"fn` of `{condition}"
+            reads, count = self._probe(label, fn, edge.points, None, edge.normals)
+            sloped = tuple(k for k, own in enumerate(reads) if "gradient" in own)
+            if not (fields := sloped or tuple(k for k, own in enumerate(reads) if own)):
+                raise ProblemError(f"{condition} reads no field.")
+            return [Clause(condition, fields, count)]
+        if condition.reads("u"):
+            raise ProblemError(
+                f"{condition} reads u, which is not supported with a System or a BoundaryEquation. "
+                "Write it as a BoundaryEquation."
+            )
+        if condition.kappa and not isinstance(self._material, Elliptic):
+            raise ProblemError(
+                f"{condition} is supported here only with Elliptic. Use Neumann, or write the flux "
+                "as a BoundaryEquation."
+            )
+        if condition.is_silent and condition.field is None:
+            return [Clause(condition, tuple(range(self.count)))]
+        names = condition.field if isinstance(condition.field, list | tuple) else [condition.field]
+        return [Clause(condition, (index_of_field(k, self.names, condition),)) for k in names]
+
+    def _check_data(self) -> None:
+        for index, (condition, *_) in enumerate(self.clauses):
+            x, normals = self.places.points_of(index)
+            if isinstance(condition, Periodic):
+                require_matching_ends(self._domain, x, normals)
+            if condition.is_silent or isinstance(condition, BoundaryEquation) or not len(x):
+                continue
+
+            def g(rows: Array, at: Any = (condition, x, normals)) -> Array:
+                return self.linear_condition(at[0], at[1][rows], at[2][rows], {})[1]
+
+            require_pointwise(f"g` of `{condition}", g, x)
+            for row in np.flatnonzero(~self.linear_condition(condition, x, normals, {})[0].any(1)):
+                raise ProblemError(
+                    f"{condition} has alpha = 0 and beta = 0 at {format_point(x[row])}, so it says "
+                    "nothing. Make one of them non-zero."
+                )
+
+
+def _residuals(
+    label: str, fn: Callable[..., Any], x: Any, fields: Sequence[Any], given: Given, *rest: Any
+) -> list[Any]:
+    result = fn(x, *fields, *rest, **(given if isinstance(fn, Filled) else {}))
+    if tf.is_tensor(result) and result.shape.rank == 2:  # a column for each
+        result = tf.unstack(result, axis=1) if result.shape[1] <= 2 * len(fields) else result
+    listed = result if isinstance(result, list | tuple) else [result]
+    return [per_point(label, own, fields[0].like) for own in listed]
+
+
+def is_coupled(equation: object, conditions: Sequence[object]) -> bool:
+    return isinstance(equation, System) or any(isinstance(c, BoundaryEquation) for c in conditions)
+
+
+def _require_supported(problem: Any) -> None:
+    unsupported = {
+        "Space": isinstance(problem.domain, Space),
+        "Piecewise": len(problem.regions) > 1,
+        "A Grid as `a`": problem.is_rough,
+        "PointSource": problem.sources,
+        "Integral": problem.integral is not None,
+    }
+    for name in (name for name, applies in unsupported.items() if applies):
+        raise ProblemError(f"{name} is not supported with a System or a BoundaryEquation.")

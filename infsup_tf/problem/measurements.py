@@ -1,0 +1,143 @@
+"""Measured values of u, to which unknown constants are fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
+from infsup_tf.frozen import Freezable
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.problem.systems import index_of_field
+from infsup_tf.variables import Variable
+
+
+class Measurements(Freezable):
+    """Values of u with independent normal noise, to which each `Unknown` is fitted.
+
+    Args:
+        points: (n, d), in the domain or on its boundary.
+        values: (n,).
+        sigma: the noise's standard deviation, in the units of the values: a number, or (n,).
+        t: the time, if the problem has one: a number, or (n,).
+        field: of a `System`: a name, or one for each point.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        sigma: ArrayLike,
+        t: ArrayLike | None = None,
+        field: str | Sequence[str] | None = None,
+    ) -> None:
+        self.points, self.values = _numbers("points", points), _numbers("values", values)
+        count = self.values.size
+        if not count or self.values.shape not in ((), (count,), (count, 1)):
+            raise ProblemError(
+                "The `values` of Measurements must have shape (n,), with n > 0. Received shape "
+                f"{self.values.shape}. For several fields, give a list of Measurements."
+            )
+        self.values, self.sigma = (
+            self.values.ravel(),
+            _each("sigma", _numbers("sigma", sigma), count),
+        )
+        if (self.sigma <= 0).any():
+            raise ProblemError(
+                "The `sigma` of Measurements is the standard deviation of their noise, and must be "
+                f"positive. Received: {self.sigma.min():g}"
+            )
+        self.t = None if t is None else _each("t", _numbers("t", t), count)
+        self.field = None if field is None else _each("field", np.asarray(field, str), count)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.values)} Measurements>"
+
+
+def _numbers(name: str, given: Any) -> Array:
+    try:
+        array = np.array(np.ma.filled(given, np.nan) if np.ma.is_masked(given) else given)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiu":
+        raise ProblemError(
+            f"The `{name}` of Measurements must be an array of real numbers, with none masked. "
+            f"Received: {given!r:.200}"
+        )
+    for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
+        raise ProblemError(
+            f"Entry {place[0]} of the `{name}` of Measurements is NaN, infinite or masked. Leave "
+            "that measurement out."
+        )
+    return array.astype(float)
+
+
+def _each(name: str, array: Array, count: int) -> Array:
+    if array.shape not in ((), (1,), (count,), (count, 1)):
+        raise ProblemError(
+            f"The `{name}` of Measurements must be given once, or for each of the {count} values. "
+            f"Received shape {array.shape}."
+        )
+    return np.resize(array, count)
+
+
+class Readings(NamedTuple):
+    """All of a problem's measurements: `z` (n, columns), and for each its field's index."""
+
+    z: Array
+    values: Array
+    sigma: Array
+    fields: Array
+
+    def predicted(self, u: Any) -> Array:
+        """(n,), by a `Field`."""
+        return u.values(self.z).reshape(len(self.z), -1)[np.arange(len(self.z)), self.fields]
+
+
+def checked_measurements(
+    given: Any, domain: Domain, time: Variable | None, fields: Sequence[str]
+) -> Readings | None:
+    """`fields` are those of a System."""
+    if given is None:
+        return None
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if not (listed and all(isinstance(entry, Measurements) for entry in listed)):
+        raise ProblemError(
+            "`measurements` must be Measurements(points, values, sigma), or a list of them. "
+            f"Received: {given!r:.200}"
+        )
+    parts = [_placed(entry, domain, time, fields) for entry in listed]
+    return Readings(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _placed(
+    own: Measurements, domain: Domain, time: Variable | None, fields: Sequence[str]
+) -> Readings:
+    try:
+        z = domain.require_inside("points", own.points)
+    except ValueError as error:
+        raise ProblemError(f"In Measurements: {error}") from None
+    if len(z) != len(own.values):
+        raise ProblemError(
+            f"Measurements has {len(z)} points and {len(own.values)} values. Give one for each."
+        )
+    if (own.t is None) != (time is None):
+        raise ProblemError(
+            "The problem has `time`, so its Measurements need `t`."
+            if time
+            else "Measurements has `t`, and the problem has no `time`. Leave it out, or add that."
+        )
+    if time and own.t is not None:
+        for late in own.t[abs(time.scaled(own.t)) > 1 + 1e-9][:1]:
+            raise ProblemError(
+                f"Measurements has t = {late:g}, outside the `time` from {time.lower:g} to "
+                f"{time.upper:g}."
+            )
+        z = np.c_[z, own.t]
+    names = [None] * len(z) if own.field is None else own.field.tolist()
+    indices = {name: index_of_field(name, fields, "Measurements") for name in set(names)}
+    return Readings(z, own.values, own.sigma, np.array([indices[name] for name in names]))

@@ -1,0 +1,67 @@
+"""Refuses a problem whose eigenvalues need not be real, or that has none."""
+
+import numpy as np
+
+from infsup_tf.arguments import Array, format_point
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.space import Space
+from infsup_tf.problem.data import scalars, vectors
+from infsup_tf.problem.equations import Elliptic
+from infsup_tf.problem.problem import Problem
+
+_POINTS, _ROUNDING = 2048, 1e-12
+
+
+def require_self_adjoint(problem: Problem) -> None:
+    unsupported = {
+        "a System or a BoundaryEquation": problem.coupling,
+        "`time`": problem.evolution,
+        "a Parameter or an Unknown": problem.usual,
+        "a PointSource": problem.sources,
+        "an Integral: each eigenfunction has norm one": problem.integral is not None,
+        "a condition that reads u. Use Robin": problem.boundary_map.reads_u.any(),
+    }
+    for name in (name for name, applies in unsupported.items() if applies):
+        raise ProblemError(f"`eigen` is not supported with {name}.")
+    if not isinstance(problem.equation, Elliptic):
+        raise ProblemError(
+            f"`eigen` needs a self-adjoint problem, which a {type(problem.equation).__name__} "
+            "need not be. State it as Elliptic(a=..., c=...)."
+        )
+    count = min(_POINTS, max(2**22 // problem.dim**2, 16))
+    for material, region in zip(problem.materials, problem.regions, strict=True):
+        x = region.sample_interior(count, seed=0)
+        a, fix = material.conductivity(x), "is not self-adjoint"
+        _require_zero(x, vectors("b", material.data["b"], x), f"{fix}: the drift `b` is not zero")
+        if a.ndim > 1:
+            skew = (a - a.swapaxes(1, 2)) * (abs(a - a.swapaxes(1, 2)) > _ROUNDING * abs(a).max())
+            _require_zero(x, skew, f"{fix}: `a` is not symmetric")
+        _require_zero(x, scalars("f", material.data["f"], x), "has a source: `f` is not zero")
+    if not isinstance(problem.domain, Space):
+        _check_conditions(problem, count)
+
+
+def _check_conditions(problem: Problem, count: int) -> None:
+    boundary = problem.boundary_map
+    drawn = problem.surface.draw(max(count, len(boundary.is_outer)), CubePoints(problem.dim, 0))
+    x, normals, _, pieces = (column[boundary.is_outer[drawn.pieces]] for column in drawn)
+    data = boundary.data(x, pieces, normals=normals)
+    _require_zero(x, data.g, "is not homogeneous: the data of a condition is not zero")
+    for index, material in enumerate(problem.materials):
+        if (own := (problem.surface.sides[pieces, 0] == index) & (data.beta != 0)).any():
+            conormals, own_normals = material.conormals(x[own], normals[own]), normals[own]
+            along = conormals - own_normals * (conormals * own_normals).sum(axis=1)[:, None]
+            _require_zero(
+                x[own],
+                along * (abs(along) > 1e-9 * abs(conormals).max()),
+                "is not self-adjoint: with a matrix as `a`, Flux must take the place of Neumann "
+                "or Robin",
+            )
+
+
+def _require_zero(x: Array, values: Array, what: str) -> None:
+    for row in np.flatnonzero(values.reshape(len(x), -1).any(axis=1))[:1]:
+        raise ProblemError(
+            f"`eigen` solves Au = λu, and this problem {what} at {format_point(x[row])}."
+        )

@@ -1,0 +1,25 @@
+"""The race, for a system up to 3-D."""
+
+import numpy as np
+
+from infsup_tf.constraints.coupled_centring import (
+    field_norms,
+    free_motions,
+    motion_table,
+    scaled_values,
+)
+from infsup_tf.networks.field import Field
+from infsup_tf.solvers.race import Race
+
+
+class CoupledRace(Race):
+    """It compares each field by its own size."""
+
+    def _distance(self, ours: Field, theirs: Field) -> float:
+        y = ours.inputs.scaled(self._x)
+        values = np.stack([scaled_values(u, y) for u in (ours, theirs)], axis=2)
+        table = motion_table(free_motions(self.task.problem, theirs), y)
+        basis = np.linalg.qr(table.reshape(values[..., 0].size, -1))[0]
+        values -= (basis @ (basis.T @ values.reshape(-1, 2))).reshape(values.shape)
+        gaps = np.mean(np.diff(values)[..., 0] ** 2, axis=0) ** 0.5
+        return float((gaps / field_norms(values[..., 1])).max())

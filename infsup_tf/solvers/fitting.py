@@ -1,0 +1,203 @@
+"""Fits unknowns to measurements, subject to the equation. An epoch is one new U."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.errors import ProblemError
+from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.history import Record
+from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, checked, many
+from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.measurements import Readings
+from infsup_tf.solution import Solution
+from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit
+from infsup_tf.solvers.loop import Limits, Loop
+from infsup_tf.solvers.reporting import LOG_NAMES
+from infsup_tf.solvers.responses import OfUnits
+from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
+
+_HARMLESS = 0.05  # standard errors, by which U's own error may move the fit at worst
+_SETTLED, _CLOSE = 0.02, 1.0  # standard errors that are left: at the end; and before a fine U
+_SHORT = 0.02  # a step in the coordinates, over which the misfits are all but linear
+_ROUGH_TOL = 2e-3
+_ROUGH_SHARE, _FINE_SHARE = 0.15, 0.55  # of the time that is left, for one solve
+_LONGEST, _TOWARDS_ZERO = 1.1, 2 / 3  # a step in a logarithm; and one in a nonlinear equation
+_MOST_EPOCHS, _MOST_FAILURES = 60, 6
+
+
+def usual_tol(readings: Readings) -> float:
+    """The error in u that cannot move the fit by more than a small part of a standard error."""
+    signal = float(np.linalg.norm(readings.values / readings.sigma))
+    return min(_HARMLESS / (signal or 1), _ROUGH_TOL)
+
+
+class Fitting(SelfJudging):
+    """Each U is a solve of its own, by the `forward` kind of solver: rough ones while the unknowns
+    are far off, and then one to `tol`. So the equation holds whatever the noise in the data."""
+
+    def __init__(self, forward: Any, task: Task) -> None:
+        problem, self._forward = task.problem, forward
+        super().__init__(task, formulate(problem.knowing(problem.known), replicas=task.replicas))
+        self._coordinates, blank = Coordinates(problem), self.collocation.blank
+        self._fit = self._fit_at(np.zeros(len(problem.known)), blank.plus(nothing(blank)))
+        self._estimate, self._status = Estimate(math.inf, math.inf), ""
+        self._is_fine, self._failures, self._seconds = False, 0, 0.0
+        self._best = Best(self._fit.u, blank.unscaled([]))
+
+    def _fit_at(self, place: Array, u: Field) -> LinearisedFit:
+        return LinearisedFit(self.task.problem, self._coordinates, place, u)
+
+    def _step(self) -> Array:
+        """Shorter after each failure, and never so long that a sign is lost at once."""
+        fit, coordinates = self._fit, self._coordinates
+        values = np.array([*coordinates.values(fit.place).values()]) / coordinates.sizes
+        is_careful = (
+            ~coordinates.is_signed & (abs(values) > 0.03) & (not self.collocation.is_linear)
+        )
+        for damping in (0, *np.geomspace(1e-3, 1e15, 73)):
+            step = fit.step(damping)
+            limits = np.where(is_careful & (step * values < 0), _TOWARDS_ZERO * abs(values), np.inf)
+            if (abs(step) <= np.where(coordinates.is_signed, _LONGEST, limits)).all():
+                break
+        return self.task.replicas.agree(step / 3**self._failures)
+
+    def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
+        task, fit, start = self.task, self._fit, time.perf_counter()
+        problem = task.problem.knowing(self._coordinates.values(place))
+        if (
+            self._is_fine
+            and isinstance(fit.response, OfUnits)
+            and abs(place - fit.place).max() < 0.1
+        ):
+            return fit.response.moved(problem, task.tol / 10), self._estimate, self._status
+        guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
+        if self.steps > 1 and not knows_its_error(fit.u) and not fit.u.unknowns.poles:
+            guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
+            guess = guess if self._is_fine or not self.collocation.is_linear else task.guess
+        seconds = (_FINE_SHARE if is_fine else _ROUGH_SHARE) * max(task.deadline - start, 0.01)
+        limits = Limits(tol, start, seconds if math.isfinite(seconds) else None, None)
+        own = task._replace(problem=problem, stored=None, guess=guess, tol=tol)
+        with closing(self._forward.for_task(own)) as solver:
+            outcome = (loop := Loop(solver, limits, [], None, is_verbose=False)).run()
+        if loop.was_interrupted or not outcome.estimate:
+            raise KeyboardInterrupt
+        return outcome.u, outcome.estimate, outcome.status
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        clock, fit, agree = time.perf_counter(), self._fit, self.task.replicas.agree
+        self.steps += 1
+        step = self._step() if self.steps > 1 else 0 * fit.place
+        is_near = self.steps > 1 and (agree(fit.distance) < _CLOSE or abs(step).max() < _SHORT)
+        is_fine = self._is_fine or is_near or self._failures > 2
+        try:
+            u, estimate, status = self._solved(fit.place + step, is_fine)
+            trial = self._fit_at(fit.place + step, u)
+            # Either U's own error changes the misfit too.
+            signal = np.linalg.norm(
+                self.task.problem.readings.values / self.task.problem.readings.sigma
+            )  # type: ignore[union-attr]
+            slack = signal * min(self._estimate.error + estimate.error, 0.03)
+            is_better = np.linalg.norm(trial.misfits) < np.linalg.norm(fit.misfits) + slack
+            is_better = self.steps == 1 or (
+                is_better and estimate.error < max(0.1, self._estimate.error)
+            )
+        except (ProblemError, np.linalg.LinAlgError):  # values for which the problem is unsound
+            if self.steps == 1:
+                raise
+            is_better = False
+        self._failures = (
+            0 if (is_better := not self.task.replicas.any(not is_better)) else self._failures + 1
+        )
+        if is_better:
+            if self._is_fine:  # the slopes hardly change any more
+                trial.slopes = fit.slopes if abs(step).max() < _SHORT else trial.slopes
+            self._fit, self._estimate, self._status, self._is_fine = (
+                trial,
+                estimate,
+                status,
+                is_fine,
+            )
+        self._review()
+        self._seconds, squares = time.perf_counter() - clock, self._fit.misfits @ self._fit.misfits
+        logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.misfits)}
+        yield (
+            dict.fromkeys(LOG_NAMES, math.nan) | logs | self._coordinates.values(self._fit.place),
+            True,
+        )
+
+    def _review(self) -> None:
+        fit, readings = self._fit, self.task.problem.readings
+        assert readings
+        distance = float(self.task.replicas.agree(fit.distance))
+        self._is_settled = self._is_fine and distance < _SETTLED
+        # What the next step would change in u, as far as the readings show it.
+        signal = float(np.linalg.norm(fit.misfits + readings.values / readings.sigma))
+        self._error = self._estimate.error
+        if not self._is_settled:
+            self._error = max(
+                math.hypot(self._error, distance / (signal or 1)), 1.01 * self.task.tol
+            )
+        verdict = self._status if self._is_settled else None
+        if self._failures >= _MOST_FAILURES or self.steps >= _MOST_EPOCHS:
+            verdict = verdict or "stalled"
+        v = fit.multiplier() if verdict else fit.u.unscaled([])
+        self._best = Best(fit.u, v, self._error, verdict, notes=fit.notes())
+
+    def best(self) -> Best:
+        return self._best
+
+    def estimate(self) -> Estimate:
+        error = self._best.loss
+        extra = (error**2 - self._estimate.error**2) ** 0.5 if math.isfinite(error) else error
+        fields = tuple(math.hypot(own, extra) for own in self._estimate.fields)
+        return Estimate(error, max(self._estimate.plain, extra), self._estimate.doubt, fields)
+
+    def findings(self) -> dict[str, Any]:
+        if self._status:
+            return self._fit.findings()
+        known = self.task.problem.known
+        return {"unknowns": dict(known), "standard_errors": dict.fromkeys(known, math.inf)}
+
+    def get_state(self) -> dict[str, Any]:
+        error, plain, doubt, fields = self._estimate
+        return {
+            "counts": [self.steps, self._failures, int(self._is_fine)],
+            "place": self._fit.place,
+            "u": write_field(self._fit.u),
+            "errors": [error, plain, *fields],
+            "words": [doubt, self._status],
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.steps, self._failures, is_fine = many(COUNT).read(state["counts"])
+        (error, plain, *fields), self._is_fine = many(NUMBER).read(state["errors"]), bool(is_fine)
+        doubt, self._status = many(TEXT).read(state["words"])
+        self._estimate = Estimate(error, plain, doubt, tuple(fields))
+        place = checked(lambda own: own.shape == self._fit.place.shape).read(state["place"])
+        self._fit = self._fit_at(place, read_field(state["u"]).on(self.task.problem.regions))
+        if self._status:
+            self._review()
+        else:  # the first solve was cut short
+            self.steps = 0
+
+
+class FittingBy:
+    """What `solve` reads of a solver's class, for a fit whose solves are by `forward`."""
+
+    has_learning_rate = False
+
+    def __init__(self, forward: Any) -> None:
+        self.default_tol, self.for_task = forward.default_tol, partial(Fitting, forward)

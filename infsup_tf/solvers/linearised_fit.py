@@ -1,0 +1,140 @@
+"""The misfit to measurements near some values of the unknowns, with U following them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.arguments import Array
+from infsup_tf.errors import ProblemError
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solvers.responses import Response, response_of
+
+_NUDGE = 1e-5  # of an unknown's size
+_UNSEEN = 1e-7  # a relative effect on the readings that may be rounding
+_ALIKE = 3e-4  # effects whose directions differ by less cannot be told apart at this accuracy
+_FAR_ABOVE, _SIGMAS = 2.0, 5  # of the expected squared misfit; and of its standard deviation
+
+
+class Coordinates:
+    """Those in which the unknowns move: the logarithm of one whose sign the problem fixes, as that
+    of a conductivity, and otherwise multiples of the guess's size. The guess is at zero."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._names, self._guesses = list(problem.known), np.array([*problem.known.values()])
+        self.is_signed = np.array([_keeps_its_sign(problem, name) for name in self._names], bool)
+        self.sizes = np.where(self._guesses, abs(self._guesses), 1)
+
+    def values(self, place: Array) -> dict[str, float]:
+        signed = self._guesses * np.exp(place * self.is_signed)
+        own = np.where(self.is_signed, signed, self._guesses + self.sizes * place)
+        return dict(zip(self._names, own.tolist(), strict=True))
+
+    def rates(self, place: Array) -> Array:
+        """Of the values, by the coordinates."""
+        return np.where(self.is_signed, abs(np.array([*self.values(place).values()])), self.sizes)
+
+    def nudges(self, place: Array, share: float) -> Array:
+        """(unknowns, unknowns): a small step in each."""
+        return share * np.diag(np.where(self.is_signed, 1, np.maximum(abs(place), 1)))
+
+
+def _keeps_its_sign(problem: Problem, name: str) -> bool:
+    try:
+        problem.knowing(problem.known | {name: -problem.known[name]})
+    except ProblemError:
+        return True
+    return False
+
+
+def misfits(problem: Problem, u: Field) -> Array:
+    """(n,), in standard deviations."""
+    assert (readings := problem.readings)
+    return (readings.predicted(u) - readings.values) / readings.sigma
+
+
+class LinearisedFit:
+    """U solves the `problem` at that `place`. The equation and its multiplier V are eliminated from
+    the saddle system, which leaves a small least-squares problem in the unknowns alone."""
+
+    def __init__(self, problem: Problem, coordinates: Coordinates, place: Array, u: Field) -> None:
+        self._problem, self._coordinates, self.place, self.u = problem, coordinates, place, u
+        self.misfits = misfits(problem, u)
+
+    @cached_property
+    def response(self) -> Response:
+        return response_of(self._problem.knowing(self._coordinates.values(self.place)), self.u)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(n, unknowns): of the misfits, by the coordinates."""
+        problem, nudges = self._problem, self._coordinates.nudges(self.place, _NUDGE)
+        assert problem.readings
+        members = (problem.knowing(self._coordinates.values(self.place + own)) for own in nudges)
+        base = misfits(problem, self.response(self.response.problem))
+        changes = np.column_stack([misfits(problem, self.response(own)) - base for own in members])
+        size = np.linalg.norm(base + problem.readings.values / problem.readings.sigma)
+        is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * _NUDGE * size
+        return np.nan_to_num(changes) * is_seen / nudges.diagonal()
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array]:
+        """The pseudo-inverse of the slopes, and which unknowns have a part in what it leaves out."""
+        norms = np.linalg.norm(self.slopes, axis=0)
+        norms = np.where(norms, norms, 1)
+        inverse = np.linalg.pinv(self.slopes / norms, _ALIKE)
+        return inverse / norms[:, None], np.diag(inverse @ (self.slopes / norms)) < 1 - 1e-3
+
+    def step(self, damping: float = 0.0) -> Array:
+        """Gauss and Newton's."""
+        inverse = self._directions[0]
+        plain = -inverse @ self.misfits
+        return np.linalg.solve(np.eye(len(plain)) + damping * inverse @ inverse.T, plain)
+
+    @property
+    def distance(self) -> float:
+        """To the least misfit, in standard errors."""
+        return float(np.linalg.norm(self.slopes @ self.step()))
+
+    def multiplier(self) -> Field:
+        """V, the adjoint: the slope of half the squared misfit by the source f is -V."""
+        assert (readings := self._problem.readings)
+        return self.response.adjoint(readings, self.misfits / readings.sigma)
+
+    def findings(self) -> dict[str, Any]:
+        """As attributes of a `Record`."""
+        inverse, is_lost = self._directions
+        errors = self._coordinates.rates(self.place) * np.linalg.norm(inverse, axis=1)
+        values = self._coordinates.values(self.place)
+        errors = dict(zip(values, np.where(is_lost, np.inf, errors).tolist(), strict=True))
+        return {"unknowns": values, "standard_errors": errors}
+
+    def notes(self) -> list[str]:
+        values, errors = self.findings().values()
+        notes, is_lost, guesses = [], self._directions[1], self._problem.known
+        if lost := [f"`{name}`" for name, own in zip(values, is_lost, strict=True) if own]:
+            notes.append(
+                f"The data cannot determine {' and '.join(lost)}: other values fit it just as "
+                "well. Measure elsewhere or something else, or give an unknown a value."
+            )
+        for (name, value), is_signed in zip(
+            values.items(), self._coordinates.is_signed, strict=True
+        ):
+            size = abs(value) if is_signed else max(abs(value), abs(guesses[name]) or np.inf)
+            if size < errors[name] < np.inf:
+                notes.append(
+                    f"The data cannot determine `{name}`: its standard error, {errors[name]:.2g}, "
+                    f"is larger than its value, {value:.2g}."
+                )
+        free = max(len(self.misfits) - len(values), 1)
+        squares = float(self.misfits @ self.misfits)
+        if squares > max(_FAR_ABOVE * free, free + _SIGMAS * (2 * free) ** 0.5):
+            notes.append(
+                f"The misfit is {(squares / free) ** 0.5:.3g} times `sigma`. The model does not "
+                "explain the data, or `sigma` is too small, or the fit has ended far from the "
+                "right values. The standard errors do not allow for that."
+            )
+        return notes

@@ -1,0 +1,150 @@
+"""How a solved U answers a change in its problem, and the adjoint of that."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.analysis.magnitudes import poles_of
+from infsup_tf.arguments import Array
+from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.focusing import split_points
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.constraints.pinning import pinned
+from infsup_tf.local.adaptation import Adaptation
+from infsup_tf.local.coupled_adaptation import CoupledAdaptation
+from infsup_tf.local.evolving import Evolving
+from infsup_tf.local.space_time import SpaceTime
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
+from infsup_tf.networks.modes import Modes, knows_its_error
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.windows import Windows, windows_of
+from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.problem.measurements import Readings
+from infsup_tf.problem.problem import Problem
+
+_ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 3, 3000, 12_000
+_RIDGE = 1e-12  # of the diagonal
+_NEURONS_OF_V = 160
+
+
+class Response(ABC):
+    """Of `u`, which solves `problem`."""
+
+    def __init__(self, problem: Problem, u: Field) -> None:
+        self.problem, self.u = problem, u
+
+    def __call__(self, other: Problem) -> Field:
+        """U for a problem that differs slightly. It has the same errors as U for `problem` itself,
+        so that their difference is a derivative."""
+        return pinned(other, self._solved(other))
+
+    @abstractmethod
+    def _solved(self, other: Problem) -> Field: ...
+
+    def adjoint(self, readings: Readings, slopes: Array) -> Field:
+        """The V with (A'w, V) = -Σ slopes·w(points) for every w, where that is cheap; or zero."""
+        return self.u.unscaled([])
+
+    def _with_poles(self, other: Problem, u: Field) -> Field:
+        poles = u.unknowns.poles and poles_of(other)
+        return replace(u, unknowns=u.unknowns._replace(poles=poles))
+
+
+class OfUnits(Response):
+    """Local units are solved for again, on the same cells. That holds for a large change too."""
+
+    def _solved(self, other: Problem, tol: float = np.inf) -> Field:
+        u = self._with_poles(other, self.u)
+        if u.split(CoupledUnits)[0]:
+            return CoupledAdaptation(other, u.with_terms([])).again(u, min(tol, 1e-8))
+        if u.split(Modes)[0]:
+            return Evolving(other, u.with_terms([])).again(u)
+        adaptation, own = self._plain(other, u)
+        return self._in_time(adaptation.again(own, tol))
+
+    def moved(self, other: Problem, tol: float) -> Field:
+        return pinned(other, self._solved(other, tol))
+
+    def adjoint(self, readings: Readings, slopes: Array) -> Field:
+        if self.u.split(CoupledUnits)[0] or self.u.split(Modes)[0]:
+            return super().adjoint(readings, slopes)
+        adaptation, own = self._plain(self.problem, self.u)
+        x = own.inputs.unscaled(self.u.inputs.scaled(readings.z))
+        return self.u.unscaled(self._in_time(adaptation.adjoint(own, x, -slopes)).terms)
+
+    def _plain(self, problem: Problem, u: Field) -> tuple[Adaptation, Field]:
+        for term in u.split(UnitsInTime)[0]:
+            whole = SpaceTime(problem, u.inputs)
+            problem, u = whole.problem, whole.blank(u).plus(term.units)
+        return Adaptation(problem, u), u
+
+    def _in_time(self, u: Field) -> Field:
+        if not self.u.split(UnitsInTime)[0]:
+            return u
+        return self.u.with_terms([UnitsInTime(units) for units in u.split(LocalUnits)[0]])
+
+
+class OfNetworks(Response):
+    """Each window's weights take the step that cancels the change in its residuals."""
+
+    def __init__(self, problem: Problem, u: Field) -> None:
+        super().__init__(problem, u)
+        self._rows, self._windows, self._systems = formulate(problem, u), windows_of(u), []
+        before = None
+        for span, own in self._windows:
+            objective = self._objective(problem, span, before, own)
+            residual, jacobian = objective.linearise(own)
+            system = NormalEquations(jacobian, lambda norms: norms + 1e-12 * norms.mean())
+            self._systems.append((objective, residual, system.factorised(_RIDGE)))
+            before = own
+
+    def _objective(
+        self, problem: Problem, span: tuple[float, float], before: Field | None, u: Field
+    ) -> LeastSquares:
+        """On the same points for every problem."""
+        rows: Any = replace(self._rows, problem=problem, blank=u.with_terms([]))
+        count = int(np.clip(_ROWS_PER_PARAMETER * len(u.parameters), _FEWEST_ROWS, _MOST_ROWS))
+        if hasattr(rows, "within"):
+            rows = rows.within(span, [(1.0, before)] if before else [], self.u)
+        counts = split_points(rows.affordable(count), len(u.inputs.stretch))
+        return LeastSquares(rows, rows.draw(*counts, seed=0), u, remember=False)
+
+    def _solved(self, other: Problem) -> Field:
+        moved: list[Field] = []
+        for (span, own), (_, residual, solve) in zip(self._windows, self._systems, strict=True):
+            own = self._with_poles(other, own)
+            change = self._objective(other, span, moved[-1] if moved else None, own)(own) - residual
+            moved.append(own.with_parameters(own.parameters + solve(change)))
+        for windows in self.u.split(Windows)[0]:
+            return self.u.with_terms([replace(windows, terms=tuple(u.terms[0] for u in moved))])
+        return moved[0]
+
+    def adjoint(self, readings: Readings, slopes: Array) -> Field:
+        """It is found at the interior rows, and some neurons are fitted to those values."""
+        objective, _, solve = self._systems[0]
+        if len(self._windows) > 1 or solve.system.in_point_space:
+            return super().adjoint(readings, slopes)
+        u, rows, gradient = self._windows[0][1], objective.sample[INTERIOR], 0.0
+        for index, own in enumerate(u.components):
+            here = readings.fields == index
+            gradient += own.unknowns.scale * slopes[here] @ own.value_jacobian(readings.z[here])
+        found = (solve.system.jacobian @ solve.inverse_times(-gradient))[objective.interior]
+        roots = np.sqrt(rows.weight)
+        found *= rows.gain * objective.augmentation**0.5 / min(self.problem.domain.volume, 1e300)
+        hidden = self._rows.neurons(np.random.default_rng(0), rows).broad("ridge", _NEURONS_OF_V)
+        table, kernel = Perceptron([hidden]).tensor(rows.y).numpy(), []
+        for side in rows.side.T:
+            kernel.append(np.linalg.lstsq((side * roots)[:, None] * table, side * found, 1e-9)[0])
+        last = Layer(np.transpose(kernel), np.zeros(len(kernel)))
+        return u.unscaled([Perceptron([hidden, last])])
+
+
+def response_of(problem: Problem, u: Field) -> Response:
+    return (OfUnits if knows_its_error(u) else OfNetworks)(problem, u)
