@@ -19,6 +19,7 @@ from infsup_tf.local.forms import conductances
 from infsup_tf.local.rules import boundary_points, gauss_count
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.modes import tree_of
 from infsup_tf.pointwise import require_pointwise
 from infsup_tf.problem.boundary import BoundaryData, BoundaryMap
 from infsup_tf.problem.conditions import Dirichlet, Neumann, Selector
@@ -113,7 +114,7 @@ def _through(
     """The weighted flux at points of those pieces, where the first condition of `chosen` holds."""
     surface, boundary = chosen.surface, problem.boundary_map
     if units := u.split(LocalUnits)[0]:
-        tree, count = units[0].tree_for(u.inputs), gauss_count(units[0].degree, u.dim) + variant
+        tree, count = tree_of(u), gauss_count(units[0].degree, u.dim) + variant
         edge, _, lengths = boundary_points(surface, problem.domain.margin, tree, indices, count)
     else:
         edge = _edge_rule(surface, indices, variant)

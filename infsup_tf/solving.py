@@ -30,11 +30,11 @@ from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.default import Default
 from infsup_tf.solvers.descent.solver import DescentSolver
+from infsup_tf.solvers.eigen.solver import Spectrum
 from infsup_tf.solvers.fitting import FittingBy, usual_tol
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
 from infsup_tf.solvers.solver import Solver, Task
-from infsup_tf.solvers.spectrum import Spectrum
 from infsup_tf.solvers.stock_callbacks import vet
 from infsup_tf.system_solution import solution_of
 

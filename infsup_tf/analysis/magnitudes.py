@@ -8,6 +8,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.partition import locate
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.scales import Inputs, Unknowns
@@ -162,6 +163,12 @@ class Magnitudes:
 def poles_of(problem: Problem) -> Poles | None:
     """A rough `a` has no fundamental solution; the weak form takes the sources as they are."""
     return None if problem.is_rough else _poles(problem)
+
+
+def with_poles_of(problem: Problem, u: Field) -> Field:
+    """A U of a like problem, whose sources may differ."""
+    poles = u.unknowns.poles and poles_of(problem)
+    return Field(u.inputs, u.unknowns._replace(poles=poles), u.terms)
 
 
 def _poles(problem: Problem) -> Poles | None:

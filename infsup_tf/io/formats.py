@@ -35,6 +35,7 @@ from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
+from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, Polynomials, Steps
@@ -178,6 +179,20 @@ TERMS["windows"] = checked(
 TERMS["local in time"] = record(UnitsInTime, units=TERMS["local"])
 TERMS["coupled"] = record(CoupledUnits, fields=many(TERMS["local"], tuple))
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
+_SERIES = many(
+    record(
+        Series,
+        "weights",
+        monomials=checked(
+            lambda own: (
+                0 <= own.factors.min() <= own.factors.max() < _MOST_DEGREE * len(own.is_angle)
+            ),
+            record(Monomials, "is_angle is_soft factors", coordinates=_SUMS),
+        ),
+    ),
+    tuple,
+)
+TERMS["ground state"] = record(GroundState, walls=_SUMS, exponents=_SERIES, factors=_SERIES)
 _POLYNOMIALS = {
     "legendre": record(
         Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)

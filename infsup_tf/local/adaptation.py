@@ -23,7 +23,7 @@ from infsup_tf.local.rules import Cover, Points
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import CoupledUnits, LocalUnits
-from infsup_tf.networks.modes import Modes
+from infsup_tf.networks.modes import Modes, tree_of
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
@@ -87,16 +87,13 @@ class Adaptation:
         return self._refinement.first_tree(features)
 
     def _system_of(self, u: Field) -> Galerkin:
-        units = u.split(LocalUnits)[0][0]
-        tree = units.tree_for(u.inputs)
-        return Galerkin(self._problem, self.layout, self._cover, tree, units.degree, self._pieces)
+        tree, degree = tree_of(u), self.layout.degree
+        return Galerkin(self._problem, self.layout, self._cover, tree, degree, self._pieces)
 
-    def again(self, u: Field, tol: float) -> Field:
-        """In the units of a U that solves a like problem, and with its error figure."""
+    def again(self, u: Field) -> Field:
+        """One Newton step from a U that solves a like problem, in its units."""
         settle = Iteration(self._problem, self.layout, self.blank, self._junctions)
-        found = settle(self._system_of(u), u, _NEWTON_STEPS, tol).u
-        (units,), others = found.split(LocalUnits)
-        return found.with_terms([replace(units, error=u.split(LocalUnits)[0][0].error), *others])
+        return settle(self._system_of(u), u, 1, math.inf).u
 
     def adjoint(self, u: Field, x: Array, loads: Array) -> Field:
         """The solution of the transposed system near U, for those loads at the points x."""

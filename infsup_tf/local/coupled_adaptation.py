@@ -20,6 +20,7 @@ from infsup_tf.local.rules import Cover
 from infsup_tf.local.squares import Squares
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import CoupledUnits
+from infsup_tf.networks.modes import tree_of
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
@@ -51,10 +52,9 @@ class CoupledAdaptation:
         rows = CoupledCollocation(self._problem, self.blank, balances=False)
         return rows, Squares(rows, self._layout, self._cover, tree, degree)
 
-    def again(self, u: Field, tol: float) -> Field:
-        """In the units of a U that solves a like problem."""
-        units = u.split(CoupledUnits)[0][0].fields[0]
-        return self._squares(units.tree_for(u.inputs), units.degree)[1].settled(u, _STEPS, tol)[0]
+    def again(self, u: Field) -> Field:
+        """From a U that solves a like problem, in its units."""
+        return self._squares(tree_of(u), self._layout.degree)[1].settled(u, 2, 0.0)[0]
 
     def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
         """Raises numpy.linalg.LinAlgError if no solution is found."""

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from infsup_tf.local.stepping import NODES, STAGES, stage_times, step_lengths, s
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.local_units import LocalUnits
-from infsup_tf.networks.modes import Modes, Steps
+from infsup_tf.networks.modes import Modes, Steps, tree_of
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.data import named_arguments
 from infsup_tf.problem.features import Feature
@@ -62,6 +62,10 @@ def _judged_times(is_graded: bool) -> list[tuple[float, float]]:
     ages = np.r_[edges[:-1] / 2, youth + (1 - youth) * even]
     shares = np.r_[-np.diff(edges), np.full(len(even), (1 - youth) / len(even))]
     return list(zip(2 * ages - 1, shares, strict=True))
+
+
+def _count_of_steps(modes: Any) -> int:
+    return round(2 / modes.polynomials.lengths[-1])
 
 
 class Run(NamedTuple):
@@ -134,7 +138,7 @@ class Evolving:
         """Raises numpy.linalg.LinAlgError if no solution is found."""
         self._work, count = 0.0, _FIRST_STEPS[self._evolution.order - 1]
         if last:
-            count = round(2 / last.measured.polynomials.lengths[-1])
+            count = _count_of_steps(last.measured)
         while count < _MOST_STEPS and not self._forcing.is_seen_at(
             stage_times(self._lengths(count // 2))
         ):
@@ -161,11 +165,9 @@ class Evolving:
         return Attempt(self.blank.plus(replace(modes, error=error)), gap, finer, self._work)
 
     def again(self, u: Field) -> Field:
-        """With the cells and the steps of a U that solves a like problem, and its error figure."""
-        (last,), _ = u.split(Modes)
-        tree = last.cells.tree_for(u.inputs.in_space)
-        run = self._runner(tree, self._layout.degree)(round(2 / last.polynomials.lengths[-1]))  # type: ignore[union-attr]
-        return self.blank.plus(replace(self._modes(run, _FINEST_GAP), error=last.error))
+        """With the cells and the steps of a U that solves a like problem."""
+        run = self._runner(tree_of(u), self._layout.degree)(_count_of_steps(u.terms[0]))
+        return self.blank.plus(self._modes(run, _FINEST_GAP))
 
     def _resolved(self, tree: CellTree, count: int, wanted: float) -> tuple[Run, int, float]:
         """The lower degree's run, its count of steps, and the error that those leave. Steps are

@@ -11,6 +11,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.local_units import UnitsInTime
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Periodic, Robin
 from infsup_tf.problem.data import Data, Given
@@ -54,9 +55,10 @@ class SpaceTime:
         self.problem = Problem(domain, Residual(self._residual), conditions)
         self.inputs = Inputs(np.r_[inputs.middle, 0], inputs.length, inputs.stretch)
 
-    def blank(self, u: Field) -> Field:
-        """With the unknowns of a U of the family."""
-        return Field(self.inputs, u.unknowns._replace(regions=self.problem.regions))
+    def restated(self, u: Field) -> Field:
+        """A U of the family, with any local units that it has."""
+        units = [term.units for term in u.split(UnitsInTime)[0]]
+        return Field(self.inputs, u.unknowns._replace(regions=self.problem.regions), units)
 
     def _parts(self, z: Array) -> tuple[Array, Given]:
         return z[:, :-1], {TIME: self._evolution.time.unscaled(z[:, -1] / self._inputs.length)}

@@ -14,7 +14,6 @@ import tensorflow as tf
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.term import Pullback, Term
 
 _NUDGE = 1e-6  # of the box, which allows for points in float32
@@ -73,13 +72,6 @@ class LocalUnits(Term):
     @property
     def degree(self) -> int:
         return round(self.coefficients.shape[1] ** (1 / self.tree.dim)) - 1
-
-    def tree_for(self, inputs: Inputs) -> CellTree:
-        """In the user's coordinates."""
-        lines = [
-            m + inputs.length * line for m, line in zip(inputs.middle, self.tree.lines, strict=True)
-        ]
-        return CellTree(lines, self.tree.first_child)
 
     @cached_property
     def _rows(self) -> Array:

@@ -131,7 +131,7 @@ class Modes(Term):
         return self
 
     @cached_property
-    def cells(self) -> LocalUnits:
+    def _cells(self) -> LocalUnits:
         """For finding a point's leaf."""
         return LocalUnits(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
 
@@ -144,7 +144,7 @@ class Modes(Term):
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         x, p = np.hsplit(y, [self.tree.dim])
-        (rows, products) = self.cells.products(x, request.in_space)
+        (rows, products) = self._cells.products(x, request.in_space)
         p = p[:1] if (p == p[0]).all() else p
         shapes, jet = self.shapes[rows], np.empty((request.count, len(y), 1))
         amounts = self.polynomials.mixed(p, self.weights)[:, :, None]
@@ -160,7 +160,7 @@ class Modes(Term):
         def coefficients(rows: Any) -> Any:
             return tf.linalg.matvec(tf.gather(self.shapes, rows), amounts)
 
-        return self.cells.tensor(y[:, : self.tree.dim], coefficients)
+        return self._cells.tensor(y[:, : self.tree.dim], coefficients)
 
 
 def knows_its_error(u: Field) -> bool:
@@ -168,3 +168,10 @@ def knows_its_error(u: Field) -> bool:
     return any(
         isinstance(term, LocalUnits | Modes | UnitsInTime | CoupledUnits) for term in u.terms
     )
+
+
+def tree_of(u: Field) -> CellTree:
+    """That of its local units, in the user's coordinates."""
+    tree = next(t.tree for t in u.terms if isinstance(t, LocalUnits | Modes | CoupledUnits))
+    pairs = zip(u.inputs.middle, tree.lines, strict=True)
+    return CellTree([middle + u.inputs.length * line for middle, line in pairs], tree.first_child)

@@ -6,7 +6,6 @@ from infsup_tf.constraints.coupled_centring import (
     field_norms,
     free_motions,
     motion_table,
-    scaled_values,
 )
 from infsup_tf.networks.field import Field
 from infsup_tf.solvers.race import Race
@@ -17,7 +16,10 @@ class CoupledRace(Race):
 
     def _distance(self, ours: Field, theirs: Field) -> float:
         y = ours.inputs.scaled(self._x)
-        values = np.stack([scaled_values(u, y) for u in (ours, theirs)], axis=2)
+        sizes = theirs.unknowns.scale * theirs.unknowns.sizes
+        values = np.stack(
+            [u.values(self._x).reshape(len(y), -1) / sizes for u in (ours, theirs)], 2
+        )
         table = motion_table(free_motions(self.task.problem, theirs), y)
         basis = np.linalg.qr(table.reshape(values[..., 0].size, -1))[0]
         values -= (basis @ (basis.T @ values.reshape(-1, 2))).reshape(values.shape)

@@ -26,7 +26,6 @@ from infsup_tf.solution import Solution
 from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit
 from infsup_tf.solvers.loop import Limits, Loop
 from infsup_tf.solvers.reporting import LOG_NAMES
-from infsup_tf.solvers.responses import OfUnits
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 
 _HARMLESS = 0.05  # standard errors, by which U's own error may move the fit at worst
@@ -77,19 +76,14 @@ class Fitting(SelfJudging):
     def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
         task, fit, start = self.task, self._fit, time.perf_counter()
         problem = task.problem.knowing(self._coordinates.values(place))
-        if (
-            self._is_fine
-            and isinstance(fit.response, OfUnits)
-            and abs(place - fit.place).max() < 0.1
-        ):
-            return fit.response.moved(problem, task.tol / 10), self._estimate, self._status
         guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
-        if self.steps > 1 and not knows_its_error(fit.u) and not fit.u.unknowns.poles:
+        units = fit.u if knows_its_error(fit.u) else None
+        is_worth_keeping = self._is_fine or not self.collocation.is_linear
+        if self._status and is_worth_keeping and not (units or fit.u.unknowns.poles):
             guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
-            guess = guess if self._is_fine or not self.collocation.is_linear else task.guess
         seconds = (_FINE_SHARE if is_fine else _ROUGH_SHARE) * max(task.deadline - start, 0.01)
         limits = Limits(tol, start, seconds if math.isfinite(seconds) else None, None)
-        own = task._replace(problem=problem, stored=None, guess=guess, tol=tol)
+        own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, units=units)
         with closing(self._forward.for_task(own)) as solver:
             outcome = (loop := Loop(solver, limits, [], None, is_verbose=False)).run()
         if loop.was_interrupted or not outcome.estimate:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
@@ -15,7 +16,7 @@ from infsup_tf.local.coupled_adaptation import CoupledAdaptation
 from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import CoupledUnits, LocalUnits
-from infsup_tf.networks.modes import Modes
+from infsup_tf.networks.modes import Modes, tree_of
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.problem.features import Feature
 from infsup_tf.solvers.reporting import LOG_NAMES
@@ -45,7 +46,7 @@ class LocalSolver(Solver):
         if features is not None:
             self.features = features
         self._adaptation = self._rounds()
-        self.start: Field | None = None  # for a nonlinear equation
+        self.start: Field | None = task.units  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
         self._last: Attempt | None = None
         zero = quadratic(collocation.dim, collocation.blank.unknowns.outputs)
@@ -59,7 +60,8 @@ class LocalSolver(Solver):
         kind = (
             CoupledAdaptation if problem.coupling else Evolving if problem.evolution else Adaptation
         )
-        return kind(problem, self.collocation.blank, self.task.near)
+        blank = with_poles_of(problem, self.task.units or self.collocation.blank).with_terms([])
+        return kind(problem, blank, self.task.near)
 
     def best(self) -> Best:
         loss = min(
@@ -76,7 +78,7 @@ class LocalSolver(Solver):
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         clock, replicas, self.steps = time.perf_counter(), self.task.replicas, self.steps + 1
         if replicas.is_chief:
-            is_first = not self._last
+            is_first = not (self._last or self.task.units)
             self._advance()
             if is_first and self._last and self._last.tree:  # one round shows no rate
                 self.errors, clock = [], time.perf_counter()
@@ -89,7 +91,14 @@ class LocalSolver(Solver):
 
     def _advance(self) -> None:
         last, adaptation = self._last, self._adaptation
-        tree = last.tree if last and last.tree else adaptation.first_tree(self.features)
+        if last and last.tree:
+            tree = last.tree
+        else:
+            tree = (
+                tree_of(self.task.units)
+                if self.task.units
+                else adaptation.first_tree(self.features)
+            )
         try:
             self._last = last = adaptation(tree, last, self.start)
         except np.linalg.LinAlgError:

@@ -51,7 +51,10 @@ class Race(Solver):
         super().__init__(task, self.dense.collocation)
         self._record: list[list[float]] = []  # the dense networks' work and error, by epoch
         self._running: Solver = self.dense
-        self._is_finishing, self._favours_units = False, _favours_units(self.collocation)
+        self._is_finishing, self._favours_units = (
+            False,
+            bool(task.units) or _favours_units(self.collocation),
+        )
 
     @cached_property
     def _x(self) -> Array:
@@ -118,7 +121,7 @@ class Race(Solver):
     def _with_local_units(self) -> LocalSolver:
         self.local = local = LocalSolver(self.task, self.collocation, self.features)
         best = self.dense.best()
-        if self.task.guess is not None or best.loss < UNRESOLVED:
+        if not local.start and (self.task.guess is not None or best.loss < UNRESOLVED):
             local.start = best.u
         return local
 

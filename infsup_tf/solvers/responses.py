@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.analysis.magnitudes import poles_of
+from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.focusing import split_points
@@ -52,25 +52,18 @@ class Response(ABC):
         """The V with (A'w, V) = -Σ slopes·w(points) for every w, where that is cheap; or zero."""
         return self.u.unscaled([])
 
-    def _with_poles(self, other: Problem, u: Field) -> Field:
-        poles = u.unknowns.poles and poles_of(other)
-        return replace(u, unknowns=u.unknowns._replace(poles=poles))
-
 
 class OfUnits(Response):
-    """Local units are solved for again, on the same cells. That holds for a large change too."""
+    """Local units are solved for again, on the same cells."""
 
-    def _solved(self, other: Problem, tol: float = np.inf) -> Field:
-        u = self._with_poles(other, self.u)
+    def _solved(self, other: Problem) -> Field:
+        u = with_poles_of(other, self.u)
         if u.split(CoupledUnits)[0]:
-            return CoupledAdaptation(other, u.with_terms([])).again(u, min(tol, 1e-8))
+            return CoupledAdaptation(other, u.with_terms([])).again(u)
         if u.split(Modes)[0]:
             return Evolving(other, u.with_terms([])).again(u)
         adaptation, own = self._plain(other, u)
-        return self._in_time(adaptation.again(own, tol))
-
-    def moved(self, other: Problem, tol: float) -> Field:
-        return pinned(other, self._solved(other, tol))
+        return self._in_time(adaptation.again(own))
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
         if self.u.split(CoupledUnits)[0] or self.u.split(Modes)[0]:
@@ -80,9 +73,9 @@ class OfUnits(Response):
         return self.u.unscaled(self._in_time(adaptation.adjoint(own, x, -slopes)).terms)
 
     def _plain(self, problem: Problem, u: Field) -> tuple[Adaptation, Field]:
-        for term in u.split(UnitsInTime)[0]:
+        if u.split(UnitsInTime)[0]:
             whole = SpaceTime(problem, u.inputs)
-            problem, u = whole.problem, whole.blank(u).plus(term.units)
+            problem, u = whole.problem, whole.restated(u)
         return Adaptation(problem, u), u
 
     def _in_time(self, u: Field) -> Field:
@@ -119,7 +112,7 @@ class OfNetworks(Response):
     def _solved(self, other: Problem) -> Field:
         moved: list[Field] = []
         for (span, own), (_, residual, solve) in zip(self._windows, self._systems, strict=True):
-            own = self._with_poles(other, own)
+            own = with_poles_of(other, own)
             change = self._objective(other, span, moved[-1] if moved else None, own)(own) - residual
             moved.append(own.with_parameters(own.parameters + solve(change)))
         for windows in self.u.split(Windows)[0]:

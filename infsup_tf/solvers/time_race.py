@@ -24,18 +24,21 @@ class SpaceTimeSolver(LocalSolver):
     """Local units over all of space and time at once. `blank` is that of the problem itself."""
 
     def __init__(self, task: Task, blank: Field) -> None:
+        blank = task.units or blank
         self._family, whole = blank, SpaceTime(task.problem, blank.inputs)
         near = (
             None
             if task.near is None
             else np.c_[task.near, np.full(len(task.near), blank.inputs.length)]
         )
-        own = whole.blank(blank)
+        own = whole.restated(blank.with_terms([]))
+        units = task.units and whole.restated(task.units)
         super().__init__(
-            task._replace(problem=whole.problem, near=near), Collocation(whole.problem, own)
+            task._replace(problem=whole.problem, near=near, units=units),
+            Collocation(whole.problem, own),
         )
         evolution = task.problem.evolution
-        if evolution and not task.problem.is_linear:
+        if evolution and not (task.problem.is_linear or units):
             self.start = guessed(whole.problem, own, lambda z: evolution.start(z[:, :-1]))
         self._shown: tuple[Field, Field] | None = None
 

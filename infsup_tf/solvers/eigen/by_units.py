@@ -1,0 +1,84 @@
+"""Eigenpairs up to 3-D, in local units. A Space is cut down to a box that they do not reach."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.shapes import Box
+from infsup_tf.geometry.space import Space
+from infsup_tf.local.eigenpairs import LocalEigenpairs, Round
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.conditions import Dirichlet
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.features import find_features
+from infsup_tf.problem.problem import Problem
+from infsup_tf.solvers.solver import Task
+
+_MOST_BOXES, _WIDER, _FAINT = 24, 1.6, 1e-3
+_DECADES = 12  # by which the eigenfunctions fall before the box ends
+
+
+class ByUnits:
+    """Gives one round after another."""
+
+    astray = 5  # a rise in the error that no finer tree explains; a smaller one discredits the last
+
+    def __init__(self, task: Task, blank: Field, count: int) -> None:
+        self._task, self._blank, self._count, problem = task, blank, count, task.problem
+        self._is_whole = isinstance(problem.domain, Space)
+        self._rounds = self._within(self._wide_box() if self._is_whole else None)
+
+    def _within(self, box: Box | None) -> LocalEigenpairs:
+        problem = self._task.problem
+        self._problem = Problem(box, problem.equation, Dirichlet(0)) if box else problem
+        return LocalEigenpairs(self._problem, self._blank, self._count, self._task.near, bool(box))
+
+    def _wide_box(self) -> Box:
+        """Rough solves widen it until they fade within, and then narrow it to what they need."""
+        lower, upper = self._task.problem.domain.bounds
+        for _ in range(_MOST_BOXES):
+            rounds = self._within(box := Box(lower, upper))
+            pairs = rounds(rounds.first_tree([]), None).pairs[: self._count]
+            x = box.sample_interior(2**14, seed=0)
+            sizes = np.array([abs(pair.u.values(x)) for pair in pairs])
+            held = x[(sizes > _FAINT * sizes.max(axis=1, keepdims=True)).any(axis=0)]
+            ends, widths = np.array([held.min(axis=0), held.max(axis=0)]), upper - lower
+            is_reached = abs(ends - [lower, upper]) < 0.08 * widths
+            if is_reached.any():
+                lower, upper = [lower, upper] + (_WIDER - 1) / 2 * widths * is_reached * [[-1], [1]]
+            elif (np.diff(ends, axis=0) < 0.2 * widths).any():
+                lower, upper = ends + np.maximum(np.diff(ends, axis=0) / 2, widths / 20) * [
+                    [-1],
+                    [1],
+                ]
+            else:
+                return self._beyond(Box(*ends), pairs[-1].value)
+        raise ProblemError(
+            f"No {self._count} eigenfunctions were found that fade in Space. `c` must rise far out, "
+            "or have a well that is deep enough to hold so many."
+        )
+
+    def _beyond(self, box: Box, eigenvalue: float) -> Box:
+        """Each side moves out until u has faded there too, at the rate √((c - λ)/a)."""
+        material, corners = self._task.problem.materials[0], np.array(box.bounds)
+        cube, steps = CubePoints(box.dim, 0).take(256), np.geomspace(0.01, 6, 120)
+        for end, axis in np.ndindex(corners.shape):
+            distances = steps * 2 * box.half_widths[axis]
+            x = np.tile(box.place(cube), (len(steps), 1, 1))
+            x[:, :, axis] = (box.bounds[end][axis] + (2 * end - 1) * distances)[:, None]
+            flat = x.reshape(-1, box.dim)
+            a = material.conductivity(flat)
+            a = a if a.ndim == 1 else a[:, axis, axis]
+            squares = (scalars("c", material.data["c"], flat) - eigenvalue) / a
+            rates = np.sqrt(squares.reshape(len(steps), -1).min(axis=1).clip(0))
+            fallen = np.cumsum(rates * np.diff(distances, prepend=0))
+            wanted = min(np.log(_FAINT) + _DECADES * np.log(10), fallen[-1])
+            corners[end, axis] += (2 * end - 1) * distances[np.searchsorted(fallen, wanted)]
+        return Box(*corners)
+
+    def __call__(self, last: Round | None, number: int) -> Round:
+        if not last:  # one round shows no rate
+            last = self._rounds(self._rounds.first_tree(find_features(self._problem)), None)
+        return self._rounds(last.tree, last) if last.tree else last
