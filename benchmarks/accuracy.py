@@ -19,6 +19,7 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
+from benchmarks.coupled import cases as coupled
 from benchmarks.families import cases as families
 from benchmarks.families import tuning as family_tuning
 from benchmarks.families import unseen as family_unseen
@@ -72,6 +73,7 @@ SUITES = {
     "families-high": Suite([families.FAMILIES[name] for name in LONG], {"time_limit": 300}),
     "families-tuning": Suite(family_tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
     "families-unseen": Suite(family_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
+    "coupled": Suite(coupled.TARGETS, {"time_limit": 120, "tol": None}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }
@@ -83,7 +85,7 @@ def measure(case, seed, options, target):
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solution = isn.solve(problem, seed=seed, guess=case.guess, verbose=0, **options)
+        solution = case.solve(problem, seed=seed, verbose=0, **options)
     return {
         "case": case.name,
         "seed": seed,
@@ -91,7 +93,7 @@ def measure(case, seed, options, target):
         "target": target,
         "error": case.error(solution),
         "estimate": solution.error_estimate / spread,
-        "tol": options["tol"] / spread,
+        "tol": solution._record.tol / spread,
         "spread": spread,
         "estimate_seconds": solution.history["estimate_seconds"][-1],
         "status": solution.status,

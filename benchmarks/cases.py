@@ -38,13 +38,18 @@ class Case:
         with np.load(path) as stored:
             return stored["points"], stored["values"]
 
+    def solve(self, problem, **options):
+        return isn.solve(problem, guess=self.guess, **options)
+
     def compute_reference(self):
         return fem.sample(*fem.solve(self.truth))
 
     def spread(self):
         """The norm that the error is relative to, over the norm of u: the factor on `tol`."""
+        if not self.about_mean:
+            return 1.0
         values = self.reference()[1]
-        return values.std() / np.sqrt(np.mean(values**2)) if self.about_mean else 1.0
+        return values.std() / np.sqrt(np.mean(values**2))
 
     def plain_error(self, solution):
         points, values = self.reference()

@@ -29,7 +29,7 @@ class FamilyCase:
     is_at_point: bool = False
     members: int = 0
     corners: int = 0  # the last members, which count only towards the worst
-    guess = None
+    solve = staticmethod(isn.solve)
 
     def spread(self):
         return 1.0

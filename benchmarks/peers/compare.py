@@ -54,7 +54,7 @@ for peer in REQUIREMENTS:
 
 
 def interpreter(solver):
-    solver = {"deepxde_in_time": "deepxde", "deep_bsde": "deepxde"}.get(solver, solver)
+    solver = "deepxde" if solver.startswith("deep") else solver  # all of those run on PyTorch
     if solver not in REQUIREMENTS:
         return sys.executable
     home = HERE.parent / ".peers" / solver

@@ -30,10 +30,11 @@ class Trace:
     def record(self, predict, force=False):
         now = self.seconds
         if force or not self.rows or now > 1.15 * self.rows[-1][0]:
-            difference = np.ravel(predict(self.points)) - self._values
-            self.rows.append(
-                (now, float(np.linalg.norm(difference) / np.linalg.norm(self._values)))
-            )
+            difference = np.reshape(predict(self.points), self._values.shape) - self._values
+            if difference.ndim == 2:  # a flow, whose pressure may have any level
+                difference[:, 2] -= difference[:, 2].mean()
+            errors = np.linalg.norm(difference, axis=0) / np.linalg.norm(self._values, axis=0)
+            self.rows.append((now, float(errors.max())))
             self._start += self.seconds - now
 
     def write(self):

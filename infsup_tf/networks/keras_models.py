@@ -102,16 +102,16 @@ def variable_dtype(model: keras.Model) -> str:
     return model.trainable_variables[0].dtype
 
 
-def check_network(name: str, model: Any, dim: int) -> None:
-    """Builds a user's model if need be, and checks that it maps (n, dim) to (n, 1)."""
+def check_network(name: str, model: Any, dim: int, fields: int) -> None:
+    """Builds a user's model if need be, and checks that it maps (n, dim) to (n, fields)."""
     if not isinstance(model, keras.Layer):
         raise TypeError(f"`{name}` must be a keras.Model. Received: {model!r}")
-    expected = f"`{name}` must map points (n, {dim}) to values (n, 1)"
+    expected = f"`{name}` must map points (n, {dim}) to values (n, {fields})"
     try:
         shape = tuple(model(np.zeros((3, dim))).shape)
     except Exception as error:
         raise ValueError(f"{expected}, but calling it failed: {error}") from error
-    if shape != (3, 1):
+    if shape != (3, fields):
         raise ValueError(f"{expected}. Received output shape {shape} for n = 3.")
     if not model.trainable_variables:
         raise ValueError(f"`{name}` has no trainable weights.")
@@ -172,11 +172,11 @@ def require_full_precision(name: str, model: keras.Model) -> None:
             )
 
 
-def common_dtype(networks: dict[str, Any], dim: int, dtype: str | None) -> str:
+def common_dtype(networks: dict[str, Any], dim: int, dtype: str | None, fields: int) -> str:
     dtypes = {} if dtype is None else {"dtype": keras.backend.standardize_dtype(dtype)}
     for name, network in networks.items():
         if network is not None:
-            check_network(name, network, dim)
+            check_network(name, network, dim, fields)
             require_full_precision(name, network)
             dtypes[name] = variable_dtype(network)
     if networks["u"] is not None and networks["u"] is networks["v"]:

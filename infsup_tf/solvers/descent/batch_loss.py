@@ -13,6 +13,7 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.solvers.descent.differentiation import Backprop
 from infsup_tf.solvers.descent.options import DescentOptions
 from infsup_tf.solvers.descent.trial_function import TrialFunction
+from infsup_tf.solvers.descent.unknowns import variant_name
 from infsup_tf.solvers.reporting import LOG_NAMES
 
 
@@ -26,6 +27,22 @@ class BatchLoss(NamedTuple):
 
     def _each(self) -> list[tuple[Constraint, Rows]]:
         return [(c, self.batch[name]) for name, c in self.collocation.constraints.items()]
+
+    def changes(self, u: TrialFunction, residuals: list[Any]) -> list[Any]:
+        """(n, unknowns) each: what a nudge of each unknown adds to those residuals."""
+        columns = []
+        for index in range(1, len(self.collocation.problem.unknowns) + 1):
+            own = {k: self.batch.get(variant_name(k, index), r) for k, r in self.batch.items()}
+            variant = self._replace(batch=own)
+            pairs = zip(variant.residuals(variant.jets(u)[0]), residuals, strict=True)
+            columns.append([nudged - plain for nudged, plain in pairs])
+        return [tf.stop_gradient(tf.stack(own, axis=1)) for own in zip(*columns, strict=True)]
+
+    def multiplier(self, jet: Any) -> Any:
+        """v from V's jet. In a system each equation has its own output."""
+        if jet.shape[2] == 1:
+            return jet[0, :, 0]
+        return tf.reduce_sum(jet[0] * tf.cast(self.batch[INTERIOR].side, jet.dtype), axis=1)
 
     def jets(self, u: TrialFunction) -> tuple[list[Any], list[Backprop]]:
         """One for each site."""
@@ -74,6 +91,12 @@ class BatchLoss(NamedTuple):
         if self.replicas.size == 1:
             return value
         return tf.distribute.get_replica_context().all_reduce("SUM", tf.stop_gradient(value))
+
+
+def shifted(residuals: list[Any], changes: list[Any], shift: Any) -> list[Any]:
+    """With the unknowns, if there are any, moved by that many nudges."""
+    pairs = zip(residuals, changes, strict=False)
+    return [plain + tf.linalg.matvec(change, *shift) for plain, change in pairs] or residuals
 
 
 def after(output: Any, cotangent: Any) -> Any:

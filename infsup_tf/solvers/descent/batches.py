@@ -1,6 +1,8 @@
 """Batches of rows, prepared ahead of the step on another thread."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -16,13 +18,14 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.solvers.descent.options import DescentOptions
 from infsup_tf.solvers.descent.probes import check_probes, probed
+from infsup_tf.solvers.descent.unknowns import STEPS_ON_A_LINE, TrainedUnknowns, constraint_name
 
 _COORDINATES_PER_BLOCK = 2**18
 
 
 class Batches:
     """A replica's batch depends on the seed and the step's number alone, so those two numbers are
-    the whole state of the sampler."""
+    the whole state of the sampler. With `unknowns` it also follows their place."""
 
     def __init__(
         self,
@@ -31,6 +34,7 @@ class Batches:
         options: DescentOptions,
         dtype: str,
         replicas: Replicas,
+        unknowns: TrainedUnknowns | None = None,
     ) -> None:
         if options.probes:
             check_probes(collocation, singular is not None)
@@ -38,8 +42,9 @@ class Batches:
         self.dtype, self.replicas, self.resample = dtype, replicas, options.resample
         self.counts = replicas.portion((options.interior_points, options.boundary_points))
         per_point = collocation.dim + (len(singular.parameters) if singular else 0)
+        self.unknowns, most = unknowns, STEPS_ON_A_LINE if unknowns else 64
         self.block_size = int(
-            np.clip(_COORDINATES_PER_BLOCK // (sum(self.counts) * per_point), 1, 64)
+            np.clip(_COORDINATES_PER_BLOCK // (sum(self.counts) * per_point), 1, most)
         )
         self._blocks: dict[tuple[int, int], Future[list[Sample]]] = {}
         self._worker: ThreadPoolExecutor | None = None
@@ -47,12 +52,12 @@ class Batches:
     def locate(self, seed: int, step: int) -> tuple[list[Sample], int]:
         """Each local replica's block that holds the step's batch, and its place in them."""
         index, place = divmod(step, self.block_size)
-        if not self.resample:
-            index = 0
+        is_renewed = self.resample or bool(self.unknowns)
+        index, anchor = index * is_renewed, self.unknowns and self.unknowns.place
         self._worker = self._worker or ThreadPoolExecutor(1, "infsup-sampler")
-        wanted = [(seed, index + ahead) for ahead in range(2 if self.resample else 1)]
+        wanted = [(seed, index + ahead) for ahead in range(1 + is_renewed)]
         self._blocks = {
-            key: self._blocks.get(key) or self._worker.submit(self._draw, *key) for key in wanted
+            key: self._blocks.get(key) or self._worker.submit(self._draw, *key, anchor) for key in wanted
         }
         return self._blocks[seed, index].result(), place
 
@@ -72,22 +77,32 @@ class Batches:
             self._worker.shutdown()
         self._worker, self._blocks = None, {}
 
-    def sample(self, seed: int, index: int, replica: int) -> Sample:
+    def sample(
+        self, seed: int, index: int, replica: int, source: Collocation | None = None
+    ) -> Sample:
         """The rows of a block. The weights of all the replicas together make up a whole."""
-        key = [seed, index, replica] if replica else [seed, index]
-        drawn = self.collocation.draw(*self.counts, key, self.block_size if self.resample else 1)
+        key = [seed, index * self.resample, *[replica] * bool(replica)]
+        batches = self.block_size if self.resample else 1
+        drawn = (source or self.collocation).draw(*self.counts, key, batches)
         return join_samples([drawn], 1 / self.replicas.size)
 
-    def _draw(self, seed: int, index: int) -> list[Sample]:
-        return [self._block(seed, index, replica) for replica in self.replicas.local]
+    def _draw(self, seed: int, index: int, place: Any) -> list[Sample]:
+        return [self._as_tensors(self._block(seed, index, k, place)) for k in self.replicas.local]
 
-    def _block(self, seed: int, index: int, replica: int) -> Sample:
-        batches, sample = self.block_size if self.resample else 1, self.sample(seed, index, replica)
-        if self.options.probes:
-            rng = np.random.default_rng([seed, index, replica, 1])
-            sample = probed(sample, self.options.probes, self.options.estimates_twice, rng)
+    def _block(self, seed: int, index: int, replica: int, place: Any) -> Sample:
+        if self.unknowns:
+            draw = partial(self.sample, seed, index, replica)
+            return self.unknowns.rows(self.collocation, place, draw)
+        sample = self.sample(seed, index, replica)
+        if not self.options.probes:
+            return sample
+        rng = np.random.default_rng([seed, index, replica, 1])
+        return probed(sample, self.options.probes, self.options.estimates_twice, rng)
+
+    def _as_tensors(self, sample: Sample) -> Sample:
+        batches = self.block_size if self.resample else 1
         for name, rows in sample.items():
-            constraint = self.collocation.constraints[name]
+            constraint = self.collocation.constraints[constraint_name(name)]
             rows = self._with_features(rows, constraint)
             rows = rows.map(lambda column: column.reshape(batches, -1, *column.shape[1:]))
             # Users' functions get their own units, which float32 may not hold.

@@ -68,7 +68,7 @@ def default_network(
 ) -> keras.Model:
     """The one for U or for V, as `name` says."""
     dim = len(collocation.inputs.stretch)
-    outputs = collocation.blank.unknowns.outputs if name == "u" else 1
+    outputs = collocation.blank.unknowns.outputs if name == "u" else len(collocation.blank.names)
     if name == "v" or options.network != "auto":
         sizes = [dim, *[options.width] * options.depth, outputs]
         return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)

@@ -33,7 +33,7 @@ from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solution import Solution
-from infsup_tf.solvers.descent.batch_loss import BatchLoss, after
+from infsup_tf.solvers.descent.batch_loss import BatchLoss, after, shifted
 from infsup_tf.solvers.descent.batches import Batches
 from infsup_tf.solvers.descent.differentiation import choose_differentiator
 from infsup_tf.solvers.descent.first_networks import default_network, rows_for
@@ -44,9 +44,11 @@ from infsup_tf.solvers.descent.options import BARE, DescentOptions
 from infsup_tf.solvers.descent.running import step_runner
 from infsup_tf.solvers.descent.singular_basis import singular_basis
 from infsup_tf.solvers.descent.trial_function import TrialFunction
+from infsup_tf.solvers.descent.unknowns import TrainedUnknowns, by_place
 from infsup_tf.solvers.descent.weights import OwnWeights
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.reporting import LOG_NAMES, callback_list, recorder
+from infsup_tf.system_solution import solution_of
 
 # Without this much augmentation to damp them, U and V circle the saddle point, and momentum would
 # drive them outward.
@@ -64,7 +66,7 @@ class InfSupNet(keras.Model):
     Args:
         problem: the `Problem`.
         u: any Keras model from (n, d) to (n, 1). By default, a tanh perceptron. Time and each
-            parameter add a column, scaled to [-1, 1].
+            parameter add a column, scaled to [-1, 1]. For a `System` it gives (n, fields).
         v: likewise.
         bare: the paper's Algorithm 1, with no stabiliser and with Monte Carlo points.
         seed: fixes the default networks' first weights and the points.
@@ -98,7 +100,7 @@ class InfSupNet(keras.Model):
         if chosen.network == "auto" and u is not None:
             raise ValueError('network="auto" chooses U. Leave it out with `u`.')
         dim, outputs = problem.dim + len(problem.variables), len(problem.materials)
-        dtype = common_dtype({"u": u, "v": v}, dim, dtype)
+        dtype = common_dtype({"u": u, "v": v}, dim, dtype, len(problem.fields) or 1)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.replicas = problem, chosen, Replicas.current()
         rows = rows_for(problem, chosen, near, dtype)
@@ -118,6 +120,7 @@ class InfSupNet(keras.Model):
         basis = None if hasattr(self.u, "as_term") else singular_basis(rows)
         self._singular = basis and basis.term
         self._own = OwnWeights(self, basis, int(rng.integers(2**31)))
+        self._unknowns = TrainedUnknowns(problem, *self._own.place) if problem.unknowns else None
         self.steps_done, self.sampler_seed = self._own.steps_done, self._own.sampler_seed
         self.diverged = self.was_stopped = False
         object.__setattr__(self, "epoch_logs", [])  # Keras would track and save a plain list
@@ -139,7 +142,7 @@ class InfSupNet(keras.Model):
         self._trial = TrialFunction(
             self.u, self._singular, self._own, self._scales, rows.blank, of_u
         )
-        self.batches = Batches(rows, self._singular, self.options, self.dtype, self.replicas)
+        self.batches = Batches(rows, self._singular, self.options, self.dtype, self.replicas, self._unknowns)
         self.collocation = rows
         self.train_function: Any = None
 
@@ -207,31 +210,37 @@ class InfSupNet(keras.Model):
 
         jets, pullbacks = lagrangian.jets(self._trial)
         residuals = lagrangian.residuals(jets)  # U stands still during the ascent
+        changes = lagrangian.changes(self._trial, residuals)
+        residuals = shifted(residuals, changes, self._shift(batch))
         for _ in range(options.ascent_steps):
             v, pullback = self._of_v(y, values_only)
             with tf.GradientTape() as tape:
                 tape.watch(v)
-                loss = lagrangian(residuals, v[0, :, 0])
+                loss = lagrangian(residuals, lagrangian.multiplier(v))
             gradients = pullback(after(v, -tape.gradient(loss, v)))
             step_of_v(self.v_optimizer, gradients, self.v.trainable_variables, momentum)
 
-        v = self._of_v(y, values_only)[0][0, :, 0]
+        v = lagrangian.multiplier(self._of_v(y, values_only)[0])
         for repeat in range(options.descent_steps):
             if repeat:
                 jets, pullbacks = lagrangian.jets(self._trial)
+            shift = self._shift(batch)
             with tf.GradientTape() as tape:
-                tape.watch(jets)
-                residuals = lagrangian.residuals(jets)
+                tape.watch([jets, shift])
+                residuals = shifted(lagrangian.residuals(jets), changes, shift)
                 loss = lagrangian(residuals, v) + lagrangian.mean_penalty(jets[0])
-            cotangents = map(after, jets, tape.gradient(loss, jets))
+            of_jets, of_shift = tape.gradient(loss, [jets, shift])
+            cotangents = map(after, jets, of_jets)
             parts = [pull(cotangent) for pull, cotangent in zip(pullbacks, cotangents, strict=True)]
-            self._trial.descend(
-                self.u_optimizer, list(map(tf.add_n, zip(*parts, strict=True))), momentum
-            )
+            gradients = [*map(tf.add_n, zip(*parts, strict=True)), *map(by_place, shift, of_shift)]
+            self._trial.descend(self.u_optimizer, gradients, momentum)
 
         self._trial.finish_step(options.averaging)
         halve_when_due(self.optimizer, self._is_default)
         return lagrangian.logs(loss, residuals, v)
+
+    def _shift(self, batch: Sample) -> list[Any]:
+        return [self._unknowns.shift(batch[INTERIOR])] if self._unknowns else []
 
     def run_steps(self, count: int) -> Array:
         """Takes `count` steps, and returns the sum of their logs."""
@@ -286,11 +295,10 @@ class InfSupNet(keras.Model):
         return self.history
 
     def call(self, x: Any) -> Any:
-        """u (n, 1) at points (n, d), in the user's units; or at those of `as_keras`."""
-        return tf.cast(
-            self._trial.tensor(tf.cast(as_one_tensor(x, self.collocation.blank), tf.float64)),
-            self.dtype,
-        )[:, None]
+        """u (n, 1) or the fields (n, fields), in the user's units, at the points of `as_keras`."""
+        points = tf.cast(as_one_tensor(x, self.collocation.blank), tf.float64)
+        values = tf.cast(self._trial.tensor(points), self.dtype)
+        return values if self.problem.fields else values[:, None]
 
     def __call__(self, x: Any, **options: Any) -> Any:
         # Keras would round the points to the model's dtype before they are centred.
@@ -316,9 +324,13 @@ class InfSupNet(keras.Model):
     def fields(self) -> tuple[Field, Field]:
         """U, with averaged weights, and V, as they are now."""
         v = snapshot(self.v, self.collocation.inputs.stretch)
-        return self._trial.field(), Field(
-            self.collocation.inputs, Unknowns([self.problem.domain]), [v]
-        )
+        outputs = Unknowns.of([self.problem.domain], self.problem.fields)
+        return self._trial.field(), Field(self.collocation.inputs, outputs, [v])
+
+    @property
+    def unknowns(self) -> dict[str, float]:
+        """The present value of each `Unknown`."""
+        return self._unknowns.values(self._trial.place()) if self._unknowns else {}
 
     def solution(self) -> Solution:
         """The current U and V. Further training does not change it."""
@@ -327,11 +339,13 @@ class InfSupNet(keras.Model):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced = self.options.normalize
         record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
-        record.notes += notes_on(self.problem, u)
-        u = pinned(self.problem, u)
-        solution = Solution(
-            self.problem.domain, u, v, record, self.problem, fingerprint(self.problem)
-        )
+        known = self.problem.knowing(self.unknowns) if self._unknowns else self.problem
+        record.notes += notes_on(known, u)
+        u = pinned(known, u)
+        if self._unknowns:
+            with THREADS.active():
+                record = self._unknowns.report(record, self._trial.place(), u)
+        solution = solution_of(known.domain, u, v, record, self.problem, fingerprint(self.problem))
         solution.writes_files = self.replicas.is_chief
         return solution
 

@@ -13,8 +13,11 @@ from infsup_tf.errors import ProblemError
 
 
 def check_probes(collocation: Collocation, has_singular_terms: bool) -> None:
-    if not collocation.problem.is_plain:
-        raise ProblemError("`probes` is not supported with time, parameters, Space or a density.")
+    if not collocation.problem.is_plain or collocation.problem.unknowns:
+        raise ProblemError(
+            "`probes` is not supported with time, parameters, Space, a density, a System or an "
+            "Unknown."
+        )
     if not collocation.problem.is_linear:
         raise ValueError(
             "`probes` needs a linear equation: a nonlinear one would turn their noise into bias."

@@ -31,7 +31,7 @@ class TrialFunction:
     differentiate: Differentiator
 
     def jet(self, rows: Rows, request: JetRequest) -> tuple[Any, Backprop]:
-        """The jet at those rows, and the map from its cotangent to gradients of `weights.of_u`."""
+        """The jet at those rows, and the map from its cotangent to the gradients of U's weights."""
         jet, pullback = self.differentiate(rows.y, request)
         if not self.singular:
             return jet, pullback
@@ -87,6 +87,10 @@ class TrialFunction:
         values = [tf.where(self.weights.steps_done > 0, *pair) for pair in pairs]
         return values[:count], values[count:]
 
+    def place(self) -> Array:
+        """That of the unknowns, averaged like U."""
+        return np.array(self._averaged()[1][-1], float)
+
     def tensor(self, x: Any) -> Any:
         """u (n,) at a float64 tensor (n, d)."""
         (values, singular), inputs = self._averaged(), self.blank.inputs
@@ -95,7 +99,7 @@ class TrialFunction:
         outputs = tf.cast(outputs, tf.float64)
         if self.singular:
             outputs += self.singular.tensor(
-                inputs.scaled(x), tf.cast(self._mixed(*singular), tf.float64)
+                inputs.scaled(x), tf.cast(self._mixed(singular[0]), tf.float64)
             )
         return self.blank.unknowns.tensor(outputs, x)
 

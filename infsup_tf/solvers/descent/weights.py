@@ -19,21 +19,22 @@ from infsup_tf.solvers.descent.singular_basis import SingularBasis
 
 class OwnWeights:
     """`singular` times `mixture` weighs U's singular terms. `averages` and `velocities` shadow U's
-    variables. `steps_done` and `sampler_seed` are the sampler's whole state, kept as weights so
+    variables, among which is the `place` of any unknowns. `steps_done` and `sampler_seed` are the sampler's whole state, kept as weights so
     that every Keras checkpoint holds it."""
 
     def __init__(self, model: Any, basis: SingularBasis | None, seed: int) -> None:
         def add(name: str, shape: Any = (), dtype: str | None = None) -> Any:
-            return model.add_weight(
-                shape, "zeros", dtype, trainable=name == "singular_weights", name=name
-            )
+            is_trained = name in ("singular_weights", "unknowns")
+            return model.add_weight(shape, "zeros", dtype, trainable=is_trained, name=name)
 
         def shadows(name: str) -> list[Any]:
             return [add(f"{name}{k}", v.shape) for k, v in enumerate(self.of_u)]
 
         self.singular = [add("singular_weights", basis.mixture.shape[:1])] if basis else []
         self.mixture = [add("mixture", basis.mixture.shape)] if basis else []
-        self.of_u = model.u.trainable_variables + self.singular
+        count = len(model.problem.unknowns)
+        self.place = [add("unknowns", (count,))] if count else []
+        self.of_u = model.u.trainable_variables + self.singular + self.place
         self.averages = shadows("average") if model.options.averaging else []
         self.steps_done = add("steps_done", (), "int64")
         self.sampler_seed = add("sampler_seed", (), "int64")
@@ -44,7 +45,7 @@ class OwnWeights:
 
     def in_stored_order(self) -> list[Any]:
         sampler = [self.steps_done, self.sampler_seed]
-        return [*self.singular, *self.mixture, *self.averages, *sampler, *self.velocities]
+        return [*self.singular, *self.mixture, *self.place, *self.averages, *sampler, *self.velocities]
 
     def write(self, store: Any, collocation: Collocation) -> None:
         for index, variable in enumerate(self.in_stored_order()):

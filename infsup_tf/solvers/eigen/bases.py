@@ -21,6 +21,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls, plane_of, round_of
 
 _MOST_DEGREE, _MOST_FACTORS = 14, 4
+_CORRELATED, _SURE = 0.1, 5  # the second is in standard errors
 _ALONE, _RADIAL = 0.6, 0.5  # powers of the cost of a single factor, and of one in a radius
 
 
@@ -55,6 +56,16 @@ def walls_of(problem: Problem, inputs: Inputs) -> Sums:
     return Sums(np.stack(found, axis=2))
 
 
+def _principal_axes(y: Array, weights: Array) -> Array:
+    """(d, d), with the widest first; or the plain ones, if the points are not correlated."""
+    covariance = np.cov(y.T, aweights=weights)
+    spreads, plain = covariance.diagonal() ** 0.5, np.eye(y.shape[1])
+    noise = _SURE * np.linalg.norm(weights)
+    if abs(covariance / np.outer(spreads, spreads) - plain).max() < max(_CORRELATED, noise):
+        return plain
+    return np.linalg.eigh(covariance)[1][:, ::-1]
+
+
 class Bases:
     """Monomials in coordinates that are standardised at the points y with those weights."""
 
@@ -65,6 +76,7 @@ class Bases:
         balls = [round_of(piece.patch, dim) for piece in problem.surface.pieces]
         if isinstance(problem.domain, Space):
             balls = [Round(np.arange(dim), problem.domain.center, 1.0)]
+            axes[1] = _principal_axes(y, weights)
         squares = np.unique([_square(ball, inputs) for ball in balls if ball], axis=0)
         powers = np.dstack([axes, *squares])
         values = Sums(powers).jets(y, JetRequest("value", dim))[0]

@@ -301,6 +301,7 @@ class ByGroundState:
         figures = self._figures(ground, basis, vectors, sites)
         order = np.argsort(figures[0] + figures[2])[: self._count + GUARDS]
         order = order[np.argsort(figures[0, order])]
+        later = order[self._count :]
         (values, residuals, noises), vectors = figures[:, order], vectors[:, order]
         (y, logs), request = norming, JetRequest("value", self._problem.dim)
         table = np.vstack(THREADS.map(lambda k: basis.jets(y[k], request)[0] @ vectors, _parts(len(y))))
@@ -314,6 +315,9 @@ class ByGroundState:
             residuals[own] = np.hypot.reduce(mixture.T * gram.diagonal()[own] ** 0.5 * residuals[own], 1)
         errors = (residuals / gaps).clip(1e-14, 1)
         value_errors = np.maximum(noises + residuals * errors, 1e-14 * abs(values))
+        if self._count > 1:  # a later pair that is still rough may belong among the wanted ones
+            lowest = np.min(figures[0, later] - figures[1, later], initial=np.inf)
+            value_errors = np.maximum(value_errors, (values - lowest) * (np.arange(len(values)) > 0))
         shift = Series(replace(basis, factors=basis.factors[:1]), np.array([-logsumexp(logs) / 2]))
         pairs = []
         for vector, *found in zip(vectors.T, values, value_errors, errors, strict=True):

@@ -16,8 +16,9 @@ from infsup_tf.problem.features import find_features
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.solver import Task
 
-_MOST_BOXES, _WIDER, _FAINT = 24, 1.6, 1e-3
-_DECADES = 12  # by which the eigenfunctions fall before the box ends
+_MOST_BOXES, _WIDER, _FEWEST_HELD = 24, 0.3, 16
+_OUTWARD = np.array([[-1], [1]])
+_DECADES = 10  # by which the eigenfunctions fall before the box ends
 
 
 class ByUnits:
@@ -36,34 +37,32 @@ class ByUnits:
         return LocalEigenpairs(self._problem, self._blank, self._count, self._task.near, bool(box))
 
     def _wide_box(self) -> Box:
-        """Rough solves widen it until they fade within, and then narrow it to what they need."""
+        """u fades only where c is above λ. Rough solves, whose λ are too high, widen the box until
+        it holds all the rest, and narrow it if that is a small part."""
         lower, upper = self._task.problem.domain.bounds
         for _ in range(_MOST_BOXES):
             rounds = self._within(box := Box(lower, upper))
-            pairs = rounds(rounds.first_tree([]), None).pairs[: self._count]
+            value = rounds(rounds.first_tree([]), None).pairs[self._count - 1].value
             x = box.sample_interior(2**14, seed=0)
-            sizes = np.array([abs(pair.u.values(x)) for pair in pairs])
-            held = x[(sizes > _FAINT * sizes.max(axis=1, keepdims=True)).any(axis=0)]
-            ends, widths = np.array([held.min(axis=0), held.max(axis=0)]), upper - lower
-            is_reached = abs(ends - [lower, upper]) < 0.08 * widths
+            c = scalars("c", self._problem.materials[0].data["c"], x)
+            held, widths = x[c <= max(value, np.sort(c)[_FEWEST_HELD])], upper - lower
+            ends = np.array([held.min(axis=0), held.max(axis=0)])
+            spans, is_reached = ends[1] - ends[0], abs(ends - [lower, upper]) < 0.08 * widths
             if is_reached.any():
-                lower, upper = [lower, upper] + (_WIDER - 1) / 2 * widths * is_reached * [[-1], [1]]
-            elif (np.diff(ends, axis=0) < 0.2 * widths).any():
-                lower, upper = ends + np.maximum(np.diff(ends, axis=0) / 2, widths / 20) * [
-                    [-1],
-                    [1],
-                ]
+                lower, upper = [lower, upper] + _WIDER * widths * is_reached * _OUTWARD
+            elif (spans < 0.1 * widths).any():
+                lower, upper = ends + np.maximum(spans, widths / 20) * _OUTWARD
             else:
-                return self._beyond(Box(*ends), pairs[-1].value)
+                return self._beyond(Box(*ends), value)
         raise ProblemError(
-            f"No {self._count} eigenfunctions were found that fade in Space. `c` must rise far out, "
-            "or have a well that is deep enough to hold so many."
+            "Too few eigenfunctions were found that fade in Space. `c` must rise far out, or have "
+            f"a well that is deep enough to hold {self._count}."
         )
 
     def _beyond(self, box: Box, eigenvalue: float) -> Box:
-        """Each side moves out until u has faded there too, at the rate √((c - λ)/a)."""
+        """Each side moves out until u has faded there, at the rate √((c - λ)/a)."""
         material, corners = self._task.problem.materials[0], np.array(box.bounds)
-        cube, steps = CubePoints(box.dim, 0).take(256), np.geomspace(0.01, 6, 120)
+        cube, steps = CubePoints(box.dim, 0).take(256), np.geomspace(0.01, 60, 200)
         for end, axis in np.ndindex(corners.shape):
             distances = steps * 2 * box.half_widths[axis]
             x = np.tile(box.place(cube), (len(steps), 1, 1))
@@ -74,7 +73,7 @@ class ByUnits:
             squares = (scalars("c", material.data["c"], flat) - eigenvalue) / a
             rates = np.sqrt(squares.reshape(len(steps), -1).min(axis=1).clip(0))
             fallen = np.cumsum(rates * np.diff(distances, prepend=0))
-            wanted = min(np.log(_FAINT) + _DECADES * np.log(10), fallen[-1])
+            wanted = min(_DECADES * np.log(10), fallen[-1])
             corners[end, axis] += (2 * end - 1) * distances[np.searchsorted(fallen, wanted)]
         return Box(*corners)
 

@@ -117,8 +117,8 @@ def continuing(u: Field, collocation: Collocation, loss: float) -> Candidate:
 
 
 def own_network(model: keras.Model, collocation: Collocation) -> Term:
-    dim, regions = len(collocation.inputs.stretch), collocation.blank.unknowns.outputs
-    check_network("u", model, dim)
+    dim, regions = len(collocation.inputs.stretch), len(collocation.problem.materials)
+    check_network("u", model, dim, len(collocation.blank.names))
     warn_of_constraints(model)
     if not dense_layers(model):
         # A subclassed model cannot be copied, and keeps its own precision.
