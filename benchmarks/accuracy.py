@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import infsup_tf as isn
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
 from benchmarks.coupled import cases as coupled

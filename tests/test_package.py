@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 # Each may import those before it.
 ORDER = """backend errors arguments variables frozen atomic pointwise geometry problem walks
 networks io numerics analysis constraints local estimates field_model history integrals plotting
-solution solvers solving callbacks catalog"""
+solution system_solution loading solvers solving callbacks catalog"""
 LAYERS = ORDER.split()
 PAGES = [
     page
@@ -25,9 +25,10 @@ PAGES = [
 
 
 def test_released_names_are_still_there():
-    names = """Ball Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux Free Grid Implicit
-    InfSupNet Integral Mesh Neumann NonlinearDiffusion Parameter Periodic Piecewise PointSource
-    Poisson Polygon Problem ProblemError Residual Robin Solution Space catalog load solve"""
+    names = """Ball BoundaryEquation Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux Free
+    Grid Implicit InfSupNet Integral Measurements Mesh Neumann NonlinearDiffusion Parameter Periodic
+    Piecewise PointSource Poisson Polygon Problem ProblemError Residual Robin Solution Space System
+    Unknown catalog eigen load solve"""
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 

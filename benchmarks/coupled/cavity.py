@@ -17,13 +17,14 @@ import infsup_tf as isn
 from benchmarks.coupled.systems import cavity
 
 
-def flow(cells=32, viscosity=0.01):
-    """Quartic velocities and a cubic pressure with zero mean, on a mesh graded towards the walls.
+def flow(cells=24, viscosity=0.01):
+    """Quartic velocities and a cubic pressure with zero mean, on a mesh graded towards the lid's
+    ends.
     Returns a function from points (n, 2) to (n, 3)."""
-    nodes = np.sin(np.linspace(0, np.pi / 2, cells + 1)) ** 2
-    close = nodes[1] / 3.0 ** np.arange(1, 4)  # the pressure grows like log r at the lid's ends
-    nodes = np.sort(np.r_[nodes, close, 1 - close])
-    speed = skfem.Basis(skfem.MeshTri.init_tensor(nodes, nodes), skfem.ElementTriP4())
+    nodes = np.linspace(0, 1, cells + 1)
+    close = nodes[1] * np.r_[1.45, 0.68, 0.44, 0.26 / 2.0 ** np.arange(5)]  # p grows like log r
+    mesh = skfem.MeshTri.init_tensor(np.r_[nodes, close, 1 - close], np.r_[nodes, 1 - close])
+    speed = skfem.Basis(mesh, skfem.ElementTriP4())
     pressure = speed.with_element(skfem.ElementTriP3())
 
     def matrix(form, trial=speed, test=speed):
@@ -71,7 +72,7 @@ def distances(found, true):
 
 def main(path=None):
     x, fine = np.random.default_rng(0).uniform(size=(20_000, 2)), flow()
-    print("24 cells from 32:", distances(flow(24)(x), fine(x)))
+    print("16 cells from 24:", distances(flow(16)(x), fine(x)))
     if path:
         table = np.loadtxt(path, comments="%", encoding="utf-8")
         table = table[(abs(table[:, :2] - 0.5) < 0.5).all(axis=1)]

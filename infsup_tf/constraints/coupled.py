@@ -21,7 +21,9 @@ from infsup_tf.constraints.coupled_rows import (
 )
 from infsup_tf.constraints.family_points import parameter_values, times_in
 from infsup_tf.constraints.measured import Measured
+from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.problem import Problem
@@ -59,6 +61,19 @@ class CoupledCollocation(Collocation):
     @cached_property
     def constraints(self) -> dict[str, Any]:
         return self.coupled | ({Measured.name: Measured(self)} if Measured.applies(self) else {})
+
+    def rows_at(self, place: SurfaceSample, beginning: str | None) -> list[tuple[Coupled, Rows]]:
+        """Those of one point: of the initial data with that label, or else of the conditions on
+        its piece, or else, if that is negative, of the equations."""
+        assert (coupling := self.problem.coupling)
+        z, names = place.points.copy(), [beginning or INTERIOR]
+        if beginning:
+            z[:, self.dim] = self.problem.variables[0].start
+        elif place.pieces[0] >= 0:
+            held = np.flatnonzero(coupling.places.holds(z[:, : self.dim], place.pieces))
+            names = [f"boundary {index}" for index in held]
+        own = (self.coupled[name] for name in names if name in self.coupled)
+        return [(c, c.balanced(c.plain_rows(z, place.normals))) for c in own]
 
     def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         variables = self.inputs.variables

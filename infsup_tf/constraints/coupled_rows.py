@@ -192,7 +192,7 @@ class OnBoundary(Coupled):
         self.index, self._clause = index, self._coupling.clauses[index]
         self._held = self._coupling.places.shares[index]
         self._shares = evened(self.problem.surface.shares) * (self._held > 0)
-        self.owners = tuple(np.resize(self._clause.fields, self._clause.count).tolist())
+        self.owners = tuple(np.resize(self._clause.fields, self._clause.residuals).tolist())
         self.order = "value" if self._clause.condition.gives_values else "gradient"
         self.share = self._shares.sum() * len(self.owners) / self._coupling.count
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import CoupledUnits
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.problem.features import Feature, find_features
 
 _RIDGE, _NEURONS, _MOST_ROWS = 1e-5, 300, 16_000
 _POINTS, _MEMBERS = 4096, 16
@@ -31,8 +33,9 @@ _POINTS, _MEMBERS = 4096, 16
 class FieldsEstimator:
     """As `Estimator`. The error is that of the worst field."""
 
-    def __init__(self, collocation: CoupledCollocation) -> None:
+    def __init__(self, collocation: CoupledCollocation, features: list[Feature] | None) -> None:
         self.collocation = collocation
+        self.features = find_features(collocation.problem) if features is None else features
 
     def __call__(
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
@@ -50,15 +53,18 @@ class FieldsEstimator:
         if doubts.has_kinks(u.components[0].member(problem.usual), problem.domain):
             return Estimate(math.inf, 0.0, doubts.KINKS, (math.inf,) * len(norms))
         if units := u.split(CoupledUnits)[0]:
-            errors, hidden = units[0].errors, 0 * norms
+            errors, hidden, narrow = units[0].errors, 0 * norms, Doubt(0.0, "")
         else:
             errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
+            narrow = doubts.at_features(rows, u, self.features)
         if len(motions := rows.free_motions):
             left = motion_table(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
             errors = np.hypot(errors, np.mean(left**2, axis=(0, 2)) ** 0.5 / norms)
         errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf).clip(1e-15)
-        worst = with_doubts(float(errors.max()), [Doubt(hidden.max(), doubts.WEAK_DIRECTION)])
-        return worst._replace(fields=tuple(np.maximum(errors, hidden).tolist()))
+        worst = with_doubts(
+            float(errors.max()), [Doubt(hidden.max(), doubts.WEAK_DIRECTION), narrow]
+        )
+        return worst._replace(fields=tuple(np.maximum(errors, hidden).clip(narrow.error).tolist()))
 
 
 def _by_correction(
@@ -94,7 +100,7 @@ def _by_correction(
         is_motion = abs(rest).max(axis=(0, 1)) < 1e-12 * abs(flat).max(axis=(0, 1))
         return (rest * ~is_motion).reshape(values.shape)
 
-    change = sum(factor * scaled_values(own, y) for factor, own in fit.change)
+    change: Any = sum(factor * scaled_values(own, y) for factor, own in fit.change)
     sizes = np.mean(without_motions(change, len(table)) ** 2, axis=0) ** 0.5
     left = min(fit.left, 1.0)
     rough = ROUGH_ERROR * np.minimum(sizes, norm) * left / max(fit.removed, 0.1)

@@ -8,6 +8,7 @@ from infsup_tf.arguments import Array, format_point
 from infsup_tf.constraints.boundary import Boundary
 from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.constraints.coupled import CoupledCollocation
 from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.constraints.family_rows import Start
 from infsup_tf.geometry.domain import Domain
@@ -59,8 +60,8 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
     if not features:
         return Doubt(0.0, "")
     errors = np.array([_left_at(collocation, u, feature) for feature in features])
-    error = u.unknowns.scale * float(np.linalg.norm(errors))
-    size = rms(u.values(wanted_points(collocation.problem, 1024, 0)))
+    error, z = float(np.linalg.norm(errors)), wanted_points(collocation.problem, 1024, 0)
+    size = max(rms(own.values(z)) / own.unknowns.scale for own in u.components)
     worst = features[errors.argmax()]
     reason = (
         f"`{worst.name}` has a feature of width {worst.width:.1g} at {format_point(worst.point)}, "
@@ -73,20 +74,29 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
 def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
     x, dim, evolution = feature.point[None], collocation.dim, collocation.problem.evolution
     z = np.c_[x, [[v.unscaled(0.0) for v in u.inputs.variables]]]
-    if evolution and feature.name in evolution.data:
-        constraint, power = collocation.constraints[Start.name], float(dim)
-        rows = constraint.at(z).take([list(evolution.data).index(feature.name)])
-    elif feature.piece == INSIDE:
-        constraint = collocation.constraints[INTERIOR]
-        rows = constraint.at(z, u.unknowns.output_at(x))
-        power = min(dim, dim / 2 + 2)  # the second is for the peak that it raises in u
-    else:
+    is_initial, normals = evolution and feature.name.partition("[")[0] in evolution.data, x
+    if feature.piece != INSIDE:
         piece = collocation.problem.surface.pieces[feature.piece]
         normals = piece.sign * piece.patch.nearest(x)[1]
-        drawn = SurfaceSample(z, normals, np.ones(1), np.array([feature.piece]))
-        rows = (constraint := collocation.constraints[Boundary.name]).at(drawn)
-        power = min(dim - 1, dim / 2 + rows.coefficients[0, 1:].any())
-    residual = constraint.residual(rows, u.jet(rows.y, constraint.request(rows)))
-    share = 2 * feature.width / float(collocation.problem.domain.half_widths.max())
-    measure = share**power if feature.is_alone else max(share**power, share / 10)
-    return _ERROR_PER_RESIDUAL * measure * float(np.nan_to_num(abs(residual[0]), nan=np.inf))
+    drawn = SurfaceSample(z, normals, np.ones(1), np.array([feature.piece]))
+    if isinstance(collocation, CoupledCollocation):
+        found = collocation.rows_at(drawn, feature.name if is_initial else None)
+    elif evolution and is_initial:
+        start = collocation.constraints[Start.name]
+        found = [(start, start.at(z).take([list(evolution.data).index(feature.name)]))]
+    elif feature.piece == INSIDE:
+        interior = collocation.constraints[INTERIOR]
+        found = [(interior, interior.at(z, u.unknowns.output_at(x)))]
+    else:
+        boundary = collocation.constraints[Boundary.name]
+        found = [(boundary, boundary.at(drawn).take([0]))]
+    share, errors = 2 * feature.width / float(collocation.problem.domain.half_widths.max()), [0.0]
+    for constraint, rows in found:
+        power = dim if is_initial else min(dim, dim / 2 + 2)  # the last, for the peak in u
+        if feature.piece != INSIDE:
+            has_slope = rows.coefficients[0, 1:].any() or not rows.coefficients.any()
+            power = min(dim - 1, dim / 2 + has_slope)
+        residual = constraint.residual(rows, u.jet(rows.y, constraint.request(rows)))
+        measure = share**power if feature.is_alone else max(share**power, share / 10)
+        errors.append(measure * float(np.nan_to_num(abs(residual).max(), nan=np.inf)))
+    return _ERROR_PER_RESIDUAL * max(errors)

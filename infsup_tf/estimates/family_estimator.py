@@ -166,7 +166,7 @@ def estimator_for(
     collocation: Collocation, features: list[Feature] | None = None
 ) -> Estimator | FamilyEstimator | FieldsEstimator:
     if isinstance(collocation, CoupledCollocation):
-        return FieldsEstimator(collocation)
+        return FieldsEstimator(collocation, features)
     if isinstance(collocation, FamilyCollocation):
         return FamilyEstimator(collocation, features)
     return Estimator(collocation, features)

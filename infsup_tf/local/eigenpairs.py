@@ -8,16 +8,16 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eig, eigh
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.local.adaptation import extrapolated
 from infsup_tf.local.forms import Form
-from infsup_tf.local.galerkin import Galerkin, factored
+from infsup_tf.local.galerkin import Galerkin
 from infsup_tf.local.iteration import scaled_tree
 from infsup_tf.local.junctions import Junctions
+from infsup_tf.local.krylov import lowest_pairs
 from infsup_tf.local.layout import lay_out
 from infsup_tf.local.refinement import Refinement
 from infsup_tf.local.rules import Cover
@@ -29,9 +29,10 @@ from infsup_tf.problem.data import scalars
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 
-_BLOCKS, _RESTARTS, _SETTLED = 5, 30, 1e-11
-_FEWEST_GAPS, _NEAR_WEIGHT, _ROUNDING = 0.2, 100, 1e-12
+_FEWEST_GAPS, _WITHOUT_A_RATE = 0.2, 5  # factors on the gaps
+_NEAR_WEIGHT, _ROUNDING = 100, 1e-12
 _UNITS_PER_PAIR = 12
+_SURE = 0.02  # of the eigenvalues' spread: an error that lets them place the next shift
 
 
 class Pair(NamedTuple):
@@ -86,16 +87,11 @@ class LocalEigenpairs:
             system.system(form, self._junctions).matrix,
             system.moments(form, lambda x: x[:, 0])[0],
         )
-        shift = known[0] - (known[-1] - known[0]) / 4 if len(known) else self._below_all(system)
-        solve = factored(stiffness - shift * mass)[0]
-        inverses, vectors = _dominant(lambda block: solve(mass @ block), mass, self._count + GUARDS)
-        order = np.argsort(values := shift + 1 / inverses)
+        shift = known[0] - (known[-1] - known[0]) / 2 if len(known) else self._below_all(system)
+        values, vectors = lowest_pairs(stiffness, mass, shift, self._count + GUARDS)
         own, outputs = scaled_tree(tree, self.blank.inputs), self.blank.unknowns.outputs
-        units = [
-            LocalUnits(own, system.splines.polynomials(v), outputs, len(v))
-            for v in vectors.T[order]
-        ]
-        return system, values[order], units
+        units = [LocalUnits(own, system.splines.polynomials(v), outputs, len(v)) for v in vectors.T]
+        return system, values, units
 
     def _below_all(self, system: Galerkin) -> float:
         """By the least `c`, and by what a Robin condition that feeds u may take off."""
@@ -116,10 +112,11 @@ class LocalEigenpairs:
     def __call__(self, tree: CellTree, last: Round | None) -> Round:
         """Raises numpy.linalg.LinAlgError if no pairs are found."""
         count, degree = self._count, self._layout.degree
-        is_sure = last and last.gaps[0, 0] < 0.02 * (last.pairs[-1].value - last.pairs[0].value)
-        known = np.array([pair.value for pair in last.pairs] if last and is_sure else [])
+        known = np.array([pair.value for pair in last.pairs] if last else [])
+        is_sure = last and last.gaps[0, 0] < _SURE * np.ptp(known)
+        known = known if is_sure else known[:0]
         _, rough_values, rough = self._solved(tree, degree - 1, known)
-        system, values, units = self._solved(tree, degree, known)
+        system, values, units = self._solved(tree, degree, rough_values if is_sure else known)
         (x, weights, cells, _), inputs = system.points, self.blank.inputs
         y, inside = inputs.scaled(np.vstack([x, self._near])), slice(len(x))
 
@@ -137,7 +134,9 @@ class LocalEigenpairs:
 
         gaps[1] = sizes(changes[0])
         errors = gaps.copy()
-        if last:
+        if not last:
+            errors *= _WITHOUT_A_RATE
+        else:
             earlier = _jets([pair.u.terms[0] for pair in last.pairs], y, "value")
             moves = [
                 abs(values - [pair.value for pair in last.pairs]),
@@ -147,18 +146,13 @@ class LocalEigenpairs:
         errors = np.maximum(
             errors, [[_ROUNDING * abs(values).max()], [self._refinement.ties(tree)[1]]]
         )
-        if not self._layout.is_aligned:  # in cut cells λ gains nothing on u, and both degrees err alike
-            errors[0] = np.maximum(errors[0], errors[1] * (abs(values - values[0]) + np.ptp(values) / len(values)))
-        pairs = [
-            Pair(
-                self.blank.plus(replace(own, coefficients=shapes[:, :, k], error=error)),
-                *figures,
-                error,
-            )
-            for k, (own, *figures, error) in enumerate(
-                zip(units, values.tolist(), *errors.tolist(), strict=True)
-            )
-        ]
+        if not self._layout.is_aligned:  # in cut cells both degrees err alike in λ
+            heights = values - values[0] + np.ptp(values) / len(values)
+            errors[0] = np.maximum(errors[0], errors[1] * heights)
+        pairs = []
+        for k, (value_error, error) in enumerate(errors.T.tolist()):
+            u = self.blank.plus(replace(units[k], coefficients=shapes[:, :, k], error=error))
+            pairs.append(Pair(u, float(values[k]), value_error, error))
         slopes = (changes[1:, inside, :count] ** 2).sum(axis=(0, 2))
         energies = np.bincount(cells, weights * slopes, len(tree.first_child))
         energies[tree.locate(self._near).cells] *= _NEAR_WEIGHT
@@ -184,41 +178,3 @@ def _orthonormal(values: Array, weights: Array) -> Array:
     mixture = np.linalg.inv(np.linalg.cholesky(values.T @ (weights[:, None] * values))).T
     mixed = values @ mixture
     return mixture * np.sign(mixed[abs(mixed).argmax(axis=0), np.arange(len(mixture))])
-
-
-def _dominant(apply: Any, mass: Any, count: int) -> tuple[Array, Array]:
-    """The largest eigenvalues of an operator that is about symmetric in that inner product, with
-    their vectors. A single Krylov sequence, as ARPACK's, may miss a repeated one; a block cannot."""
-    block = apply(
-        np.random.default_rng(0).normal(size=(mass.shape[0], count + 2))
-        / abs(mass.diagonal())[:, None] ** 0.5
-    )
-    for _ in range(_RESTARTS):
-        basis, images = np.zeros((2, len(block), 0))
-        for _ in range(_BLOCKS):
-            for _ in range(2):
-                block = block / np.sqrt(abs(np.einsum("nk,nk->k", block, mass @ block)))
-                block = block - basis @ (basis.T @ (mass @ block))
-                sizes, turns = eigh((gram := block.T @ (mass @ block)) + gram.T)
-                is_kept = sizes > max(1e-14 * sizes.max(initial=0), 1e-28)
-                block = block @ (turns[:, is_kept] / np.sqrt(sizes[is_kept] / 2))
-            if not block.shape[1]:
-                break
-            basis, block = np.c_[basis, block], apply(block)
-            images = np.c_[images, block]
-        values, turns = eig(basis.T @ (mass @ images), basis.T @ (mass @ basis))
-        order = np.argsort(-abs(values))[: count + 2]
-        # Rounding may turn a repeated value into a complex pair, whose parts span its space.
-        values, turns = (
-            values[order].real,
-            np.where(values.imag < 0, turns.imag, turns.real)[:, order],
-        )
-        block, vectors = images @ turns, basis @ turns
-        left = (block - vectors * values)[:, : count - GUARDS + 1]
-        norms = (
-            np.einsum("nk,nk->k", left, mass @ left)
-            / np.einsum("nk,nk->k", block, mass @ block)[: left.shape[1]]
-        )
-        if abs(norms).max() < _SETTLED**2:
-            break
-    return values[:count], block[:, :count]

@@ -66,7 +66,7 @@ class Squares(Galerkin):
             problem, layout, cover, tree, degree, np.arange(len(problem.surface.pieces))
         )
         self._rows, self._degree, self.work = rows, degree, 0.0
-        own = count * self.splines.functions[:, :, None] + np.arange(count, dtype=np.int32)
+        own: Any = count * self.splines.functions[:, :, None] + np.arange(count, dtype=np.int32)
         self._functions = own.reshape(len(own), -1)
         self._weights = sparse.kron(self.splines.weights, sparse.eye_array(count), "csr")
         self._sites = list(self._placed())
@@ -171,7 +171,7 @@ class Squares(Galerkin):
         return solve
 
     def _gradient(self, found: list[_Linearised], residuals: list[Array]) -> Array:
-        total = np.zeros(self._weights.shape[0])
+        total = np.zeros(size := self._weights.shape[0])
         for site, own, left in zip(self._sites, found, residuals, strict=True):
             pulled = np.einsum("nk,nkcm->ncm", left, own.slopes)
 
@@ -183,7 +183,7 @@ class Squares(Galerkin):
                     product_jets(self.splines.table, t, widths, request).swapaxes(1, 2)
                     @ pulled[span]
                 )
-                return np.bincount(self._functions[cells].ravel(), sums.ravel(), len(total))
+                return np.bincount(self._functions[cells].ravel(), sums.ravel(), size)
 
             total += np.sum(THREADS.map(part, range(0, len(site.x), _POINTS_AT_ONCE)), axis=0)
         return self._weights.T @ total
@@ -204,7 +204,7 @@ class Squares(Galerkin):
         units = -solve(self._gradient(found, [own.residuals - own.own for own in found]))
         u, change = self._field(units), math.inf
         found, moved = self._linearised(u, roots), abs(u.jet(y, request) - start.jet(y, request))
-        is_stale = not self._rows.is_linear and np.median(moved[1:]) > _CLOSE
+        is_stale: Any = not self._rows.is_linear and np.median(moved[1:]) > _CLOSE
         for _ in range(steps):
             if not math.isfinite(loss := _loss(found)):
                 raise np.linalg.LinAlgError("The equations are not finite there.")

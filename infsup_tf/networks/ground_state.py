@@ -26,7 +26,7 @@ class Monomials:
 
     Attributes:
         coordinates: each about standard normal, or an angle where it `is_angle`.
-        is_soft: whether they are bent to stay within `SOFT_REACH`, so that the products are bounded.
+        is_soft: whether they are bent to stay within `SOFT_REACH`, which bounds the products.
         factors: (count, most), places in a table by degree and coordinate. That holds Hermite's
             polynomials, or for an angle cosines and sines in turn.
     """
@@ -60,7 +60,7 @@ class Monomials:
         table, own = hermite_e.hermevander(t, self._degrees[-1]), np.diag(self._norms)
         derived = (hermite_e.hermeder(own, order) for order in range(3))
         value, slope, bend = (table[:, :, : len(d)] @ d for d in derived)
-        slopes = (
+        slopes: Any = (
             value,
             slope * first[..., None],
             bend * first[..., None] ** 2 + slope * second[..., None],
@@ -71,9 +71,9 @@ class Monomials:
             waves = np.cos(angles), -rates * np.sin(angles), -(rates**2) * np.cos(angles)
             slopes = tuple(
                 np.where(self.is_angle[:, None], *pair) for pair in zip(waves, slopes, strict=True)
-            )  # type: ignore[assignment]
-        flat = (own.swapaxes(1, 2).reshape(len(y), -1) for own in slopes)
-        table = chain(np.tile(s, len(self._degrees)), *flat, request)  # type: ignore[call-arg]
+            )
+        value, slope, bend = (own.swapaxes(1, 2).reshape(len(y), -1) for own in slopes)
+        table = chain(np.tile(s, len(self._degrees)), value, slope, bend, request)
         jets = table.take(self.factors[:, 0], axis=2)
         for column in self.factors.T[1:]:
             own = np.flatnonzero(column)

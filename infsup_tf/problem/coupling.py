@@ -16,7 +16,7 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
 from infsup_tf.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.conditions import Condition, Periodic
-from infsup_tf.problem.data import Data, Given, filled, scalars
+from infsup_tf.problem.data import Data, EdgeReading, Given, Reading, filled, scalars
 from infsup_tf.problem.equations import Elliptic, Order
 from infsup_tf.problem.field_conditions import FieldConditions
 from infsup_tf.problem.nonlinear import Derivatives, Residual, per_point, try_symbolically
@@ -33,7 +33,7 @@ class Clause(NamedTuple):
 
     condition: Condition
     fields: tuple[int, ...]
-    count: int = 1
+    residuals: int = 1
 
 
 class Beginning(NamedTuple):
@@ -68,7 +68,7 @@ class Coupling:
         if self.names:
             reads = self._probe("fn", self._material.fn, x, self.count)[0]
             read = set().union(*reads)
-            self.order: Order = next((k for k in ("hessian", "laplacian") if k in read), "gradient")  # type: ignore[assignment]
+            self.order: Order = next((k for k in ("hessian", "laplacian") if k in read), "gradient")
         else:
             self.order = self._material.derivatives_read(x)
             reads = [{self.order.replace("metric", "hessian"), *["dt", "dtt"][: self.times]}]
@@ -141,6 +141,46 @@ class Coupling:
         if condition.kappa:
             slopes = self._material.conormals(x, normals, given)
         return np.c_[alpha, slopes], g
+
+    def readings(self) -> list[tuple[str, Reading]]:
+        """A System's residuals at fixed fields, in which its data shows."""
+
+        def residual(index: int, x: Array) -> Array:
+            return _numbers(self.equations(x, self._fixed_fields(x), {}, {})[index])
+
+        return [("fn", partial(residual, index)) for index in range(self.count)]
+
+    def edge_readings(self) -> list[tuple[str, EdgeReading]]:
+        """Likewise for the conditions, each with NaN where it does not hold."""
+
+        def residual(index: int, turn: int, x: Array, normals: Array, pieces: Array) -> Array:
+            values, condition = np.full(len(x), np.nan), self.clauses[index].condition
+            if not (own := self.places.holds(x, pieces)[index]).any():
+                return values
+            x, normals = x[own], normals[own]
+            if isinstance(condition, BoundaryEquation):
+                found = self.on_boundary(condition.fn, x, self._fixed_fields(x), normals, {})
+                values[own] = _numbers(found[turn])
+            else:
+                values[own] = self.linear_condition(condition, x, normals, {})[1]
+            return values
+
+        return [
+            (str(condition), partial(residual, index, turn))
+            for index, (condition, _, residuals) in enumerate(self.clauses)
+            for turn in range(residuals)
+            if callable(getattr(condition, "fn", condition.g))
+        ]
+
+    def _fixed_fields(self, x: Array) -> list[Derivatives]:
+        """Not zero, so that every coefficient shows."""
+        (count, dim), fields = x.shape, []
+        seconds = dim * (dim + 1) // 2 if self.order == "hessian" else 1
+        for k in range(self.count):
+            shapes = count, (count, dim), (count, seconds)
+            value, *slopes = (tf.constant(np.full(own, 0.37 / (1 + k) ** 0.5)) for own in shapes)
+            fields.append(Derivatives(value, slopes[0], slopes[1], [value] * self.times))
+        return fields
 
     def _probe(
         self, label: str, fn: Any, x: Array, wanted: int | None, *normals: Array
@@ -267,6 +307,10 @@ def _residuals(
         result = tf.unstack(result, axis=1) if result.shape[1] <= 2 * len(fields) else result
     listed = result if isinstance(result, list | tuple) else [result]
     return [per_point(label, own, fields[0].like) for own in listed]
+
+
+def _numbers(residual: Any) -> Array:
+    return np.where(np.isfinite(residual), residual, np.nan)
 
 
 def is_coupled(equation: object, conditions: Sequence[object]) -> bool:

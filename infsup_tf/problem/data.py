@@ -18,6 +18,7 @@ from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
 
 Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Placeholder]
+EdgeReading = Callable[[Array, Array, Array], Array]  # of points, normals and pieces
 Reading = Callable[[Array], Array]
 Given = dict[str, Array]  # by name, what a function may read beside the points
 

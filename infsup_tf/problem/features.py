@@ -3,15 +3,17 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
+from infsup_tf.problem.data import EdgeReading, Reading, scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.spikes import find_spikes
+from infsup_tf.variables import TIME
 
 INSIDE = -1
 _MOST_DIMENSIONS, _MOST_BOUNDARY_DIMENSIONS = 12, 6
@@ -34,30 +36,53 @@ class Feature(NamedTuple):
 def find_features(problem: Problem) -> list[Feature]:
     found: list[Feature] = []
     dim = problem.dim
-    readings = [
-        (region, name, reading)
-        for region, material in zip(problem.regions, problem.materials, strict=True)
-        for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
-    ]
-    if (evolution := problem.evolution) and not problem.coupling:
-        starts = enumerate(evolution.data.items())
-        readings += [
-            (problem.domain, name, partial(evolution.start, order=k))
-            for k, (name, data) in starts
-            if callable(data)
-        ]
+    readings = _inner_readings(problem)
     count = _POINTS.get(dim, 2**23 // dim) // len(problem.materials)
     for region, name, reading in readings if dim <= _MOST_DIMENSIONS else ():
         read = partial(_read_inside, region, reading)
         deadline = time.perf_counter() + _MOST_SECONDS / len(readings)
         lines = _inner_lines(region, reading, count)
         found += _named(name, *find_spikes(read, lines, _reach(region, dim), deadline))
-    is_given = any(callable(condition.g) for condition in problem.boundary)
-    if is_given and not problem.coupling and 1 < dim <= _MOST_BOUNDARY_DIMENSIONS:
-        reach, deadline = _reach(problem.domain, dim - 1), time.perf_counter() + _MOST_SECONDS / 2
-        spikes = find_spikes(partial(_read_edge, problem), _edge_lines(problem), reach, deadline)
-        found += _named("g", *spikes)
+    outer = _edge_readings(problem) if 1 < dim <= _MOST_BOUNDARY_DIMENSIONS else []
+    for name, given in outer:
+        deadline = time.perf_counter() + _MOST_SECONDS / 2 / len(outer)
+        read, lines = partial(_read_edge, problem, given), _edge_lines(problem, given)
+        found += _named(name, *find_spikes(read, lines, _reach(problem.domain, dim - 1), deadline))
     return found
+
+
+def _inner_readings(problem: Problem) -> list[tuple[Domain, str, Reading]]:
+    if problem.fields and problem.coupling:
+        readings = [(problem.domain, *pair) for pair in problem.coupling.readings()]
+    else:
+        readings = [
+            (region, name, reading)
+            for region, material in zip(problem.regions, problem.materials, strict=True)
+            for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
+        ]
+    if problem.coupling:
+        starts = [(own.label, own.data) for own in problem.coupling.beginnings]
+    else:
+        starts = list(problem.evolution.data.items()) if problem.evolution else []
+
+    def at_first(name: str, data: Any, x: Array) -> Array:
+        return scalars(name, data, x, {TIME: np.full(len(x), problem.variables[0].start)})
+
+    return readings + [
+        (problem.domain, name, partial(at_first, name, data))
+        for name, data in starts
+        if callable(data)
+    ]
+
+
+def _edge_readings(problem: Problem) -> list[tuple[str, EdgeReading]]:
+    if problem.coupling:
+        return problem.coupling.edge_readings()
+
+    def g(x: Array, normals: Array, pieces: Array) -> Array:
+        return problem.boundary_map.data(x, pieces, normals=normals).g
+
+    return [("g", g)] * any(callable(condition.g) for condition in problem.boundary)
 
 
 def _named(name: str, points: Array, pieces: Array, widths: Array) -> list[Feature]:
@@ -106,24 +131,26 @@ def _inner_lines(
         yield x, _where(inside, reading, flat).reshape(lines, length), np.full(lines, INSIDE)
 
 
-def _given(problem: Problem, x: Array, normals: Array, pieces: Array) -> Array:
+def _given(problem: Problem, given: EdgeReading, x: Array, normals: Array, pieces: Array) -> Array:
     values, kept = np.full(len(x), np.nan), np.ones(len(x), bool)
     if any(problem.surface.pieces[index].keeps for index in np.unique(pieces)):
         kept = abs(problem.domain.level(x)) <= problem.domain.margin
     if kept.any():
-        values[kept] = problem.boundary_map.data(x[kept], pieces[kept], normals=normals[kept]).g
+        values[kept] = given(x[kept], normals[kept], pieces[kept])
     return values
 
 
-def _read_edge(problem: Problem, x: Array, pieces: Array) -> tuple[Array, Array]:
+def _read_edge(
+    problem: Problem, given: EdgeReading, x: Array, pieces: Array
+) -> tuple[Array, Array]:
     feet, normals = np.empty((2, *x.shape))
     for index in np.unique(pieces):
         here = pieces == index
         feet[here], normals[here] = problem.surface.pieces[index].patch.nearest(x[here])
-    return feet, _given(problem, feet, problem.surface.signs[pieces, None] * normals, pieces)
+    return feet, _given(problem, given, feet, problem.surface.signs[pieces, None] * normals, pieces)
 
 
-def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
+def _edge_lines(problem: Problem, given: EdgeReading) -> Iterator[tuple[Array, Array, Array]]:
     surface, dim = problem.surface, problem.dim
     source = CubePoints(dim, seed=0)
     for index in np.flatnonzero(problem.boundary_map.is_outer):
@@ -135,5 +162,5 @@ def _edge_lines(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
         cube = np.repeat(source.take(max(int(count // length), 1))[:, None], length, axis=1)
         cube[:, :, [*patch.bounded_axes, 0][0]] = (np.arange(length) + 0.5) / length
         x, normals = patch.place(cube.reshape(-1, dim))
-        values = _given(problem, x, surface.signs[index] * normals, np.full(len(x), index))
+        values = _given(problem, given, x, surface.signs[index] * normals, np.full(len(x), index))
         yield x.reshape(cube.shape), values.reshape(-1, length), np.full(len(cube), index)

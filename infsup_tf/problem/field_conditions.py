@@ -45,7 +45,7 @@ class FieldConditions:
                 f"The selector of {self._conditions[index]} matches no part of the boundary. "
                 "Compare coordinates with np.isclose, or use a name."
             )
-        self._check_counts(np.array([clause.count for clause in clauses]), degrees)
+        self._check_counts(np.array([clause.residuals for clause in clauses]), degrees)
 
     def holds(self, x: Array, pieces: Array) -> Array:
         """(clauses, n)."""
@@ -65,7 +65,7 @@ class FieldConditions:
     def _shares(self, marks: Array) -> Array:
         return np.bincount(self._drawn.pieces, marks) / np.bincount(self._drawn.pieces)
 
-    def _place(self, is_wrong: Array) -> int | None:
+    def _place(self, is_wrong: Any) -> int | None:
         rows = np.flatnonzero(is_wrong & (self._shares(is_wrong) > _SLIVER)[self._drawn.pieces])
         return int(rows[0]) if len(rows) else None
 
@@ -92,8 +92,8 @@ class FieldConditions:
                 )
         counts = counts * [not condition.is_silent for condition in self._conditions]
         if (row := self._place(counts @ self._held > len(self._names))) is not None:
-            held = [c for c, own in zip(self._conditions, self._held[:, row], strict=True) if own]
+            here = [c for c, own in zip(self._conditions, self._held[:, row], strict=True) if own]
             raise ProblemError(
-                f"More conditions than fields hold on {self._described(row)}: {held}. Narrow the "
+                f"More conditions than fields hold on {self._described(row)}: {here}. Narrow the "
                 "`on` of one."
             )

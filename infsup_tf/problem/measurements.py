@@ -93,6 +93,11 @@ class Readings(NamedTuple):
     sigma: Array
     fields: Array
 
+    @property
+    def signal(self) -> float:
+        """The norm of the values, in standard deviations; at least one."""
+        return max(float(np.linalg.norm(self.values / self.sigma)), 1.0)
+
     def predicted(self, u: Any) -> Array:
         """(n,), by a `Field`."""
         return u.values(self.z).reshape(len(self.z), -1)[np.arange(len(self.z)), self.fields]

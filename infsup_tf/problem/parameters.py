@@ -91,7 +91,7 @@ class Unknown(Placeholder):
             raise ProblemError(
                 f"The `guess` of `{name}` must be a finite number. Received: {guess!r}"
             )
-        self.guess = float(guess)
+        self.guess: float = float(guess)
         self.freeze()
 
     def __repr__(self) -> str:

@@ -48,7 +48,7 @@ def draw_problem(problem: Any, path: PathLike | None, grid: Slice) -> Figure:
         own, width = segments[marks], 3 + 3 * sum((m & marks).any() for _, m in held[index + 1 :])
         name = _short(repr(condition)) + ", not in this picture" * (not len(own))
         frame.add_collection(
-            LineCollection(own, color=f"C{index}", lw=width, capstyle="round", label=name)
+            LineCollection(list(own), color=f"C{index}", lw=width, capstyle="round", label=name)
         )
     frame.use_sticky_edges = False
     frame.autoscale()

@@ -258,7 +258,7 @@ class Problem(Freezable):
     def shifted(self, eigenvalue: float) -> Self:
         """With A - λ in place of A."""
 
-        def less(c: Data) -> Data:
+        def less(c: Any) -> Data:
             return (
                 (lambda x: scalars("c", c, x) - eigenvalue)
                 if callable(c)

@@ -8,8 +8,6 @@ from typing import Any
 
 from infsup_tf.errors import ProblemError
 from infsup_tf.problem.conditions import Condition, Selector
-from infsup_tf.problem.data import Reading
-from infsup_tf.problem.equations import Order
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.parameters import is_plain_name
 
@@ -38,9 +36,6 @@ class System(Residual):
             )
         self.fn, self.fields = fn, tuple(names)
         self.leading = 1 + len(names)
-
-    def readings(self, order: Order, u: float) -> dict[str, Reading]:
-        return {}
 
 
 class BoundaryEquation(Condition):

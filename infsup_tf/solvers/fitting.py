@@ -39,8 +39,7 @@ _MOST_EPOCHS, _MOST_FAILURES = 60, 6
 
 def usual_tol(readings: Readings) -> float:
     """The error in u that cannot move the fit by more than a small part of a standard error."""
-    signal = float(np.linalg.norm(readings.values / readings.sigma))
-    return min(_HARMLESS / (signal or 1), _ROUGH_TOL)
+    return min(_HARMLESS / readings.signal, _ROUGH_TOL)
 
 
 class Fitting(SelfJudging):
@@ -50,10 +49,12 @@ class Fitting(SelfJudging):
     def __init__(self, forward: Any, task: Task) -> None:
         problem, self._forward = task.problem, forward
         super().__init__(task, formulate(problem.knowing(problem.known), replicas=task.replicas))
+        assert problem.readings
+        self._signal = problem.readings.signal
         self._coordinates, blank = Coordinates(problem), self.collocation.blank
         self._fit = self._fit_at(np.zeros(len(problem.known)), blank.plus(nothing(blank)))
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
-        self._is_fine, self._failures, self._seconds = False, 0, 0.0
+        self._is_fine, self._failures = False, 0
         self._best = Best(self._fit.u, blank.unscaled([]))
 
     def _fit_at(self, place: Array, u: Field) -> LinearisedFit:
@@ -91,7 +92,7 @@ class Fitting(SelfJudging):
         return outcome.u, outcome.estimate, outcome.status
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
-        clock, fit, agree = time.perf_counter(), self._fit, self.task.replicas.agree
+        fit, agree = self._fit, self.task.replicas.agree
         self.steps += 1
         step = self._step() if self.steps > 1 else 0 * fit.place
         is_near = self.steps > 1 and (agree(fit.distance) < _CLOSE or abs(step).max() < _SHORT)
@@ -100,10 +101,7 @@ class Fitting(SelfJudging):
             u, estimate, status = self._solved(fit.place + step, is_fine)
             trial = self._fit_at(fit.place + step, u)
             # Either U's own error changes the misfit too.
-            signal = np.linalg.norm(
-                self.task.problem.readings.values / self.task.problem.readings.sigma
-            )  # type: ignore[union-attr]
-            slack = signal * min(self._estimate.error + estimate.error, 0.03)
+            slack = self._signal * min(self._estimate.error + estimate.error, 0.03)
             is_better = np.linalg.norm(trial.misfits) < np.linalg.norm(fit.misfits) + slack
             is_better = self.steps == 1 or (
                 is_better and estimate.error < max(0.1, self._estimate.error)
@@ -112,20 +110,15 @@ class Fitting(SelfJudging):
             if self.steps == 1:
                 raise
             is_better = False
-        self._failures = (
-            0 if (is_better := not self.task.replicas.any(not is_better)) else self._failures + 1
-        )
+        is_better = not self.task.replicas.any(not is_better)
+        self._failures = 0 if is_better else self._failures + 1
         if is_better:
             if self._is_fine:  # the slopes hardly change any more
                 trial.slopes = fit.slopes if abs(step).max() < _SHORT else trial.slopes
-            self._fit, self._estimate, self._status, self._is_fine = (
-                trial,
-                estimate,
-                status,
-                is_fine,
-            )
+            self._fit, self._estimate = trial, estimate
+            self._status, self._is_fine = status, is_fine
         self._review()
-        self._seconds, squares = time.perf_counter() - clock, self._fit.misfits @ self._fit.misfits
+        squares = self._fit.misfits @ self._fit.misfits
         logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.misfits)}
         yield (
             dict.fromkeys(LOG_NAMES, math.nan) | logs | self._coordinates.values(self._fit.place),
@@ -133,17 +126,13 @@ class Fitting(SelfJudging):
         )
 
     def _review(self) -> None:
-        fit, readings = self._fit, self.task.problem.readings
-        assert readings
+        fit = self._fit
         distance = float(self.task.replicas.agree(fit.distance))
         self._is_settled = self._is_fine and distance < _SETTLED
-        # What the next step would change in u, as far as the readings show it.
-        signal = float(np.linalg.norm(fit.misfits + readings.values / readings.sigma))
         self._error = self._estimate.error
         if not self._is_settled:
-            self._error = max(
-                math.hypot(self._error, distance / (signal or 1)), 1.01 * self.task.tol
-            )
+            change = distance / self._signal  # of u by the next step, as the readings show it
+            self._error = max(math.hypot(self._error, change), 1.01 * self.task.tol)
         verdict = self._status if self._is_settled else None
         if self._failures >= _MOST_FAILURES or self.steps >= _MOST_EPOCHS:
             verdict = verdict or "stalled"

@@ -93,8 +93,8 @@ def as_guess(given: Any, problem: Problem) -> Guess | None:
         columns = [*range(problem.dim), *(problem.dim + names.index(v.name) for v in own)]
         if (theirs := tuple(own.name for own in given._u.unknowns.fields)) != problem.fields:
             raise ProblemError(
-                f"`guess` has the fields {list(theirs)}, and the problem has {list(problem.fields)}. "
-                "Give a function, or for a System a dictionary with one for each field."
+                f"`guess` has the fields {list(theirs)}, and the problem has "
+                f"{list(problem.fields)}. Give a function, or for a System one for each field."
             )
         parts = [
             partial(scalars, "guess", lambda z, own=own: own.values(z[:, columns]))

@@ -82,7 +82,7 @@ class LinearisedFit:
 
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
-        """The pseudo-inverse of the slopes, and which unknowns have a part in what it leaves out."""
+        """The pseudo-inverse of the slopes, and which unknowns it cannot recover."""
         norms = np.linalg.norm(self.slopes, axis=0)
         norms = np.where(norms, norms, 1)
         inverse = np.linalg.pinv(self.slopes / norms, _ALIKE)

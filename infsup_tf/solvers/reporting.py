@@ -55,7 +55,7 @@ class ExactError:
         if not self._values:
             return {}
         problem, u, errors = self._problem, current(), []
-        is_free = np.full(len(u.names), problem.is_floating)
+        is_free: Any = np.full(len(u.names), problem.is_floating)
         if problem.coupling:
             is_free = free_motions(problem, u)[:, 0].round(6).any(axis=0)
         fields = (pinned(problem, u) if problem.is_density else u).components

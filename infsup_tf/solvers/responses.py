@@ -124,10 +124,12 @@ class OfNetworks(Response):
         objective, _, solve = self._systems[0]
         if len(self._windows) > 1 or solve.system.in_point_space:
             return super().adjoint(readings, slopes)
-        u, rows, gradient = self._windows[0][1], objective.sample[INTERIOR], 0.0
+        u, rows, gradient = self._windows[0][1], objective.sample[INTERIOR], np.zeros(())
         for index, own in enumerate(u.components):
             here = readings.fields == index
-            gradient += own.unknowns.scale * slopes[here] @ own.value_jacobian(readings.z[here])
+            gradient = gradient + own.unknowns.scale * slopes[here] @ own.value_jacobian(
+                readings.z[here]
+            )
         found = (solve.system.jacobian @ solve.inverse_times(-gradient))[objective.interior]
         roots = np.sqrt(rows.weight)
         found *= rows.gain * objective.augmentation**0.5 / min(self.problem.domain.volume, 1e300)

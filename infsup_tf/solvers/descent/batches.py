@@ -57,7 +57,8 @@ class Batches:
         self._worker = self._worker or ThreadPoolExecutor(1, "infsup-sampler")
         wanted = [(seed, index + ahead) for ahead in range(1 + is_renewed)]
         self._blocks = {
-            key: self._blocks.get(key) or self._worker.submit(self._draw, *key, anchor) for key in wanted
+            key: self._blocks.get(key) or self._worker.submit(self._draw, *key, anchor)
+            for key in wanted
         }
         return self._blocks[seed, index].result(), place
 

@@ -142,7 +142,9 @@ class InfSupNet(keras.Model):
         self._trial = TrialFunction(
             self.u, self._singular, self._own, self._scales, rows.blank, of_u
         )
-        self.batches = Batches(rows, self._singular, self.options, self.dtype, self.replicas, self._unknowns)
+        self.batches = Batches(
+            rows, self._singular, self.options, self.dtype, self.replicas, self._unknowns
+        )
         self.collocation = rows
         self.train_function: Any = None
 

@@ -51,7 +51,8 @@ class TrainedUnknowns:
         self, collocation: Collocation, place: Array, draw: Callable[[Collocation], Sample]
     ) -> Sample:
         """Those at that place, and those with each unknown nudged."""
-        sample, measured = {}, draw(collocation.with_only(Measured(collocation)))[INTERIOR]
+        sample: Sample = {}
+        measured = draw(collocation.with_only(Measured(collocation)))[INTERIOR]
         for index, own in enumerate(place + _NUDGE * np.eye(len(place) + 1, len(place), -1)):
             values = self.values(own)
             marks = {UNKNOWN + name: value for name, value in values.items()} | {_PLACE: place}

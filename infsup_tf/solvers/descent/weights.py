@@ -19,8 +19,8 @@ from infsup_tf.solvers.descent.singular_basis import SingularBasis
 
 class OwnWeights:
     """`singular` times `mixture` weighs U's singular terms. `averages` and `velocities` shadow U's
-    variables, among which is the `place` of any unknowns. `steps_done` and `sampler_seed` are the sampler's whole state, kept as weights so
-    that every Keras checkpoint holds it."""
+    variables, among which is the `place` of any unknowns. `steps_done` and `sampler_seed` are the
+    sampler's whole state, kept as weights so that every Keras checkpoint holds it."""
 
     def __init__(self, model: Any, basis: SingularBasis | None, seed: int) -> None:
         def add(name: str, shape: Any = (), dtype: str | None = None) -> Any:
@@ -45,7 +45,14 @@ class OwnWeights:
 
     def in_stored_order(self) -> list[Any]:
         sampler = [self.steps_done, self.sampler_seed]
-        return [*self.singular, *self.mixture, *self.place, *self.averages, *sampler, *self.velocities]
+        return [
+            *self.singular,
+            *self.mixture,
+            *self.place,
+            *self.averages,
+            *sampler,
+            *self.velocities,
+        ]
 
     def write(self, store: Any, collocation: Collocation) -> None:
         for index, variable in enumerate(self.in_stored_order()):

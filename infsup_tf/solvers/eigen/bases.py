@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import combinations, islice, product
+from typing import Any
 
 import numpy as np
 
@@ -101,21 +102,25 @@ class Bases:
         return self._of([(), *plain, *islice(mixed, max(most - len(plain), 0))], False)
 
     def lowest(self, count: int, is_soft: bool) -> Monomials:
-        """A hyperbolic cross, which favours single factors and radii."""
+        """A hyperbolic cross, which favours single factors and radii. The low modes of any well are
+        nearly quadratics times W, so those come first where there is room."""
         radii = range(self._dim, len(self._is_angle))
-        shapes = []
+        shapes: list[Any] = []
+        has_quadratics = not is_soft and self._dim * (self._dim + 3) / 2 < 0.7 * count
         for size, radius in product(range(_MOST_FACTORS + 1), [None, *radii]):
             for degrees in product(range(1, _MOST_DEGREE // max(size, 1) + 1), repeat=size):
                 cost = math.prod(degree + 1 for degree in degrees) ** (_ALONE if size == 1 else 1)
                 for order in [0] if radius is None else range(1, _MOST_DEGREE // 2 + 1):
                     tail = ((radius, order),) * bool(order)
-                    shapes.append((cost * (order + 1) ** _RADIAL, len(shapes), degrees, tail))
+                    is_first = has_quadratics and sum(degrees) + 2 * order <= 2
+                    own = sum(degrees) / 3 if is_first else cost * (order + 1) ** _RADIAL
+                    shapes.append((own, len(shapes), degrees, tail))
         listed = (
             (*zip(axes, degrees, strict=True), *tail)
             for _, _, degrees, tail in sorted(shapes)
             for axes in self._sets(len(degrees))
         )
-        return self._of(list(islice(listed, count)), is_soft)  # type: ignore[arg-type]
+        return self._of(list(islice(listed, count)), is_soft)
 
     def _sets(self, size: int) -> Iterator[tuple[int, ...]]:
         """Of axes, with those that lie close together first."""

@@ -45,7 +45,7 @@ _PENALTY = 30  # on the rows of conditions, beside the spread of the eigenvalues
 
 
 class _Site(NamedTuple):
-    """Rows at scaled points y, which act on U/W. `ground` is the jet of W over its value."""
+    """Rows at scaled points y, which act on U/W."""
 
     y: Array
     weights: Array
@@ -60,7 +60,8 @@ class _Site(NamedTuple):
 
     def applied(self, logarithm: Array, jets: Array | None = None) -> tuple[Array, Array | None]:
         """What the rows make of W, and of W times each function, over W."""
-        ground = chain(logarithm, *np.ones((3, len(self.y), 1)), self.request)
+        ones = np.ones((len(self.y), 1))
+        ground = chain(logarithm, ones, ones, ones, self.request)
         back = multiply_back(ground, self.slopes, self.request)[:, :, 0]
         return back[0], None if jets is None else np.einsum("cn,cnp->np", back, jets)
 
@@ -161,7 +162,7 @@ class ByGroundState:
         logs = [self._logarithm(ground, site.y, site.request) for site in sites]
         gains = [1.0, 3 * self._stiffness(sites[0])]
         roots = np.concatenate([g * np.sqrt(s.weights) for g, s in zip(gains, sites, strict=False)])
-        inside, weights = slice(len(sites[0].y)), np.zeros(len(monomials.factors))
+        weights = np.zeros(len(monomials.factors))
 
         def linearised(weights: Array, with_slopes: bool) -> tuple[Array, Array]:
             values, slopes = [], []
@@ -304,7 +305,9 @@ class ByGroundState:
         later = order[self._count :]
         (values, residuals, noises), vectors = figures[:, order], vectors[:, order]
         (y, logs), request = norming, JetRequest("value", self._problem.dim)
-        table = np.vstack(THREADS.map(lambda k: basis.jets(y[k], request)[0] @ vectors, _parts(len(y))))
+        table = np.vstack(
+            THREADS.map(lambda k: basis.jets(y[k], request)[0] @ vectors, _parts(len(y)))
+        )
         gram, usual = table.T @ (softmax(logs)[:, None] * table), self._stiffness(sites[0])
         gaps = np.zeros(len(values))
         for own in clusters_of(values, np.minimum(noises, usual / 600)):
@@ -312,12 +315,16 @@ class ByGroundState:
             gaps[own] = distances.min(axis=0, initial=2 * usual)
             mixture = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(own, own)])).T
             vectors[:, own] = vectors[:, own] @ mixture
-            residuals[own] = np.hypot.reduce(mixture.T * gram.diagonal()[own] ** 0.5 * residuals[own], 1)
+            residuals[own] = np.hypot.reduce(
+                mixture.T * gram.diagonal()[own] ** 0.5 * residuals[own], 1
+            )
         errors = (residuals / gaps).clip(1e-14, 1)
         value_errors = np.maximum(noises + residuals * errors, 1e-14 * abs(values))
         if self._count > 1:  # a later pair that is still rough may belong among the wanted ones
             lowest = np.min(figures[0, later] - figures[1, later], initial=np.inf)
-            value_errors = np.maximum(value_errors, (values - lowest) * (np.arange(len(values)) > 0))
+            value_errors = np.maximum(
+                value_errors, (values - lowest) * (np.arange(len(values)) > 0)
+            )
         shift = Series(replace(basis, factors=basis.factors[:1]), np.array([-logsumexp(logs) / 2]))
         pairs = []
         for vector, *found in zip(vectors.T, values, value_errors, errors, strict=True):

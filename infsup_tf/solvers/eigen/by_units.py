@@ -78,6 +78,6 @@ class ByUnits:
         return Box(*corners)
 
     def __call__(self, last: Round | None, number: int) -> Round:
-        if not last:  # one round shows no rate
-            last = self._rounds(self._rounds.first_tree(find_features(self._problem)), None)
+        if not last:
+            return self._rounds(self._rounds.first_tree(find_features(self._problem)), None)
         return self._rounds(last.tree, last) if last.tree else last

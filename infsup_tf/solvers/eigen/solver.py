@@ -26,7 +26,7 @@ from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 
 _PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
 _ROUNDING = 3e-12
-_DEARER = 2.5  # than the last round, the next may be
+_DEARER = 3.0  # than the last round, the next may be
 _PAIRS = many(
     record(Pair, u=Codec(write_field, read_field), value=NUMBER, value_error=NUMBER, error=NUMBER)
 )
