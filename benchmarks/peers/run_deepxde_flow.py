@@ -25,6 +25,10 @@ def on_walls(xp, x, y):
     return 1 - decay * xp.cos(phase), rate / (2 * np.pi) * decay * xp.sin(phase)
 
 
+def given(field):
+    return lambda z: on_walls(np, z[:, :1], z[:, 1:])[field]
+
+
 def equations(z, out):
     def slope(field, axis):
         return dde.grad.jacobian(out, z, i=field, j=axis)
@@ -53,9 +57,7 @@ def built_in(z, out):
 
 geometry, count = dde.geometry.Rectangle(lower, upper), setting["points"]
 conditions = [
-    dde.icbc.DirichletBC(
-        geometry, lambda z, k=k: on_walls(np, z[:, :1], z[:, 1:])[k], lambda _, on: on, component=k
-    )
+    dde.icbc.DirichletBC(geometry, given(k), lambda _, on: on, component=k)
     for k in range(0 if setting.get("hard") else 2)
 ]
 data = dde.data.PDE(geometry, equations, conditions, count, count // 5)

@@ -21,8 +21,9 @@ from infsup_tf.constraints.coupled_rows import (
 )
 from infsup_tf.constraints.family_points import parameter_values, times_in
 from infsup_tf.constraints.measured import Measured
-from infsup_tf.constraints.rows import Rows
+from infsup_tf.constraints.rows import Rows, Sample
 from infsup_tf.errors import ProblemError
+from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Periodic
@@ -61,6 +62,11 @@ class CoupledCollocation(Collocation):
     @cached_property
     def constraints(self) -> dict[str, Any]:
         return self.coupled | ({Measured.name: Measured(self)} if Measured.applies(self) else {})
+
+    def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
+        if self.dim == 1 and not self.is_counted:  # callers take its boundary for two points
+            others = max(others, interior // 3)
+        return super().draw(interior, others, seed, batches)
 
     def rows_at(self, place: SurfaceSample, beginning: str | None) -> list[tuple[Coupled, Rows]]:
         """Those of one point: of the initial data with that label, or else of the conditions on

@@ -53,10 +53,10 @@ class FieldsEstimator:
         if doubts.has_kinks(u.components[0].member(problem.usual), problem.domain):
             return Estimate(math.inf, 0.0, doubts.KINKS, (math.inf,) * len(norms))
         if units := u.split(CoupledUnits)[0]:
-            errors, hidden, narrow = units[0].errors, 0 * norms, Doubt(0.0, "")
+            errors, hidden = units[0].errors, 0 * norms
         else:
             errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
-            narrow = doubts.at_features(rows, u, self.features)
+        narrow = doubts.at_features(rows, u, self.features)
         if len(motions := rows.free_motions):
             left = motion_table(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
             errors = np.hypot(errors, np.mean(left**2, axis=(0, 2)) ** 0.5 / norms)

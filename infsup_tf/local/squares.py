@@ -28,7 +28,7 @@ from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.threads import THREADS
 
 _RIDGE = 1e-13  # of the diagonal. It damps the steps along free motions, and moves no solution
-_BOUNDARY_WEIGHT, _REACH = 1.0, 4  # the second is in cells
+_REACH = 4  # cells
 _OF_LOWER_FIELDS = 1e-4  # their share in the size of a row
 _POINTS_AT_ONCE, _HALVINGS = 4096, 7
 _CLOSE, _BRISK = 0.02, 0.3  # a change after which the factors are kept; while they gain this much
@@ -74,17 +74,21 @@ class Squares(Galerkin):
     def _placed(self) -> Iterator[_Site]:
         assert self._edge and (coupling := self._problem.coupling)
         (x, weights, cells, _), widths = self.points, self.tree.boxes[1].max(axis=1)
-        reaches, volume = self._reaches(), self._rows.inputs.length**self.tree.dim
-        weights = weights * (reaches(x) / widths[cells] ** 2) ** 2 * self._rows.inputs.length**2
-        yield _Site(self._rows.coupled[INTERIOR], x, x, weights / volume, cells)
+        reaches, length, dim = self._reaches(), self._rows.inputs.length, self.tree.dim
+
+        def grading(x: Array) -> Array:
+            # With a higher power, a point source could leak in for nothing.
+            return (reaches(x) / length) ** min(dim, 2) * length ** (4 - dim)
+
+        weights = weights * grading(x) / widths[cells] ** 4
+        yield _Site(self._rows.coupled[INTERIOR], x, x, weights, cells)
         (x, normals, weights, pieces), cells, _ = self._edge
-        weights = weights * reaches(x) ** 2 / widths[cells] ** 3 * self._rows.inputs.length**2
+        weights = weights * grading(x) / widths[cells] ** 3
         held = coupling.places.holds(x, pieces)
         for own in self._rows.coupled.values():
-            if isinstance(own, OnBoundary) and not isinstance(
-                own, JoinedFields
-            ):  # units are joined
-                columns = x, normals, _BOUNDARY_WEIGHT * weights / volume, cells
+            # Units are periodic by themselves.
+            if isinstance(own, OnBoundary) and not isinstance(own, JoinedFields):
+                columns = x, normals, weights, cells
                 yield _Site(own, *(column[held[own.index]] for column in columns))
 
     def _reaches(self) -> Callable[[Array], Array]:

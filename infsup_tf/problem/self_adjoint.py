@@ -11,6 +11,7 @@ from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
 
 _POINTS, _ROUNDING = 2048, 1e-12
+_FAR = 1000  # spreads
 
 
 def require_self_adjoint(problem: Problem) -> None:
@@ -38,8 +39,24 @@ def require_self_adjoint(problem: Problem) -> None:
             skew = (a - a.swapaxes(1, 2)) * (abs(a - a.swapaxes(1, 2)) > _ROUNDING * abs(a).max())
             _require_zero(x, skew, f"{fix}: `a` is not symmetric")
         _require_zero(x, scalars("f", material.data["f"], x), "has a source: `f` is not zero")
-    if not isinstance(problem.domain, Space):
+    if isinstance(problem.domain, Space):
+        _require_a_well(problem, problem.domain, count)
+    else:
         _check_conditions(problem, count)
+
+
+def _require_a_well(problem: Problem, space: Space, count: int) -> None:
+    x, c = space.sample_interior(count, seed=0), problem.materials[0].data["c"]
+    with np.errstate(all="ignore"):
+        try:
+            far = scalars("c", c, space.center + _FAR * (x - space.center))
+        except ProblemError:  # it overflows there
+            return
+    if np.quantile(far, 0.05) <= scalars("c", c, x).min():
+        raise ProblemError(
+            "No eigenfunction fades in Space, since `c` is lowest far out. It must rise there, or "
+            "have a well within the Space's `spread`. Otherwise state the problem in a Box."
+        )
 
 
 def _check_conditions(problem: Problem, count: int) -> None:
