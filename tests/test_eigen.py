@@ -101,7 +101,7 @@ def test_the_lowest_come_in_order_with_their_errors(name):
 )
 def test_a_case_meets_its_target(state, target):
     case = state()
-    assert case.error(lowest(case.problem, len(case.values), tol=3e-5)) < target
+    assert case.error(lowest(case.problem, len(case.values))) < target
 
 
 def test_repeated_modes_are_orthonormal():

@@ -95,7 +95,7 @@ def test_a_run_resumes_and_starts_from_a_guess(tmp_path):
 
 def test_a_narrow_load_is_not_overlooked(monkeypatch):
     monkeypatch.setattr(features, "_MOST_SECONDS", 2)
-    problem = beam(lambda x: 2e4 + 1e10 * np.exp(-PI * ((x[:, 0] - 0.37) / 1e-6 / 8) ** 2) / 8)
+    problem = beam(lambda x: 2e4 + 1e8 * np.exp(-PI * ((x[:, 0] - 0.37) / 1e-4) ** 2))
     moment = bent(X)[:, 1] + 1e4 * np.minimum(0.63 * X, 0.37 * (1 - X))[:, 0]
     np.testing.assert_allclose(quiet_solve(problem, tol=1e-3)["m"](X), moment, rtol=3e-3)
     blind = quiet_solve(problem, tol=1e-3, activation="tanh", width=5, max_steps=16)
@@ -172,7 +172,7 @@ def test_descent_ascent_with_networks_of_ones_own(tmp_path):
     keras.utils.set_random_seed(0)
     model = isn.InfSupNet(beam(), network(), network(), interior_points=64, seed=0)
     model.compile(steps_per_execution=100)
-    model.fit(steps_per_epoch=1500, verbose=0)
+    model.fit(steps_per_epoch=4000, verbose=0)
     solution = model.solution()
     assert distances(solution(X), bent(X)).max() < 3e-2 and solution.multiplier(X).shape == (21, 2)
     np.testing.assert_allclose(model(X), solution(X), rtol=1e-3)

@@ -27,6 +27,8 @@ from infsup_tf.problem.problem import Problem
 
 _STEPS, _FIRST_STEPS, _SHARE_LEFT = 6, 40, 0.02  # the last, of the gap
 _FEWEST_GAPS, _NEAR_WEIGHT = 0.4, 100
+_FEW_FEATURES = 4
+_DEEPEST_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
 _DEARER = 0.8  # than a single equation's unit, in memory, for each field
 
 
@@ -43,10 +45,14 @@ class CoupledAdaptation:
         self._near = np.zeros((0, problem.dim)) if near is None else near
         self._layout = layout = layout._replace(degree=layout.degree + 1)
         self._cover = Cover(problem, layout)
-        self._refinement = Refinement(problem, layout, Junctions(problem, layout))
+        deepest = _DEEPEST_ON_A_LINE if problem.dim == 1 else None
+        self._refinement = Refinement(problem, layout, Junctions(problem, layout), deepest)
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        return self._refinement.first_tree(features)
+        # Least squares would rather drop a narrow source than bend coarse units around it.
+        is_few = len(features) <= _FEW_FEATURES and self._problem.dim < 3
+        narrower = [own._replace(width=own.width / (1 + 3 * is_few)) for own in features]
+        return self._refinement.first_tree(narrower, self._layout.degree if is_few else 1)
 
     def _squares(self, tree: CellTree, degree: int) -> tuple[CoupledCollocation, Squares]:
         rows = CoupledCollocation(self._problem, self.blank, balances=False)

@@ -26,17 +26,21 @@ _THRIFTS = 0.5 ** np.arange(6)  # of the marked leaves, tried in turn until the 
 class Refinement:
     """For the trees of one layout."""
 
-    def __init__(self, problem: Problem, layout: Layout, junctions: Junctions) -> None:
+    def __init__(
+        self, problem: Problem, layout: Layout, junctions: Junctions, deepest: int | None = None
+    ) -> None:
         self._layout, self._junctions, self._slits = layout, junctions, Slits(problem.domain)
-        self._deepest, self._reach = _DEEPEST[problem.dim - 1], layout.degree**layout.is_smooth
+        self._deepest = deepest or _DEEPEST[problem.dim - 1]
+        self._reach = layout.degree**layout.is_smooth
         self._most_units = _MOST_UNITS[0 if layout.iterates else problem.dim - 1]
 
     def ties(self, tree: CellTree) -> tuple[Array, float]:
         """As `Slits.bridged`."""
         return self._slits.bridged(tree, self._reach)
 
-    def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        """With cells as small as each feature around it, and small enough beside each slit."""
+    def first_tree(self, features: Sequence[Feature], reach: int = 1) -> CellTree:
+        """With cells as small as each feature, up to `reach` of them away, and small enough beside
+        each slit."""
         layout, tree = self._layout, CellTree.between(self._layout.lines)
         x = np.reshape([feature.point for feature in features], (-1, tree.dim))
         ridge = min(np.diff(line).min() for line in tree.lines) / _OF_A_RIDGE[tree.dim - 1]
@@ -45,7 +49,7 @@ class Refinement:
             cells, _, sizes = tree.locate(x)
             is_coarse = (sizes.max(axis=1) > widths) & (tree.levels[cells] < self._deepest)
             x, widths = x[is_coarse], widths[is_coarse]
-            tree = tree.halved_around(np.unique(cells[is_coarse]), layout.is_periodic)
+            tree = tree.halved_around(np.unique(cells[is_coarse]), layout.is_periodic, reach)
         most_leaves = self._most_units / 2 / (1 if layout.is_smooth else layout.degree**tree.dim)
         while len(cells := self.ties(tree)[0]):
             # So widely that no coarse unit is left on both sides of the fine ones.

@@ -77,8 +77,7 @@ class Squares(Galerkin):
         reaches, length, dim = self._reaches(), self._rows.inputs.length, self.tree.dim
 
         def grading(x: Array) -> Array:
-            # With a higher power, a point source could leak in for nothing.
-            return (reaches(x) / length) ** min(dim, 2) * length ** (4 - dim)
+            return (reaches(x) / length) ** 2 * length ** (4 - dim)
 
         weights = weights * grading(x) / widths[cells] ** 4
         yield _Site(self._rows.coupled[INTERIOR], x, x, weights, cells)
@@ -169,7 +168,9 @@ class Squares(Galerkin):
             )
             parts += self._assembled(rows_at, site.x, np.ones(len(site.x)), site.cells, group)
         matrix = self._of_units(parts)[0]
-        ridge = _RIDGE * matrix.diagonal() + 1e-30 * matrix.diagonal().max()
+        # On a line no unit is idle, and a deep tree's slowest mode is as weak as that ridge.
+        is_damped = self.tree.dim > 1 or len(self._rows.free_motions) > 0
+        ridge = _RIDGE * is_damped * matrix.diagonal() + 1e-30 * matrix.diagonal().max()
         solve, work = factored(matrix + sparse.diags_array(ridge), is_definite=True)
         self.work += work
         return solve

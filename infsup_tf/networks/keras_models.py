@@ -108,6 +108,8 @@ def check_network(name: str, model: Any, dim: int, fields: int) -> None:
         raise TypeError(f"`{name}` must be a keras.Model. Received: {model!r}")
     expected = f"`{name}` must map points (n, {dim}) to values (n, {fields})"
     try:
+        if isinstance(model, keras.Sequential) and not model.built:  # or n would be fixed at 3
+            model.build((None, dim))
         shape = tuple(model(np.zeros((3, dim))).shape)
     except Exception as error:
         raise ValueError(f"{expected}, but calling it failed: {error}") from error
