@@ -22,6 +22,9 @@ nav:
   - index.md
   - problems.md
   - families.md
+  - systems.md
+  - eigen.md
+  - fits.md
   - solve.md
   - keras.md
   - trust.md

@@ -18,7 +18,7 @@ from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.perceptron import quadratic
 
-DRAWS, WEIGHTS = 50, (1, 1e2, 1e4, 1e6)
+DRAWS, WEIGHTS = 50, (1e-2, 1, 1e2, 1e4)
 X = DISC.sample_interior(1000, seed=3)
 TRUE = around_an_inclusion(X, 5)
 
