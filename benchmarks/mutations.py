@@ -110,7 +110,8 @@ def opens(path):
             return False
         x = np.tile(solution.domain.middle, (3, 1))
         given = {variable.name: variable.start for variable in solution._u.inputs.variables}
-        assert solution(x, **given).shape == solution.multiplier(x, **given).shape == (3,)
+        assert solution(x, **given).shape == solution.multiplier(x, **given).shape
+        assert len(solution(x, **given)) == 3
         assert str(solution)
         assert solution.gradient(x, **given).shape == x.shape
     return True

@@ -75,3 +75,8 @@ def build_options(kind: Any, keywords: dict[str, Any], owner: str) -> Any:
     for name in keywords.keys() - known:
         raise TypeError(f"{owner} has no option `{name}`. Its options are: {', '.join(known)}.")
     return kind(**keywords)
+
+
+def as_list(given: Any) -> list[Any]:
+    """From a list, a tuple, one thing or None."""
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]

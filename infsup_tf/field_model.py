@@ -21,12 +21,16 @@ class FieldModel(keras.Model):
     format.
     """
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, count: int = 1, **options: Any) -> None:
+        """Keras asks for the `count` of the fields before it loads them."""
         super().__init__(**(options | {"dtype": "float64"}))
-        self.optimizer, self.built = None, True
+        self.optimizer, self.built, self._count = None, True, count
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"count": self._count}
 
     def show(self, u: Field, v: Field) -> None:
-        self._u, self._v = u, v
+        self._u, self._v, self._count = u, v, len(u.names)
 
     def fields(self) -> tuple[Field, Field]:
         return self._u, self._v
@@ -36,15 +40,14 @@ class FieldModel(keras.Model):
 
     def call(self, x: Any) -> Any:
         x = tf.cast(as_one_tensor(x, self._u), tf.float64)
-        count = len(self._u.names)
         if x.shape.rank == 2:
-            return tf.reshape(self._u.tensor(x), (-1, count))
+            return tf.reshape(self._u.tensor(x), (-1, self._count))
         values = self._u.tensor(tf.reshape(x, (-1, len(self._u.inputs.stretch))))
-        return tf.reshape(values, tf.concat([tf.shape(x)[:-1], [count]], 0))
+        return tf.reshape(values, tf.concat([tf.shape(x)[:-1], [self._count]], 0))
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         shape = input_shape["x"] if isinstance(input_shape, dict) else input_shape
-        return (*shape[:-1], len(self._u.names))
+        return (*shape[:-1], self._count)
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         return predicted(self, self._u, x, *arguments, **options)

@@ -80,4 +80,10 @@ def kinked_beam():
 
 
 # By the names of their fixtures.
-STORED = {"beam": kinked_beam, "fin": fin, "string": string, "stiffening": stiffening}
+STORED = {
+    "beam": kinked_beam,
+    "exchange": exchange,
+    "fin": fin,
+    "string": string,
+    "stiffening": stiffening,
+}

@@ -58,6 +58,10 @@ SPECTRA = {
         [-(brentq(lambda k: k - 3 * np.tanh(k), 1, 4) ** 2)],
     ),
     "layers": two_layers,
+    "free axis": lambda: (
+        isn.Problem(LINE, isn.Elliptic(lambda x: x[:, 0]), [isn.Free("x0-"), ZERO]),
+        jn_zeros(0, 2) ** 2 / 4,
+    ),
     "far wells": lambda: (
         in_space(lambda x: far_wells(x[:, 0])),
         by_differences(far_wells, 14, 26, 3),
@@ -77,8 +81,8 @@ SPECTRA = {
         by_differences(lambda x: 9 * x, 0, 1, 1) + PI**2 * np.r_[3, 6, 6, 6],
     ),
     "insulated box": lambda: (
-        isn.Problem(isn.Box([0] * 4, [1, 1, 1, 2]), isn.Elliptic(c=1), isn.Neumann(0)),
-        [1, 1 + PI**2 / 4],
+        isn.Problem(isn.Box([0] * 4, [1, 1.1, 1.2, 1.3]), isn.Elliptic(c=1), isn.Neumann(0)),
+        [1, 1 + PI**2 / 1.3**2],
     ),
 }
 

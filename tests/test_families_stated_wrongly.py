@@ -34,7 +34,7 @@ WRONG = {
         lambda x, u: u.dtt + u.laplacian, initial_rate=0, **START
     ),
     "never reads u.dt": residual(lambda x, u: -u.laplacian, **START),
-    "u.dt, which needs `time`": residual(lambda x, u: u.dt - u.laplacian),
+    "u.dt, .*which needs `time`": residual(lambda x, u: u.dt - u.laplacian),
     "u.dtt, which needs": residual(lambda x, u: u.dtt - u.laplacian, **START),
     "`initial` is NaN": rod(time=(0, 1), initial=lambda x: np.log(x[:, 0] - 0.5)),
     "`initial` was written for one point": rod(time=(0, 1), initial=lambda x: np.sum(x)),
@@ -51,7 +51,7 @@ WRONG = {
     "negative or zero at the point .*, k = ": rod(
         isn.Elliptic(a=lambda x, k: k - 0.6), parameters=[K]
     ),
-    "`name` must be": lambda: isn.Parameter("t", 0, 1),
+    "`name` of this Parameter must be": lambda: isn.Parameter("t", 0, 1),
     "plain ASCII name": lambda: isn.Parameter("a b", 0, 1),
     "range of `k`": lambda: isn.Parameter("k", 1, 1),
     "`lower` must be positive": lambda: isn.Parameter("k", 0, 1, log=True),

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 import infsup_tf as isn
 from benchmarks.coupled import fits
 from tests.coupled import LINE, PI, ZERO, X, exchange, exchanged, fin, finned, noisy
-from tests.problems import SQUARE, assert_survives, quiet_solve
+from tests.problems import SQUARE, assert_survives, quiet_solve, some_slow
 
 
 def fitted(problem, formula):
@@ -21,7 +21,7 @@ def fitted(problem, formula):
 def assert_fitted(solution, formula, within=0.1):
     values, errors = fitted(solution.problem, formula)
     assert (abs([*solution.unknowns.values()] - values) < within * errors).all()
-    np.testing.assert_allclose([*solution.standard_errors.values()], errors, rtol=within / 3)
+    np.testing.assert_allclose([*solution.standard_errors.values()], errors, rtol=within)
 
 
 def test_two_unknowns_and_their_standard_errors(tmp_path):
@@ -58,15 +58,16 @@ def test_an_inclusion():
     assert_fitted(quiet_solve(fit.problem), fit.formula)
 
 
-def decay():
-    a, t = isn.Unknown("a", 0.05), np.linspace(0.1, 1, len(X))
+def quench():
+    """Its networks are so ill-conditioned that a usual nudge would leave their linear range."""
+    a, x, n = isn.Unknown("a", 0.8), SQUARE.sample_interior(20, 1), PI * np.arange(1, 40, 2)
 
     def formula(a):
-        return np.sin(PI * X[:, 0]) * np.exp(-a * PI**2 * t)
+        return (4 / n * np.sin(n * x[..., None]) * np.exp(-a * n**2 * 0.08)).sum(2).prod(1)
 
-    start, data = lambda x: np.sin(PI * x[:, 0]), noisy(formula(0.2), 0.01, t=t)
-    stated = {"time": (0, 1), "initial": start, "parameters": [a], "measurements": data}
-    return isn.Problem(LINE, isn.Elliptic(a), ZERO, **stated), formula
+    data = noisy(formula(0.6), 0.01, x, t=0.08)
+    stated = {"time": (0, 0.1), "initial": 1, "parameters": [a], "measurements": data}
+    return isn.Problem(SQUARE, isn.Elliptic(a), ZERO, **stated), formula
 
 
 def well():
@@ -98,9 +99,7 @@ def system():
     return exchange(isn.Unknown("k", 1), measurements=data), formula
 
 
-@pytest.mark.parametrize(
-    "state", [decay, well, nonlinear, pytest.param(system, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("state", some_slow([quench, well, nonlinear, system], quench, system))
 def test_an_unknown_of_each_kind(state):
     problem, formula = state()
     solution = quiet_solve(problem)

@@ -14,7 +14,6 @@ from benchmarks.high_dimensions import (
     chain,
     crossed,
     directions,
-    lorentzian,
     ridges,
 )
 from benchmarks.real.recipes import exit_time
@@ -23,6 +22,8 @@ from infsup_tf.constraints.constraint import Setting
 from infsup_tf.constraints.formulation import users_scale
 from infsup_tf.constraints.interior import Interior
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
+from infsup_tf.history import Record
+from infsup_tf.io.fingerprint import fingerprint
 from tests.problems import error_of, quiet_solve, some_slow
 
 QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
@@ -42,12 +43,25 @@ def test_case_meets_its_target_and_knows_it(case):
 
 @pytest.mark.slow
 def test_the_estimate_sees_an_error_that_lies_in_rare_points():
-    """Ten points in 100,000, those nearest the centre, hold most of it."""
-    u, f = lorentzian(50, 0.2)
-    solution = quiet_solve(isn.Problem(cube(-1, 50), isn.Poisson(f), isn.Dirichlet(u)), tol=1e-5)
-    x = solution.domain.sample_interior(300_000, seed=1, sampling="random")
-    error = np.linalg.norm(solution(x) - u(x)) / np.linalg.norm(u(x))
+    """U lacks a Gaussian. Under one point in a thousand, those nearest the centre, hold most of it."""
+    dim, rate = 50, 0.8
+
+    def problem(height):
+        def source(x):
+            return height * (2 * rate * dim - 4 * rate**2 * squared(x)) * bump(x) - 2 * dim
+
+        values = isn.Dirichlet(lambda x: squared(x) + height * bump(x))
+        return isn.Problem(cube(-1, dim), isn.Poisson(source), values)
+
+    def bump(x):
+        return np.exp(-rate * squared(x))
+
+    whole, u = problem(1), quiet_solve(problem(0))._u
+    solution = isn.Solution(whole.domain, u, u, Record("", "", {}), whole, fingerprint(whole))
+    along = math.erf((2 * rate) ** 0.5) * (math.pi / rate / 8) ** 0.5
+    error = along ** (dim / 2) / ((dim / 3) ** 2 + 4 * dim / 45) ** 0.5
     assert 1 / 4 < solution.error_estimate / error < 4
+    print(solution.error_estimate / error)
 
 
 @pytest.mark.slow

@@ -10,7 +10,10 @@ import infsup_tf as isn
 from benchmarks.coupled import systems
 from benchmarks.coupled.cases import COUPLED
 from benchmarks.coupled.cavity import distances, flow
+from infsup_tf.constraints.formulation import formulate
+from infsup_tf.local.coupled_adaptation import CoupledAdaptation
 from infsup_tf.problem import features
+from infsup_tf.problem.wedges import steep_points
 from tests.coupled import LINE, PI, X, beam, bent, exchange, exchanged
 from tests.problems import SQUARE, quiet_solve, some_slow
 
@@ -59,6 +62,8 @@ def test_every_field_is_saved_exported_and_drawn(channel, tmp_path):
     assert loaded["p"].error_estimate == channel["p"].error_estimate and str(loaded.report())
     np.testing.assert_allclose(isn.load(tmp_path / "p.isn")(x), channel(x)[:, 2])
     np.testing.assert_allclose(channel.as_keras()(x), channel(x), atol=1e-12)
+    channel.as_keras().save(tmp_path / "all.keras")
+    assert keras.saving.load_model(tmp_path / "all.keras")(keras.Input((2,))).shape == (None, 3)
     channel.export(tmp_path / "served")
     served = tf.saved_model.load(tmp_path / "served").signatures
     values, slopes = (served[name](x=tf.constant(x)) for name in ("serving_default", "gradient"))
@@ -83,6 +88,7 @@ def test_fields_in_any_units_need_no_weights():
     assert_solved(quiet_solve(beam(exact={"m": lambda x: bent(x)[:, 1]})), X, bent(X), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_starts_from_a_guess(tmp_path):
     options = {"tol": 0, "activation": "tanh", "width": 5}
     whole = quiet_solve(beam(), max_steps=16, **options)
@@ -93,6 +99,7 @@ def test_a_run_resumes_and_starts_from_a_guess(tmp_path):
         assert_solved(quiet_solve(beam(), guess=guess), X, bent(X), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_narrow_load_is_not_overlooked(monkeypatch):
     monkeypatch.setattr(features, "_MOST_SECONDS", 2)
     problem = beam(lambda x: 2e4 + 1e8 * np.exp(-PI * ((x[:, 0] - 0.37) / 1e-4) ** 2))
@@ -115,6 +122,36 @@ def test_narrow_boundary_and_initial_data_is_found(monkeypatch):
     ):
         solution = quiet_solve(problem, tol=1e-3, activation="tanh", width=4, max_steps=2)
         assert solution.status != "converged" and "feature of width" in str(solution)
+
+
+def test_a_system_with_no_solution_never_converges():
+    """Nothing can take away the heat that v is given."""
+    equations = isn.System(lambda x, u, v: [u.laplacian + v.value, v.laplacian + 1], ["u", "v"])
+    problem = isn.Problem(LINE, equations, [isn.Dirichlet(0, field="u"), isn.Neumann(0, field="v")])
+    rounds, last = CoupledAdaptation(problem, formulate(problem).blank), None
+    for _ in range(5):
+        last = rounds(last.tree if last else rounds.first_tree([]), last)
+        assert last.error > 0.03
+    assert quiet_solve(problem, tol=1e-2, max_steps=16).status != "converged"
+
+
+L_SHAPE = isn.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
+HALF_HELD = [isn.Dirichlet(0, on=lambda x: (x[:, 1] < 1e-9) & (x[:, 0] < 0.4)), isn.Neumann(0)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("domain", "boundary"), [(L_SHAPE, isn.Dirichlet(0)), (SQUARE, HALF_HELD)])
+def test_a_singular_function_is_not_left_out(domain, boundary):
+    """Least squares on even cells converges to a smooth function that is far from u."""
+    x, equation = domain.sample_interior(500, 0), isn.System(lambda x, u: [u.laplacian + 1], ["u"])
+    truth = quiet_solve(isn.Problem(domain, isn.Poisson(1), boundary), tol=1e-5)(x)[:, None]
+    assert_solved(quiet_solve(isn.Problem(domain, equation, boundary), tol=1e-2), x, truth, 1e-2)
+
+
+def test_the_steep_points_of_a_clamped_notched_plate():
+    clamped = isn.Dirichlet(0, on="edge5", field=["u", "v"])
+    problem = isn.Problem(L_SHAPE, systems.elasticity(1), [clamped, systems.traction()])
+    np.testing.assert_allclose(sorted(map(tuple, steep_points(problem))), [(0, 0), (0, 2), (1, 1)])
 
 
 @pytest.mark.slow

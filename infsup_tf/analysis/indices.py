@@ -98,9 +98,9 @@ def _sum(indices: Sequence[Array]) -> Array:
     return stacked(indices).sum(axis=2)
 
 
-def stacked(indices: Sequence[Array], columns: int = 0) -> Array:
-    """As the powers of `Sums`, with at least that many columns."""
-    size, columns = max(3, *map(len, indices)), max(columns, *(i.shape[1] for i in indices))
+def stacked(indices: Sequence[Array]) -> Array:
+    """As the powers of `Sums`."""
+    size, columns = max(3, *map(len, indices)), max(i.shape[1] for i in indices)
     padded = [np.pad(i, ((0, size - len(i)), (0, columns - i.shape[1]))) for i in indices]
     return np.stack(padded, axis=2)
 

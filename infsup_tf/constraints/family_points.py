@@ -9,7 +9,7 @@ import numpy as np
 
 from infsup_tf.arguments import Array
 from infsup_tf.constraints.process import Process
-from infsup_tf.geometry.cube_points import Seed
+from infsup_tf.geometry.cube_points import Seed, sampling_for
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.summaries import HeatLayers
 from infsup_tf.problem.problem import Problem
@@ -52,7 +52,7 @@ def wanted_points(
     problem: Problem, count: int, seed: Seed, span: tuple[float, float] = (-1, 1)
 ) -> Array:
     """(n, columns), of the law under which the error is measured."""
-    sampling = "sobol" if problem.dim < 32 or problem.is_plain else "random"
+    sampling = "sobol" if problem.is_plain else sampling_for(problem.dim + 1)
     x = problem.domain.sample_interior(count, rng := np.random.default_rng(seed), sampling=sampling)
     scaled = evenly(count, len(problem.variables), rng)
     if problem.evolution:

@@ -15,6 +15,7 @@ from infsup_tf.constraints.coupled_formulation import formulate_coupled
 from infsup_tf.constraints.family_formulation import formulate_family
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.constraints.rows import Rows
+from infsup_tf.geometry.cube_points import sampling_for
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
@@ -28,7 +29,6 @@ from infsup_tf.walks.diffusion import Diffusion
 
 _MISSED = 100  # times the size that uniform points suggest
 _MOST_FITTED_REGIONS = 8  # the cost of the rough fit grows as their cube
-_MOST_SOBOL_DIMENSIONS = 32  # beyond, many pairs of its coordinates nearly coincide
 _GOOD_FIT = 0.3  # of the residual; a rough fit that leaves more says nothing of u's size
 
 
@@ -49,7 +49,7 @@ def formulate(
     rows, and `enriched` adds singular terms and clusters the points. From four dimensions,
     `on_paths` puts points along the diffusion's paths, some of which start at the points `near`.
     `allows_energy` is for a solver that minimises the rows' squares and nothing else."""
-    sampling = sampling if problem.dim <= _MOST_SOBOL_DIMENSIONS else "random"
+    sampling = sampling_for(problem.dim, sampling)
     if not problem.is_plain:
         shared: dict[str, Any] = {"sampling": sampling, "replicas": replicas, "near": near}
         special = formulate_coupled if problem.coupling else formulate_family

@@ -30,6 +30,13 @@ class Corner(NamedTuple):
     point: Array
     spokes: list[Spoke]  # counterclockwise
 
+    @property
+    def bend(self) -> float:
+        """Of one with two spokes: by how much the domain's angle there exceeds a straight one."""
+        first, last = self.spokes
+        bend = last.angle - first.angle - math.pi
+        return bend if first.region != OUTSIDE else -bend
+
 
 class Hole(NamedTuple):
     """A disc or ball that `region` surrounds, wholly or in part, and does not enter."""

@@ -10,6 +10,7 @@ from infsup_tf.arguments import Array, check_choice
 from infsup_tf.errors import ProblemError
 
 Seed = int | list[int] | np.random.Generator | None
+_MOST_SOBOL_DIMENSIONS = 32
 SAMPLINGS = ("sobol", "random")
 _MOST_NUMBERS_AT_ONCE = 2**22
 _LEAST_ACCEPTANCE = 1e-6
@@ -77,3 +78,8 @@ def allocate(count: int, shares: Array, rng: np.random.Generator) -> tuple[Array
     wanted = np.maximum(shares, 0.3 / parts)
     edges = np.round(np.r_[0, np.cumsum(wanted)] / wanted.sum() * (count - parts))
     return 1 + np.diff(edges).astype(int), shares
+
+
+def sampling_for(dim: int, wanted: str = "sobol") -> str:
+    """Beyond some dimension, many pairs of Sobol's coordinates nearly coincide."""
+    return wanted if dim <= _MOST_SOBOL_DIMENSIONS else "random"

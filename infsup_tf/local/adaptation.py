@@ -180,11 +180,13 @@ class _Measure:
         return self.distance(other, differences[0]), np.bincount(own, weights * squares, cells)
 
 
-def extrapolated(gap: float, change: float, last_gap: float, gain: float) -> float:
+def extrapolated(
+    gap: float, change: float, last_gap: float, gain: float, most: float = _MOST_GAPS
+) -> float:
     """The error, as what is left of a series of changes that falls as the gaps do. It is at least
-    `gain` gaps."""
+    `gain` gaps, and at `most` that many."""
     rate = min(gap / (last_gap or 1), _SLOWEST)
-    return max(gain * gap, min(change * rate / (1 - rate), _MOST_GAPS * gap))
+    return max(gain * gap, min(change * rate / (1 - rate), most * gap))
 
 
 def _decay(units: LocalUnits, energies: Array) -> float:

@@ -24,10 +24,14 @@ from infsup_tf.networks.modes import tree_of
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.wedges import steep_points
 
 _STEPS, _FIRST_STEPS, _SHARE_LEFT = 6, 40, 0.02  # the last, of the gap
 _FEWEST_GAPS, _NEAR_WEIGHT = 0.4, 100
+_MOST_GAPS = 100  # near a singular point both degrees err alike
+_IDLE, _UNEXPLAINED = 0.55, 10  # of the residual, left by a degree more; and its error then
 _FEW_FEATURES = 4
+_CORNER_LEVELS, _LEVELS_IN_ALL = 16, 96
 _DEEPEST_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
 _DEARER = 0.8  # than a single equation's unit, in memory, for each field
 
@@ -52,7 +56,11 @@ class CoupledAdaptation:
         # Least squares would rather drop a narrow source than bend coarse units around it.
         is_few = len(features) <= _FEW_FEATURES and self._problem.dim < 3
         narrower = [own._replace(width=own.width / (1 + 3 * is_few)) for own in features]
-        return self._refinement.first_tree(narrower, self._layout.degree if is_few else 1)
+        tree = self._refinement.first_tree(narrower, self._layout.degree if is_few else 1)
+        # On even cells it would rather leave out a corner's singular function, too.
+        corners = np.array(steep_points(self._problem))
+        levels = min(_CORNER_LEVELS, _LEVELS_IN_ALL // max(len(corners), 1))
+        return self._refinement.graded(tree, corners, levels)
 
     def _squares(self, tree: CellTree, degree: int) -> tuple[CoupledCollocation, Squares]:
         rows = CoupledCollocation(self._problem, self.blank, balances=False)
@@ -67,7 +75,7 @@ class CoupledAdaptation:
         (rows, lower), (_, higher) = (self._squares(tree, self._layout.degree - k) for k in (1, 0))
         tol = _SHARE_LEFT * min(last.gap, 1e-3) if last else 1e-6
         start = last.u if last else start or self.blank
-        rough = lower.settled(start, _STEPS if last else _FIRST_STEPS, tol)[0]
+        rough, _, rough_squares = lower.settled(start, _STEPS if last else _FIRST_STEPS, tol)
         u, left, squares = higher.settled(rough, _STEPS, tol)
 
         (x, weights, cells, _), count = lower.points, len(tree.first_child)
@@ -92,11 +100,20 @@ class CoupledAdaptation:
             moved = distances(values - values_of(last.u))
             before = gaps * last.gap / (gaps.max() or 1)
             errors = np.array(
-                [extrapolated(*own, _FEWEST_GAPS) for own in zip(gaps, moved, before, strict=True)]
+                [
+                    extrapolated(*own, _FEWEST_GAPS, _MOST_GAPS)
+                    for own in zip(gaps, moved, before, strict=True)
+                ]
             )
         errors = np.maximum(errors, np.maximum(left / norms, self._refinement.ties(tree)[1])).clip(
             1e-15
         )
+        # A residual that is spread over the domain, and that a degree more does not lower, is that
+        # of a problem with no solution or of a singular function that was left out.
+        shares = np.bincount(cells, weights, count)[cells]
+        usual = [_median(own[cells] / shares, weights) ** 0.5 for own in (rough_squares, squares)]
+        if usual[1] > _IDLE * usual[0]:
+            errors = np.maximum(errors, min(_UNEXPLAINED * usual[1], 1))
         (units,), _ = u.split(CoupledUnits)
         pairs = zip(units.fields, errors.tolist(), strict=True)
         u = u.with_terms([CoupledUnits(tuple(replace(own, error=error) for own, error in pairs))])
@@ -108,3 +125,8 @@ class CoupledAdaptation:
         load = int(units.size * max(_DEARER * len(norms), 1))
         finer = self._refinement.next_tree(tree, leaves, (squares, on_the_spot), load)
         return Attempt(u, float(gaps.max()), finer, lower.work + higher.work)
+
+
+def _median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])

@@ -14,7 +14,7 @@ from infsup_tf.local.galerkin import factored
 from infsup_tf.numerics.eigenvalues import GUARDS
 
 _BLOCKS, _RESTARTS = 5, 30
-_SETTLED, _UNSETTLED = 1e-11, 1e-4  # relative residuals
+_SETTLED, _ROUNDED, _UNSETTLED = 1e-11, 1e-7, 1e-4  # relative residuals
 _FAR, _CLOSER = 4, 0.8  # times their spread, below the eigenvalues; and the share of that to gain
 
 
@@ -25,17 +25,20 @@ def lowest_pairs(stiffness: Any, mass: Any, shift: float, count: int) -> tuple[A
     solve, rng = factored(stiffness - shift * mass)[0], np.random.default_rng(0)
     block = rng.normal(size=(mass.shape[0], count + 2)) / abs(mass.diagonal())[:, None] ** 0.5
     block = solve(mass @ block)
+    least, best = np.inf, (np.zeros(0), block)
     for _ in range(_RESTARTS):
         inverses, block, residuals = _restarted(solve, mass, block)
         values, left = shift + 1 / inverses[:count], residuals[: count - GUARDS + 1].max()
-        if left < _SETTLED:
+        if left < least:
+            least, best = left, (np.sort(values), block[:, np.argsort(values)])
+        if least < _SETTLED or (least < _ROUNDED and left > least):
             break
         if values.min() - shift > _FAR * np.ptp(values):
             shift += _CLOSER * (values.min() - shift)
             solve = factored(stiffness - shift * mass)[0]
-    if not left < _UNSETTLED:
+    if not least < _UNSETTLED:
         raise np.linalg.LinAlgError("The iteration did not settle.")
-    return np.sort(values), block[:, np.argsort(values)]
+    return best
 
 
 def _restarted(

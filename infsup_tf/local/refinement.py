@@ -60,6 +60,14 @@ class Refinement:
             tree = finer
         return self._junctions.evened(tree)
 
+    def graded(self, tree: CellTree, x: Array, levels: int) -> CellTree:
+        """Halved that often around each of those points."""
+        for level in range(levels if len(x) else 0):
+            cells = tree.locate(x).cells
+            cells = np.unique(cells[tree.levels[cells] <= level])
+            tree = tree.halved_around(cells, self._layout.is_periodic, 2)
+        return tree
+
     def next_tree(
         self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: int
     ) -> CellTree | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array, format_point
+from infsup_tf.arguments import Array, as_list, format_point
 from infsup_tf.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
@@ -277,7 +277,7 @@ class Coupling:
             )
         if condition.is_silent and condition.field is None:
             return [Clause(condition, tuple(range(self.count)))]
-        names = condition.field if isinstance(condition.field, list | tuple) else [condition.field]
+        names = as_list(condition.field) or [None]
         return [Clause(condition, (index_of_field(k, self.names, condition),)) for k in names]
 
     def _check_data(self) -> None:

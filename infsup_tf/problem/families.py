@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.arguments import Array, as_list
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import frozen
 from infsup_tf.geometry.cube_points import CubePoints
@@ -36,9 +36,7 @@ _POINTS = 512
 
 
 def checked_parameters(given: Any) -> list[Placeholder]:
-    listed: Any = (
-        list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    )
+    listed: Any = as_list(given)
     if not all(isinstance(parameter, Placeholder) for parameter in listed):
         raise ProblemError(
             "`parameters` must be a list of Parameter(name, lower, upper) or Unknown(name, guess). "

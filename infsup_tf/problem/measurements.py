@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array
+from infsup_tf.arguments import Array, as_list
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable
 from infsup_tf.geometry.domain import Domain
@@ -109,7 +109,7 @@ def checked_measurements(
     """`fields` are those of a System."""
     if given is None:
         return None
-    listed = list(given) if isinstance(given, list | tuple) else [given]
+    listed = as_list(given)
     if not (listed and all(isinstance(entry, Measurements) for entry in listed)):
         raise ProblemError(
             "`measurements` must be Measurements(points, values, sigma), or a list of them. "

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array
+from infsup_tf.arguments import Array, as_list
 from infsup_tf.atomic import PathLike
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
@@ -316,7 +316,7 @@ class Problem(Freezable):
 
 
 def _conditions_and_integral(domain: object, given: Any) -> tuple[list[Any], float | None]:
-    listed = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    listed = as_list(given)
     values = [entry.value for entry in listed if isinstance(entry, Integral)]
     conditions = [entry for entry in listed if not isinstance(entry, Integral)]
     if len(values) > 1:

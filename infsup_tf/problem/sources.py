@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from infsup_tf.arguments import as_list
 from infsup_tf.errors import ProblemError
 from infsup_tf.frozen import Freezable, frozen
 from infsup_tf.geometry.partition import Partition
@@ -31,9 +32,7 @@ class PointSource(Freezable):
 
 
 def checked_sources(given: object, equation: Equation, partition: Partition) -> list[PointSource]:
-    sources: Any = (
-        list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    )
+    sources: Any = as_list(given)
     if not all(isinstance(source, PointSource) for source in sources):
         raise ProblemError(
             f"`sources` must be a list of PointSource(at, strength). Received: {given!r}"

@@ -33,15 +33,48 @@ def find_wedges(problem: Problem, most: int = MOST_CORNERS) -> list[Wedge]:
     """At every corner, or if there are more than `most`, at those that need terms most."""
     if problem.dim != 2:
         return []
-    tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
-    wedges = []
-    corners = find_corners(problem.surface, tolerance)
+    wedges, corners = [], _corners_of(problem)
     for corner in (
         corners if len(corners) <= most else _neediest(problem, corners, min(most, MOST_CORNERS))
     ):
         for spokes in _fans(corner):
             wedges += _analyse(problem, corner.point, spokes)
     return [wedge for wedge in wedges if _NARROWEST < wedge.opening < TURN - _NARROWEST]
+
+
+def _corners_of(problem: Problem) -> list[Corner]:
+    tolerance = 1e-8 * problem.domain.half_widths.max() + 100 * problem.domain.margin
+    return find_corners(problem.surface, tolerance)
+
+
+def steep_points(problem: Problem) -> list[Array]:
+    """Those of a system's boundary in 2-D at which its slopes may be unbounded: re-entrant corners,
+    and where the values of other fields are given on the two sides."""
+    if problem.dim != 2 or not (coupling := problem.coupling):
+        return []
+    gives, curves = np.zeros((len(coupling.clauses), coupling.count), bool), problem.surface.curves
+    for row, (condition, fields, _) in zip(gives, coupling.clauses, strict=True):
+        row[list(fields)] = bool(np.any(condition.alpha)) and condition.gives_values
+
+    def given(pieces: Array, t: Array) -> Array:
+        return coupling.places.holds(curves.at(pieces, t)[0], pieces).T @ gives
+
+    def is_steep(corner: Corner) -> bool:
+        _, pieces, ends, _ = map(np.array, zip(*corner.spokes, strict=True))
+        sides = given(pieces, abs(ends - 1e-3))
+        return len(pieces) != 2 or corner.bend > _NEARLY_FLAT or (sides != sides[0]).any()
+
+    found = [corner.point for corner in _corners_of(problem) if is_steep(corner)]
+    if not any(condition.predicate for condition in problem.boundary):
+        return found
+    count, t = len(problem.surface.pieces), np.linspace(1e-3, 1 - 1e-3, 256)
+    table = given(np.arange(count).repeat(len(t)), np.tile(t, count)).reshape(count, len(t), -1)
+    pieces, places = np.nonzero(np.diff(table, axis=1).any(axis=2))
+    low, high = t[places], t[places + 1]
+    for _ in range(24 if len(pieces) else 0):
+        is_low = (given(pieces, middle := (low + high) / 2) == table[pieces, places]).all(axis=1)
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return [*found, *(curves.at(pieces, low)[0] if len(pieces) else ())]
 
 
 def _neediest(problem: Problem, corners: list[Corner], most: int) -> list[Corner]:
@@ -63,8 +96,8 @@ def _neediest(problem: Problem, corners: list[Corner], most: int) -> list[Corner
             drifts[a] + drifts[b]
         ):
             return 10 + size
-        bend = last.angle - first.angle - math.pi
-        is_reentrant = (first.region if bend > 0 else last.region) != OUTSIDE
+        bend = corner.bend
+        is_reentrant = bend > 0 or OUTSIDE not in (first.region, last.region)
         return size * abs(bend) * (1 if is_reentrant else 0.1) * (abs(bend) > _NEARLY_FLAT)
 
     needs = np.array([need(corner) for corner in corners])

@@ -13,7 +13,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.responses import Response, response_of
 
-_NUDGE = 1e-5  # of an unknown's size
+_NUDGES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9  # of an unknown's size
+_AGREED = 0.02  # between the slopes from two of them, of which the second is ten times better
 _UNSEEN = 1e-7  # a relative effect on the readings that may be rounding
 _ALIKE = 3e-4  # effects whose directions differ by less cannot be told apart at this accuracy
 _FAR_ABOVE, _SIGMAS = 2.0, 5  # of the expected squared misfit; and of its standard deviation
@@ -71,14 +72,27 @@ class LinearisedFit:
     @cached_property
     def slopes(self) -> Array:
         """(n, unknowns): of the misfits, by the coordinates."""
-        problem, nudges = self._problem, self._coordinates.nudges(self.place, _NUDGE)
+        slopes = self._differences(_NUDGES[0])
+        # A network's weights may have to move so far that U does not follow them linearly.
+        for share in _NUDGES[1:] if not self.response.is_linear else ():
+            rough, slopes = slopes, self._differences(share)
+            gaps, sizes = (np.linalg.norm(own, axis=0) for own in (slopes - rough, slopes))
+            if (gaps <= _AGREED * sizes).all():
+                break
+        return slopes
+
+    def _differences(self, share: float) -> Array:
+        problem, nudges = self._problem, self._coordinates.nudges(self.place, share)
         assert problem.readings
         members = (problem.knowing(self._coordinates.values(self.place + own)) for own in nudges)
-        base = misfits(problem, self.response(self.response.problem))
-        changes = np.column_stack([misfits(problem, self.response(own)) - base for own in members])
-        size = np.linalg.norm(base + problem.readings.values / problem.readings.sigma)
-        is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * _NUDGE * size
-        return np.nan_to_num(changes) * is_seen / nudges.diagonal()
+        moved = np.column_stack([misfits(problem, self.response(own)) for own in members])
+        changes = np.nan_to_num(moved - self._unmoved[:, None])
+        is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * share * problem.readings.signal
+        return changes * is_seen / nudges.diagonal()
+
+    @cached_property
+    def _unmoved(self) -> Array:
+        return misfits(self._problem, self.response(self.response.problem))
 
     @cached_property
     def _directions(self) -> tuple[Array, Array]:

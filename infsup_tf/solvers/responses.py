@@ -35,7 +35,9 @@ _NEURONS_OF_V = 160
 
 
 class Response(ABC):
-    """Of `u`, which solves `problem`."""
+    """Of `u`, which solves `problem`. It `is_linear` if U is so in its weights."""
+
+    is_linear = True
 
     def __init__(self, problem: Problem, u: Field) -> None:
         self.problem, self.u = problem, u
@@ -86,6 +88,8 @@ class OfUnits(Response):
 
 class OfNetworks(Response):
     """Each window's weights take the step that cancels the change in its residuals."""
+
+    is_linear = False
 
     def __init__(self, problem: Problem, u: Field) -> None:
         super().__init__(problem, u)

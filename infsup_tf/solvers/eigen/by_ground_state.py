@@ -21,7 +21,7 @@ from infsup_tf.constraints.constraint import Constraint, Setting
 from infsup_tf.constraints.interior import Interior
 from infsup_tf.constraints.rows import Rows
 from infsup_tf.errors import ProblemError
-from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.cube_points import CubePoints, sampling_for
 from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.local.eigenpairs import Pair, Round
@@ -87,7 +87,7 @@ class ByGroundState:
         self._interior, self._boundary = Interior(setting), Boundary(setting)
         self._is_open = np.array([not c.is_silent for c in boundary.conditions])[boundary.usual]
         self._is_open &= not self._is_whole and ~Walls(problem).is_dirichlet
-        self._sampling = "sobol" if problem.dim <= 32 else "random"
+        self._sampling = sampling_for(problem.dim)
 
     def _logarithm(self, ground: GroundState, y: Array, request: JetRequest) -> Array:
         parts = THREADS.map(

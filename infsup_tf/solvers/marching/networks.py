@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -23,6 +22,7 @@ from infsup_tf.networks.term import Term
 from infsup_tf.networks.windows import windows_of
 from infsup_tf.numerics.selection import Trials
 from infsup_tf.solvers.marching.densities import as_density
+from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
 from infsup_tf.solvers.newton.options import NewtonOptions
 
@@ -55,18 +55,12 @@ def first_networks(
             hidden = [neurons.layer("sin", options.width or _FIRST_SINES, 6)]
         else:
             width = options.width or (_FIRST_WIDTH if len(view.gain) < 40 else 6)
-            hidden = [neurons.layer("tanh", width), _second_layer(width, width, rng)]
+            hidden = [neurons.layer("tanh", width), deep_second_layer(width, width, rng)]
         last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
         linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
         terms.append(as_density(term, rows, rng) if rows.crowd or rows.problem.is_density else term)
     return terms
-
-
-def _second_layer(inputs: int, count: int, rng: np.random.Generator) -> Layer:
-    return Layer(
-        rng.normal(size=(inputs, count)) / inputs**0.5, 0.5 * rng.normal(size=count), "tanh"
-    )
 
 
 def grown(
@@ -85,16 +79,8 @@ def grown(
         chosen = trials.most_useful(costs, extra, 0 * costs)
         network = network.widened(reduce(join_neurons, [o.layer for o in offers]).take(chosen))
     else:
-        first, second, last = network.layers
-        middle = network.width + size / 2 + 1
-        added = max(1, round(math.sqrt(middle**2 + extra) - middle))
-        second = second._replace(kernel=np.pad(second.kernel, ((0, added), (0, 0))))
-        network = Perceptron(
-            [
-                join_neurons(first, neurons.layer("tanh", added, _SHARPEST_TANH)),
-                join_neurons(second, _second_layer(network.width + added, added, rng)),
-                last._replace(kernel=np.pad(last.kernel, ((0, added), (0, 0)))),
-            ]
+        network = deep_widened(
+            network, extra, size / 2 + 1, lambda n: neurons.layer("tanh", n, _SHARPEST_TANH), rng
         )
     return u.with_terms([replace(term, networks=(network, linear))])
 

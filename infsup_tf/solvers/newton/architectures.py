@@ -1,11 +1,12 @@
 """The networks that compete to be U."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from infsup_tf.analysis.neurons import KINDS, NeuronSampler, parameters_per_neuron
-from infsup_tf.networks.perceptron import Perceptron, quadratic
+from infsup_tf.networks.perceptron import Perceptron, join_neurons, quadratic
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.term import Term
 
@@ -67,7 +68,9 @@ def first_terms(architecture: str, width: int, neurons: NeuronSampler) -> list[T
     terms: list[Term] = [quadratic(neurons.dim, neurons.outputs)]
     if architecture == "tanh":
         terms.append(
-            with_output(deep_first_layer(width, neurons), deep_second_layer(width, width, neurons))
+            with_output(
+                deep_first_layer(width, neurons), deep_second_layer(width, width, neurons.rng)
+            )
         )
     else:
         shares = (
@@ -87,6 +90,28 @@ def deep_first_layer(count: int, neurons: NeuronSampler) -> Layer:
     return layer._replace(curvature=curvature)
 
 
-def deep_second_layer(inputs: int, count: int, neurons: NeuronSampler) -> Layer:
-    kernel = neurons.rng.normal(size=(inputs, count)) / math.sqrt(inputs)
-    return Layer(kernel, 0.5 * neurons.rng.normal(size=count), "tanh")
+def deep_second_layer(inputs: int, count: int, rng: np.random.Generator) -> Layer:
+    kernel = rng.normal(size=(inputs, count)) / math.sqrt(inputs)
+    return Layer(kernel, 0.5 * rng.normal(size=count), "tanh")
+
+
+def deep_widened(
+    network: Perceptron,
+    extra: int,
+    per_neuron: float,
+    first_layer: Callable[[int], Layer],
+    rng: np.random.Generator,
+) -> Perceptron:
+    """Two tanh layers with about `extra` more parameters, and the same values. A neuron of the
+    first has about twice `per_neuron` of them."""
+    first, second, last = network.layers
+    middle = network.width + per_neuron
+    added = max(1, round(math.sqrt(middle**2 + max(extra, 0)) - middle))
+    second = second._replace(kernel=np.pad(second.kernel, ((0, added), (0, 0))))
+    return Perceptron(
+        [
+            join_neurons(first, first_layer(added)),
+            join_neurons(second, deep_second_layer(network.width + added, added, rng)),
+            last._replace(kernel=np.pad(last.kernel, ((0, added), (0, 0)))),
+        ]
+    )

@@ -1,6 +1,6 @@
 """Enlarges a network without changing its function."""
 
-import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,10 @@ from infsup_tf.analysis.neurons import KINDS, NeuronSampler, parameters_per_neur
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.perceptron import Perceptron, join_neurons, with_zero_output
+from infsup_tf.networks.perceptron import Perceptron, with_zero_output
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
-from infsup_tf.solvers.newton.architectures import NEURON_KINDS, deep_first_layer, deep_second_layer
+from infsup_tf.solvers.newton.architectures import NEURON_KINDS, deep_first_layer, deep_widened
 
 _FEWEST_TRIALS = 400
 _LEAST_GAIN_IF_DEEP = 0.02  # of the loss; what is not spent on such neurons widens the two layers
@@ -59,14 +59,5 @@ def _with_neurons(u: Field, new: Layer) -> Field:
 
 
 def _widen(network: Any, extra: int, neurons: NeuronSampler) -> Perceptron:
-    first, second, output = network.layers
-    middle = network.width + neurons.dim + 1
-    added = max(1, round(math.sqrt(middle**2 + max(extra, 0)) - middle))
-    second = second._replace(kernel=np.pad(second.kernel, ((0, added), (0, 0))))
-    return Perceptron(
-        [
-            join_neurons(first, deep_first_layer(added, neurons)),
-            join_neurons(second, deep_second_layer(network.width + added, added, neurons)),
-            output._replace(kernel=np.pad(output.kernel, ((0, added), (0, 0)))),
-        ]
-    )
+    first_layer = partial(deep_first_layer, neurons=neurons)
+    return deep_widened(network, extra, neurons.dim + 1, first_layer, neurons.rng)
