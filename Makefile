@@ -2,6 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 export TF_CPP_MIN_LOG_LEVEL ?= 2
+# Two test processes share two cores. Threads of their own, and memory that is handed back to the
+# system after every array, would cost them a third of their time.
+ONE_CORE := LOKY_MAX_CPU_COUNT=1 OPENBLAS_NUM_THREADS=1 TF_NUM_INTRAOP_THREADS=1 TF_NUM_INTEROP_THREADS=1
+KEEP_MEMORY := MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=1000000000
+PYTEST := $(ONE_CORE) $(KEEP_MEMORY) $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-slow lint docs test-oldest test-install
 
@@ -9,10 +14,10 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.tools
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

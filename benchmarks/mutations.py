@@ -110,10 +110,10 @@ def opens(path):
             return False
         x = np.tile(solution.domain.middle, (3, 1))
         given = {variable.name: variable.start for variable in solution._u.inputs.variables}
-        assert solution(x, **given).shape == solution.multiplier(x, **given).shape
-        assert len(solution(x, **given)) == 3
+        shape = (3, len(solution.fields)) if hasattr(solution, "fields") else (3,)
+        assert solution(x, **given).shape == solution.multiplier(x, **given).shape == shape
         assert str(solution)
-        assert solution.gradient(x, **given).shape == x.shape
+        assert solution.gradient(x, **given).shape == (*shape, x.shape[1])
     return True
 
 

@@ -8,7 +8,7 @@ from scipy.special import jv
 import infsup_tf as isn
 
 skin = isn.Ball([0, 0], 1) - isn.Box([0, -1], [1, 0])
-modes = isn.eigen(isn.Problem(skin, isn.Poisson(), isn.Dirichlet(0)), count=6, tol=1e-3, seed=0)
+modes = isn.eigen(isn.Problem(skin, isn.Poisson(), isn.Dirichlet(0)), count=6, tol=1e-4, seed=0)
 
 x = np.stack(np.meshgrid(*[np.linspace(-1, 1, 240)] * 2), axis=-1).reshape(-1, 2)
 figure, inside = Figure(figsize=(9, 6), layout="constrained"), skin.contains(x)

@@ -19,6 +19,12 @@ def rich_solution():
     )
 
 
+@pytest.fixture
+def two_threads(monkeypatch):
+    """`make test` otherwise gives each process one."""
+    monkeypatch.setattr("infsup_tf.numerics.threads.core_count", lambda: 2)
+
+
 def pytest_collection_finish():
     """TensorFlow and Keras bring so many objects that each full collection takes a while."""
     gc.freeze()

@@ -16,6 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 import infsup_tf as isn
+from tests.coupled import beam, fin, string
 from tests.families import decaying, screened
 from tests.problems import SQUARE, parabola, quiet_solve, stepped_source
 
@@ -61,6 +62,14 @@ def newton_weights(name):
     return np.r_[solution._u.parameters, solution(solution.domain.middle, **solution.problem.usual)]
 
 
+def coupled_results():
+    model = descent_model(fin())
+    model.fit(steps_per_epoch=4, verbose=0)
+    assert model.unknowns != fin().known
+    fit, (mode,) = quiet_solve(fin(), tol=1e-3), isn.eigen(string(), seed=0, verbose=0)
+    return [*quiet_solve(beam(), tol=1e-3)([0.5])[0], fit.unknowns["c"], mode.eigenvalue]
+
+
 def updates(strategy):
     results = {}
     for name, problem in {"linear": parabola(2), "floating": floating()}.items():
@@ -69,6 +78,7 @@ def updates(strategy):
         results[f"{name}-loss"] = model.fit(steps_per_epoch=3, verbose=0).history["loss"]
         results[name] = np.concatenate([value.ravel() for value in model.get_weights()])
     with strategy.scope():
+        results["coupled"] = coupled_results()
         return results | {name: newton_weights(name) for name in NEWTON}
 
 

@@ -14,10 +14,17 @@ from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.solvers.descent.batches import Batches
 from tests import replicas
-from tests.problems import error_of, parabola, some_slow
+from tests.coupled import bent
+from tests.problems import error_of, parabola
 
 JOB = ["-m", "tests.replicas"]
 PATIENCE = 400  # seconds; only a deadlock takes this long
+
+
+@pytest.fixture(autouse=True)
+def threads_for_collectives(monkeypatch):
+    """With one, a replica that waits would block the other."""
+    monkeypatch.delenv("TF_NUM_INTEROP_THREADS", raising=False)
 
 
 def both_replicas():
@@ -49,7 +56,8 @@ def run_workers(job, folder):
 
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-@pytest.mark.parametrize("how", some_slow(["two devices", "two workers"], "two workers"))
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["two devices", "two workers"])
 def test_replicas_update_as_one_process(how, tmp_path, monkeypatch):
     if how == "two workers":
         found = run_workers("updates", tmp_path)
@@ -63,6 +71,8 @@ def test_replicas_update_as_one_process(how, tmp_path, monkeypatch):
     monkeypatch.setattr(Replicas, "current", both_replicas)
     expected |= {name: replicas.newton_weights(name) for name in replicas.NEWTON}
     for results in found:
+        truth = [*bent(np.full((1, 1), 0.5))[0], 9, np.pi**2]
+        assert (abs(results["coupled"] / truth - 1) < [1e-3, 1e-3, 0.03, 1e-8]).all()
         for name, values in expected.items():
             np.testing.assert_allclose(results[name], values, rtol=1e-8, atol=1e-9, err_msg=name)
 

@@ -108,7 +108,7 @@ def test_a_case_meets_its_target(state, target):
     assert case.error(lowest(case.problem, len(case.values))) < target
 
 
-def test_repeated_modes_are_orthonormal():
+def test_repeated_modes_are_orthonormal(two_threads):
     solutions = lowest(isn.Problem(SQUARE, isn.Poisson(), ZERO), 3, tol=1e-4)
     nodes, weights = np.polynomial.legendre.leggauss(30)
     x = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2) / 2 + 0.5
@@ -130,7 +130,7 @@ def test_a_mode_is_a_solution_like_any_other(tmp_path):
     assert resumed.history["step"] == second.history["step"]
 
 
-def test_a_ground_state_in_many_dimensions(tmp_path):
+def test_a_ground_state_in_many_dimensions(tmp_path, two_threads):
     (ground,) = lowest(in_space(lambda x: (x**2).sum(axis=1), 5))
     x = ground.domain.sample_interior(9, 0)
     np.testing.assert_allclose(ground(x), PI**-1.25 * np.exp(-(x**2).sum(axis=1) / 2), rtol=1e-6)

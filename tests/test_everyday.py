@@ -193,7 +193,7 @@ def test_boundary_layers(b, c):
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
 @pytest.mark.parametrize(
-    "name", some_slow(["E2", "E3", "E4", "E5", "E6", "E7"], "E4", "E5", "E6", "E7")
+    "name", some_slow(["E2", "E3", "E4", "E5", "E6", "E7"], "E3", "E4", "E5", "E6", "E7")
 )
 def test_descent_ascent_handles_them_too(name):
     case = CASES[name]

@@ -41,27 +41,22 @@ def test_case_meets_its_target_and_knows_it(case):
     assert error < 1e-11 or 1 / 5 < solution.error_estimate / error < 5
 
 
-@pytest.mark.slow
 def test_the_estimate_sees_an_error_that_lies_in_rare_points():
-    """U lacks a Gaussian. Under one point in a thousand, those nearest the centre, hold most of it."""
-    dim, rate = 50, 0.8
+    """U lacks an exponential. A few points in 10,000, towards one corner, hold half of it."""
+    dim, rate = 50, 0.47
 
     def problem(height):
-        def source(x):
-            return height * (2 * rate * dim - 4 * rate**2 * squared(x)) * bump(x) - 2 * dim
+        def rise(x):
+            return height * np.exp(rate * x.sum(axis=1))
 
-        values = isn.Dirichlet(lambda x: squared(x) + height * bump(x))
-        return isn.Problem(cube(-1, dim), isn.Poisson(source), values)
+        equation = isn.Poisson(lambda x: -dim * (2 + rate**2 * rise(x)))
+        return isn.Problem(cube(-1, dim), equation, isn.Dirichlet(lambda x: squared(x) + rise(x)))
 
-    def bump(x):
-        return np.exp(-rate * squared(x))
-
-    whole, u = problem(1), quiet_solve(problem(0))._u
+    whole, u = problem(1e-4), quiet_solve(problem(0))._u
     solution = isn.Solution(whole.domain, u, u, Record("", "", {}), whole, fingerprint(whole))
-    along = math.erf((2 * rate) ** 0.5) * (math.pi / rate / 8) ** 0.5
-    error = along ** (dim / 2) / ((dim / 3) ** 2 + 4 * dim / 45) ** 0.5
+    norm = ((dim / 3) ** 2 + 4 * dim / 45) ** 0.5
+    error = 1e-4 * (math.sinh(2 * rate) / (2 * rate)) ** (dim / 2) / norm
     assert 1 / 4 < solution.error_estimate / error < 4
-    print(solution.error_estimate / error)
 
 
 @pytest.mark.slow

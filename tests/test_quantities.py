@@ -152,6 +152,7 @@ def test_as_keras_composes_differentiates_and_saves(fin, tmp_path):
     np.testing.assert_allclose(tape.gradient(values, x), 2 * solution.gradient(x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_flux_of_an_exit_time():
     solution = quiet_solve(
         isn.Problem(isn.Box([-1] * 5, [1] * 5), isn.Poisson(1), isn.Dirichlet(0)), tol=1e-4

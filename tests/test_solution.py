@@ -51,6 +51,7 @@ def test_many_points_are_taken_in_chunks():
     np.testing.assert_allclose(values, np.exp(x) + x**2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_export_needs_only_tensorflow(rich_solution, tmp_path):
     special = [[10, 0], [14, 2], [13, 1.5], [11.3, 1]]  # corners, a junction, the hole's rim
     x = np.vstack([rich_solution.domain.sample_interior(200, 0), special])

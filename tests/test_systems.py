@@ -141,7 +141,7 @@ HALF_HELD = [isn.Dirichlet(0, on=lambda x: (x[:, 1] < 1e-9) & (x[:, 0] < 0.4)), 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("domain", "boundary"), [(L_SHAPE, isn.Dirichlet(0)), (SQUARE, HALF_HELD)])
-def test_a_singular_function_is_not_left_out(domain, boundary):
+def test_a_singular_function_is_not_left_out(domain, boundary, two_threads):
     """Least squares on even cells converges to a smooth function that is far from u."""
     x, equation = domain.sample_interior(500, 0), isn.System(lambda x, u: [u.laplacian + 1], ["u"])
     truth = quiet_solve(isn.Problem(domain, isn.Poisson(1), boundary), tol=1e-5)(x)[:, None]
@@ -201,6 +201,7 @@ def test_the_cavity_against_finite_elements():
     assert_solved(quiet_solve(systems.cavity(), tol=1e-3), x, flow(10)(x), 1e-3)
 
 
+@pytest.mark.slow
 def test_descent_ascent_with_networks_of_ones_own(tmp_path):
     def network():
         first = keras.layers.Dense(12, "tanh", bias_initializer=keras.initializers.RandomNormal())

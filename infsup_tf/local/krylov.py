@@ -23,7 +23,8 @@ def lowest_pairs(stiffness: Any, mass: Any, shift: float, count: int) -> tuple[A
 
     Raises numpy.linalg.LinAlgError if they do not settle."""
     solve, rng = factored(stiffness - shift * mass)[0], np.random.default_rng(0)
-    block = rng.normal(size=(mass.shape[0], count + 2)) / abs(mass.diagonal())[:, None] ** 0.5
+    sizes = np.where(mass.diagonal(), abs(mass.diagonal()), np.inf) ** 0.5
+    block = rng.normal(size=(len(sizes), count + 2)) / sizes[:, None]
     block = solve(mass @ block)
     least, best = np.inf, (np.zeros(0), block)
     for _ in range(_RESTARTS):

@@ -11,6 +11,7 @@ from infsup_tf.arguments import Array
 from infsup_tf.geometry.corners import Corner, Spoke, find_corners
 from infsup_tf.geometry.curves import TURN, Curve
 from infsup_tf.geometry.surface import OUTSIDE
+from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.problem import Problem
 
 LARGEST_EXPONENT, MOST_CORNERS = 5.0, 48
@@ -54,7 +55,7 @@ def steep_points(problem: Problem) -> list[Array]:
         return []
     gives, curves = np.zeros((len(coupling.clauses), coupling.count), bool), problem.surface.curves
     for row, (condition, fields, _) in zip(gives, coupling.clauses, strict=True):
-        row[list(fields)] = bool(np.any(condition.alpha)) and condition.gives_values
+        row[list(fields)] = condition.gives_values and not is_zero(condition.alpha)
 
     def given(pieces: Array, t: Array) -> Array:
         return coupling.places.holds(curves.at(pieces, t)[0], pieces).T @ gives

@@ -19,13 +19,14 @@ from infsup_tf.local.adaptation import Adaptation
 from infsup_tf.local.coupled_adaptation import CoupledAdaptation
 from infsup_tf.local.evolving import Evolving
 from infsup_tf.local.space_time import SpaceTime
+from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, knows_its_error
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.windows import Windows, windows_of
-from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.normal_equations import Factorisation, NormalEquations
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.problem.problem import Problem
 
@@ -98,8 +99,7 @@ class OfNetworks(Response):
         for span, own in self._windows:
             objective = self._objective(problem, span, before, own)
             residual, jacobian = objective.linearise(own)
-            system = NormalEquations(jacobian, lambda norms: norms + 1e-12 * norms.mean())
-            self._systems.append((objective, residual, system.factorised(_RIDGE)))
+            self._systems.append((objective, residual, _factorised(jacobian)))
             before = own
 
     def _objective(
@@ -124,11 +124,18 @@ class OfNetworks(Response):
         return moved[0]
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
-        """It is found at the interior rows, and some neurons are fitted to those values."""
-        objective, _, solve = self._systems[0]
-        if len(self._windows) > 1 or solve.system.in_point_space:
+        """It is found at the interior rows, and some neurons are fitted to those values. They
+        join U for that, which alone may have too few weights to respond to a point."""
+        if len(self._windows) > 1:
             return super().adjoint(readings, slopes)
-        u, rows, gradient = self._windows[0][1], objective.sample[INTERIOR], np.zeros(())
+        (span, u), rng = self._windows[0], np.random.default_rng(0)
+        inside, outputs = self._systems[0][0].sample[INTERIOR], u.unknowns.outputs
+        hidden = self._rows.neurons(rng, inside).broad("ridge", _NEURONS_OF_V)
+        u = u.plus(Expansion([FixedNeurons(k, hidden) for k in range(outputs)], outputs))
+        objective = self._objective(self.problem, span, None, u)
+        if (solve := _factorised(objective.linearise(u)[1])).system.in_point_space:
+            return super().adjoint(readings, slopes)
+        rows, gradient = objective.sample[INTERIOR], np.zeros(())
         for index, own in enumerate(u.components):
             here = readings.fields == index
             gradient = gradient + own.unknowns.scale * slopes[here] @ own.value_jacobian(
@@ -137,12 +144,15 @@ class OfNetworks(Response):
         found = (solve.system.jacobian @ solve.inverse_times(-gradient))[objective.interior]
         roots = np.sqrt(rows.weight)
         found *= rows.gain * objective.augmentation**0.5 / min(self.problem.domain.volume, 1e300)
-        hidden = self._rows.neurons(np.random.default_rng(0), rows).broad("ridge", _NEURONS_OF_V)
         table, kernel = Perceptron([hidden]).tensor(rows.y).numpy(), []
         for side in rows.side.T:
             kernel.append(np.linalg.lstsq((side * roots)[:, None] * table, side * found, 1e-9)[0])
         last = Layer(np.transpose(kernel), np.zeros(len(kernel)))
         return u.unscaled([Perceptron([hidden, last])])
+
+
+def _factorised(jacobian: Array) -> Factorisation:
+    return NormalEquations(jacobian, lambda norms: norms + 1e-12 * norms.mean()).factorised(_RIDGE)
 
 
 def response_of(problem: Problem, u: Field) -> Response:
