@@ -1,6 +1,6 @@
 """Accuracy of `solve` against independent references.
 
-    python -m benchmarks.accuracy SUITE [CASE ...]
+    python -m benchmarks.accuracy SUITE [CASE ...] [--seeds COUNT]
 
 Each run is kept in benchmarks/runs/SUITE.jsonl as it finishes and is not repeated; delete that
 file to measure afresh. The table gives medians over the seeds.
@@ -105,11 +105,11 @@ def read_runs(suite):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
-def run_suite(name, case_names=()):
-    """Measures what the suite's file still lacks."""
+def run_suite(name, case_names=(), seeds=None):
+    """Measures what the suite's file still lacks, with at most that many seeds."""
     suite, done = SUITES[name], {(run["case"], run["seed"]) for run in read_runs(name)}
     RUNS.mkdir(exist_ok=True)
-    for seed in suite.seeds:
+    for seed in suite.seeds[:seeds]:
         for case in suite.cases:
             if (case.name, seed) not in done and case.name in (case_names or [case.name]):
                 target = suite.targets[case.name] if suite.targets else case.target
@@ -142,8 +142,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=list(SUITES))
     parser.add_argument("cases", nargs="*")
+    parser.add_argument("--seeds", type=int)
     arguments = parser.parse_args()
-    run_suite(arguments.suite, arguments.cases)
+    run_suite(arguments.suite, arguments.cases, arguments.seeds)
     print(table(read_runs(arguments.suite)))
 
 

@@ -125,6 +125,11 @@ def test_a_model_that_does_not_explain_the_data():
         quiet_solve(fin(noisy(finned(X, 9, 2) + 0.1 * np.sin(20 * X[:, 0]), 0.01)))
 
 
+def test_a_fit_that_is_cut_short_says_so():
+    with pytest.warns(UserWarning, match="has not settled"):
+        assert quiet_solve(fin(), max_steps=1).status == "step_limit"
+
+
 def test_descent_ascent_trains_the_unknowns_with_u(tmp_path):
     model = isn.InfSupNet(fin(), width=12, depth=2, interior_points=64, seed=0)
     model.compile(steps_per_execution=100)

@@ -120,10 +120,8 @@ class Fitting(SelfJudging):
         self._review()
         squares = self._fit.misfits @ self._fit.misfits
         logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.misfits)}
-        yield (
-            dict.fromkeys(LOG_NAMES, math.nan) | logs | self._coordinates.values(self._fit.place),
-            True,
-        )
+        values = self._coordinates.values(self._fit.place)
+        yield values | dict.fromkeys(LOG_NAMES, math.nan) | logs, True
 
     def _review(self) -> None:
         fit = self._fit

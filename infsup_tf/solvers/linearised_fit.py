@@ -17,6 +17,7 @@ _NUDGES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9  # of an unknown's size
 _AGREED = 0.02  # between the slopes from two of them, of which the second is ten times better
 _UNSEEN = 1e-7  # a relative effect on the readings that may be rounding
 _ALIKE = 3e-4  # effects whose directions differ by less cannot be told apart at this accuracy
+_UNSETTLED = 1.0  # standard errors
 _FAR_ABOVE, _SIGMAS = 2.0, 5  # of the expected squared misfit; and of its standard deviation
 
 
@@ -143,6 +144,11 @@ class LinearisedFit:
                     f"The data cannot determine `{name}`: its standard error, {errors[name]:.2g}, "
                     f"is larger than its value, {value:.2g}."
                 )
+        if self.distance > _UNSETTLED:
+            notes.append(
+                f"The fit has not settled: a further step would move it by {self.distance:.2g} "
+                "standard errors. Give it more time or steps, or a better guess."
+            )
         free = max(len(self.misfits) - len(values), 1)
         squares = float(self.misfits @ self.misfits)
         if squares > max(_FAR_ABOVE * free, free + _SIGMAS * (2 * free) ** 0.5):

@@ -32,7 +32,7 @@ def run_epochs(model: Any, listeners: Any, first: int, epochs: int, steps: int) 
                 RuntimeWarning,
                 stacklevel=3,
             )
-        logs |= error.logs(lambda: model.fields()[0]) | model.unknowns
+        logs = model.unknowns | logs | error.logs(lambda: model.fields()[0])
         listeners.on_epoch_end(epoch, logs)
         if _is_stopping(model):
             break
