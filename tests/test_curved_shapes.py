@@ -141,13 +141,10 @@ def test_an_integral_over_a_spline():
     assert (solution.integral(), solution.flux()) == pytest.approx((PI / 2, -4 * PI), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    some_slow(
-        ["spline and disc", "corners", "intervals", "cut torus", "5-D", "mesh less a ball"],
-        "cut torus",
-        "mesh less a ball",
-    ),
+    ["spline and disc", "corners", "intervals", "cut torus", "5-D", "mesh less a ball"],
 )
 def test_a_solution_opens_without_the_code(name, tmp_path):
     shape = SHAPES[name][0]()
@@ -168,6 +165,7 @@ def test_a_solution_opens_without_the_code(name, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["implicit 2-D", "implicit 3-D", "mesh"])
 def test_files_tell_materials_apart(name, tmp_path):
     dim = 2 if "2" in name else 3

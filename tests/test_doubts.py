@@ -9,14 +9,13 @@ import infsup_tf as isn
 from benchmarks import traps
 from infsup_tf.estimates.by_correction import LinearEstimate
 from infsup_tf.problem.features import find_features
-from tests.problems import SQUARE, parabola, quiet_solve, some_slow
+from tests.problems import SQUARE, parabola, quiet_solve
 
 DISC, LINE = isn.Ball([0, 0], 1), isn.Box([0], [1])
 
 
-@pytest.mark.parametrize(
-    "seed", some_slow(range(3 * len(traps.KINDS)), *range(len(traps.KINDS), 99))
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3 * len(traps.KINDS)))
 def test_converged_means_right(seed):
     run = traps.attempt(seed, max_steps=32)
     assert run["status"] != "converged" or run["error"] <= 3 * run["tol"]
@@ -65,6 +64,7 @@ def test_the_trivial_solution_says_that_there_may_be_others():
         quiet_solve(isn.Problem(isn.Box([1e-9], [6.897]), isn.Residual(lane_emden), ends))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`u` has a piecewise linear")
 @pytest.mark.parametrize("activation", ["relu", keras.ops.abs])
 def test_a_network_with_kinks_never_converges(activation):

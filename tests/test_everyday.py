@@ -9,7 +9,7 @@ from benchmarks import finite_elements as fem
 from benchmarks.cases import CASES, Case, square
 from benchmarks.random_problems import random_case
 from infsup_tf.problem.wedges import find_wedges
-from tests.problems import SQUARE, error_of, quiet_solve, some_slow
+from tests.problems import SQUARE, error_of, quiet_solve
 
 PI = np.pi
 
@@ -136,6 +136,7 @@ def test_a_round_inclusion_with_a_source(dim, contrast):
     assert error_of(quiet_solve(problem), exact) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_square_inclusion_against_finite_elements():
     def state():
         core = isn.Box([0.3, 0.3], [0.6, 0.6])
@@ -191,10 +192,9 @@ def test_boundary_layers(b, c):
     assert error_of(solution, exact) < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-@pytest.mark.parametrize(
-    "name", some_slow(["E2", "E3", "E4", "E5", "E6", "E7"], "E3", "E4", "E5", "E6", "E7")
-)
+@pytest.mark.parametrize("name", ["E2", "E3", "E4", "E5", "E6", "E7"])
 def test_descent_ascent_handles_them_too(name):
     case = CASES[name]
     solution = quiet_solve(case.state(), method="rmsprop", max_steps=2000)

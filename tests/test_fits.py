@@ -130,6 +130,7 @@ def test_a_fit_that_is_cut_short_says_so():
         assert quiet_solve(fin(), max_steps=1).status == "step_limit"
 
 
+@pytest.mark.slow
 def test_descent_ascent_trains_the_unknowns_with_u(tmp_path):
     model = isn.InfSupNet(fin(), width=12, depth=2, interior_points=64, seed=0)
     model.compile(steps_per_execution=100)

@@ -31,7 +31,7 @@ QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
 
 @pytest.mark.parametrize(
     "case",
-    some_slow(TARGETS + [case for case in TUNING if case.name in QUICK], "H4", "nonlinear"),
+    some_slow(TARGETS + [case for case in TUNING if case.name in QUICK], "H4", *QUICK),
     ids=lambda case: case.name,
 )
 def test_case_meets_its_target_and_knows_it(case):

@@ -110,6 +110,7 @@ def test_what_enters_a_rock_leaves_it():
     np.testing.assert_allclose([solution(x), solution.as_keras()(x)[..., 0]], 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_units_do_not_tie_the_sides_of_a_slit():
     """A slanted hairpin, whose one leg is held at 0 and whose other is fed at the end. The flux
     runs evenly down the legs, so away from the bend they differ by twice the way to it."""
@@ -234,7 +235,8 @@ def ignited(dim, heat):
     return brentq(rim, 30, 300)
 
 
-@pytest.mark.parametrize("dim, heat", [(1, 1.5), pytest.param(4, 9, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dim, heat", [(1, 1.5), (4, 9)])
 def test_pseudo_time_passes_the_point_where_the_cold_solution_vanishes(dim, heat):
     solution = quiet_solve(ignition(dim, heat), tol=3e-2, max_steps=600)
     assert solution([0] * dim) == pytest.approx(ignited(dim, heat), rel=3e-2)

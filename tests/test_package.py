@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
-from tests.problems import some_slow
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
@@ -60,11 +59,8 @@ def test_every_class_has_a_docstring():
     assert [node.name for node in classes if not ast.get_docstring(node)] == []
 
 
-@pytest.mark.parametrize(
-    "page",
-    some_slow(PAGES, "README.md", "families.md", "keras.md", "solve.md", "systems.md", "eigen.md"),
-    ids=lambda page: page.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -45,6 +45,7 @@ def test_the_references_agree_with_values_found_apart():
     assert series.half_ball(np.eye(1, 10) * 0.4) == pytest.approx(0.0364641, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("recipe", "tol"),
     [(exit_time(20), 1e-2), (DRIFTING, 1e-2), (PEAKED, 5e-3), (HALF_BALL, 2e-3)],

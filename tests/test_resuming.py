@@ -63,6 +63,7 @@ def test_twenty_kills_change_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "steps"), [({"method": "rmsprop", "width": 8}, 500), ({"multiplier": True}, 16)]
 )

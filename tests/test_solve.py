@@ -11,7 +11,7 @@ from tests.problems import SQUARE, error_of, parabola, quiet_solve, some_slow
 
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
-@pytest.mark.parametrize("name", some_slow(CASES, "P6", "S4", "S5"))
+@pytest.mark.parametrize("name", some_slow(CASES, "P6", "S1", "S2", "S3", "S4", "S5", "E9"))
 def test_case_meets_its_target_and_knows_it(name):
     case = CASES[name]
     solution = quiet_solve(case.state(), tol=case.target * case.spread())

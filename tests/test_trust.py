@@ -30,8 +30,9 @@ def resonance():
     return isn.Problem(isn.Box([0], [1]), isn.Elliptic(c=-((6 * np.pi) ** 2)), boundary)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", [bratu_past_its_fold, resonance])
-@pytest.mark.parametrize("seed", some_slow([0, 1], 1))
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_problem_with_no_solution_never_converges(state, seed):
     with pytest.warns(isn.ConvergenceWarning):
         solution = quiet_solve(state(), tol=1e-2, seed=seed, max_steps=120)

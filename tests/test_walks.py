@@ -98,6 +98,7 @@ def decaying():
     return isn.Problem(SQUARE, equation, isn.Flux(0)), exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "state", [general_problem, insulated_tube, touching_boxes, two_balls, decaying]
 )
