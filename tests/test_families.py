@@ -10,6 +10,8 @@ from benchmarks.families import keras_model
 from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
 from infsup_tf.constraints.family_points import wanted_points
 from infsup_tf.constraints.formulation import formulate
+from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.estimates.correction import correct
 from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.windows import windows_of
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading
@@ -246,6 +248,16 @@ SLOW += [nonlinear_members, four_dimensions]
 @pytest.mark.parametrize("state", some_slow(QUICK + SLOW, *SLOW))
 def test_against_a_formula(state):
     assert_solved(state(), 1e-7 if state is in_odd_units else 1e-4)
+
+
+@pytest.mark.slow
+def test_a_correction_always_sees_the_row_of_an_integral():
+    """Without it, the best correction takes all of a density away."""
+    solution = quiet_solve(normal_density(), max_steps=16)
+    u, rows, x = solution._u, solution._collocation, solution.domain.sample_interior(64, 0)
+    for count in range(700, 707):
+        objective = LeastSquares(rows, rows.draw(count, 100, seed=0), u)
+        assert correct(objective, u, 1e-5, x).size < 1e-3
 
 
 @pytest.mark.parametrize("is_linear", some_slow([True, False], False))

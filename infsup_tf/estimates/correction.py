@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.arguments import Array
+from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.field import Field
@@ -55,6 +56,8 @@ def fit_correction(objective: LeastSquares, u: Field, ridge: float) -> Fit | Non
     unseen = np.arange(len(residual)) % 7 == 3
     if objective.collocation.is_counted:  # an end has no other point
         unseen[objective.conditions] = False
+    if (mean := objective.collocation.mean) and mean.joins != INTERIOR:  # nor has an integral
+        unseen[objective.spans[mean.joins]] = False
     checks = jacobian[unseen]
     jacobian[unseen] = 0
     damping = ridge * float(residual @ residual) + 1e-300
