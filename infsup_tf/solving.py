@@ -223,8 +223,8 @@ def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) ->
     solver, problem, estimate = loop.solver, loop.solver.task.problem, outcome.estimate
     record = replace(_record(name, loop, outcome), **solver.findings())
     record.notes += notes_on(problem, outcome.u)
-    if outcome.status == "converged" and problem.is_plain:
-        record.notes += notes_on_a_constant(problem, outcome.u)
+    if outcome.status == "converged":
+        record.notes += notes_on_a_constant(problem, outcome.u) if problem.is_plain else []
     elif estimate and estimate.doubt:
         record.notes.append(estimate.doubt)
     return _finished(solver, outcome.u, record, stamp)

@@ -1,5 +1,7 @@
 """Time, the whole space and parameters, solved against formulas and independent references."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -255,6 +257,8 @@ def test_a_correction_always_sees_the_row_of_an_integral():
     """Without it, the best correction takes all of a density away."""
     solution = quiet_solve(normal_density(), max_steps=16)
     u, rows, x = solution._u, solution._collocation, solution.domain.sample_interior(64, 0)
+    u = replace(u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / (1 + rows.mean(u))))
+    rows = rows.rescaled(u)  # as it was trained
     for count in range(700, 707):
         objective = LeastSquares(rows, rows.draw(count, 100, seed=0), u)
         assert correct(objective, u, 1e-5, x).size < 1e-3
