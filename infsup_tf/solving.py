@@ -110,6 +110,7 @@ def eigen(
     max_steps: int | None = None,
     near: ArrayLike | None = None,
     guess: Any = None,
+    **options: Any,
 ) -> list[Solution]:
     """The `count` lowest eigenpairs of Au = λu, in order, and with a repeated λ as often as it is.
 
@@ -126,13 +127,15 @@ def eigen(
     start = time.perf_counter()
     if _checked_method(problem, method) != "newton":
         raise ProblemError(f"`eigen` does not support method={method!r}. Leave it out.")
+    for name in options:
+        raise ProblemError(f"`eigen` does not support `{name}`. It makes its own networks.")
     if guess is not None:
         warnings.warn("`guess` is ignored: `eigen` finds the lowest pairs without.", stacklevel=2)
     require_self_adjoint(problem)
     limits = _limits(start, Spectrum.default_tol if tol is None else tol, time_limit, max_steps)
     call = _Call("eigen", limits, seed, callbacks, checkpoint, verbose)
-    options = {"count": check_count("count", count)}
-    solutions, doubt = _run(Spectrum, problem, call, near, None, options, _eigenpairs)
+    wanted = {"count": check_count("count", count)}
+    solutions, doubt = _run(Spectrum, problem, call, near, None, wanted, _eigenpairs)
     warn_about(max((own._record for own in solutions), key=lambda r: r.error_estimate or 0), doubt)
     return solutions
 

@@ -157,3 +157,9 @@ REFUSED = {
 def test_refused(message):
     with pytest.raises(isn.ProblemError, match=message):
         lowest(REFUSED[message]())
+
+
+@pytest.mark.parametrize("options", [{"width": 8}, {"method": "rmsprop"}])
+def test_choices_that_it_does_not_take(options):
+    with pytest.raises(isn.ProblemError, match=f"does not support .?{next(iter(options))}"):
+        lowest(string(), **options)
