@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.networks.tapes import taped_jet
-from infsup_tf.networks.term import FixedTerm, Term
+from infsup_tf.networks.term import FixedTerm, Term, parameter_columns
 
 _FLOATS_IN_CACHE = 150_000
 _CHUNKS_LOCATED = 16  # at once, since that costs a call for each shape
@@ -41,8 +40,7 @@ class Field:
     @cached_property
     def columns(self) -> list[slice]:
         """Where each term's parameters lie among the field's."""
-        ends = np.cumsum([0] + [len(term.parameters) for term in self.terms])
-        return [slice(*pair) for pair in pairwise(ends)]
+        return parameter_columns(self.terms)
 
     @property
     def dim(self) -> int:

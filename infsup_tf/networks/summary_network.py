@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summaries import Summary, Sums
-from infsup_tf.networks.term import Pullback, Term
+from infsup_tf.networks.term import Pullback, Term, parameter_columns
 
 _FLATTEST = 1e-3  # of its size: a summary that varies less is not magnified further
 
@@ -89,8 +88,7 @@ class SummaryNetwork(Term):
 
     @cached_property
     def _columns(self) -> list[slice]:
-        ends = np.cumsum([0] + [len(network.parameters) for network in self.networks])
-        return [slice(*pair) for pair in pairwise(ends)]
+        return parameter_columns(self.networks)
 
     def with_parameters(self, parameters: Array) -> SummaryNetwork:
         pairs = zip(self.networks, self._columns, strict=True)

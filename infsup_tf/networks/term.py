@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,12 @@ from infsup_tf.networks.scales import Inputs
 # Given a cotangent of the jet, writes each point's derivative by the parameters into (n, p).
 Pullback = Callable[[Array, Array], None]
 LINEAR_STEP = 1000.0  # the step size of a weight that enters linearly, for which none is too long
+
+
+def parameter_columns(parts: Sequence[Any]) -> list[slice]:
+    """Where the parameters of each part lie, when all are laid end to end."""
+    ends = np.cumsum([0] + [len(part.parameters) for part in parts])
+    return [slice(*pair) for pair in pairwise(ends)]
 
 
 class Term(ABC):

@@ -9,10 +9,17 @@ from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, record
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step
+from infsup_tf.solvers.newton.review import (
+    FEWEST_POINTS_PER_PARAMETER,
+    LOST,
+    REAL_GAIN,
+    next_points,
+    overfit,
+    overfits,
+)
 
-_SLOW, _REAL_GAIN, _LOST = 0.55, 0.8, 10  # shares of the loss that an epoch leaves
-_OVERFIT, _WELL_SAMPLED = 1.6, 1.25  # the held-out loss over the training loss
-_FEWEST_PER_PARAMETER, _MOST_PER_PARAMETER = 3.0, 12.0
+_SLOW = 0.55  # an epoch that leaves more than this share of the loss
+_MOST_PER_PARAMETER = 12.0
 _PATIENCE = 8
 
 
@@ -35,7 +42,7 @@ class Window:
     room: int
     loss: float = math.inf
     damping: float = FIRST_DAMPING
-    points_per_parameter: float = _FEWEST_PER_PARAMETER
+    points_per_parameter: float = FEWEST_POINTS_PER_PARAMETER
     start_share: float = 0.0
     overfit: float = 1.0
     halved_at: float = math.inf
@@ -57,18 +64,15 @@ class Window:
         self.field, self.damping = step.field, min(step.damping, 1.0)
         if loss < before:
             self.best, self.loss, self.start_share = step.field, loss, start_share
-            self.overfit = loss / trained if 0 < trained < math.inf else 1.0
-        elif not loss < _LOST * before:
-            self.field, self.damping = self.best, min(_LOST**2 * step.damping, 1.0)
-        ratio, overfits = self.points_per_parameter, loss > _OVERFIT * trained
-        if overfits and loss > before / 3:
-            self.points_per_parameter = min(1.4 * ratio, _MOST_PER_PARAMETER)
-        elif loss < _WELL_SAMPLED * trained:
-            self.points_per_parameter = max(ratio / 1.1, _FEWEST_PER_PARAMETER)
-        is_starved = overfits and self.points_per_parameter > ratio
+            self.overfit = overfit(loss, trained)
+        elif not loss < LOST * before:
+            self.field, self.damping = self.best, min(LOST**2 * step.damping, 1.0)
+        ratio = self.points_per_parameter
+        self.points_per_parameter = next_points(ratio, _MOST_PER_PARAMETER, before, loss, trained)
+        is_starved = overfits(loss, trained) and self.points_per_parameter > ratio
         self.slow_epochs = (self.slow_epochs + (not is_starved)) * (not loss < _SLOW * before)
         self.idle_epochs += 1
-        if loss < _REAL_GAIN * self.mark:
+        if loss < REAL_GAIN * self.mark:
             self.idle_epochs, self.mark = 0, loss
 
 

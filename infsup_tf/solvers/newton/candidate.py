@@ -9,18 +9,21 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.review import (
+    FEWEST_POINTS_PER_PARAMETER,
+    LOST,
+    REAL_GAIN,
+    next_points,
+    overfit,
+    overfits,
+)
 
 # Shares of the held-out loss that an epoch leaves.
 _SLOW = 0.65  # more than this calls for a larger network
 _FLAT = 0.93  # as does this much of the training loss, over the epoch's second half
 _BRISK = 0.3  # less than this needs no more weights
-_REAL_GAIN = 0.8  # of the loss at the last real gain; until then the candidate is idle
-_LOST = 10  # the steps went astray, and are taken back
 UNRESOLVED = 0.025  # above this loss the network has not yet caught the shape of u
-# The held-out loss over the training loss: with more, points are added, and with less, dropped.
-_OVERFIT, _WELL_SAMPLED = 1.6, 1.25
-FEWEST_POINTS_PER_PARAMETER, MOST_POINTS_PER_PARAMETER = 3.0, 16
-_MORE_POINTS, _FEWER_POINTS = 1.4, 1.1  # adding is urgent, and dropping only saves time
+MOST_POINTS_PER_PARAMETER = 16
 _EPOCHS_TO_SETTLE, _EPOCHS_TO_SAMPLE = 2, 4  # after growing; and if it overfits
 _FULL = 0.9  # of the most parameters; the last few would not pay for a growth
 _GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
@@ -136,25 +139,22 @@ class Candidate:
         self.met_nan |= not math.isfinite(loss + trained)
         if loss < before:
             self.best, self.best_level = step.field, self.level
-            self.overfit = loss / trained if 0 < trained < math.inf else 1.0
-        elif not loss < _LOST * before:
+            self.overfit = overfit(loss, trained)
+        elif not loss < LOST * before:
             self.field, self.level = self.best, self.best_level
-            self.damping = min(_LOST**2 * step.damping, 1.0)
+            self.damping = min(LOST**2 * step.damping, 1.0)
 
-        overfits, ratio = loss > _OVERFIT * trained, self.points_per_parameter
-        if (
-            overfits and loss > before / 3
-        ):  # while the loss falls faster, fresh points soon catch up
-            self.points_per_parameter = min(_MORE_POINTS * ratio, MOST_POINTS_PER_PARAMETER)
-        elif loss < _WELL_SAMPLED * trained:
-            self.points_per_parameter = max(ratio / _FEWER_POINTS, FEWEST_POINTS_PER_PARAMETER)
+        self.points_per_parameter = next_points(
+            self.points_per_parameter, MOST_POINTS_PER_PARAMETER, before, loss, trained
+        )
 
         self.epochs_since_growth = epochs = 1 if self.wants_growth else self.epochs_since_growth + 1
         is_slow = loss > _SLOW * before and epochs >= _EPOCHS_TO_SETTLE
         is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
         is_too_small = loss > max(UNRESOLVED, _BRISK * before)
         has_room = len(self.field.parameters) < _FULL * self._most
-        wait = _EPOCHS_TO_SAMPLE if overfits else (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
+        wait = (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
+        wait = _EPOCHS_TO_SAMPLE if overfits(loss, trained) else wait
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
         self.idle_epochs += 1
         if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
@@ -162,7 +162,7 @@ class Candidate:
                 self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > UNRESOLVED / 10
             )
             self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
-        if loss < _REAL_GAIN * self.mark:
+        if loss < REAL_GAIN * self.mark:
             self.idle_epochs, self.mark = 0, loss
 
     def remeasure(self, loss: float) -> None:
