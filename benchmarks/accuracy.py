@@ -19,6 +19,7 @@ import numpy as np
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
 from benchmarks.coupled import cases as coupled
+from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
 from benchmarks.families import tuning as family_tuning
 from benchmarks.families import unseen as family_unseen
@@ -73,6 +74,7 @@ SUITES = {
     "families-tuning": Suite(family_tuning.TUNING, {"time_limit": 60}, seeds=(0,)),
     "families-unseen": Suite(family_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "coupled": Suite(coupled.TARGETS, {"time_limit": 120, "tol": None}),
+    "coupled-unseen": Suite(coupled_unseen.UNSEEN, {"time_limit": 60, "tol": None}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

@@ -56,8 +56,8 @@ class FitCase(Case):
         return self.state().miss(solution)
 
     def details(self, solution):
-        (error,) = solution.standard_errors.values()
-        return {"deep": abs(error / self.state().reference()[1] - 1)}
+        errors = list(solution.standard_errors.values())
+        return {"deep": float(max(abs(errors / self.state().reference()[1] - 1)))}
 
 
 TARGETS = [

@@ -13,27 +13,26 @@ DISC, PI = isn.Ball([0, 0], 1), np.pi
 
 
 class Fit(NamedTuple):
-    """`formula` gives the measured values for any value of the unknown."""
+    """`formula` gives the measured values for any values of the unknowns."""
 
     problem: isn.Problem
     formula: Callable
-    truth: float
+    truth: list
 
     def reference(self):
-        """The unknown that the formula gives, and its standard error."""
+        """The unknowns that the formula gives, and their standard errors."""
         _, values, sigma, _ = self.problem.readings
         found = least_squares(
-            lambda k: (self.formula(k[0]) - values) / sigma,
-            [self.truth],
-            x_scale=self.truth,
+            lambda shares: (self.formula(*(shares * self.truth)) - values) / sigma,
+            np.ones(len(self.truth)),
             diff_step=1e-6,
         )
-        return found.x[0], 1 / np.linalg.norm(found.jac)
+        return self.truth * found.x, self.truth * np.linalg.norm(np.linalg.pinv(found.jac), axis=1)
 
     def miss(self, solution):
-        """In standard errors."""
-        value, error = self.reference()
-        return abs(next(iter(solution.unknowns.values())) - value) / error
+        """Of the worst unknown, in standard errors."""
+        values, errors = self.reference()
+        return float(max(abs(list(solution.unknowns.values()) - values) / errors))
 
 
 def noisy(x, values, rng, **where):
@@ -56,7 +55,7 @@ def inclusion(draw=0):
         parameters=[k],
         measurements=noisy(x, around_an_inclusion(x, 5), np.random.default_rng(draw)),
     )
-    return Fit(problem, lambda k: around_an_inclusion(x, k), 5.0)
+    return Fit(problem, lambda k: around_an_inclusion(x, k), [5.0])
 
 
 def viscosity(draw=0):
@@ -71,4 +70,4 @@ def viscosity(draw=0):
         parameters=[isn.Unknown("nu", 0.01)],
         measurements=noisy(x, burgers(x, t), rng, t=t),
     )
-    return Fit(problem, lambda nu: burgers(x, t, nu), 0.01 / PI)
+    return Fit(problem, lambda nu: burgers(x, t, nu), [0.01 / PI])
