@@ -49,6 +49,27 @@ def test_time_limit_on_a_simulated_clock(method, monkeypatch):
     assert solution.status == "time_limit" and 17 < now[0] <= 30
 
 
+def test_time_is_kept_for_the_estimate_of_a_series(monkeypatch):
+    """Its epochs are single steps, so the loop's last timed step is that of another network."""
+    races, ahead, plain = [], [], loop.Loop._is_out_of_time
+
+    def spy(self, starts_epoch):
+        self._step_seconds = 0.0
+        races.append(self.solver)
+        ahead.append(self.solver.dense.seconds_ahead(0.0, starts_epoch))
+        return plain(self, starts_epoch)
+
+    monkeypatch.setattr(loop.Loop, "_is_out_of_time", spy)
+    quiet_solve(isn.catalog.l_shape(), tol=0, max_steps=18)
+    assert max(ahead) > 0
+
+    race = races[-1]
+    monkeypatch.setattr(race.dense, "estimate_seconds", lambda: 7.0)
+    monkeypatch.setattr(race, "_next", lambda: race.local)
+    race._with_local_units()
+    assert race.unbroken_seconds() == 7
+
+
 def test_it_ends_by_itself_when_tol_is_out_of_reach():
     with pytest.warns(isn.ConvergenceWarning, match="stopped falling"):
         solution = quiet_solve(parabola(), tol=1e-30)

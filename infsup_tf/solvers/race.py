@@ -159,7 +159,9 @@ class Race(Solver):
         return (solver or self.dense).seconds_ahead(step_seconds, starts_epoch)
 
     def unbroken_seconds(self) -> float:
-        return (self._next() or self.dense).unbroken_seconds()
+        """A round of the units may leave the dense networks ahead, and their estimate to make."""
+        solver = self._next() or self.dense
+        return solver.unbroken_seconds() + self._leader.estimate_seconds() * (solver is self.local)
 
     def finish_up(self) -> None:
         self._is_finishing = True

@@ -120,6 +120,10 @@ class Solver(ABC):
         """The time needed to reach the next yield and then to estimate the error."""
         return step_seconds
 
+    def estimate_seconds(self) -> float:
+        """Those that an estimate of the best U's error would take, if they can be foreseen."""
+        return 0.0
+
     def unbroken_seconds(self) -> float:
         """How long the next epoch is sure to run before its first yield."""
         return 0.0

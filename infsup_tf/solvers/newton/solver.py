@@ -1,6 +1,7 @@
 """The Newton method. An epoch is a candidate's growth, a sample, some steps and a review."""
 
 import math
+import time
 import warnings
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -81,6 +82,7 @@ class NewtonSolver(Solver):
         self._earlier_work = 0.0
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
+        self._lone_seconds = 0.0  # of the last step, if it was its epoch's only one
         rng = np.random.default_rng([task.seed, 0])
         self._line_up(rng)
         first, blank = self.candidates[0], collocation.blank
@@ -202,10 +204,12 @@ class NewtonSolver(Solver):
             rows = rows or self._draw(u, counts, 0, rng, is_focused=not candidate.is_linear)
             steps = self._dense_steps(candidate, u, rows)
         trained: list[float] = []
+        clock = time.perf_counter()
         try:
             for objective, step, loss, v, is_last in steps:
                 self._step_work = self._sizing.work(sum(counts), len(u.parameters), u)
                 last, candidate.v, self.steps = step, v, self.steps + 1
+                self._lone_seconds = (time.perf_counter() - clock) * (is_last and not trained)
                 trained.append(loss)
                 yield step_logs(objective, step.residual, v), is_last or len(trained) >= most_steps
         finally:
@@ -267,12 +271,16 @@ class NewtonSolver(Solver):
         self._epoch += 1
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        work, sizing = self._step_work, self._sizing
+        work = self._step_work
+        step_seconds = self._lone_seconds or step_seconds  # the loop times no epoch's first step
         if starts_epoch:
-            work = sizing.opening_work(*self._plan())
+            work = self._sizing.opening_work(*self._plan())
         elif work >= self._paced_work / 2:  # a small network's step is mostly overhead
             self._pace, self._paced_work = step_seconds / work, max(work, self._paced_work)
-        return self._pace * (work + sizing.estimate_work(leader_of(self.candidates)))
+        return self._pace * work + self.estimate_seconds()
+
+    def estimate_seconds(self) -> float:
+        return self._pace * self._sizing.estimate_work(leader_of(self.candidates))
 
     def finish_up(self) -> None:
         self._is_finishing = True
