@@ -58,6 +58,13 @@ def test_an_inclusion():
     assert_fitted(quiet_solve(fit.problem), fit.formula)
 
 
+@pytest.mark.parametrize("guesses", some_slow([(2, 1), (1, 3)], (1, 3)))
+def test_no_leap_along_a_valley(guesses):
+    """Plain steps send both constants to infinity, where only their ratio counts."""
+    fit = fits.pellet(*guesses)
+    assert fit.miss(quiet_solve(fit.problem)) < 0.1
+
+
 def quench():
     """Its networks are so ill-conditioned that a usual nudge would leave their linear range."""
     a, x, n = isn.Unknown("a", 0.8), SQUARE.sample_interior(20, 1), PI * np.arange(1, 40, 2)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import solve_bvp
 from scipy.optimize import least_squares
 
 import infsup_tf as isn
@@ -71,3 +72,28 @@ def viscosity(draw=0):
         measurements=noisy(x, burgers(x, t), rng, t=t),
     )
     return Fit(problem, lambda nu: burgers(x, t, nu), [0.01 / PI])
+
+
+def pellet(rate=2, half=1):
+    """The two constants of a reaction that saturates, in a slab of catalyst, from these guesses."""
+    x, nodes = np.linspace(0.02, 0.95, 40)[:, None], np.linspace(0, 1, 50)
+
+    def formula(rate, half):
+        found = solve_bvp(
+            lambda _, y: [y[1], rate * y[0] / (half + y[0])],
+            lambda left, right: [left[1], right[0] - 1],
+            nodes,
+            np.ones((2, 50)),
+            tol=1e-9,
+            max_nodes=10**4,
+        )
+        return found.sol(x[:, 0])[0]
+
+    problem = isn.Problem(
+        isn.Box([0], [1]),
+        isn.Residual(lambda x, u, rate, half: rate * u.value / (half + u.value) - u.laplacian),
+        [isn.Neumann(0, on="x0-"), isn.Dirichlet(1)],
+        parameters=[isn.Unknown("rate", rate), isn.Unknown("half", half)],
+        measurements=noisy(x, formula(5, 0.3), np.random.default_rng(0)),
+    )
+    return Fit(problem, formula, [5, 0.3])

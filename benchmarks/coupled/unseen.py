@@ -301,29 +301,26 @@ def cooling_wall():
     return Fit(problem, formula, [4e-6, 1.5e-4])
 
 
-def pellet():
-    """The two constants of a reaction that saturates, in a slab of catalyst."""
-    x, nodes = np.linspace(0.02, 0.95, 40)[:, None], np.linspace(0, 1, 50)
+def settling_tank():
+    """How fast grains sink through stirred water, and how fast they dissolve."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 3, (50, 1))
 
-    def formula(rate, half):
-        found = integrate.solve_bvp(
-            lambda _, y: [y[1], rate * y[0] / (half + y[0])],
-            lambda left, right: [left[1], right[0] - 1],
-            nodes,
-            np.ones((2, 50)),
-            tol=1e-9,
-            max_nodes=10**4,
-        )
-        return found.sol(x[:, 0])[0]
+    def formula(sinking, loss):
+        rates = np.roots([0.02, sinking, -loss])
+        return np.exp(x * rates) @ np.linalg.solve(np.exp(np.outer([0, 3], rates)), [0, 40])
+
+    def residual(x, u, sinking, loss):
+        return loss * u.value - sinking * u.gradient[:, 0] - 0.02 * u.laplacian
 
     problem = isn.Problem(
-        isn.Box([0], [1]),
-        isn.Residual(lambda x, u, rate, half: rate * u.value / (half + u.value) - u.laplacian),
-        [isn.Neumann(0, on="x0-"), isn.Dirichlet(1)],
-        parameters=[isn.Unknown("rate", 2), isn.Unknown("half", 1)],
-        measurements=noisy(x, formula(5, 0.3), np.random.default_rng(0)),
+        isn.Box([0], [3]),
+        isn.Residual(residual),
+        isn.Dirichlet(lambda x: 40 * x[:, 0] / 3),
+        parameters=[isn.Unknown("sinking", 0.01), isn.Unknown("loss", 0.001)],
+        measurements=noisy(x, formula(0.09, 0.025), rng),
     )
-    return Fit(problem, formula, [5, 0.3])
+    return Fit(problem, formula, [0.09, 0.025])
 
 
 UNSEEN = [
@@ -333,5 +330,5 @@ UNSEEN = [
     FieldsCase("hunting", hunting, hunted, 1e-4),
     *(EigenCase(own.__name__, own, None, 1e-6) for own in (ridged_guide, patched_membrane)),
     EigenCase("molecule", molecule, None, 1e-4),
-    *(FitCase(own.__name__, own, None, 0.1) for own in (leak, cooling_wall, pellet)),
+    *(FitCase(own.__name__, own, None, 0.1) for own in (leak, cooling_wall, settling_tank)),
 ]

@@ -34,6 +34,9 @@ _SHORT = 0.02  # a step in the coordinates, over which the misfits are all but l
 _ROUGH_TOL = 2e-3
 _ROUGH_SHARE, _FINE_SHARE = 0.15, 0.55  # of the time that is left, for one solve
 _LONGEST, _TOWARDS_ZERO = 1.1, 2 / 3  # a step in a logarithm; and one in a nonlinear equation
+# A leap moves an unknown by more than this many times its size. It must gain this share of what the
+# linearised fit promised, or it may have run out along a valley from which no slope leads back.
+_LEAP, _KEPT_PROMISE = 2.0, 0.5
 _MOST_EPOCHS, _MOST_FAILURES = 60, 6
 
 
@@ -61,7 +64,14 @@ class Fitting(SelfJudging):
         return LinearisedFit(self.task.problem, self._coordinates, place, u)
 
     def _step(self) -> Array:
-        """Shorter after each failure, and never so long that a sign is lost at once."""
+        """Shorter after each failure. The first is put down to a leap, if there was one."""
+        step, failures, stride = self._damped_step(math.inf), self._failures, self._longest_stride()
+        if failures and (abs(step) > stride).any():
+            step, failures = self._damped_step(stride), failures - 1
+        return self.task.replicas.agree(step / 3**failures)
+
+    def _damped_step(self, longest: Array | float) -> Array:
+        """Never so long that a sign is lost at once."""
         fit, coordinates = self._fit, self._coordinates
         values = np.array([*coordinates.values(fit.place).values()]) / coordinates.sizes
         is_careful = (
@@ -69,10 +79,27 @@ class Fitting(SelfJudging):
         )
         for damping in (0, *np.geomspace(1e-3, 1e15, 73)):
             step = fit.step(damping)
-            limits = np.where(is_careful & (step * values < 0), _TOWARDS_ZERO * abs(values), np.inf)
+            limits = np.where(
+                is_careful & (step * values < 0), _TOWARDS_ZERO * abs(values), longest
+            )
             if (abs(step) <= np.where(coordinates.is_signed, _LONGEST, limits)).all():
                 break
-        return self.task.replicas.agree(step / 3**self._failures)
+        return step
+
+    def _longest_stride(self) -> Array:
+        """In each coordinate; anything longer is a leap."""
+        values = np.array([*self._coordinates.values(self._fit.place).values()])
+        return _LEAP * np.maximum(abs(values) / self._coordinates.sizes, 1)
+
+    def _is_rash(self, step: Array, trial: LinearisedFit) -> bool:
+        if (abs(step) <= self._longest_stride()).all():
+            return False
+        before = self._fit.misfits
+        promised, gained = (
+            before @ before - after @ after
+            for after in (before + self._fit.slopes @ step, trial.misfits)
+        )
+        return bool(gained < _KEPT_PROMISE * promised)
 
     def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
         task, fit, start = self.task, self._fit, time.perf_counter()
@@ -103,6 +130,7 @@ class Fitting(SelfJudging):
             # Either U's own error changes the misfit too.
             slack = self._signal * min(self._estimate.error + estimate.error, 0.03)
             is_better = np.linalg.norm(trial.misfits) < np.linalg.norm(fit.misfits) + slack
+            is_better = is_better and not self._is_rash(step, trial)
             is_better = self.steps == 1 or (
                 is_better and estimate.error < max(0.1, self._estimate.error)
             )
