@@ -1,5 +1,8 @@
 """Problems whose data is chosen, against quadrature, series and finite elements."""
 
+import gc
+import weakref
+
 import keras
 import numpy as np
 import pytest
@@ -203,3 +206,12 @@ def test_what_the_automatic_network_rules_out():
     with pytest.raises(ValueError, match="needs normalize=True"):
         isn.InfSupNet(problem, network="auto", bare=True)
     assert isn.InfSupNet(exit_time(2).problem(), network="auto").u.layers[0].units == 96
+
+
+def test_a_graph_of_products_is_freed():
+    network = isn.InfSupNet(exit_time(4).problem(), network="auto", width=2, seed=0).u
+    traced = tf.function(network.call, autograph=False)
+    graph = weakref.ref(traced.get_concrete_function(tf.zeros((1, 4))).graph)
+    del traced
+    gc.collect()
+    assert graph() is None

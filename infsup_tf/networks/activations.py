@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from infsup_tf.arguments import Array
 
@@ -11,8 +12,13 @@ Slopes = tuple[Any, Any, Any, Any]
 EXPONENT_RANGE = (-100.0, 100.0)  # the floor avoids subnormal numbers, which are slow
 
 
+def tensor_tanh(z: Any) -> Any:
+    """In float64, TensorFlow 2.22's `tanh` registers a gradient that keeps its graph for ever."""
+    return tf.raw_ops.Tanh(x=z)
+
+
 def _tanh(z: Any, xp: Any) -> Slopes:
-    value = xp.tanh(z)
+    value = np.tanh(z) if xp is np else tensor_tanh(z)
     first = 1 - value * value
     return value, first, -2 * value * first, first * (4 - 6 * first)
 

@@ -12,6 +12,7 @@ import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial, chebyshev
 
 from infsup_tf.arguments import Array
+from infsup_tf.networks.activations import tensor_tanh
 from infsup_tf.networks.sites import Sites
 from infsup_tf.networks.tapes import product_by_halves
 
@@ -169,7 +170,7 @@ class Factors:
     def tensor_curves(self, y: Any, coefficients: Any, orders: int) -> list[Any]:
         """As `curves`, but tensors (n, R, m) at points y, for any coefficients (R, m, K)."""
         s, curves = self.sites.tensor(y)[:, None], []
-        tau = None if self.widths is None else tf.tanh(s / self.widths)
+        tau = None if self.widths is None else tensor_tanh(s / self.widths)
         for order, basis in enumerate(self.basis[:orders]):
             mixtures = tf.einsum("rmk,kp->prm", coefficients[..., : self.size], tf.constant(basis))
             first, *rest = tf.unstack(mixtures)[: basis.any(axis=0).nonzero()[0].max(initial=0) + 1]

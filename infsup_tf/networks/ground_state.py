@@ -11,7 +11,7 @@ import tensorflow as tf
 from numpy.polynomial import hermite_e
 
 from infsup_tf.arguments import Array
-from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE
+from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE, tensor_tanh
 from infsup_tf.networks.jets import JetRequest, chain, multiply
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.tapes import product_by_halves
@@ -85,7 +85,7 @@ class Monomials:
     def tensor(self, y: Any) -> Any:
         """The values (n, count)."""
         s = self.coordinates.tensor(y)
-        t = SOFT_REACH * tf.tanh(s / SOFT_REACH) if self.is_soft else s
+        t = SOFT_REACH * tensor_tanh(s / SOFT_REACH) if self.is_soft else s
         rows = [tf.ones_like(t), t]
         for degree in self._degrees[1:-1]:
             rows.append(t * rows[-1] - float(degree) * rows[-2])
