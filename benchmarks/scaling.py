@@ -11,6 +11,9 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 
+# The allocator that keeps statistics, chosen before an imported case starts TensorFlow.
+os.environ["TF_CPU_ALLOCATOR_USE_BFC"] = "true"
+
 import numpy as np
 import tensorflow as tf
 from matplotlib.figure import Figure
@@ -86,7 +89,6 @@ def measure(prepare):
 
 
 def main():
-    os.environ["TF_CPU_ALLOCATOR_USE_BFC"] = "true"  # the allocator that keeps statistics
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     frames, low = figure.subplots(1, 2), DIMENSIONS.index(100)
     print("| step | ms at 100 | at 1,000 | ratio | MB at 100 | at 1,000 | ratio |")

@@ -42,7 +42,7 @@ def measure(name, width, seed):
     while time.perf_counter() - start < SECONDS:
         model.run_steps(8)
         steps += 8
-    model.stop_sampling()
+    model.batches.close()
     x = ball(DIM).sample_interior(20_000, seed=2718, sampling="random")
     error = model.fields()[0].values(x) - np.sin(x @ WAVE)
     return steps, np.linalg.norm(error) / np.linalg.norm(np.sin(x @ WAVE))
