@@ -148,6 +148,12 @@ def test_a_singular_function_is_not_left_out(domain, boundary, two_threads):
     assert_solved(quiet_solve(isn.Problem(domain, equation, boundary), tol=1e-2), x, truth, 1e-2)
 
 
+def test_the_logs_are_numbers_where_a_condition_covers_part_of_the_boundary():
+    problem = isn.Problem(SQUARE, isn.System(lambda x, u: [u.laplacian + 1], ["u"]), HALF_HELD)
+    history = quiet_solve(problem, max_steps=4).history
+    assert history["loss"][0] > 0 and history["boundary_residual"][0] > 0
+
+
 def test_the_steep_points_of_a_clamped_notched_plate():
     clamped = isn.Dirichlet(0, on="edge5", field=["u", "v"])
     problem = isn.Problem(L_SHAPE, systems.elasticity(1), [clamped, systems.traction()])

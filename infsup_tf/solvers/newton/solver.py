@@ -311,7 +311,9 @@ def warn_if_steered(solver: Solver) -> None:
 
 
 def step_logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[str, float]:
-    plain, parts = values / objective.roots, (objective.conditions, objective.interior)
+    # A system's rows have no weight where their condition is not set.
+    plain = values / np.where(objective.roots > 0, objective.roots, 1)
+    parts = objective.conditions, objective.interior
     edge, inside = ((plain[part], objective.weights[part]) for part in parts)
     multiplier = paired(v, objective.sample[INTERIOR]) if v else np.zeros_like(inside[0])
     loss = objective.replicas.sum(lagrangian(*edge, *inside, multiplier, objective.augmentation))
