@@ -107,7 +107,7 @@ def main():
         "tapes": library_step("tapes", POINTS, dtype),
     }
     seconds = median_seconds(steps, 9)
-    scaled = median_seconds({1: tuned, 10: library_step("forward", 10 * POINTS, dtype)}, 3)
+    scaled = median_seconds({1: tuned, 10: library_step("forward", 10 * POINTS, dtype)}, 9)
     # Three products a layer for U on d + 2 channels and on the boundary, and four for V.
     flops = 2 * WIDTH**2 * (DEPTH - 1) * POINTS * (3 * (DIM + 2) + 0.3 + 4)
     rate = matrix_product_rate(dtype)
