@@ -1,0 +1,40 @@
+"""Says which code a measurement belongs to, so that a kept run is never taken for a fresh one."""
+
+import hashlib
+import subprocess
+from functools import cache
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MEASURED = ["infsup_tf", "benchmarks/*.py"]
+
+
+def git(*arguments: str) -> bytes:
+    return subprocess.run(["git", *arguments], cwd=ROOT, check=True, capture_output=True).stdout
+
+
+def short_hash(revision: str) -> str:
+    return git("rev-parse", "--short=7", f"{revision}^{{commit}}").decode().strip()
+
+
+@cache
+def current_code() -> str:
+    """Returns the commit's short hash, followed by a digest of any uncommitted change."""
+    changes = git("diff", "HEAD", "--", *MEASURED)
+    untracked = git("ls-files", "--others", "--exclude-standard", "--", *MEASURED)
+    for name in untracked.decode().splitlines():
+        changes += (ROOT / name).read_bytes()
+    suffix = f"+{hashlib.sha256(changes).hexdigest()[:7]}" if changes else ""
+    return short_hash("HEAD") + suffix
+
+
+def runs_folder() -> Path:
+    """Returns the folder that keeps the runs of the code as it is now."""
+    folder = ROOT / "benchmarks" / "runs" / current_code()
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def extract(revision: str, folder: str | Path, *paths: str) -> None:
+    """Writes the files of that commit into the folder: those under `paths`, or else all."""
+    subprocess.run(["tar", "x", "-C", folder], input=git("archive", revision, *paths), check=True)
