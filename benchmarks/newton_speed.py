@@ -20,10 +20,10 @@ from threadpoolctl import threadpool_limits
 
 import infsup_tf as isn
 from benchmarks.step_speed import median_seconds
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import damped_step
 from infsup_tf.solvers.newton.architectures import first_terms
 
@@ -75,7 +75,7 @@ def timings(parameters):
     """Of a step in 3-D with three points a parameter, and of the product JᵀJ alone."""
     collocation, rng = formulate(isn.catalog.poisson(3)), np.random.default_rng(0)
     sample = collocation.draw(*split_points(3 * parameters, 3), rng)
-    u = collocation.blank.plus(
+    u = collocation.zero_u.plus(
         *first_terms("mixed", round(parameters / 6.5), collocation.neurons(rng, *sample.values()))
     )
     matrix = rng.normal(size=(3 * parameters, len(u.parameters)))

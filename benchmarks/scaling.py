@@ -20,12 +20,12 @@ from matplotlib.figure import Figure
 
 import infsup_tf as isn
 from benchmarks.high_dimensions import PARABOLA_AND_SINE, cube, directions, ridges
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.blocks import full_block
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.networks.single_index import SingleIndex, sines_for
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import damped_step
 
 DIMENSIONS = (2, 5, 10, 30, 100, 300, 1000)
@@ -42,7 +42,7 @@ def newton(dim):
     collocation, rng = formulate(problem(dim), enriched=False), np.random.default_rng(0)
     profile = with_zero_output(sines_for(rng.normal(size=512), 6, 1.5, rng))
     index = (full_block((1,), dim),), (rng.normal(size=dim) / dim**0.5,)
-    u = collocation.blank.plus(SingleIndex(collocation.inputs.stretch, *index, profile))
+    u = collocation.zero_u.plus(SingleIndex(collocation.inputs.stretch, *index, profile))
 
     def step():
         with THREADS.active():

@@ -13,7 +13,7 @@ import numpy as np
 
 import infsup_tf as isn
 from benchmarks.high_dimensions import ball, directions
-from infsup_tf.solvers.descent.options import DescentOptions
+from infsup_tf.descent_ascent.options import DescentOptions
 
 SECONDS, SEEDS, DIM, WIDTHS = 10, (0, 1, 2), 100, (32, 128)
 WAVE = directions(DIM, 1, 15)[:, 0]

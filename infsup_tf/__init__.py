@@ -1,9 +1,10 @@
 """Mesh-free elliptic PDEs in any dimension, with Inf-Sup neural networks."""
 
-from infsup_tf import backend as _backend  # noqa: F401
 from infsup_tf import catalog
 from infsup_tf.callbacks import DualityGap
-from infsup_tf.errors import ConvergenceWarning, ProblemError
+from infsup_tf.common import backend as _backend  # noqa: F401
+from infsup_tf.common.errors import ConvergenceWarning, ProblemError
+from infsup_tf.descent_ascent.model import InfSupNet
 from infsup_tf.geometry.implicit import Implicit
 from infsup_tf.geometry.mesh import Mesh
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
@@ -20,7 +21,6 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
 from infsup_tf.problem.systems import BoundaryEquation, System
 from infsup_tf.solution import Solution
-from infsup_tf.solvers.descent.model import InfSupNet
 from infsup_tf.solving import eigen, solve
 
 __version__ = "0.1.0"

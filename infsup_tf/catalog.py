@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array, check_count
+from infsup_tf.common.arguments import Array, check_count
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.problem.conditions import Dirichlet, Neumann
 from infsup_tf.problem.equations import Elliptic, Poisson

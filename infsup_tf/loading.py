@@ -1,12 +1,12 @@
 """Opens a saved solution."""
 
-from infsup_tf.atomic import PathLike
-from infsup_tf.errors import ProblemError
-from infsup_tf.history import STORED_RECORD
+from infsup_tf.common.atomic import PathLike
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.io import archive, guards
 from infsup_tf.io.fingerprint import matches
 from infsup_tf.io.formats import domain_from_config, read_field
 from infsup_tf.problem.problem import Problem
+from infsup_tf.results.history import STORED_RECORD
 from infsup_tf.solution import Solution
 from infsup_tf.system_solution import solution_of
 

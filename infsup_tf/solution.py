@@ -14,23 +14,17 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf import integrals
-from infsup_tf.arguments import Array, at_points, shaped_points
-from infsup_tf.atomic import PathLike
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.coupled import coupled_residuals
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.interior import residual_at
-from infsup_tf.errors import ProblemError, ValuesError
+from infsup_tf.common.arguments import Array, at_points, shaped_points
+from infsup_tf.common.atomic import PathLike
+from infsup_tf.common.errors import ProblemError, ValuesError
+from infsup_tf.common.variables import checked_values, joined, series, shown_values
 from infsup_tf.estimates.family_estimator import estimator_for
 from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
-from infsup_tf.field_model import FieldModel
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.geometry.space import Space
-from infsup_tf.history import STORED_RECORD, Record
 from infsup_tf.io import archive
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
@@ -39,10 +33,16 @@ from infsup_tf.io.paraview import write_mesh, write_series
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.plotting import animate, plot_solution
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
-from infsup_tf.variables import checked_values, joined, series, shown_values
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.coupled import coupled_residuals
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.interior import residual_at
+from infsup_tf.results import integrals
+from infsup_tf.results.field_model import FieldModel
+from infsup_tf.results.history import STORED_RECORD, Record
+from infsup_tf.results.plotting import animate, plot_solution
 from infsup_tf.walks.diffusion import Diffusion
 
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ class Solution:
 
         It warns if the quadrature's own error is far above the solution's.
         """
-        u = self._u.member(self._numbers(values))
+        u = self._u.snapshot(self._numbers(values))
         return self._vouched("integral", integrals.integral(u, fn, self._wanted_error))
 
     def flux(self, on: Selector = None, **values: float) -> float:
@@ -170,7 +170,7 @@ class Solution:
         problem, values = self._single_problem("flux"), self._numbers(values)
         if isinstance(self.domain, Space):
             raise ProblemError("`flux` is not supported with Space, which has no boundary.")
-        member, u = problem.member(values) if values else problem, self._u.member(values)
+        member, u = problem.snapshot(values) if values else problem, self._u.snapshot(values)
         found = integrals.flux(member, u, on, self._wanted_error, is_steady=not problem.evolution)
         return self._vouched("flux", found)
 
@@ -325,9 +325,11 @@ class Solution:
             return
         if Path(path).suffix == ".pvd":
             name, members = series(self._u.inputs.variables, values, frames, is_strict=True)
-            write_series(self.domain, [(m[name], self._u.member(m)) for m in members], path, points)
+            write_series(
+                self.domain, [(m[name], self._u.snapshot(m)) for m in members], path, points
+            )
         else:
-            write_mesh(self.domain, self._u.member(self._numbers(values)), path, points)
+            write_mesh(self.domain, self._u.snapshot(self._numbers(values)), path, points)
 
     @cached_property
     def _collocation(self) -> Collocation:

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import keras
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import check_choice, check_count, check_positive
-from infsup_tf.atomic import PathLike
-from infsup_tf.constraints.formulation import near_points
-from infsup_tf.constraints.pinning import notes_on
-from infsup_tf.errors import ProblemError
-from infsup_tf.history import Record, as_history
+from infsup_tf.common.arguments import check_choice, check_count, check_positive
+from infsup_tf.common.atomic import PathLike
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.descent_ascent.solver import DescentSolver
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.replicas import Replicas
@@ -24,12 +22,14 @@ from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.self_adjoint import require_self_adjoint
+from infsup_tf.residuals.formulation import near_points
+from infsup_tf.residuals.pinning import notes_on
+from infsup_tf.results.history import Record, as_history
 from infsup_tf.solution import Solution
 from infsup_tf.solvers import interrupts
 from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.default import Default
-from infsup_tf.solvers.descent.solver import DescentSolver
 from infsup_tf.solvers.eigen.solver import Spectrum
 from infsup_tf.solvers.fitting import FittingBy, usual_tol
 from infsup_tf.solvers.judge import Outcome

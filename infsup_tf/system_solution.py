@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
 
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.history import Record
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import index_of_field
+from infsup_tf.results.history import Record
 from infsup_tf.solution import Solution
 
 

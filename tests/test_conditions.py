@@ -121,7 +121,7 @@ def test_a_point_source_gives_its_strength_to_the_boundary(dim, tmp_path):
 
 def test_a_source_and_a_sink_must_balance():
     wells = [isn.PointSource([0.2, 0.3], 1), isn.PointSource([0.8, 0.7], -1)]
-    assert isn.Problem(SQUARE, isn.Poisson(0), isn.Flux(0), sources=wells).is_floating
+    assert isn.Problem(SQUARE, isn.Poisson(0), isn.Flux(0), sources=wells).has_free_constant
     with pytest.raises(isn.ProblemError, match="does not balance"):
         isn.Problem(SQUARE, isn.Poisson(0), isn.Flux(0), sources=wells[:1])
 

@@ -8,7 +8,8 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.constraints.formulation import formulate
+from infsup_tf.descent_ascent.differentiation import ForwardPropagation, NestedTapes, TapedPass
+from infsup_tf.descent_ascent.product_network import product_network
 from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
@@ -27,8 +28,7 @@ from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.solvers.descent.differentiation import ForwardPropagation, NestedTapes, TapedPass
-from infsup_tf.solvers.descent.product_network import product_network
+from infsup_tf.residuals.formulation import formulate
 from tests.problems import SQUARE
 
 KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
@@ -37,7 +37,7 @@ KINDS = ["value", "gradient", "laplacian", "metric", "hessian"]
 @pytest.fixture(autouse=True)
 def two_threads(monkeypatch):
     """The work is split in two even where this process has one core."""
-    for module in ("numerics.threads", "solvers.descent.differentiation"):
+    for module in ("numerics.threads", "descent_ascent.differentiation"):
         monkeypatch.setattr(f"infsup_tf.{module}.core_count", lambda: 2)
 
 
@@ -191,7 +191,7 @@ def test_edge_terms():
     term = term.with_parameters(rng.normal(size=len(term.parameters)))
     assert_term_matches_tapes(term, cavity.sample_interior(30, 0), KINDS, rng)
     # No branch cut enters the domain: along chords, steps are no larger than the slopes allow.
-    field, t = collocation.blank.plus(term), np.linspace(-1, 1, 2001)[:, None]
+    field, t = collocation.zero_u.plus(term), np.linspace(-1, 1, 2001)[:, None]
     for chord in ([0, 0, 0.75] + t * [0.9, 0.7, 0], [0.5, -0.02, 0] + t * [0, 0, 0.9]):
         slopes = np.linalg.norm(field.gradients(chord), axis=1)
         assert (abs(np.diff(field.values(chord))) < 2e-3 * (slopes[1:] + slopes[:-1])).all()

@@ -10,9 +10,9 @@ import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.loopback import ROOT, workers
-from infsup_tf.constraints.constraint import INTERIOR
+from infsup_tf.descent_ascent.batches import Batches
 from infsup_tf.numerics.replicas import Replicas
-from infsup_tf.solvers.descent.batches import Batches
+from infsup_tf.residuals.block import INTERIOR
 from tests import replicas
 from tests.coupled import bent
 from tests.problems import error_of, parabola

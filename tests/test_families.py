@@ -10,12 +10,12 @@ from scipy import special
 import infsup_tf as isn
 from benchmarks.families import keras_model
 from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
-from infsup_tf.constraints.family_points import wanted_points
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.estimates.correction import correct
-from infsup_tf.local.evolving import Evolving
-from infsup_tf.networks.windows import windows_of
+from infsup_tf.networks.time_slabs import slabs_of
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.splines.evolving import Evolving
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading
 from tests.problems import quiet_solve, some_slow
 
@@ -291,7 +291,7 @@ def test_a_heater_that_is_switched_on_and_off(stop):
 
     heater = isn.Poisson(lambda x, t: mode(x) * (t > 0.413) * (t < stop))
     problem = isn.Problem(ROD, heater, ZERO, exact, time=(0, 1), initial=0)
-    u = Evolving(problem, formulate(problem).blank)
+    u = Evolving(problem, formulate(problem).zero_u)
     found = u(u.first_tree([]), None)
     z = wanted_points(problem, 20_000, 0)
     truth = exact(z[:, :1], z[:, 1])
@@ -301,7 +301,7 @@ def test_a_heater_that_is_switched_on_and_off(stop):
 
 def test_the_first_moments_count_in_the_error_of_local_units():
     problem = quenched()
-    evolving = Evolving(problem, formulate(problem).blank)
+    evolving = Evolving(problem, formulate(problem).zero_u)
     first = evolving(evolving.first_tree([]), None)
     x, t = np.meshgrid(np.linspace(0, 1, 4001), np.geomspace(1e-9, 0.2, 200))
     truth = problem.exact(x.reshape(-1, 1), t.ravel())
@@ -348,7 +348,7 @@ def long_forcing():
 @pytest.mark.slow
 def test_a_long_span_is_marched_in_windows(tmp_path):
     solution = assert_solved(long_forcing(), 1e-3, activation="tanh")
-    assert len(windows_of(solution._u)) > 1
+    assert len(slabs_of(solution._u)) > 1
     t, x = np.linspace(0, 60, 50), np.full((50, 1), 0.4)
     solution.save(tmp_path / "u.isn")
     solution.export(tmp_path / "u")

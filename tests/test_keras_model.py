@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.solvers.descent.optimizers import PAPER_HALVING_STEPS
+from infsup_tf.descent_ascent.optimizers import PAPER_HALVING_STEPS
 from tests.problems import error_of, everything, parabola
 
 SMALL = {"width": 8, "depth": 1, "interior_points": 32, "boundary_points": 16, "seed": 0}

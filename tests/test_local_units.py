@@ -6,16 +6,16 @@ import tensorflow as tf
 from scipy.optimize import brentq
 
 import infsup_tf as isn
-from infsup_tf.constraints.centring import centred
-from infsup_tf.constraints.formulation import formulate
 from infsup_tf.geometry.cell_tree import CellTree
-from infsup_tf.local.adaptation import Adaptation
-from infsup_tf.local.layout import Layout
-from infsup_tf.local.splines import Splines
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.problem import features
+from infsup_tf.residuals.centring import centred
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.splines.adaptation import Adaptation
+from infsup_tf.splines.basis import SplineBasis
+from infsup_tf.splines.layout import Layout
 from tests.problems import SQUARE, assert_survives, error_of, error_of_model, quiet_solve, some_slow
 from tests.test_conditions import CASES, assert_meets
 
@@ -39,7 +39,7 @@ def test_splines_sum_to_one_and_are_continuous(dim, is_smooth, is_joined):
     rng, is_periodic = np.random.default_rng(dim), np.full(dim, is_joined)
     tree = random_tree(dim, rng, is_periodic)
     layout = Layout(tree.lines, 2, is_smooth, False, True, is_periodic)
-    splines = Splines(tree, np.ones(len(tree.first_child), bool), 2, layout)
+    splines = SplineBasis(tree, np.ones(len(tree.first_child), bool), 2, layout)
     count, request = splines.weights.shape[1], JetRequest("gradient", dim)
     assert (
         np.linalg.matrix_rank((splines.weights.T @ splines.weights).toarray(), hermitian=True)
@@ -47,7 +47,7 @@ def test_splines_sum_to_one_and_are_continuous(dim, is_smooth, is_joined):
     )
 
     def jet(weights, x):
-        return LocalUnits(tree, splines.polynomials(weights), 1, count).own_jet(x, request)
+        return SplineTerm(tree, splines.polynomials(weights), 1, count).own_jet(x, request)
 
     x, weights = rng.random((300, dim)), rng.normal(size=count)
     np.testing.assert_allclose(jet(np.ones(count), x)[0], 1, atol=1e-11)
@@ -61,7 +61,7 @@ def test_derivatives_match_tapes(dim):
     rng = np.random.default_rng(0)
     tree = random_tree(dim, rng, np.zeros(dim, bool))
     term, y = (
-        LocalUnits(tree, rng.normal(size=(len(tree.leaves), 3**dim)), 2, 0),
+        SplineTerm(tree, rng.normal(size=(len(tree.leaves), 3**dim)), 2, 0),
         rng.random((20, dim)),
     )
     metric = rng.normal(size=(20, dim, dim))
@@ -74,7 +74,7 @@ def test_derivatives_match_tapes(dim):
 @pytest.mark.parametrize("name", ["U2", "U3", "U4", "U10", "U1"])
 def test_units_alone_meet_every_kind_of_condition(name):
     problem = CASES[name].state()
-    adaptation = Adaptation(problem, formulate(problem).blank)
+    adaptation = Adaptation(problem, formulate(problem).zero_u)
     u = centred(problem, adaptation(adaptation.first_tree([]), None).u)
     x, values = CASES[name].reference()
     assert np.linalg.norm(u.values(x) - values) < 1e-4 * np.linalg.norm(values - values.mean())
@@ -127,7 +127,7 @@ def test_units_do_not_tie_the_sides_of_a_slit():
     ]
     conditions = [D(0, on="edge3"), isn.Flux(1, on="edge7"), isn.Flux(0)]
     problem = isn.Problem(isn.Polygon(legs @ turn), isn.Poisson(0), conditions)
-    adaptation = Adaptation(problem, formulate(problem).blank)
+    adaptation = Adaptation(problem, formulate(problem).zero_u)
     u = adaptation(adaptation.first_tree([]), None).u
     values = u.values([(0.2, 0.05), (0.6, 0.05), (0.6, -0.05), (0.2, -0.05)] @ turn)
     np.testing.assert_allclose(

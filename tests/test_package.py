@@ -12,9 +12,8 @@ import infsup_tf as isn
 
 ROOT = Path(__file__).parent.parent
 # Each may import those before it.
-ORDER = """backend errors arguments variables frozen atomic pointwise geometry problem walks
-networks io numerics analysis constraints local estimates field_model history integrals plotting
-solution system_solution loading solvers solving callbacks catalog"""
+ORDER = """common geometry problem walks networks io numerics analysis residuals splines estimates
+results solution system_solution loading solvers descent_ascent solving callbacks catalog"""
 LAYERS = ORDER.split()
 PAGES = [
     page

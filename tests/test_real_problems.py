@@ -15,8 +15,8 @@ from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.cases import DRIFTING, HALF_BALL, REAL
 from benchmarks.real.recipes import draw, exit_time
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.formulation import formulate
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.formulation import formulate
 from tests.problems import quiet_solve
 
 PEAKED = exit_time(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
-from infsup_tf.constraints import formulation
 from infsup_tf.io import archive
+from infsup_tf.residuals import formulation
 from infsup_tf.solvers.checkpoints import Checkpoint
 from tests.problems import SQUARE, parabola, quiet_solve
 

@@ -5,9 +5,9 @@ import pytest
 
 import infsup_tf as isn
 from benchmarks.sizes import state
-from infsup_tf.constraints.formulation import formulate
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.problem.wedges import MOST_CORNERS, find_wedges
+from infsup_tf.residuals.formulation import formulate
 from tests.problems import SQUARE, error_of, quiet_solve
 
 
@@ -46,7 +46,7 @@ def test_the_measures_of_many_holes_and_materials():
 
 def test_terms_that_skip_other_materials_give_the_same_values():
     rows = formulate(state("materials", 30))
-    u = rows.blank.plus(*rows.singular_terms(0))
+    u = rows.zero_u.plus(*rows.singular_terms(0))
     u = u.with_parameters(np.random.default_rng(0).normal(size=len(u.parameters)))
     x = SQUARE.sample_interior(300, 0)
     owners = np.argmax([region.contains(x) for region in u.unknowns.regions], axis=0)
@@ -65,4 +65,4 @@ def test_what_is_beyond_the_limits_is_refused():
 
 def test_a_long_outline_with_no_dirichlet_part():
     rod = isn.Problem(state("vertices", 10_000).domain, isn.Poisson(lambda x: x[:, 1]), isn.Flux(0))
-    assert rod.is_floating and len(interior_rule(rod.domain, 0)[0]) <= 2**18
+    assert rod.has_free_constant and len(interior_rule(rod.domain, 0)[0]) <= 2**18

@@ -12,11 +12,11 @@ from scipy.interpolate import CubicSpline
 
 import infsup_tf as isn
 from benchmarks.coupled.fits import DISC, around_an_inclusion, inclusion
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
 
 DRAWS, WEIGHTS = 50, (1e-2, 1, 1e2, 1e4)
 X = DISC.sample_interior(1000, seed=3)
@@ -30,7 +30,7 @@ def responses(problem):
     rng, points = np.random.default_rng(0), np.vstack([problem.readings.z, X])
     neurons = first.neurons(rng, first.draw(1000, 1, rng)[INTERIOR])
     ridges = Expansion([FixedNeurons(k, neurons.broad("ridge", 150)) for k in range(2)], 2)
-    u = first.blank.plus(quadratic(2, 2), ridges, *first.singular_terms(0))
+    u = first.zero_u.plus(quadratic(2, 2), ridges, *first.singular_terms(0))
     table, logs, found = u.value_jacobian(points), np.linspace(0.7, 2.7, 15), []
     for k in np.exp(logs):
         rows = formulate(problem.knowing({"k": k}), u)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.lagrangian import lagrangian
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.lagrangian import lagrangian
+from infsup_tf.residuals.least_squares import LeastSquares
 
 COUNTS = 2 ** np.arange(6, 13)
 

@@ -18,11 +18,11 @@ import numpy as np
 import infsup_tf as isn
 from benchmarks.accuracy import RUNS, read_runs
 from benchmarks.real.cases import REAL
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.judge import Judge
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.problem.data import Data, scalars
 from infsup_tf.problem.problem import Problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import box_edges
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.edges import EdgePowers

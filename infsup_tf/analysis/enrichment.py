@@ -9,7 +9,7 @@ import numpy as np
 from infsup_tf.analysis.edge_terms import find_edges
 from infsup_tf.analysis.length_scales import LengthScales
 from infsup_tf.analysis.magnitudes import Magnitudes
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import Focus, Shell, reentrant_edges
 from infsup_tf.geometry.corners import Hole, find_holes, free_path
 from infsup_tf.geometry.cube_points import CubePoints, directions

@@ -24,7 +24,7 @@ def empty_sums(problem: Problem, inputs: Inputs) -> list[SingleIndex]:
     (tile, *others), outputs = problem.domain.cover, len(problem.materials)
     is_small_box = isinstance(tile, Box) and tile.dim <= _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE
     envelopes: list[Envelope | None] = [None]
-    if not (others or problem.is_floating) and (isinstance(tile, Ball) or is_small_box):
+    if not (others or problem.has_free_constant) and (isinstance(tile, Ball) or is_small_box):
         place = inputs.scaled(tile.middle), tile.half_widths / inputs.length
         envelopes.append(Envelope("box" if is_small_box else "ball", *place))
     one = full_block((0,), problem.dim)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import polynomial
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.problem.data import Reading
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import Magnitudes
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.problem.equations import Coefficients
 from infsup_tf.problem.problem import Problem

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.partition import locate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from infsup_tf.analysis.enrichment import Enrichment
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import FixedNeurons
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.propagation import Layer

@@ -12,7 +12,7 @@ import numpy as np
 
 from infsup_tf.analysis.magnitudes import Magnitudes
 from infsup_tf.analysis.potential import Potential
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.numerics.norms import rms
 from infsup_tf.walks.diffusion import Diffusion

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints, resample
 from infsup_tf.problem.data import is_zero
 from infsup_tf.walks.diffusion import Diffusion

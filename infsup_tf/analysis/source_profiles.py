@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import eigh
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.sites import Planes
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNeurons, View

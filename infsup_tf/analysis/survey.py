@@ -19,7 +19,7 @@ from infsup_tf.analysis.indices import (
     stacked,
 )
 from infsup_tf.analysis.kinks import kink_points, sum_values, surfaces_through
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.space import Space

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from infsup_tf.analysis.first_sums import empty_sums
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.blocks import full_block
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.least_squares import LeastSquares
 
 _SIZE = 1e-6  # small enough for a nonlinear equation to respond linearly
 

@@ -14,19 +14,19 @@ import numpy as np
 
 from infsup_tf.analysis.first_sums import empty_sums, suits_sums
 from infsup_tf.analysis.neurons import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.centring import error_of_mean
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.focusing import focused_sample, split_points
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.amplification import amplification
-from infsup_tf.estimates.correction import correct, fixed_if_dear
+from infsup_tf.estimates.correction import correct, fixed_if_expensive
 from infsup_tf.networks.expansion import Expansion, Family
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.centring import error_of_mean
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import focused_sample, split_points
+from infsup_tf.residuals.least_squares import LeastSquares
 
 _RIDGE = 1e-4  # times the loss
 # What the fit leaves counts by this power of its share: hardly at a half, and in full near one.
@@ -52,7 +52,7 @@ def estimate_by_correction(
     """`collocation` must be balanced. With few `seconds` to spend, it is cruder."""
     if not u.has_products and suits_sums(collocation.problem):
         collocation = replace(collocation, paths=None)  # for which the gains below are measured
-    u, dim = fixed_if_dear(u), collocation.dim
+    u, dim = fixed_if_expensive(u), collocation.dim
     count = int(np.clip(len(u.parameters) // 2, 200, 600)) if len(u.parameters) else 900
     richer = _with_missing_terms(collocation, u, rng)
     # A single-index term's error lies mostly in the rare tails of its index, so it takes many

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.neurons import KINDS
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.coupled import CoupledCollocation
-from infsup_tf.constraints.coupled_centring import excess, field_norms, motion_table, scaled_values
-from infsup_tf.constraints.family_points import evenly
-from infsup_tf.constraints.focusing import focused_sample, split_points
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_correction import ROUGH_ERROR, UNEXPLAINED_POWER
-from infsup_tf.estimates.correction import fit_correction, fixed_if_dear
+from infsup_tf.estimates.correction import fit_correction, fixed_if_expensive
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.estimator import Estimate, with_doubts
 from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import CoupledUnits
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.splines import SplineFields
 from infsup_tf.problem.features import Feature, find_features
+from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.coupled_centring import excess, field_norms, null_functions, scaled_values
+from infsup_tf.residuals.family_points import evenly
+from infsup_tf.residuals.focusing import focused_sample, split_points
+from infsup_tf.residuals.least_squares import LeastSquares
 
 _RIDGE, _NEURONS, _MOST_ROWS = 1e-5, 300, 16_000
 _POINTS, _MEMBERS = 4096, 16
@@ -50,15 +50,15 @@ class FieldsEstimator:
         norms = field_norms(scaled_values(u, y))
         if not np.isfinite(norms).all():
             return Estimate(math.inf, math.inf, "", (math.inf,) * len(norms))
-        if doubts.has_kinks(u.components[0].member(problem.usual), problem.domain):
+        if doubts.has_kinks(u.components[0].snapshot(problem.usual), problem.domain):
             return Estimate(math.inf, 0.0, doubts.KINKS, (math.inf,) * len(norms))
-        if units := u.split(CoupledUnits)[0]:
+        if units := u.split(SplineFields)[0]:
             errors, hidden = units[0].errors, 0 * norms
         else:
             errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
         narrow = doubts.at_features(rows, u, self.features)
-        if len(motions := rows.free_motions):
-            left = motion_table(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
+        if len(motions := rows.null_space):
+            left = null_functions(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
             errors = np.hypot(errors, np.mean(left**2, axis=(0, 2)) ** 0.5 / norms)
         errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf).clip(1e-15)
         worst = with_doubts(
@@ -76,7 +76,7 @@ def _by_correction(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The errors that are found, and what a weak direction may hide."""
-    u, fields = fixed_if_dear(u), len(norms)
+    u, fields = fixed_if_expensive(u), len(norms)
     count = int(np.clip(4 * (len(u.parameters) + _NEURONS * fields), 2048, _MOST_ROWS))
     counts = split_points(rows.affordable(count), max(y.shape[1], 2))
     objective = LeastSquares(rows, focused_sample(rows, u, counts, rng), u, remember=False)
@@ -90,7 +90,7 @@ def _by_correction(
     richer = u.plus(quadratic(y.shape[1], fields), trials, *singular)
     if not (fit := fit_correction(objective, richer, _RIDGE)):
         return np.full(fields, math.inf), 0 * norms
-    table = motion_table(rows.free_motions, y[: len(y) // members])
+    table = null_functions(rows.null_space, y[: len(y) // members])
 
     def without_motions(values: Array, points: int) -> Array:
         """Of (members·points, fields, ...)."""

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.process import Local, Process
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import named_columns
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite
-from infsup_tf.variables import named_columns
+from infsup_tf.residuals.process import Local, Process
 from infsup_tf.walks.walls import Walls
 
 _LIVES = 10  # mean lives that a path without time runs for

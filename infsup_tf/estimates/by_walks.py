@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.geometry.cube_points import resample
 from infsup_tf.networks.field import Field

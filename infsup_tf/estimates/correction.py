@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import (
@@ -17,6 +15,8 @@ from infsup_tf.numerics.normal_equations import (
     NormalEquations,
 )
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.least_squares import LeastSquares
 
 
 class Correction(NamedTuple):
@@ -31,7 +31,7 @@ class Correction(NamedTuple):
     ] = ()  # the correction itself: a sum of fields with factors
 
 
-def fixed_if_dear(u: Field) -> Field:
+def fixed_if_expensive(u: Field) -> Field:
     """Fixes a network whose Jacobian is too large or too slow to be worth forming."""
     is_dear = len(u.parameters) > MOST_DENSE_PARAMETERS or any(t.is_opaque for t in u.terms)
     return u.fixed() if is_dear else u
@@ -80,15 +80,15 @@ def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correc
     named."""
     if not (fit := fit_correction(objective, u, ridge)):
         return Correction(math.inf, 0.0, 1.0)
-    is_floating, count = objective.collocation.problem.is_floating, len(x)
+    has_free_constant, count = objective.collocation.problem.has_free_constant, len(x)
     slopes = u.value_jacobian(x[:WEAK_POINTS])
-    slopes -= slopes.mean(axis=0) * is_floating
+    slopes -= slopes.mean(axis=0) * has_free_constant
     weakness, change = weakness_of(slopes, fit.solve, fit.jacobian, fit.checks), fit.change
     if objective.collocation.near is not None:
         x = np.vstack([x, objective.collocation.near])
     ahead, behind = (field.values(x) for _, field in change)
     error, values = (ahead - behind) * change[0][0], (ahead + behind) / 2
-    if is_floating:
+    if has_free_constant:
         error, values = error - error[:count].mean(), values - values[:count].mean()
     usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
     size = (abs(error) / np.maximum(abs(values), usual))[count:].max(

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.constraints.boundary import Boundary
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.coupled import CoupledCollocation
-from infsup_tf.constraints.family_points import wanted_points
-from infsup_tf.constraints.family_rows import Start
+from infsup_tf.common.arguments import Array, format_point
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import INSIDE, Feature
 from infsup_tf.problem.jumps import find_jumps
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.boundary import Boundary
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.family_rows import Start
 
 KINKS = (
     "Your network `u` has kinks, as relu gives, and no point sees what they add to the second "
@@ -82,21 +82,21 @@ def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
     if isinstance(collocation, CoupledCollocation):
         found = collocation.rows_at(drawn, feature.name if is_initial else None)
     elif evolution and is_initial:
-        start = collocation.constraints[Start.name]
+        start = collocation.blocks[Start.name]
         found = [(start, start.at(z).take([list(evolution.data).index(feature.name)]))]
     elif feature.piece == INSIDE:
-        interior = collocation.constraints[INTERIOR]
+        interior = collocation.blocks[INTERIOR]
         found = [(interior, interior.at(z, u.unknowns.output_at(x)))]
     else:
-        boundary = collocation.constraints[Boundary.name]
+        boundary = collocation.blocks[Boundary.name]
         found = [(boundary, boundary.at(drawn).take([0]))]
     share, errors = 2 * feature.width / float(collocation.problem.domain.half_widths.max()), [0.0]
-    for constraint, rows in found:
+    for block, rows in found:
         power = dim if is_initial else min(dim, dim / 2 + 2)  # the last, for the peak in u
         if feature.piece != INSIDE:
             has_slope = rows.coefficients[0, 1:].any() or not rows.coefficients.any()
             power = min(dim - 1, dim / 2 + has_slope)
-        residual = constraint.residual(rows, u.jet(rows.y, constraint.request(rows)))
+        residual = block.residual(rows, u.jet(rows.y, block.request(rows)))
         measure = share**power if feature.is_alone else max(share**power, share / 10)
         errors.append(measure * float(np.nan_to_num(abs(residual).max(), nan=np.inf)))
     return _ERROR_PER_RESIDUAL * max(errors)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.lagrangian import lagrangian
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import paired
 from infsup_tf.networks.field import Field
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.lagrangian import lagrangian
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import paired
 
 _MOST_JACOBIAN_ENTRIES = 30_000_000
 

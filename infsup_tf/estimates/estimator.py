@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.constraints.centring import error_of_mean
-from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_correction import estimate_by_correction
 from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.geometry.domain import HIGH_DIMENSION
-from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
+from infsup_tf.residuals.centring import error_of_mean
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.splines.adaptation import error_against_units
 from infsup_tf.walks.diffusion import Diffusion
 
 _MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow
@@ -82,14 +82,14 @@ class Estimator:
             near = self.collocation.near
             return estimate_by_walks(self.diffusion, u, near, rng, **options)
 
-        for units in u.split(LocalUnits)[0]:
+        for units in u.split(SplineTerm)[0]:
             size = rms(u.values(self._problem.domain.sample_interior(256, seed=0))) or 1
             error = math.hypot(units.error, error_of_mean(self._problem, u) / size)
             return Estimate(error, error)
         if self._problem.is_rough:
             error = _or_infinite(error_against_units(self._problem, u, seconds))
             return Estimate(error, error)
-        if u.unknowns.scale != self.collocation.blank.unknowns.scale:  # as after a pseudo-time
+        if u.unknowns.scale != self.collocation.zero_u.unknowns.scale:  # as after a pseudo-time
             self.collocation = self.collocation.rescaled(u)
         paths, found = self.collocation.paths, []
         # On a rugged potential U leaves so large a residual that a constant is the better control.

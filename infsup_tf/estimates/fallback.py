@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.by_walks import plain_values
 from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.least_squares import LeastSquares
 
 NOTE = "U was worse than a constant, so a constant is returned."
 SUSPECT = 0.3  # an estimate from which on that is looked into

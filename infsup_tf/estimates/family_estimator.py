@@ -11,27 +11,27 @@ from itertools import product
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.centring import error_of_mean
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.coupled import CoupledCollocation
-from infsup_tf.constraints.family_points import evenly, wanted_points
-from infsup_tf.constraints.family_rows import FamilyCollocation
-from infsup_tf.constraints.process import Process
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_fields import FieldsEstimator
 from infsup_tf.estimates.by_paths import path_errors
+from infsup_tf.estimates.by_slabs import errors_by_windows
 from infsup_tf.estimates.by_walks import unbiased_squares
-from infsup_tf.estimates.by_windows import errors_by_windows
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.estimator import Estimate, Estimator, with_doubts
-from infsup_tf.local.adaptation import error_against_units
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import UnitsInTime
 from infsup_tf.networks.modes import Modes
+from infsup_tf.networks.splines import SpaceTimeSpline
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
-from infsup_tf.variables import with_columns
+from infsup_tf.residuals.centring import error_of_mean
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.family_points import evenly, wanted_points
+from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.process import Process
+from infsup_tf.splines.adaptation import error_against_units
 
 _POINTS, _POINTS_AT_A_CORNER, _MOST_CORNERS = 4096, 256, 64
 _STARTS, _FIRST_PATHS, _ROUNDS, _SIGMAS = 192, 16, 4, 3
@@ -53,7 +53,7 @@ class FamilyEstimator:
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
     ) -> Estimate:
         problem = self._problem
-        for term in (term for term in u.terms if isinstance(term, Modes | UnitsInTime)):
+        for term in (term for term in u.terms if isinstance(term, Modes | SpaceTimeSpline)):
             return Estimate(term.error, term.error)
         off_centre, is_scaled = error_of_mean(problem, u), problem.is_density and problem.is_linear
         if is_scaled and (mean := self.collocation.mean) and (mass := mean(u) + 1) > 0:
@@ -63,7 +63,7 @@ class FamilyEstimator:
         z = wanted_points(problem, _POINTS, rng)
         if not math.isfinite(size := rms(u.values(z)) or u.unknowns.scale):
             return Estimate(math.inf, math.inf)
-        if doubts.has_kinks(u.member(problem.usual), problem.domain):
+        if doubts.has_kinks(u.snapshot(problem.usual), problem.domain):
             return Estimate(math.inf, 0.0, doubts.KINKS)
         named, hidden = self._named_points(rng), 0.0
         sizes = np.maximum(abs(u.values(named)), size)
@@ -151,7 +151,7 @@ class FamilyEstimator:
             pairs = zip(problem.parameters, corner, strict=True)
             values = {p.name: p.upper if end > 0 else p.lower for p, end in pairs}
             if has_modes:
-                return error_against_units(problem.member(values), u.member(values), 1.0)
+                return error_against_units(problem.snapshot(values), u.snapshot(values), 1.0)
             z[:, -len(corner) :] = list(values.values())
             size = max(rms(u.values(z)), 1e-3 * usual) or u.unknowns.scale  # u may vanish there
             if found:

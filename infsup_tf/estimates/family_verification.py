@@ -4,20 +4,20 @@ from functools import partial
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.crowd import is_carried
-from infsup_tf.constraints.process import Process
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.by_paths import path_errors
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.verification import Plan, Verification, verify
 from infsup_tf.geometry.space import Space
-from infsup_tf.local.layout import lay_out
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes
 from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.parameters import parameters_in
 from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.particles import is_carried
+from infsup_tf.residuals.process import Process
+from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walls import Walls
 
@@ -44,7 +44,7 @@ def verify_family(
             "cover every problem."
         )
     is_kinked = u.split(Modes)[0] and not lay_out(problem).is_smooth
-    if is_kinked or has_kinks(u.member(problem.usual), problem.domain):  # so U is no control
+    if is_kinked or has_kinks(u.snapshot(problem.usual), problem.domain):  # so U is no control
         u = u.with_terms([])
     process = Process(problem, u, reads_residual=True)
     steps = max(
@@ -103,8 +103,8 @@ def _member_by_member(
         )
         limit, seed = time_limit and time_limit / len(rows), int(rng.integers(2**31))
         own = verify(
-            Diffusion(problem.member(values)),
-            u.member(values),
+            Diffusion(problem.snapshot(values)),
+            u.snapshot(values),
             z[here, : problem.dim],
             walks,
             limit,

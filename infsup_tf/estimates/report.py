@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.coupled import CoupledCollocation
-from infsup_tf.constraints.family_rows import FamilyCollocation
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import paired
-from infsup_tf.estimates.correction import fit_correction, fixed_if_dear
+from infsup_tf.common.arguments import Array
+from infsup_tf.estimates.correction import fit_correction, fixed_if_expensive
 from infsup_tf.estimates.duality import duality_gap
 from infsup_tf.estimates.family_estimator import FamilyEstimator
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import paired
 
 _OVERFIT = 1.6  # sampling noise alone stays below this ratio of fresh to trained residuals
 _ADVICE = {
@@ -72,7 +72,7 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
     residual on fresh points to that on the training points."""
     problem, rng = scaled.problem, np.random.default_rng(0)
     # The measures come in afterwards, by their logarithms: only their roots may fit in float64.
-    means = Collocation(problem, scaled.blank, None, scaled.enrichment, sampling="random")
+    means = Collocation(problem, scaled.zero_u, None, scaled.enrichment, sampling="random")
     if isinstance(scaled, FamilyCollocation):
         means = replace(scaled, magnitudes=None, sampling="random", steering=u)
     if isinstance(scaled, CoupledCollocation):
@@ -107,7 +107,7 @@ def _norm_with_error(weighted: Array, log_measure: float) -> tuple[float, float]
 
 def _training_or_size(collocation: Collocation, u: Field, rng: np.random.Generator) -> str:
     """Whether a moderate step in the network's own weights would halve the residual."""
-    if not len(fixed_if_dear(u).parameters):
+    if not len(fixed_if_expensive(u).parameters):
         return "training"  # a network this large is not the limit
     count = collocation.affordable(int(np.clip(4 * len(u.parameters), 2048, 16_000)))
     counts = split_points(count, collocation.dim)

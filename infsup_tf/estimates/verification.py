@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import poles_of
-from infsup_tf.arguments import Array, check_count, check_positive
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, check_count, check_positive
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.feynman_kac import sample_errors
-from infsup_tf.local.layout import lay_out
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walker import Pace, Walker
 
@@ -109,7 +109,7 @@ def verify(
     if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
         u = u.with_terms([])
     lacks_poles = diffusion.problem.sources and not u.unknowns.poles
-    if u.split(LocalUnits)[0] and (lacks_poles or lay_out(diffusion.problem).is_weak):  # kinks too
+    if u.split(SplineTerm)[0] and (lacks_poles or lay_out(diffusion.problem).is_weak):  # kinks too
         u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
 
     def sampler(walker: Walker) -> Sampler:

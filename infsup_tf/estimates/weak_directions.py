@@ -5,7 +5,7 @@ The true operator may see it less still: a network only bounds its least singula
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.normal_equations import Factorisation
 
 WEAK_POINTS, _ITERATIONS, _CAUTION = 768, 3, 3

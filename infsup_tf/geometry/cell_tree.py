@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 DEEPEST = 40  # halvings, after which float64 tells no more places apart
 

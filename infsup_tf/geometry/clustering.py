@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints, directions
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.patches import Face, log_ball_volume

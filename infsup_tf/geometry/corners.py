@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import TURN, Arc, Segment
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.patches import Sphere

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from infsup_tf.arguments import Array, check_choice
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, check_choice
+from infsup_tf.common.errors import ProblemError
 
 Seed = int | list[int] | np.random.Generator | None
 _MOST_SOBOL_DIMENSIONS = 32

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import Arc, Curve, Segment
 from infsup_tf.geometry.splines import Spline
 

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from infsup_tf.arguments import Array, as_points, at_points, check_count, format_point
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable
+from infsup_tf.common.arguments import Array, as_points, at_points, check_count, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable
 from infsup_tf.geometry.cube_points import CubePoints, Seed, directions
 from infsup_tf.geometry.surface import OUTSIDE, Solid, Surface
 from infsup_tf.geometry.tracing import trace_surface

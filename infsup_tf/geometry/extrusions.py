@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc, betaincinv, gammainc, ndtr, ndtri
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.patches import Face, Patch, Sphere, away_from, log_ball_volume
 
 

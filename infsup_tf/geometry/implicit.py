@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import FORM, require_pointwise_in_x
 from infsup_tf.geometry.contours import trace_loops
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve, Segment, cross
@@ -22,7 +23,6 @@ from infsup_tf.geometry.loops import Loops
 from infsup_tf.geometry.shapes import Box, Shape
 from infsup_tf.geometry.splines import Spline, cubic_through
 from infsup_tf.geometry.surface import Piece
-from infsup_tf.pointwise import FORM, require_pointwise_in_x
 
 _TABLE = 64  # nodes along each axis, of what a file keeps of a 3-D shape
 _SIDE_PROBES = 2**16

@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 from scipy.spatial import cKDTree
 from scipy.special import logsumexp, softmax
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints, directions
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.patches import Patch, away_from, log_ball_volume

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curve_set import CurveSet
 from infsup_tf.geometry.curves import Curve, cross
 from infsup_tf.geometry.outline import Outline

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.atomic import PathLike
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import frozen
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.atomic import PathLike
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import frozen
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.mesh_files import read_mesh
 from infsup_tf.geometry.parity import Parity

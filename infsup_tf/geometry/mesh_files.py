@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.atomic import PathLike, local_path
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.atomic import PathLike, local_path
+from infsup_tf.common.errors import ProblemError
 
 KINDS = ("stl", "obj", "ply")
 _MOST_BYTES = 1_000_000_000

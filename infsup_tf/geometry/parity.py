@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import cross
 from infsup_tf.geometry.triangles import area_vectors
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.surface import OUTSIDE, Surface
 from infsup_tf.geometry.tracing import trace_surface

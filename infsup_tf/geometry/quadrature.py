@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import roots_gegenbauer, roots_legendre
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.domain import Domain

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import directions
 from infsup_tf.geometry.curves import Arc, Segment, cross
 from infsup_tf.geometry.domain import Combination, Domain, require_shape

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, as_points, check_count
-from infsup_tf.atomic import PathLike, replacing_file
+from infsup_tf.common.arguments import Array, as_points, check_count
+from infsup_tf.common.atomic import PathLike, replacing_file
 from infsup_tf.geometry.domain import Domain
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline, NdBSpline, PPoly,
 from scipy.spatial import cKDTree
 from scipy.special import roots_legendre
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import Curve, cross
 
 _FEWEST_MARKS, _MARKS_PER_KNOT = 2048, 2

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints, allocate
 from infsup_tf.geometry.curve_set import CurveSet
 from infsup_tf.geometry.extrusions import Hull

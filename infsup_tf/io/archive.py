@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.atomic import PathLike, local_path, replacing_file
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.atomic import PathLike, local_path, replacing_file
 from infsup_tf.io import guards
 from infsup_tf.io.guards import explaining_damage
 

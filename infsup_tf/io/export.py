@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from infsup_tf.atomic import PathLike, replacing_folder
+from infsup_tf.common.atomic import PathLike, replacing_folder
 from infsup_tf.networks.field import Field
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
@@ -163,7 +163,7 @@ def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
             v.name: float(v.unscaled(np.sin(2.3 * phase + 1.7 * phase * k)))
             for k, v in enumerate(variables)
         }
-        values += _values(problem.member(given), where)
+        values += _values(problem.snapshot(given), where)
         columns = {name: np.full(len(x), value) for name, value in given.items()}
         if (evolution := problem.evolution) and not problem.coupling:
             values += [evolution.start(x, columns, order) for order in range(evolution.order)]

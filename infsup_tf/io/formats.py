@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.common.variables import Variable
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.implicit import StoredImplicit
@@ -37,7 +38,6 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, Polynomials, Steps
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
@@ -47,6 +47,7 @@ from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
+from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.summaries import (
     BlurredMaxima,
@@ -59,8 +60,7 @@ from infsup_tf.networks.summaries import (
 )
 from infsup_tf.networks.summary_network import SummaryNetwork, SummaryNeurons, View
 from infsup_tf.networks.term import OneOutput
-from infsup_tf.networks.windows import Windows
-from infsup_tf.variables import Variable
+from infsup_tf.networks.time_slabs import TimeSlabs
 
 _MOST_OUTPUTS, _MOST_DEGREE, _MOST_COEFFICIENTS = 1000, 64, 40  # that a file may claim
 _MOST_PRODUCTS = 1000
@@ -149,7 +149,7 @@ TERMS = {
     ),
     "fourier": record(FourierSeries, "frequencies weights", output=_OUTPUT, outputs=_OUTPUT),
     "local": record(
-        LocalUnits,
+        SplineTerm,
         tree=STORED_TREE,
         coefficients=checked(lambda table: table.shape[1] <= _MOST_PRODUCTS),
         outputs=_OUTPUT,
@@ -174,10 +174,10 @@ TERMS["summaries"] = record(
 )
 TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),
-    record(Windows, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
+    record(TimeSlabs, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
-TERMS["local in time"] = record(UnitsInTime, units=TERMS["local"])
-TERMS["coupled"] = record(CoupledUnits, fields=many(TERMS["local"], tuple))
+TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"])
+TERMS["coupled"] = record(SplineFields, fields=many(TERMS["local"], tuple))
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _SERIES = many(
     record(

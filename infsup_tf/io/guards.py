@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 _MOST_INFLATED = 64_000_000  # bytes; a compressed archive may grow to this, and a plain one no more
 _MOST_DIRECTORY = 8_000_000  # bytes of a zip's table of contents, about 100,000 members

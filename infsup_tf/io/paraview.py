@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial import Delaunay
 
-from infsup_tf.arguments import Array, check_count
-from infsup_tf.atomic import PathLike, local_path, replacing_file
+from infsup_tf.common.arguments import Array, check_count
+from infsup_tf.common.atomic import PathLike, local_path, replacing_file
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion

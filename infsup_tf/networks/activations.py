@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 Slopes = tuple[Any, Any, Any, Any]
 EXPONENT_RANGE = (-100.0, 100.0)  # the floor avoids subnormal numbers, which are slow

@@ -16,7 +16,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.sparse import csc_array
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Family, kept_parts
 from infsup_tf.networks.jets import JetRequest, chain, multiply
 

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.sparse import csr_array
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer, activate, enter

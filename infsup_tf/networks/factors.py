@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import Legendre, Polynomial, chebyshev
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import tensor_tanh
 from infsup_tf.networks.sites import Sites
 from infsup_tf.networks.tapes import product_by_halves

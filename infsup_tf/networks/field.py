@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
@@ -85,12 +85,12 @@ class Field:
         names = [] if outputs else [own.name for own in self.unknowns.fields]
         return Field(self.inputs, Unknowns.of(self.unknowns.regions[:outputs], names), terms)
 
-    def member(self, values: Mapping[str, float]) -> Field:
+    def snapshot(self, values: Mapping[str, float]) -> Field:
         """A function of x alone, at that time and those parameters."""
         if not (variables := self.inputs.variables):
             return self
         columns = np.array([variable.scaled(values[variable.name]) for variable in variables])
-        return Field(self.inputs.in_space, self.unknowns, [t.member(columns) for t in self.terms])
+        return Field(self.inputs.in_space, self.unknowns, [t.snapshot(columns) for t in self.terms])
 
     def fixed(self) -> Field:
         """The same function, with no parameters."""

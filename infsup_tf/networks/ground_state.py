@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import hermite_e
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE, tensor_tanh
 from infsup_tf.networks.jets import JetRequest, chain, multiply
 from infsup_tf.networks.summaries import Sums

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import dense_layers, variable_dtype
 from infsup_tf.networks.perceptron import Perceptron

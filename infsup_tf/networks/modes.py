@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.polynomial import legendre, polynomial
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
+from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -110,7 +110,7 @@ class Modes(Term):
 
     Attributes:
         tree: of the φ, in scaled coordinates.
-        shapes: (leaves, k^d, modes), as the coefficients of `LocalUnits`.
+        shapes: (leaves, k^d, modes), as the coefficients of `SplineTerm`.
         weights: (polynomials, modes), which give the c.
         error: the relative L² error over the family, as their solve measured it.
     """
@@ -131,13 +131,13 @@ class Modes(Term):
         return self
 
     @cached_property
-    def _cells(self) -> LocalUnits:
+    def _cells(self) -> SplineTerm:
         """For finding a point's leaf."""
-        return LocalUnits(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
+        return SplineTerm(self.tree, abs(self.shapes).sum(axis=2), self.outputs, 0)
 
-    def member(self, columns: Array) -> Term:
+    def snapshot(self, columns: Array) -> Term:
         coefficients = self.shapes @ self.polynomials.mixed(columns[None], self.weights)[0]
-        return LocalUnits(self.tree, coefficients, self.outputs, coefficients.size, self.error)
+        return SplineTerm(self.tree, coefficients, self.outputs, coefficients.size, self.error)
 
     def floats_per_point(self, request: JetRequest) -> int:
         return self.shapes[0].size // 4
@@ -166,12 +166,12 @@ class Modes(Term):
 def knows_its_error(u: Field) -> bool:
     """Whether its solve measured the error itself, and no residual."""
     return any(
-        isinstance(term, LocalUnits | Modes | UnitsInTime | CoupledUnits) for term in u.terms
+        isinstance(term, SplineTerm | Modes | SpaceTimeSpline | SplineFields) for term in u.terms
     )
 
 
 def tree_of(u: Field) -> CellTree:
     """That of its local units, in the user's coordinates."""
-    tree = next(t.tree for t in u.terms if isinstance(t, LocalUnits | Modes | CoupledUnits))
+    tree = next(t.tree for t in u.terms if isinstance(t, SplineTerm | Modes | SplineFields))
     pairs = zip(u.inputs.middle, tree.lines, strict=True)
     return CellTree([middle + u.inputs.length * line for middle, line in pairs], tree.first_child)

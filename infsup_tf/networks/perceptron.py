@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import EXPONENT_RANGE
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.propagation import (

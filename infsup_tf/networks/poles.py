@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.patches import log_ball_volume
 from infsup_tf.networks.jets import JetRequest
 

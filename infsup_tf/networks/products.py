@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest, multiply_back
 from infsup_tf.networks.perceptron import Perceptron

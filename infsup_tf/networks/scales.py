@@ -9,11 +9,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import Variable, with_columns
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.poles import Poles
-from infsup_tf.variables import Variable, with_columns
 
 
 class Inputs(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates, full_block
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.jets import JetRequest, chain, multiply, multiply_back

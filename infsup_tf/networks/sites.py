@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 
 _LEAST_EXPONENT = -100.0  # subnormal numbers are slow

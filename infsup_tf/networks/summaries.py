@@ -15,7 +15,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.special import erf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Family
 from infsup_tf.networks.jets import JetRequest, chain, multiply
 from infsup_tf.networks.tapes import product_by_halves

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE
 from infsup_tf.networks.expansion import Family
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back

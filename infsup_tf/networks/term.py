@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
 
@@ -59,9 +59,9 @@ class Term(ABC):
         """Terms of this kind that every candidate of the Newton method starts with."""
         return []
 
-    def member(self, columns: Array) -> Term:
+    def snapshot(self, columns: Array) -> Term:
         """A term of the coordinates alone, with these scaled values in the further columns."""
-        return MemberTerm(self, columns)
+        return SnapshotTerm(self, columns)
 
     def only(self, index: int) -> Term:
         """A term with that one output."""
@@ -136,7 +136,7 @@ class OneOutput(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class MemberTerm(FixedTerm):
+class SnapshotTerm(FixedTerm):
     """A term with its last `columns` held fixed too."""
 
     columns: Array

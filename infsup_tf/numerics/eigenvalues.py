@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 GUARDS = 4  # pairs beyond those that are wanted, which show whether the last is repeated
 _APART = 30  # times their errors: closer eigenvalues count as one

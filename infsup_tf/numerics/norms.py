@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 
 def rms(values: Array, weights: Array | None = None) -> float:

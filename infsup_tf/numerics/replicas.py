@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.io.archive import as_array, from_array
 
 _WRITERS = (

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.modes import Polynomials
 from infsup_tf.numerics.norms import rms
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import OUTSIDE, Piece, Surface
-from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.conditions import Condition, Periodic
 from infsup_tf.problem.data import Data, Given, Piecewise, call, rows_of, scalars
 from infsup_tf.problem.jumps import jumps_along_curves

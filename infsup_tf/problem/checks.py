@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
-from infsup_tf.pointwise import FORM, require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.data import Given, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order

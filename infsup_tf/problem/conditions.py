@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable
 from infsup_tf.geometry.shapes import coordinates
 from infsup_tf.problem.data import Data, brief, filled, named_arguments
 from infsup_tf.problem.parameters import parameters_in

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array, as_list, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, as_list, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
-from infsup_tf.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.problem.conditions import Condition, Periodic
 from infsup_tf.problem.data import Data, EdgeReading, Given, Reading, filled, scalars
 from infsup_tf.problem.equations import Elliptic, Order

@@ -8,12 +8,12 @@ from typing import Any, Union
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable
+from infsup_tf.common.pointwise import FORM
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.partition import require_few_materials
-from infsup_tf.pointwise import FORM
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.domain import Domain
 
 _CENTRAL = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60

@@ -11,8 +11,8 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
-from infsup_tf.frozen import Freezable
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.frozen import Freezable
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.data import (
     Data,

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import frozen
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import frozen
+from infsup_tf.common.variables import TIME, Variable
 from infsup_tf.problem.data import Data, Given, filled, rows_of, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order, with_slopes
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.problem.parameters import checked_range
-from infsup_tf.variables import TIME, Variable
 
 _POINTS = 128
 

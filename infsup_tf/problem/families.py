@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array, as_list
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import frozen
+from infsup_tf.common.arguments import Array, as_list
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import frozen
+from infsup_tf.common.pointwise import require_pointwise
+from infsup_tf.common.variables import TIME, Variable, named_columns, with_columns
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
-from infsup_tf.pointwise import require_pointwise
 from infsup_tf.problem.checks import require_elliptic
 from infsup_tf.problem.data import (
     Data,
@@ -30,7 +31,6 @@ from infsup_tf.problem.data import (
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.evolution import Evolution, require_well_posed
 from infsup_tf.problem.parameters import Filled, Placeholder, Unknown, parameters_in
-from infsup_tf.variables import TIME, Variable, named_columns, with_columns
 
 _POINTS = 512
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import TIME
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import EdgeReading, Reading, scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.spikes import find_spikes
-from infsup_tf.variables import TIME
 
 INSIDE = -1
 _MOST_DIMENSIONS, _MOST_BOUNDARY_DIMENSIONS = 12, 6

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.boundary import describe, named_pieces, selected
 from infsup_tf.problem.systems import BoundaryEquation
 

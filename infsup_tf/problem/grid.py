@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import RegularGridInterpolator
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable, frozen
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable, frozen
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.splines import cubic_through
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, as_list
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable
+from infsup_tf.common.arguments import Array, as_list
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable
+from infsup_tf.common.variables import Variable
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.systems import index_of_field
-from infsup_tf.variables import Variable
 
 
 class Measurements(Freezable):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import FORM
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.pointwise import FORM
 from infsup_tf.problem.data import Data, Given, Reading, branch_at, scalars
 from infsup_tf.problem.differences import stencils, tracing_error
 from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes

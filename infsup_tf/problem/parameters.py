@@ -10,10 +10,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable
-from infsup_tf.variables import Variable
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable
+from infsup_tf.common.variables import Variable
 
 # Data functions, or the methods of a solution, have arguments of these names.
 _TAKEN = "x t u normal self on fn path axes at resolution points walks seed time_limit frames"

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import Surface

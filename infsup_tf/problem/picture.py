@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.atomic import PathLike
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.atomic import PathLike
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.slices import Slice, new_figure, save_figure
 from infsup_tf.problem.data import brief

@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import Array, as_list
-from infsup_tf.atomic import PathLike
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable, frozen
+from infsup_tf.common.arguments import Array, as_list
+from infsup_tf.common.atomic import PathLike
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable, frozen
+from infsup_tf.common.pointwise import require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Combination, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
-from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Free, Integral
@@ -174,7 +174,7 @@ class Problem(Freezable):
         self.coupling = Coupling(self, samples[0]) if coupled else None
         if self.coupling:
             self.derivatives: Order = self.coupling.order
-            self.is_linear, self.is_floating, self.typical_u = False, False, 0.0
+            self.is_linear, self.has_free_constant, self.typical_u = False, False, 0.0
         else:
             pairs = zip(self.materials, samples, strict=True)
             seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
@@ -213,20 +213,22 @@ class Problem(Freezable):
             if self.variables:
                 check_over_ranges(material, x, order, self.variables, self.evolution)
         # With no condition on u itself and no term in u, any constant can be added.
-        self.is_floating = not is_held and all(m.ignores_constants(x) for m, x in pairs)
-        for material, x in pairs if self.is_floating and self.variables else ():
+        self.has_free_constant = not is_held and all(m.ignores_constants(x) for m, x in pairs)
+        for material, x in pairs if self.has_free_constant and self.variables else ():
             given = values_all_over(len(x), self.variables)  # c may be zero in the middle alone
-            self.is_floating &= not scalars("c", material.data.get("c", 0), x, given).any()
+            self.has_free_constant &= not scalars("c", material.data.get("c", 0), x, given).any()
         require_supported(self)
         drifts = (vectors("b", m.data.get("b", 0), x).any() for m, x in pairs)
         is_open = any(isinstance(condition, Free) for condition in self.boundary)
-        if self.is_floating and not (isinstance(self.equation, Residual) or is_open or any(drifts)):
+        if self.has_free_constant and not (
+            isinstance(self.equation, Residual) or is_open or any(drifts)
+        ):
             check_balance(self.partition, self.materials, self.boundary_map, self._power)
 
     @property
     def is_density(self) -> bool:
         """Whether its Integral fixes a factor of u, and not a constant that could be added."""
-        return self.integral is not None and not self.is_floating
+        return self.integral is not None and not self.has_free_constant
 
     @property
     def is_plain(self) -> bool:
@@ -234,7 +236,7 @@ class Problem(Freezable):
         is_special = self.variables or self.is_density or self.coupling
         return not (is_special or isinstance(self.domain, Space))
 
-    def member(self, values: Mapping[str, float]) -> Self:
+    def snapshot(self, values: Mapping[str, float]) -> Self:
         """The problem at one time and one value of each parameter, less any derivative in time. It
         is not checked again."""
         other = self._at(self.known | dict(values))
@@ -269,7 +271,7 @@ class Problem(Freezable):
         other.materials = [copy.copy(material) for material in self.materials]
         for material in other.materials:
             vars(material)["c"] = less(material.data["c"])
-        other.is_floating = False
+        other.has_free_constant = False
         return other.freeze()
 
     def _at(self, values: dict[str, float]) -> Self:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array, format_point
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.data import scalars, vectors

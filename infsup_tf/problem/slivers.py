@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import Segment
 from infsup_tf.geometry.patches import Face, Patch
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.arguments import as_list
-from infsup_tf.errors import ProblemError
-from infsup_tf.frozen import Freezable, frozen
+from infsup_tf.common.arguments import as_list
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.frozen import Freezable, frozen
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.shapes import coordinates, vector
 from infsup_tf.problem.equations import Elliptic, Equation

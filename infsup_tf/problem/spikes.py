@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 # From points (n, d) and a label for each to the points moved onto their set, and the values there,
 # which are NaN where the function does not exist.

@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.problem.conditions import Condition, Selector
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.parameters import is_plain_name

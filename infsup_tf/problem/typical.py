@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.boundary import BoundaryMap

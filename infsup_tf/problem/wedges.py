@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.corners import Corner, Spoke, find_corners
 from infsup_tf.geometry.curves import TURN, Curve
 from infsup_tf.geometry.surface import OUTSIDE

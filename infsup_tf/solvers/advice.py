@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.errors import ConvergenceWarning
-from infsup_tf.history import Record
+from infsup_tf.common.errors import ConvergenceWarning
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
+from infsup_tf.results.history import Record
 
 _STUCK = 0.8  # of the residual, left by the second half of the run
 _FEWEST_EPOCHS = 8  # to tell that

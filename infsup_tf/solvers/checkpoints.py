@@ -4,8 +4,8 @@ import time
 import warnings
 from typing import Any
 
-from infsup_tf.atomic import PathLike, local_path
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.atomic import PathLike, local_path
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.io import archive, guards
 from infsup_tf.io.codecs import COUNT
 from infsup_tf.io.fingerprint import fingerprint, matches

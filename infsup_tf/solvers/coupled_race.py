@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from infsup_tf.constraints.coupled_centring import (
-    field_norms,
-    free_motions,
-    motion_table,
-)
 from infsup_tf.networks.field import Field
+from infsup_tf.residuals.coupled_centring import (
+    field_norms,
+    null_functions,
+    null_space,
+)
 from infsup_tf.solvers.race import Race
 
 
@@ -20,7 +20,7 @@ class CoupledRace(Race):
         values = np.stack(
             [u.values(self._x).reshape(len(y), -1) / sizes for u in (ours, theirs)], 2
         )
-        table = motion_table(free_motions(self.task.problem, theirs), y)
+        table = null_functions(null_space(self.task.problem, theirs), y)
         basis = np.linalg.qr(table.reshape(values[..., 0].size, -1))[0]
         values -= (basis @ (basis.T @ values.reshape(-1, 2))).reshape(values.shape)
         gaps = np.mean(np.diff(values)[..., 0] ** 2, axis=0) ** 0.5

@@ -1,14 +1,9 @@
 """Chooses the solver that method="newton" stands for."""
 
-from infsup_tf.arguments import build_options
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import build_options
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.fallback import constant_like
-from infsup_tf.local.coupled_adaptation import suits_squares
-from infsup_tf.local.evolving import suits_stepping
-from infsup_tf.local.layout import suits_local_units
-from infsup_tf.local.members import suits_members
-from infsup_tf.local.space_time import suits_space_time
+from infsup_tf.residuals.formulation import formulate
 from infsup_tf.solvers.coupled_race import CoupledRace
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.local_solver import LocalSolver
@@ -19,6 +14,11 @@ from infsup_tf.solvers.newton.solver import NewtonSolver
 from infsup_tf.solvers.race import Race
 from infsup_tf.solvers.solver import Solver, Task
 from infsup_tf.solvers.time_race import TimeRace
+from infsup_tf.splines.coupled_adaptation import suits_squares
+from infsup_tf.splines.evolving import suits_stepping
+from infsup_tf.splines.layout import suits_local_units
+from infsup_tf.splines.members import suits_members
+from infsup_tf.splines.space_time import suits_space_time
 
 _POINTS = 1024
 

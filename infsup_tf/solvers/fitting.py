@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
-from infsup_tf.history import Record
 from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, checked, many
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.measurements import Readings
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.results.history import Record
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit
 from infsup_tf.solvers.loop import Limits, Loop
@@ -54,11 +54,11 @@ class Fitting(SelfJudging):
         super().__init__(task, formulate(problem.knowing(problem.known), replicas=task.replicas))
         assert problem.readings
         self._signal = problem.readings.signal
-        self._coordinates, blank = Coordinates(problem), self.collocation.blank
-        self._fit = self._fit_at(np.zeros(len(problem.known)), blank.plus(nothing(blank)))
+        self._coordinates, zero_u = Coordinates(problem), self.collocation.zero_u
+        self._fit = self._fit_at(np.zeros(len(problem.known)), zero_u.plus(nothing(zero_u)))
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
         self._is_fine, self._failures = False, 0
-        self._best = Best(self._fit.u, blank.unscaled([]))
+        self._best = Best(self._fit.u, zero_u.unscaled([]))
 
     def _fit_at(self, place: Array, u: Field) -> LinearisedFit:
         return LinearisedFit(self.task.problem, self._coordinates, place, u)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import NormalEquations, times
+from infsup_tf.residuals.least_squares import LeastSquares
 
 FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-20, 1e6
 _TRIES, _CORRECTIONS = 10, 3

@@ -7,26 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR, Constraint
-from infsup_tf.constraints.family_points import wanted_points
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import Rows
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import require_pointwise_in_x
+from infsup_tf.common.variables import named_columns
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
-from infsup_tf.pointwise import require_pointwise_in_x
 from infsup_tf.problem.data import filled, scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import by_field
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import Rows
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
-from infsup_tf.variables import named_columns
 
 _POINTS_PER_PARAMETER, _FEWEST_POINTS, _MOST_POINTS = 2, 512, 3000
 _SLOW_STEP = 0.97  # a step that leaves this share of the misfit is the last
@@ -45,7 +45,7 @@ class Guess(NamedTuple):
         if collocation.problem.is_linear:
             return collocation
         unknowns, x = (
-            collocation.blank.unknowns,
+            collocation.zero_u.unknowns,
             wanted_points(collocation.problem, _FEWEST_POINTS, 0),
         )
         if unknowns.fields:
@@ -66,11 +66,11 @@ class Guess(NamedTuple):
         """Whether its own network can be trained on: on the same regions, at a like scale."""
         if not self.u or knows_its_error(self.u):
             return False
-        pair = self.u, collocation.blank
+        pair = self.u, collocation.zero_u
         theirs, ours = (outline_of(u.unknowns.regions) for u in pair)
         is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs[:3]] for u in pair))
-        ratio = self.u.unknowns.scale / collocation.blank.unknowns.scale
-        is_alike &= self.u.names == collocation.blank.names
+        ratio = self.u.unknowns.scale / collocation.zero_u.unknowns.scale
+        is_alike &= self.u.names == collocation.zero_u.names
         is_alike &= not any(u.unknowns.poles for u in pair)  # which belong to their own problem
         return is_alike and _LEAST_SCALE < ratio < 1 / _LEAST_SCALE
 
@@ -115,7 +115,7 @@ def as_guess(given: Any, problem: Problem) -> Guess | None:
     return guess
 
 
-class _Interpolation(Constraint):
+class _Interpolation(ResidualBlock):
     """u = values, wherever the problem's own constraints draw their rows."""
 
     def __init__(self, collocation: Collocation, values: Values) -> None:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.pinning import pinned
 from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import Estimate, Estimator
 from infsup_tf.estimates.family_estimator import estimator_for
 from infsup_tf.io.codecs import NUMBER, TEXT, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.pinning import pinned
 from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -61,7 +61,7 @@ class Judge:
             or rows.is_weak
             or not (self._solver.is_balanced and (rows.enrichment or not rows.problem.is_plain))
         ):
-            rows = formulate(rows.problem, rows.blank, near=rows.near)
+            rows = formulate(rows.problem, rows.zero_u, near=rows.near)
         return estimator_for(rows, self._solver.features)
 
     def pinned(self, u: Field) -> Field:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.responses import Response, response_of

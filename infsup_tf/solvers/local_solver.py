@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import with_poles_of
-from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
-from infsup_tf.local.adaptation import Adaptation, Attempt
-from infsup_tf.local.coupled_adaptation import CoupledAdaptation
-from infsup_tf.local.evolving import Evolving
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import CoupledUnits, LocalUnits
 from infsup_tf.networks.modes import Modes, tree_of
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.splines import SplineFields, SplineTerm
 from infsup_tf.problem.features import Feature
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
+from infsup_tf.splines.adaptation import Adaptation, Attempt
+from infsup_tf.splines.coupled_adaptation import CoupledAdaptation
+from infsup_tf.splines.evolving import Evolving
 
 _PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
 _ROUNDING, _ASTRAY = 1e-12, 5  # an error; and a rise in it that no finer tree explains
@@ -49,9 +49,9 @@ class LocalSolver(Solver):
         self.start: Field | None = task.units  # for a nonlinear equation
         self.work, self.errors = 0.0, list[float]()
         self._last: Attempt | None = None
-        zero = quadratic(collocation.dim, collocation.blank.unknowns.outputs)
-        self._best = self._adaptation.blank.plus(
-            nothing(collocation.blank) if task.problem.evolution else zero
+        zero = quadratic(collocation.dim, collocation.zero_u.unknowns.outputs)
+        self._best = self._adaptation.zero_u.plus(
+            nothing(collocation.zero_u) if task.problem.evolution else zero
         )
         self._seconds, self._has_failed = 0.0, False
 
@@ -60,12 +60,12 @@ class LocalSolver(Solver):
         kind = (
             CoupledAdaptation if problem.coupling else Evolving if problem.evolution else Adaptation
         )
-        blank = with_poles_of(problem, self.task.units or self.collocation.blank).with_terms([])
-        return kind(problem, blank, self.task.near)
+        zero_u = with_poles_of(problem, self.task.units or self.collocation.zero_u).with_terms([])
+        return kind(problem, zero_u, self.task.near)
 
     def best(self) -> Best:
         loss = min(
-            (u.error for u in self._best.terms if isinstance(u, LocalUnits | Modes | CoupledUnits)),
+            (u.error for u in self._best.terms if isinstance(u, SplineTerm | Modes | SplineFields)),
             default=math.inf,
         )
         verdict = None
@@ -135,4 +135,4 @@ class LocalSolver(Solver):
         regions, last = self.task.problem.regions, _ROUND.read(state["last"])
         self._last = last and last._replace(u=last.u.on(regions))
         self._best = read_field(state["best"]).on(regions)
-        self._adaptation.blank = self._best.with_terms([])
+        self._adaptation.zero_u = self._best.with_terms([])

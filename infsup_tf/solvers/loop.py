@@ -8,7 +8,7 @@ from typing import NamedTuple
 import keras
 import numpy as np
 
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import NUMBER, checked, many, named

@@ -15,21 +15,21 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.family_formulation import formulate_family
-from infsup_tf.constraints.family_points import evenly
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.io.codecs import COUNT, NUMBER, many, optional
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
-from infsup_tf.local.fit import Fit
-from infsup_tf.local.members import Members
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import LocalUnits
+from infsup_tf.networks.splines import SplineTerm
+from infsup_tf.residuals.family_formulation import formulate_family
+from infsup_tf.residuals.family_points import evenly
 from infsup_tf.solvers.guess import as_guess, guessed
 from infsup_tf.solvers.newton.solver import BUDGET, warn_if_steered
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
-from infsup_tf.variables import with_columns
+from infsup_tf.splines.fit import Fit
+from infsup_tf.splines.members import Members
 
 _FIRST_MEMBERS, _MORE, _MOST_MEMBERS = 15, 0.3, 4000
 _HELD_OUT = 5  # every fifth member is drawn evenly, and judges a fit that has not seen it
@@ -46,11 +46,11 @@ class ModesSolver(Solver):
     def __init__(self, task: Task) -> None:
         problem = task.problem
         super().__init__(task, formulate_family(problem, enriched=False, replicas=task.replicas))
-        self._blank, self._guess = self.collocation.blank, as_guess(task.guess, problem)
-        self._members = Members(problem, self._blank, task.near)
-        self._best, self._loss = self._blank.plus(nothing(self._blank)), math.inf
+        self._zero_u, self._guess = self.collocation.zero_u, as_guess(task.guess, problem)
+        self._members = Members(problem, self._zero_u, task.near)
+        self._best, self._loss = self._zero_u.plus(nothing(self._zero_u)), math.inf
         self._tree: CellTree | None = None
-        self._p, self._units = np.zeros((0, len(problem.variables))), list[LocalUnits | None]()
+        self._p, self._units = np.zeros((0, len(problem.variables))), list[SplineTerm | None]()
         self._bends, self._errors = np.zeros(len(problem.variables)), list[float]()
         self._fit_error, self._tree_error, self._may_refine = math.inf, math.inf, True
 
@@ -81,17 +81,17 @@ class ModesSolver(Solver):
         """For a nonlinear member."""
         values = {
             v.name: float(v.unscaled(at))
-            for v, at in zip(self._blank.inputs.variables, p, strict=True)
+            for v, at in zip(self._zero_u.inputs.variables, p, strict=True)
         }
-        u = self._best.member(values)
+        u = self._best.snapshot(values)
         if self._guess and not math.isfinite(self._loss):
-            return guessed(self.task.problem.member(values), u, partial(self._guessed_values, p))
+            return guessed(self.task.problem.snapshot(values), u, partial(self._guessed_values, p))
         return u
 
     def _guessed_values(self, p: Array, x: Array) -> Array:
         assert self._guess
         return self._guess.values(
-            with_columns(x, self._blank.inputs.variables, np.tile(p, (len(x), 1)))
+            with_columns(x, self._zero_u.inputs.variables, np.tile(p, (len(x), 1)))
         )
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
@@ -150,13 +150,13 @@ class ModesSolver(Solver):
             found = self._gathered(found, is_own)
         self._units += found
 
-    def _gathered(self, found: list[LocalUnits | None], is_own: Array) -> list[LocalUnits | None]:
-        blank = self._members.blank_units(self._tree)
-        tables = np.zeros((len(is_own), *blank.coefficients.shape))
+    def _gathered(self, found: list[SplineTerm | None], is_own: Array) -> list[SplineTerm | None]:
+        zero_u = self._members.blank_units(self._tree)
+        tables = np.zeros((len(is_own), *zero_u.coefficients.shape))
         for row, units in zip(np.flatnonzero(is_own), found, strict=True):
             tables[row] = units.coefficients if units else np.nan
         return [
-            None if np.isnan(t).any() else replace(blank, coefficients=t)
+            None if np.isnan(t).any() else replace(zero_u, coefficients=t)
             for t in self.task.replicas.sum(tables)
         ]
 
@@ -167,8 +167,8 @@ class ModesSolver(Solver):
             self._errors.append(math.inf)
             return
         units, p = [units for units in self._units if units], self._p[: len(is_solved)][is_solved]
-        y = self._blank.inputs.in_space.scaled(self._members.x)
-        fit = Fit(units, p, y, self._blank.unknowns, is_held_out)
+        y = self._zero_u.inputs.in_space.scaled(self._members.x)
+        fit = Fit(units, p, y, self._zero_u.unknowns, is_held_out)
         if len(p) <= _MOST_TO_TRY_BENDS:
             self._bends = self.task.replicas.agree(fit.best_bends(self._bends, self._natural_bends))
         modes = fit.modes(self._bends, self._tree_error)
@@ -178,14 +178,14 @@ class ModesSolver(Solver):
         )
         self._errors.append(error)
         if error <= self._loss or None in self._units:
-            self._best, self._loss = self._blank.plus(replace(modes, error=error)), error
+            self._best, self._loss = self._zero_u.plus(replace(modes, error=error)), error
 
     @property
     def _natural_bends(self) -> Array:
         """Those that read each parameter's logarithm, where it has one that differs much."""
         ends = [
             (v.lower, v.upper) if not v.log and 0 < _LEAST_RATIO * v.lower <= v.upper else (1, 1)
-            for v in self._blank.inputs.variables
+            for v in self._zero_u.inputs.variables
         ]
         return np.array([(high - low) / (high + low) for low, high in ends])
 
@@ -216,13 +216,13 @@ class ModesSolver(Solver):
         self._p = state["members"].reshape(-1, len(self._bends))
         self._bends = state["bends"].reshape(self._bends.shape)
         self._best = read_field(state["best"]).on(self.task.problem.regions)
-        self._blank, work = self._best.with_terms([]), self._members.work
-        self._members = Members(self.task.problem, self._blank, self.task.near)
+        self._zero_u, work = self._best.with_terms([]), self._members.work
+        self._members = Members(self.task.problem, self._zero_u, self.task.near)
         self._members.work, self._units = work, []
         for table in state["units"]:
-            blank = self._members.blank_units(self._tree)
+            zero_u = self._members.blank_units(self._tree)
             self._units.append(
                 None
                 if table is None
-                else replace(blank, coefficients=table.reshape(blank.coefficients.shape))
+                else replace(zero_u, coefficients=table.reshape(zero_u.coefficients.shape))
             )

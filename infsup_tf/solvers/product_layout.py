@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.analysis.source_profiles import PROFILE_DEGREE, SourceProfiles, source_profiles
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.walks.walls import round_of
 
 _WALL_COEFFICIENTS, _AXIS_COEFFICIENTS, _RIDGE_COEFFICIENTS = 12, 28, 12
@@ -47,7 +47,7 @@ class ProductLayout:
     def __init__(self, collocation: Collocation) -> None:
         assert collocation.paths
         self._problem, self._inputs = collocation.problem, collocation.inputs
-        self._unknowns = collocation.blank.unknowns
+        self._unknowns = collocation.zero_u.unknowns
         self._diffusion, self._domain = collocation.paths.diffusion, collocation.problem.domain
         self._walls, self.dim = self._diffusion.walls, collocation.dim
         count = int(np.clip(2**17 // self.dim, 128, 2048))

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.doubts import at_features
 from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.io.codecs import NUMBER, checked, many
-from infsup_tf.local.layout import lay_out
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.local_solver import LocalSolver
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
 from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+from infsup_tf.splines.layout import lay_out
 
 _OPENING_WORK = 3e10  # that the dense networks have to themselves: a second or two
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
@@ -62,7 +62,7 @@ class Race(Solver):
 
     def _distance(self, ours: Field, theirs: Field) -> float:
         gap = ours.values(self._x) - (values := theirs.values(self._x))
-        return rms(gap - gap.mean() * self.task.problem.is_floating) / (rms(values) or 1)
+        return rms(gap - gap.mean() * self.task.problem.has_free_constant) / (rms(values) or 1)
 
     def _dense_error(self) -> float:
         """Roughly, and on the scale of the local units' estimate."""

@@ -8,14 +8,14 @@ from typing import Any
 import keras
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.coupled_centring import free_motions
-from infsup_tf.constraints.family_points import wanted_points
-from infsup_tf.constraints.pinning import pinned
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import named_columns
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
-from infsup_tf.variables import named_columns
+from infsup_tf.residuals.coupled_centring import null_space
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.pinning import pinned
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 
@@ -55,9 +55,9 @@ class ExactError:
         if not self._values:
             return {}
         problem, u, errors = self._problem, current(), []
-        is_free: Any = np.full(len(u.names), problem.is_floating)
+        is_free: Any = np.full(len(u.names), problem.has_free_constant)
         if problem.coupling:
-            is_free = free_motions(problem, u)[:, 0].round(6).any(axis=0)
+            is_free = null_space(problem, u)[:, 0].round(6).any(axis=0)
         fields = (pinned(problem, u) if problem.is_density else u).components
         for index, exact in self._values.items():
             difference = fields[index].values(self._points) - exact

@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import with_poles_of
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.formulation import formulate
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.pinning import pinned
-from infsup_tf.local.adaptation import Adaptation
-from infsup_tf.local.coupled_adaptation import CoupledAdaptation
-from infsup_tf.local.evolving import Evolving
-from infsup_tf.local.space_time import SpaceTime
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.local_units import CoupledUnits, LocalUnits, UnitsInTime
 from infsup_tf.networks.modes import Modes, knows_its_error
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.windows import Windows, windows_of
+from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
+from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.numerics.normal_equations import Factorisation, NormalEquations
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.pinning import pinned
+from infsup_tf.splines.adaptation import Adaptation
+from infsup_tf.splines.coupled_adaptation import CoupledAdaptation
+from infsup_tf.splines.evolving import Evolving
+from infsup_tf.splines.space_time import SpaceTime
 
 _ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 3, 3000, 12_000
 _RIDGE = 1e-12  # of the diagonal
@@ -61,7 +61,7 @@ class OfUnits(Response):
 
     def _solved(self, other: Problem) -> Field:
         u = with_poles_of(other, self.u)
-        if u.split(CoupledUnits)[0]:
+        if u.split(SplineFields)[0]:
             return CoupledAdaptation(other, u.with_terms([])).again(u)
         if u.split(Modes)[0]:
             return Evolving(other, u.with_terms([])).again(u)
@@ -69,22 +69,22 @@ class OfUnits(Response):
         return self._in_time(adaptation.again(own))
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
-        if self.u.split(CoupledUnits)[0] or self.u.split(Modes)[0]:
+        if self.u.split(SplineFields)[0] or self.u.split(Modes)[0]:
             return super().adjoint(readings, slopes)
         adaptation, own = self._plain(self.problem, self.u)
         x = own.inputs.unscaled(self.u.inputs.scaled(readings.z))
         return self.u.unscaled(self._in_time(adaptation.adjoint(own, x, -slopes)).terms)
 
     def _plain(self, problem: Problem, u: Field) -> tuple[Adaptation, Field]:
-        if u.split(UnitsInTime)[0]:
+        if u.split(SpaceTimeSpline)[0]:
             whole = SpaceTime(problem, u.inputs)
             problem, u = whole.problem, whole.restated(u)
         return Adaptation(problem, u), u
 
     def _in_time(self, u: Field) -> Field:
-        if not self.u.split(UnitsInTime)[0]:
+        if not self.u.split(SpaceTimeSpline)[0]:
             return u
-        return self.u.with_terms([UnitsInTime(units) for units in u.split(LocalUnits)[0]])
+        return self.u.with_terms([SpaceTimeSpline(units) for units in u.split(SplineTerm)[0]])
 
 
 class OfNetworks(Response):
@@ -94,7 +94,7 @@ class OfNetworks(Response):
 
     def __init__(self, problem: Problem, u: Field) -> None:
         super().__init__(problem, u)
-        self._rows, self._windows, self._systems = formulate(problem, u), windows_of(u), []
+        self._rows, self._windows, self._systems = formulate(problem, u), slabs_of(u), []
         before = None
         for span, own in self._windows:
             objective = self._objective(problem, span, before, own)
@@ -106,7 +106,7 @@ class OfNetworks(Response):
         self, problem: Problem, span: tuple[float, float], before: Field | None, u: Field
     ) -> LeastSquares:
         """On the same points for every problem."""
-        rows: Any = replace(self._rows, problem=problem, blank=u.with_terms([]))
+        rows: Any = replace(self._rows, problem=problem, zero_u=u.with_terms([]))
         count = int(np.clip(_ROWS_PER_PARAMETER * len(u.parameters), _FEWEST_ROWS, _MOST_ROWS))
         if hasattr(rows, "within"):
             rows = rows.within(span, [(1.0, before)] if before else [], self.u)
@@ -119,7 +119,7 @@ class OfNetworks(Response):
             own = with_poles_of(other, own)
             change = self._objective(other, span, moved[-1] if moved else None, own)(own) - residual
             moved.append(own.with_parameters(own.parameters + solve(change)))
-        for windows in self.u.split(Windows)[0]:
+        for windows in self.u.split(TimeSlabs)[0]:
             return self.u.with_terms([replace(windows, terms=tuple(u.terms[0] for u in moved))])
         return moved[0]
 
@@ -143,7 +143,9 @@ class OfNetworks(Response):
             )
         found = (solve.system.jacobian @ solve.inverse_times(-gradient))[objective.interior]
         roots = np.sqrt(rows.weight)
-        found *= rows.gain * objective.augmentation**0.5 / min(self.problem.domain.volume, 1e300)
+        found *= (
+            rows.row_scale * objective.augmentation**0.5 / min(self.problem.domain.volume, 1e300)
+        )
         table, kernel = Perceptron([hidden]).tensor(rows.y).numpy(), []
         for side in rows.side.T:
             kernel.append(np.linalg.lstsq((side * roots)[:, None] * table, side * found, 1e-9)[0])

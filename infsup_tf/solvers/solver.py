@@ -10,12 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.least_squares import AUGMENTATION, LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.estimator import Estimate
-from infsup_tf.field_model import FieldModel
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
@@ -23,6 +19,10 @@ from infsup_tf.networks.term import Term
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.least_squares import AUGMENTATION, LeastSquares
+from infsup_tf.results.field_model import FieldModel
 
 Batch = tuple[dict[str, float], bool]  # its logs, and whether it is the epoch's last
 
@@ -143,7 +143,7 @@ class SelfJudging(Solver):
         """Of the best U."""
 
 
-def nothing(blank: Field) -> Term:
+def nothing(zero_u: Field) -> Term:
     """A term that is zero, for a U that has not been solved for yet."""
-    kernel = np.zeros((len(blank.inputs.stretch), blank.unknowns.outputs))
+    kernel = np.zeros((len(zero_u.inputs.stretch), zero_u.unknowns.outputs))
     return Perceptron([Layer(kernel, kernel[0])])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from infsup_tf.atomic import PathLike
+from infsup_tf.common.atomic import PathLike
 from infsup_tf.solvers.reporting import callback_list
 
 _OF_AN_OPTIMIZER = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)

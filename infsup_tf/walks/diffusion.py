@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.problem.data import is_zero, scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.walks.diffusion import Diffusion
 
 

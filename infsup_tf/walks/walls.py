@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Arc, Segment
 from infsup_tf.geometry.domain import Combination

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.extrusions import Round
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.ground_state import Monomials

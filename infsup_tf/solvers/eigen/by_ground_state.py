@@ -15,25 +15,25 @@ import numpy as np
 from scipy.linalg import eig
 from scipy.special import logsumexp, softmax
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.boundary import Boundary
-from infsup_tf.constraints.constraint import Constraint, Setting
-from infsup_tf.constraints.interior import Interior
-from infsup_tf.constraints.rows import Rows
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints, sampling_for
 from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
-from infsup_tf.local.eigenpairs import Pair, Round
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import ResidualBlock, Setting
+from infsup_tf.residuals.boundary import Boundary
+from infsup_tf.residuals.interior import Interior
+from infsup_tf.residuals.rows import Rows
 from infsup_tf.solvers.eigen.bases import Bases, walls_of
 from infsup_tf.solvers.eigen.laws import Law, Normal, Quantiles
 from infsup_tf.solvers.solver import Task
+from infsup_tf.splines.eigenpairs import Pair, Round
 from infsup_tf.walks.walls import Walls
 
 _FIRST_COUNT, _GROWTH, _MOST_COUNT = 60, 1.8, 2200  # of the monomials
@@ -75,15 +75,15 @@ class ByGroundState:
 
     astray = 1
 
-    def __init__(self, task: Task, blank: Field, count: int) -> None:
-        self._task, self._problem, self._blank, self._count = task, task.problem, blank, count
-        problem, inputs = task.problem, blank.inputs
+    def __init__(self, task: Task, zero_u: Field, count: int) -> None:
+        self._task, self._problem, self._zero_u, self._count = task, task.problem, zero_u, count
+        problem, inputs = task.problem, zero_u.inputs
         if len(problem.materials) > 1 or task.near is not None:
             raise ProblemError(
                 "Beyond 3-D, `eigen` is not supported with Piecewise, or with `near`."
             )
         self._is_whole, self._walls = isinstance(problem.domain, Space), walls_of(problem, inputs)
-        setting, boundary = Setting(problem, blank), problem.boundary_map
+        setting, boundary = Setting(problem, zero_u), problem.boundary_map
         self._interior, self._boundary = Interior(setting), Boundary(setting)
         self._is_open = np.array([not c.is_silent for c in boundary.conditions])[boundary.usual]
         self._is_open &= not self._is_whole and ~Walls(problem).is_dirichlet
@@ -99,14 +99,14 @@ class ByGroundState:
         self, ground: GroundState, law: Law, count: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Points inside, and logarithms of weights that integrate over W²."""
-        inputs, dim = self._blank.inputs, self._problem.dim
+        inputs, dim = self._zero_u.inputs, self._problem.dim
         y, logs = law.place(CubePoints(dim, rng, self._sampling).take(count)[:, :dim])
         inside = self._problem.domain.is_inside(inputs.unscaled(y))
         own = 2 * self._logarithm(ground, y[inside], JetRequest("value", dim))[0, :, 0]
         return y[inside], own - logs[inside] + dim * np.log(inputs.length) - np.log(count)
 
     def _law(self, ground: GroundState, rng: np.random.Generator) -> Law:
-        problem, inputs, dim = self._problem, self._blank.inputs, self._problem.dim
+        problem, inputs, dim = self._problem, self._zero_u.inputs, self._problem.dim
         if self._is_whole:
             jet = ground.exponents[0].jet(
                 np.vstack([np.zeros(dim), np.eye(dim)]), JetRequest("gradient", dim)
@@ -133,11 +133,11 @@ class ByGroundState:
     def _sites(self, y: Array, weights: Array) -> list[_Site]:
         """Those points, and for the conditions that no wall holds, their feet on the boundary."""
 
-        def site(constraint: Constraint, rows: Rows, weights: Array) -> _Site:
+        def site(block: ResidualBlock, rows: Rows, weights: Array) -> _Site:
             slopes = rows.coefficients.transpose(1, 0, 2)
-            return _Site(rows.y, weights, slopes, constraint.request(rows))
+            return _Site(rows.y, weights, slopes, block.request(rows))
 
-        problem, x = self._problem, self._blank.inputs.unscaled(y)
+        problem, x = self._problem, self._zero_u.inputs.unscaled(y)
         sites = [site(self._interior, self._interior.at(x, np.zeros(len(x), int)), weights)]
         if self._is_open.any():
             feet, pieces = Walls(problem).nearest(x[::3], self._is_open)
@@ -192,7 +192,7 @@ class ByGroundState:
 
     def _first_ground(self, rng: np.random.Generator) -> GroundState:
         """With a quadratic exponent, which alone decides how W fades in a Space."""
-        problem, inputs = self._problem, self._blank.inputs
+        problem, inputs = self._problem, self._zero_u.inputs
         y = inputs.scaled(
             problem.domain.sample_interior(_FEWEST_POINTS, rng, sampling=self._sampling)
         )
@@ -239,7 +239,7 @@ class ByGroundState:
             return self._sites(y, softmax(logs))
 
         sites = sample(count)
-        bases = Bases(problem, self._blank.inputs, *sites[0][:2])
+        bases = Bases(problem, self._zero_u.inputs, *sites[0][:2])
         # Afresh beside the quadratic, so that no earlier round's errors stay in the tails.
         ground = GroundState(self._walls, ground.exponents[:1])
         soft = bases.lowest(count, self._is_whole)
@@ -330,7 +330,7 @@ class ByGroundState:
         for vector, *found in zip(vectors.T, values, value_errors, errors, strict=True):
             factor = Series(basis, vector * np.sign(vector[abs(vector).argmax()]))
             term = replace(ground, exponents=(*ground.exponents, shift), factors=(factor,))
-            pairs.append(Pair(self._blank.plus(term), *map(float, found)))
+            pairs.append(Pair(self._zero_u.plus(term), *map(float, found)))
         return pairs
 
 

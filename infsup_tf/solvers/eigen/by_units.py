@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.space import Space
-from infsup_tf.local.eigenpairs import LocalEigenpairs, Round
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Dirichlet
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.features import find_features
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.solver import Task
+from infsup_tf.splines.eigenpairs import LocalEigenpairs, Round
 
 _MOST_BOXES, _WIDER, _FEWEST_HELD = 24, 0.3, 16
 _OUTWARD = np.array([[-1], [1]])
@@ -26,15 +26,15 @@ class ByUnits:
 
     astray = 5  # a rise in the error that no finer tree explains; a smaller one discredits the last
 
-    def __init__(self, task: Task, blank: Field, count: int) -> None:
-        self._task, self._blank, self._count, problem = task, blank, count, task.problem
+    def __init__(self, task: Task, zero_u: Field, count: int) -> None:
+        self._task, self._zero_u, self._count, problem = task, zero_u, count, task.problem
         self._is_whole = isinstance(problem.domain, Space)
         self._rounds = self._within(self._wide_box() if self._is_whole else None)
 
     def _within(self, box: Box | None) -> LocalEigenpairs:
         problem = self._task.problem
         self._problem = Problem(box, problem.equation, Dirichlet(0)) if box else problem
-        return LocalEigenpairs(self._problem, self._blank, self._count, self._task.near, bool(box))
+        return LocalEigenpairs(self._problem, self._zero_u, self._count, self._task.near, bool(box))
 
     def _wide_box(self) -> Box:
         """u fades only where c is above λ. Rough solves, whose λ are too high, widen the box until

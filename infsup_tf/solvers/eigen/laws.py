@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from infsup_tf.arguments import Array
+from infsup_tf.common.arguments import Array
 
 _WIDENING = 0.8  # which leaves about half of the points in effect, in any dimension
 _BINS, _FLOOR = 24, 0.02  # the second is a share of the points, which lie anywhere

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import Magnitudes
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, write_field
-from infsup_tf.local.eigenpairs import Pair, Round
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Unknowns
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.eigen.by_ground_state import ByGroundState
 from infsup_tf.solvers.eigen.by_units import ByUnits
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
+from infsup_tf.splines.eigenpairs import Pair, Round
 
 _PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
 _ROUNDING = 3e-12
@@ -38,12 +38,12 @@ class Spectrum(SelfJudging):
 
     def __init__(self, task: Task) -> None:
         problem, self._count = task.problem, task.options["count"]
-        blank = Field(Magnitudes(problem).inputs, Unknowns(problem.regions))
-        super().__init__(task, Collocation(problem, blank))
+        zero_u = Field(Magnitudes(problem).inputs, Unknowns(problem.regions))
+        super().__init__(task, Collocation(problem, zero_u))
         kind = ByUnits if problem.dim <= MOST_LOCAL_DIMENSIONS else ByGroundState
-        self._method = kind(task, blank, self._count)
+        self._method = kind(task, zero_u, self._count)
         self._last: Round | None = None
-        self._found = [Pair(blank.plus(nothing(blank)), math.nan)] * (self._count + 1)
+        self._found = [Pair(zero_u.plus(nothing(zero_u)), math.nan)] * (self._count + 1)
         self._errors, self._seconds = list[float](), 0.0
 
     @property

@@ -7,16 +7,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from infsup_tf.constraints.centring import law_of
-from infsup_tf.constraints.constraint import INTERIOR, Constraint
-from infsup_tf.constraints.family_points import wanted_points
-from infsup_tf.constraints.family_rows import FamilyCollocation
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import Rows
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.summary_network import SummaryNetwork
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
+from infsup_tf.residuals.centring import law_of
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import Rows
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
 
 _POINTS, _STEPS = 2000, 40
@@ -24,7 +24,7 @@ _FADING_DEGREE, _FADING_REACH = 24, 1.15
 _FAINTEST = 1e-12  # of the initial data's peak
 
 
-class _Logarithm(Constraint):
+class _Logarithm(ResidualBlock):
     """Its value is that of the initial data; without time, its slope is the one at which nothing
     flows, which is exact for a drift down a potential."""
 
@@ -33,14 +33,14 @@ class _Logarithm(Constraint):
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, dim, rows = self.setting, self.setting.dim, np.arange(count)
-        if setting.crowd:
+        if setting.particles:
             z = setting.in_space(rng.uniform(-1, 1, count), rng)
         else:
             z = wanted_points(self.problem, count, rng)
-        coefficients = np.zeros((count, 1 + dim, self.blank.unknowns.outputs))
-        owners = self.blank.unknowns.output_at(z)
+        coefficients = np.zeros((count, 1 + dim, self.zero_u.unknowns.outputs))
+        owners = self.zero_u.unknowns.output_at(z)
         if evolution := self.problem.evolution:
-            values = evolution.start(*self.parts(z)) / self.blank.unknowns.scale
+            values = evolution.start(*self.parts(z)) / self.zero_u.unknowns.scale
             coefficients[rows, 0, owners], target = 1, np.log(values.clip(_FAINTEST * values.max()))
         else:
             local, axes = setting.process(z), rows % dim
@@ -61,10 +61,14 @@ def as_density(
     term: SummaryNetwork, rows: FamilyCollocation, rng: np.random.Generator
 ) -> SummaryNetwork:
     """Initial data that is not positive has no logarithm, and keeps the plain network."""
-    evolution, crowd = rows.problem.evolution, rows.crowd
-    if evolution and crowd and evolution.start(crowd.draw(np.full(_POINTS, -1.0), rng)).min() <= 0:
+    evolution, particles = rows.problem.evolution, rows.particles
+    if (
+        evolution
+        and particles
+        and evolution.start(particles.draw(np.full(_POINTS, -1.0), rng)).min() <= 0
+    ):
         return term
-    fitting, u, damping = rows.with_only(_Logarithm(rows)), rows.blank.plus(term), FIRST_DAMPING
+    fitting, u, damping = rows.with_only(_Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
     objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
     for _ in range(_STEPS):
         u, damping, *_ = damped_step(objective, u, damping)
@@ -73,7 +77,7 @@ def as_density(
         peak = np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9)
         linear = Perceptron([linear.layers[0]._replace(bias=linear.layers[0].bias - peak)])
     powers = np.zeros((_FADING_DEGREE + 1, u.dim, 1))
-    if crowd:
+    if particles:
         reach = _FADING_REACH * rows.far * law_of(rows.inputs)[1] / rows.inputs.length
         powers[-1, :, 0] = -(reach**-_FADING_DEGREE)
-    return SummaryNetwork(term.view, (network, linear), True, Sums(powers) if crowd else None)
+    return SummaryNetwork(term.view, (network, linear), True, Sums(powers) if particles else None)

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.constraints.family_rows import FamilyCollocation
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.geometry.space import Space
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.expansion import Expansion
@@ -19,8 +17,10 @@ from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
-from infsup_tf.networks.windows import windows_of
+from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.selection import Trials
+from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
@@ -37,12 +37,12 @@ def first_networks(
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
     sines."""
     assert rows.survey
-    y, survey, outputs = rows.spread_points(rng), rows.survey, rows.blank.unknowns.outputs
+    y, survey, outputs = rows.spread_points(rng), rows.survey, rows.zero_u.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
     plain, is_whole = View.over([survey.columns], y), isinstance(rows.problem.domain, Space)
     views = [View.over(survey.summaries, y)] if rows.is_enriched and survey.is_telling else []
-    views += [] if views and rows.crowd else [plain]
+    views += [] if views and rows.particles else [plain]
     kinds = [("tanh", view) for view in views]
     if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not is_whole:
         kinds.append(("sine", plain))
@@ -59,7 +59,9 @@ def first_networks(
         last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
         linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
-        terms.append(as_density(term, rows, rng) if rows.crowd or rows.problem.is_density else term)
+        terms.append(
+            as_density(term, rows, rng) if rows.particles or rows.problem.is_density else term
+        )
     return terms
 
 
@@ -93,8 +95,8 @@ def kind_of(u: Field) -> tuple[int, int]:
 
 def continues_in(u: Field, rows: FamilyCollocation) -> bool:
     """Whether an earlier solution's own networks can be trained on these rows."""
-    terms = [term for _, own in windows_of(u) for term in own.terms]
+    terms = [term for _, own in slabs_of(u) for term in own.terms]
     is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)
     is_alike = outline_of(u.unknowns.regions) == outline_of(rows.problem.regions)
     is_alike &= u.inputs.variables == rows.inputs.variables and not rows.problem.is_density
-    return is_own and is_alike and 0.1 < u.unknowns.scale / rows.blank.unknowns.scale < 10
+    return is_own and is_alike and 0.1 < u.unknowns.scale / rows.zero_u.unknowns.scale < 10

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.constraints.family_rows import FamilyCollocation, Start
-from infsup_tf.constraints.focusing import focused_sample
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import join_samples
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
-from infsup_tf.solvers.marching.window import Window
+from infsup_tf.residuals.family_rows import FamilyCollocation, Start
+from infsup_tf.residuals.focusing import focused_sample
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import join_samples
+from infsup_tf.solvers.marching.slab import Slab
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.solver import Task
@@ -34,7 +34,7 @@ class Samples:
         self._held_out: tuple[Any, LeastSquares] | None = None
 
     def training(
-        self, rows: FamilyCollocation, window: Window, parameters: int, epoch: int
+        self, rows: FamilyCollocation, window: Slab, parameters: int, epoch: int
     ) -> LeastSquares:
         """Each replica draws its own share of the points."""
         replicas, options, u = self._replicas, self._options, window.field

@@ -14,19 +14,19 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.arguments import build_options
-from infsup_tf.constraints.family_formulation import formulate_family, require_pinned
-from infsup_tf.constraints.family_rows import FamilyCollocation
-from infsup_tf.errors import ProblemError
+from infsup_tf.common.arguments import build_options
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.windows import Windows, windows_of
+from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
+from infsup_tf.residuals.family_formulation import formulate_family, require_pinned
+from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
 from infsup_tf.solvers.marching.samples import Samples
-from infsup_tf.solvers.marching.window import STORED_WINDOW, Window
+from infsup_tf.solvers.marching.slab import STORED_SLAB, Slab
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
@@ -63,31 +63,31 @@ class Marching(Solver):
         rng = np.random.default_rng([task.seed, 0])
         self._grows = options.u is None and not options.width
         fields = [
-            self._shared(rows.blank.plus(term)) for term in first_networks(rows, options, rng)
+            self._shared(rows.zero_u.plus(term)) for term in first_networks(rows, options, rng)
         ]
         if guess := as_guess(task.guess, task.problem):
             fields = [
                 fitted(u, guess.values, rows, 3 * _STEPS_PER_EPOCH, rng, task.replicas)
                 for u in fields
             ]
-        self._rivals = [Window(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
+        self._rivals = [Slab(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
         self.windows = [self._rivals[0]]
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
         if guess and guess.u and options.is_free and continues_in(guess.u, rows):
             self._continue(guess.u.on(task.problem.regions))
-        if not (guess or self._loss(self.windows[0], rows.blank)[0]):
-            u = rows.blank.plus(nothing(rows.blank))  # a random network would spoil the constant
-            self._rivals, self.windows, self._grows = [], [Window(-1.0, 1.0, u, u, 0)], False
+        if not (guess or self._loss(self.windows[0], rows.zero_u)[0]):
+            u = rows.zero_u.plus(nothing(rows.zero_u))  # a random network would spoil the constant
+            self._rivals, self.windows, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
     def _continue(self, earlier: Field) -> None:
         """From the windows of an earlier solution."""
         self._rivals, self.windows = [], []
-        self.collocation = replace(self.collocation, blank=earlier.with_terms([]))
-        for span, u in windows_of(earlier):
+        self.collocation = replace(self.collocation, zero_u=earlier.with_terms([]))
+        for span, u in slabs_of(earlier):
             self._index = len(self.windows)
-            self.windows.append(window := Window(*span, u, u, max(_FIRST_ROOM, len(u.parameters))))
+            self.windows.append(window := Slab(*span, u, u, max(_FIRST_ROOM, len(u.parameters))))
             window.loss = self._loss(window, u)[0]
             window.damping = min(window.loss**2 + 1e-20, FIRST_DAMPING)
         self._index = 0
@@ -104,7 +104,9 @@ class Marching(Solver):
         terms = tuple(window.best.terms[0] for window in self.windows)
         joints = np.array([window.start for window in rest])
         self._u = (
-            first.best.with_terms([Windows(first.best.dim, joints, terms)]) if rest else first.best
+            first.best.with_terms([TimeSlabs(first.best.dim, joints, terms)])
+            if rest
+            else first.best
         )
 
     def best(self) -> Best:
@@ -123,11 +125,11 @@ class Marching(Solver):
     def overfit(self) -> float:
         return max(window.overfit for window in self.windows)
 
-    def _rows(self, window: Window) -> FamilyCollocation:
+    def _rows(self, window: Slab) -> FamilyCollocation:
         before = [(1.0, self.windows[self._index - 1].best)] if self._index else []
         return self.collocation.within(window.span, before, self._u if self.steps else None)
 
-    def _loss(self, window: Window, u: Field) -> tuple[float, float]:
+    def _loss(self, window: Slab, u: Field) -> tuple[float, float]:
         return self._samples.loss(self._rows(window), u, self._goal)
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
@@ -171,7 +173,7 @@ class Marching(Solver):
         if len(self._rivals) < 2 or epochs >= most or self._is_finishing:
             self._rivals = []
 
-    def _next(self, rng: np.random.Generator) -> Window:
+    def _next(self, rng: np.random.Generator) -> Slab:
         if not self._rivals:
             self._move_on(rng)
         return min(self._rivals or [self.windows[self._index]], key=lambda rival: rival.epochs)
@@ -198,7 +200,7 @@ class Marching(Solver):
         ):
             self._make_room(window, is_full, rng)
 
-    def _make_room(self, window: Window, is_full: bool, rng: np.random.Generator) -> None:
+    def _make_room(self, window: Slab, is_full: bool, rng: np.random.Generator) -> None:
         """Halves the window, unless its start is at fault or the last halving did not pay."""
         may_halve = self.task.problem.evolution and len(self.windows) < _MOST_WINDOWS
         is_short = window.stop - window.start < _SHORTEST
@@ -217,7 +219,7 @@ class Marching(Solver):
         """Both parts go on from the window's own network."""
         whole = self.windows[self._index]
         self.windows[self._index : self._index + 1] = [
-            Window(*span, whole.best, whole.best, whole.room, whole.loss, whole.damping)
+            Slab(*span, whole.best, whole.best, whole.room, whole.loss, whole.damping)
             for span in ((whole.start, time), (time, whole.stop))
         ]
         self._start_afresh(rng)
@@ -258,7 +260,7 @@ class Marching(Solver):
             fresh = first_networks(self._rows(window), self._options, rng)
             fields = [self._shared(window.best.with_terms([term])) for term in fresh]
             others = [u for u in fields if kind_of(u) != kind_of(window.best)]
-            self._rivals = [window, *(Window(*window.span, u, u, _FIRST_ROOM) for u in others)]
+            self._rivals = [window, *(Slab(*window.span, u, u, _FIRST_ROOM) for u in others)]
         self._gather()
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
@@ -268,21 +270,21 @@ class Marching(Solver):
         self._is_finishing = True
 
     def get_state(self) -> dict[str, Any]:
-        windows = many(STORED_WINDOW)
+        windows = many(STORED_SLAB)
         progress = {"steps": self.steps, "epoch": self._epoch, "index": self._index}
         stored = {"windows": windows.write(self.windows), "rivals": windows.write(self._rivals)}
         return progress | stored | {"goal": self._goal, "work": self.work}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.windows, self._rivals = (
-            many(STORED_WINDOW).read(state[k]) for k in ("windows", "rivals")
+            many(STORED_SLAB).read(state[k]) for k in ("windows", "rivals")
         )
         self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
         self._index = whole(len(self.windows) - 1).read(state["index"])
         self._goal, self.work = POSITIVE.read(state["goal"]), NUMBER.read(state["work"])
         for own in (*self.windows, *self._rivals):
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
-        self.collocation = replace(self.collocation, blank=self.windows[0].best.with_terms([]))
+        self.collocation = replace(self.collocation, zero_u=self.windows[0].best.with_terms([]))
         self._end_race()
         self._gather()
 

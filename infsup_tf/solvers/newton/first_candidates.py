@@ -7,9 +7,6 @@ import keras
 import numpy as np
 
 from infsup_tf.analysis.enrichment import DEGREES
-from infsup_tf.constraints.boundary import Boundary
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.expansion import Expansion
@@ -25,6 +22,9 @@ from infsup_tf.networks.keras_models import (
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.term import Term
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.boundary import Boundary
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING
 from infsup_tf.solvers.newton.architectures import FOURIER, count_parameters, first_terms, line_up
 from infsup_tf.solvers.newton.candidate import Candidate
@@ -46,7 +46,7 @@ def first_candidates(
     sizing: Sizing,
     rng: np.random.Generator,
 ) -> list[Candidate]:
-    dim, outputs = len(collocation.inputs.stretch), collocation.blank.unknowns.outputs
+    dim, outputs = len(collocation.inputs.stretch), collocation.zero_u.unknowns.outputs
     rows = collocation.draw(collocation.affordable(512), 1, rng)[INTERIOR]
     neurons, singular = collocation.neurons(rng, rows), collocation.first_singular_terms()
     wanted = [
@@ -54,7 +54,7 @@ def first_candidates(
     ]
 
     def candidate(name: str, terms: list[Term], grows: bool = True) -> Candidate:
-        field = collocation.blank.plus(*terms, *wanted)
+        field = collocation.zero_u.plus(*terms, *wanted)
         v = first_multiplier(field, neurons) if options.multiplier else None
         damping, level = options.damping or FIRST_DAMPING, collocation.first_level
         return Candidate(name, grows, field, field, damping, v, level=level, best_level=level)
@@ -75,7 +75,7 @@ def first_candidates(
     if not kinds.order:
         networks = dense()
         if options.is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
-            fixed = collocation.blank.plus(
+            fixed = collocation.zero_u.plus(
                 quadratic(dim, outputs), *wanted, *collocation.singular_terms(*range(len(DEGREES)))
             )
             u, top = with_more_frequencies(fixed), len(DEGREES) - 1
@@ -86,7 +86,7 @@ def first_candidates(
     sizing.require_room(0)
     separable = candidate(kinds.order[0], kinds.first_terms(rng))
     separable.waiting = kinds.order[1:]
-    if kinds.keeps_boundary and collocation.constraints[Boundary.name].order == "value":
+    if kinds.keeps_boundary and collocation.blocks[Boundary.name].order == "value":
         separable.boundary_share = KEPT_BOUNDARY_SHARE
     rivals = [] if kinds.suffice else dense()
     is_first = kinds.keeps_boundary or separable.grows_sums
@@ -118,7 +118,7 @@ def continuing(u: Field, collocation: Collocation, loss: float) -> Candidate:
 
 def own_network(model: keras.Model, collocation: Collocation) -> Term:
     dim, regions = len(collocation.inputs.stretch), len(collocation.problem.materials)
-    check_network("u", model, dim, len(collocation.blank.names))
+    check_network("u", model, dim, len(collocation.zero_u.names))
     warn_of_constraints(model)
     if not dense_layers(model):
         # A subclassed model cannot be copied, and keeps its own precision.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from infsup_tf.analysis.neurons import NeuronSampler
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.least_squares import LeastSquares
 
 
 def first_multiplier(u: Field, neurons: NeuronSampler) -> Field:

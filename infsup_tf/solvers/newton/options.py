@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from infsup_tf.arguments import check_choice, check_count, check_positive
-from infsup_tf.constraints.least_squares import AUGMENTATION
+from infsup_tf.common.arguments import check_choice, check_count, check_positive
 from infsup_tf.geometry.cube_points import SAMPLINGS
+from infsup_tf.residuals.least_squares import AUGMENTATION
 from infsup_tf.solvers.newton.architectures import ARCHITECTURES
 
 

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.focusing import split_points
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import Rows
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import Rows
 from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
 
 _MOST_STEPS, _STEPS_WITHIN = 80, 3  # in pseudo-time; and of Gauss-Newton within one
@@ -51,10 +51,10 @@ def _with_inertia(
     collocation: Collocation, rows: Rows, u: Field, inertia: float
 ) -> tuple[Rows, Array]:
     """The rows with inertia·(U - u) added on the side that diffuses, and u there, scaled."""
-    constraint = collocation.constraints[INTERIOR]
-    request = constraint.request(rows)
+    block = collocation.blocks[INTERIOR]
+    request = block.request(rows)
     jet = u.jet(rows.y, request)
-    second = request.split(finite(constraint.linearise(rows, jet)[1]))[2]
+    second = request.split(finite(block.linearise(rows, jet)[1]))[2]
     factor = inertia * (-1 if second.sum() > 0 else 1)
     coefficients, values = rows.coefficients.copy(), (jet[0] * rows.side).sum(axis=1)
     coefficients[:, 0] += factor * rows.side

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
-from infsup_tf.arguments import Array, build_options
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.focusing import focused_sample
-from infsup_tf.constraints.formulation import formulate, users_scale
-from infsup_tf.constraints.lagrangian import lagrangian, root_mean_square
-from infsup_tf.constraints.least_squares import LeastSquares
-from infsup_tf.constraints.rows import join_samples, paired
+from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.norms import rms
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.focusing import focused_sample
+from infsup_tf.residuals.formulation import formulate, users_scale
+from infsup_tf.residuals.lagrangian import lagrangian, root_mean_square
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import join_samples, paired
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import Guess, as_guess, fitted
 from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE, first_terms
@@ -85,12 +85,14 @@ class NewtonSolver(Solver):
         self._lone_seconds = 0.0  # of the last step, if it was its epoch's only one
         rng = np.random.default_rng([task.seed, 0])
         self._line_up(rng)
-        first, blank = self.candidates[0], collocation.blank
+        first, zero_u = self.candidates[0], collocation.zero_u
         if guess:
             self._start_from(guess, is_continued, rng)
-        elif not (first.grows_sums or first.grows_products or self._held_out(blank).any()):
+        elif not (first.grows_sums or first.grows_products or self._held_out(zero_u).any()):
             # u is the offset, and a random network must go.
-            first.field = blank.plus(quadratic(len(blank.inputs.stretch), blank.unknowns.outputs))
+            first.field = zero_u.plus(
+                quadratic(len(zero_u.inputs.stretch), zero_u.unknowns.outputs)
+            )
 
     def _line_up(self, rng: np.random.Generator) -> None:
         rows, options, kinds = self.collocation, self._options, TermKinds(self.collocation)

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 
 BATCH = 1024

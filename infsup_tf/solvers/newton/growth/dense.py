@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.neurons import KINDS, NeuronSampler, parameters_per_neuron
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, with_zero_output
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.newton.architectures import NEURON_KINDS, deep_first_layer, deep_widened
 
 _FEWEST_TRIALS = 400

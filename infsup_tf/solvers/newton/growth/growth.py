@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.constraints.collocation import Collocation
-from infsup_tf.constraints.focusing import focused_sample
-from infsup_tf.constraints.least_squares import LeastSquares
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import focused_sample
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.guess import fitted
 from infsup_tf.solvers.newton.architectures import INDEX, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate

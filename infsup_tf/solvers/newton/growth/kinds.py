@@ -7,7 +7,6 @@ import numpy as np
 
 from infsup_tf.analysis.first_sums import empty_sums, suits_sums
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
-from infsup_tf.constraints.collocation import Collocation
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.shapes import Ball
 from infsup_tf.networks.field import Field
@@ -16,6 +15,7 @@ from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.term import Term
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.product_layout import ProductLayout, suits_products
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
@@ -17,6 +16,7 @@ from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.product_layout import ProductLayout
 
 _TRIAL_PRODUCTS, _TRIAL_NEURONS = 16, 24

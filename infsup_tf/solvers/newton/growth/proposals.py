@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import Chunk, LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS, NormalEquations
 from infsup_tf.numerics.selection import Trials
+from infsup_tf.residuals.least_squares import Chunk, LeastSquares
 
 _CHANCE, _CHANCE_OF_ONE = 1.5, 8  # times what noise would remove; and more, for few columns
 _LEAST_GAIN, _DEARNESS = 0.003, 0.03  # of the loss; and more, for a proposal that fills the room

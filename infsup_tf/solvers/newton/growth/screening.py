@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.least_squares import Chunk, LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.blocks import Block, Coordinates, full_block
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.numerics.norms import finite
+from infsup_tf.residuals.least_squares import Chunk, LeastSquares
 
 _MOST_PAIRS = 6000
 _CLEAR = 0.5  # deviations above √(2 log m), which the largest of m noisy scores reaches

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from infsup_tf.arguments import Array
-from infsup_tf.constraints.constraint import INTERIOR
-from infsup_tf.constraints.least_squares import LeastSquares
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, with_zero_output
 from infsup_tf.networks.single_index import SingleIndex, sines_for
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.newton.growth.proposals import Proposal, useful_proposals
 from infsup_tf.solvers.newton.growth.screening import Hints, screen
 

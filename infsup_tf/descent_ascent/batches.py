@@ -1,0 +1,122 @@
+"""Batches of rows, prepared ahead of the step on another thread."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.descent_ascent.options import DescentOptions
+from infsup_tf.descent_ascent.probes import check_probes, probed
+from infsup_tf.descent_ascent.unknowns import STEPS_ON_A_LINE, TrainedUnknowns, constraint_name
+from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import ResidualBlock
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.rows import Rows, Sample, join_samples
+
+_COORDINATES_PER_BLOCK = 2**18
+
+
+class Batches:
+    """A replica's batch depends on the seed and the step's number alone, so those two numbers are
+    the whole state of the sampler. With `unknowns` it also follows their place."""
+
+    def __init__(
+        self,
+        collocation: Collocation,
+        singular: Expansion | None,
+        options: DescentOptions,
+        dtype: str,
+        replicas: Replicas,
+        unknowns: TrainedUnknowns | None = None,
+    ) -> None:
+        if options.probes:
+            check_probes(collocation, singular is not None)
+        self.collocation, self.singular, self.options = collocation, singular, options
+        self.dtype, self.replicas, self.resample = dtype, replicas, options.resample
+        self.counts = replicas.portion((options.interior_points, options.boundary_points))
+        per_point = collocation.dim + (len(singular.parameters) if singular else 0)
+        self.unknowns, most = unknowns, STEPS_ON_A_LINE if unknowns else 64
+        self.block_size = int(
+            np.clip(_COORDINATES_PER_BLOCK // (sum(self.counts) * per_point), 1, most)
+        )
+        self._blocks: dict[tuple[int, int], Future[list[Sample]]] = {}
+        self._worker: ThreadPoolExecutor | None = None
+
+    def locate(self, seed: int, step: int) -> tuple[list[Sample], int]:
+        """Each local replica's block that holds the step's batch, and its place in them."""
+        index, place = divmod(step, self.block_size)
+        is_renewed = self.resample or bool(self.unknowns)
+        index, anchor = index * is_renewed, self.unknowns and self.unknowns.place
+        self._worker = self._worker or ThreadPoolExecutor(1, "infsup-sampler")
+        wanted = [(seed, index + ahead) for ahead in range(1 + is_renewed)]
+        self._blocks = {
+            key: self._blocks.get(key) or self._worker.submit(self._draw, *key, anchor)
+            for key in wanted
+        }
+        return self._blocks[seed, index].result(), place
+
+    def overfit(self, u: Field, seed: int) -> float:
+        """The residual on fresh points over that on the training points."""
+        if self.resample:
+            return 1.0
+        counts = split_points(self.collocation.affordable(6144), u.dim)
+        shares = [self.sample(seed, 0, replica) for replica in range(self.replicas.size)]
+        samples = join_samples(shares, 1), self.collocation.draw(*counts, 0)
+        with THREADS.active():
+            trained, fresh = (LeastSquares(self.collocation, s, u).norm(u) for s in samples)
+        return fresh / (trained or 1)
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.shutdown()
+        self._worker, self._blocks = None, {}
+
+    def sample(
+        self, seed: int, index: int, replica: int, source: Collocation | None = None
+    ) -> Sample:
+        """The rows of a block. The weights of all the replicas together make up a whole."""
+        key = [seed, index * self.resample, *[replica] * bool(replica)]
+        batches = self.block_size if self.resample else 1
+        drawn = (source or self.collocation).draw(*self.counts, key, batches)
+        return join_samples([drawn], 1 / self.replicas.size)
+
+    def _draw(self, seed: int, index: int, place: Any) -> list[Sample]:
+        return [self._as_tensors(self._block(seed, index, k, place)) for k in self.replicas.local]
+
+    def _block(self, seed: int, index: int, replica: int, place: Any) -> Sample:
+        if self.unknowns:
+            draw = partial(self.sample, seed, index, replica)
+            return self.unknowns.rows(self.collocation, place, draw)
+        sample = self.sample(seed, index, replica)
+        if not self.options.probes:
+            return sample
+        rng = np.random.default_rng([seed, index, replica, 1])
+        return probed(sample, self.options.probes, self.options.estimates_twice, rng)
+
+    def _as_tensors(self, sample: Sample) -> Sample:
+        batches = self.block_size if self.resample else 1
+        for name, rows in sample.items():
+            block = self.collocation.blocks[constraint_name(name)]
+            rows = self._with_features(rows, block)
+            rows = rows.map(lambda column: column.reshape(batches, -1, *column.shape[1:]))
+            # Users' functions get their own units, which float32 may not hold.
+            precise = {k: getattr(rows, k) for k in ("x", "row_scale", "side", "extras")}
+            rows = rows.map(lambda column: column.astype(self.dtype))._replace(**precise)
+            if not (block.nonlinear_part or self.collocation.problem.is_density):
+                rows = rows._replace(x=None, row_scale=None, side=None)
+            sample[name] = rows.map(tf.constant)
+        return sample
+
+    def _with_features(self, rows: Rows, block: ResidualBlock) -> Rows:
+        if not self.singular:
+            return rows
+        features = self.singular.features(rows.y, block.request(rows)).transpose(1, 0, 2)
+        far = rows.far and self._with_features(rows.far, block)
+        return rows._replace(features=features, far=far)

@@ -1,0 +1,77 @@
+"""The rows that InfSupNet trains on, and the networks that it starts with."""
+
+import warnings
+from dataclasses import replace
+
+import keras
+import numpy as np
+from numpy.typing import ArrayLike
+
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.descent_ascent.options import DescentOptions
+from infsup_tf.descent_ascent.product_network import product_network
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.keras_models import build_perceptron
+from infsup_tf.numerics.replicas import Replicas
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.family_formulation import require_pinned
+from infsup_tf.residuals.formulation import formulate, near_points, users_scale
+from infsup_tf.residuals.weak_form import require_weak_rows
+from infsup_tf.solvers.product_layout import suits_products
+
+_MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
+
+
+def rows_for(
+    problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
+) -> Collocation:
+    domain, is_auto = problem.domain, options.network == "auto"
+    require_pinned(problem)
+    if near is not None and not options.normalize:
+        warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
+    logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
+    if (
+        problem.is_plain
+        and not options.normalize
+        and abs(logs).max() > np.log10(np.finfo(dtype).max)
+    ):
+        raise ValueError(  # the loss is then multiplied by them
+            f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
+            f"{dtype} cannot hold. Pass normalize=True."
+        )
+    rows = formulate(
+        problem,
+        None if options.normalize else users_scale(problem),
+        balanced=options.normalize,
+        enriched=options.singular_terms and not problem.is_rough,
+        sampling=options.sampling,
+        replicas=Replicas.current(),
+        near=near_points(domain, near),
+        on_paths=is_auto or near is not None,
+        with_edges=is_auto,  # stored weights of the perceptrons have no place for them
+        most_corners=_MOST_CORNERS,
+    )
+    if problem.is_density and not problem.is_linear and isinstance(domain, Space):
+        raise ProblemError("Descent-ascent does not support a nonlinear density in Space.")
+    if problem.is_rough:
+        require_weak_rows(problem)
+    return replace(rows, is_weak=problem.is_rough)
+
+
+def default_network(
+    name: str,
+    collocation: Collocation,
+    options: DescentOptions,
+    dtype: str,
+    rng: np.random.Generator,
+) -> keras.Model:
+    """The one for U or for V, as `name` says."""
+    dim = len(collocation.inputs.stretch)
+    outputs = collocation.zero_u.unknowns.outputs if name == "u" else len(collocation.zero_u.names)
+    if name == "v" or options.network != "auto":
+        sizes = [dim, *[options.width] * options.depth, outputs]
+        return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)
+    if suits_products(collocation):
+        return product_network(collocation, options.width, dtype, rng)
+    return build_perceptron([dim, 3 * options.width, outputs], "sine", dtype, rng, name)

@@ -1,0 +1,122 @@
+"""A sum of products as a Keras model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.io.archive import as_array, from_array
+from infsup_tf.io.formats import TERMS
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS, ProductSum
+from infsup_tf.networks.propagation import Layer, forward
+from infsup_tf.networks.tapes import product_by_halves
+
+
+@keras.saving.register_keras_serializable("infsup_tf")
+class ProductNetwork(keras.Model):
+    """From points (n, d), as every Keras U sees them, to values (n, 1).
+
+    Its one weight holds the changes to `term`'s parameters, each in units of its entry in `sizes`,
+    so that one learning rate suits them all. It computes in float64, whatever its dtype.
+    """
+
+    def __init__(self, term: ProductSum, sizes: Array, stretch: Array, **options: Any) -> None:
+        super().__init__(**options)
+        self.adopt({"term": TERMS["products"].write(term), "sizes": sizes, "stretch": stretch})
+        self.changes = self.add_weight(sizes.shape, "zeros", name="changes")
+        self.built = True
+
+    def layout(self) -> dict[str, Any]:
+        """All but the weights. They mean something only with the layout they were trained in."""
+        return {
+            "term": TERMS["products"].write(self._term),
+            "sizes": self._sizes,
+            "stretch": self._stretch,
+        }
+
+    def adopt(self, layout: dict[str, Any]) -> None:
+        self._term = TERMS["products"].read(layout["term"])
+        self._sizes, self._stretch = layout["sizes"], layout["stretch"]
+
+    def as_term(self, changes: Array) -> ProductSum:
+        return self._term.with_parameters(self._term.parameters + self._sizes * changes)
+
+    def changes_for(self, parameters: Array) -> Array:
+        return (parameters - self._term.parameters) / np.where(self._sizes, self._sizes, np.inf)
+
+    def call(self, inputs: Any) -> Any:
+        y = tf.cast(inputs, tf.float64) / self._stretch
+        return self.jet(y, JetRequest("value", len(self._stretch), xp=keras.ops))[0]
+
+    def jet(self, y: Any, request: JetRequest) -> Any:
+        """In one pass, for the value, the gradient and the Laplacian."""
+        y, term = tf.cast(y, tf.float64), self._term
+        counts = [len(group.parameters) for group in term.factors] + [term.is_dense_free.sum()]
+        *changes, dense_changes = tf.split(tf.cast(self.changes, tf.float64) * self._sizes, counts)
+        orders = 1 + bool(request.firsts) + request.seconds
+        least = LEAST_FACTOR_OF_SECONDS if request.seconds else LEAST_FACTOR
+        # The products (n, R), and the gradients (d, n, R) and Laplacians of their logarithms.
+        value, slope, second = 1.0, 0.0, 0.0
+        for group, change in zip(term.factors, changes, strict=True):
+            if group.is_idle:
+                continue
+            shared, own = tf.split(change, [group.is_shared_free.sum(), group.is_own_free.sum()])
+            coefficients = _changed(group.shared, group.is_shared_free, shared)[:, None]
+            coefficients += _changed(group.own, group.is_own_free, own)
+            factor, *slopes = group.tensor_curves(y, coefficients, orders)
+            factor = tf.where(abs(factor) < least, tf.constant(least, tf.float64), factor)
+            value *= product_by_halves(factor)
+            if slopes:
+                gradients, bend = group.sites.tensor_slopes(y)
+                ratio = slopes[0] / factor
+                slope += tf.transpose(tf.matmul(ratio, gradients), (2, 0, 1))
+            if request.seconds:
+                square = tf.reduce_sum(gradients**2, axis=-1)[..., None, :]
+                second += tf.reduce_sum((slopes[1] / factor - ratio**2) * square + ratio * bend, 2)
+        h = forward(self._dense_layers(dense_changes), y, request)[0]
+        jet = [h[:1]]
+        if request.firsts:
+            jet.append(h[1 : 1 + request.dim] + h[0] * slope)
+        if request.seconds:
+            crossed = tf.reduce_sum((h[1:-1] + jet[1]) * slope, axis=0)
+            jet.append(h[-1:] + h[0] * second + crossed)
+        total = tf.reduce_sum(tf.concat(jet, axis=0) * value, axis=2, keepdims=True)
+        total += term.boundary_value * np.eye(request.count, 1)[:, :, None]
+        return tf.cast(total, self.dtype)
+
+    def _dense_layers(self, changes: Any) -> list[Layer]:
+        dense = self._term.dense
+        flat = _changed(dense.parameters, self._term.is_dense_free, changes)
+        places = dense.unflatten(np.arange(len(dense.parameters)))
+        return [
+            layer._replace(kernel=tf.gather(flat, layer.kernel), bias=tf.gather(flat, layer.bias))
+            for layer in places
+        ]
+
+    def save_own_variables(self, store: Any) -> None:
+        store["0"], store["layout"] = np.array(self.changes), as_array("layout", self.layout())
+
+    def load_own_variables(self, store: Any) -> None:
+        if "layout" not in store.keys():  # noqa: SIM118  (a store cannot be iterated)
+            raise ValueError('These weights were not saved with network="auto".')
+        self.changes.assign(np.array(store["0"]))
+        self.adopt(from_array(np.array(store["layout"]), "layout"))
+
+    def get_config(self) -> dict[str, Any]:
+        layout = as_array("layout", self.layout()).tobytes().hex()
+        return {"name": self.name, "dtype": self.dtype, "layout": layout}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> ProductNetwork:
+        options = dict(config)
+        layout = from_array(np.frombuffer(bytes.fromhex(options.pop("layout")), np.uint8), "layout")
+        return cls(TERMS["products"].read(layout.pop("term")), **layout, **options)
+
+
+def _changed(array: Array, is_free: Array, changes: Any) -> Any:
+    return array + tf.scatter_nd(np.argwhere(is_free), changes, array.shape)

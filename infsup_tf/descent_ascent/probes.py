@@ -1,0 +1,58 @@
+"""Rows whose derivatives run along a few directions, whatever the dimension.
+
+The first direction is the row's own drift or conormal, and is exact. The others are random, and
+their second derivatives sum to Hutchinson's unbiased estimate of the trace.
+"""
+
+import numpy as np
+
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.rows import Rows, Sample
+
+
+def check_probes(collocation: Collocation, has_singular_terms: bool) -> None:
+    if not collocation.problem.is_plain or collocation.problem.unknowns:
+        raise ProblemError(
+            "`probes` is not supported with time, parameters, Space, a density, a System or an "
+            "Unknown."
+        )
+    if not collocation.problem.is_linear:
+        raise ValueError(
+            "`probes` needs a linear equation: a nonlinear one would turn their noise into bias."
+        )
+    if collocation.problem.is_rough or collocation.problem.boundary_map.is_periodic.any():
+        raise ProblemError("`probes` is not supported with Periodic, or with a Grid as `a`.")
+    if len(collocation.problem.materials) > 1 or has_singular_terms:
+        raise ValueError(
+            "`probes` needs one material and no corner or hole terms. Leave it out, or pass "
+            "singular_terms=False."
+        )
+
+
+def probed(sample: Sample, probes: int, twice: bool, rng: np.random.Generator) -> Sample:
+    """With `twice`, each interior point gets two rows in turn, with independent probes."""
+    inside = sample[INTERIOR]
+    if twice:
+        inside = inside._replace(weight=inside.weight / 2).take(np.arange(2 * len(inside.y)) // 2)
+    count, dim = inside.y.shape
+    signs = (2.0 * rng.integers(2, size=(count, probes, dim)) - 1) / np.sqrt(probes)
+    if inside.metric is not None:
+        signs = signs @ np.linalg.cholesky(inside.metric).transpose(0, 2, 1)
+    sample = {k: _along_own_direction(rows) for k, rows in (sample | {INTERIOR: inside}).items()}
+    directions = np.concatenate([sample[INTERIOR].directions, signs], axis=1)
+    coefficients = np.insert(sample[INTERIOR].coefficients, [2] * probes, 0, axis=1)
+    return sample | {
+        INTERIOR: sample[INTERIOR]._replace(directions=directions, coefficients=coefficients)
+    }
+
+
+def _along_own_direction(rows: Rows) -> Rows:
+    value, slopes, second = np.split(rows.coefficients, [1, 1 + rows.y.shape[1]], axis=1)
+    if not slopes.size:
+        return rows
+    coefficients = np.concatenate([value, np.ones_like(value), second], axis=1)
+    return rows._replace(
+        coefficients=coefficients, directions=slopes.transpose(0, 2, 1), metric=None
+    )

@@ -1,0 +1,66 @@
+"""U over a long span of time: one term for each window."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.term import Pullback, Term
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSlabs(Term):
+    """`joints` are the scaled times, in column `dim`, at which one of the `terms` hands over to the
+    next. Each was trained by itself, so together they have no parameters."""
+
+    dim: int
+    joints: Array
+    terms: tuple[Term, ...]
+    parameters = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return sum(term.size for term in self.terms)
+
+    @property
+    def spans(self) -> list[tuple[float, float]]:
+        return list(pairwise([-1.0, *self.joints.tolist(), 1.0]))
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def snapshot(self, columns: Array) -> Term:
+        return self.terms[np.searchsorted(self.joints, columns[0])].snapshot(columns)
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return max(term.floats_per_point(request) for term in self.terms)
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        owners, jet = np.searchsorted(self.joints, y[:, self.dim]), np.zeros(0)
+        for index in np.unique(owners):
+            rows = np.flatnonzero(owners == index)
+            own = self.terms[index].jet(y[rows], replace(request.at(rows), needed=None), {})[0]
+            jet = jet if jet.size else np.empty((request.count, len(y), own.shape[2]))
+            jet[:, rows] = own
+        return jet, lambda cotangent, out: None
+
+    def tensor(self, y: Any) -> Any:
+        owners = tf.searchsorted(tf.constant(self.joints), y[:, self.dim])
+        places = tf.dynamic_partition(tf.range(tf.shape(y)[0]), owners, len(self.terms))
+        parts = tf.dynamic_partition(y, owners, len(self.terms))
+        values = tf.concat([t.tensor(part) for t, part in zip(self.terms, parts, strict=True)], 0)
+        return tf.scatter_nd(tf.concat(places, 0)[:, None], values, tf.shape(values))
+
+
+def slabs_of(u: Field) -> list[tuple[tuple[float, float], Field]]:
+    """Each span of scaled time, and U within it. Any other U is one window."""
+    for windows in u.split(TimeSlabs)[0]:
+        return [(s, u.with_terms([t])) for s, t in zip(windows.spans, windows.terms, strict=True)]
+    return [((-1.0, 1.0), u)]

@@ -1,0 +1,228 @@
+"""What every kind of row shares: the setting that it is drawn in, and its residual."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.analysis.enrichment import Enrichment
+from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.paths import Paths
+from infsup_tf.analysis.potential import Potential
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import named_columns
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.data import Given
+from infsup_tf.problem.differences import tracing_error
+from infsup_tf.problem.equations import with_slopes
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.rows import Rows
+
+INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
+UNKNOWN = "unknown "  # and its name: the key of its value in the extras of rows
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A problem, and how it is to be turned into rows.
+
+    Attributes:
+        zero_u: a U with no terms, which has the inputs and the unknowns.
+        magnitudes: with these, each row is divided by its own size and the weights sum to one, so
+            that units drop out. Without, the rows are the paper's.
+        enrichment: adds singular terms, and crowds the points to match.
+        paths: moves points to where the answer is decided.
+        near: points (m, d) at which the user wants it.
+        is_measured: whether the weights sum to the volume and the area, as the paper's do.
+        is_weak: whether the rows are the weak form's, which only a descent can follow.
+    """
+
+    problem: Problem
+    zero_u: Field
+    magnitudes: Magnitudes | None = None
+    enrichment: Enrichment | None = None
+    paths: Paths | None = None
+    near: Array | None = None
+    sampling: str = "sobol"
+    is_measured: bool = False
+    is_weak: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.problem.dim
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.zero_u.inputs
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.magnitudes is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.problem.is_linear
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the boundary is a few points, each of which gets one row."""
+        return self.dim == 1 and not self.inputs.variables
+
+    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array | float]:
+        """Points (n, d) with a time and parameters each, and factors on their weights."""
+        return x, 1.0
+
+    @property
+    def potential(self) -> Potential | None:
+        return self.paths.potential if self.paths else None
+
+
+class ResidualBlock(ABC):
+    """One kind of row. A subclass says which derivatives it reads (`order`, a `JetRequest.kind`),
+    and draws its rows. Every block but the interior adds ½‖residual‖² to the Lagrangian."""
+
+    name: ClassVar[str]
+    order = "value"
+    times = 0  # how many derivatives in time it reads
+    nonlinear_part: Callable[..., Any] | None = None  # as `Equation.nonlinear_part`
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.problem, self.zero_u = setting, setting.problem, setting.zero_u
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return True
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        """`batches` sets of about `count` rows, all of one size and one after another."""
+
+    def rows(
+        self,
+        x: Array,
+        owners: Array,
+        coefficients: Array,
+        target: Array,
+        gain: Array,
+        metric: Array | None = None,
+    ) -> Rows:
+        """From Σ coefficients·(jet of u) = target in the user's units, at points x in the outputs
+        `owners`. `gain` brings each row to the size of u. The weights are one."""
+        unknowns, scales = self.zero_u.unknowns, self.zero_u.jet_scales(self.request())
+        sizes = unknowns.scale * unknowns.sizes[owners]
+        gain = gain / sizes if self.setting.is_balanced else np.ones(len(x))
+        if unknowns.poles:
+            known = unknowns.poles.jet(x, replace(self.request(), metric=metric))
+            target = target - np.einsum("nck,cn->n", coefficients, known)
+        target = target - coefficients[:, 0] @ unknowns.levels
+        target = gain * (target - unknowns.offset * coefficients[:, 0].sum(axis=1))
+        coefficients = coefficients * gain[:, None, None] * (scales[:, None] * unknowns.sizes)
+        y, side = self.zero_u.inputs.scaled(x), np.eye(unknowns.outputs)[owners]
+        return Rows(x, y, side, coefficients, target, gain, np.ones(len(x)), {}, metric)
+
+    def parts(self, z: Any, extras: dict[str, Any] | None = None) -> tuple[Any, Given]:
+        """The coordinates of points, and by name their time and parameters, and any unknowns whose
+        values the rows' `extras` bring."""
+        variables, pairs = self.zero_u.inputs.variables, (extras or {}).items()
+        given = {k.removeprefix(UNKNOWN): column for k, column in pairs if k.startswith(UNKNOWN)}
+        return (z[:, : self.setting.dim] if variables else z), given | named_columns(z, variables)
+
+    def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
+        """The jet that those rows read."""
+        if rows is None:
+            return JetRequest(self.order, self.setting.dim, times=self.times)
+        if rows.directions is not None:
+            kind = "gradient" if self.order == "gradient" else "laplacian"
+            return JetRequest(kind, rows.directions.shape[1], None, xp, rows.directions)
+        needed = None
+        if xp is np and rows.side.shape[1] > 1:
+            needed = rows.coefficients.any(axis=1) | (rows.side > 0)
+        return JetRequest(
+            self.order, self.setting.dim, rows.metric, xp, needed=needed, times=self.times
+        )
+
+    def residual_of(self, u: Field, rows: Rows, memo: dict[Any, Any] | None = None) -> Array:
+        """(n,), over all the sites."""
+        residual = self.residual(rows, u.jet(rows.y, self.request(rows), memo))
+        return residual if rows.far is None else residual + self.residual_of(u, rows.far)
+
+    def residual(self, rows: Rows, jet: Array) -> Array:
+        """(n,)."""
+        residual = np.einsum("nck,cnk->n", rows.coefficients, jet) - rows.target
+        if self.nonlinear_part:
+            inputs = map(tf.constant, self._in_user_units(rows, jet, np))
+            residual += rows.row_scale * self.nonlinear_part(rows.x, rows.extras, *inputs).numpy()
+        return residual
+
+    def linearise(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        """The residual, and its derivative (channels, n, outputs) by the jet."""
+        slopes = rows.coefficients.transpose(1, 0, 2)
+        residual = np.einsum("cnk,cnk->n", slopes, jet) - rows.target
+        if not self.nonlinear_part:
+            return residual, slopes
+        part, part_slopes = self._linearised_part(rows, jet)
+        return residual + part, slopes + part_slopes
+
+    def residual_tensor(self, rows: Rows, jet: Any) -> Any:
+        """`residual`, for tensors, in a form that tapes can differentiate once. A row with
+        a `test` has that one's slope, so that a descent on its square follows the weak form."""
+        residual = self._plain_tensor(rows, jet)
+        if rows.test is None:
+            return residual
+        tested = tf.einsum("nc,cnk->n", rows.test, jet)
+        return tf.stop_gradient(residual - tested) + tested
+
+    def _plain_tensor(self, rows: Rows, jet: Any) -> Any:
+        slopes = keras.ops.transpose(rows.coefficients, (1, 0, 2))
+        residual = tf.reduce_sum(slopes * jet, axis=(0, 2)) - rows.target
+        if not self.nonlinear_part:
+            return residual
+        precise = tf.cast(jet, tf.float64)
+        is_traced = not tracing_error(self._part_tensor, rows, precise)
+        part = self._part_tensor if is_traced else self._part_outside_the_graph
+        return residual + tf.cast(part(rows, precise), jet.dtype)
+
+    def _part_tensor(self, rows: Rows, jet: Any) -> Any:
+        assert self.nonlinear_part
+        inputs = self._in_user_units(rows, jet, keras.ops)
+        return rows.row_scale * self.nonlinear_part(rows.x, rows.extras, *inputs)
+
+    def _part_outside_the_graph(self, rows: Rows, jet: Any) -> Any:
+        """For a user's function that needs real numbers for x."""
+
+        def eagerly(jet: Array, *arrays: Array) -> tuple[Array, Array]:
+            waiting = iter(arrays)
+            return self._linearised_part(places.map(lambda _: next(waiting)), jet)
+
+        columns, fixed = [], tf.stop_gradient(jet)
+        places = rows.map(lambda column: columns.append(column) or 0)  # type: ignore[func-returns-value]
+        part, slopes = tf.numpy_function(eagerly, [fixed, *columns], [tf.float64] * 2)
+        change = tf.reduce_sum(tf.ensure_shape(slopes, jet.shape) * (jet - fixed), axis=(0, 2))
+        return tf.ensure_shape(part, change.shape) + change
+
+    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, ...]:
+        """The value (n,), gradient (n, d) and second-order terms (n, s) of each row's own
+        output."""
+        own = xp.sum(jet * rows.side, axis=2) * self.zero_u.jet_scales(self.request())[:, None]
+        value, first, second = self.request().split(own)
+        return value + self.zero_u.unknowns.offset, xp.transpose(first), xp.transpose(second)
+
+    def _linearised_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        # Only the user's function runs in TensorFlow, whose every eager operation is slow.
+        assert self.nonlinear_part
+        function = partial(self.nonlinear_part, rows.x, rows.extras)
+        part, slopes = with_slopes(function, *self._in_user_units(rows, jet, np))
+        slopes = slopes * self.zero_u.jet_scales(self.request())[:, None] * rows.row_scale
+        return rows.row_scale * part, slopes[:, :, None] * rows.side
+
+
+def evened(shares: Array) -> Array:
+    """A small hole or inclusion can govern the solution, so it weighs more than its size."""
+    return (shares + 1 / len(shares)) / 2

@@ -1,0 +1,128 @@
+"""All the constraints of a system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.variables import with_columns
+from infsup_tf.geometry.cube_points import Seed
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.conditions import Periodic
+from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.systems import BoundaryEquation
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.coupled_rows import (
+    Coupled,
+    Equations,
+    EquationsOnBoundary,
+    InitialData,
+    JoinedFields,
+    LinearCondition,
+)
+from infsup_tf.residuals.family_points import parameter_values, times_in
+from infsup_tf.residuals.measured import Measured
+from infsup_tf.residuals.rows import Rows, Sample
+
+_UNSEEN = 1e-11  # of a row's size: what a free motion may change it by
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledCollocation(Collocation):
+    """If it `balances`, each residual is divided by its own size."""
+
+    balances: bool = True
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.balances
+
+    @cached_property
+    def coupled(self) -> dict[str, Coupled]:
+        """The equations and the conditions, by name."""
+        assert (coupling := self.problem.coupling)
+        found: dict[str, Coupled] = {INTERIOR: Equations(self)}
+        for index, (condition, *_) in enumerate(coupling.clauses):
+            kinds = {Periodic: JoinedFields, BoundaryEquation: EquationsOnBoundary}
+            kind = kinds.get(type(condition), None if condition.is_silent else LinearCondition)
+            if kind and coupling.places.shares[index].any():
+                found[f"boundary {index}"] = kind(self, index)
+        found |= {own.label: InitialData(self, own) for own in coupling.beginnings}
+        if len(found) == 1:
+            raise ProblemError("A System needs a condition other than Free, or initial data.")
+        return found
+
+    @cached_property
+    def blocks(self) -> dict[str, Any]:
+        return self.coupled | ({Measured.name: Measured(self)} if Measured.applies(self) else {})
+
+    def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
+        if self.dim == 1 and not self.is_counted:  # callers take its boundary for two points
+            others = max(others, interior // 3)
+        return super().draw(interior, others, seed, batches)
+
+    def rows_at(self, place: SurfaceSample, beginning: str | None) -> list[tuple[Coupled, Rows]]:
+        """Those of one point: of the initial data with that label, or else of the conditions on
+        its piece, or else, if that is negative, of the equations."""
+        assert (coupling := self.problem.coupling)
+        z, names = place.points.copy(), [beginning or INTERIOR]
+        if beginning:
+            z[:, self.dim] = self.problem.variables[0].start
+        elif place.pieces[0] >= 0:
+            held = np.flatnonzero(coupling.places.holds(z[:, : self.dim], place.pieces))
+            names = [f"boundary {index}" for index in held]
+        own = (self.coupled[name] for name in names if name in self.coupled)
+        return [(c, c.balanced(c.plain_rows(z, place.normals))) for c in own]
+
+    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        variables = self.inputs.variables
+        scaled = parameter_values(len(x), len(variables), rng)
+        if self.problem.evolution:
+            scaled[:, 0] = times_in((-1, 1), len(x), False, rng)[0]
+        return with_columns(x, variables, scaled), np.ones(len(x))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        pairs = ((c.slopes_at(0)[1], c.slopes_at(3)[1]) for c in self.coupled.values())
+        return all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
+
+    @cached_property
+    def null_space(self) -> Array:
+        """(motions, 1 + d, fields): the affine changes of the fields, in scaled units, that no row
+        sees. A pressure's level is one, and a solid under tractions alone can also turn."""
+        dim, count = self.dim, self.zero_u.unknowns.outputs
+        columns = 1 if self.inputs.variables else 1 + dim
+        seen = []
+        for block in self.coupled.values():
+            rows, slopes = block.probed, block.slopes_at(0.3)[1]
+            sites = [(rows.y, slopes)]
+            if rows.far is not None:
+                sites.append((rows.far.y, rows.far.coefficients.transpose(1, 0, 2)))
+            own = np.zeros((len(rows.y), 1 + dim, count))
+            for y, slopes in sites:
+                own += np.c_[np.ones(len(y)), y[:, :dim]][:, :, None] * slopes[0, :, None]
+                own[:, 1:] += slopes[1 : 1 + dim].transpose(1, 0, 2) if len(slopes) > 1 else 0
+            sizes = abs(slopes).max(axis=(0, 2))
+            is_sound = np.isfinite(sizes) & (sizes > 0)
+            seen.append(own[is_sound, :columns] / sizes[is_sound, None, None])
+        matrix = np.concatenate(seen).reshape(-1, columns * count)
+        strengths, directions = np.linalg.svd(matrix / len(matrix) ** 0.5, False)[1:]
+        motions = directions[strengths < _UNSEEN].reshape(-1, columns, count)
+        return np.pad(motions, ((0, 0), (0, 1 + dim - columns), (0, 0)))
+
+
+def coupled_residuals(problem: Problem, u: Field, z: Array) -> Array:
+    """(n, equations) in the user's units, at points (n, columns); (n,) for a single equation."""
+    equations = Equations(CoupledCollocation(problem, u, balances=False))
+    parts = np.array_split(z.astype(float), len(z) // u.chunk_size(equations.request()) + 1)
+    found = [equations.residual_of(u, equations.plain_rows(own, own)) for own in parts if len(own)]
+    return np.concatenate([np.zeros(0), *found]).reshape(
+        -1, *[len(problem.fields)] * bool(problem.fields)
+    )

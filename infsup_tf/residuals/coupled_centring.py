@@ -1,0 +1,108 @@
+"""Takes out of a system's fields what its conditions leave free."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.quadrature import interior_rule, iterated_rule
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.family_points import parameter_values
+
+_MEMBERS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
+_VANISHING = 1e-3  # of the size that a field was given: below, its error is relative to that size
+_DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
+
+
+def null_space(problem: Problem, u: Field) -> Array:
+    return CoupledCollocation(problem, u.with_terms([])).null_space
+
+
+def notes_on_motions(problem: Problem, u: Field) -> list[str]:
+    motions = null_space(problem, u).round(6)
+    names = [f"`{name}`" for name in problem.fields or "u"]
+    if not (free := [name for k, name in enumerate(names) if motions[:, :, k].any()]):
+        return []
+    if motions[:, 1:].any():
+        what = (
+            "a constant or a linear function, such as a rotation. This solution has none of those"
+        )
+    else:
+        what = "a constant, so this is the solution with zero mean"
+    return [f"The conditions fix {' and '.join(free)} only up to {what}."]
+
+
+def scaled_values(u: Field, y: Array) -> Array:
+    """(n, fields): in units of their sizes, and with their levels."""
+    unknowns, request = u.unknowns, JetRequest("value", u.dim)
+    values = np.vstack([u.jet(part, request)[0] for part in np.array_split(y, len(y) // 1024 + 1)])
+    return values + (unknowns.offset + unknowns.levels) / (unknowns.scale * unknowns.sizes)
+
+
+def field_norms(values: Array, weights: Array | None = None) -> Array:
+    """What errors are relative to, from `scaled_values`."""
+    norms = np.average(values**2, axis=0, weights=weights) ** 0.5
+    return np.where(norms < _VANISHING, 1, norms)
+
+
+def null_functions(motions: Array, y: Array) -> Array:
+    """(n, fields, motions)."""
+    return np.einsum("nc,mck->nkm", np.c_[np.ones(len(y)), y[:, : motions.shape[1] - 1]], motions)
+
+
+def _rule(domain: Domain, variant: int) -> tuple[Array, Array]:
+    return (domain.dim != 2 and iterated_rule(domain, variant)) or interior_rule(domain, variant)
+
+
+def _short_rule(domain: Domain, variant: int) -> tuple[Array, Array]:
+    """Few points, with weights that integrate polynomials as the long rule does."""
+    x = domain.sample_interior(1024, seed=variant)
+    if not (degree := _DEGREES.get(domain.dim)):
+        return x, np.full(len(x), 1 / len(x))
+    powers = np.indices([degree + 1] * domain.dim).reshape(domain.dim, -1)
+    powers = powers[:, powers.sum(axis=0) <= degree]
+
+    def table(points: Array) -> Array:
+        along = legvander(((points - domain.middle) / domain.half_widths).T, degree)
+        return np.prod([own[:, k] for own, k in zip(along, powers, strict=True)], axis=0)
+
+    long, weights = _rule(domain, variant)
+    parts = np.array_split(np.arange(len(long)), len(long) // 8192 + 1)
+    moments = sum(weights[part] @ table(long[part]) for part in parts)
+    return x, np.linalg.lstsq(table(x).T, moments, rcond=1e-11)[0]
+
+
+def excess(u: Field, motions: Array, variant: int, columns: Array) -> Array:
+    """(members, motions): how much U holds of each, at those scaled times and parameters."""
+    domain = u.unknowns.regions[0]
+    x, weights = (_short_rule if columns.shape[1] else _rule)(domain, variant)
+    y = u.inputs.in_space.scaled(x)
+    table = null_functions(motions, y)
+    members = (scaled_values(u, np.c_[y, np.tile(own, (len(y), 1))]) for own in columns)
+    moments = [np.einsum("n,nkm,nk->m", weights, table, values) for values in members]
+    return np.linalg.solve(
+        np.einsum("n,nkm,nkl->ml", weights, table, table), np.transpose(moments)
+    ).T
+
+
+def centred_fields(problem: Problem, u: Field) -> Field:
+    if not (u.terms and len(motions := null_space(problem, u))):
+        return u
+    rng, count = np.random.default_rng(0), len(problem.variables)
+    if not count:
+        change = -np.tensordot(excess(u, motions, 0, np.zeros((1, 0)))[0], motions, 1)
+        return u.plus(Perceptron([Layer(change[1:], change[0])]))
+    columns = parameter_values(_MEMBERS, count, rng)
+    kernel = rng.normal(size=(count, _NEURONS)) * np.geomspace(0.5, 8, _NEURONS) / count
+    bias = -(kernel * rng.uniform(-1, 1, kernel.shape)).sum(axis=0)
+    table = np.c_[np.tanh(columns @ kernel + bias), np.ones(_MEMBERS)]
+    weights = np.linalg.lstsq(table, -excess(u, motions, 0, columns) @ motions[:, 0], 1e-11)[0]
+    hidden = Layer(np.pad(kernel, ((u.dim, 0), (0, 0))), bias, "tanh")
+    return u.plus(Perceptron([hidden, Layer(weights[:-1], weights[-1])]))

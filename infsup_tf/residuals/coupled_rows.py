@@ -1,0 +1,283 @@
+"""The rows of a system. Each is one residual at one point, and may read every field."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.clustering import ClusteredRegion
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.numerics.norms import finite
+from infsup_tf.problem.coupling import Beginning
+from infsup_tf.problem.data import scalars
+from infsup_tf.problem.nonlinear import Derivatives
+from infsup_tf.problem.periodic import across
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
+from infsup_tf.residuals.rows import Rows
+
+if TYPE_CHECKING:
+    from infsup_tf.residuals.coupled import CoupledCollocation
+
+_PROBED, _FEWEST_POINTS = 96, 12
+_WAVE = np.pi / 2  # of the smoothest mode, in scaled units
+
+
+class Coupled(ResidualBlock):
+    """`owners` has a field for each of the residuals at a point. Only V and new neurons follow that
+    choice. `share` is about the part of the other rows' count that is this kind's due."""
+
+    setting: CoupledCollocation
+    owners: tuple[int, ...]
+    share = 1.0
+
+    def __init__(self, setting: CoupledCollocation) -> None:
+        super().__init__(setting)
+        assert self.problem.coupling
+        self._coupling = self.problem.coupling
+
+    @abstractmethod
+    def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
+        """Points (n, columns) with their weights as shares, and their normals if they have any."""
+
+    @abstractmethod
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        """In the user's units, with all the residuals of each point in turn."""
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        rows = self._drawn(max(round(count * self.share / len(self.owners)), 1), rng, batches)
+        return self.balanced(rows)
+
+    def _drawn(self, points: int, rng: np.random.Generator, batches: int) -> Rows:
+        z, normals, weights, _ = self._places(points, rng, batches)
+        return self.plain_rows(z, normals)._replace(weight=np.repeat(weights, len(self.owners)))
+
+    def balanced(self, rows: Rows) -> Rows:
+        gain = np.resize(self._gains, len(rows.y)) if self.setting.is_balanced else rows.row_scale
+        return rows._replace(
+            coefficients=rows.coefficients * gain[:, None, None],
+            target=rows.target * gain,
+            row_scale=gain,
+            far=rows.far and self.balanced(rows.far),
+        )
+
+    def _each(self, z: Array, coefficients: Array | float = 0, target: Array | float = 0) -> Rows:
+        """`coefficients` (n, residuals, channels, fields) and `target` (n, residuals)."""
+        shape = len(z), len(self.owners), self.request().count, self._coupling.count
+        coefficients = np.broadcast_to(coefficients, shape).reshape(-1, *shape[2:])
+        z, target = z.repeat(shape[1], axis=0), np.broadcast_to(target, shape[:2]).ravel()
+        owners, unknowns = np.resize(self.owners, len(z)), self.zero_u.unknowns
+        return self.rows(z, owners, coefficients, target, unknowns.scale * unknowns.sizes[owners])
+
+    @cached_property
+    def probed(self) -> Rows:
+        """A few plain rows."""
+        return self._drawn(_PROBED, np.random.default_rng(0), 1)
+
+    @cached_property
+    def waves(self) -> Array:
+        """(channels,): the jet of the smoothest mode, in scaled units."""
+        request, stretch = self.request(), self.setting.inputs.stretch
+        first = _WAVE * stretch[: request.firsts, None, None]
+        return np.r_[1, first.ravel(), request.outer(first, first).ravel()]
+
+    def slopes_at(self, spread: float) -> tuple[Array, Array]:
+        """The `probed` residuals and their slopes, where the fields vary by that much."""
+        rows, rng = self.probed, np.random.default_rng(1)
+        shape = self.request().count, len(rows.y), self._coupling.count
+        jet = spread * self.waves[:, None, None] * rng.uniform(-1, 1, shape)
+        with np.errstate(all="ignore"):
+            return self.linearise(rows, jet)
+
+    def sizes_at(self, spread: float) -> tuple[Array, Array]:
+        """Of each residual's load (residuals,), and of each field's part in it (residuals,
+        fields)."""
+        residual, slopes = map(finite, self.slopes_at(spread))
+        parts = np.einsum("c,cnk->nk", self.waves, abs(slopes))
+        sizes = np.c_[abs(residual), parts].reshape(-1, len(self.owners), 1 + parts.shape[1])
+        usual = np.quantile(sizes, 0.75, axis=0)
+        usual = np.where(usual, usual, sizes.mean(axis=0))
+        return usual[:, 0], usual[:, 1:]
+
+    @cached_property
+    def _gains(self) -> Array:
+        sizes = np.maximum(self.sizes_at(0)[1], self.sizes_at(0.5)[1]).max(axis=1)
+        return 1 / np.where(sizes, sizes, 1)
+
+    def request(self, rows: Rows | None = None, xp: Any = np) -> JetRequest:
+        return replace(super().request(rows, xp), needed=None)
+
+    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, ...]:
+        levels = np.outer(np.eye(len(self._scales))[0], self.zero_u.unknowns.levels)
+        return (jet * self._scales + (levels + self._offset)[:, None],)
+
+    @cached_property
+    def _scales(self) -> Array:
+        return self.zero_u.jet_scales(self.request())[:, None, None] * self.zero_u.unknowns.sizes
+
+    @property
+    def _offset(self) -> Array:
+        return self.zero_u.unknowns.offset * np.eye(len(self._scales), 1)
+
+    def _linearised_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
+        assert self.nonlinear_part
+        own = tf.constant(self._in_user_units(rows, jet, np)[0])
+        with tf.GradientTape() as tape:
+            tape.watch(own)
+            part = self.nonlinear_part(rows.x, rows.extras, own)
+        slopes = tf.convert_to_tensor(tape.gradient(part, own, unconnected_gradients="zero"))
+        return rows.row_scale * part.numpy(), slopes.numpy() * self._scales * rows.row_scale[
+            :, None
+        ]
+
+    def _fields(self, jet: Any) -> list[Derivatives]:
+        dim, seconds, fields = self.setting.dim, self.request().in_space.seconds, []
+        for own in tf.unstack(tf.transpose(jet), axis=0):
+            value, gradient, rate, second, acceleration = tf.split(
+                own, [1, dim, bool(self.times) * 1, seconds, (self.times == 2) * 1], axis=1
+            )
+            rates = [tf.squeeze(column, 1) for column in (rate, acceleration)[: self.times]]
+            fields.append(Derivatives(tf.squeeze(value, 1), gradient, second, rates))
+        return fields
+
+    def _with_turns(self, rows: Rows, extras: dict[str, Array]) -> Rows:
+        """With what a nonlinear part needs at each point, and which residual each row is."""
+        count = len(self.owners)
+        extras = {name: column.repeat(count, axis=0) for name, column in extras.items()}
+        return rows._replace(extras=extras | {"turn": np.arange(len(rows.y)) % count})
+
+
+def _in_turn(residuals: list[Any], turns: Any) -> Any:
+    is_own = tf.equal(turns[:, None], np.arange(len(residuals)))
+    return tf.reduce_sum(tf.where(is_own, tf.stack(residuals, axis=1), tf.zeros((), "float64")), 1)
+
+
+class Equations(Coupled):
+    """The system's own rows."""
+
+    name = INTERIOR
+
+    def __init__(self, setting: CoupledCollocation) -> None:
+        super().__init__(setting)
+        self.order, self.times = self._coupling.order, self._coupling.times
+        self.owners, self.nonlinear_part = tuple(range(self._coupling.count)), self._part
+        foci = setting.enrichment.foci[0] if setting.enrichment else []
+        self._sampler = ClusteredRegion(self.problem.domain, foci)
+
+    def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
+        source = CubePoints(self.setting.dim + 1, rng, self.setting.sampling)
+        x, weights = self._sampler.draw(count, source, batches)
+        z, factors = self.setting.lifted(x.reshape(-1, self.setting.dim), rng)
+        return SurfaceSample(z, z, weights.ravel() * factors, z)
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        return self._with_turns(self._each(z), self._coupling.extras(*self.parts(z)))
+
+    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
+        x, given = self.parts(z, extras)
+        residuals = self._coupling.equations(x, self._fields(jet), given, extras)
+        return _in_turn(residuals, extras["turn"])
+
+
+class OnBoundary(Coupled):
+    """One of the `clauses`, at points of its own part of the boundary."""
+
+    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+        super().__init__(setting)
+        self.index, self._clause = index, self._coupling.clauses[index]
+        self._held = self._coupling.places.shares[index]
+        self._shares = evened(self.problem.surface.shares) * (self._held > 0)
+        self.owners = tuple(np.resize(self._clause.fields, self._clause.residuals).tolist())
+        self.order = "value" if self._clause.condition.gives_values else "gradient"
+        self.share = self._shares.sum() * len(self.owners) / self._coupling.count
+
+    def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
+        setting, surface, pieces = self.setting, self.problem.surface, np.flatnonzero(self._held)
+        own = type(surface)([surface.pieces[index] for index in pieces], surface.origin)
+        count = len(pieces) if setting.is_counted else max(count, _FEWEST_POINTS)
+        source, shares = CubePoints(setting.dim, rng, setting.sampling), self._shares[pieces]
+        x, normals, weights, drawn = own.draw(count, source, batches, shares=shares / shares.sum())
+        is_held = self._coupling.places.holds(x, pieces[drawn])[self.index]
+        if not is_held.all():  # its data need not exist elsewhere
+            spares = self._coupling.places.points_of(self.index)
+            x, normals = (
+                np.where(is_held[:, None], a, np.resize(b, a.shape))
+                for a, b in zip((x, normals), spares, strict=True)
+            )
+        z, factors = setting.lifted(x, rng)
+        return SurfaceSample(z, normals, weights * shares.sum() * is_held * factors, pieces[drawn])
+
+
+class LinearCondition(OnBoundary):
+    """Dirichlet, Neumann, Robin or Flux, on one field."""
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        (x, given), count = self.parts(z), self.request().count
+        factors, g = self._coupling.linear_condition(self._clause.condition, x, normals, given)
+        field = np.eye(self._coupling.count)[self.owners[0]]
+        return self._each(z, factors[:, None, :count, None] * field, g[:, None])
+
+
+class EquationsOnBoundary(OnBoundary):
+    """A `BoundaryEquation`."""
+
+    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+        super().__init__(setting, index)
+        self.order, self.nonlinear_part = "gradient", self._part
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        return self._with_turns(self._each(z), {"normal": normals})
+
+    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
+        (x, given), fn = self.parts(z, extras), self._clause.condition.fn  # type: ignore[attr-defined]
+        residuals = self._coupling.on_boundary(fn, x, self._fields(jet), extras["normal"], given)
+        return _in_turn(residuals, extras["turn"])
+
+
+class JoinedFields(OnBoundary):
+    """`Periodic`: each field agrees at the two ends, and so does its slope if it is of second
+    order."""
+
+    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+        super().__init__(setting, index)
+        fields, degrees = self._clause.fields, self._coupling.degrees
+        self.owners = (*fields, *(field for field in fields if degrees[field] == 2))
+        self.order, self.share = "gradient", self._shares.sum()
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        is_slope = np.arange(len(self.owners)) >= len(self._clause.fields)
+        factors = np.where(is_slope[:, None], np.c_[0 * z[:, 0], normals][:, None], 0)
+        factors[:, ~is_slope, 0] = 1
+        coefficients = factors[..., None] * np.eye(self._coupling.count)[list(self.owners), None]
+        far = self._each(across(self.problem.domain, z, normals), -coefficients)
+        return self._each(z, coefficients)._replace(far=far)
+
+
+class InitialData(Coupled):
+    """One field's value or rate at the start."""
+
+    def __init__(self, setting: CoupledCollocation, beginning: Beginning) -> None:
+        super().__init__(setting)
+        self._beginning, self.owners = beginning, (beginning.field,)
+        self.share = 1 / len(self._coupling.beginnings)
+        if beginning.order:
+            self.order, self.times = "gradient", 1
+
+    def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
+        source = CubePoints(self.setting.dim + 1, rng, self.setting.sampling)
+        z = self.setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
+        z[:, self.setting.dim] = self.problem.variables[0].start
+        return SurfaceSample(z, z, np.full(len(z), 1 / count), z)
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        label, field, _, data = self._beginning
+        coefficients = np.zeros((self.request().count, self._coupling.count))
+        coefficients[-1, field] = 1
+        return self._each(z, coefficients, scalars(label, data, *self.parts(z))[:, None])

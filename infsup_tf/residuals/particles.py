@@ -1,0 +1,106 @@
+"""Where a density in Space lies, found by letting particles follow its drift and its diffusion.
+
+The paths of `Process` run the other way: for a density they flee to infinity.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.geometry.cube_points import resample
+from infsup_tf.geometry.space import Space
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.process import Process
+
+_PARTICLES, _SLICES, _STEPS_IN_A_SLICE = 2048, 16, 12
+_RELAXATIONS = 12  # times that the diffusion needs to cross the crowd, before it counts as settled
+_WIDENINGS = np.array([1.0, 1.0, 1.3, 1.8])
+_SHARE_OF_THE_LAW = 0.2  # of the points, from where the user wants u
+
+
+def is_carried(problem: Problem) -> bool:
+    """Whether u is a density in Space: it has an Integral, or the equation keeps the one that it
+    starts with, since c = ∇·b."""
+    if not isinstance(problem.domain, Space) or problem.is_density or not problem.evolution:
+        return isinstance(problem.domain, Space) and problem.is_density
+    process = Process(
+        problem, Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
+    )
+    z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
+    moves = np.eye(problem.dim, z.shape[1]) * step[:, None]
+    ahead, behind = (
+        process((z[:, None] + s * moves).reshape(-1, z.shape[1])).drift for s in (1, -1)
+    )
+    divergence = np.einsum(
+        "nii,i->n", (behind - ahead).reshape(len(z), problem.dim, -1), 0.5 / step
+    )
+    return rms(process(z).decay - divergence) < 0.2 * rms(divergence)
+
+
+class Particles:
+    """`places` (slices, particles, d) run evenly through time; without time there is one slice."""
+
+    def __init__(self, problem: Problem, zero_u: Field) -> None:
+        self._problem, rng = problem, np.random.default_rng(0)
+        process, z = Process(problem, zero_u), self._first_points(rng)
+        places, dim, evolution = [z[:, : problem.dim].copy()], problem.dim, problem.evolution
+        for step in range(count := _SLICES * _STEPS_IN_A_SLICE):
+            local, spread = process(z), z[:, :dim].std(axis=0)
+            duration = process.horizon / count if evolution else 0.0
+            duration = (
+                duration
+                or _RELAXATIONS
+                / count
+                / local.across(np.tile(1 / spread, (len(z), 1))).mean()
+                * dim
+                / 2
+            )
+            limit = spread / duration / 2  # a steep drift would overshoot
+            local = local._replace(drift=-local.drift.clip(-limit, limit))
+            z[:, :dim] += local.steps(np.full(len(z), duration), rng.normal(size=(len(z), dim)))
+            if evolution:
+                z[:, dim] = evolution.time.unscaled(2 * (step + 1) / count - 1)
+            places += [z[:, :dim].copy()] * ((step + 1) % _STEPS_IN_A_SLICE == 0)
+        self.places = np.array(places) if evolution else np.vstack(places[-4:])[None]
+        if not evolution and not self.places.std() < 2 * np.std(places[_SLICES // 2]):
+            raise ProblemError(
+                "No density settles under this drift, which lets it spread for ever. For the "
+                "equation ∇·(a∇u - bu) = 0, b must point inward and c must be ∇·b."
+            )
+
+    def _first_points(self, rng: np.random.Generator) -> Array:
+        """Drawn by the size of the initial data, among ever better guesses of its law."""
+        problem, z = self._problem, wanted_points(self._problem, _PARTICLES, rng)
+        if not (evolution := problem.evolution):
+            return z
+        middle, spread = problem.domain.middle, problem.domain.half_widths / 3
+        for _ in range(6):
+            steps = rng.normal(size=(8 * _PARTICLES, problem.dim))
+            x = middle + spread * steps
+            chances = softmax(np.log(abs(evolution.start(x)) + 1e-300) + (steps**2).sum(axis=1) / 2)
+            trust = min(1 / (chances @ chances) / 100, 1)  # a few points say little
+            found = np.sqrt(chances @ (x - chances @ x) ** 2)
+            middle = middle + trust**0.5 * (chances @ x - middle)
+            spread = trust * 1.2 * found + (1 - trust) * 0.7 * spread
+        z[:, : problem.dim] = x[resample(chances, _PARTICLES, rng)]
+        z[:, problem.dim] = evolution.time.start
+        return z
+
+    def draw(self, times: Array, rng: np.random.Generator) -> Array:
+        """Points (n, d) at those scaled times: among the particles, around them, and of the law."""
+        (slices, particles, dim), count = self.places.shape, len(times)
+        own = np.ceil((times + 1) / 2 * (slices - 1) - rng.random(count)).astype(int).clip(0)
+        middles, spreads = self.places.mean(axis=1)[own], self.places.std(axis=1)[own]
+        x = self.places[own, rng.integers(particles, size=count)] + 0.25 * spreads * rng.normal(
+            size=(count, dim)
+        )
+        x = middles + rng.choice(_WIDENINGS ** (2 / max(dim, 4) ** 0.5), (count, 1)) * (x - middles)
+        wanted = self._problem.domain.sample_interior(count, rng, sampling="random")
+        return np.where(rng.random((count, 1)) < _SHARE_OF_THE_LAW, wanted, x)

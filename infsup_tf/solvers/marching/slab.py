@@ -1,0 +1,91 @@
+"""One network in one window of time, and what its epochs say about going on."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, record
+from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.networks.field import Field
+from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step
+from infsup_tf.solvers.newton.review import (
+    FEWEST_POINTS_PER_PARAMETER,
+    LOST,
+    REAL_GAIN,
+    next_points,
+    overfit,
+    overfits,
+)
+
+_SLOW = 0.55  # an epoch that leaves more than this share of the loss
+_MOST_PER_PARAMETER = 12.0
+_PATIENCE = 8
+
+
+@dataclass
+class Slab:
+    """`field` is in training, and `best` has the held-out `loss`.
+
+    Attributes:
+        start, stop: in scaled time.
+        start_share: of the loss's square, that the rows at the start hold.
+        room: how many parameters it may have, before it had rather be halved.
+        halved_at: the loss of the window that it was cut from, if that was for want of room.
+        mark: the loss at the last real gain, `idle_epochs` ago.
+    """
+
+    start: float
+    stop: float
+    field: Field
+    best: Field
+    room: int
+    loss: float = math.inf
+    damping: float = FIRST_DAMPING
+    points_per_parameter: float = FEWEST_POINTS_PER_PARAMETER
+    start_share: float = 0.0
+    overfit: float = 1.0
+    halved_at: float = math.inf
+    mark: float = math.inf
+    epochs: int = 0
+    idle_epochs: int = 0
+    slow_epochs: int = 0
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.start, self.stop
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle_epochs >= _PATIENCE or self.loss < 1e-14
+
+    def review(self, step: Step, trained: float, loss: float, start_share: float) -> None:
+        before, self.epochs = self.loss, self.epochs + 1
+        self.field, self.damping = step.field, min(step.damping, 1.0)
+        if loss < before:
+            self.best, self.loss, self.start_share = step.field, loss, start_share
+            self.overfit = overfit(loss, trained)
+        elif not loss < LOST * before:
+            self.field, self.damping = self.best, min(LOST**2 * step.damping, 1.0)
+        ratio = self.points_per_parameter
+        self.points_per_parameter = next_points(ratio, _MOST_PER_PARAMETER, before, loss, trained)
+        is_starved = overfits(loss, trained) and self.points_per_parameter > ratio
+        self.slow_epochs = (self.slow_epochs + (not is_starved)) * (not loss < _SLOW * before)
+        self.idle_epochs += 1
+        if loss < REAL_GAIN * self.mark:
+            self.idle_epochs, self.mark = 0, loss
+
+
+_FIELD = checked(lambda field: len(field.terms) == 1, Codec(write_field, read_field))
+STORED_SLAB = record(
+    Slab,
+    plain="",
+    added="",
+    field=_FIELD,
+    best=_FIELD,
+    damping=POSITIVE,
+    points_per_parameter=checked(lambda ratio: 0 < ratio <= _MOST_PER_PARAMETER),
+    **dict.fromkeys(["start", "stop"], checked(lambda time: abs(time) <= 1, NUMBER)),
+    **dict.fromkeys(["loss", "start_share", "overfit", "halved_at", "mark"], NUMBER),
+    **dict.fromkeys(["room", "epochs", "idle_epochs", "slow_epochs"], COUNT),
+)
