@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
+from benchmarks.combined import cases as combined
 from benchmarks.coupled import cases as coupled
 from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
@@ -75,6 +76,7 @@ SUITES = {
     "families-unseen": Suite(family_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "coupled": Suite(coupled.TARGETS, {"time_limit": 120, "tol": None}),
     "coupled-unseen": Suite(coupled_unseen.UNSEEN, {"time_limit": 60, "tol": None}, seeds=(0,)),
+    "combined": Suite(combined.TARGETS, {"time_limit": 120}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

@@ -17,7 +17,7 @@ import infsup_tf as isn
 from benchmarks.coupled.systems import cavity
 
 
-def flow(cells=24, viscosity=0.01):
+def flow(cells=24, viscosity=0.01, lid=lambda x: 4 * x * (1 - x)):
     """Quartic velocities and a cubic pressure with zero mean, on a mesh graded towards the lid's
     ends.
     Returns a function from points (n, 2) to (n, 3)."""
@@ -34,7 +34,7 @@ def flow(cells=24, viscosity=0.01):
     spread = [matrix(lambda u, q, _, k=k: -grad(u)[k] * q, test=pressure) for k in range(2)]
     walls, count = speed.get_dofs().all(), speed.N
     state, (x, y) = np.zeros(2 * count + pressure.N), speed.doflocs
-    state[:count] = 4 * x * (1 - x) * (y > 1 - 1e-13)
+    state[:count] = lid(x) * (y > 1 - 1e-13)
     held = np.r_[walls, count + walls, 2 * count]
     for _ in range(12):
         w = [speed.interpolate(own) for own in state[: 2 * count].reshape(2, -1)]

@@ -1,0 +1,1 @@
+"""Systems in time, and other problems that need several features at once."""
