@@ -2,8 +2,8 @@
 
     python -m benchmarks.accuracy SUITE [CASE ...] [--seeds COUNT]
 
-Each run is kept in benchmarks/runs/SUITE.jsonl as it finishes and is not repeated; delete that
-file to measure afresh. The table gives medians over the seeds.
+Each run is kept in benchmarks/runs/COMMIT/SUITE.jsonl as it finishes, and is not repeated until
+the code changes. The table gives medians over the seeds.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import json
 import resource
 import time
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +23,13 @@ from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
 from benchmarks.families import tuning as family_tuning
 from benchmarks.families import unseen as family_unseen
+from benchmarks.provenance import runs_folder
 from benchmarks.random_problems import random_case
 from benchmarks.real import cases as real
 from benchmarks.reports import cases as reports
 from benchmarks.reports import tuning, unseen
 from benchmarks.smooth_problems import FRESH, TUNING
 
-RUNS = Path(__file__).parent / "runs"
 PAPER_FIGURES = {"P1": 6e-3, "P3": 2e-2, "P4": 2e-2, "P5": 1e-2, "P6": 1e-2}
 DESCENT_TARGETS = {"R1": 1e-2, "R2": 3e-2, "R5": 3e-2}
 
@@ -105,20 +104,19 @@ def measure(case, seed, options, target):
 
 
 def read_runs(suite):
-    path = RUNS / f"{suite}.jsonl"
+    path = runs_folder() / f"{suite}.jsonl"
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
 def run_suite(name, case_names=(), seeds=None):
     """Measures what the suite's file still lacks, with at most that many seeds."""
     suite, done = SUITES[name], {(run["case"], run["seed"]) for run in read_runs(name)}
-    RUNS.mkdir(exist_ok=True)
     for seed in suite.seeds[:seeds]:
         for case in suite.cases:
             if (case.name, seed) not in done and case.name in (case_names or [case.name]):
                 target = suite.targets[case.name] if suite.targets else case.target
                 line = json.dumps(measure(case, seed, suite.options, target))
-                with open(RUNS / f"{name}.jsonl", "a") as file:
+                with open(runs_folder() / f"{name}.jsonl", "a") as file:
                     print(line, file=file)
 
 

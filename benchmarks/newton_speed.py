@@ -13,12 +13,12 @@ import sys
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import infsup_tf as isn
+from benchmarks.provenance import ROOT, extract
 from benchmarks.step_speed import median_seconds
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.focusing import split_points
@@ -27,7 +27,7 @@ from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import damped_step
 from infsup_tf.solvers.newton.architectures import first_terms
 
-ROOT, SEEDS, PARAMETERS = Path(__file__).parent.parent, (0, 1, 2), (1000, 2000, 3000)
+SEEDS, PARAMETERS = (0, 1, 2), (1000, 2000, 3000)
 # It answers each line "CASE SEED" with the seconds to the target, or infinity.
 SERVER = """
 import sys, time, warnings
@@ -47,10 +47,7 @@ for line in sys.stdin:
 def against(commit):
     names = [f"P{k}" for k in range(1, 7)] + [f"S{k}" for k in range(1, 8)]
     with tempfile.TemporaryDirectory() as earlier:
-        files = subprocess.run(
-            ["git", "archive", commit], cwd=ROOT, check=True, capture_output=True
-        )
-        subprocess.run(["tar", "x", "-C", earlier], input=files.stdout, check=True)
+        extract(commit, earlier)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [
             subprocess.Popen([sys.executable, "-c", SERVER], cwd=f, **pipes)

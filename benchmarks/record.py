@@ -1,12 +1,14 @@
 """A record of the package's accuracy, time and memory, against which a change is compared.
 
-    python -m benchmarks.record [COMMIT ...] [--cases NAME ...] [--seeds COUNT] [--table]
+    python -m benchmarks.record [COMMIT ...] [--cases NAME ...] [--seeds COUNT]
+                                [--fresh | --table]
 
 Solves the cases of `RECORDED` with the package of each commit (by default HEAD), and appends every
 run to benchmarks/records/COMMIT.jsonl as it finishes. Runs that the file already has are not
-repeated. Each run has a process and one core to itself. With several commits, the runs of one case
-and seed are made side by side, so that their times can be compared. One commit takes about half
-an hour on two cores.
+repeated, unless `--fresh` is given: then each is measured again and takes the old one's place.
+Each run has a process and one core to itself. With several commits, the runs of one case and seed
+are made side by side, so use `--fresh` to compare times. One commit takes about half an hour on
+two cores.
 """
 
 import argparse
@@ -52,8 +54,16 @@ print(json.dumps(measure(case, int(seed), SUITES[suite].options, case.target)))
 
 
 def read_record(commit: str) -> list[Run]:
+    """Returns the commit's latest run of each case and seed."""
     path = RECORDS / f"{commit}.jsonl"
-    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+    lines = path.read_text().splitlines() if path.exists() else []
+    latest = {(run["case"], run["seed"]): run for run in map(json.loads, lines)}
+    return list(latest.values())
+
+
+def drop_replaced_runs(commit: str) -> None:
+    lines = [json.dumps(run) + "\n" for run in read_record(commit)]
+    (RECORDS / f"{commit}.jsonl").write_text("".join(lines))
 
 
 def record_run(commit: str, package: Path, suite: str, name: str, seed: int) -> None:
@@ -74,8 +84,10 @@ def record_run(commit: str, package: Path, suite: str, name: str, seed: int) -> 
         print(json.dumps(run), file=file)
 
 
-def record(commits: list[str], names: list[str] | None, seeds: int, workers: int) -> None:
-    """Makes the runs that the commits' files still lack."""
+def record(
+    commits: list[str], names: list[str] | None, seeds: int, workers: int, is_fresh: bool = False
+) -> None:
+    """Makes the runs that the commits' files still lack, or all of them if `is_fresh`."""
     RECORDS.mkdir(exist_ok=True)
     done = {(c, run["case"], run["seed"]) for c in commits for run in read_record(c)}
     cases = [(suite, name) for suite, listed in RECORDED.items() for name in listed.split()]
@@ -89,10 +101,12 @@ def record(commits: list[str], names: list[str] | None, seeds: int, workers: int
             for seed in range(seeds)
             for suite, name in cases
             for commit in commits
-            if (commit, name, seed) not in done
+            if is_fresh or (commit, name, seed) not in done
         ]
         for job in jobs:
             job.result()
+    for commit in commits:
+        drop_replaced_runs(commit)
 
 
 def medians(runs: list[Run]) -> dict[str, Run]:
@@ -129,11 +143,13 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--workers", type=int, default=joblib.cpu_count())
-    parser.add_argument("--table", action="store_true", help="print what is recorded, and stop")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--fresh", action="store_true", help="measure recorded runs again")
+    mode.add_argument("--table", action="store_true", help="print what is recorded, and stop")
     arguments = parser.parse_args()
     commits = [short_hash(revision) for revision in arguments.commits]
     if not arguments.table:
-        record(commits, arguments.cases, arguments.seeds, arguments.workers)
+        record(commits, arguments.cases, arguments.seeds, arguments.workers, arguments.fresh)
     print(table(commits))
 
 

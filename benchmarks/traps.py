@@ -3,13 +3,12 @@
     python -m benchmarks.traps [FIRST STOP]
 
 The sweep asks one thing: that "converged" means an error within 3 times `tol`. Seeds below 1,000
-may shape the design. Finished runs are kept in benchmarks/runs/traps.jsonl.
+may shape the design. Finished runs are kept in benchmarks/runs/COMMIT/traps.jsonl.
 """
 
 import json
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy.integrate import cumulative_simpson
@@ -17,8 +16,8 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erf, exp1
 
 import infsup_tf as isn
+from benchmarks.provenance import runs_folder
 
-RUNS = Path(__file__).parent / "runs" / "traps.jsonl"
 SECONDS, REPORTED = 5, range(1000, 1200)
 
 
@@ -189,16 +188,16 @@ def table(runs):
 
 
 def read_runs(seeds):
-    lines = RUNS.read_text().splitlines() if RUNS.exists() else []
+    path = runs_folder() / "traps.jsonl"
+    lines = path.read_text().splitlines() if path.exists() else []
     return [run for run in map(json.loads, lines) if run["seed"] in seeds]
 
 
 def main():
     seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else REPORTED
-    RUNS.parent.mkdir(exist_ok=True)
     for seed in sorted(set(seeds) - {run["seed"] for run in read_runs(seeds)}):
         line = json.dumps(attempt(seed, time_limit=SECONDS))
-        with open(RUNS, "a") as file:
+        with open(runs_folder() / "traps.jsonl", "a") as file:
             print(line, file=file)
     print(table(read_runs(seeds)))
 

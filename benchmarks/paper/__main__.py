@@ -2,8 +2,9 @@
 
     python -m benchmarks.paper [EXPERIMENT ...] [--columns bare defaults solve]
 
-It takes over two hours of one core. Every 500 steps are kept in benchmarks/runs/paper, and a
-second call goes on from there. `table1` and `table2` stand for all of a table's cells.
+It takes over two hours of one core. Every 500 steps are kept in benchmarks/runs/COMMIT/paper, and
+a second call with the same code goes on from there. `table1` and `table2` stand for all of a
+table's cells.
 """
 
 import argparse
@@ -11,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.accuracy import RUNS, SUITES, read_runs, run_suite
+from benchmarks.accuracy import SUITES, read_runs, run_suite
 from benchmarks.paper import figures
 from benchmarks.paper.experiments import EXPERIMENTS, PROBLEMS
 from benchmarks.paper.training import Run
+from benchmarks.provenance import ROOT, runs_folder
 
 COLUMNS = ("bare", "defaults", "solve")
 
@@ -43,8 +45,8 @@ def main():
     )
     parser.add_argument("names", nargs="*", metavar="EXPERIMENT", help=", ".join(EXPERIMENTS))
     parser.add_argument("--columns", nargs="*", choices=COLUMNS, default=COLUMNS)
-    parser.add_argument("--runs", type=Path, default=RUNS / "paper")
-    parser.add_argument("--images", type=Path, default=RUNS.parent.parent / "docs" / "images")
+    parser.add_argument("--runs", type=Path, default=runs_folder() / "paper")
+    parser.add_argument("--images", type=Path, default=ROOT / "docs" / "images")
     arguments = parser.parse_args()
     known = {*EXPERIMENTS, "table1", "table2"}
     if unknown := set(arguments.names) - known:

@@ -4,7 +4,8 @@
 
 Each peer tries every one of its settings on each case, and the best is run on three seeds. It gets
 the Dirichlet values built in where that is possible and helps, and is credited with its best
-iterate by the true error. Finished runs are kept in benchmarks/runs/peers and are not repeated.
+iterate by the true error. Finished runs are kept in benchmarks/runs/COMMIT/peers, and are not
+repeated until the code changes.
 """
 
 import argparse
@@ -17,11 +18,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, REFERENCES
 from benchmarks.peers.statements import STATEMENTS
+from benchmarks.provenance import runs_folder
 
 HERE = Path(__file__).parent
-RUNS = HERE.parent / "runs"
 SECONDS, TUNING_SECONDS, SEEDS = 20, 10, (0, 1, 2)
 REQUIREMENTS = {"deepxde": ["torch==2.13.0", "deepxde==1.15.0"], "jinns": ["jinns==1.10.2"]}
 SETTINGS = {
@@ -65,20 +66,20 @@ def interpreter(solver):
 
 
 def keep_reference(case):
-    (RUNS / "references").mkdir(parents=True, exist_ok=True)
-    if not (path := RUNS / "references" / f"{case.name}.npz").exists():
+    REFERENCES.mkdir(parents=True, exist_ok=True)
+    if not (path := REFERENCES / f"{case.name}.npz").exists():
         points, values = case.reference()
         np.savez(path, points=points, values=values)
 
 
 def run(solver, case, choice, seed, seconds, settings=SETTINGS):
     """The (seconds, error) rows of one run."""
-    output = RUNS / "peers" / f"{solver}-{case}-setting{choice}-seed{seed}-{seconds}s.json"
+    output = runs_folder() / "peers" / f"{solver}-{case}-setting{choice}-seed{seed}-{seconds}s.json"
     if not output.exists():
         output.parent.mkdir(parents=True, exist_ok=True)
         job = {"case": case, "setting": settings[solver][choice], "seed": seed, "seconds": seconds}
         reference = f"{case}-peers.npz" if case.startswith("T") else f"{case}.npz"
-        job |= {"reference": str(RUNS / "references" / reference), "output": str(output)}
+        job |= {"reference": str(REFERENCES / reference), "output": str(output)}
         environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(HERE.parent.parent)}
         command = [interpreter(solver), HERE / f"run_{solver}.py", json.dumps(job)]
         subprocess.run(command, check=True, env=environment, stdout=subprocess.DEVNULL)

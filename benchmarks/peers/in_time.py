@@ -13,8 +13,9 @@ import sys
 
 import numpy as np
 
+from benchmarks.cases import REFERENCES
 from benchmarks.families.cases import FAMILIES, UNEVEN, control_cost
-from benchmarks.peers.compare import RUNS, best_error, final_error, tuned_runs
+from benchmarks.peers.compare import best_error, final_error, tuned_runs
 
 SECONDS = 40
 SETTINGS = {
@@ -44,8 +45,8 @@ def keep_reference(name):
     elif name == "T5":
         given = {"t": np.zeros(len(x))}
         values = control_cost(UNEVEN)(x, given["t"])
-    (RUNS / "references").mkdir(parents=True, exist_ok=True)
-    np.savez(RUNS / "references" / f"{name}-peers.npz", points=np.c_[x, given["t"]], values=values)
+    REFERENCES.mkdir(parents=True, exist_ok=True)
+    np.savez(REFERENCES / f"{name}-peers.npz", points=np.c_[x, given["t"]], values=values)
 
 
 def main(core=0, *names):

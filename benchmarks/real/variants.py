@@ -16,7 +16,8 @@ from unittest.mock import patch
 import numpy as np
 
 import infsup_tf as isn
-from benchmarks.accuracy import RUNS, read_runs
+from benchmarks.accuracy import read_runs
+from benchmarks.provenance import runs_folder
 from benchmarks.real.cases import REAL
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.estimates.feynman_kac import sample_errors
@@ -105,7 +106,7 @@ def main(*names):
                 if (name, variant, seed) not in done:
                     error = REAL[name].error(method(REAL[name].state(), seed))
                     run = {"case": name, "variant": variant, "seed": seed, "error": error}
-                    with open(RUNS / "variants.jsonl", "a") as file:
+                    with open(runs_folder() / "variants.jsonl", "a") as file:
                         print(json.dumps(run), file=file)
     runs = read_runs("variants")
     for variant in VARIANTS:
