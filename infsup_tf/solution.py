@@ -24,7 +24,6 @@ from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.slices import Slice
-from infsup_tf.geometry.space import Space
 from infsup_tf.io import archive
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
@@ -35,6 +34,7 @@ from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import EIGEN, FLUX, VERIFY, require_compatible
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.coupled import coupled_residuals
 from infsup_tf.residuals.formulation import formulate
@@ -167,9 +167,8 @@ class Solution:
             on: a name, a list of names or a predicate, as for a condition. By default, the whole
                 boundary.
         """
-        problem, values = self._single_problem("flux"), self._numbers(values)
-        if isinstance(self.domain, Space):
-            raise ProblemError("`flux` is not supported with Space, which has no boundary.")
+        problem, values = self._needed_problem("flux"), self._numbers(values)
+        require_compatible(problem, FLUX)
         member, u = problem.snapshot(values) if values else problem, self._u.snapshot(values)
         found = integrals.flux(member, u, on, self._wanted_error, is_steady=not problem.evolution)
         return self._vouched("flux", found)
@@ -222,7 +221,8 @@ class Solution:
             ProblemError: for a problem that walks do not cover; see docs/trust.md.
         """
         self.domain.require_inside("x", x)
-        problem = self._single_problem("verify")
+        problem = self._needed_problem("verify")
+        require_compatible(problem, VERIFY, *([] if self.eigenvalue is None else [EIGEN]))
         z = joined(shaped_points(x, problem.dim), problem.variables, values)
         points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
         if problem.is_plain:
@@ -354,13 +354,6 @@ class Solution:
         if self._record.eigenvalue is not None:
             return self.problem.shifted(self._record.eigenvalue)
         return self.problem.knowing(self.unknowns) if self.problem.unknowns else self.problem
-
-    def _single_problem(self, what: str) -> Problem:
-        if (problem := self._needed_problem(what)).coupling:
-            raise ProblemError(f"`{what}` is not supported with a System or a BoundaryEquation.")
-        if what == "verify" and self._record.eigenvalue is not None:
-            raise ProblemError("`verify` is not supported for an eigenfunction.")
-        return problem
 
     def _lines(self) -> list[str]:
         """What was found beside u."""

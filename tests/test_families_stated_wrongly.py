@@ -64,11 +64,11 @@ WRONG = {
     "or a product": lambda: ROD * SPACE,
     "Space has no boundary": lambda: isn.Problem(SPACE, HEAT, ZERO, **START),
     "Nothing fixes u in Space": lambda: isn.Problem(SPACE, isn.Poisson(1)),
-    "`initial_rate` is not supported with Space": lambda: isn.Problem(
+    "Space is not supported with `initial_rate`": lambda: isn.Problem(
         SPACE, HEAT, initial_rate=0, **START
     ),
     "`spread` of 0": lambda: isn.Problem(isn.Space([0], 0), isn.Elliptic(c=1)),
-    "a PointSource .* not supported here": lambda: isn.InfSupNet(
+    "One network .* not supported with PointSource": lambda: isn.InfSupNet(
         rod(sources=[isn.PointSource([0.5], 1)], **START)()
     ),
     "Integral is not supported with `time`": rod(boundary=[ZERO, isn.Integral(1)], **START),

@@ -7,17 +7,20 @@ import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.descent_ascent.options import DescentOptions
 from infsup_tf.descent_ascent.product_network import product_network
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import (
+    DESCENT_DENSITY,
+    ONE_NETWORK,
+    WEAK_DESCENT,
+    require_compatible,
+)
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_formulation import require_pinned
 from infsup_tf.residuals.formulation import formulate, near_points, users_scale
-from infsup_tf.residuals.weak_form import require_weak_rows
 from infsup_tf.solvers.product_layout import suits_products
 
 _MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
@@ -27,7 +30,8 @@ def rows_for(
     problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
 ) -> Collocation:
     domain, is_auto = problem.domain, options.network == "auto"
-    require_pinned(problem)
+    if problem.variables:
+        require_compatible(problem, ONE_NETWORK)
     if near is not None and not options.normalize:
         warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
     logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
@@ -52,10 +56,10 @@ def rows_for(
         with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         most_corners=_MOST_CORNERS,
     )
-    if problem.is_density and not problem.is_linear and isinstance(domain, Space):
-        raise ProblemError("Descent-ascent does not support a nonlinear density in Space.")
+    if problem.is_density and isinstance(domain, Space):
+        require_compatible(problem, DESCENT_DENSITY)
     if problem.is_rough:
-        require_weak_rows(problem)
+        require_compatible(problem, WEAK_DESCENT)
     return replace(rows, is_weak=problem.is_rough)
 
 

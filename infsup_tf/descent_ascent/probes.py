@@ -6,25 +6,15 @@ their second derivatives sum to Hutchinson's unbiased estimate of the trace.
 
 import numpy as np
 
-from infsup_tf.common.errors import ProblemError
+from infsup_tf.problem.refusals import PROBES, require_compatible
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.rows import Rows, Sample
 
 
 def check_probes(collocation: Collocation, has_singular_terms: bool) -> None:
-    if not collocation.problem.is_plain or collocation.problem.unknowns:
-        raise ProblemError(
-            "`probes` is not supported with time, parameters, Space, a density, a System or an "
-            "Unknown."
-        )
-    if not collocation.problem.is_linear:
-        raise ValueError(
-            "`probes` needs a linear equation: a nonlinear one would turn their noise into bias."
-        )
-    if collocation.problem.is_rough or collocation.problem.boundary_map.is_periodic.any():
-        raise ProblemError("`probes` is not supported with Periodic, or with a Grid as `a`.")
-    if len(collocation.problem.materials) > 1 or has_singular_terms:
+    require_compatible(collocation.problem, PROBES)
+    if has_singular_terms:
         raise ValueError(
             "`probes` needs one material and no corner or hole terms. Leave it out, or pass "
             "singular_terms=False."

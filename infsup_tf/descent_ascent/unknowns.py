@@ -14,9 +14,9 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import DESCENT_FIT, require_compatible
 from infsup_tf.residuals.block import INTERIOR, UNKNOWN
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.measured import Measured
@@ -33,11 +33,7 @@ class TrainedUnknowns:
     """`weight` (unknowns,) is their place in the `Coordinates`."""
 
     def __init__(self, problem: Problem, weight: Any) -> None:
-        if problem.sources or problem.is_rough:
-            raise ProblemError(
-                "InfSupNet does not support an Unknown beside a PointSource or a rough Grid. Use "
-                "`solve`."
-            )
+        require_compatible(problem, DESCENT_FIT)
         self._problem, self._coordinates, self.weight = problem, Coordinates(problem), weight
 
     @property

@@ -14,7 +14,6 @@ from infsup_tf.common.arguments import Array, as_list, format_point
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.geometry.space import Space
 from infsup_tf.problem.conditions import Condition, Periodic
 from infsup_tf.problem.data import Data, EdgeReading, Given, Reading, filled, scalars
 from infsup_tf.problem.equations import Elliptic, Order
@@ -56,7 +55,6 @@ class Coupling:
     """
 
     def __init__(self, problem: Any, x: Array) -> None:
-        _require_supported(problem)
         self._material, self._usual = problem.materials[0], problem.usual
         self._domain, self._evolution = problem.domain, problem.evolution
         self.names: tuple[str, ...] = getattr(problem.equation, "fields", ())
@@ -265,11 +263,6 @@ class Coupling:
             if not (fields := sloped or tuple(k for k, own in enumerate(reads) if own)):
                 raise ProblemError(f"{condition} reads no field.")
             return [Clause(condition, fields, count)]
-        if condition.reads("u"):
-            raise ProblemError(
-                f"{condition} reads u, which is not supported with a System or a BoundaryEquation. "
-                "Write it as a BoundaryEquation."
-            )
         if condition.kappa and not isinstance(self._material, Elliptic):
             raise ProblemError(
                 f"{condition} is supported here only with Elliptic. Use Neumann, or write the flux "
@@ -315,15 +308,3 @@ def _numbers(residual: Any) -> Array:
 
 def is_coupled(equation: object, conditions: Sequence[object]) -> bool:
     return isinstance(equation, System) or any(isinstance(c, BoundaryEquation) for c in conditions)
-
-
-def _require_supported(problem: Any) -> None:
-    unsupported = {
-        "Space": isinstance(problem.domain, Space),
-        "Piecewise": len(problem.regions) > 1,
-        "A Grid as `a`": problem.is_rough,
-        "PointSource": problem.sources,
-        "Integral": problem.integral is not None,
-    }
-    for name in (name for name, applies in unsupported.items() if applies):
-        raise ProblemError(f"{name} is not supported with a System or a BoundaryEquation.")

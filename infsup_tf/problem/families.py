@@ -120,21 +120,9 @@ def check_over_ranges(
 
 
 def require_supported(problem: Any) -> None:
-    """Names the combinations that no method covers."""
+    """Refuses a problem that lacks something it needs to determine u."""
     is_whole, has_time = isinstance(problem.domain, Space), problem.evolution is not None
     unsupported = {
-        "PointSource is not supported with Space. Write a narrow Gaussian.": is_whole
-        and problem.sources,
-        "A Grid as `a` is not supported with Space. Write a function.": is_whole
-        and problem.is_rough,
-        "Integral is not supported with `time`: the initial data fixes it. Leave it out.": (
-            has_time and problem.integral is not None
-        ),
-        "`initial_rate` is not supported with Space, since waves follow no diffusion. Use a Box "
-        "that they do not leave.": is_whole and has_time and problem.evolution.order == 2,
-        "An Unknown is not supported together with a Parameter. Give the parameter a value.": (
-            problem.unknowns and problem.parameters
-        ),
         "An Unknown needs `measurements` to be fitted to.": (
             problem.unknowns and not problem.readings
         ),

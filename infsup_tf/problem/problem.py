@@ -40,6 +40,7 @@ from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
+from infsup_tf.problem.refusals import require_compatible
 from infsup_tf.problem.sources import PointSource, checked_sources
 from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
@@ -96,7 +97,7 @@ class Problem(Freezable):
         shapes = [layout for data in self.equation.data.values() for layout in layouts(data)]
         self.partition, self.exact = Partition(domain, shapes), exact
         self.dim, self.regions = domain.dim, self.partition.regions
-        self._sources = checked_sources(sources, equation, self.partition)
+        self._sources = checked_sources(sources, self.partition)
         self.fields: tuple[str, ...] = getattr(equation, "fields", ())
         starts: Any = {"initial": initial, "initial_rate": initial_rate, "terminal": terminal}
         for name in (k for k, start in starts.items() if self.fields and start is not None):
@@ -162,15 +163,16 @@ class Problem(Freezable):
             equation, conditions = equation.at(self.usual), [c.at(self.usual) for c in conditions]
         if self.evolution and isinstance(equation, Residual):
             equation.times = self.evolution.order
+        self.materials: list[Equation] = [equation.within(x[0]) for x in samples]
+        self.sources = frozen([source.with_values(self.usual) for source in self._sources])
+        require_compatible(self)
         if coupled := is_coupled(equation, conditions):
             conditions = [Free()]  # the `coupling` has them
         for condition in conditions:
             index_of_field(condition.field, (), condition)
         self.boundary_map = BoundaryMap(conditions, self.partition.surface, self.domain)
         self.surface = self.boundary_map.surface
-        self.sources = frozen([source.with_values(self.usual) for source in self._sources])
         self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
-        self.materials: list[Equation] = [equation.within(x[0]) for x in samples]
         self.coupling = Coupling(self, samples[0]) if coupled else None
         if self.coupling:
             self.derivatives: Order = self.coupling.order
@@ -323,11 +325,7 @@ def _conditions_and_integral(domain: object, given: Any) -> tuple[list[Any], flo
     conditions = [entry for entry in listed if not isinstance(entry, Integral)]
     if len(values) > 1:
         raise ProblemError(f"There may be one Integral at most. Received: {values}")
-    if isinstance(domain, Space):
-        if conditions:
-            raise ProblemError(
-                f"Space has no boundary, so it takes no condition but Integral. Received: {given!r}"
-            )
+    if isinstance(domain, Space) and not conditions:
         conditions = [Free()]
     return conditions, values[0] if values else None
 

@@ -9,22 +9,14 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.problem.data import scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import EIGEN, require_compatible
 
 _POINTS, _ROUNDING = 2048, 1e-12
 _FAR = 1000  # spreads
 
 
 def require_self_adjoint(problem: Problem) -> None:
-    unsupported = {
-        "a System or a BoundaryEquation": problem.coupling,
-        "`time`": problem.evolution,
-        "a Parameter or an Unknown": problem.usual,
-        "a PointSource": problem.sources,
-        "an Integral: each eigenfunction has norm one": problem.integral is not None,
-        "a condition that reads u. Use Robin": problem.boundary_map.reads_u.any(),
-    }
-    for name in (name for name, applies in unsupported.items() if applies):
-        raise ProblemError(f"`eigen` is not supported with {name}.")
+    require_compatible(problem, EIGEN)
     if not isinstance(problem.equation, Elliptic):
         raise ProblemError(
             f"`eigen` needs a self-adjoint problem, which a {type(problem.equation).__name__} "

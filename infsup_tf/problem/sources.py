@@ -11,7 +11,6 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import Freezable, frozen
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.shapes import coordinates, vector
-from infsup_tf.problem.equations import Elliptic, Equation
 from infsup_tf.problem.parameters import Placeholder, substituted
 
 
@@ -31,16 +30,11 @@ class PointSource(Freezable):
         return f"PointSource({self.at.tolist()}, {self.strength!r})"
 
 
-def checked_sources(given: object, equation: Equation, partition: Partition) -> list[PointSource]:
+def checked_sources(given: object, partition: Partition) -> list[PointSource]:
     sources: Any = as_list(given)
     if not all(isinstance(source, PointSource) for source in sources):
         raise ProblemError(
             f"`sources` must be a list of PointSource(at, strength). Received: {given!r}"
-        )
-    if sources and not isinstance(equation, Elliptic):
-        raise ProblemError(
-            f"PointSource is not supported with {type(equation).__name__}, which has no "
-            "fundamental solution. Use Elliptic, or write a narrow Gaussian."
         )
     domain = partition.domain
     for source in sources:

@@ -8,7 +8,6 @@ from infsup_tf.analysis.enrichment import Enrichment
 from infsup_tf.analysis.magnitudes import Magnitudes
 from infsup_tf.analysis.survey import Motion, Survey
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
@@ -135,15 +134,3 @@ def _size_of_u(rows: FamilyCollocation, rng: np.random.Generator) -> float:
         ]
     offset = abs(rows.zero_u.unknowns.offset)
     return max(sizes) if max(sizes) > 1e-13 * offset else offset or 1.0
-
-
-def require_pinned(problem: Problem) -> None:
-    """For a method that trains one network on all the members at once."""
-    if problem.variables and (
-        problem.has_free_constant or problem.is_density or problem.sources or problem.is_rough
-    ):
-        raise ProblemError(
-            "A free constant, a PointSource and a rough Grid as `a` are not supported here. They "
-            "need solve's default method up to 3-D, and either parameters, or time with a linear "
-            "operator that does not change. A density is not supported with parameters at all."
-        )

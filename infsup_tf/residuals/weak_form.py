@@ -8,7 +8,6 @@ A condition enters by Nitsche's method, in Juntunen and Stenberg's form for any 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.data import scalars, vectors
@@ -51,14 +50,6 @@ def nitsche(alpha: Array, beta: Array, a: Array, depth: Array | float) -> tuple[
     size = abs(beta) + abs(alpha) * depth
     size = np.where(size, size, np.inf)
     return np.sign(np.where(beta, beta, alpha)) * a / size, abs(alpha) * depth / size
-
-
-def require_weak_rows(problem: Problem) -> None:
-    if len(problem.materials) > 1 or problem.boundary_map.is_periodic.any():
-        raise ProblemError(
-            "Descent-ascent does not support a Grid as `a` together with Piecewise or Periodic. "
-            "Use solve's default method."
-        )
 
 
 class _Weak(ResidualBlock):

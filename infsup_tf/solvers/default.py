@@ -1,8 +1,8 @@
 """Chooses the solver that method="newton" stands for."""
 
 from infsup_tf.common.arguments import build_options
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.problem.refusals import MULTIPLIER, NETWORK_OPTIONS, require_compatible
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.solvers.coupled_race import CoupledRace
 from infsup_tf.solvers.guess import as_guess
@@ -33,11 +33,9 @@ class Default:
         problem = task.problem
         options = build_options(NewtonOptions, task.options, 'method="newton"')
         is_open = options.is_free and options.singular_terms
+        if options.multiplier:
+            require_compatible(problem, MULTIPLIER)
         if problem.coupling:
-            if options.multiplier:
-                raise ProblemError(
-                    "`multiplier` is not supported with a System or a BoundaryEquation."
-                )
             dense = NewtonSolver(task)
             return CoupledRace(task, dense) if is_open and suits_squares(problem) else dense
         if not problem.is_plain:
@@ -52,10 +50,7 @@ class Default:
             dense = NewtonSolver(task)
             return Race(task, dense) if is_open and suits_local_units(problem) else dense
         if not options.is_free:
-            raise ProblemError(
-                "A Grid as `a` is solved with local units, which do not support the options "
-                f'{sorted(task.options)}. Leave them out, or use method="rmsprop".'
-            )
+            require_compatible(problem, NETWORK_OPTIONS)
         solver = LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
         if guess := as_guess(task.guess, problem):  # only a condition can be nonlinear here
             x = problem.domain.sample_boundary(_POINTS, seed=0).points

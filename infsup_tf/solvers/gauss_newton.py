@@ -1,20 +1,21 @@
-"""One Levenberg-Marquardt step with geodesic acceleration."""
+"""One Levenberg-Marquardt step in the weights of a network."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.normal_equations import NormalEquations, times
+from infsup_tf.numerics.levenberg_marquardt import (
+    Evaluation,
+    LinearModel,
+    Objective,
+    dense_model,
+    levenberg_marquardt_step,
+    sum_of_squares,
+)
 from infsup_tf.residuals.least_squares import LeastSquares
-
-FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-20, 1e6
-_TRIES, _CORRECTIONS = 10, 3
-_LINEAR = 0.9  # a step that gains this share of what the linear model promised needs no correction
-# The factor on the damping after a step that gains more than each share; and after none.
-_DAMPING_FACTORS, _AFTER_FAILURE = {0.85: 1 / 4, 0.5: 1 / 1.7, 0.2: 1, 0: 2}, 4
 
 
 class Step(NamedTuple):
@@ -26,6 +27,26 @@ class Step(NamedTuple):
     moved: bool
 
 
+@dataclass(frozen=True)
+class _NetworkObjective(Objective[Field]):
+    """‖rows(U) + offset‖², as a function of the weights of U."""
+
+    rows: LeastSquares
+    offset: Array | float
+    scales: Callable[[Field, Array], Array]
+
+    def evaluate(self, x: Field) -> Evaluation:
+        return sum_of_squares(self.rows(x) + self.offset, self.rows.replicas)
+
+    def linearise(self, x: Field) -> LinearModel:
+        residual, jacobian = self.rows.linearise(x)
+        scales = partial(self.scales, x)
+        return dense_model(residual + self.offset, jacobian, scales, self.rows.replicas)
+
+    def shift(self, x: Field, step: Array) -> Field:
+        return x.with_parameters(x.parameters + step)
+
+
 def damped_step(
     objective: LeastSquares,
     field: Field,
@@ -33,34 +54,10 @@ def damped_step(
     shift: Array | float = 0,
     rule: Callable[[Field, Array], Array] = Field.damping_scales,
 ) -> Step:
-    """Lowers ‖residuals + shift‖, raising the damping until it does."""
-    plain, jacobian = objective.linearise(field)
-    start, replicas = plain + shift, objective.replicas
-    system = NormalEquations(jacobian, lambda norms: rule(field, norms), replicas)
-    for _ in range(_TRIES):
-        try:
-            solve = system.factorised(damping)
-        except np.linalg.LinAlgError:
-            damping = min(10 * damping, _MOST_DAMPING)
-            continue
-        move = straight = solve(start)
-        promised = replicas.sum(start @ start - np.sum((start + times(jacobian, straight)) ** 2))
-        best, gain = Step(field, damping, plain, False), -np.inf
-        for _ in range(1 + _CORRECTIONS):
-            trial = field.with_parameters(field.parameters + move)
-            reached = objective(trial)
-            with np.errstate(all="ignore"):
-                gained = float(replicas.sum(start @ start - np.sum((reached + shift) ** 2)))
-            if not gained > gain:
-                break
-            best, gain = Step(trial, damping, reached, True), gained
-            if gain > _LINEAR * promised:
-                break
-            # Cancel the part of the residual that the linear model missed, with the same factors.
-            move = straight + solve(reached - plain - times(jacobian, move))
-        if gain > 0:
-            quality = gain / max(promised, gain)
-            factor = next(f for least, f in _DAMPING_FACTORS.items() if quality > least)
-            return best._replace(damping=max(damping * factor, _LEAST_DAMPING))
-        damping = min(_AFTER_FAILURE * damping, _MOST_DAMPING)
-    return Step(field, damping, plain, False)
+    """Lowers ‖residuals + shift‖, raising the damping until it does.
+
+    `rule` gives each weight's share of the damping, from the squared norms of the Jacobian's
+    columns (p,).
+    """
+    iterate = levenberg_marquardt_step(_NetworkObjective(objective, shift, rule), field, damping)
+    return Step(iterate.x, iterate.damping, iterate.evaluation.residual - shift, iterate.moved)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.pointwise import require_pointwise_in_x
 from infsup_tf.common.variables import named_columns
@@ -26,7 +27,7 @@ from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.solution import Solution
-from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, damped_step
+from infsup_tf.solvers.gauss_newton import damped_step
 
 _POINTS_PER_PARAMETER, _FEWEST_POINTS, _MOST_POINTS = 2, 512, 3000
 _SLOW_STEP = 0.97  # a step that leaves this share of the misfit is the last

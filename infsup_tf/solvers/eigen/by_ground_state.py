@@ -16,7 +16,6 @@ from scipy.linalg import eig
 from scipy.special import logsumexp, softmax
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints, sampling_for
 from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
@@ -26,6 +25,7 @@ from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.refusals import EIGEN_BEYOND_3D, NEAR, require_compatible
 from infsup_tf.residuals.block import ResidualBlock, Setting
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.interior import Interior
@@ -78,10 +78,7 @@ class ByGroundState:
     def __init__(self, task: Task, zero_u: Field, count: int) -> None:
         self._task, self._problem, self._zero_u, self._count = task, task.problem, zero_u, count
         problem, inputs = task.problem, zero_u.inputs
-        if len(problem.materials) > 1 or task.near is not None:
-            raise ProblemError(
-                "Beyond 3-D, `eigen` is not supported with Piecewise, or with `near`."
-            )
+        require_compatible(problem, EIGEN_BEYOND_3D, *([] if task.near is None else [NEAR]))
         self._is_whole, self._walls = isinstance(problem.domain, Space), walls_of(problem, inputs)
         setting, boundary = Setting(problem, zero_u), problem.boundary_map
         self._interior, self._boundary = Interior(setting), Boundary(setting)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, record
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
-from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step
+from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.review import (
     FEWEST_POINTS_PER_PARAMETER,
     LOST,

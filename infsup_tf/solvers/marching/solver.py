@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.arguments import build_options
-from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
-from infsup_tf.residuals.family_formulation import formulate_family, require_pinned
+from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
+from infsup_tf.residuals.family_formulation import formulate_family
 from infsup_tf.residuals.family_rows import FamilyCollocation
-from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
+from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
 from infsup_tf.solvers.marching.samples import Samples
@@ -46,12 +47,10 @@ class Marching(Solver):
 
     def __init__(self, task: Task) -> None:
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
-        if options.multiplier or not options.normalize:
-            raise ProblemError(
-                "multiplier=True and normalize=False are not supported with time, parameters, "
-                'Space or a density. Leave them out, or use method="rmsprop".'
-            )
-        require_pinned(task.problem)
+        if not options.normalize:
+            require_compatible(task.problem, UNSCALED_NEWTON)
+        if task.problem.variables:
+            require_compatible(task.problem, ONE_NETWORK)
         rows = formulate_family(
             task.problem,
             enriched=options.singular_terms,

@@ -7,6 +7,7 @@ import keras
 import numpy as np
 
 from infsup_tf.analysis.enrichment import DEGREES
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.expansion import Expansion
@@ -25,7 +26,6 @@ from infsup_tf.networks.term import Term
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.solvers.gauss_newton import FIRST_DAMPING
 from infsup_tf.solvers.newton.architectures import FOURIER, count_parameters, first_terms, line_up
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.fourier import MOST_FOURIER_DIMENSIONS, with_more_frequencies

@@ -6,9 +6,12 @@ from infsup_tf.analysis.neurons import NeuronSampler
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import with_zero_output
-from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.levenberg_marquardt import DenseObjective, levenberg_marquardt_step
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.least_squares import LeastSquares
+
+# The first damping of V's step, and as many tries as it takes to raise that to about 100.
+_DAMPING, _TRIES = 1e-6, 14
 
 
 def first_multiplier(u: Field, neurons: NeuronSampler) -> Field:
@@ -30,13 +33,16 @@ def multiplier_shift(v: Field, objective: LeastSquares) -> Array:
 def ascend(v: Field, objective: LeastSquares, reached: Array) -> Field:
     """The multiplier update v <- v + ρ(Au - f), as a Gauss-Newton step in all of V's weights."""
     x, roots = objective.sample[INTERIOR].x, objective.roots[objective.interior]
-    values, jacobian = v.values(x), roots[:, None] * v.value_jacobian(x)
-    change = objective.augmentation * reached[objective.interior]
-    replicas = objective.replicas
-    system = NormalEquations(jacobian, lambda n: n + 1e-12 * n.max(), replicas)
-    for damping in (1e-6, 1e-4, 1e-2, 1, 100):
-        trial = v.with_parameters(v.parameters + system.factorised(damping)(-change))
-        missed = roots * (trial.values(x) - values) - change
-        if replicas.sum(missed @ missed - change @ change) < 0:
-            return trial
-    return v
+    values, change = v.values(x), objective.augmentation * reached[objective.interior]
+
+    def residual(weights: Array) -> Array:
+        return roots * (v.with_parameters(weights).values(x) - values) - change
+
+    def linearised(weights: Array) -> tuple[Array, Array]:
+        return residual(weights), roots[:, None] * v.with_parameters(weights).value_jacobian(x)
+
+    def scales(norms: Array) -> Array:
+        return norms + 1e-12 * norms.max()
+
+    fit = DenseObjective(residual, linearised, scales, objective.replicas)
+    return v.with_parameters(levenberg_marquardt_step(fit, v.parameters, _DAMPING, _TRIES).x)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.replicas import Replicas
@@ -14,7 +15,7 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import split_points
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
-from infsup_tf.solvers.gauss_newton import FIRST_DAMPING, Step, damped_step
+from infsup_tf.solvers.gauss_newton import Step, damped_step
 
 _MOST_STEPS, _STEPS_WITHIN = 80, 3  # in pseudo-time; and of Gauss-Newton within one
 _FIRST_INERTIA, _LEAST_INERTIA = 1.0, 0.03  # the smoothest mode resists with about one

@@ -1,0 +1,35 @@
+"""The constants that decide how fast each method converges, and when it gives up."""
+
+# Levenberg-Marquardt (numerics/levenberg_marquardt.py)
+
+# The damping of a first step, and the bounds on that of any later one.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-2, 1e-20, 1e6
+# The factor on the damping after a step whose gain ratio is above each of these keys.
+DAMPING_FACTORS = {0.85: 1 / 4, 0.5: 1 / 1.7, 0.2: 1.0}
+# The factor after a step with a lower gain ratio than those, and after one that is refused.
+DAMPING_AFTER_POOR_STEP, DAMPING_AFTER_REFUSAL = 2.0, 4.0
+# The factor after rounding has left the damped matrix without a factorisation.
+DAMPING_AFTER_BREAKDOWN = 10.0
+# So many dampings are tried before a step is given up.
+DAMPINGS_PER_STEP = 10
+# A step is corrected for curvature so often at most, until its gain ratio is above the second.
+CORRECTIONS_PER_STEP, LINEAR_GAIN_RATIO = 3, 0.9
+
+# Stalling (numerics/stalling.py)
+
+# An epoch makes progress if it brings the loss below this share of the loss at the last progress.
+PROGRESS = 0.8
+
+# Networks trained by Gauss-Newton steps (solvers/newton/)
+
+# A network has stalled after so many epochs without progress; the second, if it cannot grow.
+NETWORK_PATIENCE, FIXED_NETWORK_PATIENCE = 8, 2
+# Rounding ends a network's training at the first loss, or at the second once it makes no progress.
+NETWORK_ROUNDING, NETWORK_NEAR_ROUNDING = 1e-15, 1e-12
+
+# Adaptive B-splines (splines/, solvers/local_solver.py)
+
+# The refinement has stalled after so many rounds without progress.
+SPLINE_PATIENCE = 4
+# Below this estimated error, rounding hides what a finer tree would gain.
+SPLINE_ROUNDING = 1e-12

@@ -1,0 +1,188 @@
+"""The table of the features that do not combine, and the one check that reads it.
+
+A feature is a property of a problem, such as having time, or a use that is made of a problem, such
+as a call of `eigen`. Any two features that no row names together do combine. "What combines" in
+docs/problems.md shows this table, and a test holds the two equal.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from infsup_tf.common.errors import ProblemError
+from infsup_tf.geometry.space import Space
+from infsup_tf.problem.conditions import Free, Periodic
+from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
+from infsup_tf.problem.systems import BoundaryEquation, System
+
+# Properties of a problem, in the words of the error messages.
+TIME = "`time`"
+WAVES = "`initial_rate`"
+PARAMETER = "a Parameter"
+UNKNOWN = "an Unknown"
+SPACE = "Space"
+SYSTEM = "a System or a BoundaryEquation"
+GENERAL_EQUATION = "NonlinearDiffusion, Residual or System"
+NONLINEAR = "a nonlinear problem"
+CONDITION = "a boundary condition"
+READS_U = "a condition that reads u"
+PERIODIC = "Periodic"
+PIECEWISE = "Piecewise"
+ROUGH_GRID = "a Grid as `a`"
+POINT_SOURCE = "PointSource"
+INTEGRAL = "Integral"
+FREE_CONSTANT = "a free constant"
+DENSITY = "a density"
+
+# Uses of a problem. The code that makes the use names it to `require_compatible`.
+EIGEN = "`eigen`"
+EIGEN_BEYOND_3D = "`eigen` beyond 3-D"
+NEAR = "`near`"
+VERIFY = "`verify`"
+FLUX = "`flux`"
+MULTIPLIER = "`multiplier=True`"
+UNSCALED_NEWTON = "`normalize=False` in the Newton method"
+NETWORK_OPTIONS = "an option for the Newton method's network"
+ONE_NETWORK = "one network for all times or parameters"
+PROBES = "`probes`"
+WEAK_DESCENT = "descent-ascent on a Grid as `a`"
+DESCENT_FIT = "an Unknown in InfSupNet"
+DESCENT_DENSITY = "descent-ascent on a density in Space"
+
+# Why a combination is refused.
+MATHEMATICS, METHOD, NOT_YET = "mathematics", "one method", "not implemented"
+
+_PROPERTIES: dict[str, Callable[[Any], object]] = {
+    TIME: lambda problem: problem.evolution,
+    WAVES: lambda problem: problem.evolution and problem.evolution.order == 2,
+    PARAMETER: lambda problem: problem.parameters,
+    UNKNOWN: lambda problem: problem.unknowns,
+    SPACE: lambda problem: isinstance(problem.domain, Space),
+    SYSTEM: lambda problem: (
+        problem.fields or any(isinstance(c, BoundaryEquation) for c in problem.boundary)
+    ),
+    GENERAL_EQUATION: lambda problem: isinstance(
+        problem.equation, NonlinearDiffusion | Residual | System
+    ),
+    NONLINEAR: lambda problem: not problem.is_linear,
+    CONDITION: lambda problem: not all(isinstance(c, Free) for c in problem.boundary),
+    READS_U: lambda problem: any(c.reads("u") for c in problem.boundary),
+    PERIODIC: lambda problem: any(isinstance(c, Periodic) for c in problem.boundary),
+    PIECEWISE: lambda problem: len(problem.regions) > 1,
+    ROUGH_GRID: lambda problem: problem.is_rough,
+    POINT_SOURCE: lambda problem: problem.sources,
+    INTEGRAL: lambda problem: problem.integral is not None,
+    FREE_CONSTANT: lambda problem: problem.has_free_constant,
+    DENSITY: lambda problem: problem.is_density,
+}
+
+
+class Refusal(NamedTuple):
+    """`feature` is refused together with each of the `others`, and `advice` tells the user why."""
+
+    feature: str
+    others: tuple[str, ...]
+    reason: str
+    advice: str
+
+
+REFUSALS = (
+    Refusal(
+        SPACE,
+        (CONDITION, FLUX),
+        MATHEMATICS,
+        "Space has no boundary, so it has no flux and takes no condition but Integral.",
+    ),
+    Refusal(INTEGRAL, (TIME,), MATHEMATICS, "The initial data fixes it. Leave it out."),
+    Refusal(
+        POINT_SOURCE,
+        (GENERAL_EQUATION,),
+        MATHEMATICS,
+        "Those have no fundamental solution. Use Elliptic, or write a narrow Gaussian.",
+    ),
+    Refusal(
+        EIGEN,
+        (TIME, POINT_SOURCE, INTEGRAL, UNKNOWN),
+        MATHEMATICS,
+        "Au = λu is steady and homogeneous, and each eigenfunction has norm one.",
+    ),
+    Refusal(
+        VERIFY,
+        (SYSTEM, EIGEN),
+        MATHEMATICS,
+        "Random walks represent one equation whose data determines u. Use `error_estimate`.",
+    ),
+    Refusal(
+        MULTIPLIER,
+        (TIME, PARAMETER, SPACE, DENSITY, SYSTEM),
+        METHOD,
+        'Leave it out, or use method="rmsprop".',
+    ),
+    Refusal(
+        UNSCALED_NEWTON,
+        (TIME, PARAMETER, SPACE, DENSITY),
+        METHOD,
+        'Leave it out, or use method="rmsprop".',
+    ),
+    Refusal(
+        NETWORK_OPTIONS,
+        (ROUGH_GRID,),
+        METHOD,
+        'Splines solve such a problem. Leave the options out, or use method="rmsprop".',
+    ),
+    Refusal(
+        ONE_NETWORK,
+        (FREE_CONSTANT, DENSITY, POINT_SOURCE, ROUGH_GRID),
+        METHOD,
+        "That needs the splines of solve's default method, up to 3-D.",
+    ),
+    Refusal(
+        PROBES,
+        (TIME, PARAMETER, SPACE, DENSITY, SYSTEM, UNKNOWN, PERIODIC, PIECEWISE, ROUGH_GRID),
+        METHOD,
+        "Leave it out.",
+    ),
+    Refusal(
+        PROBES,
+        (NONLINEAR,),
+        METHOD,
+        "It needs a linear equation: a nonlinear one would turn the probes' noise into bias.",
+    ),
+    Refusal(WEAK_DESCENT, (PIECEWISE, PERIODIC), METHOD, "Use solve's default method."),
+    Refusal(DESCENT_FIT, (POINT_SOURCE, ROUGH_GRID), METHOD, "Use solve's default method."),
+    Refusal(DESCENT_DENSITY, (NONLINEAR,), METHOD, "Use solve's default method."),
+    Refusal(EIGEN_BEYOND_3D, (PIECEWISE, NEAR), METHOD, "Its polynomials are smooth and global."),
+    Refusal(EIGEN, (PARAMETER, SYSTEM, READS_U), NOT_YET, "State a plain Elliptic problem."),
+    Refusal(
+        SPACE,
+        (WAVES, SYSTEM, ROUGH_GRID, POINT_SOURCE),
+        NOT_YET,
+        "Use a Box that is wide enough, with a condition on its far sides.",
+    ),
+    Refusal(UNKNOWN, (PARAMETER,), NOT_YET, "Give the parameter a value."),
+    Refusal(
+        SYSTEM,
+        (PIECEWISE, ROUGH_GRID, POINT_SOURCE, INTEGRAL, READS_U, FLUX),
+        NOT_YET,
+        "A condition that reads u can be written as a BoundaryEquation.",
+    ),
+)
+
+
+def has_feature(problem: Any, feature: str) -> bool:
+    """Whether the problem has that property. It has none of the uses by itself."""
+    return feature in _PROPERTIES and bool(_PROPERTIES[feature](problem))
+
+
+def require_compatible(problem: Any, *uses: str) -> None:
+    """Raise a ProblemError that names the first refused pair among the problem's properties and
+    the given uses of it."""
+
+    def applies(feature: str) -> bool:
+        return feature in uses or has_feature(problem, feature)
+
+    for refusal in REFUSALS:
+        if not applies(refusal.feature):
+            continue
+        for other in filter(applies, refusal.others):
+            subject = refusal.feature[0].upper() + refusal.feature[1:]
+            raise ProblemError(f"{subject} is not supported with {other}. {refusal.advice}")
