@@ -15,6 +15,7 @@ from infsup_tf.residuals.centring import centred
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.splines.adaptation import Adaptation
 from infsup_tf.splines.basis import SplineBasis
+from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.layout import Layout
 from tests.problems import SQUARE, assert_survives, error_of, error_of_model, quiet_solve, some_slow
 from tests.test_conditions import CASES, assert_meets
@@ -74,8 +75,8 @@ def test_derivatives_match_tapes(dim):
 @pytest.mark.parametrize("name", ["U2", "U3", "U4", "U10", "U1"])
 def test_units_alone_meet_every_kind_of_condition(name):
     problem = CASES[name].state()
-    adaptation = Adaptation(problem, formulate(problem).zero_u)
-    u = centred(problem, adaptation(adaptation.first_tree([]), None).u)
+    adaptation = Adaptation(Discretisation(problem, formulate(problem).zero_u))
+    u = centred(problem, adaptation(adaptation.setup.first_tree([]), None).u)
     x, values = CASES[name].reference()
     assert np.linalg.norm(u.values(x) - values) < 1e-4 * np.linalg.norm(values - values.mean())
 
@@ -127,13 +128,13 @@ def test_units_do_not_tie_the_sides_of_a_slit():
     ]
     conditions = [D(0, on="edge3"), isn.Flux(1, on="edge7"), isn.Flux(0)]
     problem = isn.Problem(isn.Polygon(legs @ turn), isn.Poisson(0), conditions)
-    adaptation = Adaptation(problem, formulate(problem).zero_u)
-    u = adaptation(adaptation.first_tree([]), None).u
+    adaptation = Adaptation(Discretisation(problem, formulate(problem).zero_u))
+    u = adaptation(adaptation.setup.first_tree([]), None).u
     values = u.values([(0.2, 0.05), (0.6, 0.05), (0.6, -0.05), (0.2, -0.05)] @ turn)
     np.testing.assert_allclose(
         [values[0] - values[1], values[2] - values[3], values[3]], [0.4, 0.4, 0.2], atol=2e-3
     )
-    assert Adaptation(problem, u)(CellTree.between(adaptation.layout.lines), None).error > 0.05
+    assert adaptation(CellTree.between(adaptation.setup.layout.lines), None).error > 0.05
 
 
 def test_walks_do_not_lean_on_units_with_kinks():

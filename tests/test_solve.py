@@ -56,7 +56,7 @@ def test_time_is_kept_for_the_estimate_of_a_series(monkeypatch):
     def spy(self, starts_epoch):
         self._step_seconds = 0.0
         races.append(self.solver)
-        ahead.append(self.solver.dense.seconds_ahead(0.0, starts_epoch))
+        ahead.append(self.solver.networks.seconds_ahead(0.0, starts_epoch))
         return plain(self, starts_epoch)
 
     monkeypatch.setattr(loop.Loop, "_is_out_of_time", spy)
@@ -64,9 +64,9 @@ def test_time_is_kept_for_the_estimate_of_a_series(monkeypatch):
     assert max(ahead) > 0
 
     race = races[-1]
-    monkeypatch.setattr(race.dense, "estimate_seconds", lambda: 7.0)
-    monkeypatch.setattr(race, "_next", lambda: race.local)
-    race._with_local_units()
+    monkeypatch.setattr(race.networks, "estimate_seconds", lambda: 7.0)
+    monkeypatch.setattr(race, "_next", lambda: race.splines)
+    race._with_splines()
     assert race.unbroken_seconds() == 7
 
 

@@ -13,7 +13,8 @@ from benchmarks.coupled.cavity import distances, flow
 from infsup_tf.problem import features
 from infsup_tf.problem.wedges import steep_points
 from infsup_tf.residuals.formulation import formulate
-from infsup_tf.splines.coupled_adaptation import CoupledAdaptation
+from infsup_tf.splines.adaptation import Adaptation
+from infsup_tf.splines.discretisation import Discretisation
 from tests.coupled import LINE, PI, X, beam, bent, exchange, exchanged
 from tests.problems import SQUARE, quiet_solve, some_slow
 
@@ -128,9 +129,9 @@ def test_a_system_with_no_solution_never_converges():
     """Nothing can take away the heat that v is given."""
     equations = isn.System(lambda x, u, v: [u.laplacian + v.value, v.laplacian + 1], ["u", "v"])
     problem = isn.Problem(LINE, equations, [isn.Dirichlet(0, field="u"), isn.Neumann(0, field="v")])
-    rounds, last = CoupledAdaptation(problem, formulate(problem).zero_u), None
+    rounds, last = Adaptation(Discretisation(problem, formulate(problem).zero_u)), None
     for _ in range(5):
-        last = rounds(last.tree if last else rounds.first_tree([]), last)
+        last = rounds(last.tree if last else rounds.setup.first_tree([]), last)
         assert last.error > 0.03
     assert quiet_solve(problem, tol=1e-2, max_steps=16).status != "converged"
 

@@ -27,9 +27,24 @@ NETWORK_PATIENCE, FIXED_NETWORK_PATIENCE = 8, 2
 # Rounding ends a network's training at the first loss, or at the second once it makes no progress.
 NETWORK_ROUNDING, NETWORK_NEAR_ROUNDING = 1e-15, 1e-12
 
-# Adaptive B-splines (splines/, solvers/local_solver.py)
+# Adaptive B-splines (splines/, solvers/spline_solver.py)
 
 # The refinement has stalled after so many rounds without progress.
 SPLINE_PATIENCE = 4
 # Below this estimated error, rounding hides what a finer tree would gain.
 SPLINE_ROUNDING = 1e-12
+
+# Time steps (splines/radau.py, time_steps.py and time_adaptation.py)
+
+# The relative error that a step of the first round may make, and the least that is ever asked.
+FIRST_STEP_TOL, LEAST_STEP_TOL = 1e-3, 1e-12
+# Between rounds, that tolerance changes by a factor within these bounds.
+STEP_TOL_CHANGES = 1e-3, 3.0
+# It aims at an error in time of this share of that in space, or else of this share of `tol`.
+SHARE_OF_SPACE_IN_TIME, SHARE_OF_TOL_IN_TIME = 0.03, 0.1
+# Newton's method may leave this share of a step's tolerance. Below the second, rounding rules.
+NEWTON_SHARE_OF_A_STEP, NEWTON_ROUNDING = 3e-4, 1e-10
+# It linearises again after a correction of over this share of the last, or after so many of them.
+SLOW_CONTRACTION, ITERATIONS_PER_LINEARISATION = 0.4, 12
+# A step that needs more linearisations than this is shortened.
+LINEARISATIONS_PER_STEP = 3

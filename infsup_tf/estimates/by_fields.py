@@ -17,8 +17,8 @@ from infsup_tf.estimates.estimator import Estimate, with_doubts
 from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.splines import SplineFields
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.coupled_centring import excess, field_norms, null_functions, scaled_values
@@ -52,8 +52,8 @@ class FieldsEstimator:
             return Estimate(math.inf, math.inf, "", (math.inf,) * len(norms))
         if doubts.has_kinks(u.components[0].snapshot(problem.usual), problem.domain):
             return Estimate(math.inf, 0.0, doubts.KINKS, (math.inf,) * len(norms))
-        if units := u.split(SplineFields)[0]:
-            errors, hidden = units[0].errors, 0 * norms
+        if knows_its_error(u):
+            errors, hidden = spline_term(u).errors, 0 * norms
         else:
             errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
         narrow = doubts.at_features(rows, u, self.features)

@@ -6,17 +6,14 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array, format_point
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import INSIDE, Feature
 from infsup_tf.problem.jumps import find_jumps
-from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.family_rows import Start
+from infsup_tf.residuals.places import Places, Region
 
 KINKS = (
     "Your network `u` has kinks, as relu gives, and no point sees what they add to the second "
@@ -72,24 +69,19 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
 
 
 def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
-    x, dim, evolution = feature.point[None], collocation.dim, collocation.problem.evolution
-    z = np.c_[x, [[v.unscaled(0.0) for v in u.inputs.variables]]]
-    is_initial, normals = evolution and feature.name.partition("[")[0] in evolution.data, x
+    problem, dim = collocation.problem, collocation.dim
+    z = np.c_[feature.point[None], [[v.unscaled(0.0) for v in u.inputs.variables]]]
+    places, region = Places.inside(z, dim, u.unknowns.output_at(z)), Region.INSIDE
     if feature.piece != INSIDE:
-        piece = collocation.problem.surface.pieces[feature.piece]
-        normals = piece.sign * piece.patch.nearest(x)[1]
-    drawn = SurfaceSample(z, normals, np.ones(1), np.array([feature.piece]))
-    if isinstance(collocation, CoupledCollocation):
-        found = collocation.rows_at(drawn, feature.name if is_initial else None)
-    elif evolution and is_initial:
-        start = collocation.blocks[Start.name]
-        found = [(start, start.at(z).take([list(evolution.data).index(feature.name)]))]
-    elif feature.piece == INSIDE:
-        interior = collocation.blocks[INTERIOR]
-        found = [(interior, interior.at(z, u.unknowns.output_at(x)))]
-    else:
-        boundary = collocation.blocks[Boundary.name]
-        found = [(boundary, boundary.at(drawn).take([0]))]
+        piece, region = problem.surface.pieces[feature.piece], Region.BOUNDARY
+        normals = piece.sign * piece.patch.nearest(places.x)[1]
+        places = places._replace(normals=normals, pieces=np.array([feature.piece]))
+    blocks = [own for own in collocation.blocks.values() if own.region is region]
+    beginning = next((own for own in problem.beginnings if own.label == feature.name), None)
+    if is_initial := beginning is not None:
+        z[:, dim] = problem.variables[0].start
+        blocks = [collocation.blocks.get(feature.name) or collocation.blocks[Start.name]]
+    found = [(block, block.rows_at(places)) for block in blocks if block.holds(places)[0]]
     share, errors = 2 * feature.width / float(collocation.problem.domain.half_widths.max()), [0.0]
     for block, rows in found:
         power = dim if is_initial else min(dim, dim / 2 + 2)  # the last, for the peak in u

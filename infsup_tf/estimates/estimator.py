@@ -18,7 +18,7 @@ from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.centring import error_of_mean
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.splines.adaptation import error_against_units
+from infsup_tf.splines.adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion
 
 _MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow
@@ -87,7 +87,7 @@ class Estimator:
             error = math.hypot(units.error, error_of_mean(self._problem, u) / size)
             return Estimate(error, error)
         if self._problem.is_rough:
-            error = _or_infinite(error_against_units(self._problem, u, seconds))
+            error = _or_infinite(error_against_splines(self._problem, u, seconds))
             return Estimate(error, error)
         if u.unknowns.scale != self.collocation.zero_u.unknowns.scale:  # as after a pseudo-time
             self.collocation = self.collocation.rescaled(u)

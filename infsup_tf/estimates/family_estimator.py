@@ -21,8 +21,7 @@ from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.estimator import Estimate, Estimator, with_doubts
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import Modes
-from infsup_tf.networks.splines import SpaceTimeSpline
+from infsup_tf.networks.modes import Modes, knows_its_error, spline_term
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.centring import error_of_mean
@@ -31,7 +30,7 @@ from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.family_points import evenly, wanted_points
 from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.residuals.process import Process
-from infsup_tf.splines.adaptation import error_against_units
+from infsup_tf.splines.adaptation import error_against_splines
 
 _POINTS, _POINTS_AT_A_CORNER, _MOST_CORNERS = 4096, 256, 64
 _STARTS, _FIRST_PATHS, _ROUNDS, _SIGMAS = 192, 16, 4, 3
@@ -53,8 +52,8 @@ class FamilyEstimator:
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
     ) -> Estimate:
         problem = self._problem
-        for term in (term for term in u.terms if isinstance(term, Modes | SpaceTimeSpline)):
-            return Estimate(term.error, term.error)
+        if knows_its_error(u):
+            return Estimate(error := spline_term(u).error, error)
         off_centre, is_scaled = error_of_mean(problem, u), problem.is_density and problem.is_linear
         if is_scaled and (mean := self.collocation.mean) and (mass := mean(u) + 1) > 0:
             u = replace(
@@ -151,7 +150,7 @@ class FamilyEstimator:
             pairs = zip(problem.parameters, corner, strict=True)
             values = {p.name: p.upper if end > 0 else p.lower for p, end in pairs}
             if has_modes:
-                return error_against_units(problem.snapshot(values), u.snapshot(values), 1.0)
+                return error_against_splines(problem.snapshot(values), u.snapshot(values), 1.0)
             z[:, -len(corner) :] = list(values.values())
             size = max(rms(u.values(z)), 1e-3 * usual) or u.unknowns.scale  # u may vanish there
             if found:

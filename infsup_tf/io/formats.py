@@ -177,7 +177,6 @@ TERMS["windows"] = checked(
     record(TimeSlabs, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
 TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"])
-TERMS["coupled"] = record(SplineFields, fields=many(TERMS["local"], tuple))
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _SERIES = many(
     record(
@@ -208,6 +207,9 @@ TERMS["modes"] = record(
     outputs=_OUTPUT,
     error=NUMBER,
 )
+
+_OF_A_FIELD = {"coefficients": TERMS["local"], "shapes": TERMS["modes"]}
+TERMS["coupled"] = record(SplineFields, fields=many(one_of(_OF_A_FIELD, is_tagged=False), tuple))
 
 _INPUTS = record(Inputs, "middle stretch", length=POSITIVE)
 _VARIABLES = many(

@@ -15,7 +15,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
+from infsup_tf.networks.splines import MeasuredTerm, SplineTerm
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -105,7 +105,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Modes(Term):
+class Modes(MeasuredTerm):
     """Σᵣ φᵣ(x)·cᵣ(parameters), or of time, with local units as the φ.
 
     Attributes:
@@ -121,14 +121,13 @@ class Modes(Term):
     weights: Array
     outputs: int
     error: float = math.inf
-    parameters = np.zeros(0)
 
     @property
     def size(self) -> int:
         return self.shapes.size + self.weights.size
 
-    def with_parameters(self, parameters: Array) -> Term:
-        return self
+    def polynomials_at(self, columns: Array) -> Array:
+        return (self.shapes @ self.polynomials.mixed(columns, self.weights).T)[..., None]
 
     @cached_property
     def _cells(self) -> SplineTerm:
@@ -165,13 +164,21 @@ class Modes(Term):
 
 def knows_its_error(u: Field) -> bool:
     """Whether its solve measured the error itself, and no residual."""
-    return any(
-        isinstance(term, SplineTerm | Modes | SpaceTimeSpline | SplineFields) for term in u.terms
-    )
+    return bool(u.split(MeasuredTerm)[0])  # type: ignore[type-abstract]
+
+
+def spline_term(u: Field) -> MeasuredTerm:
+    """Returns the term of a U that `knows_its_error`."""
+    return next(term for term in u.terms if isinstance(term, MeasuredTerm))
+
+
+def steps_of(u: Field) -> Steps:
+    """Returns the time steps in which splines were marched."""
+    return spline_term(u.components[0]).polynomials  # type: ignore[attr-defined]
 
 
 def tree_of(u: Field) -> CellTree:
-    """That of its local units, in the user's coordinates."""
-    tree = next(t.tree for t in u.terms if isinstance(t, SplineTerm | Modes | SplineFields))
+    """Returns the tree of its splines, in the user's coordinates."""
+    tree = spline_term(u).tree
     pairs = zip(u.inputs.middle, tree.lines, strict=True)
     return CellTree([middle + u.inputs.length * line for middle, line in pairs], tree.first_child)

@@ -47,15 +47,42 @@ def product_jets(table: Array, t: Array, widths: Array, request: JetRequest) -> 
     return np.stack(channels, axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class SplineTerm(Term):
-    """The same in every output, and trained by a sparse solve of its own.
+class MeasuredTerm(Term):
+    """Splines that were solved for by themselves, and so have no parameters to train.
 
     Attributes:
         tree: in scaled coordinates.
-        coefficients: (leaves, k^d), of the products of powers of t.
-        count: of the units that were summed.
         error: the relative L² error of the U that they belong to, as their solve measured it.
+    """
+
+    tree: CellTree
+    error: float
+    parameters = np.zeros(0)
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    @property
+    def errors(self) -> Array:
+        """(F,): the error of each field."""
+        return np.array([self.error])
+
+    def with_errors(self, errors: Array) -> Term:
+        return replace(self, error=float(errors[0]))  # type: ignore[type-var]
+
+    def polynomials_at(self, columns: Array) -> Array:
+        """Returns each leaf's coefficients (leaves, k^d, T, F), at T scaled values (T, variables)
+        of the time and the parameters."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class SplineTerm(MeasuredTerm):
+    """The same in every output, and trained by a sparse solve of its own.
+
+    Attributes:
+        coefficients: (leaves, k^d), of the products of powers of t.
+        count: of the B-splines that were summed.
     """
 
     tree: CellTree
@@ -63,7 +90,6 @@ class SplineTerm(Term):
     outputs: int
     count: int
     error: float = math.inf
-    parameters = np.zeros(0)
 
     @property
     def size(self) -> int:
@@ -89,8 +115,8 @@ class SplineTerm(Term):
         steps = (2 * self.tree.corners - 1) * sizes
         return np.vstack([0 * sizes, *(steps if self._is_empty.any() else [])])
 
-    def with_parameters(self, parameters: Array) -> Term:
-        return self
+    def polynomials_at(self, columns: Array) -> Array:
+        return self.coefficients[:, :, None, None]
 
     def floats_per_point(self, request: JetRequest) -> int:
         return request.count * self.coefficients.shape[1]
@@ -147,18 +173,17 @@ class SplineTerm(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class SplineFields(Term):
-    """Local units on one tree, for each of the `fields` of a system."""
+class SplineFields(MeasuredTerm):
+    """Splines on one tree, with a term for each of the `fields` of a system."""
 
-    fields: tuple[SplineTerm, ...]
-    parameters = np.zeros(0)
+    fields: tuple[MeasuredTerm, ...]
 
     @property
     def size(self) -> int:
         return sum(own.size for own in self.fields)
 
     @property
-    def tree(self) -> CellTree:
+    def tree(self) -> CellTree:  # type: ignore[override]
         return self.fields[0].tree
 
     @property
@@ -166,52 +191,46 @@ class SplineFields(Term):
         return np.array([own.error for own in self.fields])
 
     @property
-    def error(self) -> float:
+    def error(self) -> float:  # type: ignore[override]
         return float(self.errors.max())
 
-    @cached_property
-    def _cells(self) -> SplineTerm:
-        """For finding a point's leaf."""
-        return replace(self.fields[0], coefficients=abs(self._coefficients).sum(axis=2))
+    def with_errors(self, errors: Array) -> Term:
+        pairs = zip(self.fields, errors[:, None], strict=True)
+        return SplineFields(tuple(own.with_errors(error) for own, error in pairs))  # type: ignore[misc]
 
-    @cached_property
-    def _coefficients(self) -> Array:
-        return np.stack([own.coefficients for own in self.fields], axis=2)
-
-    def with_parameters(self, parameters: Array) -> Term:
-        return self
+    def polynomials_at(self, columns: Array) -> Array:
+        return np.concatenate([own.polynomials_at(columns) for own in self.fields], axis=3)
 
     def only(self, index: int) -> Term:
         return self.fields[index]
 
+    def snapshot(self, columns: Array) -> Term:
+        return SplineFields(tuple(own.snapshot(columns) for own in self.fields))  # type: ignore[misc]
+
     def floats_per_point(self, request: JetRequest) -> int:
-        return self.fields[0].floats_per_point(request)
+        return max(own.floats_per_point(request) for own in self.fields)
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        rows, products = self._cells.products(y, request)
-        return (products @ self._coefficients[rows]).swapaxes(0, 1), lambda cotangent, out: None
+        jets = [own.jet(y, request, memo)[0] for own in self.fields]
+        return np.concatenate(jets, axis=2), lambda cotangent, out: None
 
     def tensor(self, y: Any) -> Any:
         return tf.concat([own.tensor(y) for own in self.fields], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
-class SpaceTimeSpline(Term):
-    """Local units whose last axis is time."""
+class SpaceTimeSpline(MeasuredTerm):
+    """Splines whose last axis is time. Only files of format 3 hold them."""
 
     units: SplineTerm
-    parameters = np.zeros(0)
 
     @property
     def size(self) -> int:
         return self.units.size
 
     @property
-    def error(self) -> float:
+    def error(self) -> float:  # type: ignore[override]
         return self.units.error
-
-    def with_parameters(self, parameters: Array) -> Term:
-        return self
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         dim, kind = y.shape[1], "hessian" if request.seconds else request.kind

@@ -15,8 +15,9 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.problem.conditions import Condition, Periodic
-from infsup_tf.problem.data import Data, EdgeReading, Given, Reading, filled, scalars
+from infsup_tf.problem.data import EdgeReading, Given, Reading, filled, scalars
 from infsup_tf.problem.equations import Elliptic, Order
+from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.field_conditions import FieldConditions
 from infsup_tf.problem.nonlinear import Derivatives, Residual, per_point, try_symbolically
 from infsup_tf.problem.parameters import Filled
@@ -33,15 +34,6 @@ class Clause(NamedTuple):
     condition: Condition
     fields: tuple[int, ...]
     residuals: int = 1
-
-
-class Beginning(NamedTuple):
-    """One field's initial data: its value, or with `order` 1 its rate."""
-
-    label: str
-    field: int
-    order: int
-    data: Data
 
 
 class Coupling:

@@ -20,6 +20,15 @@ from infsup_tf.problem.parameters import checked_range
 _POINTS = 128
 
 
+class Beginning(NamedTuple):
+    """One field's initial data: its value, or with `order` 1 its rate."""
+
+    label: str
+    field: int
+    order: int
+    data: Data
+
+
 class Evolution(NamedTuple):
     """`data` has u at the `start` of `time`, and for a second-order equation its rate."""
 

@@ -60,10 +60,7 @@ def _inner_readings(problem: Problem) -> list[tuple[Domain, str, Reading]]:
             for region, material in zip(problem.regions, problem.materials, strict=True)
             for name, reading in material.readings(problem.derivatives, problem.typical_u).items()
         ]
-    if problem.coupling:
-        starts = [(own.label, own.data) for own in problem.coupling.beginnings]
-    else:
-        starts = list(problem.evolution.data.items()) if problem.evolution else []
+    starts = [(own.label, own.data) for own in problem.beginnings]
 
     def at_first(name: str, data: Any, x: Array) -> Array:
         return scalars(name, data, x, {TIME: np.full(len(x), problem.variables[0].start)})

@@ -14,6 +14,7 @@ from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import Freezable, frozen
 from infsup_tf.common.pointwise import require_pointwise_in_x
+from infsup_tf.common.variables import TIME
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Combination, Domain
 from infsup_tf.geometry.partition import Partition
@@ -24,9 +25,9 @@ from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Free, Integral
 from infsup_tf.problem.coupling import Coupling, is_coupled
-from infsup_tf.problem.data import Data, filled, layouts, scalars, vectors
+from infsup_tf.problem.data import Data, filled, layouts, named_arguments, scalars, vectors
 from infsup_tf.problem.equations import Equation, Order
-from infsup_tf.problem.evolution import Evolution, checked_evolution
+from infsup_tf.problem.evolution import Beginning, Evolution, checked_evolution
 from infsup_tf.problem.families import (
     check_over_ranges,
     checked_parameters,
@@ -141,6 +142,31 @@ class Problem(Freezable):
             data.append((f"fn` of `{own}", own.fn, (len(self.fields) or 1) + 2))
         require_known_names(data, listed, bool(evolution))
         self.evolution = evolution and evolution.at(self.usual)
+        timed = [name for name, datum, leading in data if TIME in named_arguments(datum, leading)]
+        self._timed_data = [name for name in timed if not name.startswith(("initial", "terminal"))]
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether the equation or a condition names t."""
+        return bool(self._timed_data)
+
+    @property
+    def operator_reads_time(self) -> bool:
+        """Whether any datum but the source f and the conditions' g names t."""
+        return any(name.partition("`")[0] not in ("f", "g") for name in self._timed_data)
+
+    @property
+    def degrees(self) -> list[int]:
+        """For each field, the highest order of its derivatives in x that the equations read."""
+        return self.coupling.degrees if self.coupling else [2 - (self.derivatives == "gradient")]
+
+    @property
+    def beginnings(self) -> list[Beginning]:
+        """The initial data of each field whose rate the equations read."""
+        if self.coupling:
+            return self.coupling.beginnings
+        data = self.evolution.data.items() if self.evolution else ()
+        return [Beginning(name, 0, order, datum) for order, (name, datum) in enumerate(data)]
 
     @property
     def exact_fields(self) -> dict[int, Any]:

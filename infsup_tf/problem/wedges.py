@@ -50,7 +50,7 @@ def _corners_of(problem: Problem) -> list[Corner]:
 
 def steep_points(problem: Problem) -> list[Array]:
     """Those of a system's boundary in 2-D at which its slopes may be unbounded: re-entrant corners,
-    and where the values of other fields are given on the two sides."""
+    and where the values of other fields are given on the two sides, or values that differ."""
     if problem.dim != 2 or not (coupling := problem.coupling):
         return []
     gives, curves = np.zeros((len(coupling.clauses), coupling.count), bool), problem.surface.curves
@@ -60,10 +60,27 @@ def steep_points(problem: Problem) -> list[Array]:
     def given(pieces: Array, t: Array) -> Array:
         return coupling.places.holds(curves.at(pieces, t)[0], pieces).T @ gives
 
+    def values(pieces: Array, t: Array) -> Array:
+        """(n, fields), with zero where none is given."""
+        (x, normals), found = curves.at(pieces, t), np.zeros((len(t), coupling.count))
+        normals, held = (
+            problem.surface.signs[pieces, None] * normals,
+            coupling.places.holds(x, pieces),
+        )
+        for row, own, clause in zip(gives, held, coupling.clauses, strict=True):
+            if row.any() and own.any():
+                factors, g = coupling.linear_condition(clause.condition, x[own], normals[own], {})
+                found[own] += np.outer(g / factors[:, 0], row)
+        return found
+
     def is_steep(corner: Corner) -> bool:
         _, pieces, ends, _ = map(np.array, zip(*corner.spokes, strict=True))
         sides = given(pieces, abs(ends - 1e-3))
-        return len(pieces) != 2 or corner.bend > _NEARLY_FLAT or (sides != sides[0]).any()
+        if len(pieces) != 2 or corner.bend > _NEARLY_FLAT or (sides != sides[0]).any():
+            return True
+        close, farther = (values(pieces, abs(ends - t)) for t in (2e-4, 4e-4))
+        drifts = abs(close - farther).sum(axis=0) + 1e-13 * abs(close).max(axis=0)
+        return bool((abs(close[0] - close[1]) > 10 * drifts).any())
 
     found = [corner.point for corner in _corners_of(problem) if is_steep(corner)]
     if not any(condition.predicate for condition in problem.boundary):

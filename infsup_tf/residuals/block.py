@@ -1,6 +1,5 @@
 """What every kind of row shares: the setting that it is drawn in, and its residual."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +15,7 @@ from infsup_tf.analysis.paths import Paths
 from infsup_tf.analysis.potential import Potential
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import named_columns
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
@@ -23,6 +23,7 @@ from infsup_tf.problem.data import Given
 from infsup_tf.problem.differences import tracing_error
 from infsup_tf.problem.equations import with_slopes
 from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 
 INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
@@ -84,25 +85,72 @@ class Setting:
         return self.paths.potential if self.paths else None
 
 
-class ResidualBlock(ABC):
-    """One kind of row. A subclass says which derivatives it reads (`order`, a `JetRequest.kind`),
-    and draws its rows. Every block but the interior adds ½‖residual‖² to the Lagrangian."""
+class ResidualBlock:
+    """One kind of residual, such as the equation, a condition or the initial data.
+
+    A subclass names its `region` and the derivatives that it reads, and gives its rows at any
+    points of that region in `rows_at`. Networks and splines then both read it, with or without
+    time, parameters or several fields. Every block but the interior adds ½‖residual‖² to the
+    Lagrangian.
+
+    Attributes:
+        name: the key of its rows in a sample.
+        region: where it holds. A block with none draws its own rows, and splines do not read it.
+        order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
+        times: how many derivatives in time it reads.
+        nonlinear_part: as `Equation.nonlinear_part`, if the rows are not linear.
+        residuals_at: if given, a quicker way from places and a jet to all the residuals (n, R), in
+            the units of `residuals.pointwise`.
+    """
 
     name: ClassVar[str]
+    region: ClassVar[Region | None] = None
     order = "value"
-    times = 0  # how many derivatives in time it reads
-    nonlinear_part: Callable[..., Any] | None = None  # as `Equation.nonlinear_part`
+    times = 0
+    nonlinear_part: Callable[..., Any] | None = None
+    residuals_at: Callable[[Places, Array], Array] | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem, self.zero_u = setting, setting.problem, setting.zero_u
 
     @staticmethod
     def applies(setting: Setting) -> bool:
+        """Says whether that problem has this block."""
         return True
 
-    @abstractmethod
+    def holds(self, places: Places) -> Array:
+        """Says for each of the places (n,) of its region whether the block holds there."""
+        return np.ones(len(places.z), bool)
+
+    def points(self) -> Array:
+        """Returns the points (m, d) of a block whose region is `Region.POINTS`."""
+        raise NotImplementedError
+
+    def rows_at(self, places: Places) -> Rows:
+        """Returns the same number of rows for each of the places, one place after another."""
+        raise NotImplementedError
+
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
-        """`batches` sets of about `count` rows, all of one size and one after another."""
+        """Returns `batches` sets of about `count` rows, all of one size and one after another."""
+        places = self._drawn_places(count * batches, rng)
+        places = places.take(np.resize(np.flatnonzero(self.holds(places)), count * batches))
+        z, factors = self.setting.lifted(places.z, rng)
+        rows, weights = self.rows_at(places._replace(z=z)), factors * np.ones(len(z)) / count
+        return rows._replace(weight=weights.repeat(len(rows.y) // len(z)))
+
+    def _drawn_places(self, count: int, rng: np.random.Generator) -> Places:
+        """Returns points of the region that are spread evenly, in a random order."""
+        problem, dim, sampling = self.problem, self.setting.dim, self.setting.sampling
+        if self.region is Region.BOUNDARY:
+            count = max(count, 8 * len(problem.surface.pieces))
+            drawn = problem.surface.draw(count, CubePoints(dim, rng, sampling))
+            places = Places.on(problem.surface, drawn)
+            places = places.take(problem.boundary_map.is_outer[places.pieces])
+        else:
+            is_listed = self.region is Region.POINTS
+            x = self.points() if is_listed else problem.domain.sample_interior(count, rng)
+            places = Places.inside(x, dim, self.zero_u.unknowns.output_at(x))
+        return places.take(rng.permutation(len(places.z)))
 
     def rows(
         self,

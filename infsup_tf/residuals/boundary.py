@@ -14,6 +14,7 @@ from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
 from infsup_tf.residuals.block import ResidualBlock, Setting, evened
+from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 
 
@@ -21,7 +22,7 @@ class Boundary(ResidualBlock):
     """Bu = g. An interface point gets a row for the jump in u, and then one for that in the
     flux."""
 
-    name = "boundary"
+    name, region = "boundary", Region.BOUNDARY
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -59,6 +60,9 @@ class Boundary(ResidualBlock):
             setting.paths.move_on_boundary(drawn, rng)
         z, factors = setting.lifted(drawn.points, rng)
         return self.at(drawn._replace(points=z, shares=drawn.shares * factors))
+
+    def rows_at(self, places: Places) -> Rows:
+        return self.at(places.as_surface_sample)
 
     def at(self, drawn: SurfaceSample) -> Rows:
         surface, magnitudes = self._surface, self.setting.magnitudes

@@ -10,6 +10,7 @@ import numpy as np
 
 from infsup_tf.analysis.data_directions import DataDirections, data_directions
 from infsup_tf.analysis.neurons import NeuronSampler
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
@@ -24,16 +25,10 @@ from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.rows import Rows, Sample
 from infsup_tf.residuals.weak_form import WeakBoundary, WeakInterior
 
-# Each kind of row. Of those with one name, the last that applies counts.
-BLOCKS: list[type[ResidualBlock]] = [
-    Interior,
-    AcrossBarriers,
-    WeakInterior,
-    Boundary,
-    WeakBoundary,
-    JoinedEnds,
-    Measured,
-]
+# The blocks that any kind of problem may have, beside its equation, conditions and initial data.
+BLOCKS: list[type[ResidualBlock]] = [Measured]
+# Those of a single steady equation. Of those with one name, the last that applies counts.
+_OF_ONE_EQUATION = Interior, AcrossBarriers, WeakInterior, Boundary, WeakBoundary, JoinedEnds
 _FLOATS_IN_A_SAMPLE = 40_000_000
 
 
@@ -42,9 +37,40 @@ class Collocation(Setting):
 
     @cached_property
     def blocks(self) -> dict[str, Any]:
-        """By name, with the interior first."""
-        kinds = {kind.name: kind for kind in BLOCKS if kind.applies(self)}
+        """All the blocks by name, with the interior first."""
+        return self.own_blocks | self.added_blocks
+
+    @cached_property
+    def own_blocks(self) -> dict[str, Any]:
+        """The equation, its conditions and any initial data."""
+        kinds = {kind.name: kind for kind in _OF_ONE_EQUATION if kind.applies(self)}
         return {name: kind(self) for name, kind in kinds.items()}
+
+    @cached_property
+    def added_blocks(self) -> dict[str, ResidualBlock]:
+        """Those of `BLOCKS` that apply."""
+        return {kind.name: kind(self) for kind in BLOCKS if kind.applies(self)}
+
+    @property
+    def is_linear(self) -> bool:
+        added = self.added_blocks.values()
+        return self.problem.is_linear and not any(block.nonlinear_part for block in added)
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether any block may change with time. An added block does not tell, so it may."""
+        return self.problem.reads_time or bool(self.added_blocks)
+
+    @property
+    def has_fixed_operator(self) -> bool:
+        """Whether the residuals are linear in u, and change with time in their loads alone."""
+        return self.is_linear and not (self.problem.operator_reads_time or self.added_blocks)
+
+    @cached_property
+    def null_space(self) -> Array:
+        """(m, 1 + d, fields): the affine functions that can be added to a solution."""
+        constant = np.eye(1 + self.dim, 1)[None]
+        return constant if self.problem.has_free_constant else constant[:0]
 
     def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
         """With about that many rows inside, and of each other kind, in each batch."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cube_points import Seed
-from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.problem import Problem
@@ -28,9 +26,9 @@ from infsup_tf.residuals.coupled_rows import (
     LinearCondition,
 )
 from infsup_tf.residuals.family_points import parameter_values, times_in
-from infsup_tf.residuals.measured import Measured
-from infsup_tf.residuals.rows import Rows, Sample
+from infsup_tf.residuals.rows import Sample
 
+_PROBED_ROWS = 96
 _UNSEEN = 1e-11  # of a row's size: what a free motion may change it by
 
 
@@ -45,7 +43,7 @@ class CoupledCollocation(Collocation):
         return self.balances
 
     @cached_property
-    def coupled(self) -> dict[str, Coupled]:
+    def own_blocks(self) -> dict[str, Coupled]:
         """The equations and the conditions, by name."""
         assert (coupling := self.problem.coupling)
         found: dict[str, Coupled] = {INTERIOR: Equations(self)}
@@ -55,31 +53,14 @@ class CoupledCollocation(Collocation):
             if kind and coupling.places.shares[index].any():
                 found[f"boundary {index}"] = kind(self, index)
         found |= {own.label: InitialData(self, own) for own in coupling.beginnings}
-        if len(found) == 1:
+        if len(found) + len(self.added_blocks) == 1:
             raise ProblemError("A System needs a condition other than Free, or initial data.")
         return found
-
-    @cached_property
-    def blocks(self) -> dict[str, Any]:
-        return self.coupled | ({Measured.name: Measured(self)} if Measured.applies(self) else {})
 
     def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
         if self.dim == 1 and not self.is_counted:  # callers take its boundary for two points
             others = max(others, interior // 3)
         return super().draw(interior, others, seed, batches)
-
-    def rows_at(self, place: SurfaceSample, beginning: str | None) -> list[tuple[Coupled, Rows]]:
-        """Those of one point: of the initial data with that label, or else of the conditions on
-        its piece, or else, if that is negative, of the equations."""
-        assert (coupling := self.problem.coupling)
-        z, names = place.points.copy(), [beginning or INTERIOR]
-        if beginning:
-            z[:, self.dim] = self.problem.variables[0].start
-        elif place.pieces[0] >= 0:
-            held = np.flatnonzero(coupling.places.holds(z[:, : self.dim], place.pieces))
-            names = [f"boundary {index}" for index in held]
-        own = (self.coupled[name] for name in names if name in self.coupled)
-        return [(c, c.balanced(c.plain_rows(z, place.normals))) for c in own]
 
     def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         variables = self.inputs.variables
@@ -90,8 +71,9 @@ class CoupledCollocation(Collocation):
 
     @cached_property
     def is_linear(self) -> bool:
-        pairs = ((c.slopes_at(0)[1], c.slopes_at(3)[1]) for c in self.coupled.values())
-        return all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
+        pairs = ((c.slopes_at(0)[1], c.slopes_at(3)[1]) for c in self.own_blocks.values())
+        is_bent = any(block.nonlinear_part for block in self.added_blocks.values())
+        return not is_bent and all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
 
     @cached_property
     def null_space(self) -> Array:
@@ -100,8 +82,11 @@ class CoupledCollocation(Collocation):
         dim, count = self.dim, self.zero_u.unknowns.outputs
         columns = 1 if self.inputs.variables else 1 + dim
         seen = []
-        for block in self.coupled.values():
-            rows, slopes = block.probed, block.slopes_at(0.3)[1]
+        probes = [(block.probed, block.slopes_at(0.3)[1]) for block in self.own_blocks.values()]
+        for block in (block for block in self.added_blocks.values() if block.region):
+            rows = block.draw(_PROBED_ROWS, np.random.default_rng(0), 1)
+            probes.append((rows, rows.coefficients.transpose(1, 0, 2)))
+        for rows, slopes in probes:
             sites = [(rows.y, slopes)]
             if rows.far is not None:
                 sites.append((rows.far.y, rows.far.coefficients.transpose(1, 0, 2)))
@@ -126,3 +111,10 @@ def coupled_residuals(problem: Problem, u: Field, z: Array) -> Array:
     return np.concatenate([np.zeros(0), *found]).reshape(
         -1, *[len(problem.fields)] * bool(problem.fields)
     )
+
+
+def unscaled_blocks(problem: Problem, zero_u: Field) -> Collocation:
+    """Returns the problem's blocks in the user's units, for any kind of problem."""
+    if problem.coupling:
+        return CoupledCollocation(problem, zero_u, balances=False)
+    return Collocation(problem, zero_u)

@@ -13,7 +13,7 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.coupled import unscaled_blocks
 from infsup_tf.residuals.family_points import parameter_values
 
 _MEMBERS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
@@ -22,7 +22,7 @@ _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 
 
 def null_space(problem: Problem, u: Field) -> Array:
-    return CoupledCollocation(problem, u.with_terms([])).null_space
+    return unscaled_blocks(problem, u.with_terms([])).null_space
 
 
 def notes_on_motions(problem: Problem, u: Field) -> list[str]:
@@ -46,10 +46,11 @@ def scaled_values(u: Field, y: Array) -> Array:
     return values + (unknowns.offset + unknowns.levels) / (unknowns.scale * unknowns.sizes)
 
 
-def field_norms(values: Array, weights: Array | None = None) -> Array:
-    """What errors are relative to, from `scaled_values`."""
-    norms = np.average(values**2, axis=0, weights=weights) ** 0.5
-    return np.where(norms < _VANISHING, 1, norms)
+def field_norms(values: Array, is_alone: bool = False) -> Array:
+    """Returns what errors are relative to (F,), from `scaled_values` (n, F). In a system a field
+    may vanish, and only a u that `is_alone` is measured by itself however small it is."""
+    norms = np.mean(values**2, axis=0) ** 0.5
+    return np.where(norms <= _VANISHING * (not is_alone), 1, norms)
 
 
 def null_functions(motions: Array, y: Array) -> Array:

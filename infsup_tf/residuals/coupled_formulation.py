@@ -74,7 +74,7 @@ def _sized(rows: CoupledCollocation, levels: Array, sizes: Array) -> CoupledColl
 
 def _given_levels(rows: CoupledCollocation) -> Array:
     """The mean of the values that conditions and initial data give each field."""
-    given = [own.probed for own in rows.coupled.values() if own.order == "value"]
+    given = [own.probed for own in rows.own_blocks.values() if own.order == "value"]
     factors = np.concatenate(
         [np.zeros((0, rows.zero_u.unknowns.outputs)), *(r.coefficients[:, 0] for r in given)]
     )
@@ -87,7 +87,7 @@ def _first_sizes(rows: CoupledCollocation, levels: Array) -> Array:
     """From the loads, and then for a field without any from the fields that drive it."""
     unit = _sized(rows, levels, sizes := np.ones(len(levels)))
     loads, parts = map(
-        np.concatenate, zip(*(c.sizes_at(0) for c in unit.coupled.values()), strict=True)
+        np.concatenate, zip(*(c.sizes_at(0) for c in unit.own_blocks.values()), strict=True)
     )
     loads, sizes = loads * (loads > _ROUNDING * (parts @ abs(levels))), 0 * sizes
     for _ in levels:
@@ -99,7 +99,7 @@ def _first_sizes(rows: CoupledCollocation, levels: Array) -> Array:
 
 def _telling_sizes(rows: CoupledCollocation) -> Array:
     """In scaled units: how large each field must be to match the rest of some equation."""
-    equations = rows.coupled[INTERIOR]
+    equations = rows.own_blocks[INTERIOR]
     (loads, flat), bent = equations.sizes_at(0), equations.sizes_at(0.5)[1]
     parts = np.maximum(flat, bent)
     others = loads[:, None] + parts @ (1 - np.eye(parts.shape[1]))

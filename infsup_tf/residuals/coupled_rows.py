@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
@@ -16,15 +16,13 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.numerics.norms import finite
-from infsup_tf.problem.coupling import Beginning
 from infsup_tf.problem.data import scalars
+from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.periodic import across
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting, evened
+from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
-
-if TYPE_CHECKING:
-    from infsup_tf.residuals.coupled import CoupledCollocation
 
 _PROBED, _FEWEST_POINTS = 96, 12
 _WAVE = np.pi / 2  # of the smoothest mode, in scaled units
@@ -34,11 +32,10 @@ class Coupled(ResidualBlock):
     """`owners` has a field for each of the residuals at a point. Only V and new neurons follow that
     choice. `share` is about the part of the other rows' count that is this kind's due."""
 
-    setting: CoupledCollocation
     owners: tuple[int, ...]
     share = 1.0
 
-    def __init__(self, setting: CoupledCollocation) -> None:
+    def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert self.problem.coupling
         self._coupling = self.problem.coupling
@@ -54,6 +51,9 @@ class Coupled(ResidualBlock):
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         rows = self._drawn(max(round(count * self.share / len(self.owners)), 1), rng, batches)
         return self.balanced(rows)
+
+    def rows_at(self, places: Places) -> Rows:
+        return self.balanced(self.plain_rows(places.z, places.normals))
 
     def _drawn(self, points: int, rng: np.random.Generator, batches: int) -> Rows:
         z, normals, weights, _ = self._places(points, rng, batches)
@@ -162,12 +162,14 @@ def _in_turn(residuals: list[Any], turns: Any) -> Any:
 class Equations(Coupled):
     """The system's own rows."""
 
-    name = INTERIOR
+    name, region = INTERIOR, Region.INSIDE
 
-    def __init__(self, setting: CoupledCollocation) -> None:
+    def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.order, self.times = self._coupling.order, self._coupling.times
         self.owners, self.nonlinear_part = tuple(range(self._coupling.count)), self._part
+        if self.problem.fields and not setting.is_balanced:
+            self.residuals_at = self._all_residuals
         foci = setting.enrichment.foci[0] if setting.enrichment else []
         self._sampler = ClusteredRegion(self.problem.domain, foci)
 
@@ -185,11 +187,24 @@ class Equations(Coupled):
         residuals = self._coupling.equations(x, self._fields(jet), given, extras)
         return _in_turn(residuals, extras["turn"])
 
+    def _all_residuals(self, places: Places, jet: Array) -> Array:
+        """Calls the user's function once for each point, and not once for each of its rows."""
+        unknowns, request, fields = self.zero_u.unknowns, self.request(), []
+        for index, (level, size) in enumerate(zip(unknowns.levels, unknowns.sizes, strict=True)):
+            own = size * jet[:, :, index]
+            value, first, second = request.in_space.split(own[~request.is_in_time])
+            rates = [tf.constant(rate) for rate in own[request.is_in_time]]
+            fields.append(Derivatives(*map(tf.constant, (value + level, first.T, second.T)), rates))
+        x, given = self.parts(places.z)
+        return np.column_stack([r.numpy() for r in self._coupling.equations(x, fields, given, {})])
+
 
 class OnBoundary(Coupled):
     """One of the `clauses`, at points of its own part of the boundary."""
 
-    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+    region: ClassVar[Region | None] = Region.BOUNDARY
+
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting)
         self.index, self._clause = index, self._coupling.clauses[index]
         self._held = self._coupling.places.shares[index]
@@ -197,6 +212,9 @@ class OnBoundary(Coupled):
         self.owners = tuple(np.resize(self._clause.fields, self._clause.residuals).tolist())
         self.order = "value" if self._clause.condition.gives_values else "gradient"
         self.share = self._shares.sum() * len(self.owners) / self._coupling.count
+
+    def holds(self, places: Places) -> Array:
+        return self._coupling.places.holds(places.x, places.pieces)[self.index]
 
     def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
         setting, surface, pieces = self.setting, self.problem.surface, np.flatnonzero(self._held)
@@ -228,7 +246,7 @@ class LinearCondition(OnBoundary):
 class EquationsOnBoundary(OnBoundary):
     """A `BoundaryEquation`."""
 
-    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting, index)
         self.order, self.nonlinear_part = "gradient", self._part
 
@@ -243,9 +261,11 @@ class EquationsOnBoundary(OnBoundary):
 
 class JoinedFields(OnBoundary):
     """`Periodic`: each field agrees at the two ends, and so does its slope if it is of second
-    order."""
+    order. Splines are periodic by themselves, and do not read this."""
 
-    def __init__(self, setting: CoupledCollocation, index: int) -> None:
+    region = None
+
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting, index)
         fields, degrees = self._clause.fields, self._coupling.degrees
         self.owners = (*fields, *(field for field in fields if degrees[field] == 2))
@@ -263,7 +283,7 @@ class JoinedFields(OnBoundary):
 class InitialData(Coupled):
     """One field's value or rate at the start."""
 
-    def __init__(self, setting: CoupledCollocation, beginning: Beginning) -> None:
+    def __init__(self, setting: Setting, beginning: Beginning) -> None:
         super().__init__(setting)
         self._beginning, self.owners = beginning, (beginning.field,)
         self.share = 1 / len(self._coupling.beginnings)

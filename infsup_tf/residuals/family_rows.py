@@ -34,8 +34,8 @@ from infsup_tf.residuals.family_points import (
 )
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
-from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.particles import Particles
+from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
 
@@ -65,13 +65,12 @@ class FamilyCollocation(Collocation):
     steering: Field | None = None
 
     @cached_property
-    def blocks(self) -> dict[str, Any]:
+    def own_blocks(self) -> dict[str, Any]:
         problem, is_whole = self.problem, isinstance(self.problem.domain, Space)
         kinds: dict[Any, bool] = {
             WholeInterior if is_whole else FamilyInterior: True,
             Boundary: not is_whole,
             JoinedEnds: JoinedEnds.applies(self),
-            Measured: Measured.applies(self),
             Start: bool(problem.evolution),
             FarField: bool(self.particles),
             IntegralRow: problem.is_density or (is_whole and not problem.evolution),
@@ -232,6 +231,9 @@ class Start(ResidualBlock):
             z = setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
         rows = self.at(z)
         return rows._replace(weight=rows.weight / count)
+
+    def rows_at(self, places: Places) -> Rows:
+        return self.at(places.z)
 
     def at(self, z: Array) -> Rows:
         """At points (n, columns), whatever their time."""

@@ -14,13 +14,14 @@ from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting, evened
+from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 
 
 class Interior(ResidualBlock):
     """Au = f, at points that are uniform, crowded at singular places, or along paths."""
 
-    name = INTERIOR
+    name, region = INTERIOR, Region.INSIDE
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -70,6 +71,9 @@ class Interior(ResidualBlock):
 
     def _weighted(self, x: Array, owners: Array, weights: Array, rng: np.random.Generator) -> Rows:
         return self.at(x, owners)._replace(weight=weights)
+
+    def rows_at(self, places: Places) -> Rows:
+        return self.at(places.z, places.owners)
 
     def at(self, z: Array, owners: Array) -> Rows:
         """At points (n, columns) of the regions `owners` (n,)."""

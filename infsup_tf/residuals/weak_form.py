@@ -10,7 +10,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
-from infsup_tf.problem.data import scalars, vectors
+from infsup_tf.problem.data import Given, rows_of, scalars, vectors
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import ResidualBlock, Setting
 from infsup_tf.residuals.boundary import Boundary
@@ -21,27 +21,30 @@ from infsup_tf.residuals.rows import Rows
 _DEPTH = 0.03
 
 
-def weak_coefficients(problem: Problem, x: Array, owners: Array) -> tuple[Array, Array]:
+def weak_coefficients(
+    problem: Problem, x: Array, owners: Array, given: Given | None = None
+) -> tuple[Array, Array]:
     """(n, 1 + d, 1 + d) and (n, 1 + d): what multiplies v and each of its slopes is the first times
-    u and its slopes, less the second."""
+    u and its slopes, less the second. `given` has the time at each point, if there is one."""
     dim = problem.dim
     matrix, load = np.zeros((len(x), 1 + dim, 1 + dim)), np.zeros((len(x), 1 + dim))
     for index in np.unique(owners):
         material, here = problem.materials[index], np.flatnonzero(owners == index)
-        a, data = material.conductivity(x[here]), material.data
+        data, own = material.data, (x[here], rows_of(given, here))
+        a = material.conductivity(*own)
         matrix[here, 1:, 1:] = a if a.ndim == 3 else a[:, None, None] * np.eye(dim)
-        matrix[here, 0] = np.c_[scalars("c", data["c"], x[here]), vectors("b", data["b"], x[here])]
-        load[here, 0] = scalars("f", data["f"], x[here])
+        matrix[here, 0] = np.c_[scalars("c", data["c"], *own), vectors("b", data["b"], *own)]
+        load[here, 0] = scalars("f", data["f"], *own)
     return matrix, load
 
 
-def conormals_at(problem: Problem, edge: SurfaceSample) -> Array:
+def conormals_at(problem: Problem, edge: SurfaceSample, given: Given | None = None) -> Array:
     """(n, d), from just inside: a Grid may jump at the boundary itself."""
-    x = edge.points - 10 * problem.domain.margin * edge.normals
+    x = edge.points[:, : problem.dim] - 10 * problem.domain.margin * edge.normals
     owners, found = problem.surface.sides[edge.pieces, 0], np.empty_like(x)
     for index in np.unique(owners):
-        here = owners == index
-        found[here] = problem.materials[index].conormals(x[here], edge.normals[here])
+        here, material = owners == index, problem.materials[index]
+        found[here] = material.conormals(x[here], edge.normals[here], rows_of(given, here))
     return found
 
 

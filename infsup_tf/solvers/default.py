@@ -2,29 +2,27 @@
 
 from infsup_tf.common.arguments import build_options
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.geometry.triangles import Triangles
+from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import MULTIPLIER, NETWORK_OPTIONS, require_compatible
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
-from infsup_tf.solvers.coupled_race import CoupledRace
 from infsup_tf.solvers.guess import as_guess
-from infsup_tf.solvers.local_solver import LocalSolver
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.modes_solver import ModesSolver
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import NewtonSolver
-from infsup_tf.solvers.race import Race
+from infsup_tf.solvers.portfolio import Portfolio
 from infsup_tf.solvers.solver import Solver, Task
-from infsup_tf.solvers.time_race import TimeRace
-from infsup_tf.splines.coupled_adaptation import suits_squares
-from infsup_tf.splines.evolving import suits_stepping
-from infsup_tf.splines.layout import suits_local_units
+from infsup_tf.solvers.spline_solver import SplineSolver
+from infsup_tf.splines.layout import lay_out, suits_splines
 from infsup_tf.splines.members import suits_members
-from infsup_tf.splines.space_time import suits_space_time
 
-_POINTS = 1024
+_POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 
 
 class Default:
-    """A race, unless the problem or the options rule out the local units or the dense networks."""
+    """Networks and splines in a portfolio, unless the problem or the options rule out either."""
 
     default_tol, has_learning_rate = Solver.default_tol, False
 
@@ -32,27 +30,42 @@ class Default:
     def for_task(task: Task) -> Solver:
         problem = task.problem
         options = build_options(NewtonOptions, task.options, 'method="newton"')
-        is_open = options.is_free and options.singular_terms
         if options.multiplier:
             require_compatible(problem, MULTIPLIER)
-        if problem.coupling:
-            dense = NewtonSolver(task)
-            return CoupledRace(task, dense) if is_open and suits_squares(problem) else dense
-        if not problem.is_plain:
-            if is_open and suits_members(problem):
+        if problem.is_rough and problem.is_plain:
+            if not options.is_free:
+                require_compatible(problem, NETWORK_OPTIONS)
+            return _splines_alone(task)
+        has_splines = options.is_free and options.singular_terms and suits_splines(problem)
+        if problem.parameters:
+            if has_splines and suits_members(problem):
                 return ModesSolver(task)
-            is_stepped = is_open and suits_stepping(problem)
-            if is_stepped and (problem.sources or problem.is_rough):
-                return LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
-            has_units = is_stepped or (is_open and suits_space_time(problem))
-            return TimeRace(task) if has_units else Marching(task)
-        if not problem.is_rough:
-            dense = NewtonSolver(task)
-            return Race(task, dense) if is_open and suits_local_units(problem) else dense
-        if not options.is_free:
-            require_compatible(problem, NETWORK_OPTIONS)
-        solver = LocalSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
-        if guess := as_guess(task.guess, problem):  # only a condition can be nonlinear here
-            x = problem.domain.sample_boundary(_POINTS, seed=0).points
-            solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
-        return solver
+            has_splines = False
+        if has_splines and problem.evolution and (problem.sources or problem.is_rough):
+            return _splines_alone(task)
+        networks = NewtonSolver(task) if problem.is_plain or problem.coupling else Marching(task)
+        if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
+            return Portfolio(task, networks, _splines_go_first(problem, networks.collocation))
+        return networks
+
+
+def _splines_alone(task: Task) -> Solver:
+    problem = task.problem
+    solver = SplineSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
+    if (guess := as_guess(task.guess, problem)) and problem.is_plain:
+        x = problem.domain.sample_boundary(_POINTS, seed=0).points  # only a condition is nonlinear
+        solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
+    return solver
+
+
+def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:
+    """Networks are dear or poor on tables, boards and meshes, and among very many holes. In time,
+    steps are far cheaper on a line, and they keep a system on the branch that it starts on."""
+    if problem.evolution and (problem.dim == 1 or problem.coupling):
+        return True
+    enrichment = collocation.enrichment
+    if len(problem.materials) == 1 and enrichment and len(enrichment.holes) > _FEW_HOLES:
+        return True
+    if problem.grids or any(isinstance(p.patch, Triangles) for p in problem.surface.pieces):
+        return True
+    return len(problem.materials) > _FEW_MATERIALS and lay_out(problem).is_aligned

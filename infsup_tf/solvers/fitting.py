@@ -18,6 +18,7 @@ from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, checked, many
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.networks.splines import SpaceTimeSpline
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.residuals.formulation import formulate
@@ -105,13 +106,13 @@ class Fitting(SelfJudging):
         task, fit, start = self.task, self._fit, time.perf_counter()
         problem = task.problem.knowing(self._coordinates.values(place))
         guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
-        units = fit.u if knows_its_error(fit.u) else None
+        splines = fit.u if knows_its_error(fit.u) else None
         is_worth_keeping = self._is_fine or not self.collocation.is_linear
-        if self._status and is_worth_keeping and not (units or fit.u.unknowns.poles):
+        if self._status and is_worth_keeping and not (splines or fit.u.unknowns.poles):
             guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
         seconds = (_FINE_SHARE if is_fine else _ROUGH_SHARE) * max(task.deadline - start, 0.01)
         limits = Limits(tol, start, seconds if math.isfinite(seconds) else None, None)
-        own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, units=units)
+        own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, splines=splines)
         with closing(self._forward.for_task(own)) as solver:
             outcome = (loop := Loop(solver, limits, [], None, is_verbose=False)).run()
         if loop.was_interrupted or not outcome.estimate:
@@ -197,9 +198,12 @@ class Fitting(SelfJudging):
         self._estimate = Estimate(error, plain, doubt, tuple(fields))
         place = checked(lambda own: own.shape == self._fit.place.shape).read(state["place"])
         self._fit = self._fit_at(place, read_field(state["u"]).on(self.task.problem.regions))
+        if self._fit.u.split(SpaceTimeSpline)[0]:  # of format 3; U is solved for again
+            zero_u = self.collocation.zero_u
+            self._fit, self._status = self._fit_at(place, zero_u.plus(nothing(zero_u))), ""
         if self._status:
             self._review()
-        else:  # the first solve was cut short
+        else:  # or the first solve was cut short
             self.steps = 0
 
 

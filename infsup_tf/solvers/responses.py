@@ -12,10 +12,9 @@ from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import Modes, knows_its_error
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.numerics.normal_equations import Factorisation, NormalEquations
 from infsup_tf.problem.measurements import Readings
@@ -25,10 +24,8 @@ from infsup_tf.residuals.focusing import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.pinning import pinned
-from infsup_tf.splines.adaptation import Adaptation
-from infsup_tf.splines.coupled_adaptation import CoupledAdaptation
-from infsup_tf.splines.evolving import Evolving
-from infsup_tf.splines.space_time import SpaceTime
+from infsup_tf.splines.discretisation import Discretisation
+from infsup_tf.splines.time_adaptation import adaptation_for
 
 _ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 3, 3000, 12_000
 _RIDGE = 1e-12  # of the diagonal
@@ -56,35 +53,16 @@ class Response(ABC):
         return self.u.unscaled([])
 
 
-class OfUnits(Response):
-    """Local units are solved for again, on the same cells."""
+class OfSplines(Response):
+    """Splines are solved for again, on the same cells and with the same time steps."""
 
     def _solved(self, other: Problem) -> Field:
         u = with_poles_of(other, self.u)
-        if u.split(SplineFields)[0]:
-            return CoupledAdaptation(other, u.with_terms([])).again(u)
-        if u.split(Modes)[0]:
-            return Evolving(other, u.with_terms([])).again(u)
-        adaptation, own = self._plain(other, u)
-        return self._in_time(adaptation.again(own))
+        return adaptation_for(Discretisation(other, u)).again(u)
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
-        if self.u.split(SplineFields)[0] or self.u.split(Modes)[0]:
-            return super().adjoint(readings, slopes)
-        adaptation, own = self._plain(self.problem, self.u)
-        x = own.inputs.unscaled(self.u.inputs.scaled(readings.z))
-        return self.u.unscaled(self._in_time(adaptation.adjoint(own, x, -slopes)).terms)
-
-    def _plain(self, problem: Problem, u: Field) -> tuple[Adaptation, Field]:
-        if u.split(SpaceTimeSpline)[0]:
-            whole = SpaceTime(problem, u.inputs)
-            problem, u = whole.problem, whole.restated(u)
-        return Adaptation(problem, u), u
-
-    def _in_time(self, u: Field) -> Field:
-        if not self.u.split(SpaceTimeSpline)[0]:
-            return u
-        return self.u.with_terms([SpaceTimeSpline(units) for units in u.split(SplineTerm)[0]])
+        adaptation = adaptation_for(Discretisation(self.problem, self.u))
+        return adaptation.adjoint(self.u, readings.z, -slopes)
 
 
 class OfNetworks(Response):
@@ -158,4 +136,4 @@ def _factorised(jacobian: Array) -> Factorisation:
 
 
 def response_of(problem: Problem, u: Field) -> Response:
-    return (OfUnits if knows_its_error(u) else OfNetworks)(problem, u)
+    return (OfSplines if knows_its_error(u) else OfNetworks)(problem, u)

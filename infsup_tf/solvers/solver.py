@@ -40,7 +40,7 @@ class Task(NamedTuple):
     guess: Any = None
     tol: float = 0.0
     deadline: float = math.inf  # on time.perf_counter's clock
-    units: Field | None = None  # local units that solve a like problem, to go on from
+    splines: Field | None = None  # that solve a like problem, to go on from
 
 
 class Best(NamedTuple):

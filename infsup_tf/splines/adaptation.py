@@ -1,41 +1,37 @@
-"""A round: solves with two degrees of local units, and reads the error from their difference."""
+"""The adaptive loop: solve with two degrees, estimate the error from their difference, mark the
+cells where it arises, and halve them (Dörfler, SIAM J. Numer. Anal. 33, 1996)."""
+
+from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.modes import Modes, tree_of
-from infsup_tf.networks.splines import SplineFields, SplineTerm
-from infsup_tf.numerics.norms import finite, rms
-from infsup_tf.numerics.threads import THREADS
-from infsup_tf.problem.features import Feature
+from infsup_tf.networks.modes import spline_term, tree_of
+from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.sparse_systems import factored
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
+from infsup_tf.splines.comparison import Comparison, Snapshots, Times
+from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form
-from infsup_tf.splines.galerkin import Galerkin, factored
-from infsup_tf.splines.iteration import Iteration
-from infsup_tf.splines.junctions import Junctions
-from infsup_tf.splines.layout import Layout, lay_out
-from infsup_tf.splines.refinement import Refinement
-from infsup_tf.splines.rules import Cover, Points
+from infsup_tf.splines.galerkin import Galerkin
+from infsup_tf.splines.least_squares import LeastSquares
+from infsup_tf.splines.space import SplineSpace
 
-# The error in gaps to the lower degree: at least, if u is smooth and if it is not; and at most.
-_FEWEST_GAPS, _GAPS_PER_DECAY, _MOST_GAPS = (0.05, 0.4), 2, 2.5
 _SLOWEST = 0.8  # of the last round's gap
 _NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
 _FEW_TIES = 0.02  # of the boundary, as at a sharp tip
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
-_NEWTON_SHARE, _FIRST_NEWTON_TOL = 0.03, 1e-6  # of the last gap, that Newton's method may leave
+_NEWTON_SHARE, _FIRST_NEWTON_TOL = 0.02, 1e-6  # of the last gap, that Newton's method may leave
+_MEMORY_OF_A_FIELD = 0.8  # in a system, beside that of a single equation
 _MOST_SECONDS = 5.0  # to judge another U
 
 
@@ -43,168 +39,131 @@ class Attempt(NamedTuple):
     """What a round gave.
 
     Attributes:
-        u: the solution, whose units hold its error estimate.
+        u: the solution, whose splines hold its error estimate.
         gap: the relative difference from the lower degree.
         tree: for the next round; None if there is no room for one.
+        step_tol: with time, the tolerance of the next round's steps.
     """
 
     u: Field
     gap: float
     tree: CellTree | None
     work: float
-
-    @property
-    def measured(self) -> Any:
-        """The term that has the tree and the error."""
-        return next(
-            term for term in self.u.terms if isinstance(term, SplineTerm | Modes | SplineFields)
-        )
+    step_tol: float = 0.0
 
     @property
     def error(self) -> float:
-        return self.measured.error
+        return spline_term(self.u).error
+
+
+def form_in(setup: Discretisation, space: SplineSpace) -> Form:
+    return (LeastSquares if setup.layout.by_least_squares else Galerkin)(setup, space)
 
 
 class Adaptation:
-    """`zero_u` has U's inputs and unknowns. The error counts at each of the points `near` too."""
+    """Makes one round after another for a steady problem."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        zero_u: Field,
-        near: Array | None = None,
-        layout: Layout | None = None,
-    ) -> None:
-        self._near = np.zeros((0, problem.dim)) if near is None else near
-        self._problem, self.layout = problem, (layout := layout or lay_out(problem))
-        poles = None if layout.is_weak else zero_u.unknowns.poles
-        self.zero_u = Field(zero_u.inputs, zero_u.unknowns._replace(poles=poles))
-        self._cover, self._junctions = Cover(problem, layout), Junctions(problem, layout)
-        self._refinement = Refinement(problem, layout, self._junctions)
-        self._pieces = Form(problem, layout, self.zero_u).edge_pieces()
+    times = Times()
 
-    def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        return self._refinement.first_tree(features)
+    def __init__(self, setup: Discretisation) -> None:
+        self.setup = setup
 
-    def _system_of(self, u: Field) -> Galerkin:
-        tree, degree = tree_of(u), self.layout.degree
-        return Galerkin(self._problem, self.layout, self._cover, tree, degree, self._pieces)
-
-    def again(self, u: Field) -> Field:
-        """One Newton step from a U that solves a like problem, in its units."""
-        settle = Iteration(self._problem, self.layout, self.zero_u, self._junctions)
-        return settle(self._system_of(u), u, 1, math.inf).u
-
-    def adjoint(self, u: Field, x: Array, loads: Array) -> Field:
-        """The solution of the transposed system near U, for those loads at the points x."""
-        system = self._system_of(u)
-        matrix = system.system(Form(self._problem, self.layout, u), self._junctions).matrix
-        units = factored(matrix.T)[0](system.load_at(x, loads))
-        own = replace(u.split(SplineTerm)[0][0], coefficients=system.splines.polynomials(units))
-        return u.unscaled([own])
+    def _form(self, tree: CellTree, degrees_less: int = 0) -> Form:
+        setup = self.setup
+        return form_in(setup, setup.space(tree, setup.layout.degree - degrees_less))
 
     def __call__(self, tree: CellTree, last: Attempt | None, start: Field | None = None) -> Attempt:
         """`tree` has grown from that of the `last` round. A nonlinear equation goes on from that,
         or else from `start`. Raises numpy.linalg.LinAlgError if no solution is found."""
-        problem, layout = self._problem, self.layout
-        lower, higher = (
-            Galerkin(problem, layout, self._cover, tree, degree, self._pieces)
-            for degree in (layout.degree - 1, layout.degree)
-        )
-        settle = Iteration(problem, layout, self.zero_u, self._junctions)
-        tol = _NEWTON_SHARE * min(last.gap, 0.01) if last else _FIRST_NEWTON_TOL
-        start = last.u if last else start or self.zero_u
-        rough = settle(lower, start, _NEWTON_STEPS if last else _FIRST_NEWTON_STEPS, tol)
-        u, solved, left = settle(higher, rough.u, _NEWTON_STEPS, tol)
+        lower, higher = self._form(tree, 1), self._form(tree)
+        tol = _NEWTON_SHARE * min(last.gap, 0.003) if last else _FIRST_NEWTON_TOL
+        start = last.u if last else start or self.setup.zero_u
+        rough = lower.solve(start, _NEWTON_STEPS if last else _FIRST_NEWTON_STEPS, tol).u
+        u, left = higher.solve(rough, _NEWTON_STEPS, tol)
+        comparison = Comparison(self.setup, lower.space, self.times, Snapshots.of(u, self.times))
+        found = self._assessed(comparison, Snapshots.of(rough, self.times), lower, higher, last)
+        u = with_errors(u, np.maximum(found.errors, left / comparison.norms))
+        return Attempt(u, found.gap, found.finer(1), lower.work + higher.work)
 
-        measure = _Measure(u, lower.points, self._near, problem.has_free_constant)
-        gap, energies = measure.against(rough.u, len(tree.first_child))
-        widths, (ties, tied) = tree.boxes[1], self._refinement.ties(tree)
-        # A source that the two rules integrate differently is not resolved.
-        missed = (solved.sources - rough.solved.sources) / solved.sizes / measure.size
-        energies += missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
-        energies[tree.locate(self._near).cells] *= _NEAR_WEIGHT
+    def _assessed(
+        self,
+        comparison: Comparison,
+        rough: Snapshots,
+        lower: Form,
+        higher: Form,
+        last: Attempt | None,
+    ) -> Assessment:
+        """Estimates the error that the cells leave, from the `rough` solution of the lower form."""
+        setup, space, tree = self.setup, higher.space, higher.space.tree
+        errors = gaps = comparison.distances(rough)
+        if not np.isfinite(gaps).all():
+            raise np.linalg.LinAlgError("The solution is not finite.")
+        difference = comparison.difference(rough)
+        if last and len(spline_term(last.u).tree.leaves) < len(tree.leaves):
+            changes = comparison.distances(Snapshots.of(last.u, self.times))
+            rate, fewest = gaps.max() / (last.gap or 1), higher.fewest_gaps(difference)
+            errors = extrapolated(gaps, changes, rate, fewest, higher.most_gaps)
+        ties, tied = setup.refinement.ties(tree)
         tied *= tied > _FEW_TIES
-        energies[ties] += tied / _FEW_TIES * energies.sum() / max(len(ties), 1)
+        errors = np.maximum(errors, tied * comparison.spreads / comparison.norms)
+        errors = np.maximum(errors, max(higher.unexplained(lower), 1e-15))
 
-        (units,), others = u.split(SplineTerm)
-        leaves, error = tree.leaves[self._cover.alive(tree)[tree.leaves]], gap
-        if last:
-            is_noisy = layout.is_weak and not layout.is_aligned  # by the cut cells' quadrature
-            gain = np.clip(is_noisy + _GAPS_PER_DECAY * _decay(units, energies), *_FEWEST_GAPS)
-            error = extrapolated(gap, measure.distance(last.u), last.gap, gain)
-        floor = max(left, tied * measure.spread) / measure.size
-        u = u.with_terms([replace(units, error=float(max(error, floor, 1e-15))), *others])
-        # The first finds what spoils u from afar, and the second what is wrong on the spot.
-        indicators = energies * solved.sizes, energies * widths.max(axis=1) ** 2
-        finer = self._refinement.next_tree(tree, leaves, indicators, units.count)
-        return Attempt(u, gap, finer, settle.work)
+        def finer(memory: float) -> CellTree | None:
+            indicators = [own.copy() for own in higher.indicators(lower, difference)]
+            for own in indicators:
+                own[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
+                own[ties] += tied / _FEW_TIES * own.sum() / max(len(ties), 1)
+            memory *= space.fields * max(_MEMORY_OF_A_FIELD * space.fields, 1)
+            return setup.refinement.next_tree(tree, space.leaves, indicators, memory * space.size)
+
+        return Assessment(float(gaps.max()), errors, finer)
+
+    def again(self, u: Field) -> Field:
+        """Solves on the cells of a U that solves a like problem, by Newton's method from that U."""
+        return self._form(tree_of(u)).solve(u, 2 if self.setup.layout.by_least_squares else 1, 0).u
+
+    def adjoint(self, u: Field, x: Array, loads: Array) -> Field:
+        """Returns the solution of Galerkin's transposed system near U, for the loads (m,) at the
+        points x (m, d). Other forms have none, and give zero."""
+        form = self._form(tree_of(u))
+        if self.times.columns.size or not isinstance(form, Galerkin):
+            return u.unscaled([])
+        site, order = form.space.at_points(x)
+        solve = factored(form.system(u)[0].T)[0]
+        coefficients = solve(form.space.moments(site, loads[order, None])[:, 0])
+        polynomials = form.space.splines.polynomials(coefficients)
+        return u.unscaled([replace(spline_term(u), coefficients=polynomials)])  # type: ignore[call-arg]
 
 
-class _Measure:
-    """Compares other sums of units with u, relative to its `size`."""
+class Assessment(NamedTuple):
+    """The largest `gap` between the degrees, and the relative `errors` (F,). `finer` gives the next
+    tree, if there is room for a solve that needs so many times the memory of a steady one."""
 
-    def __init__(self, u: Field, points: Points, near: Array, has_free_constant: bool) -> None:
-        self._u, self._points, self._near, self._is_floating = u, points, near, has_free_constant
-        self._jet = self._jet_of(u, "gradient")
-        values = self._jet[0] + u.unknowns.offset
-        if poles := u.unknowns.poles:
-            values += poles.jet(points.x, JetRequest("value", u.dim))[0]
-        self.spread = rms(values - np.average(values, weights=points.weights), points.weights)
-        self.size = (
-            self.spread if has_free_constant else rms(values, points.weights)
-        ) or u.unknowns.scale
+    gap: float
+    errors: Array
+    finer: Callable[[float], CellTree | None]
 
-    def _jet_of(self, u: Field, kind: str) -> Array:
-        """(channels, n), of its units alone, in the user's units."""
-        request, units, x = JetRequest(kind, u.dim), u.split(SplineTerm)[0][0], self._points.x
-        chunks = np.array_split(u.inputs.scaled(x), len(x) // 4096 + 1)
-        jets = THREADS.map(lambda y: units.own_jet(y, request), chunks)
-        return np.hstack(jets) * u.jet_scales(request)[:, None]
 
-    def distance(self, other: Field, differences: Array | None = None) -> float:
-        if differences is None:
-            differences = self._jet[0] - self._jet_of(other, "value")[0]
-        weights, own = self._points.weights, self._u.values(self._near)
-        shift = np.average(differences, weights=weights) * self._is_floating
-        at_points = (own - other.values(self._near) - shift) / np.maximum(abs(own), self.size)
-        return float(
-            abs(finite(at_points)).max(initial=rms(differences - shift, weights) / self.size)
-        )
-
-    def against(self, other: Field, cells: int) -> tuple[float, Array]:
-        """The distance, and in each cell the integral of the difference's squared slope."""
-        differences = self._jet - self._jet_of(other, "gradient")
-        (_, weights, own, _) = self._points
-        squares = ((differences[1:] / self.size) ** 2).sum(axis=0)
-        return self.distance(other, differences[0]), np.bincount(own, weights * squares, cells)
+def with_errors(u: Field, errors: Sequence[float] | Array) -> Field:
+    """Returns U with those relative errors (F,) noted in its splines."""
+    splines = spline_term(u)
+    return u.with_terms([own.with_errors(errors) if own is splines else own for own in u.terms])  # type: ignore[attr-defined]
 
 
 def extrapolated(
-    gap: float, change: float, last_gap: float, gain: float, most: float = _MOST_GAPS
-) -> float:
-    """The error, as what is left of a series of changes that falls as the gaps do. It is at least
-    `gain` gaps, and at `most` that many."""
-    rate = min(gap / (last_gap or 1), _SLOWEST)
-    return max(gain * gap, min(change * rate / (1 - rate), most * gap))
+    gaps: Array, changes: Array, rate: Array | float, fewest: float, most: float
+) -> Array:
+    """Returns what is left of a geometric series of `changes` that falls at the `rate` of the gaps
+    between the degrees, but from `fewest` to `most` times those `gaps`."""
+    rate = np.minimum(rate, _SLOWEST)
+    return np.clip(changes * rate / (1 - rate), fewest * gaps, most * gaps)
 
 
-def _decay(units: SplineTerm, energies: Array) -> float:
-    """Of u's Legendre coefficients, from the last degree but one to the last, where the gap is. It
-    is small only where u is smooth and resolved."""
-    dim, size = units.tree.dim, units.degree + 1
-    t = np.linspace(0, 1, size)
-    along = np.linalg.solve(legvander(2 * t - 1, size - 1), np.vander(t, increasing=True))
-    squares = (units.coefficients @ reduce(np.kron, [along] * dim).T) ** 2
-    degrees = np.indices([size] * dim).reshape(dim, -1).max(axis=0)
-    last, before = (squares[:, degrees == size - k].sum(axis=1) for k in (1, 2))
-    return rms(np.sqrt(last / (last + before + 1e-300)), energies[units.tree.leaves] + 1e-300)
-
-
-def error_against_units(problem: Problem, u: Field, seconds: float) -> float:
-    """The relative L² error of any U, from a solution that is known to be closer."""
-    adaptation, deadline = Adaptation(problem, u), time.perf_counter() + min(seconds, _MOST_SECONDS)
-    x, tree, last = problem.domain.sample_interior(4096, seed=0), adaptation.first_tree([]), None
+def error_against_splines(problem: Problem, u: Field, seconds: float) -> float:
+    """Returns the relative L² error of any steady U, from a solution that is known to be closer."""
+    deadline = time.perf_counter() + min(seconds, _MOST_SECONDS)
+    adaptation, x = Adaptation(Discretisation(problem, u)), problem.domain.sample_interior(4096, 0)
+    tree, last = adaptation.setup.first_tree([]), None
     while True:
         try:
             last = adaptation(tree, last)

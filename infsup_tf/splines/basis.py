@@ -110,10 +110,15 @@ class SplineBasis:
         return touches.any(axis=1)
 
     def polynomials(self, units: Array) -> Array:
-        """(leaves, m), from the units' weights: the coefficients of the powers of t."""
-        leaves = self._tree.leaves
-        weights = (self.weights @ units)[self.functions[leaves]] * self._is_alive[leaves, None]
-        return weights @ reduce(np.kron, [self.table] * self._tree.dim).T
+        """Returns each leaf's coefficients of the powers of t (leaves, m, ...), from the
+        coefficients (N, ...) of the hierarchical splines."""
+        leaves, columns = self._tree.leaves, units.reshape(len(units), -1)
+        weights = (self.weights @ columns)[self.functions[leaves]]
+        weights *= self._is_alive[leaves, None, None]
+        powers = np.tensordot(reduce(np.kron, [self.table] * self._tree.dim), weights, (1, 1))
+        return np.ascontiguousarray(powers.swapaxes(0, 1)).reshape(
+            *weights.shape[:2], *units.shape[1:]
+        )
 
     def roughness(self) -> Array:
         """(m, m): a small quadratic form in one cell's weights, which is zero on a constant and

@@ -20,14 +20,11 @@ from infsup_tf.problem.data import scalars
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.splines.adaptation import extrapolated
-from infsup_tf.splines.forms import Form
+from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.galerkin import Galerkin
-from infsup_tf.splines.iteration import scaled_tree
-from infsup_tf.splines.junctions import Junctions
 from infsup_tf.splines.krylov import lowest_pairs
 from infsup_tf.splines.layout import lay_out
-from infsup_tf.splines.refinement import Refinement
-from infsup_tf.splines.rules import Cover
+from infsup_tf.splines.space import SplineSpace
 
 _FEWEST_GAPS, _WITHOUT_A_RATE = 0.2, 5  # factors on the gaps
 _NEAR_WEIGHT, _ROUNDING = 100, 1e-12
@@ -61,41 +58,35 @@ class LocalEigenpairs:
     def __init__(
         self, problem: Problem, zero_u: Field, count: int, near: Array | None, is_framed: bool
     ) -> None:
-        self._problem, self.zero_u, self._count = problem, zero_u, count
-        self._near, layout = np.zeros((0, problem.dim)) if near is None else near, lay_out(problem)
+        self._problem, self._count, layout = problem, count, lay_out(problem)
         if is_framed:
             lines = [np.r_[2 * own[0] - own[1], own, 2 * own[-1] - own[-2]] for own in layout.lines]
             layout = layout._replace(lines=lines)
-        self._layout = layout = layout._replace(degree=layout.degree + layout.is_smooth)
-        self._cover, self._junctions = Cover(problem, layout), Junctions(problem, layout)
-        self._refinement = Refinement(problem, layout, self._junctions)
-        self._form = Form(problem, layout, zero_u)
+        layout = layout._replace(degree=layout.degree + layout.is_smooth)
+        self._setup = Discretisation(problem, zero_u, near, layout)
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        tree = self._refinement.first_tree(features)
-        while self._cover.alive(tree)[tree.leaves].sum() < _UNITS_PER_PAIR * (self._count + GUARDS):
+        tree, cover = self._setup.first_tree(features), self._setup.cover
+        while cover.alive(tree)[tree.leaves].sum() < _UNITS_PER_PAIR * (self._count + GUARDS):
             tree = tree.halved(tree.leaves)
         return tree
 
     def _solved(
         self, tree: CellTree, degree: int, known: Array
-    ) -> tuple[Galerkin, Array, list[SplineTerm]]:
+    ) -> tuple[SplineSpace, Array, list[SplineTerm]]:
         """`known` are the eigenvalues of a coarser solve, if there was one."""
-        problem, form = self._problem, self._form
-        system = Galerkin(problem, self._layout, self._cover, tree, degree, form.edge_pieces())
-        stiffness, mass = (
-            system.system(form, self._junctions).matrix,
-            system.moments(form, lambda x: x[:, 0])[0],
-        )
-        shift = known[0] - (known[-1] - known[0]) / 2 if len(known) else self._below_all(system)
+        setup = self._setup
+        form = Galerkin(setup, space := setup.space(tree, degree))
+        stiffness, mass = form.system(setup.zero_u)[0], form.mass_matrix(lambda x: np.ones(len(x)))
+        shift = known[0] - (known[-1] - known[0]) / 2 if len(known) else self._below_all(space)
         values, vectors = lowest_pairs(stiffness, mass, shift, self._count + GUARDS)
-        own, outputs = scaled_tree(tree, self.zero_u.inputs), self.zero_u.unknowns.outputs
-        units = [SplineTerm(own, system.splines.polynomials(v), outputs, len(v)) for v in vectors.T]
-        return system, values, units
+        tables = map(space.splines.polynomials, vectors.T)
+        terms = [SplineTerm(setup.scaled(tree), own, setup.outputs, space.size) for own in tables]
+        return space, values, terms
 
-    def _below_all(self, system: Galerkin) -> float:
+    def _below_all(self, space: SplineSpace) -> float:
         """By the least `c`, and by what a Robin condition that feeds u may take off."""
-        problem, (x, _, _, owners) = self._problem, system.points
+        problem, (x, owners, _, _) = self._problem, space.inside.places
         pairs = [(m, x[owners == k]) for k, m in enumerate(problem.materials) if k in owners]
         least = min(float(scalars("c", m.data["c"], own).min()) for m, own in pairs)
         a = np.array(
@@ -111,14 +102,14 @@ class LocalEigenpairs:
 
     def __call__(self, tree: CellTree, last: Round | None) -> Round:
         """Raises numpy.linalg.LinAlgError if no pairs are found."""
-        count, degree = self._count, self._layout.degree
+        setup, count, degree = self._setup, self._count, self._setup.layout.degree
         known = np.array([pair.value for pair in last.pairs] if last else [])
         is_sure = last and last.gaps[0, 0] < _SURE * np.ptp(known)
         known = known if is_sure else known[:0]
         _, rough_values, rough = self._solved(tree, degree - 1, known)
-        system, values, units = self._solved(tree, degree, rough_values if is_sure else known)
-        (x, weights, cells, _), inputs = system.points, self.zero_u.inputs
-        y, inside = inputs.scaled(np.vstack([x, self._near])), slice(len(x))
+        space, values, units = self._solved(tree, degree, rough_values if is_sure else known)
+        x, weights, inputs = space.inside.places.x, space.inside.weights, setup.zero_u.inputs
+        y, inside = inputs.scaled(np.vstack([x, setup.near])), slice(len(x))
 
         table = _jets(units, y, "gradient")
         mixture = _orthonormal(table[0, inside], weights)
@@ -142,24 +133,24 @@ class LocalEigenpairs:
                 abs(values - [pair.value for pair in last.pairs]),
                 sizes(error_of_span(table[:1], earlier, weights, clusters)[0]),
             ]
-            errors = np.vectorize(extrapolated)(gaps, moves, last.gaps, _FEWEST_GAPS)
+            rates = gaps / np.where(last.gaps, last.gaps, 1)
+            errors = extrapolated(gaps, np.array(moves), rates, _FEWEST_GAPS, Galerkin.most_gaps)
         errors = np.maximum(
-            errors, [[_ROUNDING * abs(values).max()], [self._refinement.ties(tree)[1]]]
+            errors, [[_ROUNDING * abs(values).max()], [setup.refinement.ties(tree)[1]]]
         )
-        if not self._layout.is_aligned:  # in cut cells both degrees err alike in λ
+        if not setup.layout.is_aligned:  # in cut cells both degrees err alike in λ
             heights = values - values[0] + np.ptp(values) / len(values)
             errors[0] = np.maximum(errors[0], errors[1] * heights)
         pairs = []
         for k, (value_error, error) in enumerate(errors.T.tolist()):
-            u = self.zero_u.plus(replace(units[k], coefficients=shapes[:, :, k], error=error))
+            u = setup.zero_u.plus(replace(units[k], coefficients=shapes[:, :, k], error=error))
             pairs.append(Pair(u, float(values[k]), value_error, error))
         slopes = (changes[1:, inside, :count] ** 2).sum(axis=(0, 2))
-        energies = np.bincount(cells, weights * slopes, len(tree.first_child))
-        energies[tree.locate(self._near).cells] *= _NEAR_WEIGHT
-        leaves = tree.leaves[self._cover.alive(tree)[tree.leaves]]
+        energies = space.by_cell(slopes)
+        energies[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
         indicators = energies, energies * tree.boxes[1].max(axis=1) ** 2
         load = units[0].count * max(1.5, len(values) / 12)
-        finer = self._refinement.next_tree(tree, leaves, indicators, int(load))
+        finer = setup.refinement.next_tree(tree, space.leaves, indicators, load)
         return Round(pairs, gaps, finer, int(not finer))
 
 

@@ -1,157 +1,189 @@
-"""The rows that local units are tested on: those of the constraints, linearised about some U."""
+"""The discrete equations: each residual block, integrated against test functions.
 
-from dataclasses import replace
-from typing import NamedTuple
+For every spline v, the sum over the blocks of ∫ r(U)·(test·jet of v) is zero. A form chooses the
+tests. Arrays follow `residuals.pointwise`: n points, R residuals, C derivatives and F fields.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.problem.data import is_zero, vectors
-from infsup_tf.problem.equations import Elliptic
-from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import ResidualBlock, Setting
-from infsup_tf.residuals.boundary import Boundary
-from infsup_tf.residuals.interior import Interior
-from infsup_tf.residuals.rows import Rows
-from infsup_tf.residuals.weak_form import conormals_at, nitsche, weak_coefficients
-from infsup_tf.splines.layout import Layout, lay_out
-from infsup_tf.splines.rules import Points
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.block import ResidualBlock
+from infsup_tf.residuals.places import Places, Region
+from infsup_tf.residuals.pointwise import BlockResidual, PointwiseResidual
+from infsup_tf.splines.comparison import Difference
+from infsup_tf.splines.discretisation import Discretisation
+from infsup_tf.splines.sites import CellBasis, Site
+from infsup_tf.splines.space import MatrixRows, SplineSpace
 
-# A Dirichlet value is imposed over a cell's width divided by this. Units cannot follow a boundary
-# that cuts the cells so closely, and would lock.
-_STIFFNESS, _STIFFNESS_IF_CUT = 300, 20
+WORK_OF_A_POINT = 3e3  # in an assembly, for each spline there
+_MOST_KEPT = 4e6  # pairs of a point and a spline, for which the splines' jets are kept
+T = TypeVar("T")
 
 
-class Tested(NamedTuple):
-    """k rows at each of n points. (trial·jet of w - load) multiplies test·jet of v, where w is what
-    the units add to u's known part, in the user's units. `trial` and `test` are (n, k,
-    channels)."""
+class Slopes(NamedTuple):
+    """A residual's derivatives (n, R, C, F) by the jet that `request` describes.
 
-    trial: Array
-    load: Array
-    test: Array
+    In a time step, u_t changes by about `shift` times the change in u.
+    """
+
+    array: Array
     request: JetRequest
+    shift: float = 0.0
+
+    @property
+    def in_space(self) -> Array:
+        return self.array[:, :, ~self.request.is_in_time] if self.request.times else self.array
+
+    @property
+    def in_time(self) -> list[Array]:
+        """Those (n, R, 1, F) by u_t, and then by u_tt, as far as they are read."""
+        return [self.array[:, :, [k]] for k in np.flatnonzero(self.request.is_in_time)]
+
+    @property
+    def of_a_step(self) -> Array:
+        """Those of the steady problem that an implicit time step solves."""
+        slopes = np.array(self.in_space)
+        for order, own in enumerate(self.in_time, 1):
+            slopes[:, :, :1] += self.shift**order * own
+        return slopes
 
 
-class Form:
-    """The equation and its conditions near `u`. With an `inertia`, it is a step in pseudo-time from
-    `u`: the lowest mode of the domain resists with about one."""
+@dataclass(eq=False)
+class Part:
+    """One of the integrals, over a chunk of its points.
 
-    def __init__(self, problem: Problem, layout: Layout, u: Field, inertia: float = 0.0) -> None:
-        self.problem, self._layout, self._u = problem, layout, u
-        self._inertia = inertia * np.sum((np.pi / 2 / problem.domain.half_widths) ** 2)
-        setting = Setting(problem, u.with_terms([]))
-        self._interior, self._boundary = Interior(setting), Boundary(setting)
+    Attributes:
+        residual: gives the residual at any places of the region.
+        test: gives the tests (n, R, C, F), with the quadrature weights in them.
+        basis: the splines at the site, if they are kept.
+    """
 
-    def _linearised(self, block: ResidualBlock, rows: Rows) -> tuple[Array, Array, JetRequest]:
-        """The rows' coefficients (n, channels) and their loads."""
-        request = block.request(rows)
-        jet = self._u.jet(rows.y, request)
-        with np.errstate(all="ignore"):
-            residual, slopes = block.linearise(rows, jet)
-            load = np.einsum("cnk,cnk->n", slopes, jet) - residual
-        return (
-            slopes.sum(axis=2).T / self._u.jet_scales(request),
-            load,
-            replace(request, needed=None),
-        )
-
-    def _now(self, x: Array, owners: Array) -> Array:
-        jet = self._u.jet(self._u.inputs.scaled(x), JetRequest("value", self.problem.dim))
-        return self._u.unknowns.scale * jet[0, np.arange(len(x)), owners]
-
-    def inside(self, points: Points, widths: Array) -> tuple[Tested, Array]:
-        """Also the operator's size at each point: `a`, and what the drift adds over a cell."""
-        x, dim = points.x, self.problem.dim
-        if self._layout.is_weak:
-            trial, load = weak_coefficients(self.problem, x, points.owners)
-            load[:, 0] -= trial[:, 0, 0] * self._u.unknowns.offset
-            test = np.broadcast_to(np.eye(1 + dim), trial.shape)
-            request = JetRequest("gradient", dim)
-            a = np.einsum("nii->n", trial[:, 1:, 1:]) / dim
-        else:
-            rows = self._interior.at(x, points.owners)
-            trial, load, request = self._linearised(self._interior, rows)
-            is_diagonal = (
-                np.equal(*np.triu_indices(dim)) / dim if request.kind == "hessian" else [1]
-            )
-            a = -trial[:, 1 + dim :] @ is_diagonal
-            sign = np.where(a < 0, -1, 1)
-            trial, load, a = (sign[:, None] * trial)[:, None], (sign * load)[:, None], abs(a)
-            test = np.zeros_like(trial)
-            test[:, 0, 0] = 1
-            test[:, 0, 1 : 1 + dim] = self._upwind(trial[:, 0, 1 : 1 + dim], a, widths)
-        size = a + abs(trial[:, 0, 1 : 1 + dim] * widths).sum(axis=1) / 2
-        if self._inertia:
-            mass = self._inertia * a
-            trial[:, 0, 0] += mass
-            load[:, 0] += mass * self._now(x, points.owners)
-        return Tested(trial, load, test, request), size
-
-    def _upwind(self, drift: Array, a: Array, widths: Array) -> Array:
-        """Brooks and Hughes's streamline test, which damps wiggles until a layer is resolved."""
-        rate = 2 * self._layout.degree * np.linalg.norm(drift / widths, axis=1)
-        damping = 12 * a * (self._layout.degree / widths.min(axis=1)) ** 2
-        return drift / (np.hypot(rate, damping) + 1e-300)[:, None]
-
-    def edge_pieces(self) -> Array:
-        """Those of the outer boundary that add anything."""
-        boundary, problem = self.problem.boundary_map, self.problem
-        is_needed = boundary.is_outer & ~boundary.is_periodic[boundary.usual]
-        is_divided = any(condition.predicate for condition in problem.boundary)
-        if self._layout.is_weak and problem.derivatives != "metric" and not is_divided:
-            adds = [
-                c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in boundary.conditions
-            ]
-            is_needed &= np.array(adds)[boundary.usual]
-        return np.flatnonzero(is_needed)
-
-    def on_edge(self, edge: SurfaceSample, lengths: Array, sizes: Array) -> Tested:
-        """`lengths` are the cells' across the boundary, and `sizes` the operator's in them."""
-        dim, normals = self.problem.dim, edge.normals
-        row, load, _ = self._linearised(self._boundary, self._boundary.at(edge))
-        row = np.pad(row, ((0, 0), (0, 1 + dim - row.shape[1])))
-        conormals = sizes[:, None] * normals
-        if isinstance(self.problem.equation, Elliptic):
-            conormals = conormals_at(self.problem, edge)
-            sizes = _sizes_at(self.problem, edge, conormals, lengths)
-        a, beta = (conormals * normals).sum(axis=1), (row[:, 1:] * normals).sum(axis=1)
-        tau, share = nitsche(
-            row[:, 0], beta, np.where(beta, a, sizes), _depths(self._layout, lengths)
-        )
-        # With this sign the term in v's flux cancels the one in u's, however small a cut cell is.
-        turned = np.divide(share, row[:, 0], out=0 * share, where=share > 0)
-        test = np.c_[tau, turned[:, None] * conormals]
-        rows = [(row, load, test)]
-        if self._layout.is_weak:
-            rows.append((np.c_[0 * a, -conormals], 0 * a, np.outer(1 + 0 * a, np.eye(1 + dim)[0])))
-        trial, load, test = (np.stack(column, axis=1) for column in zip(*rows, strict=True))
-        return Tested(trial, load, test, JetRequest("gradient", dim))
+    site: Site
+    residual: Callable[[Places], PointwiseResidual]
+    test: Callable[[Site, Slopes], Array]
+    basis: CellBasis | None = None
 
 
-def _depths(layout: Layout, lengths: Array) -> Array:
-    return lengths / (_STIFFNESS if layout.is_aligned else _STIFFNESS_IF_CUT)
+class Solved(NamedTuple):
+    """`left` is how far `u` may still be from the solution in its space, in the splines' units."""
+
+    u: Field
+    left: float = 0.0
 
 
-def _sizes_at(problem: Problem, edge: SurfaceSample, conormals: Array, lengths: Array) -> Array:
-    """`a` across the boundary, and what the drift adds over those lengths."""
-    x = edge.points - 10 * problem.domain.margin * edge.normals
-    owners = problem.surface.sides[edge.pieces, 0]
-    sizes = (conormals * edge.normals).sum(axis=1)
-    for index in np.unique(owners):
-        here = owners == index
-        drift = vectors("b", problem.materials[index].data["b"], x[here])
-        sizes[here] += lengths[here] * np.linalg.norm(drift, axis=1) / 2
-    return sizes
+class Form(ABC):
+    """The equations of one problem in one space. It counts its `work`.
+
+    Attributes:
+        parts: of the integrals.
+        is_definite: whether the matrices are positive definite.
+        most_gaps: the largest multiple of the gap between two degrees that the error may be.
+    """
+
+    is_definite: ClassVar[bool]
+    most_gaps: ClassVar[float]
+
+    def __init__(self, setup: Discretisation, space: SplineSpace) -> None:
+        self.setup, self.space, self.problem = setup, space, setup.problem
+        self.parts, self.work = list(self._parts()), 0.0
+
+    @abstractmethod
+    def _parts(self) -> Iterator[Part]: ...
+
+    @abstractmethod
+    def solve(self, start: Field, steps: int, tol: float) -> Solved:
+        """Solves a steady problem by at most that many steps from any U, until the relative change
+        is below `tol`. Raises numpy.linalg.LinAlgError if no solution is found."""
+
+    @abstractmethod
+    def indicators(self, lower: Form, difference: Difference) -> list[Array]:
+        """Returns measures (cells,) of where the error arises, after this form and that of the
+        `lower` degree have been solved."""
+
+    @abstractmethod
+    def fewest_gaps(self, difference: Difference) -> float:
+        """Returns the least multiple of the gap between the two degrees that the error may be."""
+
+    def unexplained(self, lower: Form) -> float:
+        """Returns a relative error that both degrees share, if the form can tell of one."""
+        return 0.0
+
+    def stabilisation(self) -> list[MatrixRows]:
+        """Returns what is added to the integrals' matrix, once the tests are known."""
+        return []
+
+    def regularised(self, matrix: Any) -> Any:
+        """Returns the matrix to factorise in place of that one. It moves no solution."""
+        return matrix
+
+    def note_residuals(self, residuals: list[Array]) -> None:  # noqa: B027
+        """Is shown each part's residuals (n, R) after some of the time steps."""
+
+    @property
+    def assembly_work(self) -> float:
+        space = self.space
+        splines = space.fields * space.splines.functions.shape[1]
+        return WORK_OF_A_POINT * len(space.inside.cells) * splines
+
+    def _parts_of(self, block: ResidualBlock, test: Callable[[Site, Slopes], Array]) -> list[Part]:
+        """Returns the integral of a block over the points of its region at which it holds."""
+        site = self.space.inside if block.region is Region.INSIDE else self.space.boundary
+        if block.region is Region.POINTS:
+            site = self.space.at_points(block.points())[0]
+        if site is None or block.region is None:  # splines are periodic by themselves
+            return []
+        if not (is_held := block.holds(site.places)).all():
+            site = site.take(is_held)
+        return [Part(own, partial(BlockResidual, block), test) for own in self.space.chunks(site)]
+
+    def for_each_part(self, function: Callable[[Part], T]) -> list[T]:
+        """The equation's own parts go first, since the others' tests may depend on theirs."""
+        count = sum(part.test == self.parts[0].test for part in self.parts)
+        return THREADS.map(function, self.parts[:count]) + THREADS.map(function, self.parts[count:])
+
+    def basis(self, part: Part, request: JetRequest, is_kept: bool = True) -> CellBasis:
+        """Returns the splines at a part's points, with the gradient at least."""
+        if part.basis:
+            return part.basis
+        request = JetRequest("gradient", request.dim) if request.kind == "value" else request
+        basis = self.space.basis(part.site, request)
+        if is_kept and self.assembly_work < WORK_OF_A_POINT * _MOST_KEPT * self.space.fields:
+            part.basis = basis
+        return basis
+
+    def jets(self, basis: CellBasis, weights: Array, channels: int) -> Array:
+        """Returns the first C derivatives (C, n, K) in x of K functions, from the weights (splines,
+        K) of the cells' own splines."""
+        return basis.evaluate(weights[self.space.splines.functions[basis.cells]], channels)
+
+    def jet_of(self, u: Field, places: Places, request: JetRequest) -> Array:
+        """Returns the jet (C, n, F) of any steady U, as if it were made of this form's splines."""
+        jet = u.jet(u.inputs.scaled(places.z), request) * u.jet_scales(request)[:, None, None]
+        theirs, ours = u.unknowns, self.setup.zero_u.unknowns
+        jet = jet * theirs.sizes / ours.sizes
+        jet[0] += theirs.offset - ours.offset + (theirs.levels - ours.levels) / ours.sizes
+        if ours.fields:
+            return jet
+        return jet[:, np.arange(len(places.z)), places.owners, None]
 
 
-def conductances(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
-    """The flux that enters for each unit by which local units miss a Dirichlet value. With it, what
-    enters and what leaves agree, and U's slope alone may be far off."""
-    if not isinstance(problem.equation, Elliptic):
-        return np.zeros(len(lengths))
-    sizes = _sizes_at(problem, edge, conormals_at(problem, edge), lengths)
-    return sizes / _depths(lay_out(problem), lengths)
+def tested(test: Array, residuals: Array) -> Array:
+    """Returns the factors (n, C, K·F) on the jet of v, from K sets of residuals (n, K, R)."""
+    count, rows, channels, fields = test.shape
+    if rows == 1:
+        factors = test[:, 0, :, None] * residuals[:, None]
+    else:
+        factors = residuals @ test.reshape(count, rows, -1)
+        factors = factors.reshape(count, -1, channels, fields).swapaxes(1, 2)
+    return factors.reshape(count, channels, -1)

@@ -1,267 +1,299 @@
-"""The saddle point, with U and V both sums of the same local units: one sparse linear system."""
+"""Galerkin's method for one second-order equation: V is a spline of U's own space.
+
+The equation is tested along the streamlines where a drift dominates (Brooks and Hughes, Comput.
+Methods Appl. Mech. Engrg. 32, 1982). Conditions enter by Nitsche's method, as `weak_form` states
+it, and any further block by a penalty on its square.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import bicgstab, splu
-from scipy.spatial import cKDTree
+from numpy.polynomial.legendre import legvander
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.surface import SurfaceSample
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.splines import product_jets
-from infsup_tf.numerics.threads import THREADS
-from infsup_tf.problem.data import Reading
+from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.sparse_systems import solved
+from infsup_tf.problem.data import vectors
+from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.sources import PointSource
-from infsup_tf.splines.basis import SplineBasis
-from infsup_tf.splines.forms import Form, Tested
-from infsup_tf.splines.junctions import Junctions
-from infsup_tf.splines.layout import Layout
-from infsup_tf.splines.rules import Cover, boundary_points, gauss_count
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.boundary import Boundary
+from infsup_tf.residuals.places import Places
+from infsup_tf.residuals.pointwise import AffineResidual
+from infsup_tf.residuals.weak_form import conormals_at, nitsche, weak_coefficients
+from infsup_tf.splines.comparison import Difference
+from infsup_tf.splines.discretisation import Discretisation
+from infsup_tf.splines.forms import Form, Part, Slopes, Solved, tested
+from infsup_tf.splines.layout import Layout, lay_out
+from infsup_tf.splines.pseudo_time import newton_with_pseudo_time
+from infsup_tf.splines.sites import Site
+from infsup_tf.splines.space import MatrixRows, SplineSpace
 
-_NUMBERS_AT_ONCE = 2**21
+# A Dirichlet value is imposed over a cell's width divided by this. Splines cannot follow a boundary
+# that cuts the cells so closely, and would lock.
+_PENALTY, _PENALTY_IF_CUT = 300, 20
 _ROUGHNESS = 1e-7  # of a cut cell's own stiffness
-_WORK_OF_A_POINT, _WORK_OF_AN_ENTRY = 3e3, 5e3  # for each spline there; of the factors
-_WORK_OF_A_PRODUCT = 60  # for each entry of the matrix, in one step of an iteration
-_MOST_FACTORED = 12_000  # units, where an iteration would do too
-_MOST_ITERATIONS, _SETTLED = 3000, 1e-11  # the second is a share of the load
-_PIVOT = 1e-3  # of the column's largest entry; a smaller one on the diagonal is passed over
+_MOST_FACTORED = 12_000  # splines, where an iteration would do too
+_OF_A_FREE_CONSTANT = 1e-9  # an inertia that only picks that constant
+_POINTS = 4096  # at which a change in U is measured
+# The least error, in gaps to the lower degree, if u is smooth and if it is not.
+_FEWEST_GAPS, _GAPS_PER_DECAY = (0.05, 0.4), 2
 
 
-class Solved(NamedTuple):
-    """What a linear solve gave.
+class Galerkin(Form):
+    """The equation is integrated by parts if the layout is weak."""
 
-    Attributes:
-        polynomials: (leaves, m), of what the units add to u, in the user's units.
-        sizes: (cells,), the operator's mean size.
-        sources: (cells,), the integral of the load.
-        work: in the coin of the Newton method.
-    """
+    is_definite, most_gaps = False, 2.5
 
-    polynomials: Array
-    sizes: Array
-    sources: Array
-    work: float
+    def __init__(self, setup: Discretisation, space: SplineSpace) -> None:
+        self._layout, self._widths = setup.layout, space.tree.boxes[1]
+        # The operator's size and the source at each chunk of the points inside, by its id.
+        self._sizes, self._sources = dict[int, Array](), dict[int, Array]()
+        super().__init__(setup, space)
 
+    def _parts(self) -> Iterator[Part]:
+        blocks, space = self.setup.blocks, self.space
+        if self._layout.is_weak:
+            yield from self._weak_parts()
+        else:
+            yield from self._parts_of(blocks.own_blocks[INTERIOR], self._equation_test)
+        yield from self._parts_of(blocks.own_blocks[Boundary.name], self._nitsche_test)
+        for block in blocks.added_blocks.values():
+            yield from self._parts_of(block, self._penalty_test)
+        if self._layout.is_weak and (sources := self.problem.sources):
+            site, order = space.at_points(np.array([source.at for source in sources]))
+            strengths = np.array([source.strength for source in sources])[order]
+            yield Part(site._replace(weights=strengths), self._unit_source, _value_test)
 
-class System(NamedTuple):
-    """The sparse `matrix` and the `load` of the units. The rest is as in `Solved`."""
+    def _weak_parts(self) -> Iterator[Part]:
+        for site in self.space.chunks(self.space.inside):
+            yield Part(site, self._weak_residual, self._equation_test)
+        for site in self.space.chunks(self.space.boundary) if self.space.boundary else ():
+            yield Part(site, self._outward_flux, _value_test)
 
-    matrix: Any
-    load: Array
-    sizes: Array
-    sources: Array
-    work: float
+    def _weak_residual(self, places: Places) -> AffineResidual:
+        """One row multiplies v, and one each of its slopes."""
+        interior = self.setup.blocks.own_blocks[INTERIOR]
+        x, given = interior.parts(places.z)
+        slopes, load = weak_coefficients(self.problem, x, places.owners, given)
+        load[:, 0] -= slopes[:, 0, 0] * self.setup.zero_u.unknowns.offset
+        if evolution := self.problem.evolution:
+            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, evolution.order)))
+            slopes[:, 0, -1] = evolution.direction
+        request = JetRequest("gradient", self.problem.dim, times=interior.times)
+        return AffineResidual(slopes[..., None], load, request)
 
+    def _outward_flux(self, places: Places) -> AffineResidual:
+        """What the integration by parts leaves on the boundary."""
+        given = self.setup.blocks.own_blocks[INTERIOR].parts(places.z)[1]
+        conormals = conormals_at(self.problem, places.as_surface_sample, given)
+        zeros, request = np.zeros((len(conormals), 1)), JetRequest("gradient", self.problem.dim)
+        return AffineResidual(np.c_[zeros, -conormals][:, None, :, None], zeros, request)
 
-class _Part(NamedTuple):
-    """Sparse `rows` and their `loads`, each of which one of the splines `functions` tests."""
-
-    functions: Array
-    rows: Any
-    loads: Array
-
-    def merged(self) -> _Part:
-        """With one row for each spline. A product sums them ten times as fast as sorting does."""
-        used, own = np.unique(self.functions, return_inverse=True)
-        places = own.astype(np.int32), np.arange(len(own), dtype=np.int32)
-        sums = sparse.csr_array((np.ones(len(own)), places))
-        return _Part(used, sums @ self.rows, sums @ self.loads)
-
-
-class Galerkin:
-    """For one tree and one degree."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        layout: Layout,
-        cover: Cover,
-        tree: CellTree,
-        degree: int,
-        pieces: Array,
-    ) -> None:
-        self._problem, self._layout, self.tree = problem, layout, tree
-        self._is_alive, count = cover.alive(tree), gauss_count(degree, problem.dim)
-        self.splines = SplineBasis(tree, self._is_alive, degree, layout)
-        self._functions, self._weights = self.splines.functions, self.splines.weights
-        self.points, self._group = cover.interior(tree, count), count**problem.dim
-        self._edge = (
-            boundary_points(problem.surface, problem.domain.margin, tree, pieces, count)
-            if len(pieces)
-            else None
+    def _unit_source(self, places: Places) -> AffineResidual:
+        ones = np.ones((len(places.z), 1))
+        return AffineResidual(
+            0 * ones[..., None, None], ones, JetRequest("value", places.x.shape[1])
         )
 
-    def solve(self, form: Form, junctions: Junctions) -> Solved:
-        """Raises numpy.linalg.LinAlgError if the system is singular or not finite."""
-        matrix, load, sizes, sources, assembly = self.system(form, junctions)
-        units, work = _solved(matrix, load, self._layout.iterates and len(load) > _MOST_FACTORED)
-        return Solved(self.splines.polynomials(units), sizes, sources, work + assembly)
+    def _diffusion(self, slopes: Slopes) -> Array:
+        """Returns the mean of the diagonal of `a` (n,), with the sign that the equation has."""
+        own, dim = slopes.in_space[..., 0], self.problem.dim
+        if self._layout.is_weak:
+            return np.einsum("nii->n", own[:, 1:, 1:]) / dim
+        if slopes.request.kind == "hessian":
+            return -own[:, 0, 1 + dim :] @ np.equal(*np.triu_indices(dim)) / dim
+        return -own[:, 0, 1 + dim]
 
-    def system(self, form: Form, junctions: Junctions) -> System:
-        points, tree, count = self.points, self.tree, len(self._is_alive)
-        own_sizes, own_loads = np.zeros((2, len(points.x)))
+    def _equation_test(self, site: Site, slopes: Slopes) -> Array:
+        """It also notes the operator's size: `a`, and what the drift adds over a cell."""
+        dim, widths = self.problem.dim, self._widths[site.cells]
+        a, drift = self._diffusion(slopes), slopes.array[:, 0, 1 : 1 + dim, 0]
+        sizes = abs(a) + abs(drift * widths).sum(axis=1) / 2
+        self._sizes[id(site)] = sizes
+        vars(self).pop("sizes", None)
+        if self._layout.is_weak:
+            return site.weights[:, None, None, None] * np.eye(1 + dim)[:, :, None]
+        if rates := slopes.in_time:  # a nonlinear `a` may pass through zero, and the mass does not
+            signs = np.sign(rates[-1][:, 0, 0, 0] * slopes.shift ** len(rates))
+        else:
+            signs = np.where(a < 0, -1, 1)
+        degree = self._layout.degree
+        rate = 2 * degree * np.linalg.norm(drift / widths, axis=1)
+        damping = 12 * abs(a) * (degree / widths.min(axis=1)) ** 2
+        upwind = drift / (np.hypot(rate, damping) + 1e-300)[:, None]
+        return (site.weights[:, None] * np.c_[signs, upwind])[:, None, :, None]
 
-        def inside(span: slice) -> Tested:
-            part = points.take(span)
-            tested, own_sizes[span] = form.inside(part, tree.boxes[1][part.cells])
-            own_loads[span] = tested.load[:, 0]
-            return tested
+    def _by_cell(self, noted: dict[int, Array]) -> Array:
+        chunks = [noted[id(part.site)] for part in self.parts if id(part.site) in noted]
+        return self.space.by_cell(np.concatenate(chunks))
 
-        parts = self._assembled(inside, points.x, points.weights, points.cells, self._group)
-        volumes = np.bincount(points.cells, points.weights, count)
-        sizes = np.bincount(points.cells, points.weights * own_sizes, count)
-        sizes = np.where(sizes > 0, sizes / np.where(volumes, volumes, 1), np.median(own_sizes))
-        if self._edge:
-            edge, cells, lengths = self._edge
+    @cached_property
+    def sizes(self) -> Array:
+        """(cells,): the operator's mean size, as the tests inside the domain last found it."""
+        volumes = self.space.volumes
+        sizes = self._by_cell(self._sizes) / np.where(volumes, volumes, 1)
+        return np.where(sizes > 0, sizes, np.median(sizes[volumes > 0]))
 
-            def on_edge(span: slice) -> Tested:
-                part = SurfaceSample(*(column[span] for column in edge))
-                return form.on_edge(part, lengths[span], sizes[cells[span]])
+    def _nitsche_test(self, site: Site, slopes: Slopes) -> Array:
+        edge, row, sizes = site.places.as_surface_sample, slopes.array[:, 0, :, 0], self.sizes
+        sizes, normals = sizes[site.cells], edge.normals
+        conormals = sizes[:, None] * normals
+        if isinstance(self.problem.equation, Elliptic):
+            edge = edge._replace(points=site.places.x)
+            conormals = conormals_at(self.problem, edge)
+            sizes = _sizes_across(self.problem, edge, conormals, site.lengths)
+        a, alpha = (conormals * normals).sum(axis=1), row[:, 0]
+        beta = (row[:, 1:] * normals[:, : row.shape[1] - 1]).sum(axis=1)
+        depths = _depths(self._layout, site.lengths)
+        tau, share = nitsche(alpha, beta, np.where(beta, a, sizes), depths)
+        # With this sign the term in v's flux cancels the one in u's, however small a cut cell is.
+        turned = np.divide(share, alpha, out=0 * share, where=share > 0)
+        return (site.weights[:, None] * np.c_[tau, turned[:, None] * conormals])[:, None, :, None]
 
-            parts += self._assembled(on_edge, edge.points, edge.shares, cells, 8 ** (tree.dim - 1))
-        parts += self._settling(volumes, sizes) + self._point_loads(form.problem.sources)
-        parts += [self._part(*blocks) for blocks in junctions.blocks(tree, self.splines)]
-        sources = np.bincount(points.cells, points.weights * own_loads, count)
-        work = _WORK_OF_A_POINT * len(points.x) * self.splines.functions.shape[1]
-        return System(*self._of_units(parts), sizes, sources, work)
+    def _penalty_test(self, site: Site, slopes: Slopes) -> Array:
+        """Each row weighs as much on a wave of the cell's length as a Dirichlet condition does."""
+        own, lengths = slopes.of_a_step, site.lengths
+        waves = lengths[:, None] ** -slopes.request.in_space.orders
+        squares = ((own[..., 0] * waves[:, None]) ** 2).sum(axis=2)
+        sizes = self.sizes[site.cells]
+        power = site.region.codimension(self.problem.dim) - 1
+        weights = site.weights * sizes * lengths**power / _depths(self._layout, lengths)
+        return own * (weights[:, None] / np.where(squares, squares, np.inf))[:, :, None, None]
 
-    def moments(self, form: Form, values: Reading) -> tuple[Any, Array]:
-        """The mass matrix, and the integrals of a function of x against the same tests."""
-        points = self.points
+    def stabilisation(self) -> list[MatrixRows]:
+        space, widths = self.space, self._widths
+        stiffness = self.sizes * widths.prod(axis=1) / widths.max(axis=1) ** 2
+        junctions = self.setup.junctions.blocks(space.tree, space.splines)
+        rows = [space.matrix_rows(*blocks) for blocks in junctions]
+        return space.roughness(_ROUGHNESS * stiffness) + rows
 
-        def inside(span: slice) -> Tested:
-            part = points.take(span)
-            _, _, test, request = form.inside(part, self.tree.boxes[1][part.cells])[0]
-            trial = np.broadcast_to(np.eye(1, request.count), (len(part.x), 1, request.count))
-            return Tested(trial, values(part.x)[:, None], test[:, :1], request)
+    def system(self, u: Field, inertia: float = 0.0) -> tuple[Any, Array]:
+        """Returns the matrix and the load (N,) of the steady equations, linearised about U.
 
-        return self._of_units(
-            self._assembled(inside, points.x, points.weights, points.cells, self._group)
-        )
+        With an `inertia` they are those of an implicit step in pseudo-time from U, which the lowest
+        mode of the domain resists with about that number.
+        """
+        inertia *= np.sum((np.pi / 2 / self.problem.domain.half_widths) ** 2)
+        found = self.for_each_part(partial(self._linearised, u, inertia))
+        loads, rows = [own[1] for own in found], [own[0] for own in found]
+        del found
+        self.work += self.assembly_work
+        rows += self.stabilisation()
+        return self.space.matrix(rows), self.space.load(loads)[:, 0]
 
-    def _of_units(self, parts: list[_Part]) -> tuple[Any, Array]:
-        """The matrix and the load. It empties the list, to free its memory."""
-        functions, rows, loads = zip(*parts, strict=True)
-        whole = _Part(np.concatenate(functions), sparse.vstack(rows, "csr"), np.concatenate(loads))
-        del parts[:], rows
-        whole, weights = whole.merged(), self._weights
-        tests = weights[whole.functions].T.tocsr()
-        return tests @ (whole.rows @ weights), tests @ whole.loads
+    def _linearised(
+        self, u: Field, inertia: float, part: Part
+    ) -> tuple[MatrixRows, tuple[Array, Array]]:
+        site, residual = part.site, part.residual(part.site.places)
+        request = residual.request
+        jet = np.zeros((request.count, len(site.cells), 1))
+        if not residual.is_affine:
+            jet = self.jet_of(u, site.places, request)
+        values, trial = residual.linearise(jet)
+        with np.errstate(all="ignore"):
+            load = np.einsum("nrcf,cnf->nr", trial, jet) - values
+        test = part.test(site, slopes := Slopes(trial, request))
+        if part.test == self._equation_test:
+            self._sources[id(site)] = load[:, 0].copy()
+            if inertia:
+                mass, trial = inertia * self._diffusion(slopes), np.array(trial)
+                now = self.jet_of(u, site.places, JetRequest("value", request.dim))
+                trial[:, 0, 0, 0] += mass
+                load[:, 0] += mass * now[0, :, 0]
+        basis = self.basis(part, request, is_kept=False)
+        sums = basis.integrate(tested(test, load[:, None]))
+        return self.space.assembled(basis, test, trial), (basis.cells, sums)
 
-    def _assembled(
-        self, rows_at: Callable[[slice], Tested], x: Array, weights: Array, cells: Array, group: int
-    ) -> list[_Part]:
-        """Points are sorted by cell, and padded to whole groups, each of which is one product."""
-        lower, widths = self.tree.boxes
+    def mass_matrix(self, weight: Callable[[Array], Array]) -> Any:
+        """Returns the matrix of weight(x)·u against the equation's own tests."""
 
-        def part(span: slice) -> _Part:
-            (trial, load, test, request), own = rows_at(span), cells[span]
-            jets = product_jets(
-                self.splines.table, (x[span] - lower[own]) / widths[own], widths[own], request
-            )
-            used, starts, counts = np.unique(own, return_index=True, return_counts=True)
-            groups = -(-counts // group)
-            firsts = np.cumsum(groups) - groups
-            slots = np.arange(len(own)) + np.repeat(group * firsts - starts, counts)
-            shape = group * groups.sum(), load.shape[1], self._functions.shape[1] + 1
-            left, right = np.zeros((2, *shape))
-            left[slots, :, 1:] = self._paired((weights[span] * test.T).T, jets)
-            right[slots, :, 1:], right[slots, :, 0] = self._paired(trial, jets), load
-            left, right = (a.reshape(groups.sum(), -1, a.shape[2]) for a in (left, right))
-            blocks = (left.swapaxes(1, 2) @ right)[:, 1:]
-            blocks = np.add.reduceat(blocks, firsts) if len(blocks) > len(used) else blocks
-            return self._part(self._functions[used], blocks[:, :, 1:], blocks[:, :, 0])
+        def of_part(part: Part) -> MatrixRows | None:
+            if part.test != self._equation_test:
+                return None
+            site, residual = part.site, part.residual(part.site.places)
+            zeros = np.zeros((residual.request.count, len(site.cells), 1))
+            test = part.test(site, Slopes(residual.linearise(zeros)[1], residual.request))
+            basis = self.space.basis(site, JetRequest("gradient", self.problem.dim))
+            trial = weight(site.places.x)[:, None, None, None]
+            return self.space.assembled(basis, test[:, :1], trial)
 
-        size = _NUMBERS_AT_ONCE // ((self.tree.dim + 2) * self._functions.shape[1])
-        size = min(size, 8 * _NUMBERS_AT_ONCE // (32 * len(self._problem.materials)))
-        return THREADS.map(part, [slice(k, k + size) for k in range(0, len(x), size)])
+        return self.space.matrix([rows for rows in self.for_each_part(of_part) if rows])
 
-    def _paired(self, factors: Array, jets: Array) -> Array:
-        """(n, k, splines): rows (n, k, channels) applied to the splines' jets."""
-        return factors @ jets
+    def _step(self, u: Field, inertia: float) -> Field:
+        matrix, load = self.system(u, inertia)
+        iterates = self._layout.iterates and len(load) > _MOST_FACTORED
+        coefficients, work = solved(matrix, load, iterates)
+        self.work += work
+        return self.setup.steady_field(self.space, coefficients[:, None])
 
-    def _part(self, functions: Array, blocks: Array, loads: Array | float = 0) -> _Part:
-        """From blocks (n, m, m) among the splines `functions` (n, m)."""
-        columns = np.repeat(functions, functions.shape[1], axis=0).ravel()
-        starts = np.arange(0, blocks.size + 1, functions.shape[1], dtype=np.int32)
-        shape = functions.size, self._weights.shape[0]
-        rows = sparse.csr_array((blocks.ravel(), columns, starts), shape)
-        return _Part(functions.ravel(), rows, (loads + 0.0 * functions).ravel()).merged()
+    def solve(self, start: Field, steps: int, tol: float) -> Solved:
+        inside, zero_u = self.space.inside, self.setup.zero_u
+        few = inside.take(slice(None, None, len(inside.cells) // _POINTS + 1))
+        if not self.setup.blocks.is_linear:
+            return Solved(*newton_with_pseudo_time(self._step, start, few, steps, tol))
+        inertia = _OF_A_FREE_CONSTANT * len(self.setup.blocks.null_space)
+        u = self._step(zero_u, inertia)
+        # Data that does not balance drives the constant, until the inertia takes up the excess.
+        drift = np.median(u.values(few.places.x)) - zero_u.unknowns.offset if inertia else 0
+        return Solved(u, inertia * abs(float(drift)))
 
-    def _settling(self, volumes: Array, sizes: Array) -> list[_Part]:
-        widths, leaves = self.tree.boxes[1], self.tree.leaves
-        is_short = volumes < 0.99 * widths.prod(axis=1)
-        if not len(cells := leaves[(self._is_alive & is_short)[leaves]]):
-            return []
-        stiffness = sizes[cells] * widths[cells].prod(axis=1) / widths[cells].max(axis=1) ** 2
-        blocks = _ROUGHNESS * stiffness[:, None, None] * self.splines.roughness()
-        return [self._part(self.splines.functions[cells], blocks)]
+    def indicators(self, lower: Form, difference: Difference) -> list[Array]:
+        """The first finds what spoils u from afar, and the second what is wrong on the spot."""
+        assert isinstance(lower, Galerkin)
+        widths, energies = self._widths, difference.energies
+        if self._sources:  # a source that the two rules integrate differently is not resolved
+            missed = self._by_cell(self._sources) - lower._by_cell(lower._sources)
+            missed = missed / self.sizes / difference.norms[0]
+            energies = energies + missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
+        return [energies * self.sizes, energies * widths.max(axis=1) ** 2]
 
-    def _point_loads(self, sources: Sequence[PointSource]) -> list[_Part]:
-        if not (self._layout.is_weak and sources):
-            return []
-        x, strengths = (np.array([getattr(s, key) for s in sources]) for key in ("at", "strength"))
-        return [self._loads_at(x, strengths)]
-
-    def _loads_at(self, x: Array, strengths: Array) -> _Part:
-        # A point of the boundary may fall into a cell outside.
-        middles = self.points.x[cKDTree(self.points.x).query(x)[1]]
-        cells = self.tree.locate(x).cells
-        cells = np.where(self._is_alive[cells], cells, self.tree.locate(middles).cells)
-        _, t, widths = self.tree.place(x, cells)
-        values = product_jets(self.splines.table, t, widths, JetRequest("value", self.tree.dim))
-        loads = values[:, 0] * strengths[:, None]
-        blocks = np.zeros((*loads.shape, loads.shape[1]))
-        return self._part(self.splines.functions[cells], blocks, loads)
-
-    def load_at(self, x: Array, strengths: Array) -> Array:
-        """That of the units, from point loads."""
-        return self._of_units([self._loads_at(x, strengths)])[1]
-
-
-def _balanced(matrix: Any) -> tuple[Any, Any]:
-    """With ones on its diagonal, and the scales on either side that do that."""
-    if not np.isfinite(matrix.data).all():
-        raise np.linalg.LinAlgError("The equation is not finite there.")
-    least = 1e-6 * abs(matrix).max(axis=1).toarray().ravel() + 1e-300  # a diagonal may cancel
-    scales = sparse.diags_array(np.maximum(abs(matrix.diagonal()), least) ** -0.5)
-    return (scales @ matrix @ scales).tocsc(), scales
-
-
-def factored(matrix: Any, is_definite: bool = False) -> tuple[Callable[[Array], Array], float]:
-    """The map from a load to the solution, and the work that it took to make."""
-    matrix, scales = _balanced(matrix)
-    try:
-        pivot = 0.0 if is_definite else _PIVOT
-        factors = splu(matrix, "MMD_AT_PLUS_A", pivot, options={"SymmetricMode": True})
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    return lambda load: scales @ factors.solve(scales @ load), _WORK_OF_AN_ENTRY * factors.nnz
+    def fewest_gaps(self, difference: Difference) -> float:
+        """A smooth u, whose Legendre coefficients fall fast, gains much from one more degree."""
+        if self._layout.is_weak and not self._layout.is_aligned:
+            return _FEWEST_GAPS[1]  # the cut cells' quadrature is noisy
+        dim, size, leaves = self.problem.dim, self.space.degree + 1, self.space.tree.leaves
+        t = np.linspace(0, 1, size)
+        along = np.linalg.solve(legvander(2 * t - 1, size - 1), np.vander(t, increasing=True))
+        legendre = reduce(np.kron, [along] * dim) @ difference.polynomials[..., 0]
+        squares = (legendre**2).sum(axis=2)
+        degrees = np.indices([size] * dim).reshape(dim, -1).max(axis=0)
+        last, before = (squares[:, degrees == size - k].sum(axis=1) for k in (1, 2))
+        decay = rms(np.sqrt(last / (last + before + 1e-300)), difference.energies[leaves] + 1e-300)
+        return float(np.clip(_GAPS_PER_DECAY * decay, *_FEWEST_GAPS))
 
 
-def _solved(matrix: Any, load: Array, by_iteration: bool) -> tuple[Array, float]:
-    """The solution, and the work that it took."""
-    if not np.isfinite(load).all():
-        raise np.linalg.LinAlgError("The equation is not finite there.")
-    if not by_iteration:
-        solve, work = factored(matrix)
-        units = solve(load)
-        return units + solve(load - matrix @ units), work
-    (matrix, scales), steps = _balanced(matrix), list[None]()
-    units, failure = bicgstab(
-        matrix,
-        scales @ load,
-        rtol=_SETTLED,
-        maxiter=_MOST_ITERATIONS,
-        callback=lambda _: steps.append(None),
-    )
-    if failure:
-        raise np.linalg.LinAlgError("The iteration did not settle.")
-    return scales @ units, _WORK_OF_A_PRODUCT * matrix.nnz * len(steps)
+def _value_test(site: Site, slopes: Slopes) -> Array:
+    return site.weights[:, None, None, None]
+
+
+def _depths(layout: Layout, lengths: Array) -> Array:
+    return lengths / (_PENALTY if layout.is_aligned else _PENALTY_IF_CUT)
+
+
+def _sizes_across(problem: Problem, edge: SurfaceSample, conormals: Array, lengths: Array) -> Array:
+    """Returns `a` across the boundary, and what the drift adds over those lengths."""
+    x = edge.points - 10 * problem.domain.margin * edge.normals
+    owners = problem.surface.sides[edge.pieces, 0]
+    sizes = (conormals * edge.normals).sum(axis=1)
+    for index in np.unique(owners):
+        here = owners == index
+        drift = vectors("b", problem.materials[index].data["b"], x[here])
+        sizes[here] += lengths[here] * np.linalg.norm(drift, axis=1) / 2
+    return sizes
+
+
+def conductances(problem: Problem, edge: SurfaceSample, lengths: Array) -> Array:
+    """Returns the flux that enters for each unit by which splines miss a Dirichlet value. With it,
+    what enters and what leaves agree, and U's slope alone may be far off."""
+    if not isinstance(problem.equation, Elliptic):
+        return np.zeros(len(lengths))
+    sizes = _sizes_across(problem, edge, conormals_at(problem, edge), lengths)
+    return sizes / _depths(lay_out(problem), lengths)

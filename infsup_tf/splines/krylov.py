@@ -11,7 +11,7 @@ from scipy.linalg import eig, eigh
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.eigenvalues import GUARDS
-from infsup_tf.splines.galerkin import factored
+from infsup_tf.numerics.sparse_systems import factored
 
 _BLOCKS, _RESTARTS = 5, 30
 _SETTLED, _ROUNDED, _UNSETTLED = 1e-11, 1e-7, 1e-4  # relative residuals

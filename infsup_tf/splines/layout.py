@@ -10,8 +10,10 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
+from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import Surface
 from infsup_tf.geometry.triangles import Triangles
+from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
@@ -36,6 +38,7 @@ class Layout(NamedTuple):
         is_weak: whether the equation is integrated by parts.
         is_aligned: whether all the boundary and all interfaces lie in the `lines`.
         is_periodic: for each axis.
+        by_least_squares: whether the tests are those of least squares, or Galerkin's.
     """
 
     lines: Sequence[Array]
@@ -44,6 +47,7 @@ class Layout(NamedTuple):
     is_weak: bool
     is_aligned: bool
     is_periodic: Array
+    by_least_squares: bool
 
     @property
     def iterates(self) -> bool:
@@ -51,9 +55,16 @@ class Layout(NamedTuple):
         return len(self.lines) == 3 and self.is_aligned and self.is_weak
 
 
-def suits_local_units(problem: Problem) -> bool:
+def suits_splines(problem: Problem) -> bool:
+    """Says whether splines can solve the problem, at each value of any parameters."""
+    if problem.dim > MOST_LOCAL_DIMENSIONS or isinstance(problem.domain, Space):
+        return False
+    if any(isinstance(c, Periodic) and c.field for c in problem.boundary) or problem.is_density:
+        return False
+    if problem.coupling or problem.evolution:
+        return True
     is_held = problem.is_linear or not problem.has_free_constant
-    return problem.dim <= MOST_LOCAL_DIMENSIONS and problem.derivatives != "gradient" and is_held
+    return is_held and problem.derivatives != "gradient"
 
 
 def lay_out(problem: Problem) -> Layout:
@@ -82,8 +93,12 @@ def lay_out(problem: Problem) -> Layout:
         degree -= 1
     # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
+    # A point source's fundamental solution would be another at each time or for each parameter.
+    is_weak |= bool(problem.sources and problem.variables)
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
-    return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic)
+    by_least_squares = bool(problem.coupling) or problem.derivatives == "gradient"
+    degree += by_least_squares
+    return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic, by_least_squares)
 
 
 def _planes(surface: Surface) -> tuple[dict[tuple[int, float], float], bool]:

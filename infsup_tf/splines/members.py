@@ -10,7 +10,6 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
-from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import OUTSIDE
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.splines import SplineTerm
@@ -21,12 +20,11 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
 from infsup_tf.residuals.family_points import evenly
 from infsup_tf.splines.adaptation import Adaptation
-from infsup_tf.splines.forms import Form
+from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.galerkin import Galerkin
-from infsup_tf.splines.iteration import Iteration, scaled_tree
 from infsup_tf.splines.junctions import Junctions
-from infsup_tf.splines.layout import lay_out, suits_local_units
-from infsup_tf.splines.rules import Cover
+from infsup_tf.splines.layout import lay_out, suits_splines
+from infsup_tf.splines.space import SplineSpace
 from infsup_tf.walks.walls import plane_of
 
 _NEWTON_STEPS, _NEWTON_TOL = 60, 1e-9
@@ -36,12 +34,12 @@ _MOST_ROUNDS, _MOST_UNITS = 8, 30_000
 
 def suits_members(problem: Problem) -> bool:
     """Curved interfaces are better left to the dense networks, where those apply."""
-    if problem.evolution or problem.is_density or isinstance(problem.domain, Space):
+    if problem.evolution or problem.coupling:
         return False
     inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
     is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
     has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
-    return suits_local_units(problem) and (is_square or has_no_other_way)
+    return suits_splines(problem) and (is_square or has_no_other_way)
 
 
 class Members:
@@ -49,11 +47,9 @@ class Members:
 
     def __init__(self, problem: Problem, zero_u: Field, near: Array | None) -> None:
         self._problem, self._near, self.work = problem, near, 0.0
-        self._zero_u, layout = zero_u.snapshot(problem.usual), lay_out(problem)
-        # A fundamental solution would be another for each member.
-        self._layout = layout._replace(is_weak=layout.is_weak or bool(problem.sources))
-        self._cover = Cover(problem, self._layout)
-        self._system: Galerkin | None = None
+        self._zero_u, self._layout = zero_u.snapshot(problem.usual), lay_out(problem)
+        self._usual = self._setup(np.zeros(len(problem.variables)))
+        self._space: SplineSpace | None = None
         self.x = problem.domain.sample_interior(_POINTS, seed=0)
         if near is not None:  # together they count as much as all the others
             self.x = np.vstack([self.x, np.resize(near, (max(_POINTS, len(near)), problem.dim))])
@@ -62,8 +58,11 @@ class Members:
         pairs = zip(self._problem.variables, p, strict=True)
         return self._problem.snapshot({v.name: float(v.unscaled(at)) for v, at in pairs})
 
+    def _setup(self, p: Array) -> Discretisation:
+        return Discretisation(self._member(p), self._zero_u, self._near, self._layout)
+
     def _adaptation(self, p: Array) -> Adaptation:
-        return Adaptation(self._member(p), self._zero_u, self._near, self._layout)
+        return Adaptation(self._setup(p))
 
     def _corners(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice([-1.0, 1.0], (count, len(self._problem.variables)))
@@ -74,9 +73,7 @@ class Members:
         return tree
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        return self._evened(
-            self._adaptation(np.zeros(len(self._problem.variables))).first_tree(features)
-        )
+        return self._evened(self._usual.first_tree(features))
 
     def finer(
         self, tree: CellTree, gain: float, start: Callable[[Array], Field], rng: np.random.Generator
@@ -113,7 +110,7 @@ class Members:
         """With zeros for the coefficients."""
         shape = len(tree.leaves), (self._layout.degree + 1) ** tree.dim
         return SplineTerm(
-            scaled_tree(tree, self._zero_u.inputs),
+            self._usual.scaled(tree),
             np.zeros(shape),
             self._zero_u.unknowns.outputs,
             0,
@@ -123,34 +120,28 @@ class Members:
         self, tree: CellTree, points: Array, start: Callable[[Array], Field]
     ) -> list[SplineTerm | None]:
         """None for a member that has no solution."""
-        problem, layout = self._problem, self._layout
-        if not self._system or self._system.tree is not tree:
-            pieces = Form(problem, layout, self._zero_u).edge_pieces()
-            self._system = Galerkin(problem, layout, self._cover, tree, layout.degree, pieces)
-        system = self._system
+        if not self._space or self._space.tree is not tree:
+            self._space = self._usual.space(tree)
+        space = self._space
 
         def one(p: Array) -> tuple[SplineTerm | None, float]:
-            junctions = Junctions(member := self._member(p), layout)
-            if junctions.evened(tree) is not tree:
-                junctions = Junctions(member, layout._replace(is_smooth=True))  # which has none
-            settle = Iteration(member, layout, self._zero_u, junctions)
+            setup = self._setup(p)
+            member, form = setup.problem, Galerkin(setup, space)
+            if setup.junctions.evened(tree) is not tree:
+                setup.junctions = Junctions(member, self._layout._replace(is_smooth=True))  # none
             try:
-                u, _, left = settle(
-                    system,
-                    self._zero_u if member.is_linear else start(p),
-                    _NEWTON_STEPS,
-                    _NEWTON_TOL,
-                )
+                first = self._zero_u if member.is_linear else start(p)
+                u, left = form.solve(first, _NEWTON_STEPS, _NEWTON_TOL)
             except np.linalg.LinAlgError:
-                return None, settle.work
+                return None, form.work
             units = u.split(SplineTerm)[0][0]
             if member.has_free_constant:
-                mean = np.average(u.values(system.points.x), weights=system.points.weights)
+                mean = np.average(u.values(space.inside.places.x), weights=space.inside.weights)
                 shift = ((member.integral or 0) / member.domain.volume - mean) / u.unknowns.scale
                 units.coefficients[units.coefficients.any(axis=1), 0] += shift
             return (
                 units if left < 1e-4 * max(u.unknowns.scale, rms(u.values(self.x[:64]))) else None
-            ), settle.work
+            ), form.work
 
         found = THREADS.map(one, points)
         self.work += sum(work for _, work in found)

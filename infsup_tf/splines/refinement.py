@@ -14,6 +14,7 @@ from infsup_tf.splines.layout import Layout
 from infsup_tf.splines.slits import Slits
 
 _DEEPEST = (34, 20, 10)  # halvings, by dimension
+_DEEPEST_SQUARES_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
 _MOST_UNITS = (200_000, 160_000, 45_000)  # about 1 GB of factors; the first also for an iteration
 _OF_A_RIDGE = (1024, 32, 2)  # its first cells are at most this much smaller: it may be long
 _MARKED_SHARE = 0.7  # of the error
@@ -26,11 +27,11 @@ _THRIFTS = 0.5 ** np.arange(6)  # of the marked leaves, tried in turn until the 
 class Refinement:
     """For the trees of one layout."""
 
-    def __init__(
-        self, problem: Problem, layout: Layout, junctions: Junctions, deepest: int | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, layout: Layout, junctions: Junctions) -> None:
         self._layout, self._junctions, self._slits = layout, junctions, Slits(problem.domain)
-        self._deepest = deepest or _DEEPEST[problem.dim - 1]
+        self._deepest = _DEEPEST[problem.dim - 1]
+        if layout.by_least_squares and problem.dim == 1:
+            self._deepest = _DEEPEST_SQUARES_ON_A_LINE
         self._reach = layout.degree**layout.is_smooth
         self._most_units = _MOST_UNITS[0 if layout.iterates else problem.dim - 1]
 
@@ -69,7 +70,7 @@ class Refinement:
         return tree
 
     def next_tree(
-        self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: int
+        self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: float
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
         there is no room for more than the present `units`."""

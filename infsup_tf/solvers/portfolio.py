@@ -1,0 +1,197 @@
+"""The default method: networks and splines take turns, and whichever does better gets most."""
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
+from infsup_tf.estimates.doubts import at_features
+from infsup_tf.io.codecs import NUMBER, checked, many
+from infsup_tf.networks.field import Field
+from infsup_tf.residuals.coupled_centring import field_norms, null_functions, null_space
+from infsup_tf.residuals.family_points import evenly
+from infsup_tf.solvers.judge import usual_error
+from infsup_tf.solvers.marching.solver import Marching
+from infsup_tf.solvers.newton.candidate import UNRESOLVED
+from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task
+from infsup_tf.solvers.spline_solver import SplineSolver
+
+_OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
+_BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
+_ENOUGH = 1e-9  # a loss that splines would not better
+_LEAST_SHARE = 0.15  # of the splines' work, that the networks get when they trail
+_APART, _SURE = (
+    3,
+    0.01,
+)  # of the splines' error: a U farther off is wrong, unless it claims so little
+_POINTS, _MEMBERS = 1024, 16  # at which two U are compared; and the times among those
+
+
+class Portfolio(Solver):
+    """Gives each epoch to one of the two solvers. Like theirs, its decisions need no clock.
+
+    The networks start, unless the splines `go_first`. The splines join once the networks are slow.
+    """
+
+    def __init__(self, task: Task, networks: NewtonSolver | Marching, go_first: bool) -> None:
+        self.networks = networks
+        self.splines: SplineSolver | None = None
+        super().__init__(task, self.networks.collocation)
+        self._record: list[list[float]] = []  # the networks' work and error, by epoch
+        self._running: Solver = self.networks
+        self._is_finishing, self._splines_go_first = False, go_first or bool(task.splines)
+
+    @cached_property
+    def _points(self) -> Array:
+        """(times, n, columns): the same points in space at each of some times."""
+        problem = self.task.problem
+        count = _MEMBERS if problem.variables else 1
+        x = problem.domain.sample_interior(_POINTS // count, seed=0)
+        columns = evenly(count, len(problem.variables), np.random.default_rng(0))
+        z = with_columns(np.tile(x, (count, 1)), problem.variables, columns.repeat(len(x), axis=0))
+        return z.reshape(count, len(x), -1)
+
+    def _distance(self, ours: Field, theirs: Field) -> float:
+        """Returns the relative distance in the worst field, less what the conditions leave free."""
+        z, unknowns = self._points, theirs.unknowns
+        sizes = (unknowns.scale * unknowns.sizes)[: len(theirs.names)]
+        values = np.array([u.values(np.vstack(z)) / sizes for u in (ours, theirs)])
+        values = values.reshape(2, len(z), -1)
+        table = null_functions(null_space(self.task.problem, theirs), theirs.inputs.scaled(z[0]))
+        basis = np.linalg.qr(table.reshape(values.shape[2], -1))[0]
+        first, second = (values - values @ basis @ basis.T).reshape(2, -1, len(sizes))
+        gaps = np.mean((first - second) ** 2, axis=0) ** 0.5
+        return float((gaps / field_norms(second, is_alone=not unknowns.fields)).max())
+
+    def _network_error(self) -> float:
+        """Roughly, and on the scale of the splines' estimate."""
+        best, error = self.networks.best(), 0.0
+        if self.task.replicas.is_chief:
+            error = max(
+                usual_error(best), at_features(self.collocation, best.u, self.features).error
+            )
+        if self.splines and self.splines.errors:
+            other = self.splines.best()
+            distance = self._distance(best.u, other.u)
+            if distance > _APART * other.loss and error > _SURE * other.loss:
+                error = max(error, distance)
+            elif error > _APART * other.loss:  # a steep layer inflates the residual
+                error = max(distance, 1.01 * other.loss)
+        return float(self.task.replicas.agree(np.nan_to_num(error, nan=math.inf, posinf=math.inf)))
+
+    @property
+    def _leader(self) -> Solver:
+        is_ahead = self.splines and self._record and self.splines.best().loss < self._record[-1][1]
+        return self.splines if self.splines and is_ahead else self.networks
+
+    @property
+    def _are_networks_blind(self) -> bool:
+        """To a narrow feature, or to what the splines have shown."""
+        return bool(self._record) and self._record[-1][1] > 10 * usual_error(self.networks.best())
+
+    @property
+    def _are_networks_slow(self) -> bool:
+        if not self._record:
+            return False
+        (work, error), best = self._record[-1], self.networks.best()
+        is_blind = self._are_networks_blind
+        if error < _ENOUGH or (work < _OPENING_WORK and not (best.verdict or is_blind)):
+            return False
+        earlier = next(error for spent, error in self._record if spent >= work / 3)
+        return bool(best.verdict) or is_blind or not error < _BRISK * earlier
+
+    def _next(self) -> Solver | None:
+        """None stands for splines that are yet to start."""
+        if (
+            self._is_finishing
+        ):  # the splines' next round is too long, and the networks' next epoch may be too
+            return self.networks if self._leader.best().verdict else self._leader
+        if not self.splines:
+            return None if self._are_networks_slow or self._splines_go_first else self.networks
+        splines, networks = self.splines.best(), self.networks.best()
+        if splines.verdict or networks.verdict:
+            return self.networks if splines.verdict else self.splines
+        work, error = self._record[-1]
+        if self._leader is self.splines:
+            is_due = work + self.networks.next_work < _LEAST_SHARE * self.splines.work
+            return self.networks if is_due else self.splines
+        # The splines' first rounds say little of where they will get.
+        share = min(3 * (error / splines.loss) ** 0.5, 1) if len(self.splines.errors) > 1 else 1
+        return (
+            self.splines
+            if self._are_networks_slow and self.splines.work < share * work
+            else self.networks
+        )
+
+    def _with_splines(self) -> SplineSolver:
+        self.splines = splines = SplineSolver(self.task, self.collocation, self.features)
+        best = self.networks.best()
+        if not splines.start and (self.task.guess is not None or best.loss < UNRESOLVED):
+            splines.start = best.u
+        return splines
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        warn_if_steered(self)
+        self.networks.publish()
+        self._running = solver = self._next() or self._with_splines()
+        try:
+            with closing(solver.run_epoch(most_steps)) as batches:
+                for batch in batches:
+                    self._follow()
+                    yield batch
+        except GeneratorExit:  # how every epoch ends that met no error
+            self._record.append([self.networks.work, self._network_error()])
+
+    def _follow(self) -> None:
+        self.collocation = self.networks.collocation
+        self.steps = self.networks.steps + (self.splines.steps if self.splines else 0)
+
+    def best(self) -> Best:
+        best, networks = self._leader.best(), self.networks.best()
+        is_open = not self.splines.best().verdict if self.splines else self._are_networks_slow
+        has_lost = (
+            self.splines and self._leader is self.splines and self.networks.work > self.splines.work
+        )
+        verdict = None if is_open or not (networks.verdict or has_lost) else best.verdict
+        if is_open and self._leader is self.networks and self._are_networks_blind:
+            best = best._replace(loss=self._record[-1][1])  # or the run would end as doubtful
+        work = self.networks.work + (self.splines.work if self.splines else 0)
+        return best._replace(verdict=verdict, has_spent_budget=work > BUDGET)
+
+    def overfit(self) -> float:
+        return self._leader.overfit()
+
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        solver = self._next() if starts_epoch else self._running
+        return (solver or self.networks).seconds_ahead(step_seconds, starts_epoch)
+
+    def unbroken_seconds(self) -> float:
+        """A round of the splines may leave the networks ahead, and their estimate to make."""
+        solver = self._next() or self.networks
+        return solver.unbroken_seconds() + self._leader.estimate_seconds() * (
+            solver is self.splines
+        )
+
+    def finish_up(self) -> None:
+        self._is_finishing = True
+        self.networks.finish_up()
+
+    def get_state(self) -> dict[str, Any]:
+        splines = self.splines and self.splines.get_state()
+        return self.networks.get_state() | {"local": splines, "race": self._record}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.networks.set_state(state)
+        self._follow()
+        self._record = many(checked(lambda pair: len(pair) == 2, many(NUMBER))).read(
+            state.get("race", [])
+        )
+        if state.get("local"):
+            self._with_splines().set_state(state["local"])
+        self._follow()

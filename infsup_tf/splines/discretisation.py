@@ -1,0 +1,123 @@
+"""What stays the same while the cells of a solve are halved."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.cell_tree import CellTree
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import Modes
+from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.splines import SplineFields, SplineTerm
+from infsup_tf.problem.data import is_zero
+from infsup_tf.problem.features import Feature
+from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.wedges import steep_points
+from infsup_tf.residuals.coupled import unscaled_blocks
+from infsup_tf.splines.junctions import Junctions
+from infsup_tf.splines.layout import Layout, lay_out
+from infsup_tf.splines.refinement import Refinement
+from infsup_tf.splines.rules import Cover
+from infsup_tf.splines.space import SplineSpace
+
+_FEW_FEATURES = 4
+_CORNER_LEVELS, _LEVELS_IN_ALL = 16, 96
+
+
+class Discretisation:
+    """A problem, its residual blocks, and the kind of splines that suits it.
+
+    Attributes:
+        zero_u: a U with no terms, which has the inputs and the unknowns.
+        near: points (m, d) at which the error counts too.
+        blocks: the problem's residual blocks, in the user's units.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        zero_u: Field,
+        near: Array | None = None,
+        layout: Layout | None = None,
+    ) -> None:
+        self.problem, self.layout = problem, layout or lay_out(problem)
+        self.near = np.zeros((0, problem.dim)) if near is None else near
+        poles = None if self.layout.is_weak else zero_u.unknowns.poles
+        self.zero_u = Field(zero_u.inputs, zero_u.unknowns._replace(poles=poles))
+        self.blocks = unscaled_blocks(problem, self.zero_u)
+        self.cover = Cover(problem, self.layout)
+
+    @cached_property
+    def junctions(self) -> Junctions:
+        return Junctions(self.problem, self.layout)
+
+    @cached_property
+    def refinement(self) -> Refinement:
+        return Refinement(self.problem, self.layout, self.junctions)
+
+    @cached_property
+    def levels(self) -> Array:
+        """(F,): what U has beside its splines and any poles, in the units of the splines."""
+        unknowns = self.zero_u.unknowns
+        return (unknowns.offset + unknowns.levels / unknowns.sizes)[: len(self.zero_u.names)]
+
+    def first_tree(self, features: Sequence[Feature]) -> CellTree:
+        """Returns cells that resolve the narrow features of the data."""
+        if not self.layout.by_least_squares:
+            return self.refinement.first_tree(features)
+        # Least squares would rather drop a narrow source than bend coarse splines around it.
+        is_few = len(features) <= _FEW_FEATURES and self.problem.dim < 3
+        narrower = [own._replace(width=own.width / (1 + 3 * is_few)) for own in features]
+        tree = self.refinement.first_tree(narrower, self.layout.degree if is_few else 1)
+        # On even cells it would rather leave out a corner's singular function, too.
+        corners = np.array(steep_points(self.problem))
+        levels = min(_CORNER_LEVELS, _LEVELS_IN_ALL // max(len(corners), 1))
+        return self.refinement.graded(tree, corners, levels)
+
+    def space(self, tree: CellTree, degree: int | None = None) -> SplineSpace:
+        """Returns the splines on that tree, by default of the layout's degree."""
+        degree = degree or self.layout.degree
+        return SplineSpace(self.problem, self.layout, self.cover, tree, degree, self._pieces())
+
+    def _pieces(self) -> Array:
+        """Those of the outer boundary on which any block may add something."""
+        problem, boundary = self.problem, self.problem.boundary_map
+        is_needed = boundary.is_outer & ~boundary.is_periodic[boundary.usual]
+        is_divided = any(condition.predicate for condition in problem.boundary)
+        is_plain = not (is_divided or self.blocks.added_blocks or problem.derivatives == "metric")
+        if self.layout.is_weak and is_plain:  # an insulated wall is a natural condition
+            adds = [
+                c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in boundary.conditions
+            ]
+            is_needed &= np.array(adds)[boundary.usual]
+        return np.flatnonzero(is_needed)
+
+    def scaled(self, tree: CellTree) -> CellTree:
+        """Returns the tree in the coordinates that U's terms read."""
+        inputs = self.zero_u.inputs
+        pairs = zip(tree.lines, inputs.middle, strict=True)
+        return CellTree(tuple((line - at) / inputs.length for line, at in pairs), tree.first_child)
+
+    @property
+    def outputs(self) -> int:
+        """Those of one field's term: a single u has one for each material."""
+        return self.zero_u.components[0].unknowns.outputs
+
+    def field(self, terms: Sequence[SplineTerm | Modes]) -> Field:
+        """Returns U, from one term for each field."""
+        if self.zero_u.unknowns.fields:
+            return self.zero_u.plus(SplineFields(tuple(terms)))
+        if self.zero_u.inputs.variables:
+            return self.zero_u.plus(*terms)
+        # This zero has the weights that callbacks see, and takes up a free constant.
+        return self.zero_u.plus(*terms, quadratic(self.problem.dim, self.outputs))
+
+    def steady_field(self, space: SplineSpace, coefficients: Array) -> Field:
+        """Returns U, from the coefficients (N, F) of a space."""
+        tree, scale = self.scaled(space.tree), self.zero_u.unknowns.scale
+        tables = (space.splines.polynomials(own / scale) for own in coefficients.T)
+        return self.field([SplineTerm(tree, own, self.outputs, space.size) for own in tables])
