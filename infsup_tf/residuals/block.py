@@ -99,8 +99,8 @@ class ResidualBlock:
         order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
         times: how many derivatives in time it reads.
         nonlinear_part: as `Equation.nonlinear_part`, if the rows are not linear.
-        residuals_at: if given, a quicker way from places and a jet to all the residuals (n, R), in
-            the units of `residuals.pointwise`.
+        residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
+            the residuals (n, R), in the units of `residuals.pointwise`.
     """
 
     name: ClassVar[str]
@@ -108,7 +108,7 @@ class ResidualBlock:
     order = "value"
     times = 0
     nonlinear_part: Callable[..., Any] | None = None
-    residuals_at: Callable[[Places, Array], Array] | None = None
+    residuals_at: Callable[[Places], Callable[[Array], Array]] | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem, self.zero_u = setting, setting.problem, setting.zero_u

@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
+from collections.abc import Callable
+from infsup_tf.numerics.tracing import TracedWhenHot
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints
@@ -187,16 +189,27 @@ class Equations(Coupled):
         residuals = self._coupling.equations(x, self._fields(jet), given, extras)
         return _in_turn(residuals, extras["turn"])
 
-    def _all_residuals(self, places: Places, jet: Array) -> Array:
+    def _all_residuals(self, places: Places) -> Callable[[Array], Array]:
         """Calls the user's function once for each point, and not once for each of its rows."""
-        unknowns, request, fields = self.zero_u.unknowns, self.request(), []
-        for index, (level, size) in enumerate(zip(unknowns.levels, unknowns.sizes, strict=True)):
-            own = size * jet[:, :, index]
-            value, first, second = request.in_space.split(own[~request.is_in_time])
-            rates = [tf.constant(rate) for rate in own[request.is_in_time]]
-            fields.append(Derivatives(*map(tf.constant, (value + level, first.T, second.T)), rates))
-        x, given = self.parts(places.z)
-        return np.column_stack([r.numpy() for r in self._coupling.equations(x, fields, given, {})])
+        unknowns, request, (x, given) = self.zero_u.unknowns, self.request(), self.parts(places.z)
+
+        def residuals(*arrays: Any) -> list[Any]:
+            size = 3 + self.times
+            groups = (arrays[k : k + size] for k in range(0, len(arrays), size))
+            fields = [Derivatives(*own[:3], own[3:]) for own in groups]
+            return self._coupling.equations(x, fields, given, {})
+
+        function = TracedWhenHot(residuals)
+
+        def of_jet(jet: Array) -> Array:
+            arrays = []
+            for index, (level, size) in enumerate(zip(unknowns.levels, unknowns.sizes, strict=True)):
+                own = size * jet[:, :, index]
+                value, first, second = request.in_space.split(own[~request.is_in_time])
+                arrays += [value + level, first.T, second.T, *own[request.is_in_time]]
+            return np.column_stack([column.numpy() for column in function(*arrays)])
+
+        return of_jet
 
 
 class OnBoundary(Coupled):

@@ -56,6 +56,7 @@ class BlockResidual(PointwiseResidual):
         self._block, self._places, self.request = block, places, block.request()
         self.is_affine = not block.nonlinear_part
         self._scales = block.zero_u.jet_scales(self.request)[:, None, None]
+        self._quicker = block.residuals_at and block.residuals_at(places)
         self._contraction = None
         if self.request.kind == "metric":  # splines give the whole Hessian
             self._contraction = _contraction(self._rows.metric[:: self._count], self.request)
@@ -79,8 +80,8 @@ class BlockResidual(PointwiseResidual):
 
     def __call__(self, jet: Array) -> Array:
         with np.errstate(all="ignore"):
-            if self._block.residuals_at:
-                return self._block.residuals_at(self._places, jet)
+            if self._quicker:
+                return self._quicker(jet)
             residuals = self._block.residual(self._rows, self._jet_of_rows(jet))
         return residuals.reshape(-1, self._count)
 

@@ -114,7 +114,9 @@ class Adaptation:
                 own[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
                 own[ties] += tied / _FEW_TIES * own.sum() / max(len(ties), 1)
             memory *= space.fields * max(_MEMORY_OF_A_FIELD * space.fields, 1)
-            return setup.refinement.next_tree(tree, space.leaves, indicators, memory * space.size)
+            is_bold = tree.dim == 1 and len(self.times.shares) > 1
+            load = memory * space.size
+            return setup.refinement.next_tree(tree, space.leaves, indicators, load, is_bold)
 
         return Assessment(float(gaps.max()), errors, finer)
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from infsup_tf.residuals.places import Region
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
@@ -56,7 +57,7 @@ class LeastSquares(Form):
     def __init__(self, setup: Discretisation, space: SplineSpace) -> None:
         self._mixtures: dict[int, Array] = {}
         self._roots: dict[int, Array] = {}
-        self.squares = np.zeros(len(space.volumes))
+        self.squares, self._smooth_squares = np.zeros((2, len(space.tree.first_child)))
         super().__init__(setup, space)
 
     def _parts(self) -> Iterator[Part]:
@@ -114,9 +115,20 @@ class LeastSquares(Form):
         return _mixed(self._mixtures[id(part.site)], rows)
 
     def note_residuals(self, residuals: list[Array]) -> None:
+        """Their means over the first cells leave out what is rough, and so does little harm."""
+        roots, sums = self._first_cells, np.zeros((len(self.squares), self.space.fields))
         for part, own in zip(self.parts, residuals, strict=True):
-            squares = (self.weighted(part, own) ** 2).sum(axis=1)
-            self.squares += np.bincount(part.site.cells, squares, len(self.squares))
+            site, weighted = part.site, self.weighted(part, own)
+            self.squares += np.bincount(site.cells, (weighted**2).sum(axis=1), len(self.squares))
+            if site.region is Region.INSIDE and weighted.shape[1] == sums.shape[1]:
+                np.add.at(sums, roots[site.cells], np.sqrt(site.weights)[:, None] * weighted)
+        self._smooth_squares += (sums**2).sum(axis=1)
+
+    @cached_property
+    def _first_cells(self) -> Array:
+        """(cells,): the one of the first level that holds each."""
+        tree = self.space.tree
+        return tree.holder(tree.indices >> tree.levels[:, None], 0 * tree.levels)
 
     def regularised(self, matrix: Any) -> Any:
         # On a line no spline is idle, and a deep tree's slowest mode is as weak as the ridge.
@@ -169,9 +181,10 @@ class LeastSquares(Form):
         """A residual that is spread over the domain, and that a degree more does not lower, is that
         of a problem with no solution or of a singular function that was left out."""
         assert isinstance(lower, LeastSquares)
-        volumes = self.space.volumes
-        shares = volumes[volumes > 0] / volumes.sum()
-        rough, usual = (_median(f.squares[volumes > 0] / shares, shares) for f in (lower, self))
+        volumes = np.bincount(self._first_cells, self.space.volumes, len(self.squares))
+        squares = [form._smooth_squares[volumes > 0] for form in (lower, self)]
+        volumes = volumes[volumes > 0]
+        rough, usual = (_median(own / volumes**2, volumes) * volumes.sum() for own in squares)
         return min(_UNEXPLAINED * usual**0.5, 1) if usual > _IDLE**2 * rough else 0.0
 
 

@@ -17,7 +17,7 @@ _DEEPEST = (34, 20, 10)  # halvings, by dimension
 _DEEPEST_SQUARES_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
 _MOST_UNITS = (200_000, 160_000, 45_000)  # about 1 GB of factors; the first also for an iteration
 _OF_A_RIDGE = (1024, 32, 2)  # its first cells are at most this much smaller: it may be long
-_MARKED_SHARE = 0.7  # of the error
+_MARKED_SHARE, _BOLD_SHARE = 0.7, 0.95  # of the error
 _LEAST_MARKED, _MOST_MARKED = 0.04, 0.25  # of the leaves
 _FEW, _REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
 _LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
@@ -70,17 +70,19 @@ class Refinement:
         return tree
 
     def next_tree(
-        self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: float
+        self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: float, is_bold: bool = False
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
-        there is no room for more than the present `units`."""
+        there is no room for more than the present `units`. If a round costs much the same however
+        many cells it has, the marking `is_bold`."""
         room, count = self._most_units / units, len(leaves)
         if room < _LEAST_ROOM or not len(leaves := leaves[tree.levels[leaves] < self._deepest]):
             return None
         ranked = [leaves[np.argsort(-indicator[leaves])] for indicator in indicators]
-        needed = [_holding_most(indicator[leaves]) for indicator in indicators]
+        share, most = (_BOLD_SHARE, 1) if is_bold else (_MARKED_SHARE, _MOST_MARKED)
+        needed = [_holding(share, indicator[leaves]) for indicator in indicators]
         few = [own[:n] for own, n in zip(ranked, needed, strict=True) if n <= max(_FEW * count, 4)]
-        wanted = np.clip(needed, _LEAST_MARKED * count, _MOST_MARKED * count)
+        wanted = np.clip(needed, _LEAST_MARKED * count, most * count)
         for thrift in _THRIFTS:
             marked = [own[: math.ceil(thrift * n)] for own, n in zip(ranked, wanted, strict=True)]
             finer = self._halved(tree, np.concatenate(marked))
@@ -105,7 +107,7 @@ class Refinement:
         return tree.halved(cells[tree.first_child[cells] < 0])
 
 
-def _holding_most(indicator: Array) -> int:
-    """How many of the largest entries hold most of the sum."""
+def _holding(share: float, indicator: Array) -> int:
+    """How many of the largest entries hold that share of the sum."""
     sums = np.cumsum(np.sort(indicator)[::-1])
-    return int(np.searchsorted(sums, _MARKED_SHARE * sums[-1])) + 1
+    return int(np.searchsorted(sums, share * sums[-1])) + 1

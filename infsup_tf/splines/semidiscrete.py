@@ -50,7 +50,7 @@ class Semidiscrete:
     def initial_state(self) -> list[Array]:
         """u, and for waves u′, as the L² projections of the data. A field with none is zero."""
         space, unknowns, x = self.space, self._setup.zero_u.unknowns, self.space.inside.places.x
-        solve, work = factored(space.mass, is_definite=True)
+        solve, work = factored(space.stabilised_mass(), is_definite=True)
         self.form.work += work
         state = list(np.zeros((self.order, space.size, space.fields)))
         for label, field, order, data in self.form.problem.beginnings:

@@ -164,5 +164,9 @@ class SplineSpace:
             weights = chunk.weights[:, None, None, None]
             return self.assembled(basis, weights, np.ones_like(weights))
 
+        return self.matrix(THREADS.map(of_chunk, self.chunks(self.inside)))
+
+    def stabilised_mass(self) -> Any:
+        """Returns a mass matrix that can be factorised, however small a cut cell is."""
         penalty = self.roughness(_ROUGHNESS_IN_THE_MASS * self.tree.boxes[1].prod(axis=1))
-        return self.matrix(THREADS.map(of_chunk, self.chunks(self.inside)) + penalty)
+        return self.mass + self.matrix(penalty) if penalty else self.mass
