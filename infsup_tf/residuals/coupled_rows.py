@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -10,14 +11,13 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
-from collections.abc import Callable
-from infsup_tf.numerics.tracing import TracedWhenHot
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.tracing import TracedWhenHot
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.nonlinear import Derivatives
@@ -203,7 +203,9 @@ class Equations(Coupled):
 
         def of_jet(jet: Array) -> Array:
             arrays = []
-            for index, (level, size) in enumerate(zip(unknowns.levels, unknowns.sizes, strict=True)):
+            for index, (level, size) in enumerate(
+                zip(unknowns.levels, unknowns.sizes, strict=True)
+            ):
                 own = size * jet[:, :, index]
                 value, first, second = request.in_space.split(own[~request.is_in_time])
                 arrays += [value + level, first.T, second.T, *own[request.is_in_time]]

@@ -15,7 +15,6 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from infsup_tf.residuals.places import Region
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
@@ -28,6 +27,7 @@ from infsup_tf.numerics.levenberg_marquardt import (
 )
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.sparse_systems import factored
+from infsup_tf.residuals.places import Region
 from infsup_tf.splines.comparison import Difference
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form, Part, Slopes, Solved, tested

@@ -70,7 +70,12 @@ class Refinement:
         return tree
 
     def next_tree(
-        self, tree: CellTree, leaves: Array, indicators: Sequence[Array], units: float, is_bold: bool = False
+        self,
+        tree: CellTree,
+        leaves: Array,
+        indicators: Sequence[Array],
+        units: float,
+        is_bold: bool = False,
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
         there is no room for more than the present `units`. If a round costs much the same however
