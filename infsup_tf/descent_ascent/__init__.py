@@ -1,1 +1,1 @@
-"""The paper's algorithm: RMSprop ascent in V and descent in U."""
+"""The paper's method: RMSprop ascent in V and descent in U. Read `algorithm.py` first."""

@@ -1,4 +1,4 @@
-"""Two ways to get a Keras network's jet and to pull a cotangent back to its weights."""
+"""Ways to get the jet of a Keras network, in a form that a tape differentiates by the weights."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,59 +19,52 @@ _CHUNK_BYTES = 600_000
 _FEWEST_CHUNKS = 4  # up to here the plain graph is as fast, and needs no compiling
 
 
-# From points y and a request to the jet, and the map from its cotangent to the weights' gradients.
-Differentiator = Callable[[Any, JetRequest], tuple[Any, Backprop]]
-
-
-class NestedTapes:
-    """Works for any model."""
+class Differentiator:
+    """Gives the jet (C, n, F) at scaled points y (n, D) by nested tapes, for any model. The model
+    reads those points times the `stretch` (D,)."""
 
     def __init__(self, model: keras.Model, stretch: Array) -> None:
         self.model, self.stretch = model, stretch.astype(variable_dtype(model))
 
-    def __call__(self, y: Any, request: JetRequest) -> tuple[Any, Backprop]:
-        with tf.GradientTape() as tape:
-            jet = taped_jet(lambda points: self.model(points * self.stretch), y, request)
-        return jet, self._pullback(tape, jet)
-
-    def _pullback(self, tape: tf.GradientTape, jet: Any) -> Backprop:
-        variables = [variable.value for variable in self.model.trainable_variables]
-        return lambda cotangent: tape.gradient(jet, variables, cotangent, "zero")
+    def __call__(self, y: Any, request: JetRequest) -> Any:
+        return taped_jet(lambda points: self.model(points * self.stretch), y, request)
 
 
-class TapedPass(NestedTapes):
-    """For a sum of products: one tape over its own forward pass, where that covers the channels."""
+class OwnJet(Differentiator):
+    """Uses the forward pass of a sum of products, where that covers the channels."""
 
-    def __call__(self, y: Any, request: JetRequest) -> tuple[Any, Backprop]:
+    def __call__(self, y: Any, request: JetRequest) -> Any:
         if request.kind not in ("value", "gradient", "laplacian") or request.directions is not None:
             return super().__call__(y, request)
-        with tf.GradientTape() as tape:
-            jet = self.model.jet(y, request)
-        return jet, self._pullback(tape, jet)
+        return self.model.jet(y, request)
 
 
-class ForwardPropagation:
-    """For perceptrons: one pass forward and one back, on chunks that stay in the cache."""
+class ForwardPropagation(Differentiator):
+    """Carries the derivatives forward through a perceptron's layers, on chunks that stay in the
+    cache. One pass back, written by hand, gives the gradient by the weights."""
 
     def __init__(self, model: keras.Model, stretch: Array) -> None:
+        super().__init__(model, stretch)
         self.layers = dense_layers(model) or []
-        self.stretch = stretch.astype(variable_dtype(model))[:, None]
 
     def chunk_count(self, points: int, request: JetRequest) -> int:
         width = max(layer.bias.shape[0] for layer in self.layers)
         count = -(-points * request.count * width * self.stretch.itemsize // _CHUNK_BYTES)
         return min(count, points)
 
-    def __call__(self, y: Any, request: JetRequest) -> tuple[Any, Backprop]:
-        layers = [
-            Layer(
-                tf.convert_to_tensor(layer.kernel),
-                tf.convert_to_tensor(layer.bias),
-                layer.activation,
-            )
-            for layer in self.layers
-        ]
-        layers[0] = layers[0]._replace(kernel=layers[0].kernel * self.stretch)
+    def __call__(self, y: Any, request: JetRequest) -> Any:
+        @tf.custom_gradient
+        def jet_of(*weights: Any) -> tuple[Any, Backprop]:
+            kernels, biases = (map(tf.stop_gradient, weights[k::2]) for k in (0, 1))
+            activations = (layer.activation for layer in self.layers)
+            return self._propagated(list(map(Layer, kernels, biases, activations)), y, request)
+
+        variables = [own for layer in self.layers for own in (layer.kernel, layer.bias)]
+        first, *others = map(tf.convert_to_tensor, variables)
+        return jet_of(first * self.stretch[:, None], *others)
+
+    def _propagated(self, layers: list[Layer], y: Any, request: JetRequest) -> tuple[Any, Backprop]:
+        """Returns the jet, and the map from its cotangent to the gradients by the weights."""
         extras = {"metric": request.metric, "directions": request.directions}
         extras = {name: array for name, array in extras.items() if array is not None}
         points = {"y": y} | extras
@@ -90,12 +83,8 @@ class ForwardPropagation:
         count = self.chunk_count(y.shape[0], request)
         if count <= _FEWEST_CHUNKS:
             jet, kept = go(points)
-            return jet, lambda cotangent: self._unstretch(come_back(points, kept, cotangent))
-        jet, pullback = _in_chunks(go, come_back, points, count)
-        return jet, lambda cotangent: self._unstretch(pullback(cotangent))
-
-    def _unstretch(self, gradients: list[Any]) -> list[Any]:
-        return [gradients[0] * self.stretch, *gradients[1:]]
+            return jet, lambda cotangent: come_back(points, kept, cotangent)
+        return _in_chunks(go, come_back, points, count)
 
 
 def _gradients(
@@ -180,10 +169,10 @@ def choose_differentiator(
     if how != "tapes" and dense_layers(model):
         return ForwardPropagation(model, stretch)
     if how != "tapes" and hasattr(model, "as_term"):
-        return TapedPass(model, stretch)
+        return OwnJet(model, stretch)
     if how == "forward":
         raise ValueError(
             f'derivatives="forward" needs `{name}` to be a chain of Dense layers with tanh, '
             'sigmoid or sine activations. Use derivatives="auto", which falls back to tapes.'
         )
-    return NestedTapes(model, stretch)
+    return Differentiator(model, stretch)

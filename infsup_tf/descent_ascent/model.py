@@ -14,24 +14,25 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from infsup_tf.common.arguments import Array, build_options, check_count
-from infsup_tf.descent_ascent.batch_loss import BatchLoss, after, shifted
+from infsup_tf.descent_ascent.algorithm import Algorithm1, Residuals
 from infsup_tf.descent_ascent.batches import Batches
 from infsup_tf.descent_ascent.differentiation import choose_differentiator
 from infsup_tf.descent_ascent.first_networks import default_network, rows_for
 from infsup_tf.descent_ascent.fitting import run_epochs
 from infsup_tf.descent_ascent.material_scales import material_scales
-from infsup_tf.descent_ascent.optimizers import halve_when_due, join_optimizers, step_of_v
+from infsup_tf.descent_ascent.operators import Operators
+from infsup_tf.descent_ascent.optimizers import halve_when_due, join_optimizers
 from infsup_tf.descent_ascent.options import BARE, DescentOptions
 from infsup_tf.descent_ascent.running import step_runner
 from infsup_tf.descent_ascent.singular_basis import singular_basis
+from infsup_tf.descent_ascent.stabilised import Stabilised, summed_over
 from infsup_tf.descent_ascent.trial_function import TrialFunction
-from infsup_tf.descent_ascent.unknowns import TrainedUnknowns, by_place
+from infsup_tf.descent_ascent.unknowns import TrainedUnknowns
 from infsup_tf.descent_ascent.weights import OwnWeights
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import common_dtype, one_per_region
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.scales import Unknowns
@@ -39,8 +40,8 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.lagrangian import root_mean_square
 from infsup_tf.residuals.pinning import notes_on, pinned
 from infsup_tf.residuals.rows import Sample
 from infsup_tf.results.field_model import as_one_tensor, as_tensors, predicted
@@ -50,9 +51,6 @@ from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.reporting import LOG_NAMES, callback_list, recorder
 from infsup_tf.system_solution import solution_of
 
-# Without this much augmentation to damp them, U and V circle the saddle point, and momentum would
-# drive them outward.
-_LEAST_AUGMENTATION = 0.2
 _FITTING_STEPS = 24  # to a guess: about four digits, which is more than the descent keeps
 
 
@@ -147,6 +145,8 @@ class InfSupNet(keras.Model):
         )
         self.collocation = rows
         self.train_function: Any = None
+        self._algorithm: Algorithm1 | None = None
+        self._is_the_papers = how == "tapes" and _needs_no_stabiliser(rows, self.options)
 
     def adopt_scaling(self, zero_u: Field) -> None:
         """Stored weights mean something only in the scaling that they were trained in."""
@@ -189,6 +189,7 @@ class InfSupNet(keras.Model):
         if jit_compile and self.replicas.size > 1:
             raise ValueError("`jit_compile` cannot be used with several replicas. Leave it out.")
         self._is_default = u_optimizer is None, v_optimizer is None
+        self._algorithm = None
         with self.replicas.strategy.scope() if self.replicas.has_scope else nullcontext():
             both = join_optimizers(u_optimizer, v_optimizer, self.v.trainable_variables)
             super().compile(
@@ -201,48 +202,32 @@ class InfSupNet(keras.Model):
             # An unbuilt optimizer silently drops the state that is loaded into it.
             both.build(self._own.of_u + self.v.trainable_variables)
 
+    def _chosen_algorithm(self) -> Algorithm1:
+        options, optimizers = self.options, (self.u_optimizer, self.v_optimizer)
+        if self._is_the_papers:
+            steps = options.ascent_steps, options.descent_steps
+            return Algorithm1(self.u, self.v, Operators(self.collocation), optimizers, steps)
+        return Stabilised(
+            self._trial,
+            self._of_v,
+            self.collocation,
+            optimizers,
+            options,
+            are_default=all(self._is_default),
+            unknowns=self._unknowns,
+            replicas=self.replicas,
+        )
+
     def train_step(self, batch: Sample) -> dict[str, Any]:
         """One iteration of the paper's Algorithm 1: k ascent steps and then ℓ descent steps on one
         batch. The optimizers sum the gradients of all the replicas."""
-        options, y = self.options, batch[INTERIOR].y
-        lagrangian = BatchLoss(batch, self.collocation, options, self.replicas)
-        values_only = JetRequest("value", self.collocation.dim, xp=keras.ops)
-        is_damped = options.augmentation >= _LEAST_AUGMENTATION
-        momentum = options.momentum if is_damped and all(self._is_default) else 0.0
-
-        jets, pullbacks = lagrangian.jets(self._trial)
-        residuals = lagrangian.residuals(jets)  # U stands still during the ascent
-        changes = lagrangian.changes(self._trial, residuals)
-        residuals = shifted(residuals, changes, self._shift(batch))
-        for _ in range(options.ascent_steps):
-            v, pullback = self._of_v(y, values_only)
-            with tf.GradientTape() as tape:
-                tape.watch(v)
-                loss = lagrangian(residuals, lagrangian.multiplier(v))
-            gradients = pullback(after(v, -tape.gradient(loss, v)))
-            step_of_v(self.v_optimizer, gradients, self.v.trainable_variables, momentum)
-
-        v = lagrangian.multiplier(self._of_v(y, values_only)[0])
-        for repeat in range(options.descent_steps):
-            if repeat:
-                jets, pullbacks = lagrangian.jets(self._trial)
-            shift = self._shift(batch)
-            with tf.GradientTape() as tape:
-                tape.watch([jets, shift])
-                residuals = shifted(lagrangian.residuals(jets), changes, shift)
-                loss = lagrangian(residuals, v) + lagrangian.mean_penalty(jets[0])
-            of_jets, of_shift = tape.gradient(loss, [jets, shift])
-            cotangents = map(after, jets, of_jets)
-            parts = [pull(cotangent) for pull, cotangent in zip(pullbacks, cotangents, strict=True)]
-            gradients = [*map(tf.add_n, zip(*parts, strict=True)), *map(by_place, shift, of_shift)]
-            self._trial.descend(self.u_optimizer, gradients, momentum)
-
-        self._trial.finish_step(options.averaging)
+        self._algorithm = algorithm = self._algorithm or self._chosen_algorithm()
+        # Replicas cannot sum their gradients inside a nested tf.function.
+        is_traced = not (self.run_eagerly or self.replicas.has_scope)
+        loss, residuals, v = algorithm.step(batch) if is_traced else algorithm.iteration(batch)
+        self._trial.finish_step(self.options.averaging)
         halve_when_due(self.optimizer, self._is_default)
-        return lagrangian.logs(loss, residuals, v)
-
-    def _shift(self, batch: Sample) -> list[Any]:
-        return [self._unknowns.shift(batch[INTERIOR])] if self._unknowns else []
+        return _logs(loss, residuals, v, self.replicas)
 
     def run_steps(self, count: int) -> Array:
         """Takes `count` steps, and returns the sum of their logs."""
@@ -432,3 +417,21 @@ class InfSupNet(keras.Model):
     def compile_from_config(self, config: dict[str, Any]) -> None:
         self.compile(*config["optimizers"], steps_per_execution=config["group"])
         self._is_default = tuple(config["halved"])
+
+
+def _needs_no_stabiliser(rows: Collocation, options: DescentOptions) -> bool:
+    """True if the problem is of the paper's kind, and the options ask for its steps alone."""
+    problem = rows.problem
+    is_extended = problem.variables or problem.fields or problem.unknowns or rows.is_weak
+    is_stabilised = options.normalize or options.augmentation or options.singular_terms
+    return not (is_extended or rows.mean or is_stabilised or options.probes)
+
+
+def _logs(loss: Any, residuals: Residuals, v: Any, replicas: Replicas) -> dict[str, Any]:
+    norms = [
+        root_mean_square(residuals.boundary, residuals.boundary_weights, keras.ops),
+        root_mean_square(residuals.interior, residuals.interior_weights, keras.ops),
+        root_mean_square(v, residuals.interior_weights, keras.ops),
+    ]
+    totals = summed_over(replicas, tf.stack([loss, *(norm**2 / replicas.size for norm in norms)]))
+    return dict(zip(LOG_NAMES, [totals[0], *tf.unstack(tf.sqrt(totals[1:]))], strict=True))

@@ -7,17 +7,14 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-PAPER_RATE, PAPER_HALVING_STEPS = 1e-3, 5000
+from infsup_tf.descent_ascent.algorithm import rmsprop
+
+PAPER_HALVING_STEPS = 5000
 _IDLE_SETTINGS = {
     "use_ema": "does not reach the solution; the model's option `averaging` does that work",
     "loss_scale_factor": "only shrinks the gradients, since the loss is not scaled; leave it out",
     "inner_optimizer": "gets gradients that were not scaled; pass it without LossScaleOptimizer",
 }
-
-
-def paper_optimizer(learning_rate: float = PAPER_RATE) -> keras.optimizers.Optimizer:
-    # The authors ran PyTorch's RMSprop, which these settings follow.
-    return keras.optimizers.RMSprop(learning_rate, rho=0.99, epsilon=1e-16)
 
 
 class _Routing:
@@ -35,7 +32,7 @@ class _Routing:
 
 def join_optimizers(u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) -> Any:
     given = u_optimizer, v_optimizer
-    pair = [paper_optimizer() if o is None else keras.optimizers.get(o) for o in given]
+    pair = [rmsprop() if o is None else keras.optimizers.get(o) for o in given]
     if pair[0] is pair[1]:
         raise ValueError("`u_optimizer` and `v_optimizer` must be two separate optimizers.")
     for name, optimizer in zip("uv", pair, strict=True):
@@ -44,14 +41,6 @@ def join_optimizers(u_optimizer: Any, v_optimizer: Any, v_variables: list[Any]) 
             warnings.warn(f"`{setting}` of `{name}_optimizer` {why}.", stacklevel=3)
         optimizer.name = name  # callbacks log each rate under its optimizer's name
     return keras.optimizers.MultiOptimizer(_Routing(pair, v_variables))
-
-
-def step_of_v(optimizer: Any, gradients: list[Any], variables: list[Any], momentum: float) -> None:
-    """U lags by its momentum, and a V at full speed would overshoot."""
-    before = [tf.convert_to_tensor(variable) for variable in variables]
-    optimizer.apply(gradients, variables)
-    for variable, start in zip(variables if momentum else [], before, strict=False):
-        variable.assign(variable + momentum * (start - variable))
 
 
 def halve_when_due(both: Any, are_default: Sequence[bool]) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
+from infsup_tf.descent_ascent.algorithm import rmsprop
 from infsup_tf.descent_ascent.model import InfSupNet
-from infsup_tf.descent_ascent.optimizers import paper_optimizer
 from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.numerics.norms import rms
@@ -58,7 +58,7 @@ class DescentSolver(Solver):
         rate = (1e-2 if is_shallow else 2e-3) * (1 if task.guess is None else _RATE_FROM_A_GUESS)
         rate = options.pop("learning_rate", rate)
         model = InfSupNet(problem, seed=task.seed, near=task.near, guess=task.guess, **options)
-        model.compile(paper_optimizer(rate), paper_optimizer(_V_RATE * rate))
+        model.compile(rmsprop(rate), rmsprop(_V_RATE * rate))
         model.follow_chief()
         super().__init__(task, model.collocation, model)
         self.is_balanced = model.options.normalize

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.descent_ascent.differentiation import Backprop, Differentiator
+from infsup_tf.descent_ascent.differentiation import Differentiator
 from infsup_tf.descent_ascent.weights import OwnWeights
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
@@ -30,28 +30,21 @@ class TrialFunction:
     zero_u: Field
     differentiate: Differentiator
 
-    def jet(self, rows: Rows, request: JetRequest) -> tuple[Any, Backprop]:
-        """The jet at those rows, and the map from its cotangent to the gradients of U's weights."""
-        jet, pullback = self.differentiate(rows.y, request)
+    def jet(self, rows: Rows, request: JetRequest) -> Any:
+        """Returns U's jet (C, n, F) at those rows."""
+        jet = self.differentiate(rows.y, request)
         if not self.singular:
-            return jet, pullback
+            return jet
         placement = tf.constant(self.singular.placement, jet.dtype)
         by_output = self._mixed(self.weights.singular[0])[:, None] * placement
-
-        def extended(cotangent: Any) -> list[Any]:
-            each = tf.einsum("ncp,cnk->pk", rows.features, cotangent) * placement
-            return [*pullback(cotangent), self._mixed(tf.reduce_sum(each, axis=1))]
-
-        return jet + tf.einsum("ncp,pk->cnk", rows.features, by_output), extended
+        return jet + tf.einsum("ncp,pk->cnk", rows.features, by_output)
 
     def _mixed(self, vector: Any) -> Any:
-        """The mixture is symmetric, so this maps weights forward and gradients back."""
         return tf.linalg.matvec(self.weights.mixture[0], vector)
 
-    def descend(self, optimizer: Any, gradients: list[Any], momentum: float) -> None:
+    def adjust_step(self, before: list[Any], momentum: float) -> None:
+        """Rescales the optimizer's step from the weights `before`, and adds the momentum to it."""
         variables, steps = self.weights.of_u, self.weights.steps_done
-        before = [tf.convert_to_tensor(variable) for variable in variables]
-        optimizer.apply(gradients, variables)
         for index, pace in self._paces().items():
             change = tf.cast(pace, before[index].dtype) * (variables[index] - before[index])
             variables[index].assign(before[index] + change)

@@ -67,11 +67,6 @@ class TrainedUnknowns:
         return replace(record, notes=record.notes + fit.notes(), **fit.findings())
 
 
-def by_place(shift: Any, gradient: Any) -> Any:
-    """From the gradient by the shift, which is read before the place is updated."""
-    return tf.where(tf.math.is_nan(shift), shift, gradient / _NUDGE)
-
-
 def _marked(rows: Rows, marks: dict[str, Any]) -> Rows:
     extras = {k: np.repeat([mark], len(rows.y), axis=0) for k, mark in marks.items()}
     return rows._replace(extras=rows.extras | extras, far=rows.far and _marked(rows.far, marks))

@@ -1,4 +1,4 @@
-"""The function whose saddle point both methods seek. It takes NumPy arrays or tensors."""
+"""The function whose saddle point both methods seek."""
 
 from typing import Any
 
@@ -12,17 +12,13 @@ def lagrangian(
     weight: Any,
     v: Any,
     augmentation: float,
-    xp: Any = np,
-    twin: Any = None,
 ) -> Any:
     """½‖Bu - g‖² + (Au - f, v) + ρ/2·‖Au - f‖², where ρ is `augmentation`.
 
-    The paper has ρ = 0. The extra term leaves the saddle point where it is. Where `residual` is
-    a random estimate, an independent `twin` of it keeps that term unbiased.
+    The paper has ρ = 0. The extra term leaves the saddle point where it is.
     """
-    mismatch = xp.sum(boundary_weight * boundary_residual**2) / 2
-    twin = residual if twin is None else twin
-    return mismatch + xp.sum(weight * residual * (v + augmentation / 2 * twin))
+    mismatch = np.sum(boundary_weight * boundary_residual**2) / 2
+    return mismatch + np.sum(weight * residual * (v + augmentation / 2 * residual))
 
 
 def root_mean_square(values: Any, weight: Any, xp: Any = np) -> Any:
