@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
-from infsup_tf.descent_ascent.differentiation import ForwardPropagation, NestedTapes, TapedPass
+from infsup_tf.descent_ascent.differentiation import Differentiator, ForwardPropagation, OwnJet
 from infsup_tf.descent_ascent.product_network import product_network
 from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.envelope import Envelope
@@ -217,10 +217,12 @@ def test_keras_form_of_the_products(kind, domain):
     expected, pullback = snapshot(network, stretch).jet(y, request, {})
     cotangent, rows = rng.normal(size=expected.shape), np.empty((6, *network.changes.shape))
     pullback(cotangent, rows)
-    jet, pull = TapedPass(network, stretch)(tf.constant(y), replace(request, xp=keras.ops))
+    with tf.GradientTape() as tape:
+        jet = OwnJet(network, stretch)(tf.constant(y), replace(request, xp=keras.ops))
+    pulled = tape.gradient(jet, network.changes.value, tf.constant(cotangent))
     np.testing.assert_allclose(jet, expected, atol=1e-11)
     gradient = rows.sum(axis=0) * network.layout()["sizes"]
-    np.testing.assert_allclose(pull(tf.constant(cotangent))[0], gradient, atol=1e-10)
+    np.testing.assert_allclose(pulled, gradient, atol=1e-10)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 4])
@@ -275,12 +277,14 @@ def test_tuned_path_agrees_with_tapes(kind, count, activation):
     )
 
     def run(differentiate):
-        jet, pullback = differentiate(y, request)
-        return [jet, *pullback(cotangent)]
+        with tf.GradientTape() as tape:
+            jet = differentiate(y, request)
+        weights = [own.value for own in model.trainable_variables]
+        return [jet, *tape.gradient(jet, weights, cotangent, "zero")]
 
     tuned, taped = (
         tf.function(run, autograph=False)(way(model, stretch))
-        for way in (ForwardPropagation, NestedTapes)
+        for way in (ForwardPropagation, Differentiator)
     )
     for ours, theirs in zip(tuned, taped, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-12 * abs(theirs.numpy()).max())

@@ -7,7 +7,9 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
+from infsup_tf.descent_ascent.algorithm import Algorithm1
 from infsup_tf.descent_ascent.optimizers import PAPER_HALVING_STEPS
+from infsup_tf.descent_ascent.stabilised import Stabilised
 from tests.problems import error_of, everything, parabola
 
 SMALL = {"width": 8, "depth": 1, "interior_points": 32, "boundary_points": 16, "seed": 0}
@@ -72,6 +74,21 @@ def test_the_bare_step_is_algorithm_1(derivatives, k, ell):
     assert fit(model, epochs=1, steps=1)["loss"][0] == pytest.approx(float(value))
     for ours, theirs in zip(model.u.weights + model.v.weights, u.weights + v.weights, strict=True):
         np.testing.assert_allclose(ours.numpy(), theirs.numpy(), atol=1e-12)
+
+
+@pytest.mark.parametrize("derivatives", ["tapes", "forward"])
+def test_without_its_stabilisers_the_tuned_step_is_the_bare_one(derivatives, monkeypatch):
+    def trained(**options):
+        model = compiled(isn.catalog.mixed(), bare=True, dtype="float64", ascent_steps=2, **options)
+        fit(model, epochs=1, steps=8)
+        return model
+
+    bare = trained()
+    monkeypatch.setattr(isn.InfSupNet, "_is_the_papers", False)
+    tuned = trained(derivatives=derivatives)
+    assert type(bare._algorithm) is Algorithm1 and type(tuned._algorithm) is Stabilised
+    for ours, theirs in zip(tuned.variable_values(), bare.variable_values(), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"bare": True}, {"derivatives": "forward"}, {}])

@@ -23,7 +23,7 @@ from infsup_tf.splines.semidiscrete import Semidiscrete
 
 STAGES = 6  # so that u is a quintic in each step, and of order 11 at their ends
 NODES = (np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real) + 1) / 2  # from 0 to 1
-# This takes the values at the nodes to Legendre coefficients, and so its first row is their weights.
+# This takes the values at the nodes to Legendre coefficients. Its first row is their weights.
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
 
 # This takes the values at the nodes, less the one at 0, to the derivatives there.

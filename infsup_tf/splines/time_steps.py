@@ -36,7 +36,7 @@ class OutOfTime(Exception):
 
 
 class Trajectory(NamedTuple):
-    """The `lengths` (steps,), u at the `stages` (steps·S, N, F), and the local `errors` (steps,)."""
+    """The `lengths` (steps,), u at the `stages` (steps·S, N, F), and local `errors` (steps,)."""
 
     lengths: Array
     stages: Array
