@@ -1,8 +1,10 @@
 """Mesh-free elliptic PDEs in any dimension, with Inf-Sup neural networks."""
 
+from infsup_tf.common import backend as _backend  # noqa: F401
+
+# isort: split
 from infsup_tf import catalog
 from infsup_tf.callbacks import DualityGap
-from infsup_tf.common import backend as _backend  # noqa: F401
 from infsup_tf.common.errors import ConvergenceWarning, ProblemError
 from infsup_tf.descent_ascent.model import InfSupNet
 from infsup_tf.geometry.implicit import Implicit

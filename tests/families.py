@@ -90,6 +90,10 @@ STORED = {
 
 def error_of(solution, problem=None):
     problem = problem or solution.problem
-    x, given = drawn(problem, 2000, np.random.default_rng(5))
+    x, given = drawn(problem, 8000, np.random.default_rng(5))
+    roots = 1.0
+    if problem.evolution:  # evenly drawn times would miss the layers of the first moments
+        time, draws = problem.variables[0], np.linspace(0, 1, len(x) + 1)[1:]
+        given["t"], roots = time.start + (time.stop - time.start) * draws**3, draws
     truth = problem.exact(x, **given)
-    return np.linalg.norm(solution(x, **given) - truth) / np.linalg.norm(truth)
+    return np.linalg.norm(roots * (solution(x, **given) - truth)) / np.linalg.norm(roots * truth)

@@ -184,7 +184,7 @@ WRONG = {
         isn.Unknown("k", 1), measurements=noisy(0, 1, t=2, field="u")
     ),
     "finite number": lambda: isn.Unknown("k", np.nan),
-    "beside a PointSource": lambda: isn.InfSupNet(well()[0]),
+    "InfSupNet is not supported with PointSource": lambda: isn.InfSupNet(well()[0]),
 }
 
 

@@ -77,15 +77,13 @@ def test_the_bare_step_is_algorithm_1(derivatives, k, ell):
 
 
 @pytest.mark.parametrize("derivatives", ["tapes", "forward"])
-def test_without_its_stabilisers_the_tuned_step_is_the_bare_one(derivatives, monkeypatch):
-    def trained(**options):
-        model = compiled(isn.catalog.mixed(), bare=True, dtype="float64", ascent_steps=2, **options)
+def test_without_its_stabilisers_the_tuned_step_is_the_bare_one(derivatives):
+    options = {"bare": True, "dtype": "float64", "ascent_steps": 2}
+    bare = compiled(isn.catalog.mixed(), **options)
+    tuned = compiled(isn.catalog.mixed(), derivatives=derivatives, **options)
+    tuned._is_the_papers = False
+    for model in (bare, tuned):
         fit(model, epochs=1, steps=8)
-        return model
-
-    bare = trained()
-    monkeypatch.setattr(isn.InfSupNet, "_is_the_papers", False)
-    tuned = trained(derivatives=derivatives)
     assert type(bare._algorithm) is Algorithm1 and type(tuned._algorithm) is Stabilised
     for ours, theirs in zip(tuned.variable_values(), bare.variable_values(), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)

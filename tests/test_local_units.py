@@ -39,7 +39,7 @@ def random_tree(dim, rng, is_periodic):
 def test_splines_sum_to_one_and_are_continuous(dim, is_smooth, is_joined):
     rng, is_periodic = np.random.default_rng(dim), np.full(dim, is_joined)
     tree = random_tree(dim, rng, is_periodic)
-    layout = Layout(tree.lines, 2, is_smooth, False, True, is_periodic)
+    layout = Layout(tree.lines, 2, is_smooth, False, True, is_periodic, False)
     splines = SplineBasis(tree, np.ones(len(tree.first_child), bool), 2, layout)
     count, request = splines.weights.shape[1], JetRequest("gradient", dim)
     assert (
@@ -283,7 +283,7 @@ ONES = isn.Grid(np.ones((3, 3)), [0, 0], [1, 1], "cells")
             ),
             "beyond 3",
         ),
-        (lambda: isn.solve(rock(ONES), width=8), "local units.*width"),
+        (lambda: isn.solve(rock(ONES), width=8), "option.*Grid.*Splines"),
         (
             lambda: isn.InfSupNet(
                 isn.Problem(SQUARE, isn.Elliptic(a=ONES), [isn.Periodic(0), D(0)])

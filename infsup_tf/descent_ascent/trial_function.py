@@ -52,7 +52,7 @@ class TrialFunction:
         velocities = self.weights.velocities if momentum else []
         for variable, start, velocity in zip(variables, before, velocities, strict=False):
             moved = variable + carried * velocity
-            moved = variable.block(moved) if variable.block else moved
+            moved = variable.constraint(moved) if variable.constraint else moved
             variable.assign(moved)
             velocity.assign(moved - start)
 

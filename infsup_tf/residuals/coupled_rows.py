@@ -196,7 +196,7 @@ class Equations(Coupled):
         def residuals(*arrays: Any) -> list[Any]:
             size = 3 + self.times
             groups = (arrays[k : k + size] for k in range(0, len(arrays), size))
-            fields = [Derivatives(*own[:3], own[3:]) for own in groups]
+            fields = [Derivatives(own[0], own[1], own[2], own[3:]) for own in groups]
             return self._coupling.equations(x, fields, given, {})
 
         function = TracedWhenHot(residuals)

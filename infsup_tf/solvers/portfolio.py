@@ -61,7 +61,7 @@ class Portfolio(Solver):
         """Returns the relative distance in the worst field, less what the conditions leave free."""
         z, unknowns = self._points, theirs.unknowns
         sizes = (unknowns.scale * unknowns.sizes)[: len(theirs.names)]
-        values = np.array([u.values(np.vstack(z)) / sizes for u in (ours, theirs)])
+        values = np.array([u.values(z.reshape(-1, z.shape[2])) / sizes for u in (ours, theirs)])
         values = values.reshape(2, len(z), -1)
         table = null_functions(null_space(self.task.problem, theirs), theirs.inputs.scaled(z[0]))
         basis = np.linalg.qr(table.reshape(values.shape[2], -1))[0]

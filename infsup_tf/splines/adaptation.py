@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -134,7 +134,7 @@ class Adaptation:
         solve = factored(form.system(u)[0].T)[0]
         coefficients = solve(form.space.moments(site, loads[order, None])[:, 0])
         polynomials = form.space.splines.polynomials(coefficients)
-        return u.unscaled([replace(spline_term(u), coefficients=polynomials)])  # type: ignore[call-arg]
+        return u.unscaled([replace(spline_term(u), coefficients=polynomials)])  # type: ignore[type-var]
 
 
 class Assessment(NamedTuple):
@@ -146,10 +146,11 @@ class Assessment(NamedTuple):
     finer: Callable[[float], CellTree | None]
 
 
-def with_errors(u: Field, errors: Sequence[float] | Array) -> Field:
+def with_errors(u: Field, errors: Array) -> Field:
     """Returns U with those relative errors (F,) noted in its splines."""
     splines = spline_term(u)
-    return u.with_terms([own.with_errors(errors) if own is splines else own for own in u.terms])  # type: ignore[attr-defined]
+    noted = splines.with_errors(errors)
+    return u.with_terms([noted if own is splines else own for own in u.terms])
 
 
 def extrapolated(

@@ -126,7 +126,8 @@ class Comparison:
         """Of splines on U's tree that have one degree less."""
         tree, own = self._space.tree, self._u.polynomials
         size = round(own.shape[1] ** (1 / tree.dim))
-        raising = reduce(np.kron, [np.eye(size, size - 1)] * tree.dim)
+        along: Array = np.eye(size, size - 1)
+        raising = reduce(np.kron, [along] * tree.dim)
         changes = own - np.einsum("ij,ljtf->litf", raising, lower.polynomials, optimize=True)
         shifts = self._null_part(self._own - lower.values(self._y))[self._inside].mean(axis=0)
         changes[:, 0] -= shifts

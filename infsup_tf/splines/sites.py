@@ -30,8 +30,8 @@ class Site(NamedTuple):
     group: int
 
     def take(self, index: Any) -> Site:
-        columns = (column[index] for column in (self.weights, self.cells, self.lengths))
-        return Site(self.region, self.places.take(index), *columns, self.group)
+        weights, cells, lengths = self.weights[index], self.cells[index], self.lengths[index]
+        return Site(self.region, self.places.take(index), weights, cells, lengths, self.group)
 
     def chunks(self, size: int) -> list[Site]:
         return [self.take(slice(k, k + size)) for k in range(0, len(self.cells), size)]

@@ -87,8 +87,8 @@ class March:
         self._tol, self._deadline, setup = tol, deadline, equations.form.setup
         self._levels = setup.levels
         self._floors = np.full(len(setup.levels), _OF_THE_SCALE * setup.zero_u.unknowns.scale)
-        self.time, self._last = -1.0, None
-        self._last: _Trial | None
+        self.time = -1.0
+        self._last: _Trial | None = None
         self._lengths, self._stages, self._errors = list[float](), list[Array](), list[float]()
 
     def _sizes(self, stages: Array) -> Array:
