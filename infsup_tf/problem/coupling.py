@@ -25,6 +25,7 @@ from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.systems import BoundaryEquation, System, by_field, index_of_field
 
 _POINTS = 67
+_SINGULAR = 1e-6  # a determinant, of a matrix whose rows and columns have been scaled
 _ORDERS = {"value": 0, "gradient": 1, "laplacian": 2, "hessian": 2}
 
 
@@ -44,6 +45,8 @@ class Coupling:
         order: the highest derivatives that any equation reads.
         degrees: for each field, the highest order of its derivatives in x.
         clauses: the conditions, and `places`, where each holds.
+        is_semilinear: whether it is a System in which each field has a Laplacian or no derivative
+            in x at all, has conditions only in the first case, and leads one of the equations.
     """
 
     def __init__(self, problem: Any, x: Array) -> None:
@@ -71,6 +74,7 @@ class Coupling:
         self._clauses = [c for own in problem.boundary for c in self._clauses_of(own, edge)]
         self.places = FieldConditions(self._clauses, self.names or ("u",), self.degrees, problem)
         self._check_data()
+        self.is_semilinear = self._has_plain_conditions() and self._has_fixed_leading_terms(x)
 
     def at(self, material: Any, usual: dict[str, float]) -> Coupling:
         """With other values for the time, the parameters or the unknowns."""
@@ -264,6 +268,44 @@ class Coupling:
             return [Clause(condition, tuple(range(self.count)))]
         names = as_list(condition.field) or [None]
         return [Clause(condition, (index_of_field(k, self.names, condition),)) for k in names]
+
+    def _has_plain_conditions(self) -> bool:
+        if not self.names or self.order == "hessian" or 1 in self.degrees:
+            return False
+        if any(isinstance(own.condition, BoundaryEquation) for own in self._clauses):
+            return False
+        named = {field for own in self._clauses for field in own.fields}
+        held = {k for own in self._clauses if not own.condition.is_silent for k in own.fields}
+        return held <= {k for k, degree in enumerate(self.degrees) if degree} <= named
+
+    def _has_fixed_leading_terms(self, x: Array) -> bool:
+        """Says whether the factors on the leading terms make regular matrices, whatever u is."""
+        first, second = (self._leading_terms(x, seed) for seed in (0, 1))
+        if not np.allclose(first, second, rtol=1e-9, atol=0):
+            return False
+        for axis in (1, 2):
+            sizes = abs(first).max(axis=axis, keepdims=True)
+            first = first / np.where(sizes, sizes, 1)
+        determinants = np.linalg.det(first)
+        return bool((determinants * np.sign(determinants[0]) > _SINGULAR).all())
+
+    def _leading_terms(self, x: Array, seed: int) -> Array:
+        """Returns the equations' slopes (n, F, F), at random fields, by each field's Laplacian, or
+        else by its highest rate, or else by its value."""
+        rng, fields, leading = np.random.default_rng(seed), [], []
+        for field, degree in enumerate(self.degrees):
+            value, second, *rates = tf.unstack(rng.uniform(0.1, 0.9, (2 + self.times, len(x), 1)))
+            order = sum(own.field == field for own in self._beginnings)
+            leading.append(second if degree else [value, *rates][order])
+            fields.append((value, tf.constant(rng.uniform(0.1, 0.9, x.shape)), second, rates))
+        with tf.GradientTape(persistent=True) as tape, np.errstate(all="ignore"):
+            tape.watch(leading)
+            jets = [
+                Derivatives(u[:, 0], du, ddu, [r[:, 0] for r in ut]) for u, du, ddu, ut in fields
+            ]
+            residuals = self.equations(x, jets, {}, {})
+        rows = [tape.gradient(own, leading, unconnected_gradients="zero") for own in residuals]
+        return np.stack([np.hstack(row) for row in rows], axis=1)
 
     def _check_data(self) -> None:
         for index, (condition, *_) in enumerate(self.clauses):

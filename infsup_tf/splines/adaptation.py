@@ -20,6 +20,7 @@ from infsup_tf.numerics.sparse_systems import factored
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
 from infsup_tf.splines.comparison import Comparison, Snapshots, Times
+from infsup_tf.splines.coupled_galerkin import CoupledGalerkin
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form
 from infsup_tf.splines.galerkin import Galerkin
@@ -57,7 +58,10 @@ class Attempt(NamedTuple):
 
 
 def form_in(setup: Discretisation, space: SplineSpace) -> Form:
-    return (LeastSquares if setup.layout.by_least_squares else Galerkin)(setup, space)
+    """Returns the form that the layout calls for."""
+    if setup.layout.by_least_squares:
+        return LeastSquares(setup, space)
+    return (CoupledGalerkin if setup.problem.coupling else Galerkin)(setup, space)
 
 
 class Adaptation:
@@ -79,7 +83,7 @@ class Adaptation:
         tol = _NEWTON_SHARE * min(last.gap, 0.003) if last else _FIRST_NEWTON_TOL
         start = last.u if last else start or self.setup.zero_u
         rough = lower.solve(start, _NEWTON_STEPS if last else _FIRST_NEWTON_STEPS, tol).u
-        u, left = higher.solve(rough, _NEWTON_STEPS, tol)
+        u, _, left = higher.solve(rough, _NEWTON_STEPS, tol)
         comparison = Comparison(self.setup, lower.space, self.times, Snapshots.of(u, self.times))
         found = self._assessed(comparison, Snapshots.of(rough, self.times), lower, higher, last)
         u = with_errors(u, np.maximum(found.errors, left / comparison.norms))
@@ -128,7 +132,7 @@ class Adaptation:
         """Returns the solution of Galerkin's transposed system near U, for the loads (m,) at the
         points x (m, d). Other forms have none, and give zero."""
         form = self._form(tree_of(u))
-        if self.times.columns.size or not isinstance(form, Galerkin):
+        if self.times.columns.size or type(form) is not Galerkin:
             return u.unscaled([])
         site, order = form.space.at_points(x)
         solve = factored(form.system(u)[0].T)[0]

@@ -90,7 +90,11 @@ class Comparison:
         self._weights, self._inside = site.weights / site.weights.sum(), slice(len(site.cells))
         x = np.vstack([site.places.x, setup.near])
         self._y = setup.zero_u.inputs.in_space.scaled(x)
+        self._is_measured = setup.is_measured(x)[:, None]
         self._null_functions = null_functions(setup.blocks.null_space, self._y)
+        self._null_functions *= self._is_measured.swapaxes(1, 2)
+        lower, widths = (column[space.tree.leaves] for column in space.tree.boxes)
+        self._is_leaf_measured = setup.is_measured(lower + widths / 2)[:, None, None]
         self._own = u.values(self._y)
         values = self._own + setup.levels
         if unknowns.poles:
@@ -111,7 +115,7 @@ class Comparison:
         return np.einsum("nfm,mt->ntf", table, np.linalg.solve(gram, moments))
 
     def _norms(self, values: Array) -> Array:
-        squares = np.tensordot(self._weights, values[self._inside] ** 2, 1)
+        squares = np.tensordot(self._weights, (values * self._is_measured)[self._inside] ** 2, 1)
         return np.sqrt(self._times.shares @ squares)
 
     def distances(self, other: Snapshots) -> Array:
@@ -131,7 +135,7 @@ class Comparison:
         changes = own - np.einsum("ij,ljtf->litf", raising, lower.polynomials, optimize=True)
         shifts = self._null_part(self._own - lower.values(self._y))[self._inside].mean(axis=0)
         changes[:, 0] -= shifts
-        changes *= np.sqrt(self._times.shares)[:, None] / self.norms
+        changes *= self._is_leaf_measured * np.sqrt(self._times.shares)[:, None] / self.norms
         changes, rows = changes.reshape(*own.shape[:2], -1), np.cumsum(tree.first_child < 0) - 1
 
         def of_chunk(site: Site) -> Array:

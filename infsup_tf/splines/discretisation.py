@@ -26,6 +26,7 @@ from infsup_tf.splines.space import SplineSpace
 
 _FEW_FEATURES = 4
 _CORNER_LEVELS, _LEVELS_IN_ALL = 16, 96
+_BESIDE_A_CORNER = 2e-3  # of half the domain's width
 
 
 class Discretisation:
@@ -67,16 +68,30 @@ class Discretisation:
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
         """Returns cells that resolve the narrow features of the data."""
-        if not self.layout.by_least_squares:
-            return self.refinement.first_tree(features)
-        # Least squares would rather drop a narrow source than bend coarse splines around it.
-        is_few = len(features) <= _FEW_FEATURES and self.problem.dim < 3
-        narrower = [own._replace(width=own.width / (1 + 3 * is_few)) for own in features]
-        tree = self.refinement.first_tree(narrower, self.layout.degree if is_few else 1)
-        # On even cells it would rather leave out a corner's singular function, too.
-        corners = np.array(steep_points(self.problem))
-        levels = min(_CORNER_LEVELS, _LEVELS_IN_ALL // max(len(corners), 1))
-        return self.refinement.graded(tree, corners, levels)
+        refinement, is_few = self.refinement, len(features) <= _FEW_FEATURES
+        if self.layout.by_least_squares and is_few and self.problem.dim < 3:
+            # Least squares would rather drop a narrow source than bend coarse splines around it.
+            narrower = [own._replace(width=own.width / 4) for own in features]
+            tree = refinement.first_tree(narrower, self.layout.degree)
+        else:
+            tree = refinement.first_tree(features)
+        # On even cells it would rather leave out a corner's singular function, too. Galerkin's
+        # method would find the corners by itself, but in many rounds.
+        levels = min(_CORNER_LEVELS, _LEVELS_IN_ALL // max(len(self.corners), 1))
+        return refinement.graded(tree, self.corners, levels)
+
+    @cached_property
+    def corners(self) -> Array:
+        """(m, d): the points at which the slopes of a system's fields may be unbounded."""
+        return np.reshape(steep_points(self.problem), (-1, self.problem.dim))
+
+    def is_measured(self, x: Array) -> Array:
+        """Says for each point and field (n, F) whether the error counts there. A field of lower
+        order, such as a pressure, need not be square integrable at one of the `corners`."""
+        degrees = np.array(self.problem.degrees)
+        distances = np.linalg.norm(x[:, None] - self.corners, axis=2).min(axis=1, initial=np.inf)
+        is_far = distances > _BESIDE_A_CORNER * self.zero_u.inputs.length
+        return is_far[:, None] | (degrees == degrees.max())
 
     def space(self, tree: CellTree, degree: int | None = None) -> SplineSpace:
         """Returns the splines on that tree, by default of the layout's degree."""

@@ -77,7 +77,7 @@ class LocalEigenpairs:
         """`known` are the eigenvalues of a coarser solve, if there was one."""
         setup = self._setup
         form = Galerkin(setup, space := setup.space(tree, degree))
-        stiffness, mass = form.system(setup.zero_u)[0], form.mass_matrix(lambda x: np.ones(len(x)))
+        stiffness, mass = form.pencil(lambda x: np.ones((len(x), 1)), 0.0)
         shift = known[0] - (known[-1] - known[0]) / 2 if len(known) else self._below_all(space)
         values, vectors = lowest_pairs(stiffness, mass, shift, self._count + GUARDS)
         tables = map(space.splines.polynomials, vectors.T)

@@ -76,9 +76,11 @@ class Part:
 
 
 class Solved(NamedTuple):
-    """`left` is how far `u` may still be from the solution in its space, in the splines' units."""
+    """U, its `coefficients` (N, F), and how far it may still be from the solution in its space, in
+    the splines' units."""
 
     u: Field
+    coefficients: Array
     left: float = 0.0
 
 
@@ -126,6 +128,28 @@ class Form(ABC):
     def regularised(self, matrix: Any) -> Any:
         """Returns the matrix to factorise in place of that one. It moves no solution."""
         return matrix
+
+    def pencil(self, weights: Callable[[Array], Array], shift: float) -> tuple[Any, Any]:
+        """Returns the matrices of A − shift·w and of w, for a linear operator A. `weights` gives
+        the diagonal of w (n, F) at points (n, d)."""
+        space, fields = self.space, self.space.fields
+
+        def of_part(part: Part) -> list[MatrixRows]:
+            site, residual = part.site, part.residual(part.site.places)
+            zeros = np.zeros((residual.request.count, len(site.cells), fields))
+            trials = [np.array(residual.linearise(zeros)[1])]
+            if part.test == self.parts[0].test:
+                trials.append(np.zeros_like(trials[0][:, :, :1]))
+                trials[1][:, :fields, 0] = weights(site.places.x)[:, None] * np.eye(fields)
+                trials[0][:, :, :1] -= shift * trials[1]
+            test = part.test(site, Slopes(trials[0], residual.request))
+            basis = self.basis(part, residual.request, is_kept=False)
+            return [space.assembled(basis, test, trial) for trial in trials]
+
+        found = self.for_each_part(of_part)
+        self.work += 2 * self.assembly_work
+        stiffness = space.matrix([rows[0] for rows in found] + self.stabilisation())
+        return stiffness, space.matrix([rows[1] for rows in found if len(rows) > 1])
 
     def note_residuals(self, residuals: list[Array]) -> None:  # noqa: B027
         """Is shown each part's residuals (n, R) after some of the time steps."""

@@ -7,7 +7,7 @@ it, and any further block by a penalty on its square.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -103,32 +103,40 @@ class Galerkin(Form):
             0 * ones[..., None, None], ones, JetRequest("value", places.x.shape[1])
         )
 
-    def _diffusion(self, slopes: Slopes) -> Array:
-        """Returns the mean of the diagonal of `a` (n,), with the sign that the equation has."""
+    def _leading_terms(self, slopes: Slopes) -> Array:
+        """Returns each residual's factors (n, R, F) on −Δu, or on what comes closest to that."""
         own, dim = slopes.in_space[..., 0], self.problem.dim
         if self._layout.is_weak:
-            return np.einsum("nii->n", own[:, 1:, 1:]) / dim
-        if slopes.request.kind == "hessian":
-            return -own[:, 0, 1 + dim :] @ np.equal(*np.triu_indices(dim)) / dim
-        return -own[:, 0, 1 + dim]
+            a = np.einsum("nii->n", own[:, 1:, 1:]) / dim
+        elif slopes.request.kind == "hessian":
+            a = -own[:, 0, 1 + dim :] @ np.equal(*np.triu_indices(dim)) / dim
+        else:
+            a = -own[:, 0, 1 + dim]
+        return a[:, None, None]
+
+    def _note_sizes(self, site: Site, sizes: Array) -> None:
+        self._sizes[id(site)] = sizes
+        vars(self).pop("sizes", None)
+
+    def _upwind(self, site: Site, a: Array, drift: Array) -> Array:
+        """Returns the test's factors (n, d) on the gradient of v."""
+        degree, widths = self._layout.degree, self._widths[site.cells]
+        rate = 2 * degree * np.linalg.norm(drift / widths, axis=1)
+        damping = 12 * abs(a) * (degree / widths.min(axis=1)) ** 2
+        return drift / (np.hypot(rate, damping) + 1e-300)[:, None]
 
     def _equation_test(self, site: Site, slopes: Slopes) -> Array:
         """It also notes the operator's size: `a`, and what the drift adds over a cell."""
         dim, widths = self.problem.dim, self._widths[site.cells]
-        a, drift = self._diffusion(slopes), slopes.array[:, 0, 1 : 1 + dim, 0]
-        sizes = abs(a) + abs(drift * widths).sum(axis=1) / 2
-        self._sizes[id(site)] = sizes
-        vars(self).pop("sizes", None)
+        a, drift = self._leading_terms(slopes)[:, 0, 0], slopes.array[:, 0, 1 : 1 + dim, 0]
+        self._note_sizes(site, abs(a) + abs(drift * widths).sum(axis=1) / 2)
         if self._layout.is_weak:
             return site.weights[:, None, None, None] * np.eye(1 + dim)[:, :, None]
         if rates := slopes.in_time:  # a nonlinear `a` may pass through zero, and the mass does not
             signs = np.sign(rates[-1][:, 0, 0, 0] * slopes.shift ** len(rates))
         else:
             signs = np.where(a < 0, -1, 1)
-        degree = self._layout.degree
-        rate = 2 * degree * np.linalg.norm(drift / widths, axis=1)
-        damping = 12 * abs(a) * (degree / widths.min(axis=1)) ** 2
-        upwind = drift / (np.hypot(rate, damping) + 1e-300)[:, None]
+        upwind = self._upwind(site, a, drift)
         return (site.weights[:, None] * np.c_[signs, upwind])[:, None, :, None]
 
     def _by_cell(self, noted: dict[int, Array]) -> Array:
@@ -143,26 +151,31 @@ class Galerkin(Form):
         return np.where(sizes > 0, sizes, np.median(sizes[volumes > 0]))
 
     def _nitsche_test(self, site: Site, slopes: Slopes) -> Array:
-        edge, row, sizes = site.places.as_surface_sample, slopes.array[:, 0, :, 0], self.sizes
-        sizes, normals = sizes[site.cells], edge.normals
-        conormals = sizes[:, None] * normals
+        edge, sizes = site.places.as_surface_sample, self.sizes[site.cells]
+        conormals = sizes[:, None] * edge.normals
         if isinstance(self.problem.equation, Elliptic):
             edge = edge._replace(points=site.places.x)
             conormals = conormals_at(self.problem, edge)
             sizes = _sizes_across(self.problem, edge, conormals, site.lengths)
+        return self._nitsche(site, slopes.array[:, 0, :, 0], conormals, sizes)[:, None, :, None]
+
+    def _nitsche(self, site: Site, row: Array, conormals: Array, sizes: Array) -> Array:
+        """Returns the factors (n, 1 + d) on v and its gradient, for a condition whose slopes are
+        the `row` (n, C)."""
+        normals = site.places.normals
         a, alpha = (conormals * normals).sum(axis=1), row[:, 0]
         beta = (row[:, 1:] * normals[:, : row.shape[1] - 1]).sum(axis=1)
         depths = _depths(self._layout, site.lengths)
         tau, share = nitsche(alpha, beta, np.where(beta, a, sizes), depths)
         # With this sign the term in v's flux cancels the one in u's, however small a cut cell is.
         turned = np.divide(share, alpha, out=0 * share, where=share > 0)
-        return (site.weights[:, None] * np.c_[tau, turned[:, None] * conormals])[:, None, :, None]
+        return site.weights[:, None] * np.c_[tau, turned[:, None] * conormals]
 
     def _penalty_test(self, site: Site, slopes: Slopes) -> Array:
         """Each row weighs as much on a wave of the cell's length as a Dirichlet condition does."""
         own, lengths = slopes.of_a_step, site.lengths
         waves = lengths[:, None] ** -slopes.request.in_space.orders
-        squares = ((own[..., 0] * waves[:, None]) ** 2).sum(axis=2)
+        squares = ((own * waves[:, None, :, None]) ** 2).sum(axis=(2, 3))
         sizes = self.sizes[site.cells]
         power = site.region.codimension(self.problem.dim) - 1
         weights = site.weights * sizes * lengths**power / _depths(self._layout, lengths)
@@ -173,10 +186,10 @@ class Galerkin(Form):
         stiffness = self.sizes * widths.prod(axis=1) / widths.max(axis=1) ** 2
         junctions = self.setup.junctions.blocks(space.tree, space.splines)
         rows = [space.matrix_rows(*blocks) for blocks in junctions]
-        return space.roughness(_ROUGHNESS * stiffness) + rows
+        return space.roughness(_ROUGHNESS * stiffness, space.fields) + rows
 
     def system(self, u: Field, inertia: float = 0.0) -> tuple[Any, Array]:
-        """Returns the matrix and the load (N,) of the steady equations, linearised about U.
+        """Returns the matrix and the load (N·F,) of the steady equations, linearised about U.
 
         With an `inertia` they are those of an implicit step in pseudo-time from U, which the lowest
         mode of the domain resists with about that number.
@@ -187,14 +200,14 @@ class Galerkin(Form):
         del found
         self.work += self.assembly_work
         rows += self.stabilisation()
-        return self.space.matrix(rows), self.space.load(loads)[:, 0]
+        return self.space.matrix(rows), self.space.load(loads).ravel()
 
     def _linearised(
         self, u: Field, inertia: float, part: Part
     ) -> tuple[MatrixRows, tuple[Array, Array]]:
         site, residual = part.site, part.residual(part.site.places)
         request = residual.request
-        jet = np.zeros((request.count, len(site.cells), 1))
+        jet = np.zeros((request.count, len(site.cells), self.space.fields))
         if not residual.is_affine:
             jet = self.jet_of(u, site.places, request)
         values, trial = residual.linearise(jet)
@@ -202,48 +215,35 @@ class Galerkin(Form):
             load = np.einsum("nrcf,cnf->nr", trial, jet) - values
         test = part.test(site, slopes := Slopes(trial, request))
         if part.test == self._equation_test:
-            self._sources[id(site)] = load[:, 0].copy()
+            if not self.problem.fields:
+                self._sources[id(site)] = load[:, 0].copy()
             if inertia:
-                mass, trial = inertia * self._diffusion(slopes), np.array(trial)
-                now = self.jet_of(u, site.places, JetRequest("value", request.dim))
-                trial[:, 0, 0, 0] += mass
-                load[:, 0] += mass * now[0, :, 0]
+                mass, trial = inertia * self._leading_terms(slopes), np.array(trial)
+                now = self.jet_of(u, site.places, JetRequest("value", request.dim))[0]
+                trial[:, : self.space.fields, 0] += mass
+                load[:, : self.space.fields] += np.einsum("nrf,nf->nr", mass, now)
         basis = self.basis(part, request, is_kept=False)
         sums = basis.integrate(tested(test, load[:, None]))
         return self.space.assembled(basis, test, trial), (basis.cells, sums)
 
-    def mass_matrix(self, weight: Callable[[Array], Array]) -> Any:
-        """Returns the matrix of weight(x)·u against the equation's own tests."""
-
-        def of_part(part: Part) -> MatrixRows | None:
-            if part.test != self._equation_test:
-                return None
-            site, residual = part.site, part.residual(part.site.places)
-            zeros = np.zeros((residual.request.count, len(site.cells), 1))
-            test = part.test(site, Slopes(residual.linearise(zeros)[1], residual.request))
-            basis = self.space.basis(site, JetRequest("gradient", self.problem.dim))
-            trial = weight(site.places.x)[:, None, None, None]
-            return self.space.assembled(basis, test[:, :1], trial)
-
-        return self.space.matrix([rows for rows in self.for_each_part(of_part) if rows])
-
-    def _step(self, u: Field, inertia: float) -> Field:
+    def _step(self, u: Field, inertia: float) -> Solved:
         matrix, load = self.system(u, inertia)
         iterates = self._layout.iterates and len(load) > _MOST_FACTORED
         coefficients, work = solved(matrix, load, iterates)
         self.work += work
-        return self.setup.steady_field(self.space, coefficients[:, None])
+        coefficients = coefficients.reshape(self.space.size, -1)
+        return Solved(self.setup.steady_field(self.space, coefficients), coefficients)
 
     def solve(self, start: Field, steps: int, tol: float) -> Solved:
         inside, zero_u = self.space.inside, self.setup.zero_u
         few = inside.take(slice(None, None, len(inside.cells) // _POINTS + 1))
         if not self.setup.blocks.is_linear:
-            return Solved(*newton_with_pseudo_time(self._step, start, few, steps, tol))
+            return newton_with_pseudo_time(self._step, start, few, steps, tol)
         inertia = _OF_A_FREE_CONSTANT * len(self.setup.blocks.null_space)
-        u = self._step(zero_u, inertia)
+        found = self._step(zero_u, inertia)
         # Data that does not balance drives the constant, until the inertia takes up the excess.
-        drift = np.median(u.values(few.places.x)) - zero_u.unknowns.offset if inertia else 0
-        return Solved(u, inertia * abs(float(drift)))
+        drift = abs(np.median(found.coefficients, axis=0)).max()
+        return found._replace(left=inertia * float(drift))
 
     def indicators(self, lower: Form, difference: Difference) -> list[Array]:
         """The first finds what spoils u from afar, and the second what is wrong on the spot."""

@@ -96,7 +96,9 @@ def lay_out(problem: Problem) -> Layout:
     # A point source's fundamental solution would be another at each time or for each parameter.
     is_weak |= bool(problem.sources and problem.variables)
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
-    by_least_squares = bool(problem.coupling) or problem.derivatives == "gradient"
+    by_least_squares = problem.derivatives == "gradient"
+    if problem.coupling:
+        by_least_squares = not problem.coupling.is_semilinear
     degree += by_least_squares
     return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic, by_least_squares)
 

@@ -1,4 +1,4 @@
-"""Weighted least squares, for systems and for equations of first order.
+"""Weighted least squares, for equations of first order and systems that are not semilinear.
 
 The tests are the residuals' own slopes. That needs no weak form, and no special pair of spaces for
 a velocity and a pressure (Bochev and Gunzburger, Least-Squares Finite Element Methods, 2009).
@@ -154,7 +154,7 @@ class LeastSquares(Form):
             objective.refactorises = is_slow and not is_linear
         self.note_residuals(residuals)
         u = self.setup.steady_field(self.space, coefficients)
-        return Solved(u, change * u.unknowns.scale)
+        return Solved(u, coefficients, change * u.unknowns.scale)
 
     @cached_property
     def _few_points(self) -> Array:
@@ -172,7 +172,10 @@ class LeastSquares(Form):
         return float(values.std(axis=0).max())
 
     def indicators(self, lower: Form, difference: Difference) -> list[Array]:
-        return [self.squares, difference.squares]
+        """Where a pressure is not square integrable, no halving lowers the residual."""
+        lower_corners, widths = self.space.tree.boxes
+        is_measured = self.setup.is_measured(lower_corners + widths / 2).all(axis=1)
+        return [self.squares * is_measured, difference.squares]
 
     def fewest_gaps(self, difference: Difference) -> float:
         return 0.4

@@ -131,7 +131,7 @@ class Members:
                 setup.junctions = Junctions(member, self._layout._replace(is_smooth=True))  # none
             try:
                 first = self._zero_u if member.is_linear else start(p)
-                u, left = form.solve(first, _NEWTON_STEPS, _NEWTON_TOL)
+                u, _, left = form.solve(first, _NEWTON_STEPS, _NEWTON_TOL)
             except np.linalg.LinAlgError:
                 return None, form.work
             units = u.split(SplineTerm)[0][0]

@@ -168,7 +168,7 @@ class FixedSemidiscrete(Semidiscrete):
     def __init__(self, form: Form, forcing: Forcing) -> None:
         super().__init__(form)
         assert forcing.times is not None
-        zeros = np.zeros((self.order + 1, 1, self.space.size, 1))
+        zeros = np.zeros((self.order + 1, 1, self.space.size, self.space.fields))
         self._forcing, self._matrices = forcing, super().linearise(0.0, zeros[:, 0], 1.0)  # type: ignore[arg-type]
         at_zero = super().__call__
         self._loads = np.vstack([at_zero(time, list(zeros)) for time in forcing.times[:, None]])

@@ -146,13 +146,13 @@ class SplineSpace:
 
         return self.load(THREADS.map(of_chunk, range(0, len(values), size)))
 
-    def roughness(self, factors: Array) -> list[MatrixRows]:
+    def roughness(self, factors: Array, fields: int = 1) -> list[MatrixRows]:
         """A penalty in the cells that the boundary cuts, times the factors (cells,). It settles
         the splines that hardly touch the domain."""
         is_cut = self.volumes < 0.99 * self.tree.boxes[1].prod(axis=1)
         if not len(cells := self.leaves[is_cut[self.leaves]]):
             return []
-        blocks = factors[cells, None, None] * self.splines.roughness()
+        blocks = factors[cells, None, None] * np.kron(np.eye(fields), self.splines.roughness())
         return [self.matrix_rows(self.splines.functions[cells], blocks)]
 
     @cached_property
