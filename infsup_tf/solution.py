@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from infsup_tf.common.arguments import Array, at_points, shaped_points
 from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError, ValuesError
-from infsup_tf.common.variables import checked_values, joined, series, shown_values
+from infsup_tf.common.variables import checked_values, joined, named_columns, series, shown_values
 from infsup_tf.estimates.family_estimator import estimator_for
 from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.estimates.report import Report, analyse
@@ -30,7 +30,7 @@ from infsup_tf.io.fingerprint import matches
 from infsup_tf.io.formats import write_field
 from infsup_tf.io.paraview import write_mesh, write_series
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.networks.modes import Modes, knows_its_error
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
@@ -49,10 +49,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_QUADRATURE_ERROR, _USUAL_ERROR_OF_DESCENT = 1e-9, 1e-3
-
-
-def _residual(problem: Problem, u: Field, z: Array) -> Array:
-    return (coupled_residuals if problem.coupling else residual_at)(problem, u, z)
 
 
 class Solution:
@@ -116,8 +112,16 @@ class Solution:
 
     def residual(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """Au - f, as (...), in the user's units. With time, its derivative counts too."""
-        problem = self._needed_problem("residual")
-        return self._at(partial(_residual, problem, self._u), x, values)
+        return self._at(partial(self._residual, self._needed_problem("residual")), x, values)
+
+    def _residual(self, problem: Problem, z: Array) -> Array:
+        residual = (coupled_residuals if problem.coupling else residual_at)(problem, self._u, z)
+        if self.eigenvalue is None:
+            return residual
+        x, columns = np.hsplit(z.astype(float), [problem.dim])
+        weights = problem.weight_at(x, named_columns(z, problem.variables))
+        shifts = self._eigenvalues(columns)[:, None] * weights
+        return residual - shifts.reshape(residual.shape) * self._u.values(z)
 
     @property
     def unknowns(self) -> dict[str, float]:
@@ -132,8 +136,33 @@ class Solution:
 
     @property
     def eigenvalue(self) -> float | None:
-        """Of a solution from `eigen`."""
+        """Of a solution from `eigen`; with parameters, in the middle of their ranges."""
         return self._record.eigenvalue
+
+    def eigenvalue_at(self, **values: ArrayLike) -> Array | float:
+        """The eigenvalue for those parameters, which are numbers or arrays that broadcast."""
+        if self.eigenvalue is None:
+            raise ProblemError("Only a solution from `eigen` has an eigenvalue.")
+        if not (columns := checked_values(self._u.inputs.variables, values)):
+            return self.eigenvalue
+        table = np.stack(np.broadcast_arrays(*columns), axis=-1)
+        return self._eigenvalues(table.reshape(-1, len(columns))).reshape(table.shape[:-1])[()]
+
+    def _eigenvalues(self, columns: Array) -> Array:
+        """Returns (n,), for the parameters (n, k)."""
+        if not (weights := self._record.eigenvalue_weights):
+            return np.full(len(columns), self.eigenvalue)
+        dim, modes = self.domain.dim, self._u.components[0].split(Modes)[0][0]
+        scaled = self._u.inputs.scaled(np.pad(columns, ((0, 0), (dim, 0))))[:, dim:]
+        return modes.polynomials.mixed(scaled, np.array(weights))
+
+    def _snapshot_problem(self, what: str, values: dict[str, float]) -> Problem:
+        """Returns the problem that u solves at that time and those parameters."""
+        problem = self._needed_problem(what)
+        problem = problem.snapshot(values) if values else problem
+        if self.eigenvalue is None:
+            return problem
+        return problem.shifted(float(self.eigenvalue_at(**values)))
 
     @property
     def eigenvalue_error(self) -> float | None:
@@ -169,8 +198,8 @@ class Solution:
         """
         problem, values = self._needed_problem("flux"), self._numbers(values)
         require_compatible(problem, FLUX)
-        member, u = problem.snapshot(values) if values else problem, self._u.snapshot(values)
-        found = integrals.flux(member, u, on, self._wanted_error, is_steady=not problem.evolution)
+        snapshot, u = self._snapshot_problem("flux", values), self._u.snapshot(values)
+        found = integrals.flux(snapshot, u, on, self._wanted_error, is_steady=not problem.evolution)
         return self._vouched("flux", found)
 
     @property
@@ -265,10 +294,12 @@ class Solution:
 
     def report(self) -> Report:
         """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
-        self._needed_problem("report")
-        return analyse(
-            self._collocation, self._u, self._v, self._record.balanced, self._record.overfit
-        )
+        problem, record, u, v = self._needed_problem("report"), self._record, self._u, self._v
+        if self.eigenvalue is None:
+            return analyse(self._collocation, u, v, record.balanced, record.overfit)
+        u, v = u.snapshot(problem.usual), v.snapshot(problem.usual)
+        collocation = formulate(self._snapshot_problem("report", problem.usual), u)
+        return analyse(collocation, u, v, record.balanced, record.overfit)
 
     def plot(
         self,
@@ -351,8 +382,8 @@ class Solution:
                 "function reads a variable that now has another value. Bind it when you write the "
                 "function, as in lambda x, k=k: ..."
             )
-        if self._record.eigenvalue is not None:
-            return self.problem.shifted(self._record.eigenvalue)
+        if self._record.is_weighted and not self.problem.is_weighted:
+            raise ValueError(f"`{what}` needs the `weight`, which a saved file does not hold.")
         return self.problem.knowing(self.unknowns) if self.problem.unknowns else self.problem
 
     def _lines(self) -> list[str]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import keras
+import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.common.arguments import check_choice, check_count, check_positive
@@ -20,7 +21,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.problem import ByField, Problem
 from infsup_tf.problem.self_adjoint import require_self_adjoint
 from infsup_tf.residuals.formulation import near_points
 from infsup_tf.residuals.pinning import notes_on
@@ -30,12 +31,14 @@ from infsup_tf.solvers import interrupts
 from infsup_tf.solvers.advice import notes_on_a_constant, warn_about
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.default import Default
+from infsup_tf.solvers.eigen.parametric import ParametricSpectrum
 from infsup_tf.solvers.eigen.solver import Spectrum
-from infsup_tf.solvers.fitting import FittingBy, usual_tol
+from infsup_tf.solvers.fitting import Fitting, usual_tol
 from infsup_tf.solvers.judge import Outcome
 from infsup_tf.solvers.loop import Limits, Loop
-from infsup_tf.solvers.solver import Solver, Task
+from infsup_tf.solvers.solver import Nested, Solver, Task
 from infsup_tf.solvers.stock_callbacks import vet
+from infsup_tf.solvers.truncation import Truncation
 from infsup_tf.system_solution import solution_of
 
 # By the names that `method` takes.
@@ -85,7 +88,8 @@ def solve(
     """
     start = time.perf_counter()
     name = _checked_method(problem, method)
-    kind = FittingBy(SOLVERS[name]) if problem.unknowns else SOLVERS[name]
+    kind = Nested(Fitting, SOLVERS[name]) if problem.unknowns else SOLVERS[name]
+    kind = Nested(Truncation, kind) if problem.needs_a_box else kind
     if tol is None:
         tol = max(kind.default_tol, usual_tol(problem.readings) if problem.readings else 0)
     call = _Call(
@@ -100,6 +104,7 @@ def eigen(
     problem: Problem,
     count: int = 1,
     *,
+    weight: ByField = 1,
     method: str = "auto",
     tol: float | None = None,
     time_limit: float | None = None,
@@ -112,12 +117,16 @@ def eigen(
     guess: Any = None,
     **options: Any,
 ) -> list[Solution]:
-    """The `count` lowest eigenpairs of Au = λu, in order, and with a repeated λ as often as it is.
+    """Returns the `count` lowest eigenpairs of Au = λ·weight·u, in order, and with a repeated λ as
+    often as it is.
 
-    Each solution has `eigenvalue` and `eigenvalue_error`, and they are orthonormal. The problem
-    must be self-adjoint: `Elliptic` with a symmetric `a`, no `b`, and zero for `f` and for the
-    conditions' data.
+    Each solution has `eigenvalue` and `eigenvalue_error`, and they are orthonormal under the
+    weight. The problem must be self-adjoint and homogeneous: `Elliptic` with a symmetric `a`, no
+    `b`, and zero for `f` and for the conditions' data; or such a `System`, whose residuals are Au.
+    With parameters the order is that in the middle of the ranges, and each mode has
+    `eigenvalue_at`.
 
+    `weight` is a datum that is not negative; for a `System`, a dictionary by the fields' names.
     The other arguments are those of `solve`. `tol` is to hold for each eigenvalue and for each
     eigenfunction, callbacks see the lowest one, and a `guess` is not needed.
 
@@ -131,11 +140,17 @@ def eigen(
         raise ProblemError(f"`eigen` does not support `{name}`. It makes its own networks.")
     if guess is not None:
         warnings.warn("`guess` is ignored: `eigen` finds the lowest pairs without.", stacklevel=2)
+    if not (np.isscalar(weight) and weight == 1):
+        problem = problem.weighted(weight)
     require_self_adjoint(problem)
     limits = _limits(start, Spectrum.default_tol if tol is None else tol, time_limit, max_steps)
     call = _Call("eigen", limits, seed, callbacks, checkpoint, verbose)
-    wanted = {"count": check_count("count", count)}
-    solutions, doubt = _run(Spectrum, problem, call, near, None, wanted, _eigenpairs)
+    wanted: dict[str, Any] = {"count": check_count("count", count)}
+    if problem.is_weighted:  # so that a checkpoint tells one weight from another
+        values = problem.weight_at(problem.domain.sample_interior(16, seed=0))
+        wanted["weight"] = f"{np.cos(np.arange(values.size)) @ values.ravel():.8g} in a sample"
+    kind = ParametricSpectrum if problem.parameters else Spectrum
+    solutions, doubt = _run(kind, problem, call, near, None, wanted, _eigenpairs)
     warn_about(max((own._record for own in solutions), key=lambda r: r.error_estimate or 0), doubt)
     return solutions
 
@@ -236,9 +251,12 @@ def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) ->
 def _eigenpairs(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> list[Solution]:
     solver: Any = loop.solver
     solutions = []
-    for u, value, value_error, error in solver.pairs:
-        own = {"eigenvalue": value, "eigenvalue_error": value_error, "error_estimate": error}
-        solutions.append(_finished(solver, u, replace(_record(name, loop, outcome), **own), stamp))
+    for pair in solver.pairs:
+        record = _record(name, loop, outcome)
+        record.eigenvalue, record.eigenvalue_error = pair.value, pair.value_error
+        record.eigenvalue_weights, record.error_estimate = list(pair.value_weights), pair.error
+        record.is_weighted = solver.task.problem.is_weighted
+        solutions.append(_finished(solver, pair.u, record, stamp))
     return solutions
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.field import Field
+from infsup_tf.problem.conditions import Free, Selector
+from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import index_of_field
 from infsup_tf.results.history import Record
@@ -57,6 +60,9 @@ class SystemSolution(Solution):
             f"`integral` is of one field, as in solution[{self.fields[0]!r}].integral()."
         )
 
+    def flux(self, on: Selector = None, **values: float) -> NoReturn:
+        raise ProblemError(f"`flux` is of one field, as in solution[{self.fields[0]!r}].flux().")
+
     def _lines(self) -> list[str]:
         errors = zip(self.fields, self._record.field_errors, strict=False)
         return [", ".join(f"{name} {error:.1e}" for name, error in errors), *super()._lines()]
@@ -65,7 +71,17 @@ class SystemSolution(Solution):
 class FieldSolution(Solution):
     """One field has no equation of its own."""
 
-    def _needed_problem(self, what: str) -> NoReturn:
+    @cached_property
+    def _without_data(self) -> Problem:
+        return Problem(self.domain, Residual(lambda x, u: u.value - u.laplacian), Free())
+
+    def _snapshot_problem(self, what: str, values: dict[str, float]) -> Problem:
+        return self._needed_problem(what)
+
+    def _needed_problem(self, what: str) -> Problem:
+        """A System has no `a`, so a field's flux is that of its own slope."""
+        if what == "flux":
+            return self._without_data
         raise ProblemError(f"`{what}` is not supported for one field of a System.")
 
 

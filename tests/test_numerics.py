@@ -14,7 +14,7 @@ from infsup_tf.numerics.levenberg_marquardt import (
     levenberg_marquardt_step,
     line_model,
 )
-from infsup_tf.numerics.stalling import has_stalled, idle_epochs
+from infsup_tf.numerics.stalling import has_stalled
 
 
 @pytest.mark.parametrize("shape", [(9, 4), (4, 9)])
@@ -61,5 +61,5 @@ def test_newtons_step_is_shortened_until_it_lowers_the_loss():
 
 
 def test_small_gains_add_up_to_progress_and_nan_is_none():
-    assert idle_epochs([1, 0.9, 0.85]) == 2 and idle_epochs([1, 0.9, 0.85, 0.79]) == 0
+    assert has_stalled([1, 0.9, 0.85], 2) and not has_stalled([1, 0.9, 0.85, 0.79], 1)
     assert has_stalled([math.nan, math.inf], 2) and not has_stalled([1, 2], 2)

@@ -33,6 +33,9 @@ NETWORK_ROUNDING, NETWORK_NEAR_ROUNDING = 1e-15, 1e-12
 SPLINE_PATIENCE = 4
 # Below this estimated error, rounding hides what a finer tree would gain.
 SPLINE_ROUNDING = 1e-12
+# The same two for the snapshots of a parametric problem, and for eigenpairs.
+SNAPSHOT_PATIENCE, SNAPSHOT_ROUNDING = 5, 1e-11
+EIGEN_PATIENCE, EIGEN_ROUNDING = 4, 3e-12
 
 # Time steps (splines/radau.py, time_steps.py and time_adaptation.py)
 
@@ -48,3 +51,13 @@ NEWTON_SHARE_OF_A_STEP, NEWTON_ROUNDING = 3e-4, 1e-10
 SLOW_CONTRACTION, ITERATIONS_PER_LINEARISATION = 0.4, 12
 # A step that needs more linearisations than this is shortened.
 LINEARISATIONS_PER_STEP = 3
+
+# Descent-ascent (descent_ascent/solver.py)
+
+# Its loss is noisy, so it has so many epochs to fall to this share of the last mark.
+DESCENT_PATIENCE, DESCENT_PROGRESS = 40, 0.95
+
+# Boxes that stand for Space (solvers/truncation.py)
+
+# Widening has stalled after so many boxes without progress.
+BOX_PATIENCE = 3

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
+from infsup_tf.common import convergence
 from infsup_tf.descent_ascent.algorithm import rmsprop
 from infsup_tf.descent_ascent.model import InfSupNet
 from infsup_tf.io.codecs import COUNT, NUMBER, many
 from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.stalling import counted
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
@@ -20,7 +22,7 @@ _STEPS_PER_EPOCH, _BUDGET_STEPS = 500, 40_000
 _DECAY_STEPS = 2000  # rates fall as 1 / (1 + step / this), which suits any stopping time
 _RATE_FROM_A_GUESS = 0.1  # the usual first steps would throw it away
 _V_RATE = 0.3  # relative to U's
-_REAL_GAIN, _PATIENCE = 0.95, 40  # the loss is noisy, so it has that many epochs to fall this far
+
 _AFTER_NAN, _MOST_FALLBACKS = 5, 3  # the rates fall by this, so often; then they are not the cause
 _POINTS_PER_CALL = 20_000  # between looks at the clock, for the default networks
 _OF_A_PERCEPTRON = {"u", "width", "depth", "activation", "bare", "probes"}
@@ -77,7 +79,7 @@ class DescentSolver(Solver):
         self._held_out = self.held_out_rows(count, [0, 1], self._fields[0])
 
     def best(self) -> Best:
-        verdict = "stalled" if self._idle_epochs >= _PATIENCE else None
+        verdict = "stalled" if self._idle_epochs >= convergence.DESCENT_PATIENCE else None
         verdict = "diverged" if self._fallbacks > _MOST_FALLBACKS else verdict
         note = "Training produced NaN, and went back to the last good weights with lower rates."
         (u, v), notes = self._fields, [note] * bool(self._fallbacks)
@@ -113,9 +115,9 @@ class DescentSolver(Solver):
             self._loss = math.inf
         if loss < self._loss:
             self._loss, self._fields, self._best_values = loss, fields, model.variable_values()
-        self._idle_epochs += 1
-        if loss < _REAL_GAIN * self._mark:
-            self._idle_epochs, self._mark = 0, loss
+        self._mark, self._idle_epochs = counted(
+            loss, self._mark, self._idle_epochs, convergence.DESCENT_PROGRESS
+        )
 
     def publish(self) -> None:
         """Callbacks see the model that is being trained."""

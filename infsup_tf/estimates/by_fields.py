@@ -58,7 +58,7 @@ class FieldsEstimator:
             errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
         narrow = doubts.at_features(rows, u, self.features)
         if len(motions := rows.null_space):
-            left = null_functions(motions, y[: len(x)]) @ excess(u, motions, 1, columns).T
+            left = null_functions(motions, y[: len(x)]) @ excess(problem, u, motions, 1, columns).T
             errors = np.hypot(errors, np.mean(left**2, axis=(0, 2)) ** 0.5 / norms)
         errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf).clip(1e-15)
         worst = with_doubts(

@@ -18,7 +18,7 @@ from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.centring import error_of_mean
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.splines.adaptation import error_against_splines
+from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion
 
 _MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow

@@ -30,7 +30,7 @@ from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.family_points import evenly, wanted_points
 from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.residuals.process import Process
-from infsup_tf.splines.adaptation import error_against_splines
+from infsup_tf.splines.time_adaptation import error_against_splines
 
 _POINTS, _POINTS_AT_A_CORNER, _MOST_CORNERS = 4096, 256, 64
 _STARTS, _FIRST_PATHS, _ROUNDS, _SIGMAS = 192, 16, 4, 3
@@ -150,7 +150,7 @@ class FamilyEstimator:
             pairs = zip(problem.parameters, corner, strict=True)
             values = {p.name: p.upper if end > 0 else p.lower for p, end in pairs}
             if has_modes:
-                return error_against_splines(problem.snapshot(values), u.snapshot(values), 1.0)
+                return error_against_splines(problem, u, 1.0, values)
             z[:, -len(corner) :] = list(values.values())
             size = max(rms(u.values(z)), 1e-3 * usual) or u.unknowns.scale  # u may vanish there
             if found:

@@ -14,7 +14,7 @@ from infsup_tf.common.atomic import PathLike, local_path, replacing_file
 from infsup_tf.io import guards
 from infsup_tf.io.guards import explaining_damage
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "infsup_tf.json"
 _MOST_BYTES, _MOST_SOLUTION_BYTES = 4_000_000_000, 400_000_000
 _MOST_MANIFEST_BYTES, _MOST_CONTAINERS = 64_000_000, 2_000_000  # each list takes 60 bytes or more

@@ -21,6 +21,11 @@ class Codec(NamedTuple):
     read: Callable[[Any], Any] = lambda stored: stored
     kind: Any = None
     attribute: str = ""
+    is_added: bool = False
+
+    def added(self) -> Codec:
+        """For a key that older files lack."""
+        return self._replace(is_added=True)
 
     def of(self, attribute: str) -> Codec:
         return self._replace(attribute=attribute)
@@ -44,6 +49,7 @@ def whole(most: float = math.inf) -> Codec:
 PLAIN, COUNT = Codec(), whole()
 NUMBER = checked(lambda value: isinstance(value, numbers.Real))
 POSITIVE = checked(lambda value: value > 0, NUMBER)
+FLAG = Codec(bool, bool)
 TEXT = checked(lambda value: isinstance(value, str))
 
 

@@ -21,6 +21,7 @@ from infsup_tf.io.codecs import (
     PLAIN,
     POSITIVE,
     TEXT,
+    Codec,
     checked,
     many,
     one_of,
@@ -30,6 +31,7 @@ from infsup_tf.io.codecs import (
 )
 from infsup_tf.io.keras_terms import KERAS_TERM
 from infsup_tf.networks.blocks import Block
+from infsup_tf.networks.clamped import Clamped
 from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
@@ -38,7 +40,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.modes import Modes, Polynomials, Steps
+from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomials
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
@@ -177,6 +179,7 @@ TERMS["windows"] = checked(
     record(TimeSlabs, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
 TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"])
+TERMS["clamped"] = record(Clamped, "corners", term=one_of(TERMS))
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _SERIES = many(
     record(
@@ -198,6 +201,9 @@ _POLYNOMIALS = {
     ),
     "steps": record(Steps, "lengths", nodes=checked(lambda nodes: len(nodes) <= _MOST_DEGREE)),
 }
+_POLYNOMIALS["steps and legendre"] = record(
+    StepsAndPolynomials, steps=_POLYNOMIALS["steps"], polynomials=_POLYNOMIALS["legendre"]
+)
 TERMS["modes"] = record(
     Modes,
     "weights",
@@ -268,3 +274,8 @@ def read_field(stored: dict[str, Any]) -> Field:
             field.with_parameters(field.parameters).jet(x, JetRequest("gradient", field.dim))
             field.values(x)
     return field
+
+
+def stored_field(regions: Sequence[Domain]) -> Codec:
+    """A field that is read back with a problem's own regions."""
+    return Codec(write_field, lambda stored: read_field(stored).on(regions))

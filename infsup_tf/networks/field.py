@@ -14,6 +14,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.splines import MeasuredTerm, SplineFields
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.networks.term import FixedTerm, Term, parameter_columns
 
@@ -79,6 +80,10 @@ class Field:
 
     def plus(self, *terms: Term) -> Field:
         return self.with_terms([*self.terms, *terms])
+
+    def with_splines(self, terms: Sequence[MeasuredTerm]) -> Field:
+        """Returns it with one more term for each field."""
+        return self.plus(SplineFields(tuple(terms)) if self.unknowns.fields else terms[0])
 
     def unscaled(self, terms: Sequence[Term], outputs: int | None = None) -> Field:
         """The plain sum of those terms, on the same inputs."""

@@ -1,4 +1,4 @@
-"""U up to 3-D: a few functions of x, each times a function of the parameters or of time."""
+"""U up to 3-D: a few functions of x, each times a function of time and the parameters."""
 
 from __future__ import annotations
 
@@ -35,6 +35,16 @@ class Polynomials:
         low, high = np.log1p(-bends), np.log1p(bends)
         bent = (2 * xp.log(xp.maximum(1 + bends * p, 1e-9)) - low - high) / (high - low)
         return bent * (self.bends != 0) + p * (self.bends == 0)
+
+    def spread(self, even: Array) -> Array:
+        """Takes evenly spread points (n, k) to parameters that crowd towards the ends of the ranges
+        as the polynomials read them, like Chebyshev's points."""
+        ends, bends = (
+            (1.05 * np.sin(np.pi / 2 * even)).clip(-1, 1),
+            np.where(self.bends, self.bends, 0.5),
+        )
+        bent = (np.sqrt(1 - bends**2) * np.exp(ends * np.arctanh(bends)) - 1) / bends
+        return np.where(self.bends, bent, ends)
 
     @cached_property
     def _places(self) -> Array:
@@ -100,13 +110,34 @@ class Steps:
         steps = tf.searchsorted(tf.constant(self._starts[1:]), p[:, 0])
         at = (p[:, 0] - tf.gather(self._starts, steps)) / tf.gather(self.lengths, steps) - 0.5
         powers = self._table @ weights.reshape(len(self.lengths), len(self.nodes), -1)
-        parts = tf.unstack(tf.gather(powers, steps), axis=1)
-        return reduce(lambda total, part: total * at[:, None] + part, parts[::-1])
+        parts = (tf.gather(own, steps) for own in powers.swapaxes(0, 1)[::-1])
+        return reduce(lambda total, part: total * at[:, None] + part, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class StepsAndPolynomials:
+    """All products of a function of `steps` and one of the P `polynomials`. Their weights are an
+    array (steps·nodes, P·modes)."""
+
+    steps: Steps
+    polynomials: Polynomials
+
+    def mixed(self, p: Array, weights: Array, order: int = 0) -> Array:
+        table = self.polynomials(p[:, 1:])
+        in_time = self.steps.mixed(p, weights, order).reshape(*table.shape, -1)
+        return (table[:, None] @ in_time)[:, 0]
+
+    def mixed_tensor(self, p: Any, weights: Array) -> Any:
+        count = len(self.polynomials.degrees)
+        table = self.polynomials.mixed_tensor(p[:, 1:], np.eye(count))
+        shape = -1, count, weights.shape[1] // count
+        in_time = tf.reshape(self.steps.mixed_tensor(p, weights), shape)
+        return tf.linalg.matvec(in_time, table, transpose_a=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Modes(MeasuredTerm):
-    """Σᵣ φᵣ(x)·cᵣ(parameters), or of time, with local units as the φ.
+    """Σᵣ φᵣ(x)·cᵣ(time, parameters), with splines as the φ.
 
     Attributes:
         tree: of the φ, in scaled coordinates.
@@ -117,7 +148,7 @@ class Modes(MeasuredTerm):
 
     tree: CellTree
     shapes: Array
-    polynomials: Polynomials | Steps
+    polynomials: Polynomials | Steps | StepsAndPolynomials
     weights: Array
     outputs: int
     error: float = math.inf

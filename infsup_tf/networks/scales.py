@@ -36,7 +36,12 @@ class Inputs(NamedTuple):
 
     @property
     def in_space(self) -> Inputs:
-        return Inputs(self.middle, self.length, self.stretch[: len(self.middle)])
+        return self.with_only(())
+
+    def with_only(self, variables: tuple[Variable, ...]) -> Inputs:
+        """Returns those of the coordinates and the first few variables."""
+        stretch = self.stretch[: len(self.middle) + len(variables)]
+        return Inputs(self.middle, self.length, stretch, variables)
 
     def unscaled(self, y: Array) -> Array:
         dim = len(self.middle)

@@ -87,7 +87,7 @@ class Term(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FixedTerm(Term):
-    """A term with its parameters held fixed. It is for passing use, and is never stored."""
+    """A term with its parameters held fixed."""
 
     term: Term
     parameters = np.zeros(0)

@@ -1,11 +1,20 @@
 """A truncated singular value decomposition, by random sampling of the range (Halko, Martinsson and
 Tropp, SIAM Rev. 53, 2011)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 
 _FIRST_RANK, _ROUNDING = 48, 1e-14
+
+
+class LowRank(NamedTuple):
+    """The table `amplitudes` (m, r) @ `shapes` (n, r).T."""
+
+    amplitudes: Array
+    shapes: Array
 
 
 def leading_directions(table: Array, dropped: float) -> Array:

@@ -79,6 +79,17 @@ class Replicas:
         before, after = counts[: self.local[0]].sum(), counts[self.local[0] + 1 :].sum()
         return self.sum(np.pad(rows, [(before, after)] + [(0, 0)] * (rows.ndim - 1)))
 
+    def gather(self, items: list[Any]) -> list[Any]:
+        """The items of all the processes, whose shapes the others need not know."""
+        if not self.is_spread:
+            return items
+        content = as_array("message", {"state": items})
+        lengths = self.stack(np.array([len(content)]))
+        words = self.stack(np.resize(content, len(content) + -len(content) % 8).view(np.int64))
+        messages = np.split(words.view(np.uint8), np.cumsum(lengths + -lengths % 8)[:-1])
+        pairs = zip(messages, lengths, strict=True)
+        return [item for own, size in pairs for item in from_array(own[:size], "message")["state"]]
+
     def share(self, state: Any) -> Any:
         """The chief's state, whose shapes the others need not know."""
         if not self.is_spread:

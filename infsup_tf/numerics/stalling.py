@@ -6,21 +6,18 @@ from collections.abc import Iterable
 from infsup_tf.common.convergence import PROGRESS
 
 
-def idle_epochs(losses: Iterable[float], progress: float = PROGRESS) -> int:
-    """Counts the epochs since the last one that made progress, given the loss after each.
+def counted(loss: float, mark: float, idle: int, progress: float = PROGRESS) -> tuple[float, int]:
+    """Returns the `mark` and the count of `idle` epochs, after one more that ended with that loss.
 
-    An epoch makes progress if its loss is below `progress` times that of the last epoch that did.
-    So small gains count once they add up, and a loss that is NaN or infinite never counts.
+    The mark is the loss after the last epoch that made progress, which is to bring it below
+    `progress` times the mark. So small gains count once they add up, and NaN never counts.
     """
-    reference, idle = math.inf, 0
+    return (loss, 0) if loss < progress * mark else (mark, idle + 1)
+
+
+def has_stalled(losses: Iterable[float], patience: int) -> bool:
+    """Says whether none of the last `patience` epochs made progress, given the loss after each."""
+    mark, idle = math.inf, 0
     for loss in losses:
-        if loss < progress * reference:
-            reference, idle = loss, 0
-        else:
-            idle += 1
-    return idle
-
-
-def has_stalled(losses: Iterable[float], patience: int, progress: float = PROGRESS) -> bool:
-    """True if none of the last `patience` epochs made progress, as `idle_epochs` defines it."""
-    return idle_epochs(losses, progress) >= patience
+        mark, idle = counted(loss, mark, idle)
+    return idle >= patience

@@ -136,9 +136,11 @@ class Periodic(Condition):
 
 class Integral(Freezable):
     """∫u = `value` over the domain. It picks one solution where a constant could be added to u, or
-    where u could be multiplied by one, as a density can."""
+    where u could be multiplied by one, as a density can. In a `System` it is of that `field`, and
+    picks a constant."""
 
-    def __init__(self, value: float) -> None:
+    def __init__(self, value: float, field: str | None = None) -> None:
+        self.field = field
         if parameters_in(value):
             raise ProblemError(
                 "A Parameter or an Unknown is not supported as the value of an Integral."
@@ -146,4 +148,4 @@ class Integral(Freezable):
         self.value = float(coordinates("value", value, 0, "a finite number"))
 
     def __repr__(self) -> str:
-        return f"Integral({self.value!r})"
+        return f"Integral({self.value!r}{f', field={self.field!r}' * (self.field is not None)})"

@@ -24,7 +24,7 @@ from infsup_tf.problem.parameters import Filled
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.systems import BoundaryEquation, System, by_field, index_of_field
 
-_POINTS = 67
+_POINTS, _ANY_VALUE = 67, 0.37
 _SINGULAR = 1e-6  # a determinant, of a matrix whose rows and columns have been scaled
 _ORDERS = {"value": 0, "gradient": 1, "laplacian": 2, "hessian": 2}
 
@@ -48,6 +48,8 @@ class Coupling:
         is_semilinear: whether it is a System in which each field has a Laplacian or no derivative
             in x at all, has conditions only in the first case, and leads one of the equations.
     """
+
+    _shift: Callable[[Array], Array] | None = None
 
     def __init__(self, problem: Any, x: Array) -> None:
         self._material, self._usual = problem.materials[0], problem.usual
@@ -82,6 +84,12 @@ class Coupling:
         vars(other).update(vars(self), _material=material, _usual=usual)
         return other
 
+    def shifted(self, shift: Callable[[Array], Array]) -> Coupling:
+        """With each field times its `shift` (n, F) taken from the equation of its place."""
+        other = self.at(self._material, self._usual)
+        other._shift = shift
+        return other
+
     @property
     def clauses(self) -> list[Clause]:
         return [own._replace(condition=own.condition.at(self._usual)) for own in self._clauses]
@@ -92,17 +100,29 @@ class Coupling:
 
     def extras(self, x: Array, given: Given) -> dict[str, Array]:
         """What `equations` needs of a single equation's data."""
+        shift = {"shift": self._shift(x)} if self._shift else {}
         if self.names:
-            return {}
+            return shift
         pde = self._material.coefficients(x, self._domain, given)
-        return pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
+        return (
+            shift | pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
+        )
 
     def equations(
         self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
     ) -> list[Any]:
         """A tensor (n,) for each."""
         if self.names:
-            return _residuals("fn", self._material.fn, x, fields, given)
+            found = _residuals("fn", self._material.fn, x, fields, given)
+        else:
+            found = [self._single_equation(x, fields, given, extras)]
+        if "shift" in extras:
+            found = [own - extras["shift"][:, k] * fields[k].value for k, own in enumerate(found)]
+        return found
+
+    def _single_equation(
+        self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
+    ) -> Any:
         (u,), total = fields, -extras["source"]
         total += u.value * extras["value"] + tf.reduce_sum(u.gradient * extras["gradient"], 1)
         if len(extras["second"].shape) > 1:
@@ -114,7 +134,7 @@ class Coupling:
         if not self._material.is_linear:
             own = extras | {"given": given, "rates": u.rates}
             total += self._material.nonlinear_part(x, own, u.value, u.gradient, u.second)
-        return [total]
+        return total
 
     def on_boundary(
         self, fn: Any, x: Any, fields: Sequence[Derivatives], normals: Any, given: Given
@@ -125,8 +145,9 @@ class Coupling:
     def linear_condition(
         self, condition: Condition, x: Array, normals: Array, given: Given
     ) -> tuple[Array, Array]:
-        """Its factors (n, 1 + d) on the value and the gradient of its field, and its g."""
-        own = given | {"normal": normals}
+        """Its factors (n, 1 + d) on the value and the gradient of its field, and its g. Data
+        that reads u gets that field's values, as "u" among those `given`."""
+        own = {"u": np.full(len(x), _ANY_VALUE)} | given | {"normal": normals}
         alpha, beta, g = (
             scalars(f"{name}` of `{condition}", getattr(condition, name), x, own)
             for name in ("alpha", "beta", "g")
@@ -172,7 +193,9 @@ class Coupling:
         seconds = dim * (dim + 1) // 2 if self.order == "hessian" else 1
         for k in range(self.count):
             shapes = count, (count, dim), (count, seconds)
-            value, *slopes = (tf.constant(np.full(own, 0.37 / (1 + k) ** 0.5)) for own in shapes)
+            value, *slopes = (
+                tf.constant(np.full(own, _ANY_VALUE / (1 + k) ** 0.5)) for own in shapes
+            )
             fields.append(Derivatives(value, slopes[0], slopes[1], [value] * self.times))
         return fields
 

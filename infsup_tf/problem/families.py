@@ -49,10 +49,13 @@ def checked_parameters(given: Any) -> list[Placeholder]:
 
 
 def require_known_names(
-    data: Sequence[tuple[str, Any, int]], listed: Sequence[Placeholder], has_time: bool
+    data: Sequence[tuple[str, Any, int]],
+    listed: Sequence[Placeholder],
+    has_time: bool,
+    must_read: bool = True,
 ) -> None:
-    """Of each datum, with its label and its count of leading arguments. Warns of a parameter that
-    none reads."""
+    """Of each datum, with its label and its count of leading arguments. If they `must_read`
+    every parameter, it warns of one that none reads."""
     names, read = [TIME] * has_time + [own.name for own in listed], set()
     for label, datum, leading in data:
         branches = [datum]
@@ -72,7 +75,7 @@ def require_known_names(
             # A plain problem's functions are called, and their errors explained then.
             for name in sorted(named - {*names, "u", "normal"}) if names or leading > 1 else ():
                 _refuse_name(label, name, names)
-    for own in (own for own in listed if own.name not in read):
+    for own in (own for own in listed if must_read and own.name not in read):
         how = "A function reads it by naming it as an argument without a default."
         if isinstance(own, Unknown):
             raise ProblemError(f"Nothing reads the unknown `{own.name}`. {how}")
@@ -135,7 +138,7 @@ def require_supported(problem: Any) -> None:
     }
     for message in (message for message, applies in unsupported.items() if applies):
         raise ProblemError(message)
-    if not is_zero(problem.equation.data.get("f", 1)):  # or it may be meant for `eigen`
+    if problem.sources or not is_zero(problem.equation.data.get("f", 1)):  # or it is for `eigen`
         require_decay(problem)
     if problem.is_density:
         _require_free_factor(problem)
@@ -143,6 +146,8 @@ def require_supported(problem: Any) -> None:
 
 def require_decay(problem: Any) -> None:
     if not isinstance(problem.domain, Space) or problem.evolution or problem.integral is not None:
+        return
+    if problem.fields:  # the boxes that it is solved in show whether u settles
         return
     equation, x = problem.materials[0], problem.domain.sample_interior(_POINTS, seed=0)
     is_held = not equation.ignores_constants(x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from infsup_tf.common.arguments import Array, as_list
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import Freezable
-from infsup_tf.common.variables import Variable
+from infsup_tf.common.variables import TIME, Variable
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.systems import index_of_field
 
@@ -25,6 +25,8 @@ class Measurements(Freezable):
         sigma: the noise's standard deviation, in the units of the values: a number, or (n,).
         t: the time, if the problem has one: a number, or (n,).
         field: of a `System`: a name, or one for each point.
+        parameters: the value of each `Parameter`, if the problem has any, by its name: a number,
+            or (n,).
     """
 
     def __init__(
@@ -34,6 +36,7 @@ class Measurements(Freezable):
         sigma: ArrayLike,
         t: ArrayLike | None = None,
         field: str | Sequence[str] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self.points, self.values = _numbers("points", points), _numbers("values", values)
         count = self.values.size
@@ -53,6 +56,13 @@ class Measurements(Freezable):
             )
         self.t = None if t is None else _each("t", _numbers("t", t), count)
         self.field = None if field is None else _each("field", np.asarray(field, str), count)
+        if not isinstance(parameters or {}, Mapping):
+            raise ProblemError(
+                "The `parameters` of Measurements must be a dictionary of values by name, such as "
+                f"{{'k': 2.0}}. Received: {parameters!r:.200}"
+            )
+        given = (parameters or {}).items()
+        self.parameters = {name: _each(name, _numbers(name, own), count) for name, own in given}
 
     def __repr__(self) -> str:
         return f"<{len(self.values)} Measurements>"
@@ -104,7 +114,7 @@ class Readings(NamedTuple):
 
 
 def checked_measurements(
-    given: Any, domain: Domain, time: Variable | None, fields: Sequence[str]
+    given: Any, domain: Domain, variables: Sequence[Variable], fields: Sequence[str]
 ) -> Readings | None:
     """`fields` are those of a System."""
     if given is None:
@@ -115,12 +125,12 @@ def checked_measurements(
             "`measurements` must be Measurements(points, values, sigma), or a list of them. "
             f"Received: {given!r:.200}"
         )
-    parts = [_placed(entry, domain, time, fields) for entry in listed]
+    parts = [_placed(entry, domain, variables, fields) for entry in listed]
     return Readings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _placed(
-    own: Measurements, domain: Domain, time: Variable | None, fields: Sequence[str]
+    own: Measurements, domain: Domain, variables: Sequence[Variable], fields: Sequence[str]
 ) -> Readings:
     try:
         z = domain.require_inside("points", own.points)
@@ -130,19 +140,30 @@ def _placed(
         raise ProblemError(
             f"Measurements has {len(z)} points and {len(own.values)} values. Give one for each."
         )
+    time = next((variable for variable in variables if variable.name == TIME), None)
     if (own.t is None) != (time is None):
         raise ProblemError(
             "The problem has `time`, so its Measurements need `t`."
             if time
             else "Measurements has `t`, and the problem has no `time`. Leave it out, or add that."
         )
-    if time and own.t is not None:
-        for late in own.t[abs(time.scaled(own.t)) > 1 + 1e-9][:1]:
+    wanted = [variable.name for variable in variables if variable is not time]
+    if set(wanted) != own.parameters.keys():
+        raise ProblemError(
+            f"Measurements needs the value of each Parameter, {wanted}, in its `parameters`. "
+            f"Received: {list(own.parameters)}"
+        )
+    for variable in variables:
+        column: Any = own.t if variable is time else own.parameters[variable.name]
+        with np.errstate(all="ignore"):
+            is_within = abs(variable.scaled(column)) <= 1 + 1e-9
+        for value in column[~is_within][:1]:
             raise ProblemError(
-                f"Measurements has t = {late:g}, outside the `time` from {time.lower:g} to "
-                f"{time.upper:g}."
+                f"Measurements has {variable.name} = {value:g}, outside the "
+                f"{'`time`' if variable is time else 'range'} from {variable.lower:g} to "
+                f"{variable.upper:g}."
             )
-        z = np.c_[z, own.t]
+        z = np.c_[z, column]
     names = [None] * len(z) if own.field is None else own.field.tolist()
     indices = {name: index_of_field(name, fields, "Measurements") for name in set(names)}
     return Readings(z, own.values, own.sigma, np.array([indices[name] for name in names]))

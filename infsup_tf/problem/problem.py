@@ -1,6 +1,7 @@
 """A boundary-value problem: a domain, an equation and conditions, checked when stated."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -23,10 +24,10 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
-from infsup_tf.problem.conditions import Condition, Free, Integral
+from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral
 from infsup_tf.problem.coupling import Coupling, is_coupled
-from infsup_tf.problem.data import Data, filled, layouts, named_arguments, scalars, vectors
-from infsup_tf.problem.equations import Equation, Order
+from infsup_tf.problem.data import Data, Given, filled, layouts, named_arguments, scalars, vectors
+from infsup_tf.problem.equations import Equation, Order, Poisson
 from infsup_tf.problem.evolution import Beginning, Evolution, checked_evolution
 from infsup_tf.problem.families import (
     check_over_ranges,
@@ -41,7 +42,7 @@ from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
-from infsup_tf.problem.refusals import require_compatible
+from infsup_tf.problem.refusals import BEYOND_PATHS, has_feature, require_compatible
 from infsup_tf.problem.sources import PointSource, checked_sources
 from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
@@ -91,7 +92,7 @@ class Problem(Freezable):
         parameters: Sequence[Parameter | Unknown] = (),
         measurements: Measurements | Sequence[Measurements] | None = None,
     ) -> None:
-        conditions, self.integral = _conditions_and_integral(domain, boundary)
+        conditions, integrals = _conditions_and_integrals(domain, boundary)
         _check_arguments(domain, equation, conditions)
         self.domain, self.equation = domain.frozen_copy(), equation.frozen_copy()
         self.boundary: list[Condition] = frozen(conditions)
@@ -100,13 +101,15 @@ class Problem(Freezable):
         self.dim, self.regions = domain.dim, self.partition.regions
         self._sources = checked_sources(sources, self.partition)
         self.fields: tuple[str, ...] = getattr(equation, "fields", ())
+        self._take_integrals(integrals, is_coupled(equation, conditions))
         starts: Any = {"initial": initial, "initial_rate": initial_rate, "terminal": terminal}
+        self._keywords = starts | {"time": time, "measurements": frozen(measurements)}
+        self._weight: dict[int, Any] | None = None
         for name in (k for k, start in starts.items() if self.fields and start is not None):
             own = by_field(name, starts[name], self.fields)
             starts[name] = {self.fields[index]: datum for index, datum in own.items()}
         self._take_variables(checked_evolution(time, **starts), checked_parameters(parameters))
-        span = self.evolution.time if self.evolution else None
-        self.readings = checked_measurements(measurements, domain, span, self.fields)
+        self.readings = checked_measurements(measurements, domain, self.variables, self.fields)
 
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.regions) // 4, 1), 256)
@@ -121,6 +124,14 @@ class Problem(Freezable):
             scalars("exact", datum, samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", datum), samples[0][:256])
         self.freeze()
+
+    def _take_integrals(self, given: list[Integral], are_coupled: bool) -> None:
+        """`integral` is that of a single equation, and `integrals` those of a `coupling`."""
+        values = {index_of_field(own.field, self.fields, own): own.value for own in given}
+        if len(values) < len(given):
+            raise ProblemError(f"There may be one Integral at most of a field. Received: {given}")
+        self.integral = None if are_coupled else values.get(0)
+        self.integrals, self._stated_integrals = values if are_coupled else {}, frozen(given)
 
     def _take_variables(self, evolution: Evolution | None, listed: list[Placeholder]) -> None:
         """`variables` are the further columns of a point. `usual` has their values in the middle,
@@ -272,6 +283,20 @@ class Problem(Freezable):
         other.usual, other.variables, other.parameters, other.evolution = self.known, (), [], None
         return other.freeze()
 
+    def parameters_at(self, p: Array) -> dict[str, float]:
+        """Returns the parameters' values by name, from scaled ones (k,) between −1 and 1."""
+        pairs = zip(self.parameters, p, strict=True)
+        return {own.name: float(own.variable.unscaled(at)) for own, at in pairs}
+
+    def fixing(self, values: Mapping[str, float]) -> Self:
+        """Returns the problem with those values for its parameters. It keeps its time, and is not
+        checked again."""
+        other = self._at(usual := self.usual | dict(values))
+        other.usual, other.parameters, other.readings = usual, [], None
+        other.variables = self.variables[: bool(self.evolution)]
+        other.evolution = self.evolution and self.evolution.at(usual)
+        return other.freeze()
+
     def knowing(self, values: Mapping[str, float]) -> Self:
         """The problem with those values for its unknowns, and no measurements.
 
@@ -285,22 +310,69 @@ class Problem(Freezable):
                 check_over_ranges(material, x, self.derivatives, self.variables, other.evolution)
         return other.freeze()
 
-    def shifted(self, eigenvalue: float) -> Self:
-        """With A - λ in place of A."""
-
-        def less(c: Any) -> Data:
-            return (
-                (lambda x: scalars("c", c, x) - eigenvalue)
-                if callable(c)
-                else np.subtract(c, eigenvalue)
+    def within(self, domain: Domain, conditions: Sequence[Condition]) -> "Problem":
+        """Returns the same equation and data in another domain, with other conditions."""
+        listed, sources = [*self.parameters, *self.unknowns], self._sources
+        boundary = [*conditions, *self._stated_integrals]
+        with warnings.catch_warnings():  # they were given when this one was stated
+            warnings.filterwarnings("ignore", "Nothing reads")
+            other = Problem(
+                domain,
+                self.equation,
+                boundary,
+                sources=sources,
+                parameters=listed,
+                **self._keywords,
             )
+        vars(other)["_weight"] = self._weight
+        return other
+
+    def shape_alone(self) -> "Problem":
+        """Returns Laplace's equation in the same domain, for what needs only the geometry."""
+        return Problem(self.domain, Poisson(0), Dirichlet(0))
+
+    def weighted(self, weight: ByField) -> Self:
+        """Returns it with the weight of its eigenvalue problem. A field that is not named has 1."""
+        given = by_field("weight", frozen(weight), self.fields)
+        for datum in given.values():
+            require_known_names([("weight", datum, 1)], self.parameters, False, must_read=False)
+        other = copy.copy(self)
+        other._weight = {field: filled(datum, self.usual) for field, datum in given.items()}
+        return other.freeze()
+
+    @property
+    def is_weighted(self) -> bool:
+        return self._weight is not None
+
+    def weight_at(self, x: Array, given: Given | None = None) -> Array:
+        """Returns each field's weight (n, F) at points (n, d)."""
+        data = ((self._weight or {}).get(field, 1) for field in range(len(self.fields) or 1))
+        return np.column_stack([scalars("weight", datum, x, given) for datum in data])
+
+    def shifted(self, eigenvalue: float) -> Self:
+        """Returns a problem without parameters with A − λ·weight in place of A."""
+
+        def shift(x: Array) -> Array:
+            return eigenvalue * self.weight_at(x)
+
+        def less(c: Data) -> Data:
+            return lambda x: scalars("c", c, x) - shift(x)[:, 0]
 
         other = copy.copy(self)
+        if self.coupling:
+            other.coupling = self.coupling.shifted(shift)
+            return other.freeze()
         other.materials = [copy.copy(material) for material in self.materials]
         for material in other.materials:
             vars(material)["c"] = less(material.data["c"])
         other.has_free_constant = False
         return other.freeze()
+
+    @property
+    def needs_a_box(self) -> bool:
+        """Whether it is in Space, and is solved in boxes of growing width."""
+        is_beyond_paths = any(has_feature(self, own) for own in BEYOND_PATHS)
+        return isinstance(self.domain, Space) and is_beyond_paths
 
     def _at(self, values: dict[str, float]) -> Self:
         other, boundary = copy.copy(self), copy.copy(self.boundary_map)
@@ -309,6 +381,7 @@ class Problem(Freezable):
         other.materials = [material.at(values) for material in self.materials]
         other.equation, other.exact = self.equation.at(values), filled(self.exact, values)
         other.sources = [source.with_values(values) for source in self._sources]
+        other._weight = self._weight and filled(self._weight, values)
         other.coupling = self.coupling and self.coupling.at(other.materials[0], values)
         return other
 
@@ -340,20 +413,17 @@ class Problem(Freezable):
 
     def __repr__(self) -> str:
         conditions: list[Any] = [] if isinstance(self.domain, Space) else list(self.boundary)
-        conditions += [] if self.integral is None else [Integral(self.integral)]
+        conditions += self._stated_integrals
         ranges = "".join(f", {v.name} from {v.lower:g} to {v.upper:g}" for v in self.variables)
         return f"Problem({self.domain!r}, {type(self.equation).__name__}, {conditions!r}{ranges})"
 
 
-def _conditions_and_integral(domain: object, given: Any) -> tuple[list[Any], float | None]:
+def _conditions_and_integrals(domain: object, given: Any) -> tuple[list[Any], list[Integral]]:
     listed = as_list(given)
-    values = [entry.value for entry in listed if isinstance(entry, Integral)]
     conditions = [entry for entry in listed if not isinstance(entry, Integral)]
-    if len(values) > 1:
-        raise ProblemError(f"There may be one Integral at most. Received: {values}")
     if isinstance(domain, Space) and not conditions:
         conditions = [Free()]
-    return conditions, values[0] if values else None
+    return conditions, [entry for entry in listed if isinstance(entry, Integral)]
 
 
 def _check_arguments(domain: object, equation: object, conditions: Sequence[object]) -> None:

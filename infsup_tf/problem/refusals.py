@@ -32,10 +32,15 @@ POINT_SOURCE = "PointSource"
 INTEGRAL = "Integral"
 FREE_CONSTANT = "a free constant"
 DENSITY = "a density"
+WEIGHT = "`weight`"
+# What is solved in boxes, if the domain is Space.
+BEYOND_PATHS = WAVES, SYSTEM, ROUGH_GRID, POINT_SOURCE
 
 # Uses of a problem. The code that makes the use names it to `require_compatible`.
 EIGEN = "`eigen`"
 EIGEN_BEYOND_3D = "`eigen` beyond 3-D"
+EIGEN_IN_SPACE = "`eigen` in Space"
+WHOLE_SPACE = "InfSupNet or `report` in Space"
 NEAR = "`near`"
 VERIFY = "`verify`"
 FLUX = "`flux`"
@@ -73,6 +78,7 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     INTEGRAL: lambda problem: problem.integral is not None,
     FREE_CONSTANT: lambda problem: problem.has_free_constant,
     DENSITY: lambda problem: problem.is_density,
+    WEIGHT: lambda problem: problem.is_weighted,
 }
 
 
@@ -105,6 +111,7 @@ REFUSALS = (
         MATHEMATICS,
         "Au = λu is steady and homogeneous, and each eigenfunction has norm one.",
     ),
+    Refusal(EIGEN, (READS_U,), MATHEMATICS, "Au = λu is linear. State the condition as Robin."),
     Refusal(
         VERIFY,
         (SYSTEM, EIGEN),
@@ -150,20 +157,29 @@ REFUSALS = (
     Refusal(WEAK_DESCENT, (PIECEWISE, PERIODIC), METHOD, "Use solve's default method."),
     Refusal(DESCENT_FIT, (POINT_SOURCE, ROUGH_GRID), METHOD, "Use solve's default method."),
     Refusal(DESCENT_DENSITY, (NONLINEAR,), METHOD, "Use solve's default method."),
-    Refusal(EIGEN_BEYOND_3D, (PIECEWISE, NEAR), METHOD, "Its polynomials are smooth and global."),
-    Refusal(EIGEN, (PARAMETER, SYSTEM, READS_U), NOT_YET, "State a plain Elliptic problem."),
     Refusal(
-        SPACE,
-        (WAVES, SYSTEM, ROUGH_GRID, POINT_SOURCE),
-        NOT_YET,
-        "Use a Box that is wide enough, with a condition on its far sides.",
+        EIGEN_BEYOND_3D,
+        (PIECEWISE, NEAR, PARAMETER, SYSTEM, WEIGHT),
+        METHOD,
+        "Its polynomials are smooth, global and of one function.",
     ),
-    Refusal(UNKNOWN, (PARAMETER,), NOT_YET, "Give the parameter a value."),
+    Refusal(
+        EIGEN_IN_SPACE,
+        (SYSTEM,),
+        METHOD,
+        "Its box is found from `a` and `c`. Use a Box that is wide enough.",
+    ),
+    Refusal(
+        WHOLE_SPACE,
+        BEYOND_PATHS,
+        METHOD,
+        "It follows one diffusion's paths. `solve` takes such a problem, in boxes that it widens.",
+    ),
     Refusal(
         SYSTEM,
-        (PIECEWISE, ROUGH_GRID, POINT_SOURCE, INTEGRAL, READS_U, FLUX),
+        (PIECEWISE, ROUGH_GRID, POINT_SOURCE),
         NOT_YET,
-        "A condition that reads u can be written as a BoundaryEquation.",
+        "Write the data as a function, or the condition as Robin.",
     ),
 )
 

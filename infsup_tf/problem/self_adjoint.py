@@ -4,19 +4,45 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array, format_point
 from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.pointwise import require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.data import scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.refusals import EIGEN, require_compatible
+from infsup_tf.problem.refusals import EIGEN, EIGEN_BEYOND_3D, EIGEN_IN_SPACE, require_compatible
 
 _POINTS, _ROUNDING = 2048, 1e-12
 _FAR = 1000  # spreads
 
 
 def require_self_adjoint(problem: Problem) -> None:
-    require_compatible(problem, EIGEN)
+    """Checks the middle of the parameters' ranges, and two of their corners."""
+    uses = [EIGEN_BEYOND_3D] * (problem.dim > MOST_LOCAL_DIMENSIONS)
+    uses += [EIGEN_IN_SPACE] * isinstance(problem.domain, Space)
+    require_compatible(problem, EIGEN, *uses)
+    if problem.integrals:
+        raise ProblemError("`eigen` takes no Integral, since each eigenfunction has norm one.")
+    for end in (0, -1, 1) if problem.parameters else (0,):
+        values = problem.parameters_at(np.full(len(problem.parameters), end))
+        _check_weight(own := problem.fixing(values))
+        if not problem.fields:
+            _check_single_equation(own)
+
+
+def _check_weight(problem: Problem) -> None:
+    x = problem.domain.sample_interior(min(_POINTS, 2**20 // problem.dim), seed=0)
+    weights = problem.weight_at(x)
+    require_pointwise_in_x("weight", lambda points: problem.weight_at(points).sum(axis=1), x[:256])
+    for row in np.flatnonzero((weights < 0).any(axis=1) | ~weights.any())[:1]:
+        raise ProblemError(
+            "`weight` must not be negative, nor zero everywhere. Received "
+            f"{weights[row].min():g} at the point {format_point(x[row])}."
+        )
+
+
+def _check_single_equation(problem: Problem) -> None:
     if not isinstance(problem.equation, Elliptic):
         raise ProblemError(
             f"`eigen` needs a self-adjoint problem, which a {type(problem.equation).__name__} "
@@ -33,7 +59,7 @@ def require_self_adjoint(problem: Problem) -> None:
         _require_zero(x, scalars("f", material.data["f"], x), "has a source: `f` is not zero")
     if isinstance(problem.domain, Space):
         _require_a_well(problem, problem.domain, count)
-    else:
+    elif not problem.coupling:
         _check_conditions(problem, count)
 
 

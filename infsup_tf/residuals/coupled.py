@@ -24,6 +24,7 @@ from infsup_tf.residuals.coupled_rows import (
     InitialData,
     JoinedFields,
     LinearCondition,
+    NonlinearCondition,
 )
 from infsup_tf.residuals.family_points import parameter_values, times_in
 from infsup_tf.residuals.rows import Sample
@@ -49,7 +50,8 @@ class CoupledCollocation(Collocation):
         found: dict[str, Coupled] = {INTERIOR: Equations(self)}
         for index, (condition, *_) in enumerate(coupling.clauses):
             kinds = {Periodic: JoinedFields, BoundaryEquation: EquationsOnBoundary}
-            kind = kinds.get(type(condition), None if condition.is_silent else LinearCondition)
+            plain = NonlinearCondition if condition.reads("u") else LinearCondition
+            kind = kinds.get(type(condition), None if condition.is_silent else plain)
             if kind and coupling.places.shares[index].any():
                 found[f"boundary {index}"] = kind(self, index)
         found |= {own.label: InitialData(self, own) for own in coupling.beginnings}

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule
 from infsup_tf.networks.field import Field
@@ -27,6 +28,8 @@ def null_space(problem: Problem, u: Field) -> Array:
 
 def notes_on_motions(problem: Problem, u: Field) -> list[str]:
     motions = null_space(problem, u).round(6)
+    if len(motions) <= len(problem.integrals):
+        return []
     names = [f"`{name}`" for name in problem.fields or "u"]
     if not (free := [name for k, name in enumerate(names) if motions[:, :, k].any()]):
         return []
@@ -80,17 +83,36 @@ def _short_rule(domain: Domain, variant: int) -> tuple[Array, Array]:
     return x, np.linalg.lstsq(table(x).T, moments, rcond=1e-11)[0]
 
 
-def excess(u: Field, motions: Array, variant: int, columns: Array) -> Array:
-    """(members, motions): how much U holds of each, at those scaled times and parameters."""
-    domain = u.unknowns.regions[0]
+def require_free_constants(problem: Problem, motions: Array) -> None:
+    """Refuses an Integral of a field that the equations and the conditions already fix."""
+    fields = list(problem.integrals)
+    if fields and (
+        not len(motions) or np.linalg.matrix_rank(motions[:, 0, fields], 1e-6) < len(fields)
+    ):
+        raise ProblemError(
+            "Integral asks too much here: in a System it picks a constant that could be added to "
+            "its field, and the equations and the conditions leave no such choice."
+        )
+
+
+def excess(problem: Problem, u: Field, motions: Array, variant: int, columns: Array) -> Array:
+    """Returns how much (T, m) of each function of the null space U must lose, at T scaled values of
+    the time and the parameters, to have its Integrals and otherwise the least norm."""
+    domain, unknowns, fields = problem.domain, u.unknowns, list(problem.integrals)
     x, weights = (_short_rule if columns.shape[1] else _rule)(domain, variant)
     y = u.inputs.in_space.scaled(x)
     table = null_functions(motions, y)
-    members = (scaled_values(u, np.c_[y, np.tile(own, (len(y), 1))]) for own in columns)
-    moments = [np.einsum("n,nkm,nk->m", weights, table, values) for values in members]
-    return np.linalg.solve(
-        np.einsum("n,nkm,nkl->ml", weights, table, table), np.transpose(moments)
-    ).T
+    wanted = np.array([*problem.integrals.values()]) / domain.volume
+    wanted /= unknowns.scale * unknowns.sizes[fields]
+    loads = []
+    for own in columns:
+        values = scaled_values(u, np.c_[y, np.tile(own, (len(y), 1))])
+        moments = np.einsum("n,nkm,nk->m", weights, table, values)
+        loads.append(np.r_[moments, weights @ values[:, fields] - wanted])
+    gram = np.einsum("n,nkm,nkl->ml", weights, table, table)
+    means = np.tensordot(weights, table[:, fields], 1)
+    saddle = np.block([[gram, means.T], [means, np.zeros((len(fields),) * 2)]])
+    return np.linalg.solve(saddle, np.transpose(loads))[: len(motions)].T
 
 
 def centred_fields(problem: Problem, u: Field) -> Field:
@@ -98,12 +120,14 @@ def centred_fields(problem: Problem, u: Field) -> Field:
         return u
     rng, count = np.random.default_rng(0), len(problem.variables)
     if not count:
-        change = -np.tensordot(excess(u, motions, 0, np.zeros((1, 0)))[0], motions, 1)
+        change = -np.tensordot(excess(problem, u, motions, 0, np.zeros((1, 0)))[0], motions, 1)
         return u.plus(Perceptron([Layer(change[1:], change[0])]))
     columns = parameter_values(_MEMBERS, count, rng)
     kernel = rng.normal(size=(count, _NEURONS)) * np.geomspace(0.5, 8, _NEURONS) / count
     bias = -(kernel * rng.uniform(-1, 1, kernel.shape)).sum(axis=0)
     table = np.c_[np.tanh(columns @ kernel + bias), np.ones(_MEMBERS)]
-    weights = np.linalg.lstsq(table, -excess(u, motions, 0, columns) @ motions[:, 0], 1e-11)[0]
+    weights = np.linalg.lstsq(
+        table, -excess(problem, u, motions, 0, columns) @ motions[:, 0], 1e-11
+    )[0]
     hidden = Layer(np.pad(kernel, ((u.dim, 0), (0, 0))), bias, "tanh")
     return u.plus(Perceptron([hidden, Layer(weights[:-1], weights[-1])]))

@@ -15,11 +15,10 @@ from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.problem.conditions import Dirichlet
-from infsup_tf.problem.equations import Poisson
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.coupled_centring import require_free_constants
 from infsup_tf.residuals.least_squares import LeastSquares
 
 _ROUNDS, _STEPS, _NEURONS = 4, 3, 56  # of the rough solve
@@ -52,7 +51,7 @@ def formulate_coupled(
     near: Array | None = None,
 ) -> CoupledCollocation:
     """The arguments are those of `formulate`."""
-    shape = Problem(problem.domain, Poisson(0), Dirichlet(0))
+    shape = problem.shape_alone()
     magnitudes, count = Magnitudes(shape), len(problem.fields) or 1
     stretch = np.r_[magnitudes.inputs.stretch, np.ones(len(problem.variables))]
     inputs = magnitudes.inputs._replace(stretch=stretch, variables=problem.variables)
@@ -65,7 +64,9 @@ def formulate_coupled(
         return rows
     with THREADS.active():
         own = replace(rows, problem=problem.knowing(problem.known), balances=True)
-        return _sized(rows, *replicas.agree(np.array(_rough_sizes(own))))
+        rows = _sized(rows, *replicas.agree(np.array(_rough_sizes(own))))
+    require_free_constants(problem, rows.null_space)
+    return rows
 
 
 def _sized(rows: CoupledCollocation, levels: Array, sizes: Array) -> CoupledCollocation:

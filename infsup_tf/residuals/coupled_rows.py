@@ -27,6 +27,7 @@ from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 
 _PROBED, _FEWEST_POINTS = 96, 12
+_NUDGE = 1e-5  # of a value, in a difference quotient
 _WAVE = np.pi / 2  # of the smoothest mode, in scaled units
 
 
@@ -256,6 +257,31 @@ class LinearCondition(OnBoundary):
         factors, g = self._coupling.linear_condition(self._clause.condition, x, normals, given)
         field = np.eye(self._coupling.count)[self.owners[0]]
         return self._each(z, factors[:, None, :count, None] * field, g[:, None])
+
+
+class NonlinearCondition(OnBoundary):
+    """One of those whose data reads u, which is the value of its field."""
+
+    def __init__(self, setting: Setting, index: int) -> None:
+        super().__init__(setting, index)
+        self.order, self.nonlinear_part = "gradient", self._part
+
+    def plain_rows(self, z: Array, normals: Array) -> Rows:
+        return self._with_turns(self._each(z), {"normal": normals})
+
+    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
+        """The data is NumPy's to compute, so its slope by u is a central difference."""
+        (x, given), field = self.parts(z, extras), self._fields(jet)[self.owners[0]]
+        fixed, condition = field.value.numpy(), self._clause.condition
+        step = _NUDGE * np.maximum(abs(fixed), _NUDGE * self._scales[0, 0, self.owners[0]])
+
+        def residual(u: Array) -> Any:
+            normals = np.asarray(extras["normal"])
+            factors, g = self._coupling.linear_condition(condition, x, normals, given | {"u": u})
+            return factors[:, 0] * u - g + tf.reduce_sum(factors[:, 1:] * field.gradient, axis=1)
+
+        slope = (residual(fixed + step) - residual(fixed - step)).numpy() / (2 * step)
+        return residual(fixed) + slope * (field.value - fixed)
 
 
 class EquationsOnBoundary(OnBoundary):

@@ -13,6 +13,8 @@ def pinned(problem: Problem, u: Field) -> Field:
 
 
 def notes_on(problem: Problem, u: Field) -> list[str]:
+    if problem.needs_a_box:
+        return []
     if problem.coupling:
         return notes_on_motions(problem, u)
     return [_NOTE] * (problem.has_free_constant and problem.integral is None)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from infsup_tf.io.codecs import NUMBER, TEXT, checked, many, named, optional, record
+from infsup_tf.io.codecs import FLAG, NUMBER, TEXT, checked, many, named, optional, record
 
 
 @dataclass
@@ -25,12 +25,15 @@ class Record:
     standard_errors: dict[str, float] = field(default_factory=dict)
     eigenvalue: float | None = None
     eigenvalue_error: float | None = None
+    eigenvalue_weights: list[float] = field(default_factory=list)  # of u's polynomials
+    is_weighted: bool = False  # whether `eigen` was given a weight
 
 
 STORED_RECORD = record(
     Record,
     "method tol balanced",
-    added="field_errors unknowns standard_errors eigenvalue eigenvalue_error",
+    added="field_errors unknowns standard_errors eigenvalue eigenvalue_error eigenvalue_weights "
+    "is_weighted",
     status=TEXT,
     history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
     error_estimate=NUMBER,
@@ -41,6 +44,8 @@ STORED_RECORD = record(
     standard_errors=named(NUMBER),
     eigenvalue=optional(NUMBER),
     eigenvalue_error=optional(NUMBER),
+    eigenvalue_weights=many(NUMBER),
+    is_weighted=FLAG,
 )
 
 

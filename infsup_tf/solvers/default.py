@@ -9,14 +9,14 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.marching.solver import Marching
-from infsup_tf.solvers.modes_solver import ModesSolver
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import NewtonSolver
 from infsup_tf.solvers.portfolio import Portfolio
+from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Solver, Task
 from infsup_tf.solvers.spline_solver import SplineSolver
 from infsup_tf.splines.layout import lay_out, suits_splines
-from infsup_tf.splines.members import suits_members
+from infsup_tf.splines.snapshots import suits_snapshots
 
 _POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 
@@ -36,22 +36,33 @@ class Default:
             if not options.is_free:
                 require_compatible(problem, NETWORK_OPTIONS)
             return _splines_alone(task)
-        has_splines = options.is_free and options.singular_terms and suits_splines(problem)
-        if problem.parameters:
-            if has_splines and suits_members(problem):
-                return ModesSolver(task)
-            has_splines = False
-        if has_splines and problem.evolution and (problem.sources or problem.is_rough):
+        suits = suits_snapshots if problem.parameters else suits_splines
+        has_splines = options.is_free and options.singular_terms and suits(problem)
+        if has_splines and _splines_suffice(problem):
             return _splines_alone(task)
         networks = NewtonSolver(task) if problem.is_plain or problem.coupling else Marching(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
-            return Portfolio(task, networks, _splines_go_first(problem, networks.collocation))
+            go_first = _splines_go_first(problem, networks.collocation)
+            return Portfolio(task, networks, _spline_solver(problem), go_first)
         return networks
+
+
+def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
+    return SnapshotSolver if problem.parameters else SplineSolver
+
+
+def _splines_suffice(problem: Problem) -> bool:
+    """Networks cannot follow rough data or a point source through time, and on a steady equation
+    with parameters they are far behind."""
+    if problem.evolution:
+        return bool(problem.sources or problem.is_rough)
+    return bool(problem.parameters) and not problem.coupling
 
 
 def _splines_alone(task: Task) -> Solver:
     problem = task.problem
-    solver = SplineSolver(task, formulate(problem, enriched=False, replicas=task.replicas))
+    collocation = formulate(problem, enriched=False, replicas=task.replicas)
+    solver = _spline_solver(problem)(task, collocation)
     if (guess := as_guess(task.guess, problem)) and problem.is_plain:
         x = problem.domain.sample_boundary(_POINTS, seed=0).points  # only a condition is nonlinear
         solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Generator
-from contextlib import closing
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +21,8 @@ from infsup_tf.problem.measurements import Readings
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.results.history import Record
 from infsup_tf.solution import Solution
-from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit
-from infsup_tf.solvers.loop import Limits, Loop
+from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit, next_horizon
+from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 
@@ -59,10 +56,19 @@ class Fitting(SelfJudging):
         self._fit = self._fit_at(np.zeros(len(problem.known)), zero_u.plus(nothing(zero_u)))
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
         self._is_fine, self._failures = False, 0
+        # Over a long time the misfit of a nonlinear problem or of waves has many local minima.
+        evolution = problem.evolution
+        is_sensitive = evolution and (evolution.order == 2 or not self.collocation.is_linear)
+        self._horizon = -math.inf if is_sensitive else math.inf
         self._best = Best(self._fit.u, zero_u.unscaled([]))
 
     def _fit_at(self, place: Array, u: Field) -> LinearisedFit:
         return LinearisedFit(self.task.problem, self._coordinates, place, u)
+
+    @property
+    def _early_fit(self) -> LinearisedFit:
+        """The fit to the readings up to the horizon, by which steps are chosen and judged."""
+        return self._fit.until(self._horizon)
 
     def _step(self) -> Array:
         """Shorter after each failure. The first is put down to a leap, if there was one."""
@@ -72,8 +78,8 @@ class Fitting(SelfJudging):
         return self.task.replicas.agree(step / 3**failures)
 
     def _damped_step(self, longest: Array | float) -> Array:
-        """Never so long that a sign is lost at once."""
-        fit, coordinates = self._fit, self._coordinates
+        """Increases the damping until no unknown changes sign in one step."""
+        fit, coordinates = self._early_fit, self._coordinates
         values = np.array([*coordinates.values(fit.place).values()]) / coordinates.sizes
         is_careful = (
             ~coordinates.is_signed & (abs(values) > 0.03) & (not self.collocation.is_linear)
@@ -95,42 +101,46 @@ class Fitting(SelfJudging):
     def _is_rash(self, step: Array, trial: LinearisedFit) -> bool:
         if (abs(step) <= self._longest_stride()).all():
             return False
-        before = self._fit.misfits
+        before = self._early_fit.misfits
         promised, gained = (
             before @ before - after @ after
-            for after in (before + self._fit.slopes @ step, trial.misfits)
+            for after in (
+                before + self._early_fit.slopes @ step,
+                trial.misfits_until(self._horizon),
+            )
         )
         return bool(gained < _KEPT_PROMISE * promised)
 
     def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
-        task, fit, start = self.task, self._fit, time.perf_counter()
+        task, fit = self.task, self._fit
         problem = task.problem.knowing(self._coordinates.values(place))
         guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
         splines = fit.u if knows_its_error(fit.u) else None
         is_worth_keeping = self._is_fine or not self.collocation.is_linear
         if self._status and is_worth_keeping and not (splines or fit.u.unknowns.poles):
             guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
-        seconds = (_FINE_SHARE if is_fine else _ROUGH_SHARE) * max(task.deadline - start, 0.01)
-        limits = Limits(tol, start, seconds if math.isfinite(seconds) else None, None)
         own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, splines=splines)
-        with closing(self._forward.for_task(own)) as solver:
-            outcome = (loop := Loop(solver, limits, [], None, is_verbose=False)).run()
-        if loop.was_interrupted or not outcome.estimate:
-            raise KeyboardInterrupt
-        return outcome.u, outcome.estimate, outcome.status
+        return solve_within(self._forward, own, _FINE_SHARE if is_fine else _ROUGH_SHARE)[:3]
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         fit, agree = self._fit, self.task.replicas.agree
         self.steps += 1
-        step = self._step() if self.steps > 1 else 0 * fit.place
-        is_near = self.steps > 1 and (agree(fit.distance) < _CLOSE or abs(step).max() < _SHORT)
+        step, is_near = 0 * fit.place, False
+        if self.steps > 1:
+            self._horizon = float(agree(next_horizon(fit, self._horizon, self._failures > 1)))
+            step = self._step()
+            is_short = abs(step).max() < _SHORT and self._horizon == math.inf
+            is_near = agree(fit.distance) < _CLOSE or is_short
         is_fine = self._is_fine or is_near or self._failures > 2
         try:
             u, estimate, status = self._solved(fit.place + step, is_fine)
             trial = self._fit_at(fit.place + step, u)
             # Either U's own error changes the misfit too.
             slack = self._signal * min(self._estimate.error + estimate.error, 0.03)
-            is_better = np.linalg.norm(trial.misfits) < np.linalg.norm(fit.misfits) + slack
+            before, after = (
+                np.linalg.norm(own.misfits_until(self._horizon)) for own in (fit, trial)
+            )
+            is_better = after < before + slack
             is_better = is_better and not self._is_rash(step, trial)
             is_better = self.steps == 1 or (
                 is_better and estimate.error < max(0.1, self._estimate.error)
@@ -186,6 +196,7 @@ class Fitting(SelfJudging):
         return {
             "counts": [self.steps, self._failures, int(self._is_fine)],
             "place": self._fit.place,
+            "horizon": self._horizon,
             "u": write_field(self._fit.u),
             "errors": [error, plain, *fields],
             "words": [doubt, self._status],
@@ -194,6 +205,7 @@ class Fitting(SelfJudging):
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self._failures, is_fine = many(COUNT).read(state["counts"])
         (error, plain, *fields), self._is_fine = many(NUMBER).read(state["errors"]), bool(is_fine)
+        self._horizon = NUMBER.read(state.get("horizon", math.inf))
         doubt, self._status = many(TEXT).read(state["words"])
         self._estimate = Estimate(error, plain, doubt, tuple(fields))
         place = checked(lambda own: own.shape == self._fit.place.shape).read(state["place"])
@@ -205,12 +217,3 @@ class Fitting(SelfJudging):
             self._review()
         else:  # or the first solve was cut short
             self.steps = 0
-
-
-class FittingBy:
-    """What `solve` reads of a solver's class, for a fit whose solves are by `forward`."""
-
-    has_learning_rate = False
-
-    def __init__(self, forward: Any) -> None:
-        self.default_tol, self.for_task = forward.default_tol, partial(Fitting, forward)

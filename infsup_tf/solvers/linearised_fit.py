@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +19,9 @@ _NUDGES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9  # of an unknown's size
 _AGREED = 0.02  # between the slopes from two of them, of which the second is ten times better
 _UNSEEN = 1e-7  # a relative effect on the readings that may be rounding
 _ALIKE = 3e-4  # effects whose directions differ by less cannot be told apart at this accuracy
+_EXPLAINED = 0.15  # of the misfit, that a linear model which can be trusted leaves at most
+_DETERMINED = 0.2  # a standard error in the coordinates
+_NEARLY_THERE = 0.15  # a step that is left, beside the way that an unknown has come or its size
 _UNSETTLED = 1.0  # standard errors
 _FAR_ABOVE, _SIGMAS = 2.0, 5  # of the expected squared misfit; and of its standard deviation
 
@@ -67,6 +72,36 @@ class LinearisedFit:
         self.misfits = misfits(problem, u)
 
     @cached_property
+    def times(self) -> Array:
+        """(n,): the readings' scaled times; zero in a steady problem."""
+        assert (readings := self._problem.readings)
+        if not (evolution := self._problem.evolution):
+            return np.zeros(len(readings.z))
+        return evolution.time.scaled(readings.z[:, self._problem.dim])
+
+    def misfits_until(self, horizon: float) -> Array:
+        return self.misfits * (self.times <= horizon)
+
+    def until(self, horizon: float) -> LinearisedFit:
+        """Returns the fit in which the readings after that scaled time count for nothing."""
+        slopes, other = self.slopes * (self.times <= horizon)[:, None], copy.copy(self)
+        vars(other).pop("_directions", None)
+        vars(other).update(misfits=self.misfits_until(horizon), slopes=slopes)
+        return other
+
+    @property
+    def explains_the_misfit(self) -> bool:
+        """Whether the linear model's best step leaves little of it but noise."""
+        left = np.linalg.norm(self.misfits + self.slopes @ self.step())
+        noise = _FAR_ABOVE * np.count_nonzero(self.misfits) ** 0.5
+        return bool(left < max(_EXPLAINED * float(np.linalg.norm(self.misfits)), noise))
+
+    @property
+    def determines_all(self) -> bool:
+        inverse, is_lost = self._directions
+        return not is_lost.any() and np.linalg.norm(inverse, axis=1).max() < _DETERMINED
+
+    @cached_property
     def response(self) -> Response:
         return response_of(self._problem.knowing(self._coordinates.values(self.place)), self.u)
 
@@ -104,7 +139,7 @@ class LinearisedFit:
         return inverse / norms[:, None], np.diag(inverse @ (self.slopes / norms)) < 1 - 1e-3
 
     def step(self, damping: float = 0.0) -> Array:
-        """Gauss and Newton's."""
+        """Returns Levenberg's step in the coordinates, which without damping is Gauss-Newton's."""
         inverse = self._directions[0]
         plain = -inverse @ self.misfits
         return np.linalg.solve(np.eye(len(plain)) + damping * inverse @ inverse.T, plain)
@@ -158,3 +193,27 @@ class LinearisedFit:
                 "right values. The standard errors do not allow for that."
             )
         return notes
+
+
+def next_horizon(fit: LinearisedFit, horizon: float, is_stuck: bool) -> float:
+    """Returns the scaled time up to which the next step is to fit the readings.
+
+    Far from the right values, trajectories part early and later readings mislead. So the fit starts
+    with the fewest readings that determine the unknowns, and doubles them whenever it has nearly
+    settled, or further while a linear model explains them (Michalik, Hannemann and Marquardt,
+    Comput. Chem. Eng. 33, 2009).
+    """
+    if horizon == math.inf:
+        return horizon
+    halvings = np.arange(int(np.log2(len(fit.times))), 0, -1)
+    times = np.unique(np.sort(fit.times)[(len(fit.times) >> halvings) - 1])
+    longer = [time for time in times[times > horizon].tolist() if fit.until(time).determines_all]
+    longer.append(math.inf)
+    if explained := [time for time in longer if fit.until(time).explains_the_misfit]:
+        return explained[-1]
+    if horizon == -math.inf or is_stuck:
+        return longer[0]
+    is_settled = (
+        abs(fit.until(horizon).step()) < _NEARLY_THERE * np.maximum(abs(fit.place), 1)
+    ).all()
+    return longer[0] if is_settled else horizon

@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import closing
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -17,7 +17,7 @@ from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.judge import Judge, Outcome, Witness
 from infsup_tf.solvers.progress import Progress
 from infsup_tf.solvers.reporting import ExactError, recorder
-from infsup_tf.solvers.solver import SelfJudging, Solver
+from infsup_tf.solvers.solver import SelfJudging, Solver, Task
 
 _ESTIMATE_GROWTH = 1.3  # the next estimate may take this much longer than the last
 _MOST_RESERVE = 0.4  # of the time limit, that is kept back for work which has not been timed
@@ -176,3 +176,18 @@ class Loop:
             }
             must_succeed = is_first and not self._checkpoint.stored  # a bad path fails at once
             self._checkpoint.write(state | self._judge.get_state(), must_succeed)
+
+
+def solve_within(
+    kind: Any, task: Task, share: float
+) -> tuple[Field, Estimate, str, dict[str, Any]]:
+    """Runs a whole solve as one step of another, in that share of the time that is left. Returns U,
+    its estimate, the status and the solver's findings."""
+    start = time.perf_counter()
+    seconds = share * max(task.deadline - start, 0.01)
+    limits = Limits(task.tol, start, seconds if math.isfinite(seconds) else None, None)
+    with closing(kind.for_task(task)) as solver:
+        outcome = (loop := Loop(solver, limits, [], None, is_verbose=False)).run()
+    if loop.was_interrupted or not outcome.estimate:
+        raise KeyboardInterrupt
+    return outcome.u, outcome.estimate, outcome.status, solver.findings()

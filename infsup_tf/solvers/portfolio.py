@@ -19,6 +19,7 @@ from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
 from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steered
+from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 from infsup_tf.solvers.spline_solver import SplineSolver
 
@@ -26,11 +27,11 @@ _OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
 _ENOUGH = 1e-9  # a loss that splines would not better
 _LEAST_SHARE = 0.15  # of the splines' work, that the networks get when they trail
-_APART, _SURE = (
-    3,
-    0.01,
-)  # of the splines' error: a U farther off is wrong, unless it claims so little
-_POINTS, _MEMBERS = 1024, 16  # at which two U are compared; and the times among those
+# A U that is this many times the splines' error from them is wrong, unless it claims the second.
+_APART, _SURE = 3, 0.01
+_POINTS, _TIMES = 1024, 16  # at which two U are compared; and the times among those
+
+Splines = SplineSolver | SnapshotSolver
 
 
 class Portfolio(Solver):
@@ -39,9 +40,11 @@ class Portfolio(Solver):
     The networks start, unless the splines `go_first`. The splines join once the networks are slow.
     """
 
-    def __init__(self, task: Task, networks: NewtonSolver | Marching, go_first: bool) -> None:
-        self.networks = networks
-        self.splines: SplineSolver | None = None
+    def __init__(
+        self, task: Task, networks: NewtonSolver | Marching, kind: type[Splines], go_first: bool
+    ) -> None:
+        self.networks, self._kind_of_splines = networks, kind
+        self.splines: Splines | None = None
         super().__init__(task, self.networks.collocation)
         self._record: list[list[float]] = []  # the networks' work and error, by epoch
         self._running: Solver = self.networks
@@ -51,7 +54,7 @@ class Portfolio(Solver):
     def _points(self) -> Array:
         """(times, n, columns): the same points in space at each of some times."""
         problem = self.task.problem
-        count = _MEMBERS if problem.variables else 1
+        count = _TIMES if problem.variables else 1
         x = problem.domain.sample_interior(_POINTS // count, seed=0)
         columns = evenly(count, len(problem.variables), np.random.default_rng(0))
         z = with_columns(np.tile(x, (count, 1)), problem.variables, columns.repeat(len(x), axis=0))
@@ -129,8 +132,9 @@ class Portfolio(Solver):
             else self.networks
         )
 
-    def _with_splines(self) -> SplineSolver:
-        self.splines = splines = SplineSolver(self.task, self.collocation, self.features)
+    def _with_splines(self) -> Splines:
+        self.splines = splines = self._kind_of_splines(self.task, self.collocation)
+        splines.features = self.features
         best = self.networks.best()
         if not splines.start and (self.task.guess is not None or best.loss < UNRESOLVED):
             splines.start = best.u
@@ -138,8 +142,8 @@ class Portfolio(Solver):
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         warn_if_steered(self)
-        self.networks.publish()
         self._running = solver = self._next() or self._with_splines()
+        solver.publish()
         try:
             with closing(solver.run_epoch(most_steps)) as batches:
                 for batch in batches:

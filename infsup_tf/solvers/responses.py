@@ -24,7 +24,10 @@ from infsup_tf.residuals.focusing import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.pinning import pinned
+from infsup_tf.splines.adaptation import Adaptation
 from infsup_tf.splines.discretisation import Discretisation
+from infsup_tf.splines.reduced_basis import solved_again
+from infsup_tf.splines.snapshots import Snapshots
 from infsup_tf.splines.time_adaptation import adaptation_for
 
 _ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 3, 3000, 12_000
@@ -57,12 +60,15 @@ class OfSplines(Response):
     """Splines are solved for again, on the same cells and with the same time steps."""
 
     def _solved(self, other: Problem) -> Field:
+        if other.parameters:
+            return solved_again(Snapshots(other, self.u.with_terms([]), None), self.u)
         u = with_poles_of(other, self.u)
         return adaptation_for(Discretisation(other, u)).again(u)
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
-        adaptation = adaptation_for(Discretisation(self.problem, self.u))
-        return adaptation.adjoint(self.u, readings.z, -slopes)
+        if self.u.inputs.variables:
+            return super().adjoint(readings, slopes)
+        return Adaptation(Discretisation(self.problem, self.u)).adjoint(self.u, readings.z, -slopes)
 
 
 class OfNetworks(Response):

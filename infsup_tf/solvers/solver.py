@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Generator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.io.codecs import COUNT, Codec
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
@@ -23,6 +24,7 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import split_points
 from infsup_tf.residuals.least_squares import AUGMENTATION, LeastSquares
 from infsup_tf.results.field_model import FieldModel
+from infsup_tf.solvers.reporting import LOG_NAMES
 
 Batch = tuple[dict[str, float], bool]  # its logs, and whether it is the epoch's last
 
@@ -62,7 +64,7 @@ class Best(NamedTuple):
 
 
 class Solver(ABC):
-    """A way to lower the residual. The four abstract methods are all that one needs."""
+    """A way to lower the residual. One needs only `run_epoch`, `best` and `stored`."""
 
     default_tol, has_learning_rate = 1e-6, False
     is_balanced = True  # whether its rows are normalised
@@ -84,12 +86,21 @@ class Solver(ABC):
     @abstractmethod
     def best(self) -> Best: ...
 
-    @abstractmethod
-    def get_state(self) -> dict[str, Any]:
-        """For a checkpoint: numbers, strings and arrays, in lists and dictionaries."""
+    def stored(self) -> dict[str, Codec]:
+        """Declares the state that a checkpoint holds: by its key in the file, how each attribute
+        is stored. The attribute has the key's name, unless the codec gives another."""
+        return {"steps": COUNT}
 
-    @abstractmethod
-    def set_state(self, state: dict[str, Any]) -> None: ...
+    def get_state(self) -> dict[str, Any]:
+        """Returns numbers, strings and arrays, in lists and dictionaries."""
+        pairs = self.stored().items()
+        return {key: codec.write(getattr(self, codec.attribute or key)) for key, codec in pairs}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """A subclass extends this to rebuild whatever follows from its state."""
+        for key, codec in self.stored().items():
+            if key in state or not codec.is_added:
+                setattr(self, codec.attribute or key, codec.read(state[key]))
 
     @cached_property
     def features(self) -> list[Feature]:
@@ -143,7 +154,22 @@ class SelfJudging(Solver):
         """Of the best U."""
 
 
+class Nested:
+    """What `solve` reads of a solver's class, for an `outer` one whose steps are whole solves by
+    the `forward` kind."""
+
+    has_learning_rate = False
+
+    def __init__(self, outer: Callable[[Any, Task], Solver], forward: Any) -> None:
+        self.default_tol, self.for_task = forward.default_tol, partial(outer, forward)
+
+
 def nothing(zero_u: Field) -> Term:
     """A term that is zero, for a U that has not been solved for yet."""
     kernel = np.zeros((len(zero_u.inputs.stretch), zero_u.unknowns.outputs))
     return Perceptron([Layer(kernel, kernel[0])])
+
+
+def logs_of_error(error: float) -> dict[str, float]:
+    """Returns the logs of a solver that has an error estimate in place of residuals."""
+    return dict.fromkeys(LOG_NAMES, math.nan) | {"loss": error**2 / 2, "v_norm": 0.0}

@@ -9,17 +9,15 @@ import numpy as np
 
 from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.common import convergence
-from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
-from infsup_tf.io.formats import STORED_TREE, read_field, write_field
+from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, Codec, many, optional, record
+from infsup_tf.io.formats import STORED_TREE, read_field, stored_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term, tree_of
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.splines import SpaceTimeSpline, SplineTerm
 from infsup_tf.numerics.stalling import has_stalled
-from infsup_tf.problem.features import Feature
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.solvers.reporting import LOG_NAMES
-from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
+from infsup_tf.solvers.solver import Batch, Best, Solver, Task, logs_of_error, nothing
 from infsup_tf.splines.adaptation import Attempt
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.time_adaptation import adaptation_for
@@ -27,17 +25,6 @@ from infsup_tf.splines.time_steps import OutOfTime
 
 _ASTRAY = 5  # a rise in the error that no finer tree explains
 _COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
-_ROUND = optional(
-    record(
-        Attempt,
-        added="step_tol",
-        u=Codec(write_field, read_field),
-        gap=NUMBER,
-        tree=optional(STORED_TREE),
-        work=NUMBER,
-        step_tol=NUMBER,
-    )
-)
 
 
 class SplineSolver(Solver):
@@ -48,12 +35,8 @@ class SplineSolver(Solver):
         errors: the estimate after each round.
     """
 
-    def __init__(
-        self, task: Task, collocation: Collocation, features: list[Feature] | None = None
-    ) -> None:
+    def __init__(self, task: Task, collocation: Collocation) -> None:
         super().__init__(task, collocation)
-        if features is not None:
-            self.features = features
         self._set_up(with_poles_of(task.problem, task.splines or collocation.zero_u))
         self.start: Field | None = task.splines
         self.work, self.errors = 0.0, list[float]()
@@ -91,8 +74,7 @@ class SplineSolver(Solver):
         if replicas.is_spread:
             self.set_state(replicas.share(self.get_state()))
         self._seconds = time.perf_counter() - clock
-        logs = {"loss": self._error**2 / 2, "v_norm": 0.0}
-        yield dict.fromkeys(LOG_NAMES, math.nan) | logs, True
+        yield logs_of_error(self._error), True
 
     def _advance(self) -> None:
         last, adaptation, given = self._last, self._adaptation, self.task.splines
@@ -121,26 +103,26 @@ class SplineSolver(Solver):
         done = spline_term(self._last.u).tree
         return self._seconds * (len(self._last.tree.leaves) / len(done.leaves)) ** _COST_BY_SIZE
 
-    def get_state(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Codec]:
+        field = stored_field(self.task.problem.regions)
+        numbers = dict.fromkeys(["gap", "work", "step_tol"], NUMBER)
+        attempt = record(Attempt, "", "step_tol", u=field, tree=optional(STORED_TREE), **numbers)
         return {
-            "steps": self.steps,
-            "work": self.work,
-            "errors": self.errors,
-            "has_failed": self._has_failed,
-            "last": _ROUND.write(self._last),
-            "best": write_field(self._best),
+            "steps": COUNT,
+            "work": NUMBER,
+            "errors": many(NUMBER),
+            "has_failed": FLAG.of("_has_failed"),
+            "last": optional(attempt).of("_last"),
+            "best": field.of("_best"),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.steps, self.work = COUNT.read(state["steps"]), NUMBER.read(state["work"])
-        regions, best = self.task.problem.regions, read_field(state["best"])
-        if best.dim > self.task.problem.dim:
-            self._migrate(best)
-            return
-        self.errors = many(NUMBER).read(state["errors"])
-        self._has_failed, last = bool(state["has_failed"]), _ROUND.read(state["last"])
-        self._last, self._best = last and last._replace(u=last.u.on(regions)), best.on(regions)
-        self._set_up(self._best)
+        if len(state["best"]["scaling"]["middle"]) > self.task.problem.dim:
+            self.steps, self.work = COUNT.read(state["steps"]), NUMBER.read(state["work"])
+            self._migrate(read_field(state["best"]))
+        else:
+            super().set_state(state)
+            self._set_up(self._best)
 
     def _migrate(self, old: Field) -> None:
         """Format 3 had splines with time as one more axis. They stand until a march beats them."""

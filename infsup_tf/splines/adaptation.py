@@ -3,28 +3,26 @@ cells where it arises, and halve them (Dörfler, SIAM J. Numer. Anal. 33, 1996).
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import spline_term, tree_of
+from infsup_tf.networks.modes import Steps, spline_term, tree_of
+from infsup_tf.numerics.low_rank import LowRank
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.sparse_systems import factored
-from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.centring import centred
-from infsup_tf.splines.comparison import Comparison, Snapshots, Times
+from infsup_tf.splines.comparison import AtTimes, Comparison, Times
 from infsup_tf.splines.coupled_galerkin import CoupledGalerkin
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form
 from infsup_tf.splines.galerkin import Galerkin
 from infsup_tf.splines.least_squares import LeastSquares
+from infsup_tf.splines.radau import NODES
 from infsup_tf.splines.space import SplineSpace
 
 _SLOWEST = 0.8  # of the last round's gap
@@ -33,7 +31,7 @@ _FEW_TIES = 0.02  # of the boundary, as at a sharp tip
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
 _NEWTON_SHARE, _FIRST_NEWTON_TOL = 0.02, 1e-6  # of the last gap, that Newton's method may leave
 _MEMORY_OF_A_FIELD = 0.8  # in a system, beside that of a single equation
-_MOST_SECONDS = 5.0  # to judge another U
+_SNAPSHOT_TOL, _UNSOLVED = 1e-9, 1e-4  # that Newton's method aims at; and may leave at most
 
 
 class Attempt(NamedTuple):
@@ -55,6 +53,40 @@ class Attempt(NamedTuple):
     @property
     def error(self) -> float:
         return spline_term(self.u).error
+
+
+class Snapshot(NamedTuple):
+    """A solution in a given space, and with no error estimate.
+
+    Attributes:
+        fields: for each, its coefficients (T, N) at the stages of the time steps. A steady problem
+            has one row. The amplitudes are orthonormal over the time.
+        lengths: of those steps.
+        constants: (K,), any numbers that belong to it, such as eigenvalues.
+    """
+
+    fields: list[LowRank]
+    lengths: Array = np.zeros(0)
+    constants: Array = np.zeros(0)
+    work: float = 0.0
+
+    @classmethod
+    def steady(cls, coefficients: Array, work: float) -> Snapshot:
+        """Returns that of the coefficients (N, F)."""
+        return cls([LowRank(np.ones((1, 1)), own[:, None]) for own in coefficients.T], work=work)
+
+    @property
+    def size(self) -> int:
+        return sum(own.amplitudes.size + own.shapes.size for own in self.fields)
+
+    def amplitudes(self, field: int, times: Array) -> Array:
+        """Returns those (n, r) at scaled times (n, 1); or (1, 1) if it is steady."""
+        own = self.fields[field].amplitudes
+        return Steps(self.lengths, NODES).mixed(times, own) if len(self.lengths) else own
+
+    def values(self, field: int, at_points: Any, times: Array) -> Array:
+        """Returns (n,), from a `SplineSpace.evaluation_matrix` and a time for each point."""
+        return (at_points @ self.fields[field].shapes * self.amplitudes(field, times)).sum(axis=1)
 
 
 def form_in(setup: Discretisation, space: SplineSpace) -> Form:
@@ -84,15 +116,15 @@ class Adaptation:
         start = last.u if last else start or self.setup.zero_u
         rough = lower.solve(start, _NEWTON_STEPS if last else _FIRST_NEWTON_STEPS, tol).u
         u, _, left = higher.solve(rough, _NEWTON_STEPS, tol)
-        comparison = Comparison(self.setup, lower.space, self.times, Snapshots.of(u, self.times))
-        found = self._assessed(comparison, Snapshots.of(rough, self.times), lower, higher, last)
+        comparison = Comparison(self.setup, lower.space, self.times, AtTimes.of(u, self.times))
+        found = self._assessed(comparison, AtTimes.of(rough, self.times), lower, higher, last)
         u = with_errors(u, np.maximum(found.errors, left / comparison.norms))
         return Attempt(u, found.gap, found.finer(1), lower.work + higher.work)
 
     def _assessed(
         self,
         comparison: Comparison,
-        rough: Snapshots,
+        rough: AtTimes,
         lower: Form,
         higher: Form,
         last: Attempt | None,
@@ -104,7 +136,7 @@ class Adaptation:
             raise np.linalg.LinAlgError("The solution is not finite.")
         difference = comparison.difference(rough)
         if last and len(spline_term(last.u).tree.leaves) < len(tree.leaves):
-            changes = comparison.distances(Snapshots.of(last.u, self.times))
+            changes = comparison.distances(AtTimes.of(last.u, self.times))
             rate, fewest = gaps.max() / (last.gap or 1), higher.fewest_gaps(difference)
             errors = extrapolated(gaps, changes, rate, fewest, higher.most_gaps)
         ties, tied = setup.refinement.ties(tree)
@@ -128,11 +160,23 @@ class Adaptation:
         """Solves on the cells of a U that solves a like problem, by Newton's method from that U."""
         return self._form(tree_of(u)).solve(u, 2 if self.setup.layout.by_least_squares else 1, 0).u
 
+    def snapshot(self, space: SplineSpace, start: Field, lengths: Array | None = None) -> Snapshot:
+        """Solves in that space alone. Raises numpy.linalg.LinAlgError if no solution is found."""
+        form, problem = form_in(self.setup, space), self.setup.problem
+        u, coefficients, left = form.solve(start, _FIRST_NEWTON_STEPS, _SNAPSHOT_TOL)
+        size = max(u.unknowns.scale, rms(space.means(coefficients) + self.setup.levels))
+        if not left < _UNSOLVED * size:
+            raise np.linalg.LinAlgError("Newton's method did not converge.")
+        coefficients = form.without_constants(coefficients)
+        if problem.has_free_constant:
+            coefficients += (problem.integral or 0) / problem.domain.volume - self.setup.levels
+        return Snapshot.steady(coefficients, form.work)
+
     def adjoint(self, u: Field, x: Array, loads: Array) -> Field:
         """Returns the solution of Galerkin's transposed system near U, for the loads (m,) at the
         points x (m, d). Other forms have none, and give zero."""
         form = self._form(tree_of(u))
-        if self.times.columns.size or type(form) is not Galerkin:
+        if type(form) is not Galerkin:
             return u.unscaled([])
         site, order = form.space.at_points(x)
         solve = factored(form.system(u)[0].T)[0]
@@ -164,20 +208,3 @@ def extrapolated(
     between the degrees, but from `fewest` to `most` times those `gaps`."""
     rate = np.minimum(rate, _SLOWEST)
     return np.clip(changes * rate / (1 - rate), fewest * gaps, most * gaps)
-
-
-def error_against_splines(problem: Problem, u: Field, seconds: float) -> float:
-    """Returns the relative L² error of any steady U, from a solution that is known to be closer."""
-    deadline = time.perf_counter() + min(seconds, _MOST_SECONDS)
-    adaptation, x = Adaptation(Discretisation(problem, u)), problem.domain.sample_interior(4096, 0)
-    tree, last = adaptation.setup.first_tree([]), None
-    while True:
-        try:
-            last = adaptation(tree, last)
-        except np.linalg.LinAlgError:
-            return math.inf
-        reference = centred(problem, last.u).values(x)
-        distance = rms(u.values(x) - reference) / (rms(reference) or u.unknowns.scale)
-        if last.error < distance / 3 or not last.tree or time.perf_counter() > deadline:
-            return math.hypot(distance, last.error)
-        tree = last.tree

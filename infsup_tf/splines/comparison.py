@@ -31,7 +31,7 @@ class Times(NamedTuple):
     shares: Array = np.ones(1)
 
 
-class Snapshots(NamedTuple):
+class AtTimes(NamedTuple):
     """The polynomials (leaves, m, T, F) of F fields at T times, in the splines' units, on a tree
     in scaled coordinates."""
 
@@ -39,7 +39,7 @@ class Snapshots(NamedTuple):
     polynomials: Array
 
     @classmethod
-    def of(cls, u: Field, times: Times) -> Snapshots:
+    def of(cls, u: Field, times: Times) -> AtTimes:
         term = spline_term(u)
         return cls(term.tree, u.unknowns.scale * term.polynomials_at(times.columns))
 
@@ -60,7 +60,7 @@ class Difference(NamedTuple):
     """Where U differs from the solution of a lower degree, with each field relative to its norm.
 
     Attributes:
-        polynomials: U's own, as in `Snapshots`.
+        polynomials: U's own, as in `AtTimes`.
         norms: (F,), in the splines' units.
         squares, energies: (cells,), the integrals of the squared difference and of its slopes'.
     """
@@ -78,9 +78,7 @@ class Comparison:
         norms, spreads: (F,), the root mean squares of U's fields, and of those less their means.
     """
 
-    def __init__(
-        self, setup: Discretisation, space: SplineSpace, times: Times, u: Snapshots
-    ) -> None:
+    def __init__(self, setup: Discretisation, space: SplineSpace, times: Times, u: AtTimes) -> None:
         """The points of the `space` are used, which has U's tree."""
         self._space, self._times, self._u = space, times, u
         site, unknowns = space.inside, setup.zero_u.unknowns
@@ -118,7 +116,7 @@ class Comparison:
         squares = np.tensordot(self._weights, (values * self._is_measured)[self._inside] ** 2, 1)
         return np.sqrt(self._times.shares @ squares)
 
-    def distances(self, other: Snapshots) -> Array:
+    def distances(self, other: AtTimes) -> Array:
         """Returns the relative L² distance of each field (F,), or that at one of the user's points
         at the last time, if it is larger."""
         changes = self._own - other.values(self._y)
@@ -126,7 +124,7 @@ class Comparison:
         at_near = abs(changes[self._inside.stop :, -1]) / self._sizes_at_near
         return np.vstack([self._norms(changes) / self.norms, at_near]).max(axis=0)
 
-    def difference(self, lower: Snapshots) -> Difference:
+    def difference(self, lower: AtTimes) -> Difference:
         """Of splines on U's tree that have one degree less."""
         tree, own = self._space.tree, self._u.polynomials
         size = round(own.shape[1] ** (1 / tree.dim))

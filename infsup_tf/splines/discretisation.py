@@ -12,7 +12,7 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.splines import SplineFields, SplineTerm
+from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
@@ -124,12 +124,11 @@ class Discretisation:
 
     def field(self, terms: Sequence[SplineTerm | Modes]) -> Field:
         """Returns U, from one term for each field."""
-        if self.zero_u.unknowns.fields:
-            return self.zero_u.plus(SplineFields(tuple(terms)))
-        if self.zero_u.inputs.variables:
-            return self.zero_u.plus(*terms)
+        u = self.zero_u.with_splines(terms)
+        if u.unknowns.fields or u.inputs.variables:
+            return u
         # This zero has the weights that callbacks see, and takes up a free constant.
-        return self.zero_u.plus(*terms, quadratic(self.problem.dim, self.outputs))
+        return u.plus(quadratic(self.problem.dim, self.outputs))
 
     def steady_field(self, space: SplineSpace, coefficients: Array) -> Field:
         """Returns U, from the coefficients (N, F) of a space."""

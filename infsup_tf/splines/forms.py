@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import linalg
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
@@ -153,6 +154,17 @@ class Form(ABC):
 
     def note_residuals(self, residuals: list[Array]) -> None:  # noqa: B027
         """Is shown each part's residuals (n, R) after some of the time steps."""
+
+    def without_constants(self, coefficients: Array) -> Array:
+        """Takes out of coefficients (..., N, F) the constants that no equation fixes."""
+        if not len(null_space := self.setup.blocks.null_space):
+            return coefficients
+        # Those of its combinations that have no slope.
+        slopes = null_space[:, 1:].reshape(len(null_space), -1)
+        constants = linalg.null_space(slopes.T.round(9)).T @ null_space[:, 0]
+        return (
+            coefficients - (self.space.means(coefficients) @ constants.T @ constants)[..., None, :]
+        )
 
     @property
     def assembly_work(self) -> float:

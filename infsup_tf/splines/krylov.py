@@ -18,17 +18,16 @@ _SETTLED, _ROUNDED, _UNSETTLED = 1e-11, 1e-7, 1e-4  # relative residuals
 _FAR, _CLOSER = 4, 0.8  # times their spread, below the eigenvalues; and the share of that to gain
 
 
-def lowest_pairs(stiffness: Any, mass: Any, shift: float, count: int) -> tuple[Array, Array]:
-    """Values and vectors (n, count). `shift` lies below them all, perhaps far.
-
-    Raises numpy.linalg.LinAlgError if they do not settle."""
-    solve, rng = factored(stiffness - shift * mass)[0], np.random.default_rng(0)
-    sizes = np.where(mass.diagonal(), abs(mass.diagonal()), np.inf) ** 0.5
+def lowest_pairs(stiffness: Any, mass: Any, gram: Any, count: int) -> tuple[Array, Array]:
+    """Returns the eigenvalues nearest zero, which should lie below them all, and their vectors (n,
+    count). `gram` gives an inner product. Raises numpy.linalg.LinAlgError if they do not settle."""
+    solve, rng, shift = factored(stiffness)[0], np.random.default_rng(0), 0.0
+    sizes = np.where(gram.diagonal(), abs(gram.diagonal()), np.inf) ** 0.5
     block = rng.normal(size=(len(sizes), count + 2)) / sizes[:, None]
     block = solve(mass @ block)
     least, best = np.inf, (np.zeros(0), block)
     for _ in range(_RESTARTS):
-        inverses, block, residuals = _restarted(solve, mass, block)
+        inverses, block, residuals = _restarted(solve, mass, gram, block)
         values, left = shift + 1 / inverses[:count], residuals[: count - GUARDS + 1].max()
         if left < least:
             least, best = left, (np.sort(values), block[:, np.argsort(values)])
@@ -43,26 +42,26 @@ def lowest_pairs(stiffness: Any, mass: Any, shift: float, count: int) -> tuple[A
 
 
 def _restarted(
-    solve: Callable[[Array], Array], mass: Any, block: Array
+    solve: Callable[[Array], Array], mass: Any, gram: Any, block: Array
 ) -> tuple[Array, Array, Array]:
     """The largest eigenvalues of solve·mass, a better block, and its relative residuals."""
     count, (basis, images) = block.shape[1], np.zeros((2, len(block), 0))
 
     def norms(columns: Array) -> Array:
-        return np.sqrt(abs(np.einsum("nk,nk->k", columns, mass @ columns)))
+        return np.sqrt(abs(np.einsum("nk,nk->k", columns, gram @ columns)))
 
     for _ in range(_BLOCKS):
         for _ in range(2):
             block = block / norms(block)
-            block = block - basis @ (basis.T @ (mass @ block))
-            sizes, turns = eigh((gram := block.T @ (mass @ block)) + gram.T)
+            block = block - basis @ (basis.T @ (gram @ block))
+            sizes, turns = eigh((products := block.T @ (gram @ block)) + products.T)
             is_kept = sizes > max(1e-14 * sizes.max(initial=0), 1e-28)
             block = block @ (turns[:, is_kept] / np.sqrt(sizes[is_kept] / 2))
         if not block.shape[1]:
             break
         basis, block = np.c_[basis, block], solve(mass @ block)
         images = np.c_[images, block]
-    values, turns = eig(basis.T @ (mass @ images), basis.T @ (mass @ basis))
+    values, turns = eig(basis.T @ (gram @ images), basis.T @ (gram @ basis))
     order = np.argsort(-abs(values))[:count]
     # Rounding may turn a repeated value into a complex pair, whose parts span its space.
     turns = np.where(values.imag < 0, turns.imag, turns.real)[:, order]

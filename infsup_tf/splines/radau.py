@@ -85,7 +85,7 @@ class Radau:
             pairs = zip(self._solvers, _INTO @ residuals, strict=True)
             correction = (_BACK @ [solve(load) for solve, load in pairs]).real
         equations.form.work += _WORK_OF_A_SOLVE * self._cost
-        return equations.without_null_space(-correction.reshape(stages.shape))
+        return equations.form.without_constants(-correction.reshape(stages.shape))
 
     def solve(
         self,

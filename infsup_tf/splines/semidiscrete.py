@@ -70,14 +70,6 @@ class Semidiscrete:
         )
         return np.sqrt(abs(squares)).reshape(*coefficients.shape[:-2], -1)
 
-    def without_null_space(self, coefficients: Array) -> Array:
-        """Takes out of coefficients (..., N, F) the constants that no equation fixes."""
-        if not len(constants := self._setup.blocks.null_space[:, 0]):
-            return coefficients
-        shares = self.space.mass @ np.ones(self.space.size)
-        means = shares @ coefficients / shares.sum()
-        return coefficients - (means @ constants.T @ constants)[..., None, :]
-
     def _residual(self, part: Part, times: Array) -> PointwiseResidual:
         """That of the stages is kept through a step, or for good if nothing reads the time."""
         if len(times) == 1:

@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.splines import product_jets
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.places import Places, Region
@@ -85,6 +86,16 @@ class SplineSpace:
         site = Site(Region.POINTS, places, np.ones(len(x)), cells, self._widths[cells], 1)
         order = np.argsort(cells, kind="stable")
         return site.take(order), order
+
+    def evaluation_matrix(self, x: Array) -> Any:
+        """Returns the sparse matrix (m, N) of the splines' values at the points (m, d)."""
+        site, order = self.at_points(x)
+        _, t, widths = self.tree.place(site.places.x, site.cells)
+        values = product_jets(self.splines.table, t, widths, JetRequest("value", self.tree.dim))
+        columns = self.splines.functions[site.cells]
+        places = order.repeat(columns.shape[1]), columns.ravel()
+        shape = len(x), self.splines.weights.shape[0]
+        return sparse.csr_array((values.ravel(), places), shape) @ self.splines.weights
 
     def chunks(self, site: Site) -> list[Site]:
         """Splits a site into parts whose arrays are of a moderate size."""
@@ -165,6 +176,16 @@ class SplineSpace:
             return self.assembled(basis, weights, np.ones_like(weights))
 
         return self.matrix(THREADS.map(of_chunk, self.chunks(self.inside)))
+
+    @cached_property
+    def root_masses(self) -> Array:
+        """(N,): each spline's root mean square over the domain."""
+        return np.sqrt(abs(self.mass.diagonal()) / self.volumes.sum())
+
+    def means(self, coefficients: Array) -> Array:
+        """Returns the means (..., F) over the domain, of coefficients (..., N, F)."""
+        shares = self.mass @ np.ones(self.size)
+        return shares @ coefficients / shares.sum()
 
     def stabilised_mass(self) -> Any:
         """Returns a mass matrix that can be factorised, however small a cut cell is."""

@@ -8,19 +8,25 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 
 import numpy as np
 
 from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, Steps, steps_of, tree_of
-from infsup_tf.numerics.low_rank import leading_directions
-from infsup_tf.splines.adaptation import Adaptation, Attempt, with_errors
-from infsup_tf.splines.comparison import Comparison, Snapshots, Times
+from infsup_tf.numerics.low_rank import LowRank, leading_directions
+from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.centring import centred
+from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot, form_in, with_errors
+from infsup_tf.splines.comparison import AtTimes, Comparison, Times
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forcing import Forcing
+from infsup_tf.splines.forms import Form
 from infsup_tf.splines.radau import NODES, STAGES
 from infsup_tf.splines.semidiscrete import FixedSemidiscrete, Semidiscrete
 from infsup_tf.splines.space import SplineSpace
@@ -33,6 +39,8 @@ _MEMORY = (1, 4, 4)  # beside that of a steady solve, by dimension
 _DROPPED = 0.05  # of the error, that the modes which are left out may add
 _FINEST_TOL = 1e-10  # for a U from which derivatives are taken by differences
 _GAINS_OF_HALVING = 1.5, 2.0**STAGES  # at least, and at most
+_MOST_SECONDS = 5.0  # to judge another U
+_OF_HALVED_STEPS = 1 / 30  # the tolerance that gives about the steps which a round ends with
 _RETRIES, _FIRST_SECONDS = 3, 5.0  # of a first round, on finer cells; and that it may always take
 
 
@@ -51,8 +59,10 @@ class TimeAdaptation(Adaptation):
     """It keeps the error in time well below that in space, or below `tol`. A round raises
     `OutOfTime` after the `deadline`, which is on time.perf_counter's clock."""
 
-    def __init__(self, setup: Discretisation, tol: float = 0.0, deadline: float = math.inf) -> None:
+    def __init__(self, setup: Discretisation, tol: float, deadline: float, step_tol: float) -> None:
+        """`step_tol` is that of the first round's steps."""
         super().__init__(setup)
+        self._step_tol = step_tol
         assert (evolution := setup.problem.evolution)
         self._tol, self._deadline, dim = tol, deadline, setup.problem.dim
         self.times = sampled_times(_EVEN_TIMES[dim - 1], evolution.order == 1)
@@ -60,8 +70,7 @@ class TimeAdaptation(Adaptation):
         self._ratio = 4 if dim > 1 and evolution.order == 1 else 2
         self._forcing: Forcing | None = None
 
-    def _equations(self, tree: CellTree, degrees_less: int = 0) -> Semidiscrete:
-        form = self._form(tree, degrees_less)
+    def _equations(self, form: Form) -> Semidiscrete:
         self._forcing = self._forcing or Forcing(form)
         if self._forcing.times is None or self.setup.layout.by_least_squares:
             return Semidiscrete(form)
@@ -91,8 +100,8 @@ class TimeAdaptation(Adaptation):
         return self._round(tree, last, deadline)
 
     def _round(self, tree: CellTree, last: Attempt | None, deadline: float) -> Attempt:
-        step_tol = (last and last.step_tol) or convergence.FIRST_STEP_TOL
-        lower = self._equations(tree, 1)
+        step_tol = (last and last.step_tol) or self._step_tol
+        lower = self._equations(self._form(tree, 1))
         first = longest = self._longest_step()
         while last and first > 2 * self._ratio * steps_of(last.u).lengths[0]:
             first /= self._ratio
@@ -100,20 +109,22 @@ class TimeAdaptation(Adaptation):
         rough = March(lower, step_tol / 10, deadline).along(coarse.lengths.repeat(2) / 2)
         in_time, lengths = _error_in_time(lower, coarse, rough), rough.lengths
         reached = min(step_tol, coarse.errors.max())
-        rough_snapshots = self._snapshots(lower.space, rough)
+        rough_at_times = self._at_times(lower.space, rough)
         del coarse, rough
-        higher = self._equations(tree)
+        higher = self._equations(self._form(tree))
         fine = March(higher, step_tol / 10, deadline).along(lengths)
 
-        snapshots = self._snapshots(higher.space, fine)
-        comparison = Comparison(self.setup, lower.space, self.times, snapshots)
+        at_times = self._at_times(higher.space, fine)
+        comparison = Comparison(self.setup, lower.space, self.times, at_times)
         gap, in_space, finer = self._assessed(
-            comparison, rough_snapshots, lower.form, higher.form, last
+            comparison, rough_at_times, lower.form, higher.form, last
         )
         in_time = in_time / comparison.norms
         assert self._forcing
         errors = np.hypot(np.hypot(in_space, in_time), self._forcing.missed + 1e-13)
-        u = self._field(higher, fine, _DROPPED * errors * comparison.norms)
+        u = self._field(
+            higher.space, _compressed(higher, fine, _DROPPED * errors * comparison.norms)
+        )
 
         enough = convergence.SHARE_OF_TOL_IN_TIME * self._tol
         wanted = max(enough, convergence.SHARE_OF_SPACE_IN_TIME * in_space.max())
@@ -130,28 +141,42 @@ class TimeAdaptation(Adaptation):
 
     def again(self, u: Field) -> Field:
         """Marches with the cells and the steps of a U that solves a like problem."""
-        equations = self._equations(tree_of(u))
-        run = March(equations, _FINEST_TOL, math.inf).along(steps_of(u).lengths)
-        sizes = np.sqrt(run.shares @ equations.norms(run.stages) ** 2)
-        return self._field(equations, run, _DROPPED * _FINEST_TOL * sizes)
+        space = self.setup.space(tree_of(u))
+        return self._field(space, self.snapshot(space, u, steps_of(u).lengths))
 
-    def _snapshots(self, space: SplineSpace, run: Trajectory) -> Snapshots:
+    def snapshot(self, space: SplineSpace, start: Field, lengths: Array | None = None) -> Snapshot:
+        """Steps of given `lengths` are solved to rounding, so that results can be subtracted."""
+        equations = self._equations(form_in(self.setup, space))
+        if lengths is None:
+            tol, longest = _OF_HALVED_STEPS * self._step_tol, self._longest_step()
+            run = March(equations, tol, math.inf).adaptively(longest, longest, self._ratio)
+        else:
+            run = March(equations, tol := _FINEST_TOL, math.inf).along(lengths)
+        sizes = np.sqrt(run.shares @ equations.norms(run.stages + self.setup.levels) ** 2)
+        return _compressed(equations, run, _DROPPED * tol * sizes)
+
+    def _at_times(self, space: SplineSpace, run: Trajectory) -> AtTimes:
         coefficients = run.at(self.times.columns[:, 0]).swapaxes(0, 1)
-        return Snapshots(self.setup.scaled(space.tree), space.splines.polynomials(coefficients))
+        return AtTimes(self.setup.scaled(space.tree), space.splines.polynomials(coefficients))
 
-    def _field(self, equations: Semidiscrete, run: Trajectory, dropped: Array) -> Field:
-        """Returns U as a few modes for each field, which leave out the L² errors `dropped` (F,).
-        Short steps count for more than their length, so that their own digits are kept."""
-        space, setup, terms = equations.space, self.setup, []
-        in_space = np.sqrt(abs(space.mass.diagonal()) / space.volumes.sum())
-        in_time = np.sqrt(run.lengths.clip(run.lengths.max() / 16).repeat(STAGES) / 2 / STAGES)
-        for field, error in enumerate(dropped):
-            table = in_time[:, None] * run.stages[:, :, field]
-            amounts = leading_directions(table * in_space, error)
-            shapes = space.splines.polynomials(table.T @ amounts / setup.zero_u.unknowns.scale)
-            steps, weights = Steps(run.lengths, NODES), amounts / in_time[:, None]
-            terms.append(Modes(setup.scaled(space.tree), shapes, steps, weights, setup.outputs))
+    def _field(self, space: SplineSpace, snapshot: Snapshot) -> Field:
+        setup, steps, terms = self.setup, Steps(snapshot.lengths, NODES), []
+        for amplitudes, shapes in snapshot.fields:
+            table = space.splines.polynomials(shapes / setup.zero_u.unknowns.scale)
+            terms.append(Modes(setup.scaled(space.tree), table, steps, amplitudes, setup.outputs))
         return setup.field(terms)
+
+
+def _compressed(equations: Semidiscrete, run: Trajectory, dropped: Array) -> Snapshot:
+    """Returns a few modes for each field, which leave out the L² errors `dropped` (F,). Short steps
+    count for more than their length, so that their own digits are kept."""
+    in_time = np.sqrt(run.lengths.clip(run.lengths.max() / 16).repeat(STAGES) / 2 / STAGES)[:, None]
+    fields = []
+    for field, error in enumerate(dropped):
+        table = in_time * run.stages[:, :, field]
+        amplitudes = leading_directions(table * equations.space.root_masses, error)
+        fields.append(LowRank(amplitudes / in_time, table.T @ amplitudes))
+    return Snapshot(fields, run.lengths, work=equations.form.work)
 
 
 def _error_in_time(equations: Semidiscrete, coarse: Trajectory, halved: Trajectory) -> Array:
@@ -166,6 +191,37 @@ def _error_in_time(equations: Semidiscrete, coarse: Trajectory, halved: Trajecto
 
 
 def adaptation_for(
-    setup: Discretisation, tol: float = 0.0, deadline: float = math.inf
+    setup: Discretisation,
+    tol: float = 0.0,
+    deadline: float = math.inf,
+    step_tol: float = convergence.FIRST_STEP_TOL,
 ) -> Adaptation:
-    return TimeAdaptation(setup, tol, deadline) if setup.problem.evolution else Adaptation(setup)
+    """Returns the adaptive loop for a problem without parameters."""
+    if setup.problem.evolution:
+        return TimeAdaptation(setup, tol, deadline, step_tol)
+    return Adaptation(setup)
+
+
+def error_against_splines(
+    problem: Problem, u: Field, seconds: float, values: Mapping[str, float] | None = None
+) -> float:
+    """Returns the relative L² error of any U of one field, from a solution that is known to be
+    closer. The problem's parameters, if it has any, take those `values`."""
+    deadline, values = time.perf_counter() + min(seconds, _MOST_SECONDS), values or {}
+    problem = problem.fixing(values)
+    setup = Discretisation(problem, Field(u.inputs.with_only(problem.variables), u.unknowns))
+    x = problem.domain.sample_interior(4096, 0)
+    times = np.random.default_rng(0).uniform(-1, 1, (len(x), len(problem.variables)))
+    z = with_columns(x, problem.variables, times)
+    own = u.values(np.c_[z, np.tile(list(values.values()), (len(z), 1))])
+    adaptation, tree, last = adaptation_for(setup), setup.first_tree([]), None
+    while True:
+        try:
+            last = adaptation(tree, last)
+        except np.linalg.LinAlgError:
+            return math.inf
+        reference = centred(problem, last.u).values(z)
+        distance = rms(own - reference) / (rms(reference) or u.unknowns.scale)
+        if last.error < distance / 3 or not last.tree or time.perf_counter() > deadline:
+            return math.hypot(distance, last.error)
+        tree = last.tree

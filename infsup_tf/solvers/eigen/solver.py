@@ -5,32 +5,42 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 
 from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.common import convergence
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
-from infsup_tf.io.formats import STORED_TREE, read_field, write_field
+from infsup_tf.io.formats import STORED_TREE, stored_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Unknowns
+from infsup_tf.numerics.stalling import has_stalled
+from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.eigen.by_ground_state import ByGroundState
-from infsup_tf.solvers.eigen.by_units import ByUnits
+from infsup_tf.solvers.eigen.by_splines import BySplines
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 from infsup_tf.splines.eigenpairs import Pair, Round
 
-_PATIENCE, _REAL_GAIN = 4, 0.8  # rounds, in which the error must fall this far
-_ROUNDING = 3e-12
 _DEARER = 3.0  # than the last round, the next may be
-_PAIRS = many(
-    record(Pair, u=Codec(write_field, read_field), value=NUMBER, value_error=NUMBER, error=NUMBER)
-)
-_ROUND = optional(record(Round, "gaps", pairs=_PAIRS, tree=optional(STORED_TREE), is_last=COUNT))
+
+
+def zero_mode(problem: Problem) -> Field:
+    """Returns a mode with no terms. It is in the user's units, which its norm fixes."""
+    inputs = Magnitudes(problem.shape_alone() if problem.coupling else problem).inputs
+    stretch = np.r_[inputs.stretch, np.ones(len(problem.variables))]
+    inputs = inputs._replace(stretch=stretch, variables=problem.variables)
+    return Field(inputs, Unknowns.of(problem.regions, problem.fields))
+
+
+def stored_pairs(problem: Problem) -> Codec:
+    numbers = dict.fromkeys(["value", "value_error", "error"], NUMBER)
+    u, weights = stored_field(problem.regions), many(NUMBER)
+    return many(record(Pair, "", "value_weights", u=u, value_weights=weights, **numbers))
 
 
 class Spectrum(SelfJudging):
@@ -38,9 +48,9 @@ class Spectrum(SelfJudging):
 
     def __init__(self, task: Task) -> None:
         problem, self._count = task.problem, task.options["count"]
-        zero_u = Field(Magnitudes(problem).inputs, Unknowns(problem.regions))
+        zero_u = zero_mode(problem)
         super().__init__(task, Collocation(problem, zero_u))
-        kind = ByUnits if problem.dim <= MOST_LOCAL_DIMENSIONS else ByGroundState
+        kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else ByGroundState
         self._method = kind(task, zero_u, self._count)
         self._last: Round | None = None
         self._found = [Pair(zero_u.plus(nothing(zero_u)), math.nan)] * (self._count + 1)
@@ -59,9 +69,10 @@ class Spectrum(SelfJudging):
 
     def best(self) -> Best:
         loss, u = self._error(self._found), self._found[0].u
-        earlier = min(self._errors[:-_PATIENCE], default=math.inf)
-        is_idle = min(self._errors, default=math.inf) > _REAL_GAIN * earlier
-        is_over = is_idle or loss < _ROUNDING or (self._last and self._last.is_last)
+        is_idle = has_stalled(self._errors, convergence.EIGEN_PATIENCE)
+        is_over = (
+            is_idle or loss < convergence.EIGEN_ROUNDING or (self._last and self._last.is_last)
+        )
         worst = max(pair.value_error / (abs(pair.value) or 1) for pair in self.pairs)
         notes = [f"The eigenvalues alone are good to about {worst:.0e}."] * (
             worst < self.task.tol < loss
@@ -108,11 +119,12 @@ class Spectrum(SelfJudging):
     def unbroken_seconds(self) -> float:
         return _DEARER * self._seconds
 
-    def get_state(self) -> dict[str, Any]:
-        found, last = _PAIRS.write(self._found), _ROUND.write(self._last)
-        return {"steps": self.steps, "errors": self._errors, "found": found, "last": last}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        self.steps, self._errors = COUNT.read(state["steps"]), many(NUMBER).read(state["errors"])
-        regions, self._last = self.task.problem.regions, _ROUND.read(state["last"])
-        self._found = [pair._replace(u=pair.u.on(regions)) for pair in _PAIRS.read(state["found"])]
+    def stored(self) -> dict[str, Codec]:
+        pairs = stored_pairs(self.task.problem)
+        last = record(Round, "gaps", pairs=pairs, tree=optional(STORED_TREE), is_last=COUNT)
+        return {
+            "steps": COUNT,
+            "errors": many(NUMBER).of("_errors"),
+            "found": pairs.of("_found"),
+            "last": optional(last).of("_last"),
+        }

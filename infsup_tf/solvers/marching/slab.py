@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from infsup_tf.common.convergence import FIRST_DAMPING
+from infsup_tf.common.convergence import FIRST_DAMPING, NETWORK_PATIENCE
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, record
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.stalling import counted
 from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.review import (
     FEWEST_POINTS_PER_PARAMETER,
     LOST,
-    REAL_GAIN,
     next_points,
     overfit,
     overfits,
@@ -21,7 +21,6 @@ from infsup_tf.solvers.newton.review import (
 
 _SLOW = 0.55  # an epoch that leaves more than this share of the loss
 _MOST_PER_PARAMETER = 12.0
-_PATIENCE = 8
 
 
 @dataclass
@@ -58,7 +57,7 @@ class Slab:
 
     @property
     def has_stalled(self) -> bool:
-        return self.idle_epochs >= _PATIENCE or self.loss < 1e-14
+        return self.idle_epochs >= NETWORK_PATIENCE or self.loss < 1e-14
 
     def review(self, step: Step, trained: float, loss: float, start_share: float) -> None:
         before, self.epochs = self.loss, self.epochs + 1
@@ -72,9 +71,7 @@ class Slab:
         self.points_per_parameter = next_points(ratio, _MOST_PER_PARAMETER, before, loss, trained)
         is_starved = overfits(loss, trained) and self.points_per_parameter > ratio
         self.slow_epochs = (self.slow_epochs + (not is_starved)) * (not loss < _SLOW * before)
-        self.idle_epochs += 1
-        if loss < REAL_GAIN * self.mark:
-            self.idle_epochs, self.mark = 0, loss
+        self.mark, self.idle_epochs = counted(loss, self.mark, self.idle_epochs)
 
 
 _FIELD = checked(lambda field: len(field.terms) == 1, Codec(write_field, read_field))

@@ -16,7 +16,7 @@ import numpy as np
 
 from infsup_tf.common.arguments import build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
-from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, many, whole
+from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
@@ -268,19 +268,19 @@ class Marching(Solver):
     def finish_up(self) -> None:
         self._is_finishing = True
 
-    def get_state(self) -> dict[str, Any]:
-        windows = many(STORED_SLAB)
-        progress = {"steps": self.steps, "epoch": self._epoch, "index": self._index}
-        stored = {"windows": windows.write(self.windows), "rivals": windows.write(self._rivals)}
-        return progress | stored | {"goal": self._goal, "work": self.work}
+    def stored(self) -> dict[str, Codec]:
+        return {
+            "steps": COUNT,
+            "epoch": COUNT.of("_epoch"),
+            "windows": many(STORED_SLAB),
+            "index": checked(lambda index: index < len(self.windows), COUNT).of("_index"),
+            "rivals": many(STORED_SLAB).of("_rivals"),
+            "goal": POSITIVE.of("_goal"),
+            "work": NUMBER,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.windows, self._rivals = (
-            many(STORED_SLAB).read(state[k]) for k in ("windows", "rivals")
-        )
-        self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
-        self._index = whole(len(self.windows) - 1).read(state["index"])
-        self._goal, self.work = POSITIVE.read(state["goal"]), NUMBER.read(state["work"])
+        super().set_state(state)
         for own in (*self.windows, *self._rivals):
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         self.collocation = replace(self.collocation, zero_u=self.windows[0].best.with_terms([]))

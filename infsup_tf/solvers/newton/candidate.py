@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from infsup_tf.analysis.enrichment import DEGREES
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
+from infsup_tf.numerics.stalling import counted
 from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.review import (
     FEWEST_POINTS_PER_PARAMETER,
     LOST,
-    REAL_GAIN,
     next_points,
     overfit,
     overfits,
@@ -156,14 +156,12 @@ class Candidate:
         wait = (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
         wait = _EPOCHS_TO_SAMPLE if overfits(loss, trained) else wait
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
-        self.idle_epochs += 1
+        self.mark, self.idle_epochs = counted(loss, self.mark, self.idle_epochs)
         if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
             pays = loss < _BRISK * before or (
                 self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > UNRESOLVED / 10
             )
             self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
-        if loss < REAL_GAIN * self.mark:
-            self.idle_epochs, self.mark = 0, loss
 
     def remeasure(self, loss: float) -> None:
         """Takes the best field's loss afresh: an earlier release may weigh rows otherwise."""

@@ -3,7 +3,6 @@
 import math
 
 # Shares of the held-out loss that an epoch leaves.
-REAL_GAIN = 0.8  # of the loss at the last real gain; until then the network is idle
 LOST = 10  # the steps went astray, and are taken back
 FEWEST_POINTS_PER_PARAMETER = 3.0
 # The held-out loss over the training loss: with more, points are added, and with less, dropped.

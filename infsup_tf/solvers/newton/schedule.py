@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 
+from infsup_tf.common.convergence import (
+    FIXED_NETWORK_PATIENCE,
+    NETWORK_NEAR_ROUNDING,
+    NETWORK_PATIENCE,
+    NETWORK_ROUNDING,
+)
 from infsup_tf.solvers.newton.candidate import UNRESOLVED, Candidate
 
 _OPENING_EPOCHS = 2  # that every candidate gets
 _SURGE, _EPOCHS_OF_SURGE = 30, 6  # a young candidate whose loss falls this fast is not interrupted
 _SHARE_OF_LAGGARD = 0.35  # of the leader's work, over the factor by which it lags
-_PATIENCE, _SHORT_PATIENCE = 8, 2  # idle epochs; the second, if no growth can help
 _EPOCHS_STUCK, _LEVEL = 3, 1.2  # idle epochs, of any candidate within this factor of the leader
 _NO_SOLUTION = 1e-4  # a loss that no want of weights explains, once growing has stopped paying
-_ROUNDING, _NEAR_ROUNDING = 1e-15, 1e-12  # losses at which float64 is the limit
 
 
 def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
@@ -18,7 +22,7 @@ def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
     candidates = [c for c in candidates if c.grows or not c.is_linear]
     if not any(candidate.grows for candidate in candidates):
         return candidates
-    return [c for c in candidates if c.grows or c.idle_epochs < _SHORT_PATIENCE]
+    return [c for c in candidates if c.grows or c.idle_epochs < FIXED_NETWORK_PATIENCE]
 
 
 def leader_of(candidates: Sequence[Candidate]) -> Candidate:
@@ -26,11 +30,16 @@ def leader_of(candidates: Sequence[Candidate]) -> Candidate:
 
 
 def has_stalled(candidates: Sequence[Candidate]) -> bool:
-    floors = (_NEAR_ROUNDING if c.idle_epochs >= _SHORT_PATIENCE else _ROUNDING for c in candidates)
+    floors = (
+        NETWORK_NEAR_ROUNDING if c.idle_epochs >= FIXED_NETWORK_PATIENCE else NETWORK_ROUNDING
+        for c in candidates
+    )
     is_at_rounding = any(c.loss < floor for c, floor in zip(candidates, floors, strict=True))
     leader = leader_of(_active(candidates))
     # Products take short epochs, and grow by few random trials at a time.
-    return is_at_rounding or leader.idle_epochs >= _PATIENCE * (1 + leader.field.has_products)
+    return is_at_rounding or leader.idle_epochs >= NETWORK_PATIENCE * (
+        1 + leader.field.has_products
+    )
 
 
 def is_stuck(candidates: Sequence[Candidate]) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.common.arguments import Array, build_options
-from infsup_tf.io.codecs import COUNT, NUMBER, many
+from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, Codec, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
@@ -287,16 +287,18 @@ class NewtonSolver(Solver):
     def finish_up(self) -> None:
         self._is_finishing = True
 
-    def get_state(self) -> dict[str, Any]:
-        stored = many(STORED_CANDIDATE).write(self.candidates)
-        flown = {"may_flow": self._may_flow, "earlier_work": self._earlier_work}
-        return {"steps": self.steps, "epoch": self._epoch, "contenders": stored} | flown
+    def stored(self) -> dict[str, Codec]:
+        return {
+            "steps": COUNT,
+            "epoch": COUNT.of("_epoch"),
+            "contenders": many(STORED_CANDIDATE).of("candidates"),
+            "may_flow": FLAG.of("_may_flow").added(),
+            "earlier_work": NUMBER.of("_earlier_work").added(),
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.steps, self._epoch = COUNT.read(state["steps"]), COUNT.read(state["epoch"])
-        self.candidates = many(STORED_CANDIDATE).read(state["contenders"])
-        self._may_flow = bool(state.get("may_flow"))
-        self._earlier_work = NUMBER.read(state.get("earlier_work", 0.0))
+        self._may_flow = False  # as in the files that do not say
+        super().set_state(state)
         for own in self.candidates:
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         # Stored weights mean something only in the scaling that they were trained in.

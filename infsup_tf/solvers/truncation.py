@@ -1,0 +1,118 @@
+"""Solves a problem in Space in ever wider boxes, until the box no longer changes u where it counts.
+
+This is for what no diffusion's paths describe: waves, systems, point sources and tables.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.common import convergence
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
+from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.geometry.shapes import Box
+from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, Codec, many, named
+from infsup_tf.io.formats import stored_field
+from infsup_tf.networks.clamped import Clamped
+from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.stalling import has_stalled
+from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Neumann
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.formulation import users_scale
+from infsup_tf.solvers.loop import solve_within
+from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
+
+_FIRST_WIDTH, _WIDER = 1.4, 1.5  # beside the Space's bounds; and beside the last box
+_SHARE_OF_TOL, _SHARE_OF_TIME = 0.3, 0.4  # for one box; the second, of the time that is left
+_POINTS = 4096
+
+
+class Truncation(SelfJudging):
+    """An epoch is one solve by the `forward` kind of solver. The error is the change from the last
+    box, under the Space's distribution, together with that solve's own."""
+
+    def __init__(self, forward: Any, task: Task) -> None:
+        problem, self._forward, zero_u = task.problem, forward, users_scale(task.problem)
+        super().__init__(task, Collocation(problem, zero_u))
+        self._u, self._status = zero_u.plus(nothing(zero_u)), ""
+        self._field_errors, self._errors = [math.inf] * len(zero_u.names), list[float]()
+        self._findings: dict[str, dict[str, float]] = {}
+        x = problem.domain.sample_interior(_POINTS, seed=0)
+        x = x if task.near is None else np.vstack([x, np.resize(task.near, x.shape)])
+        columns = np.random.default_rng(0).uniform(-1, 1, (len(x), len(problem.variables)))
+        self._z = with_columns(x, problem.variables, columns)
+
+    def _box(self) -> Box:
+        """It holds every point that the user has named."""
+        problem, near = self.task.problem, self.task.near
+        named_points = [*(own.at for own in problem.sources), *([] if near is None else near)]
+        named_points += list(problem.readings.z[:, : problem.dim]) if problem.readings else []
+        middle = problem.domain.middle
+        reach = abs(np.vstack([*problem.domain.bounds, *named_points]) - middle).max(axis=0)
+        reach *= _FIRST_WIDTH * _WIDER**self.steps
+        return Box(middle - reach, middle + reach)
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        task, box = self.task, self._box()
+        problem = task.problem.within(box, _far_conditions(task.problem))
+        own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * task.tol)
+        u, estimate, self._status, self._findings = solve_within(self._forward, own, _SHARE_OF_TIME)
+        corners = u.inputs.in_space.scaled(np.array(box.bounds))
+        u = u.with_terms([Clamped(term, corners) for term in u.terms]).on(task.problem.regions)
+        values, before = self._values(u), self._values(self._u)
+        sizes = np.linalg.norm(values, axis=0)
+        changes = np.linalg.norm(values - before, axis=0) / np.where(sizes, sizes, 1)
+        errors = np.hypot(changes if self.steps else math.inf, estimate.fields or estimate.error)
+        self._u, self._field_errors = u, task.replicas.agree(errors).tolist()
+        self._errors.append(max(self._field_errors))
+        self.steps += 1
+        yield logs_of_error(self._errors[-1]), True
+
+    def _values(self, u: Field) -> Array:
+        """Returns (n, F). u is infinite at a point source."""
+        return finite(u.values(self._z)).reshape(len(self._z), -1)
+
+    def best(self) -> Best:
+        verdict = "stalled" if has_stalled(self._errors[1:], convergence.BOX_PATIENCE) else None
+        if self.steps > 1 and self._status != "converged":  # a wider box would do no better
+            verdict = self._status
+        return Best(self._u, self._u.unscaled([]), max(self._field_errors), verdict)
+
+    def estimate(self) -> Estimate:
+        error, fields = max(self._field_errors), self._field_errors * bool(self._u.unknowns.fields)
+        return Estimate(error, error, "", tuple(fields))
+
+    def findings(self) -> dict[str, Any]:
+        return self._findings
+
+    def stored(self) -> dict[str, Codec]:
+        return {
+            "steps": COUNT,
+            "u": stored_field(self.task.problem.regions).of("_u"),
+            "status": TEXT.of("_status"),
+            "errors": many(NUMBER).of("_errors"),
+            "field_errors": many(NUMBER).of("_field_errors"),
+            "findings": named(named(NUMBER)).of("_findings"),
+        }
+
+
+def _far_conditions(problem: Problem) -> list[Condition]:
+    """A field with derivatives in x keeps its initial values on the box, or else has no slope
+    across it."""
+    starts = {own.field: own.data for own in problem.beginnings if not own.order}
+    conditions: list[Condition] = []
+    for index, (name, degree) in enumerate(
+        zip(problem.fields or [None], problem.degrees, strict=True)
+    ):
+        if degree and index in starts:
+            conditions.append(Dirichlet(getattr(starts[index], "data", starts[index]), field=name))
+        elif degree == 2:
+            conditions.append(Neumann(0, field=name))
+    return conditions or [Free()]
