@@ -148,7 +148,7 @@ class Manufactured:
         a, lower, upper = 1.0, [0] * self.dim, [1] * self.dim
         if self.has("grid"):
             table = np.reshape([1.0, CONTRAST], [2, 1][: self.dim])
-            a = isn.Grid(table, isn.Box(lower, upper), method="cells")
+            a = isn.Grid(table, lower, upper, method="cells")
         if self.has("piecewise"):
             a = isn.Piecewise([(isn.Box([JUMP, *lower[1:]], upper), CONTRAST)], otherwise=a)
         c = naming(self.c, "x", ["k"] * self.has("parameter"))

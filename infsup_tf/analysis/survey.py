@@ -72,10 +72,6 @@ class Survey:
         self._is_whole = isinstance(problem.domain, Space)
 
     @cached_property
-    def columns(self) -> PlainColumns:
-        return PlainColumns(np.arange(self._points.shape[1]))
-
-    @cached_property
     def summaries(self) -> list[Summary]:
         """All that the data suggests."""
         dim, found = self.dim, list[Summary]()

@@ -14,6 +14,7 @@ from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import (
+    COUPLED_NETWORKS,
     DESCENT_DENSITY,
     ONE_NETWORK,
     WEAK_DESCENT,
@@ -32,6 +33,8 @@ def rows_for(
     domain, is_auto = problem.domain, options.network == "auto"
     if problem.variables:
         require_compatible(problem, ONE_NETWORK)
+    if problem.coupling:
+        require_compatible(problem, COUPLED_NETWORKS)
     if near is not None and not options.normalize:
         warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
     logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)

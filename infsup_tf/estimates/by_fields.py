@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.coupled_centring import excess, field_norms, null_functions, scaled_values
@@ -55,7 +57,7 @@ class FieldsEstimator:
         if knows_its_error(u):
             errors, hidden = spline_term(u).errors, 0 * norms
         else:
-            errors, hidden = _by_correction(rows, u, y, len(columns), norms, rng)
+            errors, hidden = _by_slabs(rows, u, y, len(columns), norms, rng)
         narrow = doubts.at_features(rows, u, self.features)
         if len(motions := rows.null_space):
             left = null_functions(motions, y[: len(x)]) @ excess(problem, u, motions, 1, columns).T
@@ -67,7 +69,7 @@ class FieldsEstimator:
         return worst._replace(fields=tuple(np.maximum(errors, hidden).clip(narrow.error).tolist()))
 
 
-def _by_correction(
+def _by_slabs(
     rows: CoupledCollocation,
     u: Field,
     y: Array,
@@ -75,21 +77,42 @@ def _by_correction(
     norms: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """The errors that are found, and what a weak direction may hide."""
+    """Each slab's correction starts from the one before, so an early error counts in full."""
+    squares, hidden, before = 0 * norms, 0 * norms, list[tuple[float, Field]]()
+    for span, own in slabs_of(u):
+        within = y.copy()
+        if rows.problem.evolution:
+            within[:, u.dim] = np.mean(span) + np.ptp(span) / 2 * y[:, u.dim]
+        slab = rows.within(span, before)
+        errors, unseen, change = _by_correction(slab, own, within, members, norms, rng)
+        squares, hidden = squares + np.ptp(span) / 2 * errors**2, np.maximum(hidden, unseen)
+        before = [(1.0, own), *change]
+    return np.sqrt(squares), hidden
+
+
+def _by_correction(
+    rows: CoupledCollocation,
+    u: Field,
+    y: Array,
+    members: int,
+    norms: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Sequence[tuple[float, Field]]]:
+    """Returns the errors that are found, what a weak direction may hide, and the correction."""
     u, fields = fixed_if_expensive(u), len(norms)
     count = int(np.clip(4 * (len(u.parameters) + _NEURONS * fields), 2048, _MOST_ROWS))
     counts = split_points(rows.affordable(count), max(y.shape[1], 2))
     objective = LeastSquares(rows, focused_sample(rows, u, counts, rng), u, remember=False)
     residual = objective(u)
     if not 0 < (norm := float(np.linalg.norm(residual))) < math.inf:
-        return np.full(fields, norm), 0 * norms
+        return np.full(fields, norm), 0 * norms, ()
     neurons = rows.neurons(rng, *objective.sample.values())
     trials = Expansion(neurons.trials(KINDS, _NEURONS * fields, residual**2), fields)
     present = sum(len(term.parameters) for term in u.split(Expansion)[0])
     singular = [t for t in rows.first_singular_terms() if present < len(t.parameters)]
     richer = u.plus(quadratic(y.shape[1], fields), trials, *singular)
     if not (fit := fit_correction(objective, richer, _RIDGE)):
-        return np.full(fields, math.inf), 0 * norms
+        return np.full(fields, math.inf), 0 * norms, ()
     table = null_functions(rows.null_space, y[: len(y) // members])
 
     def without_motions(values: Array, points: int) -> Array:
@@ -109,4 +132,4 @@ def _by_correction(
     z = u.inputs.unscaled(y.reshape(members, len(table), -1)[:, :few].reshape(-1, y.shape[1]))
     slopes = without_motions(np.stack([c.value_jacobian(z) for c in richer.components], 1), few)
     weakness = weakness_of(slopes.reshape(-1, slopes.shape[2]), fit.solve, fit.jacobian, fit.checks)
-    return errors / norms, np.minimum(weakness * norm / norms, 1)
+    return errors / norms, np.minimum(weakness * norm / norms, 1), fit.change

@@ -123,7 +123,7 @@ def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
             for u, first, second, rates in parts
         ]
 
-    (x,), edge = where["inside"], where["edge"]
+    x, edge = np.vstack(where["inside"]), where["edge"]
     values = [
         _as_numbers(coupling.names),
         *coupling.equations(x, fields(x), {}, coupling.extras(x, {})),

@@ -80,6 +80,8 @@ class Unknowns(NamedTuple):
         return cls(regions, fields=tuple(map(Quantity, names))).on(regions)
 
     def on(self, regions: Sequence[Domain]) -> Unknowns:
+        if len(self.regions) == 1 < len(regions):  # one output for all the materials
+            return self
         return self._replace(regions=[regions[0]] * len(self.fields) or regions)
 
     def sized(self, levels: Array, sizes: Array) -> Unknowns:

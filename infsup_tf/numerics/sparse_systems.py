@@ -28,7 +28,8 @@ def factored(matrix: Any, is_definite: bool = False) -> tuple[Callable[[Array], 
     """Returns the map from a load to the solution, and the work that it took to make.
 
     A matrix that `is_definite` is factorised without pivoting. Raises numpy.linalg.LinAlgError if
-    the matrix is singular or not finite.
+    the matrix is singular or not finite. SciPy frees the factors only in the thread that made them,
+    so the map must not outlive its job in a pool of threads.
     """
     matrix, scales = _equilibrated(matrix)
     try:

@@ -14,8 +14,9 @@ from infsup_tf.common.arguments import Array, as_list, format_point
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.partition import locate
 from infsup_tf.problem.conditions import Condition, Periodic
-from infsup_tf.problem.data import EdgeReading, Given, Reading, filled, scalars
+from infsup_tf.problem.data import EdgeReading, Given, Reading, filled, rows_of, scalars
 from infsup_tf.problem.equations import Elliptic, Order
 from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.field_conditions import FieldConditions
@@ -52,7 +53,8 @@ class Coupling:
     _shift: Callable[[Array], Array] | None = None
 
     def __init__(self, problem: Any, x: Array) -> None:
-        self._material, self._usual = problem.materials[0], problem.usual
+        self._materials, self._regions = problem.materials, problem.regions
+        self._usual = problem.usual
         self._domain, self._evolution = problem.domain, problem.evolution
         self.names: tuple[str, ...] = getattr(problem.equation, "fields", ())
         self.count, self.times = (
@@ -78,17 +80,34 @@ class Coupling:
         self._check_data()
         self.is_semilinear = self._has_plain_conditions() and self._has_fixed_leading_terms(x)
 
-    def at(self, material: Any, usual: dict[str, float]) -> Coupling:
+    def at(self, materials: Sequence[Any], usual: dict[str, float]) -> Coupling:
         """With other values for the time, the parameters or the unknowns."""
         other = object.__new__(Coupling)
-        vars(other).update(vars(self), _material=material, _usual=usual)
+        vars(other).update(vars(self), _materials=materials, _usual=usual)
         return other
 
     def shifted(self, shift: Callable[[Array], Array]) -> Coupling:
         """With each field times its `shift` (n, F) taken from the equation of its place."""
-        other = self.at(self._material, self._usual)
+        other = self.at(self._materials, self._usual)
         other._shift = shift
         return other
+
+    @property
+    def _material(self) -> Any:
+        """Any of them: they differ only in their data."""
+        return self._materials[0]
+
+    def _by_material(
+        self, x: Array, read: Callable[[int, Any], dict[str, Array]]
+    ) -> dict[str, Array]:
+        """Joins the arrays that `read` gives for each material and its rows of the points x."""
+        if len(self._materials) == 1:
+            return read(0, slice(None))
+        owners, found = locate(self._regions, x), dict[str, Array]()
+        for index in np.unique(owners):
+            for name, own in read(index, owners == index).items():
+                found.setdefault(name, np.zeros((len(x), *own.shape[1:])))[owners == index] = own
+        return found
 
     @property
     def clauses(self) -> list[Clause]:
@@ -103,10 +122,13 @@ class Coupling:
         shift = {"shift": self._shift(x)} if self._shift else {}
         if self.names:
             return shift
-        pde = self._material.coefficients(x, self._domain, given)
-        return (
-            shift | pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
-        )
+
+        def read(index: int, rows: Any) -> dict[str, Array]:
+            material, region = self._materials[index], self._regions[index]
+            pde = material.coefficients(x[rows], region, rows_of(given, rows))
+            return pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
+
+        return shift | self._by_material(x, read)
 
     def equations(
         self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
@@ -153,8 +175,13 @@ class Coupling:
             for name in ("alpha", "beta", "g")
         )
         slopes = beta[:, None] * normals
+
+        def read(index: int, rows: Any) -> dict[str, Array]:
+            material = self._materials[index]
+            return {"conormals": material.conormals(x[rows], normals[rows], rows_of(given, rows))}
+
         if condition.kappa:
-            slopes = self._material.conormals(x, normals, given)
+            slopes = self._by_material(x - 10 * self._domain.margin * normals, read)["conormals"]
         return np.c_[alpha, slopes], g
 
     def readings(self) -> list[tuple[str, Reading]]:

@@ -27,7 +27,7 @@ from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral
 from infsup_tf.problem.coupling import Coupling, is_coupled
 from infsup_tf.problem.data import Data, Given, filled, layouts, named_arguments, scalars, vectors
-from infsup_tf.problem.equations import Equation, Order, Poisson
+from infsup_tf.problem.equations import Elliptic, Equation, Order, Poisson
 from infsup_tf.problem.evolution import Beginning, Evolution, checked_evolution
 from infsup_tf.problem.families import (
     check_over_ranges,
@@ -42,7 +42,14 @@ from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
 from infsup_tf.problem.periodic import require_matching_ends
 from infsup_tf.problem.picture import draw_problem
-from infsup_tf.problem.refusals import BEYOND_PATHS, has_feature, require_compatible
+from infsup_tf.problem.refusals import (
+    BEYOND_PATHS,
+    PIECEWISE,
+    SPACE,
+    has_feature,
+    refuse,
+    require_compatible,
+)
 from infsup_tf.problem.sources import PointSource, checked_sources
 from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
@@ -116,7 +123,7 @@ class Problem(Freezable):
         samples = [region.sample_interior(each, seed=0) for region in self.regions]
         self._state_usual_member(samples)
         if self.coupling:
-            self._check_single_equation(samples[0])
+            self._check_single_equation(samples)
             require_supported(self)
         else:
             self._check_equation(samples, self._check_conditions(count, samples[0]))
@@ -185,11 +192,11 @@ class Problem(Freezable):
         given = {} if self.exact is None else by_field("exact", self.exact, self.fields)
         return {index: filled(datum, self.usual) for index, datum in given.items()}
 
-    def _check_single_equation(self, x: Array) -> None:
+    def _check_single_equation(self, samples: list[Array]) -> None:
         """Beside a BoundaryEquation."""
-        if not self.fields:
-            material, order = self.materials[0], self.derivatives
-            check_material(material, self.domain, x, order, 0.0, bool(self.evolution))
+        order, triples = self.derivatives, zip(self.materials, self.regions, samples, strict=True)
+        for material, region, x in () if self.fields else triples:
+            check_material(material, region, x, order, 0.0, bool(self.evolution))
             check_over_ranges(material, x, order, self.variables, self.evolution)
 
     def _state_usual_member(self, samples: list[Array]) -> None:
@@ -369,6 +376,17 @@ class Problem(Freezable):
         return other.freeze()
 
     @property
+    def needs_weak_form(self) -> bool:
+        """Whether u has kinks, between materials or cells of a Grid, or at a point source."""
+        is_divided = len(self.materials) > 1 and isinstance(self.equation, Elliptic)
+        return is_divided or self.is_rough or bool(self.sources)
+
+    @property
+    def output_regions(self) -> Sequence[Domain]:
+        """Where each output of a single u counts: in each material, unless it has a `coupling`."""
+        return [self.domain] if self.coupling else self.regions
+
+    @property
     def needs_a_box(self) -> bool:
         """Whether it is in Space, and is solved in boxes of growing width."""
         is_beyond_paths = any(has_feature(self, own) for own in BEYOND_PATHS)
@@ -382,7 +400,7 @@ class Problem(Freezable):
         other.equation, other.exact = self.equation.at(values), filled(self.exact, values)
         other.sources = [source.with_values(values) for source in self._sources]
         other._weight = self._weight and filled(self._weight, values)
-        other.coupling = self.coupling and self.coupling.at(other.materials[0], values)
+        other.coupling = self.coupling and self.coupling.at(other.materials, values)
         return other
 
     @property
@@ -444,10 +462,7 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
     for name, data in equation.data.items():
         for shape in (shape for layout in layouts(data) for shape in layout):
             if isinstance(domain, Space):
-                raise ProblemError(
-                    f"A Piecewise `{name}` is not supported with Space. Write a function, which "
-                    "may jump unless it is `a`."
-                )
+                refuse(SPACE, PIECEWISE)
             if shape.dim != domain.dim:
                 raise ProblemError(
                     f"The Piecewise `{name}` has a shape of dimension {shape.dim}, {shape!r}, in a "

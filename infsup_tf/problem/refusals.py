@@ -6,7 +6,7 @@ docs/problems.md shows this table, and a test holds the two equal.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.space import Space
@@ -34,13 +34,14 @@ FREE_CONSTANT = "a free constant"
 DENSITY = "a density"
 WEIGHT = "`weight`"
 # What is solved in boxes, if the domain is Space.
-BEYOND_PATHS = WAVES, SYSTEM, ROUGH_GRID, POINT_SOURCE
+BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE
 
 # Uses of a problem. The code that makes the use names it to `require_compatible`.
 EIGEN = "`eigen`"
 EIGEN_BEYOND_3D = "`eigen` beyond 3-D"
 EIGEN_IN_SPACE = "`eigen` in Space"
 WHOLE_SPACE = "InfSupNet or `report` in Space"
+COUPLED_NETWORKS = "a network beside a BoundaryEquation"
 NEAR = "`near`"
 VERIFY = "`verify`"
 FLUX = "`flux`"
@@ -98,6 +99,7 @@ REFUSALS = (
         MATHEMATICS,
         "Space has no boundary, so it has no flux and takes no condition but Integral.",
     ),
+    Refusal(SPACE, (ROUGH_GRID,), MATHEMATICS, "No table covers all of it. Write a function."),
     Refusal(INTEGRAL, (TIME,), MATHEMATICS, "The initial data fixes it. Leave it out."),
     Refusal(
         POINT_SOURCE,
@@ -176,11 +178,12 @@ REFUSALS = (
         "It follows one diffusion's paths. `solve` takes such a problem, in boxes that it widens.",
     ),
     Refusal(
-        SYSTEM,
+        COUPLED_NETWORKS,
         (PIECEWISE, ROUGH_GRID, POINT_SOURCE),
-        NOT_YET,
-        "Write the data as a function, or the condition as Robin.",
+        METHOD,
+        "That needs the splines of solve's default method, up to 3-D.",
     ),
+    Refusal(SPACE, (PIECEWISE,), NOT_YET, "Write a function, which may jump unless it is `a`."),
 )
 
 
@@ -197,8 +200,12 @@ def require_compatible(problem: Any, *uses: str) -> None:
         return feature in uses or has_feature(problem, feature)
 
     for refusal in REFUSALS:
-        if not applies(refusal.feature):
-            continue
-        for other in filter(applies, refusal.others):
-            subject = refusal.feature[0].upper() + refusal.feature[1:]
-            raise ProblemError(f"{subject} is not supported with {other}. {refusal.advice}")
+        if applies(refusal.feature):
+            for other in filter(applies, refusal.others):
+                refuse(refusal.feature, other)
+
+
+def refuse(feature: str, other: str) -> NoReturn:
+    """Raises the ProblemError for a pair of the table."""
+    advice = next(row.advice for row in REFUSALS if row.feature == feature and other in row.others)
+    raise ProblemError(f"{feature[0].upper()}{feature[1:]} is not supported with {other}. {advice}")

@@ -9,7 +9,6 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
-from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Periodic
@@ -26,15 +25,15 @@ from infsup_tf.residuals.coupled_rows import (
     LinearCondition,
     NonlinearCondition,
 )
-from infsup_tf.residuals.family_points import parameter_values, times_in
 from infsup_tf.residuals.rows import Sample
+from infsup_tf.residuals.slabs import SlabCollocation
 
 _PROBED_ROWS = 96
 _UNSEEN = 1e-11  # of a row's size: what a free motion may change it by
 
 
 @dataclass(frozen=True, eq=False)
-class CoupledCollocation(Collocation):
+class CoupledCollocation(SlabCollocation):
     """If it `balances`, each residual is divided by its own size."""
 
     balances: bool = True
@@ -64,12 +63,10 @@ class CoupledCollocation(Collocation):
             others = max(others, interior // 3)
         return super().draw(interior, others, seed, batches)
 
-    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        variables = self.inputs.variables
-        scaled = parameter_values(len(x), len(variables), rng)
-        if self.problem.evolution:
-            scaled[:, 0] = times_in((-1, 1), len(x), False, rng)[0]
-        return with_columns(x, variables, scaled), np.ones(len(x))
+    @property
+    def kinds_of_condition(self) -> int:
+        """The conditions share one count, and the initial data another."""
+        return 1 + bool(self.problem.evolution) + len(self.added_blocks)
 
     @cached_property
     def is_linear(self) -> bool:

@@ -22,9 +22,10 @@ from infsup_tf.problem.data import scalars
 from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.periodic import across
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting, evened
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.slabs import SlabCollocation
 
 _PROBED, _FEWEST_POINTS = 96, 12
 _NUDGE = 1e-5  # of a value, in a difference quotient
@@ -35,10 +36,11 @@ class Coupled(ResidualBlock):
     """`owners` has a field for each of the residuals at a point. Only V and new neurons follow that
     choice. `share` is about the part of the other rows' count that is this kind's due."""
 
+    setting: SlabCollocation
     owners: tuple[int, ...]
     share = 1.0
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: SlabCollocation) -> None:
         super().__init__(setting)
         assert self.problem.coupling
         self._coupling = self.problem.coupling
@@ -87,7 +89,8 @@ class Coupled(ResidualBlock):
     @cached_property
     def waves(self) -> Array:
         """(channels,): the jet of the smoothest mode, in scaled units."""
-        request, stretch = self.request(), self.setting.inputs.stretch
+        request, stretch = self.request(), self.setting.inputs.stretch.copy()
+        stretch[self.setting.dim :][: bool(self.times)] = 2 / np.ptp(self.setting.span)
         first = _WAVE * stretch[: request.firsts, None, None]
         return np.r_[1, first.ravel(), request.outer(first, first).ravel()]
 
@@ -167,7 +170,7 @@ class Equations(Coupled):
 
     name, region = INTERIOR, Region.INSIDE
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: SlabCollocation) -> None:
         super().__init__(setting)
         self.order, self.times = self._coupling.order, self._coupling.times
         self.owners, self.nonlinear_part = tuple(range(self._coupling.count)), self._part
@@ -220,7 +223,7 @@ class OnBoundary(Coupled):
 
     region: ClassVar[Region | None] = Region.BOUNDARY
 
-    def __init__(self, setting: Setting, index: int) -> None:
+    def __init__(self, setting: SlabCollocation, index: int) -> None:
         super().__init__(setting)
         self.index, self._clause = index, self._coupling.clauses[index]
         self._held = self._coupling.places.shares[index]
@@ -262,7 +265,7 @@ class LinearCondition(OnBoundary):
 class NonlinearCondition(OnBoundary):
     """One of those whose data reads u, which is the value of its field."""
 
-    def __init__(self, setting: Setting, index: int) -> None:
+    def __init__(self, setting: SlabCollocation, index: int) -> None:
         super().__init__(setting, index)
         self.order, self.nonlinear_part = "gradient", self._part
 
@@ -287,7 +290,7 @@ class NonlinearCondition(OnBoundary):
 class EquationsOnBoundary(OnBoundary):
     """A `BoundaryEquation`."""
 
-    def __init__(self, setting: Setting, index: int) -> None:
+    def __init__(self, setting: SlabCollocation, index: int) -> None:
         super().__init__(setting, index)
         self.order, self.nonlinear_part = "gradient", self._part
 
@@ -306,7 +309,7 @@ class JoinedFields(OnBoundary):
 
     region = None
 
-    def __init__(self, setting: Setting, index: int) -> None:
+    def __init__(self, setting: SlabCollocation, index: int) -> None:
         super().__init__(setting, index)
         fields, degrees = self._clause.fields, self._coupling.degrees
         self.owners = (*fields, *(field for field in fields if degrees[field] == 2))
@@ -324,7 +327,7 @@ class JoinedFields(OnBoundary):
 class InitialData(Coupled):
     """One field's value or rate at the start."""
 
-    def __init__(self, setting: Setting, beginning: Beginning) -> None:
+    def __init__(self, setting: SlabCollocation, beginning: Beginning) -> None:
         super().__init__(setting)
         self._beginning, self.owners = beginning, (beginning.field,)
         self.share = 1 / len(self._coupling.beginnings)
@@ -334,11 +337,15 @@ class InitialData(Coupled):
     def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
         source = CubePoints(self.setting.dim + 1, rng, self.setting.sampling)
         z = self.setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
-        z[:, self.setting.dim] = self.problem.variables[0].start
+        z[:, self.setting.dim] = self.problem.variables[0].unscaled(self.setting.span[0])
         return SurfaceSample(z, z, np.full(len(z), 1 / count), z)
 
     def plain_rows(self, z: Array, normals: Array) -> Rows:
-        label, field, _, data = self._beginning
+        label, field, order, data = self._beginning
         coefficients = np.zeros((self.request().count, self._coupling.count))
         coefficients[-1, field] = 1
-        return self._each(z, coefficients, scalars(label, data, *self.parts(z))[:, None])
+        if self.setting.before:
+            values = self.setting.left_by_the_last_slab(z, np.full(len(z), field), order)
+        else:
+            values = scalars(label, data, *self.parts(z))
+        return self._each(z, coefficients, values[:, None])

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.analysis.survey import MOST_PLAIN_COLUMNS, Survey
+from infsup_tf.analysis.survey import MOST_PLAIN_COLUMNS
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.expansion import Expansion
-from infsup_tf.networks.field import Field
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNeurons, View
 from infsup_tf.networks.term import Term
 from infsup_tf.numerics.norms import finite
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting
+from infsup_tf.residuals.block import ResidualBlock, Setting
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.centring import INTEGRAL, law_of
-from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.family_points import (
     along_paths,
     into_layers,
@@ -34,35 +30,18 @@ from infsup_tf.residuals.family_points import (
 )
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
-from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.slabs import SlabCollocation
 
 _FAR = 3.5  # standard deviations beyond the law's usual radius
 _FIXED_NEURONS, _FIXED_IN_MANY_DIMENSIONS = 32, 8
 _LAYERED_SHARE = 0.3  # of the points of the first window
 
 
-@dataclass(frozen=True, eq=False)
-class FamilyCollocation(Collocation):
-    """Draws the rows of one window of time, or of all of it.
-
-    Attributes:
-        survey: what the data suggests.
-        particles: for a density in Space.
-        is_enriched: whether U may read its summaries.
-        span: the window, in scaled time.
-        before: u at the window's start, as a sum of fields with factors; none in the first.
-        steering: the U whose paths the points follow, if the equation is nonlinear.
-    """
-
-    survey: Survey | None = None
-    is_enriched: bool = True
-    particles: Particles | None = None
-    span: tuple[float, float] = (-1.0, 1.0)
-    before: Sequence[tuple[float, Field]] = ()
-    steering: Field | None = None
+class FamilyCollocation(SlabCollocation):
+    """Draws the rows of a single equation."""
 
     @cached_property
     def own_blocks(self) -> dict[str, Any]:
@@ -77,36 +56,14 @@ class FamilyCollocation(Collocation):
         }
         return {kind.name: kind(self) for kind, applies in kinds.items() if applies}
 
-    def within(
-        self,
-        span: tuple[float, float],
-        before: Sequence[tuple[float, Field]],
-        steering: Field | None = None,
-    ) -> FamilyCollocation:
-        return replace(self, span=span, before=before, steering=steering)
-
-    def counts(self, total: int) -> tuple[int, int]:
-        """For `draw` to give about that many rows."""
-        others = len(self.blocks.keys() - {INTERIOR, INTEGRAL})
-        each = int(total * (0.3 if self.dim < 3 else 0.4) / max(others, 1))
-        return total - each * others, each
-
     @cached_property
     def process(self) -> Process:
         return Process(self.problem, self.steering or self.zero_u)
 
     @property
     def is_graded(self) -> bool:
-        """Whether layers may start in this window."""
         evolution = self.problem.evolution
         return bool(evolution and evolution.order == 1 and self.span[0] == -1)
-
-    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        variables, weights = self.inputs.variables, np.ones(len(x))
-        scaled = parameter_values(len(x), len(variables), rng)
-        if self.problem.evolution:
-            scaled[:, 0], weights = times_in(self.span, len(x), self.is_graded, rng)
-        return with_columns(x, variables, scaled), weights
 
     def in_space(self, times: Array, rng: np.random.Generator) -> Array:
         """Points of a Space, at those scaled times."""
@@ -139,11 +96,6 @@ class FamilyCollocation(Collocation):
         families = [SummaryNeurons(k, view, plain) for k in range(outputs)]
         count = _FIXED_NEURONS if self.dim <= MOST_PLAIN_COLUMNS else _FIXED_IN_MANY_DIMENSIONS
         return [Expansion(families + neurons.fixed("tanh", count, 1, outputs), outputs)]
-
-    def spread_points(self, rng: np.random.Generator) -> Array:
-        """Scaled points from all over the window."""
-        sample = self.draw(*self.counts(self.affordable(1024)), rng)
-        return np.vstack([rows.y for rows in sample.values()])
 
 
 class FamilyInterior(Interior):
@@ -258,16 +210,13 @@ class Start(ResidualBlock):
         return float(1 / (1 / half + np.sqrt(a.mean())))
 
     def _targets(self, z: Array, is_rate: Array) -> Array:
-        if not self.setting.before:
-            x, given = self.parts(z)
-            values = [self._evolution.start(x, given, k) for k in range(self._evolution.order)]
-            return np.where(is_rate, values[-1], values[0])
-        request, total = self.request(), np.zeros(len(z))
-        for factor, u in self.setting.before:
-            jet = u.jet(u.inputs.scaled(z), request)[:, np.arange(len(z)), u.unknowns.output_at(z)]
-            jet *= u.jet_scales(request)[:, None]
-            total += factor * np.where(is_rate, jet[-1], jet[0] + u.unknowns.offset)
-        return total
+        orders, (x, given) = range(self._evolution.order), self.parts(z)
+        if self.setting.before:
+            owners = self.zero_u.unknowns.output_at(z)
+            values = [self.setting.left_by_the_last_slab(z, owners, order) for order in orders]
+        else:
+            values = [self._evolution.start(x, given, order) for order in orders]
+        return np.where(is_rate, values[-1], values[0])
 
 
 class FarField(ResidualBlock):

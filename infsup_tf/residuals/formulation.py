@@ -86,7 +86,7 @@ def users_scale(problem: Problem) -> Field:
     """For a network that sees the user's own x and u."""
     return Field(
         Inputs.identity(problem.dim, problem.variables),
-        Unknowns.of(problem.regions, problem.fields)._replace(poles=poles_of(problem)),
+        Unknowns.of(problem.output_regions, problem.fields)._replace(poles=poles_of(problem)),
     )
 
 

@@ -4,7 +4,12 @@ from infsup_tf.common.arguments import build_options
 from infsup_tf.estimates.fallback import constant_like
 from infsup_tf.geometry.triangles import Triangles
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.refusals import MULTIPLIER, NETWORK_OPTIONS, require_compatible
+from infsup_tf.problem.refusals import (
+    COUPLED_NETWORKS,
+    MULTIPLIER,
+    NETWORK_OPTIONS,
+    require_compatible,
+)
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.solvers.guess import as_guess
@@ -40,11 +45,22 @@ class Default:
         has_splines = options.is_free and options.singular_terms and suits(problem)
         if has_splines and _splines_suffice(problem):
             return _splines_alone(task)
-        networks = NewtonSolver(task) if problem.is_plain or problem.coupling else Marching(task)
+        if problem.coupling:
+            require_compatible(problem, COUPLED_NETWORKS)
+        networks = Marching(task) if _marches(task, options) else NewtonSolver(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
             go_first = _splines_go_first(problem, networks.collocation)
             return Portfolio(task, networks, _spline_solver(problem), go_first)
         return networks
+
+
+def _marches(task: Task, options: NewtonOptions) -> bool:
+    """A system is marched if it has time, unless the user or a checkpoint of format 3 has chosen
+    one network for all of it."""
+    if not task.problem.coupling:
+        return not task.problem.is_plain
+    is_open = options.is_free and "contenders" not in (task.stored or {})
+    return is_open and bool(task.problem.evolution)
 
 
 def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
@@ -52,11 +68,13 @@ def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
 
 
 def _splines_suffice(problem: Problem) -> bool:
-    """Networks cannot follow rough data or a point source through time, and on a steady equation
-    with parameters they are far behind."""
+    """Networks cannot follow rough data or a point source through time or beside a
+    BoundaryEquation, and on a steady equation with parameters they are far behind."""
+    if problem.coupling:
+        return problem.needs_weak_form
     if problem.evolution:
         return bool(problem.sources or problem.is_rough)
-    return bool(problem.parameters) and not problem.coupling
+    return bool(problem.parameters)
 
 
 def _splines_alone(task: Task) -> Solver:

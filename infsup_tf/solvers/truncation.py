@@ -1,6 +1,6 @@
 """Solves a problem in Space in ever wider boxes, until the box no longer changes u where it counts.
 
-This is for what no diffusion's paths describe: waves, systems, point sources and tables.
+This is for what no diffusion's paths describe: waves, systems and point sources.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ class Truncation(SelfJudging):
         values, before = self._values(u), self._values(self._u)
         sizes = np.linalg.norm(values, axis=0)
         changes = np.linalg.norm(values - before, axis=0) / np.where(sizes, sizes, 1)
-        errors = np.hypot(changes if self.steps else math.inf, estimate.fields or estimate.error)
+        errors = np.hypot(changes if self.steps else math.inf, estimate.fields or [estimate.error])
         self._u, self._field_errors = u, task.replicas.agree(errors).tolist()
         self._errors.append(max(self._field_errors))
         self.steps += 1

@@ -93,7 +93,7 @@ def form_in(setup: Discretisation, space: SplineSpace) -> Form:
     """Returns the form that the layout calls for."""
     if setup.layout.by_least_squares:
         return LeastSquares(setup, space)
-    return (CoupledGalerkin if setup.problem.coupling else Galerkin)(setup, space)
+    return (CoupledGalerkin if setup.problem.fields else Galerkin)(setup, space)
 
 
 class Adaptation:

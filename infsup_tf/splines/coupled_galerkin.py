@@ -8,28 +8,17 @@ squares this keeps the flux at a singular corner, and its matrices have half the
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.norms import finite
-from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.splines.forms import Part, Slopes
+from infsup_tf.splines.forms import Slopes
 from infsup_tf.splines.galerkin import Galerkin
 from infsup_tf.splines.sites import Site
 
 
 class CoupledGalerkin(Galerkin):
     """For a problem whose `Coupling` is semilinear."""
-
-    def _parts(self) -> Iterator[Part]:
-        blocks = self.setup.blocks
-        for name, block in blocks.own_blocks.items():
-            test = self._equation_test if name == INTERIOR else self._nitsche_test
-            yield from self._parts_of(block, test)
-        for block in blocks.added_blocks.values():
-            yield from self._parts_of(block, self._penalty_test)
 
     def _leading_terms(self, slopes: Slopes) -> Array:
         """A field with no Laplacian is scaled like one that is as smooth as the domain allows."""

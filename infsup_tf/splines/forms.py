@@ -19,7 +19,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.residuals.block import ResidualBlock
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.pointwise import BlockResidual, PointwiseResidual
 from infsup_tf.splines.comparison import Difference
@@ -67,12 +67,14 @@ class Part:
     Attributes:
         residual: gives the residual at any places of the region.
         test: gives the tests (n, R, C, F), with the quadrature weights in them.
+        is_equation: whether it is the equation's own integral over the domain.
         basis: the splines at the site, if they are kept.
     """
 
     site: Site
     residual: Callable[[Places], PointwiseResidual]
     test: Callable[[Site, Slopes], Array]
+    is_equation: bool = False
     basis: CellBasis | None = None
 
 
@@ -139,7 +141,7 @@ class Form(ABC):
             site, residual = part.site, part.residual(part.site.places)
             zeros = np.zeros((residual.request.count, len(site.cells), fields))
             trials = [np.array(residual.linearise(zeros)[1])]
-            if part.test == self.parts[0].test:
+            if part.is_equation:
                 trials.append(np.zeros_like(trials[0][:, :, :1]))
                 trials[1][:, :fields, 0] = weights(site.places.x)[:, None] * np.eye(fields)
                 trials[0][:, :, :1] -= shift * trials[1]
@@ -181,11 +183,13 @@ class Form(ABC):
             return []
         if not (is_held := block.holds(site.places)).all():
             site = site.take(is_held)
-        return [Part(own, partial(BlockResidual, block), test) for own in self.space.chunks(site)]
+        residual = partial(BlockResidual, block)
+        is_equation = block is self.setup.blocks.own_blocks[INTERIOR]
+        return [Part(own, residual, test, is_equation) for own in self.space.chunks(site)]
 
     def for_each_part(self, function: Callable[[Part], T]) -> list[T]:
         """The equation's own parts go first, since the others' tests may depend on theirs."""
-        count = sum(part.test == self.parts[0].test for part in self.parts)
+        count = sum(part.is_equation for part in self.parts)
         return THREADS.map(function, self.parts[:count]) + THREADS.map(function, self.parts[count:])
 
     def basis(self, part: Part, request: JetRequest, is_kept: bool = True) -> CellBasis:

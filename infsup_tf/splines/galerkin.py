@@ -24,7 +24,6 @@ from infsup_tf.problem.data import vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.pointwise import AffineResidual
 from infsup_tf.residuals.weak_form import conormals_at, nitsche, weak_coefficients
@@ -64,7 +63,9 @@ class Galerkin(Form):
             yield from self._weak_parts()
         else:
             yield from self._parts_of(blocks.own_blocks[INTERIOR], self._equation_test)
-        yield from self._parts_of(blocks.own_blocks[Boundary.name], self._nitsche_test)
+        for name, block in blocks.own_blocks.items():
+            if name != INTERIOR:
+                yield from self._parts_of(block, self._nitsche_test)
         for block in blocks.added_blocks.values():
             yield from self._parts_of(block, self._penalty_test)
         if self._layout.is_weak and (sources := self.problem.sources):
@@ -74,7 +75,7 @@ class Galerkin(Form):
 
     def _weak_parts(self) -> Iterator[Part]:
         for site in self.space.chunks(self.space.inside):
-            yield Part(site, self._weak_residual, self._equation_test)
+            yield Part(site, self._weak_residual, self._equation_test, is_equation=True)
         for site in self.space.chunks(self.space.boundary) if self.space.boundary else ():
             yield Part(site, self._outward_flux, _value_test)
 
@@ -214,7 +215,7 @@ class Galerkin(Form):
         with np.errstate(all="ignore"):
             load = np.einsum("nrcf,cnf->nr", trial, jet) - values
         test = part.test(site, slopes := Slopes(trial, request))
-        if part.test == self._equation_test:
+        if part.is_equation:
             if not self.problem.fields:
                 self._sources[id(site)] = load[:, 0].copy()
             if inertia:

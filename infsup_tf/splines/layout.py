@@ -75,7 +75,8 @@ def lay_out(problem: Problem) -> Layout:
     walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
     within = sum(share for (k, at), share in planes.items() if at in walls[k][1:-1])
     has_steps = within > (0 if is_square else _MANY_STEPS if dim == 3 else 1)
-    is_elliptic = isinstance(problem.equation, Elliptic) and not problem.coupling
+    is_elliptic = isinstance(problem.equation, Elliptic)
+    is_elliptic &= not problem.coupling or problem.needs_weak_form
     has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
     lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not is_square]
     if has_kinks and _count(walls) <= most:
@@ -94,11 +95,11 @@ def lay_out(problem: Problem) -> Layout:
     # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
     # A point source's fundamental solution would be another at each time or for each parameter.
-    is_weak |= bool(problem.sources and problem.variables)
+    is_weak |= bool(problem.sources and (problem.variables or problem.coupling))
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
     by_least_squares = problem.derivatives == "gradient"
     if problem.coupling:
-        by_least_squares = not problem.coupling.is_semilinear
+        by_least_squares = not (problem.coupling.is_semilinear or is_weak)
     degree += by_least_squares
     return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic, by_least_squares)
 

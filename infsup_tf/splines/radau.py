@@ -18,7 +18,6 @@ from numpy.polynomial import legendre
 from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.sparse_systems import factored
-from infsup_tf.numerics.threads import THREADS
 from infsup_tf.splines.semidiscrete import Semidiscrete
 
 STAGES = 6  # so that u is a quintic in each step, and of order 11 at their ends
@@ -73,7 +72,7 @@ class Radau:
             matrix = sum((value / step.length) ** k * own for k, own in enumerate(matrices))
             return factored(form.regularised(matrix), form.is_definite)
 
-        found = THREADS.map(of_eigenvalue, _EIGENVALUES[_IS_UPPER])
+        found = [of_eigenvalue(value) for value in _EIGENVALUES[_IS_UPPER]]
         self._solvers, self._length = [solve for solve, _ in found], step.length
         self._cost = sum(work for _, work in found)
         form.work += _WORK_OF_COMPLEX * self._cost

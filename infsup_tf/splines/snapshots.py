@@ -43,6 +43,7 @@ def suits_snapshots(problem: Problem) -> bool:
     inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
     is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
     has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
+    has_no_other_way |= bool(problem.coupling)
     return suits_splines(problem) and (is_square or has_no_other_way)
 
 
@@ -150,7 +151,7 @@ class Snapshots:
         return float((errors / self.norms(sizes)).max())
 
     def norms(self, sizes: Array) -> Array:
-        """Returns what errors are relative to (F,), from the fields' sizes in the splines' units."""
+        """Returns what errors are relative to (F,), from the fields' root mean squares."""
         unknowns = self.zero_u.unknowns
         return unknowns.scale * field_norms(sizes[None] / unknowns.scale, not unknowns.fields)
 

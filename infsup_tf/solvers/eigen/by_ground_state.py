@@ -324,10 +324,13 @@ class ByGroundState:
             )
         shift = Series(replace(basis, factors=basis.factors[:1]), np.array([-logsumexp(logs) / 2]))
         pairs = []
-        for vector, *found in zip(vectors.T, values, value_errors, errors, strict=True):
+        for vector, value, value_error, error in zip(
+            vectors.T, values, value_errors, errors, strict=True
+        ):
             factor = Series(basis, vector * np.sign(vector[abs(vector).argmax()]))
             term = replace(ground, exponents=(*ground.exponents, shift), factors=(factor,))
-            pairs.append(Pair(self._zero_u.plus(term), *map(float, found)))
+            u = self._zero_u.plus(term)
+            pairs.append(Pair(u, float(value), float(value_error), float(error)))
         return pairs
 
 

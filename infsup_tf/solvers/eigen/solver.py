@@ -34,7 +34,7 @@ def zero_mode(problem: Problem) -> Field:
     inputs = Magnitudes(problem.shape_alone() if problem.coupling else problem).inputs
     stretch = np.r_[inputs.stretch, np.ones(len(problem.variables))]
     inputs = inputs._replace(stretch=stretch, variables=problem.variables)
-    return Field(inputs, Unknowns.of(problem.regions, problem.fields))
+    return Field(inputs, Unknowns.of(problem.output_regions, problem.fields))
 
 
 def stored_pairs(problem: Problem) -> Codec:

@@ -15,12 +15,13 @@ from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.summaries import PlainColumns
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
 from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.selection import Trials
-from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
@@ -32,16 +33,22 @@ _SHARPEST_SINE, _SHARPEST_TANH = 30, 6
 
 
 def first_networks(
-    rows: FamilyCollocation, options: NewtonOptions, rng: np.random.Generator
+    rows: SlabCollocation, options: NewtonOptions, rng: np.random.Generator
 ) -> list[Term]:
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
     sines."""
-    assert rows.survey
     y, survey, outputs = rows.spread_points(rng), rows.survey, rows.zero_u.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
-    plain, is_whole = View.over([survey.columns], y), isinstance(rows.problem.domain, Space)
-    views = [View.over(survey.summaries, y)] if rows.is_enriched and survey.is_telling else []
+    plain, is_whole = (
+        View.over([PlainColumns(np.arange(y.shape[1]))], y),
+        isinstance(rows.problem.domain, Space),
+    )
+    views = (
+        [View.over(survey.summaries, y)]
+        if rows.is_enriched and survey and survey.is_telling
+        else []
+    )
     views += [] if views and rows.particles else [plain]
     kinds = [("tanh", view) for view in views]
     if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not is_whole:
@@ -93,7 +100,7 @@ def kind_of(u: Field) -> tuple[int, int]:
     return len(term.networks[0].layers), len(term.view.gain)
 
 
-def continues_in(u: Field, rows: FamilyCollocation) -> bool:
+def continues_in(u: Field, rows: SlabCollocation) -> bool:
     """Whether an earlier solution's own networks can be trained on these rows."""
     terms = [term for _, own in slabs_of(u) for term in own.terms]
     is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)

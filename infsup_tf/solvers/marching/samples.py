@@ -9,16 +9,17 @@ import numpy as np
 
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
-from infsup_tf.residuals.family_rows import FamilyCollocation, Start
 from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import join_samples
+from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.marching.slab import Slab
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.solver import Task
 
 _FEWEST_POINTS, _TRIALS = 1500, 600
+_STARTS = "initial", "terminal"  # how the names of the blocks at a slab's start begin
 # The share of points that follow the residual, the batches that they are picked from, and the
 # held-out points: up to 3-D, where fronts are thin and points cheap; and beyond.
 _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
@@ -27,14 +28,14 @@ _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
 class Samples:
     """For any window of one problem."""
 
-    def __init__(self, task: Task, options: NewtonOptions, rows: FamilyCollocation) -> None:
+    def __init__(self, task: Task, options: NewtonOptions, rows: SlabCollocation) -> None:
         self._seed, self._replicas, self._options = task.seed, task.replicas, options
         self._share, self._pool, self._count = _LOW if rows.dim <= MOST_LOCAL_DIMENSIONS else _HIGH
         self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
         self._held_out: tuple[Any, LeastSquares] | None = None
 
     def training(
-        self, rows: FamilyCollocation, window: Slab, parameters: int, epoch: int
+        self, rows: SlabCollocation, window: Slab, parameters: int, epoch: int
     ) -> LeastSquares:
         """Each replica draws its own share of the points."""
         replicas, options, u = self._replicas, self._options, window.field
@@ -51,7 +52,7 @@ class Samples:
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(rows, sample, u, options.augmentation, replicas=replicas)
 
-    def loss(self, rows: FamilyCollocation, u: Field, sweep: float) -> tuple[float, float]:
+    def loss(self, rows: SlabCollocation, u: Field, sweep: float) -> tuple[float, float]:
         """On held-out points, and the share of its square that the start holds. They are drawn
         again in each `sweep`, since the window before has changed, and the paths that U steers."""
         if not self._held_out or self._held_out[0] != (rows.span, sweep):
@@ -61,6 +62,7 @@ class Samples:
         objective = self._held_out[1]
         with np.errstate(all="ignore"):
             squares = objective(u) ** 2
-            sums = [squares.sum(), squares[objective.spans.get(Start.name, slice(0))].sum()]
+            starts = [own for name, own in objective.spans.items() if name.startswith(_STARTS)]
+            sums = [squares.sum(), sum(squares[own].sum() for own in starts)]
         total, start = map(float, self._replicas.agree(np.array(sums)))
         return (math.sqrt(total), start / (total or 1)) if math.isfinite(total) else (math.inf, 0.0)

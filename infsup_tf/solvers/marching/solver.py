@@ -21,8 +21,8 @@ from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
-from infsup_tf.residuals.family_formulation import formulate_family
-from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
@@ -43,7 +43,7 @@ _UNRESOLVED = 0.02
 class Marching(Solver):
     """Every decision depends on the seed and on held-out residuals."""
 
-    collocation: FamilyCollocation
+    collocation: SlabCollocation
 
     def __init__(self, task: Task) -> None:
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
@@ -51,7 +51,7 @@ class Marching(Solver):
             require_compatible(task.problem, UNSCALED_NEWTON)
         if task.problem.variables:
             require_compatible(task.problem, ONE_NETWORK)
-        rows = formulate_family(
+        rows: Any = formulate(
             task.problem,
             enriched=options.singular_terms,
             sampling=options.sampling,
@@ -124,7 +124,7 @@ class Marching(Solver):
     def overfit(self) -> float:
         return max(window.overfit for window in self.windows)
 
-    def _rows(self, window: Slab) -> FamilyCollocation:
+    def _rows(self, window: Slab) -> SlabCollocation:
         before = [(1.0, self.windows[self._index - 1].best)] if self._index else []
         return self.collocation.within(window.span, before, self._u if self.steps else None)
 
