@@ -219,3 +219,14 @@ class Manufactured:
         if has("point source"):
             keywords["sources"] = [isn.PointSource([SOURCE], STRENGTH)]
         return isn.Problem(self.domain(), self.equation(), self.conditions(), **keywords)
+
+    def normalised(self, x, given):
+        """The lowest eigenfunction, with norm one under the weight."""
+        lower, upper = (-8, 8) if self.has("space") else (0, 1)
+        nodes = lower + (upper - lower) * (np.arange(4000)[:, None] + 0.5) / 4000
+
+        def norm(k):
+            squares = (self.exact(nodes, {"k": k}).reshape(len(nodes), -1) ** 2).sum(axis=1)
+            return np.sqrt((upper - lower) * np.mean(self.weight(nodes) * squares))
+
+        return (self.exact(x, given).T / list(map(norm, given.get("k", [0.7])))).T

@@ -44,6 +44,7 @@ FIRST_STEP_TOL, LEAST_STEP_TOL = 1e-3, 1e-12
 # Between rounds, that tolerance changes by a factor within these bounds.
 STEP_TOL_CHANGES = 1e-3, 3.0
 # It aims at an error in time of this share of that in space, or else of this share of `tol`.
+# The first grows where halving the steps gains less than their order promises, and so costs more.
 SHARE_OF_SPACE_IN_TIME, SHARE_OF_TOL_IN_TIME = 0.03, 0.1
 # Newton's method may leave this share of a step's tolerance. Below the second, rounding rules.
 NEWTON_SHARE_OF_A_STEP, NEWTON_ROUNDING = 3e-4, 1e-10

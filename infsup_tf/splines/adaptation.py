@@ -202,7 +202,7 @@ def with_errors(u: Field, errors: Array) -> Field:
 
 
 def extrapolated(
-    gaps: Array, changes: Array, rate: Array | float, fewest: float, most: float
+    gaps: Array, changes: Array, rate: Array | float, fewest: Array | float, most: float
 ) -> Array:
     """Returns what is left of a geometric series of `changes` that falls at the `rate` of the gaps
     between the degrees, but from `fewest` to `most` times those `gaps`."""

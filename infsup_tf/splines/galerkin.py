@@ -254,21 +254,35 @@ class Galerkin(Form):
             missed = self._by_cell(self._sources) - lower._by_cell(lower._sources)
             missed = missed / self.sizes / difference.norms[0]
             energies = energies + missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
+        if self.problem.evolution and self.problem.dim == 1:
+            # Waves carry the difference into cells that are fine enough, and only u's own highest
+            # coefficients show where it arose.
+            tails = np.zeros(len(widths))
+            tails[self.space.tree.leaves] = self._legendre_tails(difference)[0]
+            return [tails * self.space.volumes]
         return [energies * self.sizes, energies * widths.max(axis=1) ** 2]
 
     def fewest_gaps(self, difference: Difference) -> float:
         """A smooth u, whose Legendre coefficients fall fast, gains much from one more degree."""
         if self._layout.is_weak and not self._layout.is_aligned:
             return _FEWEST_GAPS[1]  # the cut cells' quadrature is noisy
-        dim, size, leaves = self.problem.dim, self.space.degree + 1, self.space.tree.leaves
+        last, before = self._legendre_tails(difference)
+        energies = difference.energies[self.space.tree.leaves] + 1e-300
+        decay = rms(np.sqrt(last / (last + before + 1e-300)), energies)
+        return float(np.clip(_GAPS_PER_DECAY * decay, *_FEWEST_GAPS))
+
+    def _legendre_tails(self, difference: Difference) -> tuple[Array, Array]:
+        """Returns the sums (leaves,) of U's squared Legendre coefficients of the highest degree,
+        and those of the next."""
+        dim, size = self.problem.dim, self.space.degree + 1
         t = np.linspace(0, 1, size)
         along = np.linalg.solve(legvander(2 * t - 1, size - 1), np.vander(t, increasing=True))
-        legendre = reduce(np.kron, [along] * dim) @ difference.polynomials[..., 0]
+        polynomials = difference.polynomials / difference.norms
+        legendre = reduce(np.kron, [along] * dim) @ polynomials.reshape(*polynomials.shape[:2], -1)
         squares = (legendre**2).sum(axis=2)
         degrees = np.indices([size] * dim).reshape(dim, -1).max(axis=0)
         last, before = (squares[:, degrees == size - k].sum(axis=1) for k in (1, 2))
-        decay = rms(np.sqrt(last / (last + before + 1e-300)), difference.energies[leaves] + 1e-300)
-        return float(np.clip(_GAPS_PER_DECAY * decay, *_FEWEST_GAPS))
+        return last, before
 
 
 def _value_test(site: Site, slopes: Slopes) -> Array:

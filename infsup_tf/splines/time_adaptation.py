@@ -20,6 +20,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, Steps, steps_of, tree_of
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
 from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot, form_in, with_errors
@@ -39,6 +40,7 @@ _MEMORY = (1, 4, 4)  # beside that of a steady solve, by dimension
 _DROPPED = 0.05  # of the error, that the modes which are left out may add
 _FINEST_TOL = 1e-10  # for a U from which derivatives are taken by differences
 _GAINS_OF_HALVING = 1.5, 2.0**STAGES  # at least, and at most
+_MOST_SIDE_BY_SIDE = 8000  # coefficients, for the two degrees to be marched at once
 _MOST_SECONDS = 5.0  # to judge another U
 _OF_HALVED_STEPS = 1 / 30  # the tolerance that gives about the steps which a round ends with
 _RETRIES, _FIRST_SECONDS = 3, 5.0  # of a first round, on finer cells; and that it may always take
@@ -106,14 +108,17 @@ class TimeAdaptation(Adaptation):
         while last and first > 2 * self._ratio * steps_of(last.u).lengths[0]:
             first /= self._ratio
         coarse = March(lower, step_tol, deadline).adaptively(first, longest, self._ratio)
-        rough = March(lower, step_tol / 10, deadline).along(coarse.lengths.repeat(2) / 2)
-        in_time, lengths = _error_in_time(lower, coarse, rough), rough.lengths
+        higher = self._equations(self._form(tree))
+
+        def in_halved_steps(equations: Semidiscrete) -> Trajectory:
+            return March(equations, step_tol / 10, deadline).along(coarse.lengths.repeat(2) / 2)
+
+        # Two sets of factors may not fit in memory.
+        is_small = higher.space.size * higher.space.fields < _MOST_SIDE_BY_SIDE
+        rough, fine = (THREADS.map if is_small else map)(in_halved_steps, [lower, higher])
+        in_time, gain = _error_in_time(lower, coarse, rough)
         reached = min(step_tol, coarse.errors.max())
         rough_at_times = self._at_times(lower.space, rough)
-        del coarse, rough
-        higher = self._equations(self._form(tree))
-        fine = March(higher, step_tol / 10, deadline).along(lengths)
-
         at_times = self._at_times(higher.space, fine)
         comparison = Comparison(self.setup, lower.space, self.times, at_times)
         gap, in_space, finer = self._assessed(
@@ -127,7 +132,8 @@ class TimeAdaptation(Adaptation):
         )
 
         enough = convergence.SHARE_OF_TOL_IN_TIME * self._tol
-        wanted = max(enough, convergence.SHARE_OF_SPACE_IN_TIME * in_space.max())
+        share = min(convergence.SHARE_OF_SPACE_IN_TIME * _GAINS_OF_HALVING[1] / gain, 1)
+        wanted = max(enough, share * in_space.max())
         change = float(np.clip(wanted / (in_time.max() or 1e-300), *convergence.STEP_TOL_CHANGES))
         step_tol = max(change * (reached if change < 1 else step_tol), convergence.LEAST_STEP_TOL)
         next_tree: CellTree | None = tree
@@ -179,15 +185,18 @@ def _compressed(equations: Semidiscrete, run: Trajectory, dropped: Array) -> Sna
     return Snapshot(fields, run.lengths, work=equations.form.work)
 
 
-def _error_in_time(equations: Semidiscrete, coarse: Trajectory, halved: Trajectory) -> Array:
-    """Returns the L² error (F,) of the halved steps. The two runs differ by the error of the coarse
-    one, and their local errors tell how much smaller the other's is."""
+def _error_in_time(
+    equations: Semidiscrete, coarse: Trajectory, halved: Trajectory
+) -> tuple[Array, float]:
+    """Returns the L² error (F,) of the halved steps, and the factor that halving gained. The two
+    runs differ by the error of the coarse one less that, and their local errors tell the factor."""
     times, squares = halved.times, np.zeros(halved.stages.shape[2])
     for rows in np.array_split(np.arange(len(times)), len(times) // 64 + 1):
         changes = halved.stages[rows] - coarse.at(times[rows])
         squares += halved.shares[rows] @ equations.norms(changes) ** 2
     gain = np.linalg.norm(coarse.errors) / (np.linalg.norm(halved.errors) or 1)
-    return np.sqrt(squares) / np.clip(gain, *_GAINS_OF_HALVING)
+    gain = np.clip(gain, *_GAINS_OF_HALVING)
+    return np.sqrt(squares) / (gain - 1), float(gain)
 
 
 def adaptation_for(

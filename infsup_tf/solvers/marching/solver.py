@@ -16,6 +16,7 @@ import numpy as np
 
 from infsup_tf.common.arguments import build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
+from infsup_tf.geometry.space import Space
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
@@ -191,13 +192,19 @@ class Marching(Solver):
                 return
         window = self.windows[self._index]
         is_full = len(window.field.parameters) >= 0.9 * window.room
-        is_lost = window.loss > _UNRESOLVED and window.epochs >= 3 and window.slow_epochs
+        is_lost = window.loss > _UNRESOLVED and window.epochs >= 3
+        is_lost = is_lost and bool(window.slow_epochs or self._may_stray)
         if (
             self._grows
             and not self._is_finishing
             and ((is_full and window.slow_epochs > 1) or is_lost)
         ):
             self._make_room(window, is_full, rng)
+
+    @property
+    def _may_stray(self) -> bool:
+        """Whether a long slab may settle on a wrong branch, which no larger network mends."""
+        return not (self.collocation.is_linear or isinstance(self.task.problem.domain, Space))
 
     def _make_room(self, window: Slab, is_full: bool, rng: np.random.Generator) -> None:
         """Halves the window, unless its start is at fault or the last halving did not pay."""
@@ -210,7 +217,8 @@ class Marching(Solver):
             and window.loss < window.halved_at / 2
         ):
             self._cut((window.start + window.stop) / 2, rng)
-            self.windows[self._index].halved_at = window.loss if is_full else math.inf
+            if is_full and not (self._may_stray and window.loss > _UNRESOLVED):
+                self.windows[self._index].halved_at = window.loss
         elif is_full:
             window.room, window.halved_at = min(int(1.6 * window.room), _MOST_PARAMETERS), math.inf
 
