@@ -87,3 +87,10 @@ STORED = {
     "string": string,
     "stiffening": stiffening,
 }
+
+
+def burning():
+    """Format 3 solved it in splines over space and time."""
+    equation = isn.Residual(lambda x, u: u.dt - 1e-3 * u.laplacian - 8 * u.value * (1 - u.value))
+    start = {"time": (0, 1), "initial": lambda x: np.exp(-400 * x[:, 0] ** 2)}
+    return isn.Problem(isn.Box([0], [1]), equation, isn.Neumann(0), **start)

@@ -10,8 +10,9 @@ import infsup_tf as isn
 from tests.combinations import FEATURES, Manufactured
 
 TOL, TRIPLES = 1e-4, 24
-# The pairs that are refused, with some words of the message.
+# The sets that are refused, with some words of the message.
 REFUSED = {
+    ("parameter", "reads u", "integral"): "One network",  # which makes it a nonlinear density
     **{("integral", other): "Integral is not supported with `time`" for other in ("time", "waves")},
     **{("eigen", other): "`eigen` is not supported" for other in ("time", "waves", "reads u")},
     **{("eigen", other): "`eigen` is not supported" for other in ("point source", "integral")},

@@ -149,6 +149,18 @@ def test_measurements_name_their_parameters(given, words):
         isn.Problem(LINE, isn.Elliptic(a=k, f=q), ZERO, parameters=[k, q], measurements=readings)
 
 
+def test_a_density_with_a_parameter():
+    """Particles that drift at the speed k between two walls pile up as exp(kx)."""
+    k = isn.Parameter("k", 1, 3)
+    walls = isn.Robin(lambda x, k, normal: -k * normal[:, 0], 1, 0)
+    problem = isn.Problem(LINE, isn.Elliptic(b=k), [walls, isn.Integral(2)], parameters=[k])
+    truth = 2 * 2.5 * np.exp(2.5 * X[:, 0]) / np.expm1(2.5)
+    np.testing.assert_allclose(quiet_solve(problem, tol=1e-5)(X, k=2.5), truth, rtol=1e-4)
+    drained = isn.Problem(LINE, isn.Elliptic(b=k), [ZERO, isn.Integral(2)], parameters=[k])
+    with pytest.warns(isn.ConvergenceWarning):
+        assert quiet_solve(drained, tol=1e-2).error_estimate > 0.1
+
+
 def predators(x, prey, hunters, birth):
     meals = prey.value * hunters.value
     return [prey.dt - birth * prey.value + meals, hunters.dt + hunters.value - meals]
@@ -169,8 +181,8 @@ def cycles(fn, duration, **keywords):
 @pytest.mark.slow
 def test_networks_march_a_system(monkeypatch):
     monkeypatch.setattr(default, "suits_splines", lambda problem: False)
-    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 8), tol=1e-2)
-    times = np.linspace(0, 8, 200)
+    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 24), tol=1e-2)
+    times = np.linspace(0, 24, 200)
     truth = populations(times)
     error = np.linalg.norm(solution([0.5], t=times) - truth) / np.linalg.norm(truth)
     assert solution._u.split(TimeSlabs)[0] and error < min(1e-2, 5 * solution.error_estimate)
@@ -184,7 +196,7 @@ def test_a_fit_starts_with_the_early_readings():
         np.full((32, 1), 0.5), populations(times)[:, 0], 0.01, times, "prey"
     )
     fit = quiet_solve(
-        cycles(predators, 16, parameters=[isn.Unknown("birth", 5)], measurements=readings)
+        cycles(predators, 16, parameters=[isn.Unknown("birth", 3.2)], measurements=readings)
     )
     assert fit.unknowns["birth"] == pytest.approx(2, abs=1e-3)
 

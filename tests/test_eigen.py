@@ -146,7 +146,7 @@ REFUSED = {
     "needs a self-adjoint": lambda: isn.Problem(LINE, isn.Residual(lambda x, u: u.laplacian), ZERO),
     "has a source": lambda: isn.Problem(LINE, isn.Poisson(1), ZERO),
     "not homogeneous": lambda: isn.Problem(LINE, isn.Poisson(), isn.Dirichlet(1)),
-    "with a System": beam,
+    "no term without a field": beam,
     "with `time`": lambda: isn.Problem(LINE, isn.Poisson(), ZERO, time=(0, 1), initial=0),
     "fades in Space": lambda: in_space(1),
     "lowest far out": lambda: in_space(lambda x: -(x**2).sum(axis=1), 4),

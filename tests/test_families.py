@@ -16,7 +16,7 @@ from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.splines.discretisation import Discretisation
-from infsup_tf.splines.time_adaptation import TimeAdaptation
+from infsup_tf.splines.time_adaptation import adaptation_for
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading
 from tests.problems import quiet_solve, some_slow
 
@@ -292,7 +292,7 @@ def test_a_heater_that_is_switched_on_and_off(stop):
 
     heater = isn.Poisson(lambda x, t: mode(x) * (t > 0.413) * (t < stop))
     problem = isn.Problem(ROD, heater, ZERO, exact, time=(0, 1), initial=0)
-    u = TimeAdaptation(Discretisation(problem, formulate(problem).zero_u))
+    u = adaptation_for(Discretisation(problem, formulate(problem).zero_u))
     found = u(u.setup.first_tree([]), None)
     z = wanted_points(problem, 20_000, 0)
     truth = exact(z[:, :1], z[:, 1])
@@ -302,7 +302,7 @@ def test_a_heater_that_is_switched_on_and_off(stop):
 
 def test_the_first_moments_count_in_the_error_of_local_units():
     problem = quenched()
-    evolving = TimeAdaptation(Discretisation(problem, formulate(problem).zero_u))
+    evolving = adaptation_for(Discretisation(problem, formulate(problem).zero_u))
     first = evolving(evolving.setup.first_tree([]), None)
     x, t = np.meshgrid(np.linspace(0, 1, 4001), np.geomspace(1e-9, 0.2, 200))
     truth = problem.exact(x.reshape(-1, 1), t.ravel())

@@ -64,8 +64,8 @@ WRONG = {
     "or a product": lambda: ROD * SPACE,
     "Space has no boundary": lambda: isn.Problem(SPACE, HEAT, ZERO, **START),
     "Nothing fixes u in Space": lambda: isn.Problem(SPACE, isn.Poisson(1)),
-    "Space is not supported with `initial_rate`": lambda: isn.Problem(
-        SPACE, HEAT, initial_rate=0, **START
+    "in Space is not supported with `initial_rate`": lambda: isn.InfSupNet(
+        isn.Problem(SPACE, HEAT, initial_rate=0, **START)
     ),
     "`spread` of 0": lambda: isn.Problem(isn.Space([0], 0), isn.Elliptic(c=1)),
     "One network .* not supported with PointSource": lambda: isn.InfSupNet(

@@ -260,8 +260,8 @@ WRONG = {
         lambda x, u, v: [u.dt - u.laplacian, v.dt - v.laplacian], time=(0, 1), initial={"u": 1}
     ),
     "PointSource": lambda: two(sources=[isn.PointSource([0.5, 0.5], 1)]),
-    "Space is not supported": lambda: isn.Problem(
-        isn.Space([0], 1), isn.System(lambda x, u: [u.laplacian - u.value], ["u"])
+    "InfSupNet or `report` in Space": lambda: isn.InfSupNet(
+        isn.Problem(isn.Space([0], 1), isn.System(lambda x, u: [u.laplacian - u.value], ["u"]))
     ),
     "probes": lambda: isn.InfSupNet(two(), probes=1),
 }

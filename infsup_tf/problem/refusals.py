@@ -142,7 +142,8 @@ REFUSALS = (
         ONE_NETWORK,
         (FREE_CONSTANT, DENSITY, POINT_SOURCE, ROUGH_GRID),
         METHOD,
-        "That needs the splines of solve's default method, up to 3-D.",
+        "That needs the splines of solve's default method: a bounded domain up to 3-D, and for a "
+        "free constant or a density a linear problem.",
     ),
     Refusal(
         PROBES,

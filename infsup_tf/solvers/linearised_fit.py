@@ -206,7 +206,8 @@ def next_horizon(fit: LinearisedFit, horizon: float, is_stuck: bool) -> float:
     if horizon == math.inf:
         return horizon
     halvings = np.arange(int(np.log2(len(fit.times))), 0, -1)
-    times = np.unique(np.sort(fit.times)[(len(fit.times) >> halvings) - 1])
+    counts = len(fit.times) >> halvings
+    times = np.unique(np.sort(fit.times)[counts[counts >= 2 * len(fit.place)] - 1])
     longer = [time for time in times[times > horizon].tolist() if fit.until(time).determines_all]
     longer.append(math.inf)
     if explained := [time for time in longer if fit.until(time).explains_the_misfit]:

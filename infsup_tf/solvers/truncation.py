@@ -20,12 +20,12 @@ from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, Codec, many, named
 from infsup_tf.io.formats import stored_field
 from infsup_tf.networks.clamped import Clamped
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Neumann
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.formulation import users_scale
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
 
@@ -39,7 +39,9 @@ class Truncation(SelfJudging):
     box, under the Space's distribution, together with that solve's own."""
 
     def __init__(self, forward: Any, task: Task) -> None:
-        problem, self._forward, zero_u = task.problem, forward, users_scale(task.problem)
+        problem, self._forward = task.problem, forward
+        inputs = Inputs.identity(problem.dim, problem.variables)
+        zero_u = Field(inputs, Unknowns.of(problem.regions, problem.fields))
         super().__init__(task, Collocation(problem, zero_u))
         self._u, self._status = zero_u.plus(nothing(zero_u)), ""
         self._field_errors, self._errors = [math.inf] * len(zero_u.names), list[float]()

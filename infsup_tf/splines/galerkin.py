@@ -240,11 +240,24 @@ class Galerkin(Form):
         few = inside.take(slice(None, None, len(inside.cells) // _POINTS + 1))
         if not self.setup.blocks.is_linear:
             return newton_with_pseudo_time(self._step, start, few, steps, tol)
+        if self.problem.is_density:
+            return self._density()
         inertia = _OF_A_FREE_CONSTANT * len(self.setup.blocks.null_space)
         found = self._step(zero_u, inertia)
         # Data that does not balance drives the constant, until the inertia takes up the excess.
         drift = abs(np.median(found.coefficients, axis=0)).max()
         return found._replace(left=inertia * float(drift))
+
+    def _density(self) -> Solved:
+        """One step of inverse iteration finds the null vector, if there is one. The less that
+        step magnifies a constant, the further the lowest eigenvalue is from zero."""
+        constant = self.setup.steady_field(self.space, np.ones((self.space.size, 1)))
+        coefficients = self._step(constant, _OF_A_FREE_CONSTANT).coefficients
+        mean = (self.problem.integral or 1) / self.problem.domain.volume
+        growth = float(self.space.means(coefficients)[0])
+        coefficients = coefficients * mean / growth
+        u = self.setup.steady_field(self.space, coefficients)
+        return Solved(u, coefficients, mean * _OF_A_FREE_CONSTANT / abs(growth))
 
     def indicators(self, lower: Form, difference: Difference) -> list[Array]:
         """The first finds what spoils u from afar, and the second what is wrong on the spot."""

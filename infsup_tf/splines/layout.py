@@ -59,8 +59,10 @@ def suits_splines(problem: Problem) -> bool:
     """Says whether splines can solve the problem, at each value of any parameters."""
     if problem.dim > MOST_LOCAL_DIMENSIONS or isinstance(problem.domain, Space):
         return False
-    if any(isinstance(c, Periodic) and c.field for c in problem.boundary) or problem.is_density:
+    if any(isinstance(c, Periodic) and c.field for c in problem.boundary):
         return False
+    if problem.is_density:  # networks follow its particles, and are used where they can be
+        return problem.is_linear and bool(problem.parameters)
     if problem.coupling or problem.evolution:
         return True
     is_held = problem.is_linear or not problem.has_free_constant

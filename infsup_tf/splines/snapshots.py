@@ -43,7 +43,7 @@ def suits_snapshots(problem: Problem) -> bool:
     inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
     is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
     has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
-    has_no_other_way |= bool(problem.coupling)
+    has_no_other_way |= bool(problem.coupling) or problem.is_density
     return suits_splines(problem) and (is_square or has_no_other_way)
 
 

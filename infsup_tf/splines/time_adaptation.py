@@ -41,6 +41,7 @@ _DROPPED = 0.05  # of the error, that the modes which are left out may add
 _FINEST_TOL = 1e-10  # for a U from which derivatives are taken by differences
 _GAINS_OF_HALVING = 1.5, 2.0**STAGES  # at least, and at most
 _MOST_SIDE_BY_SIDE = 8000  # coefficients, for the two degrees to be marched at once
+_MOSTLY_IN_TIME = 3  # times the gap between the degrees: an error that the steps have made
 _MOST_SECONDS = 5.0  # to judge another U
 _OF_HALVED_STEPS = 1 / 30  # the tolerance that gives about the steps which a round ends with
 _RETRIES, _FIRST_SECONDS = 3, 5.0  # of a first round, on finer cells; and that it may always take
@@ -121,6 +122,8 @@ class TimeAdaptation(Adaptation):
         rough_at_times = self._at_times(lower.space, rough)
         at_times = self._at_times(higher.space, fine)
         comparison = Comparison(self.setup, lower.space, self.times, at_times)
+        if last and last.error > _MOSTLY_IN_TIME * last.gap:
+            last = None  # the change since then says nothing of the cells
         gap, in_space, finer = self._assessed(
             comparison, rough_at_times, lower.form, higher.form, last
         )

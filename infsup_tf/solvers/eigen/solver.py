@@ -84,7 +84,6 @@ class Spectrum(SelfJudging):
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         clock, replicas, fault = time.perf_counter(), self.task.replicas, ""
-        self.steps += 1
         if replicas.is_chief:
             try:
                 self._advance()
@@ -97,13 +96,13 @@ class Spectrum(SelfJudging):
             self.set_state(state)
         if fault:
             raise ProblemError(fault)
-        self._seconds = time.perf_counter() - clock
+        self.steps, self._seconds = self.steps + 1, time.perf_counter() - clock
         logs = {"loss": self.best().loss ** 2 / 2, "eigenvalue": self._found[0].value}
         yield dict.fromkeys(LOG_NAMES, math.nan) | logs, True
 
     def _advance(self) -> None:
         try:
-            self._last = self._method(self._last, self.steps)
+            self._last = self._method(self._last, self.steps + 1)
         except np.linalg.LinAlgError as error:
             if not self._last:
                 raise ProblemError(f"No eigenpair was found: {error}") from error
