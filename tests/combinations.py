@@ -53,6 +53,8 @@ class Manufactured:
         has_walls = has("reads u") or has("boundary equation")
         self.dim = 2 if has("periodic") and has_walls else 1
         self.length = JUMP + (1 - JUMP) / self.a_beyond
+        rate = 2 * np.pi / self.length
+        self.mean_of_wave = (1 - self.a_beyond) * np.sin(rate * JUMP) / rate
 
     def a(self, x):
         return np.where(x[:, 0] < JUMP, 1.0, self.a_beyond)
@@ -65,7 +67,7 @@ class Manufactured:
             return value, -2 * k * xi * value, (4 * (k * xi) ** 2 - 2 * k) * value
         rate = 2 * np.pi / self.length
         wave = k * np.cos(rate * xi)
-        return 2 + wave, -k * rate * np.sin(rate * xi), -(rate**2) * wave
+        return 2 + wave - k * self.mean_of_wave, -k * rate * np.sin(rate * xi), -(rate**2) * wave
 
     def kink(self, x):
         """Likewise for the part that the point source makes."""

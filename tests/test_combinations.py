@@ -12,7 +12,8 @@ from tests.combinations import FEATURES, Manufactured
 TOL, TRIPLES = 1e-4, 24
 # The sets that are refused, with some words of the message.
 REFUSED = {
-    ("parameter", "reads u", "integral"): "One network",  # which makes it a nonlinear density
+    ("parameter", "nonlinear", "integral"): "One network",
+    ("space", "system", "eigen"): "`eigen` in Space",
     **{("integral", other): "Integral is not supported with `time`" for other in ("time", "waves")},
     **{("eigen", other): "`eigen` is not supported" for other in ("time", "waves", "reads u")},
     **{("eigen", other): "`eigen` is not supported" for other in ("point source", "integral")},
@@ -26,8 +27,24 @@ REFUSED = {
 }
 
 
+# The manufactured solution cannot have these together. A condition that reads u leaves an Integral
+# nothing to choose, and periodic ends beside a wall need a plane, where it has no point source.
+NOT_STATED = [
+    ("time", "waves"),
+    *(("reads u", "integral", other) for other in FEATURES if other not in ("reads u", "integral")),
+    *(("periodic", "point source", wall) for wall in ("reads u", "boundary equation")),
+]
+# These once went wrong.
+MENDED = [
+    ("reads u", "boundary equation", "piecewise"),
+    ("boundary equation", "periodic", "grid"),
+    ("boundary equation", "piecewise", "integral"),
+    ("time", "space", "point source"),
+]
+
+
 def is_solvable(features):
-    return not any(set(pair) <= set(features) for pair in [*REFUSED, ("time", "waves")])
+    return not any(set(own) <= set(features) for own in [*REFUSED, *NOT_STATED])
 
 
 def sampled_triples():
@@ -72,7 +89,7 @@ def test_a_pair(pair, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("triple", sampled_triples(), ids="+".join)
+@pytest.mark.parametrize("triple", sorted({*sampled_triples(), *MENDED}), ids="+".join)
 def test_a_triple(triple, tmp_path):
     check(triple, tmp_path)
 

@@ -29,6 +29,7 @@ class FieldConditions:
     ) -> None:
         self._conditions, self._names = [clause.condition for clause in clauses], names
         self._surface = surface = problem.surface
+        self._is_outer = problem.boundary_map.is_outer
         self._named = named_pieces(self._conditions, surface, problem.domain)
         self._is_rest = np.array([condition.on is None for condition in self._conditions])
         self._about = np.array([np.isin(np.arange(len(names)), c.fields) for c in clauses]) * 1
@@ -54,7 +55,8 @@ class FieldConditions:
             if condition.predicate:
                 held[index] = selected(condition, x)
         is_taken = self._about.T @ held
-        return held | (self._is_rest[:, None] & (self._about @ is_taken == 0))
+        held |= self._is_rest[:, None] & (self._about @ is_taken == 0)
+        return held & self._is_outer[pieces]
 
     def points_of(self, index: int) -> tuple[Array, Array]:
         """Some on which that clause holds, and their normals."""
@@ -66,6 +68,7 @@ class FieldConditions:
         return np.bincount(self._drawn.pieces, marks) / np.bincount(self._drawn.pieces)
 
     def _place(self, is_wrong: Any) -> int | None:
+        is_wrong = is_wrong & self._is_outer[self._drawn.pieces]
         rows = np.flatnonzero(is_wrong & (self._shares(is_wrong) > _SLIVER)[self._drawn.pieces])
         return int(rows[0]) if len(rows) else None
 

@@ -12,7 +12,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
-from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.levenberg_marquardt import DenseObjective, levenberg_marquardt
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
@@ -21,7 +21,7 @@ from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.coupled_centring import require_free_constants
 from infsup_tf.residuals.least_squares import LeastSquares
 
-_ROUNDS, _STEPS, _NEURONS = 4, 3, 56  # of the rough solve
+_ROUNDS, _STEPS, _NEURONS, _DAMPING = 4, 3, 56, 1e-9  # of the rough solve
 _LEAST_SHARE = 0.05  # of the size at which a field would matter in an equation
 _ROUNDING = 1e-12
 
@@ -137,12 +137,12 @@ def _rough_sizes(rows: CoupledCollocation) -> tuple[Array, Array]:
     return levels + means, sizes
 
 
-def _settled(objective: LeastSquares, u: Field) -> Field:
-    for _ in range(_STEPS):
-        start, jacobian = objective.linearise(u)
-        if not (np.isfinite(jacobian).all() and np.isfinite(start).all()):
-            break
-        step = NormalEquations(jacobian, lambda norms: norms + 1e-30).factorised(1e-9)(start)
-        trials = (u.with_parameters(u.parameters + step / 3**k) for k in range(6))
-        u = next((own for own in trials if objective.norm(own) < np.linalg.norm(start)), u)
-    return u
+def _settled(rows: LeastSquares, u: Field) -> Field:
+    objective = DenseObjective(
+        lambda weights: rows(u.with_parameters(weights)),
+        lambda weights: rows.linearise(u.with_parameters(weights)),
+        lambda norms: norms + 1e-30,
+    )
+    with np.errstate(all="ignore"):
+        *_, last = levenberg_marquardt(objective, u.parameters, _DAMPING, _STEPS)
+    return u.with_parameters(last.x)

@@ -213,7 +213,7 @@ class Form(ABC):
         theirs, ours = u.unknowns, self.setup.zero_u.unknowns
         jet = jet * theirs.sizes / ours.sizes
         jet[0] += theirs.offset - ours.offset + (theirs.levels - ours.levels) / ours.sizes
-        if ours.fields:
+        if jet.shape[2] == self.space.fields:
             return jet
         return jet[:, np.arange(len(places.z)), places.owners, None]
 

@@ -23,7 +23,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of
-from infsup_tf.numerics.normal_equations import NormalEquations
+from infsup_tf.numerics.levenberg_marquardt import DenseObjective, levenberg_marquardt
+from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.refusals import EIGEN_BEYOND_3D, NEAR, require_compatible
 from infsup_tf.residuals.block import ResidualBlock, Setting
@@ -42,6 +43,7 @@ _MOST_FLOATS = 2.5e8  # in the jets of the monomials
 _FIRST_FITS, _NEWTON_STEPS = 8, 6
 _LEAST_SHARE = 0.1  # of the points, that the weights must leave in effect for a law to follow them
 _PENALTY = 30  # on the rows of conditions, beside the spread of the eigenvalues
+_DAMPING = 1e-12  # of the first step, which is all but linear
 
 
 class _Site(NamedTuple):
@@ -173,17 +175,15 @@ class ByGroundState:
             slopes[0] = slopes[0] - sites[0].weights @ slopes[0]
             return roots * np.concatenate(values), roots[:, None] * np.vstack(slopes)
 
-        for _ in range(_NEWTON_STEPS):
-            start, jacobian = linearised(weights, True)
-            system = NormalEquations(jacobian, lambda norms: norms + 1e-6 * norms.mean() + 1e-300)
-            solve = system.factorised(1e-12)
-            step, loss = solve(start), np.linalg.norm(start)
-            trials = (
-                (own, np.linalg.norm(linearised(own, False)[0]))
-                for own in (weights + step / 2**k for k in range(8))
-            )
-            weights, reached = next((trial for trial in trials if trial[1] < loss), (weights, loss))
-            if reached > 0.8 * loss:
+        objective = DenseObjective(
+            lambda own: linearised(own, False)[0],
+            lambda own: linearised(own, True),
+            lambda norms: norms + 1e-6 * norms.mean() + 1e-300,
+        )
+        losses = [objective.evaluate(weights).loss ** 0.5]
+        for iterate in levenberg_marquardt(objective, weights, _DAMPING, _NEWTON_STEPS):
+            weights, losses = iterate.x, [*losses, iterate.evaluation.loss**0.5]
+            if has_stalled(losses, 1):
                 break
         return weights
 

@@ -1,0 +1,73 @@
+"""Checkpoints of format 3 whose solvers have been replaced, and the files of format 4."""
+
+import json
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import infsup_tf as isn
+from tests.combinations import Manufactured
+from tests.coupled import burning, exchange, exchanged
+from tests.families import quenched
+
+FIXTURES = Path(__file__).parent / "fixtures"
+REPLACED = {"burning": burning, "quenched": quenched, "exchange": exchange}
+# Between them, they hold every term and every solver's state that format 4 adds.
+FEATURES = [
+    ("time", "parameter"),
+    ("time", "system"),
+    ("waves", "space"),
+    ("eigen", "parameter"),
+    ("unknown", "time", "nonlinear"),
+    ("boundary equation", "piecewise"),
+]
+
+
+def name_of(features):
+    return "-".join(features).replace(" ", "_")
+
+
+def expected(file, name):
+    return json.loads((FIXTURES / file).read_text())[name]
+
+
+def continued(case, problem, path, **options):
+    options |= {"seed": 0, "verbose": 0, "checkpoint": path}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if case and case.has("eigen"):
+            return isn.eigen(problem, weight=case.weight, **options)[0]
+        return isn.solve(problem, **options)
+
+
+@pytest.mark.parametrize("name", REPLACED)
+def test_a_checkpoint_of_format_3_keeps_its_solution_and_goes_on(name, tmp_path):
+    problem, stored = REPLACED[name](), expected("expected-3-replaced.json", name)
+    path = shutil.copy(FIXTURES / f"{name}-3.checkpoint", tmp_path)
+    kept = continued(None, problem, path, tol=0, max_steps=stored["steps"])
+    np.testing.assert_allclose(kept(stored["x"], **problem.usual), stored["u"], rtol=1e-8)
+    later = continued(None, problem, path, tol=0, max_steps=stored["steps"] + 1)
+    assert later.history["step"][-2:] == [stored["steps"], stored["steps"] + 1]
+    assert later.history["residual"][-1] <= later.history["residual"][-2]
+
+
+@pytest.mark.slow
+def test_a_system_of_format_3_converges_from_its_checkpoint(tmp_path):
+    path = shutil.copy(FIXTURES / "exchange-3.checkpoint", tmp_path)
+    solution, x = continued(None, exchange(), path, tol=1e-5), np.array([[0.3]])
+    np.testing.assert_allclose(solution(x, t=0.5, k=1), exchanged(x, 0.5, 1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("features", FEATURES, ids=name_of)
+def test_format_4(features, tmp_path):
+    case, name = Manufactured(features), name_of(features)
+    stored, (x, given) = expected("expected-4.json", name), case.drawn(5, 0)
+    path = shutil.copy(FIXTURES / f"{name}-4.checkpoint", tmp_path)
+    solutions = [isn.load(FIXTURES / f"{name}-4.isn", own) for own in (None, case.problem())]
+    solutions.append(continued(case, case.problem(), path, tol=1e-3, max_steps=stored["steps"]))
+    for solution in solutions:
+        np.testing.assert_allclose(solution(x, **given), stored["u"], rtol=1e-8)
+        assert [solution.unknowns, solution.eigenvalue] == stored["found"]
