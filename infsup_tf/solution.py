@@ -355,9 +355,9 @@ class Solution:
         if not self.writes_files:
             return
         if Path(path).suffix == ".pvd":
-            name, members = series(self._u.inputs.variables, values, frames, is_strict=True)
+            name, snapshots = series(self._u.inputs.variables, values, frames, is_strict=True)
             write_series(
-                self.domain, [(m[name], self._u.snapshot(m)) for m in members], path, points
+                self.domain, [(m[name], self._u.snapshot(m)) for m in snapshots], path, points
             )
         else:
             write_mesh(self.domain, self._u.snapshot(self._numbers(values)), path, points)

@@ -1,6 +1,7 @@
 """The public names, the direction of imports, and the code in the docs and examples."""
 
 import ast
+import graphlib
 import re
 import runpy
 from pathlib import Path
@@ -66,7 +67,12 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     for solution in (value for value in names.values() if isinstance(value, isn.Solution)):
-        if solution.problem and page.stem not in ("systems", "eigen", "fits"):  # which assert
+        if solution.problem and page.stem not in (
+            "systems",
+            "eigen",
+            "fits",
+            "contributing",
+        ):  # which assert
             assert_right(solution)
 
 
@@ -91,3 +97,14 @@ def test_example(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert "assert " in script.read_text()
     runpy.run_path(str(script), run_name="__main__")
+
+
+def test_no_modules_import_one_another():
+    graph = {}
+    for path, _, tree in modules():
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
+        graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = names | {
+            node.module for node in imports
+        }
+    graphlib.TopologicalSorter(graph).prepare()  # which raises on a cycle

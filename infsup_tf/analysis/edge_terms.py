@@ -79,7 +79,7 @@ def _edges(domain: Domain, sides: int) -> list[Edge]:
             line[-1][1] = max(line[-1][1], focus.upper[axis])
         else:
             line.append([focus.lower[axis], focus.upper[axis]])
-    if sum(map(len, spans.values())) > 4 * _MOST_EDGES:  # too many, and dear to look into
+    if sum(map(len, spans.values())) > 4 * _MOST_EDGES:  # too many, and costly to look into
         return []
     found = [
         _edge(domain, int(axis), np.array(across), *span)

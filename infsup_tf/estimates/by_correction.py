@@ -61,8 +61,8 @@ def estimate_by_correction(
     fewest = 12_000 if has_tails else 2048
     wanted = int(np.clip(4 * (len(richer.parameters) + count), fewest, 16_000))
     points = min(collocation.affordable(wanted), _points_in_time(richer, seconds))
-    is_dear = points * len(richer.parameters) ** 2 > _PRODUCTS_PER_SECOND * seconds
-    if 2 * len(u.parameters) > points or (is_dear and len(u.parameters)):
+    is_costly = points * len(richer.parameters) ** 2 > _PRODUCTS_PER_SECOND * seconds
+    if 2 * len(u.parameters) > points or (is_costly and len(u.parameters)):
         return estimate_by_correction(collocation, u.fixed(), rng, seconds)
     sample = focused_sample(collocation, u, split_points(points, dim), rng)
     objective = LeastSquares(collocation, sample, richer, remember=False)

@@ -29,7 +29,7 @@ from infsup_tf.residuals.focusing import focused_sample, split_points
 from infsup_tf.residuals.least_squares import LeastSquares
 
 _RIDGE, _NEURONS, _MOST_ROWS = 1e-5, 300, 16_000
-_POINTS, _MEMBERS = 4096, 16
+_POINTS, _SNAPSHOTS = 4096, 16
 
 
 class FieldsEstimator:
@@ -44,7 +44,7 @@ class FieldsEstimator:
     ) -> Estimate:
         rows: CoupledCollocation = self.collocation.rescaled(u)  # type: ignore[assignment]
         problem, count = rows.problem, len(u.inputs.variables)
-        columns = evenly(_MEMBERS if count else 1, count, rng)
+        columns = evenly(_SNAPSHOTS if count else 1, count, rng)
         x = problem.domain.sample_interior(_POINTS // len(columns), rng)
         y = np.c_[
             np.tile(u.inputs.in_space.scaled(x), (len(columns), 1)), columns.repeat(len(x), 0)
@@ -73,7 +73,7 @@ def _by_slabs(
     rows: CoupledCollocation,
     u: Field,
     y: Array,
-    members: int,
+    snapshots: int,
     norms: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ def _by_slabs(
         if rows.problem.evolution:
             within[:, u.dim] = np.mean(span) + np.ptp(span) / 2 * y[:, u.dim]
         slab = rows.within(span, before)
-        errors, unseen, change = _by_correction(slab, own, within, members, norms, rng)
+        errors, unseen, change = _by_correction(slab, own, within, snapshots, norms, rng)
         squares, hidden = squares + np.ptp(span) / 2 * errors**2, np.maximum(hidden, unseen)
         before = [(1.0, own), *change]
     return np.sqrt(squares), hidden
@@ -94,7 +94,7 @@ def _by_correction(
     rows: CoupledCollocation,
     u: Field,
     y: Array,
-    members: int,
+    snapshots: int,
     norms: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Sequence[tuple[float, Field]]]:
@@ -113,11 +113,11 @@ def _by_correction(
     richer = u.plus(quadratic(y.shape[1], fields), trials, *singular)
     if not (fit := fit_correction(objective, richer, _RIDGE)):
         return np.full(fields, math.inf), 0 * norms, ()
-    table = null_functions(rows.null_space, y[: len(y) // members])
+    table = null_functions(rows.null_space, y[: len(y) // snapshots])
 
     def without_motions(values: Array, points: int) -> Array:
-        """Of (members·points, fields, ...)."""
-        flat = values.reshape(members, points * fields, -1)
+        """Of (snapshots·points, fields, ...)."""
+        flat = values.reshape(snapshots, points * fields, -1)
         basis = np.linalg.qr(table[:points].reshape(points * fields, -1))[0]
         rest = flat - basis @ (basis.T @ flat)
         is_motion = abs(rest).max(axis=(0, 1)) < 1e-12 * abs(flat).max(axis=(0, 1))
@@ -128,8 +128,8 @@ def _by_correction(
     left = min(fit.left, 1.0)
     rough = ROUGH_ERROR * np.minimum(sizes, norm) * left / max(fit.removed, 0.1)
     errors = np.sqrt(sizes**2 + rough**2 + (left**UNEXPLAINED_POWER * norm) ** 2)
-    few = WEAK_POINTS // members // fields + 1
-    z = u.inputs.unscaled(y.reshape(members, len(table), -1)[:, :few].reshape(-1, y.shape[1]))
+    few = WEAK_POINTS // snapshots // fields + 1
+    z = u.inputs.unscaled(y.reshape(snapshots, len(table), -1)[:, :few].reshape(-1, y.shape[1]))
     slopes = without_motions(np.stack([c.value_jacobian(z) for c in richer.components], 1), few)
     weakness = weakness_of(slopes.reshape(-1, slopes.shape[2]), fit.solve, fit.jacobian, fit.checks)
     return errors / norms, np.minimum(weakness * norm / norms, 1), fit.change

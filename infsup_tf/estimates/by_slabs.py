@@ -1,6 +1,6 @@
 """The error of a U with time or parameters, by solving the linearised error equation.
 
-Each window gets one correction, which starts from the one before. So an early error that later
+Each slab gets one correction, which starts from the one before. So an early error that later
 times magnify counts in full.
 """
 
@@ -32,8 +32,8 @@ _RIDGE, _NEURONS, _POINTS = 1e-5, 600, 2048
 _PRODUCTS_PER_SECOND, _ROUNDING = 1e10, 1e-12
 
 
-class WindowErrors(NamedTuple):
-    """`corrections` are those of the windows, each a sum of fields with factors. `rest` is the
+class SlabErrors(NamedTuple):
+    """`corrections` are those of the slabs, each a sum of fields with factors. `rest` is the
     error that they may have missed, and `hidden` what a weak direction may hide; both in u's
     units."""
 
@@ -53,21 +53,19 @@ class WindowErrors(NamedTuple):
         return errors
 
 
-def errors_by_windows(
+def errors_by_slabs(
     collocation: FamilyCollocation, u: Field, rng: np.random.Generator, seconds: float = math.inf
-) -> WindowErrors:
-    windows, before = slabs_of(u), list[tuple[float, Field]]()
+) -> SlabErrors:
+    slabs, before = slabs_of(u), list[tuple[float, Field]]()
     corrections, rests, hidden = [], [], 0.0
-    for span, own in windows:
+    for span, own in slabs:
         rows = replace(collocation, near=None).within(span, before, u)
-        found, rest, unseen = _corrected(rows, own, rng, seconds / len(windows))
+        found, rest, unseen = _corrected(rows, own, rng, seconds / len(slabs))
         before, hidden = [(1.0, own), *found], max(hidden, unseen)
         corrections.append(found)
         rests.append(rest)
-    joints = np.array([span[0] for span, _ in windows[1:]])
-    return WindowErrors(
-        joints, corrections, rms(np.array(rests), np.diff([-1, *joints, 1])), hidden
-    )
+    joints = np.array([span[0] for span, _ in slabs[1:]])
+    return SlabErrors(joints, corrections, rms(np.array(rests), np.diff([-1, *joints, 1])), hidden)
 
 
 def _corrected(

@@ -33,8 +33,8 @@ class Correction(NamedTuple):
 
 def fixed_if_expensive(u: Field) -> Field:
     """Fixes a network whose Jacobian is too large or too slow to be worth forming."""
-    is_dear = len(u.parameters) > MOST_DENSE_PARAMETERS or any(t.is_opaque for t in u.terms)
-    return u.fixed() if is_dear else u
+    is_costly = len(u.parameters) > MOST_DENSE_PARAMETERS or any(t.is_opaque for t in u.terms)
+    return u.fixed() if is_costly else u
 
 
 class Fit(NamedTuple):

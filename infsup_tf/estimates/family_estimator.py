@@ -16,7 +16,7 @@ from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_fields import FieldsEstimator
 from infsup_tf.estimates.by_paths import path_errors
-from infsup_tf.estimates.by_slabs import errors_by_windows
+from infsup_tf.estimates.by_slabs import errors_by_slabs
 from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.estimator import Estimate, Estimator, with_doubts
@@ -69,7 +69,7 @@ class FamilyEstimator:
         if self._follows_paths:
             plain = self._by_paths(u, z, size, named, sizes, rng, seconds)
         else:
-            found = errors_by_windows(self.collocation.rescaled(u), u, rng, seconds)  # type: ignore[arg-type]
+            found = errors_by_slabs(self.collocation.rescaled(u), u, rng, seconds)  # type: ignore[arg-type]
             errors, hidden = found.at(u, z), min(found.hidden / size, 1)
             plain = math.hypot(rms(errors) / size, found.rest / size, off_centre)
             plain = float(abs(found.at(u, named) / sizes).max(initial=plain))
@@ -144,7 +144,7 @@ class FamilyEstimator:
         problem, z = self._problem, wanted_points(self._problem, _POINTS_AT_A_CORNER, rng)
         has_modes, found, usual = bool(u.split(Modes)[0]), None, rms(u.values(z))
         if not (has_modes or self._follows_paths):
-            found = errors_by_windows(self.collocation.rescaled(u), u, rng)  # type: ignore[arg-type]
+            found = errors_by_slabs(self.collocation.rescaled(u), u, rng)  # type: ignore[arg-type]
 
         def error_at(corner: Array) -> float:
             pairs = zip(problem.parameters, corner, strict=True)

@@ -35,7 +35,7 @@ def verify_family(
     """At points (n, columns)."""
     plan, is_whole = Plan.checked(walks, time_limit, seed), isinstance(problem.domain, Space)
     if not (problem.evolution or is_whole or problem.is_density):
-        return _member_by_member(problem, u, z, walks, time_limit, plan.rng)
+        return _snapshot_by_snapshot(problem, u, z, walks, time_limit, plan.rng)
     walls = None if is_whole else Walls(problem)
     if obstacle := _obstacle(problem, walls):
         raise ProblemError(
@@ -86,7 +86,7 @@ def _obstacle(problem: Problem, walls: Walls | None) -> str | None:
     )
 
 
-def _member_by_member(
+def _snapshot_by_snapshot(
     problem: Problem,
     u: Field,
     z: Array,

@@ -147,7 +147,7 @@ def _as_numbers(names: Any) -> Array:
 
 
 def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
-    """The ranges, the initial data, and the data of two members that are not the usual one."""
+    """The ranges, the initial data, and the data of two snapshots that are not the usual one."""
     values = [] if problem.integral is None else [np.array([problem.integral])]
     values += [np.array(pair) for pair in sorted(problem.integrals.items())]
     if problem.readings:

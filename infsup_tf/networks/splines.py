@@ -1,4 +1,4 @@
-"""Local units as a term of U: their sum is one polynomial in each leaf of a tree of cells."""
+"""Splines as a term of U: their sum is one polynomial in each leaf of a tree of cells."""
 
 from __future__ import annotations
 

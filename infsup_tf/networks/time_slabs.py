@@ -1,4 +1,4 @@
-"""U over a long span of time: one term for each window."""
+"""U over a long span of time: one term for each slab."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class TimeSlabs(Term):
 
 
 def slabs_of(u: Field) -> list[tuple[tuple[float, float], Field]]:
-    """Each span of scaled time, and U within it. Any other U is one window."""
-    for windows in u.split(TimeSlabs)[0]:
-        return [(s, u.with_terms([t])) for s, t in zip(windows.spans, windows.terms, strict=True)]
+    """Each span of scaled time, and U within it. Any other U is one slab."""
+    for slabs in u.split(TimeSlabs)[0]:
+        return [(s, u.with_terms([t])) for s, t in zip(slabs.spans, slabs.terms, strict=True)]
     return [((-1.0, 1.0), u)]

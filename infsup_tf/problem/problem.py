@@ -121,7 +121,7 @@ class Problem(Freezable):
         count = int(np.clip(2**19 // domain.dim, 256, 8192))
         each = max(count // max(len(self.regions) // 4, 1), 256)
         samples = [region.sample_interior(each, seed=0) for region in self.regions]
-        self._state_usual_member(samples)
+        self._state_the_middle(samples)
         if self.coupling:
             self._check_single_equation(samples)
             require_supported(self)
@@ -199,7 +199,7 @@ class Problem(Freezable):
             check_material(material, region, x, order, 0.0, bool(self.evolution))
             check_over_ranges(material, x, order, self.variables, self.evolution)
 
-    def _state_usual_member(self, samples: list[Array]) -> None:
+    def _state_the_middle(self, samples: list[Array]) -> None:
         """The materials and the boundary map read the `usual` values unless they are given others,
         so they also state one plain problem."""
         equation, conditions = self.equation, self.boundary

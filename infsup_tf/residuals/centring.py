@@ -63,7 +63,7 @@ def _mean(problem: Problem, u: Field, variant: int) -> float:
 
 
 def _is_open(problem: Problem) -> bool:
-    """Members of a family are centred as they are solved."""
+    """Snapshots of a family are centred as they are solved."""
     return (problem.has_free_constant or problem.is_density) and not problem.variables
 
 

@@ -17,7 +17,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.coupled import unscaled_blocks
 from infsup_tf.residuals.family_points import parameter_values
 
-_MEMBERS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
+_SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
 _VANISHING = 1e-3  # of the size that a field was given: below, its error is relative to that size
 _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 
@@ -122,10 +122,10 @@ def centred_fields(problem: Problem, u: Field) -> Field:
     if not count:
         change = -np.tensordot(excess(problem, u, motions, 0, np.zeros((1, 0)))[0], motions, 1)
         return u.plus(Perceptron([Layer(change[1:], change[0])]))
-    columns = parameter_values(_MEMBERS, count, rng)
+    columns = parameter_values(_SNAPSHOTS, count, rng)
     kernel = rng.normal(size=(count, _NEURONS)) * np.geomspace(0.5, 8, _NEURONS) / count
     bias = -(kernel * rng.uniform(-1, 1, kernel.shape)).sum(axis=0)
-    table = np.c_[np.tanh(columns @ kernel + bias), np.ones(_MEMBERS)]
+    table = np.c_[np.tanh(columns @ kernel + bias), np.ones(_SNAPSHOTS)]
     weights = np.linalg.lstsq(
         table, -excess(problem, u, motions, 0, columns) @ motions[:, 0], 1e-11
     )[0]

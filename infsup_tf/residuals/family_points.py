@@ -15,7 +15,7 @@ from infsup_tf.networks.summaries import HeatLayers
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.process import Process
 
-_YOUNGEST, _YOUNG_SHARE, _GROWN = 1e-6, 0.3, 0.1  # shares of the first window, and of its points
+_YOUNGEST, _YOUNG_SHARE, _GROWN = 1e-6, 0.3, 0.1  # shares of the first slab, and of its points
 _SHARE_NEAR_ENDS = 0.3  # of the parameters' values, since a fit is worst there
 _SHARE_AT_LAST, _SHARE_INWARD = 0.3, 0.25  # of the paths: from the last time; and nearer the centre
 _SHARE_AT_CENTRE = 0.05

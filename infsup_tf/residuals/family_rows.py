@@ -37,7 +37,7 @@ from infsup_tf.residuals.slabs import SlabCollocation
 
 _FAR = 3.5  # standard deviations beyond the law's usual radius
 _FIXED_NEURONS, _FIXED_IN_MANY_DIMENSIONS = 32, 8
-_LAYERED_SHARE = 0.3  # of the points of the first window
+_LAYERED_SHARE = 0.3  # of the points of the first slab
 
 
 class FamilyCollocation(SlabCollocation):
@@ -99,7 +99,7 @@ class FamilyCollocation(SlabCollocation):
 
 
 class FamilyInterior(Interior):
-    """Each row is divided by what its operator does to the smoothest mode that fits the window."""
+    """Each row is divided by what its operator does to the smoothest mode that fits the slab."""
 
     setting: FamilyCollocation
 
@@ -162,7 +162,7 @@ class WholeInterior(FamilyInterior):
 
 
 class Start(ResidualBlock):
-    """u, and for a wave its rate, at the start of the window."""
+    """u, and for a wave its rate, at the start of the slab."""
 
     name = "initial"
     setting: FamilyCollocation
@@ -200,7 +200,7 @@ class Start(ResidualBlock):
 
     @property
     def _duration(self) -> float:
-        """In which a wrong rate does its harm: the window, or the lowest mode's period."""
+        """In which a wrong rate does its harm: the slab, or the lowest mode's period."""
         setting, time = self.setting, self._evolution.time
         half = np.ptp(setting.span) / 2 / abs(time.rate)
         if self._evolution.order == 1:

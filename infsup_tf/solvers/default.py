@@ -88,7 +88,7 @@ def _splines_alone(task: Task) -> Solver:
 
 
 def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:
-    """Networks are dear or poor on tables, boards and meshes, and among very many holes. In time,
+    """Networks are costly or poor on tables, boards and meshes, and among very many holes. In time,
     steps are far cheaper on a line, and they keep a system on the branch that it starts on."""
     if problem.evolution and (problem.dim == 1 or problem.coupling):
         return True

@@ -158,7 +158,7 @@ def fitted(
 
 
 def guessed(problem: Problem, like: Field, values: Values) -> Field:
-    """A small network near the values, for local units to start from."""
+    """A small network near the values, for splines to start from."""
     rows, rng = Collocation(problem, like.with_terms([])), np.random.default_rng(0)
     neurons = rows.neurons(rng, rows.draw(_FEWEST_POINTS, 1, rng)[INTERIOR])
     ridges = with_zero_output(neurons.broad("ridge", 24 * problem.dim), like.unknowns.outputs)

@@ -42,7 +42,7 @@ def usual_error(best: Best) -> float:
 
 
 class Judge:
-    """Estimates are dear, so it makes one only when the held-out residual promises success."""
+    """Estimates are costly, so it makes one only when the held-out residual promises success."""
 
     def __init__(self, solver: Solver, tol: float, time_limit: float | None) -> None:
         self._solver, self._tol, self._task = solver, tol, solver.task

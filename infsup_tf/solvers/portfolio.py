@@ -94,8 +94,8 @@ class Portfolio(Solver):
         return self.splines if self.splines and is_ahead else self.networks
 
     @property
-    def _are_networks_blind(self) -> bool:
-        """To a narrow feature, or to what the splines have shown."""
+    def _does_the_residual_mislead(self) -> bool:
+        """Whether the networks' error is over ten times what their residual predicts."""
         return bool(self._record) and self._record[-1][1] > 10 * usual_error(self.networks.best())
 
     @property
@@ -103,11 +103,11 @@ class Portfolio(Solver):
         if not self._record:
             return False
         (work, error), best = self._record[-1], self.networks.best()
-        is_blind = self._are_networks_blind
-        if error < _ENOUGH or (work < _OPENING_WORK and not (best.verdict or is_blind)):
+        misleads = self._does_the_residual_mislead
+        if error < _ENOUGH or (work < _OPENING_WORK and not (best.verdict or misleads)):
             return False
         earlier = next(error for spent, error in self._record if spent >= work / 3)
-        return bool(best.verdict) or is_blind or not error < _BRISK * earlier
+        return bool(best.verdict) or misleads or not error < _BRISK * earlier
 
     def _next(self) -> Solver | None:
         """None stands for splines that are yet to start."""
@@ -163,7 +163,7 @@ class Portfolio(Solver):
             self.splines and self._leader is self.splines and self.networks.work > self.splines.work
         )
         verdict = None if is_open or not (networks.verdict or has_lost) else best.verdict
-        if is_open and self._leader is self.networks and self._are_networks_blind:
+        if is_open and self._leader is self.networks and self._does_the_residual_mislead:
             best = best._replace(loss=self._record[-1][1])  # or the run would end as doubtful
         work = self.networks.work + (self.splines.work if self.splines else 0)
         return best._replace(verdict=verdict, has_spent_budget=work > BUDGET)

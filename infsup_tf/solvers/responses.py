@@ -72,15 +72,15 @@ class OfSplines(Response):
 
 
 class OfNetworks(Response):
-    """Each window's weights take the step that cancels the change in its residuals."""
+    """Each slab's weights take the step that cancels the change in its residuals."""
 
     is_linear = False
 
     def __init__(self, problem: Problem, u: Field) -> None:
         super().__init__(problem, u)
-        self._rows, self._windows, self._systems = formulate(problem, u), slabs_of(u), []
+        self._rows, self._slabs, self._systems = formulate(problem, u), slabs_of(u), []
         before = None
-        for span, own in self._windows:
+        for span, own in self._slabs:
             objective = self._objective(problem, span, before, own)
             residual, jacobian = objective.linearise(own)
             self._systems.append((objective, residual, _factorised(jacobian)))
@@ -99,20 +99,20 @@ class OfNetworks(Response):
 
     def _solved(self, other: Problem) -> Field:
         moved: list[Field] = []
-        for (span, own), (_, residual, solve) in zip(self._windows, self._systems, strict=True):
+        for (span, own), (_, residual, solve) in zip(self._slabs, self._systems, strict=True):
             own = with_poles_of(other, own)
             change = self._objective(other, span, moved[-1] if moved else None, own)(own) - residual
             moved.append(own.with_parameters(own.parameters + solve(change)))
-        for windows in self.u.split(TimeSlabs)[0]:
-            return self.u.with_terms([replace(windows, terms=tuple(u.terms[0] for u in moved))])
+        for slabs in self.u.split(TimeSlabs)[0]:
+            return self.u.with_terms([replace(slabs, terms=tuple(u.terms[0] for u in moved))])
         return moved[0]
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
         """It is found at the interior rows, and some neurons are fitted to those values. They
         join U for that, which alone may have too few weights to respond to a point."""
-        if len(self._windows) > 1:
+        if len(self._slabs) > 1:
             return super().adjoint(readings, slopes)
-        (span, u), rng = self._windows[0], np.random.default_rng(0)
+        (span, u), rng = self._slabs[0], np.random.default_rng(0)
         inside, outputs = self._systems[0][0].sample[INTERIOR], u.unknowns.outputs
         hidden = self._rows.neurons(rng, inside).broad("ridge", _NEURONS_OF_V)
         u = u.plus(Expansion([FixedNeurons(k, hidden) for k in range(outputs)], outputs))

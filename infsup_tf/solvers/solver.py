@@ -140,7 +140,7 @@ class Solver(ABC):
         return 0.0
 
     def finish_up(self) -> None:  # noqa: B027
-        """From now on, start no epoch that is dearer than it must be."""
+        """From now on, start no epoch that is more costly than it must be."""
 
     def close(self) -> None:  # noqa: B027
         """Ends whatever runs in the background."""

@@ -1,5 +1,6 @@
-"""The local units on a tree of cells: Giannelli, Jüttler and Speleers's truncated hierarchical
-splines. A unit counts at the level whose cells its support fills, less its finer units."""
+"""Truncated hierarchical B-splines on a tree of cells (Giannelli, Jüttler and Speleers, Comput.
+Aided Geom. Design 29, 2012). A B-spline counts at the level whose cells fill its support, less its
+parts that finer ones hold."""
 
 from functools import cache, reduce
 from typing import Any
@@ -32,12 +33,12 @@ def two_scale(table: Array, corners: Array) -> Array:
 
 
 class SplineBasis:
-    """Of one degree.
+    """The N hierarchical splines of one degree.
 
     Attributes:
         table: as `product_jets` takes it.
         functions: (cells, m), the numbers of the splines of each cell's own level that touch it.
-        weights: sparse (splines, units), from the units' weights to those of these splines.
+        weights: sparse (splines, N), from the N coefficients to the weights of these splines.
     """
 
     def __init__(self, tree: CellTree, is_alive: Array, degree: int, layout: Layout) -> None:
@@ -48,17 +49,17 @@ class SplineBasis:
         halves = two_scale(self.table, tree.corners)
         self.functions = np.zeros((len(is_alive), halves.shape[1]), np.int32)
         blocks: list[Any] = []
-        first = units = 0
+        first = count = 0
         for level in range(tree.levels[is_alive].max() + 1):
             cells = np.flatnonzero(is_alive & (tree.levels == level))
             numbers, seen, keys = self._numbered(cells, level)
             self.functions[cells] = first + numbers
             overhangs = self._overhanging(keys, level)
-            is_unit = np.zeros(len(keys), bool)
-            is_unit[numbers[tree.first_child[cells] < 0]] = True
-            own = np.flatnonzero(is_unit & ~overhangs)
-            shape = len(keys), units + len(own)
-            block = sparse.csr_array((np.ones(len(own)), (own, np.arange(units, shape[1]))), shape)
+            is_active = np.zeros(len(keys), bool)
+            is_active[numbers[tree.first_child[cells] < 0]] = True
+            own = np.flatnonzero(is_active & ~overhangs)
+            shape = len(keys), count + len(own)
+            block = sparse.csr_array((np.ones(len(own)), (own, np.arange(count, shape[1]))), shape)
             if level:
                 rows = np.flatnonzero(overhangs)
                 at, which = np.divmod(seen[rows], numbers.shape[1])
@@ -75,9 +76,9 @@ class SplineBasis:
                 blocks[-1].resize(blocks[-1].shape[0], shape[1])
                 block = block + coarser @ blocks[-1]
             blocks.append(block)
-            first, units = first + len(keys), shape[1]
+            first, count = first + len(keys), shape[1]
         for block in blocks:
-            block.resize(block.shape[0], units)
+            block.resize(block.shape[0], count)
         self.weights = sparse.vstack(blocks, format="csr")
 
     def _numbered(self, cells: Array, level: int) -> tuple[Array, Array, Array]:
@@ -109,15 +110,15 @@ class SplineBasis:
         touches[touches] = (self._is_alive[holders] & (tree.levels[holders] < level))[back]
         return touches.any(axis=1)
 
-    def polynomials(self, units: Array) -> Array:
+    def polynomials(self, coefficients: Array) -> Array:
         """Returns each leaf's coefficients of the powers of t (leaves, m, ...), from the
         coefficients (N, ...) of the hierarchical splines."""
-        leaves, columns = self._tree.leaves, units.reshape(len(units), -1)
+        leaves, columns = self._tree.leaves, coefficients.reshape(len(coefficients), -1)
         weights = (self.weights @ columns)[self.functions[leaves]]
         weights *= self._is_alive[leaves, None, None]
         powers = np.tensordot(reduce(np.kron, [self.table] * self._tree.dim), weights, (1, 1))
         return np.ascontiguousarray(powers.swapaxes(0, 1)).reshape(
-            *weights.shape[:2], *units.shape[1:]
+            *weights.shape[:2], *coefficients.shape[1:]
         )
 
     def roughness(self) -> Array:

@@ -1,4 +1,4 @@
-"""The first cells, the kind of unit and the form of the equation that suit a problem."""
+"""The first cells, the kind of spline and the form of the equation that suit a problem."""
 
 import math
 from collections import defaultdict
@@ -22,10 +22,10 @@ from infsup_tf.walks.walls import plane_of
 _FIRST_CELLS, _MOST_ALONG = (32, 200, 300), 512  # by dimension; and along one axis
 # The second holds for cut cells in 3-D. A finer Grid is met only as cells are halved.
 _MOST_FIRST_CELLS = (70_000, 5000)
-# The higher of the two degrees, by dimension: for smooth units, and for those with kinks.
+# The higher of the two degrees, by dimension: for smooth splines, and for those with kinks.
 _SMOOTH_DEGREES, _KINKED_DEGREES = (5, 4, 3), (4, 4, 3)
 _LEAST_WALL, _MANY_STEPS = 0.004, 0.04  # of a 3-D boundary: to get a line; to call for kinks
-_MOST_FIRST_UNITS = 20_000  # beyond, the degree is lowered
+_MOST_FIRST_SPLINES = 20_000  # beyond, the degree is lowered
 
 
 class Layout(NamedTuple):
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
     Attributes:
         lines: of the first cells, along each axis.
-        degree: of U's units. The error is measured against those of one degree less.
+        degree: of U's splines. The error is measured against those of one degree less.
         is_smooth: whether they are B-splines, or may have kinks between cells.
         is_weak: whether the equation is integrated by parts.
         is_aligned: whether all the boundary and all interfaces lie in the `lines`.
@@ -70,8 +70,8 @@ def suits_splines(problem: Problem) -> bool:
 
 
 def lay_out(problem: Problem) -> Layout:
-    """Units have kinks where u has them along whole planes: between the cells of a Grid and between
-    materials. Those also fit a domain made of boxes exactly."""
+    """The splines have kinks where u has them along whole planes: between the cells of a Grid and
+    between materials. Those also fit a domain made of boxes exactly."""
     domain, dim = problem.domain, problem.dim
     planes, is_square = _planes(problem.surface)
     walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
@@ -92,7 +92,7 @@ def lay_out(problem: Problem) -> Layout:
             break
     lines = _subdivided(lines, _spacing(domain))
     degree = (_KINKED_DEGREES if has_kinks else _SMOOTH_DEGREES)[dim - 1]
-    while has_kinks and degree > 2 and _count(lines) * degree**dim > _MOST_FIRST_UNITS:
+    while has_kinks and degree > 2 and _count(lines) * degree**dim > _MOST_FIRST_SPLINES:
         degree -= 1
     # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)

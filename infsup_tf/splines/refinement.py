@@ -15,7 +15,7 @@ from infsup_tf.splines.slits import Slits
 
 _DEEPEST = (34, 20, 10)  # halvings, by dimension
 _DEEPEST_SQUARES_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
-_MOST_UNITS = (200_000, 160_000, 45_000)  # about 1 GB of factors; the first also for an iteration
+_MOST_SPLINES = (200_000, 160_000, 45_000)  # about 1 GB of factors; the first also for an iteration
 _OF_A_RIDGE = (1024, 32, 2)  # its first cells are at most this much smaller: it may be long
 _MARKED_SHARE, _BOLD_SHARE = 0.7, 0.95  # of the error
 _LEAST_MARKED, _MOST_MARKED = 0.04, 0.25  # of the leaves
@@ -33,7 +33,7 @@ class Refinement:
         if layout.by_least_squares and problem.dim == 1:
             self._deepest = _DEEPEST_SQUARES_ON_A_LINE
         self._reach = layout.degree**layout.is_smooth
-        self._most_units = _MOST_UNITS[0 if layout.iterates else problem.dim - 1]
+        self._most_splines = _MOST_SPLINES[0 if layout.iterates else problem.dim - 1]
 
     def ties(self, tree: CellTree) -> tuple[Array, float]:
         """As `Slits.bridged`."""
@@ -51,9 +51,9 @@ class Refinement:
             is_coarse = (sizes.max(axis=1) > widths) & (tree.levels[cells] < self._deepest)
             x, widths = x[is_coarse], widths[is_coarse]
             tree = tree.halved_around(np.unique(cells[is_coarse]), layout.is_periodic, reach)
-        most_leaves = self._most_units / 2 / (1 if layout.is_smooth else layout.degree**tree.dim)
+        most_leaves = self._most_splines / 2 / (1 if layout.is_smooth else layout.degree**tree.dim)
         while len(cells := self.ties(tree)[0]):
-            # So widely that no coarse unit is left on both sides of the fine ones.
+            # So widely that no coarse spline is left on both sides of the fine ones.
             cells = cells[tree.levels[cells] < self._deepest]
             finer = tree.halved_around(cells, layout.is_periodic, self._reach // 2)
             if not len(tree.leaves) < len(finer.leaves) < most_leaves:
@@ -74,13 +74,13 @@ class Refinement:
         tree: CellTree,
         leaves: Array,
         indicators: Sequence[Array],
-        units: float,
+        splines: float,
         is_bold: bool = False,
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
-        there is no room for more than the present `units`. If a round costs much the same however
+        there is no room for more than the present `splines`. If a round costs much the same however
         many cells it has, the marking `is_bold`."""
-        room, count = self._most_units / units, len(leaves)
+        room, count = self._most_splines / splines, len(leaves)
         if room < _LEAST_ROOM or not len(leaves := leaves[tree.levels[leaves] < self._deepest]):
             return None
         ranked = [leaves[np.argsort(-indicator[leaves])] for indicator in indicators]

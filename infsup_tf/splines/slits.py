@@ -42,7 +42,7 @@ class Slits:
         self._shares = shares[own][is_slit]
 
     def bridged(self, tree: CellTree, reach: int) -> tuple[Array, float]:
-        """The leaves whose units reach across, if those span that many more cells; and the share of
+        """The leaves whose splines reach across, if those span that many more cells; and the share of
         the boundary that they tie."""
         cells = np.array([tree.locate(x).cells for x in self._ends])
         levels = tree.levels[cells]

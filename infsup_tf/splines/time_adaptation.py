@@ -69,7 +69,7 @@ class TimeAdaptation(Adaptation):
         assert (evolution := setup.problem.evolution)
         self._tol, self._deadline, dim = tol, deadline, setup.problem.dim
         self.times = sampled_times(_EVEN_TIMES[dim - 1], evolution.order == 1)
-        # A diffusion goes through many lengths of step, and the factors of each are dear.
+        # A diffusion goes through many lengths of step, and the factors of each are costly.
         self._ratio = 4 if dim > 1 and evolution.order == 1 else 2
         self._forcing: Forcing | None = None
 

@@ -26,7 +26,7 @@ from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 from infsup_tf.splines.eigenpairs import Pair, Round
 
-_DEARER = 3.0  # than the last round, the next may be
+_COSTLIER = 3.0  # than the last round, the next may be
 
 
 def zero_mode(problem: Problem) -> Field:
@@ -116,7 +116,7 @@ class Spectrum(SelfJudging):
         return 0.0
 
     def unbroken_seconds(self) -> float:
-        return _DEARER * self._seconds
+        return _COSTLIER * self._seconds
 
     def stored(self) -> dict[str, Codec]:
         pairs = stored_pairs(self.task.problem)

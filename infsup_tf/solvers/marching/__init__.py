@@ -1,1 +1,1 @@
-"""The Newton method for time, parameters and the whole space, window by window."""
+"""The Newton method for time, parameters and the whole space, slab by slab."""

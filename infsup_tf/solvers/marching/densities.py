@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
@@ -59,9 +60,10 @@ class _Logarithm(ResidualBlock):
 
 
 def as_density(
-    term: SummaryNetwork, rows: FamilyCollocation, rng: np.random.Generator
+    term: SummaryNetwork, rows: SlabCollocation, rng: np.random.Generator
 ) -> SummaryNetwork:
     """Initial data that is not positive has no logarithm, and keeps the plain network."""
+    assert isinstance(rows, FamilyCollocation)
     evolution, particles = rows.problem.evolution, rows.particles
     if (
         evolution

@@ -1,4 +1,4 @@
-"""The networks that compete in the first window, and how they grow."""
+"""The networks that compete in the first slab, and how they grow."""
 
 from __future__ import annotations
 

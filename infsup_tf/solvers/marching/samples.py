@@ -1,4 +1,4 @@
-"""The points that a window trains on, and those that judge it."""
+"""The points that a slab trains on, and those that judge it."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
 
 
 class Samples:
-    """For any window of one problem."""
+    """For any slab of one problem."""
 
     def __init__(self, task: Task, options: NewtonOptions, rows: SlabCollocation) -> None:
         self._seed, self._replicas, self._options = task.seed, task.replicas, options
@@ -35,13 +35,13 @@ class Samples:
         self._held_out: tuple[Any, LeastSquares] | None = None
 
     def training(
-        self, rows: SlabCollocation, window: Slab, parameters: int, epoch: int
+        self, rows: SlabCollocation, slab: Slab, parameters: int, epoch: int
     ) -> LeastSquares:
         """Each replica draws its own share of the points."""
-        replicas, options, u = self._replicas, self._options, window.field
+        replicas, options, u = self._replicas, self._options, slab.field
         asked = (options.interior_points or 0) + (options.boundary_points or 0)
         self._memory.require(asked, parameters)
-        wanted = max(int(window.points_per_parameter * parameters), _FEWEST_POINTS)
+        wanted = max(int(slab.points_per_parameter * parameters), _FEWEST_POINTS)
         inside, others = rows.counts(min(wanted, self._memory.most_points(parameters + _TRIALS)))
         counts = options.interior_points or inside, options.boundary_points or others
         sources = (np.random.default_rng([self._seed, 4, epoch, own]) for own in replicas.local)
@@ -54,7 +54,7 @@ class Samples:
 
     def loss(self, rows: SlabCollocation, u: Field, sweep: float) -> tuple[float, float]:
         """On held-out points, and the share of its square that the start holds. They are drawn
-        again in each `sweep`, since the window before has changed, and the paths that U steers."""
+        again in each `sweep`, since the slab before has changed, and the paths that U steers."""
         if not self._held_out or self._held_out[0] != (rows.span, sweep):
             sample = rows.draw(*rows.counts(rows.affordable(self._count)), [self._seed, 1])
             objective = LeastSquares(rows, sample, u, self._options.augmentation, remember=False)

@@ -1,4 +1,4 @@
-"""One network in one window of time, and what its epochs say about going on."""
+"""One network in one slab of time, and what its epochs say about going on."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Slab:
         start, stop: in scaled time.
         start_share: of the loss's square, that the rows at the start hold.
         room: how many parameters it may have, before it had rather be halved.
-        halved_at: the loss of the window that it was cut from, if that was for want of room.
+        halved_at: the loss of the slab that it was cut from, if that was for want of room.
         mark: the loss at the last real gain, `idle_epochs` ago.
     """
 

@@ -1,6 +1,6 @@
-"""Sweeps through the windows, again and again, each time to a lower goal.
+"""Sweeps through the slabs, again and again, each time to a lower goal.
 
-At first one window holds all the time, and several networks compete in it. A window that is slow
+At first one slab holds all the time, and several networks compete in it. A slab that is slow
 gets a larger network, and then is halved. Each starts from where the one before it ends, so an
 error cannot hide behind a small residual as it can on a long span.
 """
@@ -37,7 +37,7 @@ _STEPS_PER_EPOCH = 16
 _FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
 _FEWEST_RACING_EPOCHS, _MOST_RACING_EPOCHS, _BEHIND = 2, 6, 6
 _FIRST_ROOM, _MOST_PARAMETERS, _GROWTH = 900, 3500, 0.4
-_MOST_WINDOWS, _SHORTEST = 256, 1e-5
+_MOST_SLABS, _SHORTEST = 256, 1e-5
 _UNRESOLVED = 0.02
 
 
@@ -71,25 +71,25 @@ class Marching(Solver):
                 for u in fields
             ]
         self._rivals = [Slab(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
-        self.windows = [self._rivals[0]]
+        self.slabs = [self._rivals[0]]
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
         if guess and guess.u and options.is_free and continues_in(guess.u, rows):
             self._continue(guess.u.on(task.problem.regions))
-        if not (guess or self._loss(self.windows[0], rows.zero_u)[0]):
+        if not (guess or self._loss(self.slabs[0], rows.zero_u)[0]):
             u = rows.zero_u.plus(nothing(rows.zero_u))  # a random network would spoil the constant
-            self._rivals, self.windows, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
+            self._rivals, self.slabs, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
     def _continue(self, earlier: Field) -> None:
-        """From the windows of an earlier solution."""
-        self._rivals, self.windows = [], []
+        """From the slabs of an earlier solution."""
+        self._rivals, self.slabs = [], []
         self.collocation = replace(self.collocation, zero_u=earlier.with_terms([]))
         for span, u in slabs_of(earlier):
-            self._index = len(self.windows)
-            self.windows.append(window := Slab(*span, u, u, max(_FIRST_ROOM, len(u.parameters))))
-            window.loss = self._loss(window, u)[0]
-            window.damping = min(window.loss**2 + 1e-20, FIRST_DAMPING)
+            self._index = len(self.slabs)
+            self.slabs.append(slab := Slab(*span, u, u, max(_FIRST_ROOM, len(u.parameters))))
+            slab.loss = self._loss(slab, u)[0]
+            slab.damping = min(slab.loss**2 + 1e-20, FIRST_DAMPING)
         self._index = 0
 
     def _shared(self, u: Field) -> Field:
@@ -100,9 +100,9 @@ class Marching(Solver):
         return read_field(replicas.share(write_field(u))).on(self.task.problem.regions)
 
     def _gather(self) -> None:
-        first, *rest = self.windows
-        terms = tuple(window.best.terms[0] for window in self.windows)
-        joints = np.array([window.start for window in rest])
+        first, *rest = self.slabs
+        terms = tuple(slab.best.terms[0] for slab in self.slabs)
+        joints = np.array([slab.start for slab in rest])
         self._u = (
             first.best.with_terms([TimeSlabs(first.best.dim, joints, terms)])
             if rest
@@ -110,41 +110,41 @@ class Marching(Solver):
         )
 
     def best(self) -> Best:
-        loss, verdict = math.hypot(*(window.loss for window in self.windows)), None
-        if all(window.has_stalled for window in self.windows):
+        loss, verdict = math.hypot(*(slab.loss for slab in self.slabs)), None
+        if all(slab.has_stalled for slab in self.slabs):
             verdict = "stalled" if math.isfinite(loss) else "diverged"
         return Best(self._u, self._u.unscaled([]), loss, verdict, self.work > BUDGET)
 
     @property
     def next_work(self) -> float:
         """About that of the next epoch."""
-        window = self.windows[self._index]
-        size = len(window.field.parameters)
-        return _STEPS_PER_EPOCH * _work(window.points_per_parameter * size, size)
+        slab = self.slabs[self._index]
+        size = len(slab.field.parameters)
+        return _STEPS_PER_EPOCH * _work(slab.points_per_parameter * size, size)
 
     def overfit(self) -> float:
-        return max(window.overfit for window in self.windows)
+        return max(slab.overfit for slab in self.slabs)
 
-    def _rows(self, window: Slab) -> SlabCollocation:
-        before = [(1.0, self.windows[self._index - 1].best)] if self._index else []
-        return self.collocation.within(window.span, before, self._u if self.steps else None)
+    def _rows(self, slab: Slab) -> SlabCollocation:
+        before = [(1.0, self.slabs[self._index - 1].best)] if self._index else []
+        return self.collocation.within(slab.span, before, self._u if self.steps else None)
 
-    def _loss(self, window: Slab, u: Field) -> tuple[float, float]:
-        return self._samples.loss(self._rows(window), u, self._goal)
+    def _loss(self, slab: Slab, u: Field) -> tuple[float, float]:
+        return self._samples.loss(self._rows(slab), u, self._goal)
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
         warn_if_steered(self)
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
-        window = self._next(rng)
-        u, size, extra = window.field, len(window.field.parameters), 0
-        is_small = window.slow_epochs or _UNRESOLVED < window.loss < math.inf
+        slab = self._next(rng)
+        u, size, extra = slab.field, len(slab.field.parameters), 0
+        is_small = slab.slow_epochs or _UNRESOLVED < slab.loss < math.inf
         if self._grows and is_small and not self._is_finishing:
-            extra = min(int(_GROWTH * size), window.room - size) * (size < 0.9 * window.room)
-        objective = self._samples.training(self._rows(window), window, size + extra, self._epoch)
+            extra = min(int(_GROWTH * size), slab.room - size) * (size < 0.9 * slab.room)
+        objective = self._samples.training(self._rows(slab), slab, size + extra, self._epoch)
         if extra:
-            u, window.slow_epochs = self._shared(grown(u, extra, objective, window.damping, rng)), 0
-        step, taken = Step(u, window.damping, np.zeros(0), True), 0
+            u, slab.slow_epochs = self._shared(grown(u, extra, objective, slab.damping, rng)), 0
+        step, taken = Step(u, slab.damping, np.zeros(0), True), 0
         try:
             while True:
                 step = damped_step(objective, step.field, step.damping)
@@ -155,16 +155,16 @@ class Marching(Solver):
         finally:
             if taken:
                 trained = math.sqrt(objective.replicas.sum(step.residual @ step.residual))
-                window.review(step, trained, *self._loss(window, step.field))
+                slab.review(step, trained, *self._loss(slab, step.field))
                 self._epoch += 1
-                self._end_race()
+                self._drop_rivals()
                 self._gather()
 
-    def _end_race(self) -> None:
+    def _drop_rivals(self) -> None:
         """Drops the rivals that trail, once all have had as many epochs."""
         if not self._rivals:
             return
-        leader = self.windows[self._index] = min(self._rivals, key=lambda rival: rival.loss)
+        leader = self.slabs[self._index] = min(self._rivals, key=lambda rival: rival.loss)
         epochs = min(rival.epochs for rival in self._rivals)
         if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
             self._rivals = [r for r in self._rivals if r.loss <= _BEHIND * leader.loss]
@@ -176,102 +176,97 @@ class Marching(Solver):
     def _next(self, rng: np.random.Generator) -> Slab:
         if not self._rivals:
             self._move_on(rng)
-        return min(self._rivals or [self.windows[self._index]], key=lambda rival: rival.epochs)
+        return min(self._rivals or [self.slabs[self._index]], key=lambda rival: rival.epochs)
 
     def _move_on(self, rng: np.random.Generator) -> None:
-        for _ in range(2 * len(self.windows)):
-            window = self.windows[self._index]
-            if not (window.loss <= self._goal or window.has_stalled):
+        for _ in range(2 * len(self.slabs)):
+            slab = self.slabs[self._index]
+            if not (slab.loss <= self._goal or slab.has_stalled):
                 break
-            self._index = (self._index + 1) % len(self.windows)
+            self._index = (self._index + 1) % len(self.slabs)
             if not self._index:
-                losses = [w.loss for w in self.windows if not w.has_stalled]
+                losses = [w.loss for w in self.slabs if not w.has_stalled]
                 self._goal = _NEXT_GOAL * min(self._goal, max(losses, default=0.0)) or self._goal
             self._enter(rng)
             if self._rivals:
                 return
-        window = self.windows[self._index]
-        is_full = len(window.field.parameters) >= 0.9 * window.room
-        is_lost = window.loss > _UNRESOLVED and window.epochs >= 3
-        is_lost = is_lost and bool(window.slow_epochs or self._may_stray)
+        slab = self.slabs[self._index]
+        is_full = len(slab.field.parameters) >= 0.9 * slab.room
+        is_lost = slab.loss > _UNRESOLVED and slab.epochs >= 3
+        is_lost = is_lost and bool(slab.slow_epochs or self._may_stray)
         if (
             self._grows
             and not self._is_finishing
-            and ((is_full and window.slow_epochs > 1) or is_lost)
+            and ((is_full and slab.slow_epochs > 1) or is_lost)
         ):
-            self._make_room(window, is_full, rng)
+            self._make_room(slab, is_full, rng)
 
     @property
     def _may_stray(self) -> bool:
         """Whether a long slab may settle on a wrong branch, which no larger network mends."""
         return not (self.collocation.is_linear or isinstance(self.task.problem.domain, Space))
 
-    def _make_room(self, window: Slab, is_full: bool, rng: np.random.Generator) -> None:
-        """Halves the window, unless its start is at fault or the last halving did not pay."""
-        may_halve = self.task.problem.evolution and len(self.windows) < _MOST_WINDOWS
-        is_short = window.stop - window.start < _SHORTEST
-        if (
-            may_halve
-            and not is_short
-            and window.start_share < 0.6
-            and window.loss < window.halved_at / 2
-        ):
-            self._cut((window.start + window.stop) / 2, rng)
-            if is_full and not (self._may_stray and window.loss > _UNRESOLVED):
-                self.windows[self._index].halved_at = window.loss
+    def _make_room(self, slab: Slab, is_full: bool, rng: np.random.Generator) -> None:
+        """Halves the slab, unless its start is at fault or the last halving did not pay."""
+        may_halve = self.task.problem.evolution and len(self.slabs) < _MOST_SLABS
+        is_short = slab.stop - slab.start < _SHORTEST
+        if may_halve and not is_short and slab.start_share < 0.6 and slab.loss < slab.halved_at / 2:
+            self._cut((slab.start + slab.stop) / 2, rng)
+            if is_full and not (self._may_stray and slab.loss > _UNRESOLVED):
+                self.slabs[self._index].halved_at = slab.loss
         elif is_full:
-            window.room, window.halved_at = min(int(1.6 * window.room), _MOST_PARAMETERS), math.inf
+            slab.room, slab.halved_at = min(int(1.6 * slab.room), _MOST_PARAMETERS), math.inf
 
     def _cut(self, time: float, rng: np.random.Generator) -> None:
-        """Both parts go on from the window's own network."""
-        whole = self.windows[self._index]
-        self.windows[self._index : self._index + 1] = [
+        """Both parts go on from the slab's own network."""
+        whole = self.slabs[self._index]
+        self.slabs[self._index : self._index + 1] = [
             Slab(*span, whole.best, whole.best, whole.room, whole.loss, whole.damping)
             for span in ((whole.start, time), (time, whole.stop))
         ]
         self._start_afresh(rng)
 
     def _enter(self, rng: np.random.Generator) -> None:
-        """The window before may have changed, and with it this one's start."""
-        window, last = self.windows[self._index], self.windows[self._index - 1]
+        """The slab before may have changed, and with it this one's start."""
+        slab, last = self.slabs[self._index], self.slabs[self._index - 1]
         longest = 1.5 * (last.stop - last.start)
-        is_raw = self._index and not window.epochs
+        is_raw = self._index and not slab.epochs
         if (
             is_raw
-            and window.loss > _UNRESOLVED
-            and window.stop - window.start > 1.5 * longest
-            and len(self.windows) < _MOST_WINDOWS
+            and slab.loss > _UNRESOLVED
+            and slab.stop - slab.start > 1.5 * longest
+            and len(self.slabs) < _MOST_SLABS
         ):
-            self._cut(window.start + longest, rng)
+            self._cut(slab.start + longest, rng)
         elif is_raw:
             self._start_afresh(rng)
         else:
-            before, window.loss = window.loss, self._loss(window, window.best)[0]
-            if window.loss > 2 * before:
-                window.idle_epochs, window.mark = 0, window.loss
+            before, slab.loss = slab.loss, self._loss(slab, slab.best)[0]
+            if slab.loss > 2 * before:
+                slab.idle_epochs, slab.mark = 0, slab.loss
 
     def _start_afresh(self, rng: np.random.Generator) -> None:
-        """From the best of its own network, the last window's, and that one shifted in time."""
-        window = self.windows[self._index]
-        y, terms = self._rows(window).spread_points(rng), list[Any]()
-        for other in self.windows[max(self._index - 1, 0) : self._index + 1]:
+        """From the best of its own network, the last slab's, and that one shifted in time."""
+        slab = self.slabs[self._index]
+        y, terms = self._rows(slab).spread_points(rng), list[Any]()
+        for other in self.slabs[max(self._index - 1, 0) : self._index + 1]:
             term: Any = other.best.terms[0]
             terms.append(own := term.rescaled(y))
-            terms += [replace(term, view=own.view)] * (other is not window)
-        fields = [self._shared(window.best.with_terms([term])) for term in terms]
-        losses = [self._loss(window, u)[0] for u in fields]
-        window.field = window.best = fields[int(np.argmin(losses))]
-        window.loss = min(losses)
-        window.damping = min(max(window.damping, window.loss**2), FIRST_DAMPING)
-        if window.loss > _UNRESOLVED:  # another kind of network may suit this window better
-            fresh = first_networks(self._rows(window), self._options, rng)
-            fields = [self._shared(window.best.with_terms([term])) for term in fresh]
-            others = [u for u in fields if kind_of(u) != kind_of(window.best)]
-            self._rivals = [window, *(Slab(*window.span, u, u, _FIRST_ROOM) for u in others)]
+            terms += [replace(term, view=own.view)] * (other is not slab)
+        fields = [self._shared(slab.best.with_terms([term])) for term in terms]
+        losses = [self._loss(slab, u)[0] for u in fields]
+        slab.field = slab.best = fields[int(np.argmin(losses))]
+        slab.loss = min(losses)
+        slab.damping = min(max(slab.damping, slab.loss**2), FIRST_DAMPING)
+        if slab.loss > _UNRESOLVED:  # another kind of network may suit this slab better
+            fresh = first_networks(self._rows(slab), self._options, rng)
+            fields = [self._shared(slab.best.with_terms([term])) for term in fresh]
+            others = [u for u in fields if kind_of(u) != kind_of(slab.best)]
+            self._rivals = [slab, *(Slab(*slab.span, u, u, _FIRST_ROOM) for u in others)]
         self._gather()
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        return step_seconds * (4 * starts_epoch + 3 + 6 * len(self.windows))
+        return step_seconds * (4 * starts_epoch + 3 + 6 * len(self.slabs))
 
     def finish_up(self) -> None:
         self._is_finishing = True
@@ -280,8 +275,8 @@ class Marching(Solver):
         return {
             "steps": COUNT,
             "epoch": COUNT.of("_epoch"),
-            "windows": many(STORED_SLAB),
-            "index": checked(lambda index: index < len(self.windows), COUNT).of("_index"),
+            "windows": many(STORED_SLAB).of("slabs"),
+            "index": checked(lambda index: index < len(self.slabs), COUNT).of("_index"),
             "rivals": many(STORED_SLAB).of("_rivals"),
             "goal": POSITIVE.of("_goal"),
             "work": NUMBER,
@@ -289,10 +284,10 @@ class Marching(Solver):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        for own in (*self.windows, *self._rivals):
+        for own in (*self.slabs, *self._rivals):
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
-        self.collocation = replace(self.collocation, zero_u=self.windows[0].best.with_terms([]))
-        self._end_race()
+        self.collocation = replace(self.collocation, zero_u=self.slabs[0].best.with_terms([]))
+        self._drop_rivals()
         self._gather()
 
 

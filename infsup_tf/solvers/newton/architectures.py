@@ -27,7 +27,7 @@ def line_up(
     enrichment = neurons.enrichment
     is_laden = enrichment and (enrichment.edges or enrichment.is_crowded)
     if not activation and (is_laden or neurons.outputs > _MOST_RACING_REGIONS):
-        names = ["mixed"]  # each candidate would carry all those terms, which makes several dear
+        names = ["mixed"]  # each candidate would carry all those terms, which makes several costly
     if width:
         return [(name, width, False) for name in names]
     networks = [(name, _first_width(name, neurons), True) for name in names]

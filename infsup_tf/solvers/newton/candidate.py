@@ -29,7 +29,7 @@ _FULL = 0.9  # of the most parameters; the last few would not pay for a growth
 _GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
 _MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; for small batches
 # Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
-# data remove most of the residual, and others only make the products dearer.
+# data remove most of the residual, and others only make the products more costly.
 _WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
 _LINEAR_GROWTH, _MOST_LINEAR = 1.0, 1500  # about; a larger series is seldom the best use of time
 _FREE_SIZES = 3  # a series may gain nothing until it resolves u, and below 3-D these are cheap
@@ -103,7 +103,7 @@ class Candidate:
         self.architecture, *self.waiting = [*self.waiting, self.architecture]
 
     def start_growth(self) -> None:
-        """A kind of term keeps its turn for as long as it pays."""
+        """Switches to another kind of term if the last enlargement lowered the loss too little."""
         is_cheap = self.field.dim <= _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
         worth = _WORTH_A_TURN_OF_SUMS if self.grows_sums and is_cheap else _WORTH_A_TURN
         if self.loss > worth * self.grown_at:

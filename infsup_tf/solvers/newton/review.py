@@ -1,4 +1,4 @@
-"""What an epoch's losses say, for the networks of steady problems and of windows of time alike."""
+"""What an epoch's losses say, for the networks of steady problems and of slabs of time alike."""
 
 import math
 

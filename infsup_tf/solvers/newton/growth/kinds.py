@@ -20,7 +20,7 @@ from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.product_layout import ProductLayout, suits_products
 
 _SINES_PER_DIRECTION, _MOST_SINES = 24, 200
-_MOST_DIMENSIONS_TO_KEEP = 200  # beyond, products are so dear that sums are tried first
+_MOST_DIMENSIONS_TO_KEEP = 200  # beyond, products are so costly that sums are tried first
 
 
 class TermKinds:
