@@ -14,7 +14,6 @@ from infsup_tf.networks.blocks import Block, full_block
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
-from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
@@ -89,12 +88,6 @@ def test_perceptron(seed):
         anchors=anchors if seed > 1 else None, curvature=curvature if seed > 3 else None
     )
     assert_term_matches_tapes(Perceptron(layers), rng.uniform(-1, 1, (7, sizes[0])), KINDS, rng)
-
-
-def test_fourier_series():
-    rng = np.random.default_rng(0)
-    term = FourierSeries(3 * rng.normal(size=(3, 5)), rng.normal(size=(2, 5)), 1, 2)
-    assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 3)), KINDS, rng, dim=2)
 
 
 def test_columns_that_are_not_differentiated():
@@ -185,7 +178,7 @@ def test_corner_and_hole_terms():
 
 def test_edge_terms():
     cavity = isn.Box([-1] * 3, [1] * 3) - isn.Box([0, 0, -0.5], [1, 1, 0.5])
-    collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)))
+    collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)), with_edges=True)
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
     assert sum(not edge.is_convex for edge in collocation.enrichment.edges) == 5
     term = term.with_parameters(rng.normal(size=len(term.parameters)))

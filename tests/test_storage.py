@@ -11,6 +11,7 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
+from infsup_tf.io.retired_terms import FourierSeries
 from tests.problems import (
     cut_ball,
     enveloped,
@@ -285,9 +286,8 @@ def test_keras_model_of_format_3():
 
 def test_a_checkpoint_of_format_3_with_a_fourier_series(tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / "fourier-3.checkpoint").read_bytes())
-    history = quiet_solve(
-        isn.catalog.mixed(), tol=0, max_steps=18, checkpoint=tmp_path / "run"
-    ).history
-    assert (
-        history["step"] == [8, 16, 17, 18] and history["residual"][3] < history["residual"][2] / 10
-    )
+    options = {"problem": isn.catalog.mixed(), "checkpoint": tmp_path / "run"}
+    kept = quiet_solve(tol=0, max_steps=17, **options)
+    assert kept.history["step"] == [8, 16, 17] and kept._u.split(FourierSeries)[0]
+    later = quiet_solve(tol=1e-4, **options)
+    assert later.status == "converged" and later.history["step"][:3] == [8, 16, 17]

@@ -30,6 +30,7 @@ from infsup_tf.io.codecs import (
     whole,
 )
 from infsup_tf.io.keras_terms import KERAS_TERM
+from infsup_tf.io.retired_terms import FourierSeries, SpaceTimeSpline
 from infsup_tf.networks.blocks import Block
 from infsup_tf.networks.clamped import Clamped
 from infsup_tf.networks.edges import EdgePowers
@@ -37,7 +38,6 @@ from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.fourier import FourierSeries
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomials
@@ -49,7 +49,7 @@ from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
-from infsup_tf.networks.splines import SpaceTimeSpline, SplineFields, SplineTerm
+from infsup_tf.networks.splines import SplineFields, SplineTerm
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.summaries import (
     BlurredMaxima,
@@ -178,7 +178,7 @@ TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),
     record(TimeSlabs, "joints", dim=_COLUMN, terms=many(one_of(TERMS), tuple)),
 )
-TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"])
+TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"].of("splines"))
 TERMS["clamped"] = record(Clamped, "corners", term=one_of(TERMS))
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _SERIES = many(

@@ -216,35 +216,3 @@ class SplineFields(MeasuredTerm):
 
     def tensor(self, y: Any) -> Any:
         return tf.concat([own.tensor(y) for own in self.fields], axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class SpaceTimeSpline(MeasuredTerm):
-    """Splines whose last axis is time. Only files of format 3 hold them."""
-
-    units: SplineTerm
-
-    @property
-    def size(self) -> int:
-        return self.units.size
-
-    @property
-    def error(self) -> float:  # type: ignore[override]
-        return self.units.error
-
-    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        dim, kind = y.shape[1], "hessian" if request.seconds else request.kind
-        value, first, second = (own := JetRequest(kind, dim)).split(self.units.own_jet(y, own))
-        rows, columns = np.triu_indices(dim)
-        if request.seconds:
-            second, rows, columns = (a[columns < dim - 1] for a in (second, rows, columns))
-        if request.kind == "metric":
-            second = (second * (request.metric[:, rows, columns] * (2 - (rows == columns))).T).sum(
-                0
-            )[None]
-        elif request.kind == "laplacian":
-            second = second[rows == columns].sum(axis=0)[None]
-        return np.vstack([value, first[: request.firsts], second])[:, :, None], lambda *_: None
-
-    def tensor(self, y: Any) -> Any:
-        return self.units.tensor(y)

@@ -13,9 +13,9 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, checked, many
 from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.io.retired_terms import SpaceTimeSpline
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
-from infsup_tf.networks.splines import SpaceTimeSpline
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.residuals.formulation import formulate

@@ -11,10 +11,11 @@ from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.common import convergence
 from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, read_field, stored_field
+from infsup_tf.io.retired_terms import SpaceTimeSpline
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term, tree_of
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.networks.splines import SpaceTimeSpline, SplineTerm
+from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, logs_of_error, nothing

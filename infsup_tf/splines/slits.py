@@ -1,5 +1,5 @@
-"""Narrow gaps between two parts of a domain, such as fins. A unit that reaches across one ties the
-two sides together, at every degree alike, so that no comparison of degrees shows the error."""
+"""Narrow gaps between two parts of a domain, such as fins. A spline that reaches across one ties
+the two sides together, at every degree alike, so that no comparison of degrees shows the error."""
 
 import numpy as np
 
@@ -42,8 +42,8 @@ class Slits:
         self._shares = shares[own][is_slit]
 
     def bridged(self, tree: CellTree, reach: int) -> tuple[Array, float]:
-        """The leaves whose splines reach across, if those span that many more cells; and the share of
-        the boundary that they tie."""
+        """The leaves whose splines reach across, if those span that many more cells; and the share
+        of the boundary that they tie."""
         cells = np.array([tree.locate(x).cells for x in self._ends])
         levels = tree.levels[cells]
         near, far = tree.indices[cells] >> (levels - levels.min(axis=0))[:, :, None]

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
@@ -19,6 +18,7 @@ from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.gauss_newton import damped_step
 
 _POINTS, _STEPS = 2000, 40

@@ -9,7 +9,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.stalling import counted
 from infsup_tf.solvers.gauss_newton import Step
-from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.review import (
     FEWEST_POINTS_PER_PARAMETER,
     LOST,
@@ -31,8 +31,6 @@ _MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; fo
 # Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
 # data remove most of the residual, and others only make the products more costly.
 _WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
-_LINEAR_GROWTH, _MOST_LINEAR = 1.0, 1500  # about; a larger series is seldom the best use of time
-_FREE_SIZES = 3  # a series may gain nothing until it resolves u, and below 3-D these are cheap
 _MISFIT = 0.1  # sums that leave this loss have missed the data's shape
 _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
@@ -80,10 +78,6 @@ class Candidate:
         return self.architecture == PRODUCTS
 
     @property
-    def is_linear(self) -> bool:
-        return self.architecture == FOURIER
-
-    @property
     def may_rise(self) -> bool:
         """To the next level of singular terms. Products have their own factors for holes."""
         return self.level + 1 < len(DEGREES) and PRODUCTS not in (self.architecture, *self.waiting)
@@ -123,7 +117,6 @@ class Candidate:
         """How many parameters to add before the next epoch."""
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > UNRESOLVED else 1)
-        share = _LINEAR_GROWTH if self.is_linear else share
         wanted = max(int(share * size) + (size < 3), (20 + self.field.dim) * self.grows_products)
         return min(wanted, self._most - size) if self.wants_growth else 0
 
@@ -157,11 +150,6 @@ class Candidate:
         wait = _EPOCHS_TO_SAMPLE if overfits(loss, trained) else wait
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait
         self.mark, self.idle_epochs = counted(loss, self.mark, self.idle_epochs)
-        if self.is_linear:  # one epoch does all that it can, so it grows for as long as that pays
-            pays = loss < _BRISK * before or (
-                self.field.dim < 3 and len(self.record) < _FREE_SIZES and loss > UNRESOLVED / 10
-            )
-            self.grows = self.wants_growth = pays and len(self.field.parameters) < _MOST_LINEAR
 
     def remeasure(self, loss: float) -> None:
         """Takes the best field's loss afresh: an earlier release may weigh rows otherwise."""

@@ -21,22 +21,18 @@ from infsup_tf.networks.keras_models import (
     warn_of_constraints,
 )
 from infsup_tf.networks.keras_term import snapshot
-from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.term import Term
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.solvers.newton.architectures import FOURIER, count_parameters, first_terms, line_up
+from infsup_tf.solvers.newton.architectures import count_parameters, first_terms, line_up
 from infsup_tf.solvers.newton.candidate import Candidate
-from infsup_tf.solvers.newton.growth.fourier import MOST_FOURIER_DIMENSIONS, with_more_frequencies
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.multiplier import first_multiplier
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.sizing import Sizing
 
 KEPT_BOUNDARY_SHARE = 0.02  # of the points, for a U that keeps all its conditions exactly
-_MOST_FIRST_LINEAR = 2000  # parameters; beyond, its one step would take seconds, and may not pay
-_LINEAR_DAMPING = 1e-10  # only against rounding: no step in a linear weight is too long
 
 
 def first_candidates(
@@ -73,16 +69,7 @@ def first_candidates(
     if options.activation or options.width:
         return dense()
     if not kinds.order:
-        networks = dense()
-        if options.is_free and len(networks) > 1 and dim <= MOST_FOURIER_DIMENSIONS:
-            fixed = collocation.zero_u.plus(
-                quadratic(dim, outputs), *wanted, *collocation.singular_terms(*range(len(DEGREES)))
-            )
-            u, top = with_more_frequencies(fixed), len(DEGREES) - 1
-            linear = Candidate(FOURIER, True, u, u, _LINEAR_DAMPING, level=top, best_level=top)
-            if len(u.parameters) <= _MOST_FIRST_LINEAR:
-                networks.insert(1, linear)  # after the tiny network, which may be exact
-        return networks
+        return dense()
     sizing.require_room(0)
     separable = candidate(kinds.order[0], kinds.first_terms(rng))
     separable.waiting = kinds.order[1:]

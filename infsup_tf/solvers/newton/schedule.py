@@ -18,8 +18,7 @@ _NO_SOLUTION = 1e-4  # a loss that no want of weights explains, once growing has
 
 
 def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
-    """A network that cannot grow drops out once it idles, if another can; a linear one at once."""
-    candidates = [c for c in candidates if c.grows or not c.is_linear]
+    """A network that cannot grow drops out once it idles, if another can."""
     if not any(candidate.grows for candidate in candidates):
         return candidates
     return [c for c in candidates if c.grows or c.idle_epochs < FIXED_NETWORK_PATIENCE]
@@ -56,10 +55,10 @@ def whose_turn(candidates: Sequence[Candidate]) -> Candidate:
     A candidate that did better than the leader on the same work may catch up. One that did worse
     is due a share of the leader's work, which shrinks the worse it did.
     """
-    for candidate in (c for c in candidates if c.grows or not c.is_linear):
+    for candidate in candidates:
         losses = [loss for _, loss in candidate.record]
         is_surging = 1 < len(losses) < _EPOCHS_OF_SURGE and losses[-1] < losses[-2] / _SURGE
-        if len(losses) < _OPENING_EPOCHS or is_surging or candidate.is_linear:
+        if len(losses) < _OPENING_EPOCHS or is_surging:
             return candidate
     leader = leader_of(active := _active(candidates))
     for candidate in active:

@@ -16,7 +16,6 @@ from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.spring import BATCH
 
 _FEWEST_POINTS = 512
-_POINTS_PER_WAVE = 4  # one step fits them exactly, so fewer leave gaps
 _POINTS_PER_HOLE = 28  # with fewer, its terms fit the few points on its rim and miss the rest
 _PRODUCT_COORDINATES, _MORE_FOR_PRODUCTS = 20_000, 1.6  # their weights are cheap beside points
 # An estimate by walks costs as much as the Jacobian at this many points; in wells they are long.
@@ -42,8 +41,6 @@ class Sizing:
     def counts(self, candidate: Candidate, parameters: int) -> tuple[int, int]:
         """The points of a step, inside and on the boundary."""
         wanted = int(candidate.points_per_parameter * parameters)
-        if candidate.is_linear:
-            wanted = _POINTS_PER_WAVE * parameters
         if candidate.grows_sums:  # a profile's tails are rare, but must be seen
             least = candidate.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))

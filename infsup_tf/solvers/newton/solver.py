@@ -23,7 +23,7 @@ from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import join_samples, paired
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import Guess, as_guess, fitted
-from infsup_tf.solvers.newton.architectures import FOURIER, INDEX, PRODUCTS, SUBSPACE, first_terms
+from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE, first_terms
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.first_candidates import (
     KEPT_BOUNDARY_SHARE,
@@ -48,7 +48,7 @@ _FLOWING_PARAMETERS = 500  # of the network that follows a pseudo-time
 BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
 # An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
 # and done in two steps; products gain more from growing; the energy's least value is not zero.
-_SLOW_STEPS = {INDEX: 0.998, SUBSPACE: 0.998, PRODUCTS: 0.97, FOURIER: 0.5}
+_SLOW_STEPS = {INDEX: 0.998, SUBSPACE: 0.998, PRODUCTS: 0.97}
 _SLOW_STEP_OF_ENERGY = 0.9995
 _BOUNDARY_SHARES = 0.25, 0.8  # of the points, at least and at most, where it follows the residual
 # The rows of a step, the step, its training loss, V after it, and whether it is the last.
@@ -103,9 +103,13 @@ class NewtonSolver(Solver):
     def _start_from(self, guess: Guess, is_continued: bool, rng: np.random.Generator) -> None:
         """Every candidate is fitted to the guess, and a solution's own network joins them."""
         for candidate in self.candidates:
-            steps = 1 if candidate.is_linear else STEPS_PER_EPOCH
             u = fitted(
-                candidate.field, guess.values, self.collocation, steps, rng, self.task.replicas
+                candidate.field,
+                guess.values,
+                self.collocation,
+                STEPS_PER_EPOCH,
+                rng,
+                self.task.replicas,
             )
             candidate.field = candidate.best = u
         if guess.u and is_continued:
@@ -198,12 +202,12 @@ class NewtonSolver(Solver):
         counts = self._sizing.counts(candidate, len(u.parameters) + extra)
         if grows:
             u, rows = self._growth(candidate, u, extra, rng)
-        if candidate.grows_sums or candidate.is_linear or (candidate.waiting and not rows):
+        if candidate.grows_sums or (candidate.waiting and not rows):
             counts = self._sizing.counts(candidate, len(u.parameters))
         if len(u.parameters) > MOST_DENSE_PARAMETERS and not candidate.v:
             steps = self._batch_steps(candidate, u, counts, rng)
         else:
-            rows = rows or self._draw(u, counts, 0, rng, is_focused=not candidate.is_linear)
+            rows = rows or self._draw(u, counts, 0, rng)
             steps = self._dense_steps(candidate, u, rows)
         trained: list[float] = []
         clock = time.perf_counter()
@@ -225,17 +229,13 @@ class NewtonSolver(Solver):
         counts: tuple[int, int],
         batch: int,
         rng: np.random.Generator,
-        is_focused: bool = True,
     ) -> LeastSquares:
         """Each replica draws its own share of the points."""
         replicas, weight = self.task.replicas, self._options.augmentation
         keys = ([self.task.seed, 4, self._epoch, batch, replica] for replica in replicas.local)
         sources = [rng] if replicas.size == 1 else map(np.random.default_rng, keys)
         rows, counts = self.collocation, replicas.portion(counts)
-        shares = [
-            focused_sample(rows, u, counts, s) if is_focused else rows.draw(*counts, s)
-            for s in sources
-        ]
+        shares = [focused_sample(rows, u, counts, s) for s in sources]
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(self.collocation, sample, u, weight, replicas=replicas)
 
@@ -244,12 +244,11 @@ class NewtonSolver(Solver):
         slow = _SLOW_STEPS.get(candidate.architecture, math.inf)
         if self.collocation.is_energy and candidate.grows_products:
             slow = _SLOW_STEP_OF_ENERGY
-        is_exact = candidate.is_linear and self.collocation.is_linear
         for index in range(STEPS_PER_EPOCH):
             step = damped_step(objective, u, damping, multiplier_shift(v, objective) if v else 0)
             u, damping, v = step.field, step.damping, v and ascend(v, objective, step.residual)
             loss = float(np.sqrt(objective.replicas.sum(step.residual @ step.residual)))
-            is_done, before = is_exact or not step.moved or loss > slow * before, loss
+            is_done, before = not step.moved or loss > slow * before, loss
             yield objective, step, loss, v, is_done or index + 1 == STEPS_PER_EPOCH
 
     def _batch_steps(
@@ -300,6 +299,8 @@ class NewtonSolver(Solver):
         self._may_flow = False  # as in the files that do not say
         super().set_state(state)
         for own in self.candidates:
+            if own.architecture == "fourier":  # of format 3; its best U stands until one beats it
+                own.architecture, own.grows, own.wants_growth = "own", False, False
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         # Stored weights mean something only in the scaling that they were trained in.
         self.collocation = rows = self.collocation.rescaled(self.candidates[0].field)

@@ -13,10 +13,10 @@ from infsup_tf.io.codecs import (
     whole,
 )
 from infsup_tf.io.formats import read_field, write_field
-from infsup_tf.solvers.newton.architectures import ARCHITECTURES, FOURIER, INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE
 from infsup_tf.solvers.newton.candidate import MOST_POINTS_PER_PARAMETER, Candidate
 
-_KIND = checked({*ARCHITECTURES, FOURIER, INDEX, PRODUCTS, SUBSPACE, "own"}.__contains__)
+_KIND = checked({*ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE, "own", "fourier"}.__contains__)
 _FIELD, _LEVEL = Codec(write_field, read_field), whole(len(DEGREES) - 1)
 _NETWORK = checked(lambda field: field.terms, _FIELD)
 STORED_CANDIDATE = record(

@@ -11,11 +11,9 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.solvers.guess import fitted
 from infsup_tf.solvers.newton.architectures import INDEX, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.dense import grow_dense
-from infsup_tf.solvers.newton.growth.fourier import with_more_frequencies
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.growth.products import grow_products
 from infsup_tf.solvers.newton.growth.sums import grow_sums
@@ -56,11 +54,6 @@ class Growth(NamedTuple):
         self, candidate: Candidate, u: Field, extra: int, rng: np.random.Generator
     ) -> Grown:
         collocation, weight, size = self.collocation, self.options.augmentation, len(u.parameters)
-        if candidate.is_linear:
-            u = with_more_frequencies(u)
-            if not collocation.is_linear:  # so that it stays with its solution
-                u = fitted(u, candidate.best.values, collocation, 1, rng)
-            return u, None
         if candidate.architecture == SUBSPACE:
             return self.kinds.with_sines(u, rng), None
         if candidate.architecture == INDEX:
