@@ -226,7 +226,7 @@ def test_a_checkpoint_ends_as_an_unbroken_run_does(features, tmp_path):
     x, given = case.drawn(20, 0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", isn.ConvergenceWarning)
-        run(case.problem(), tol=1e-9, max_steps=2, checkpoint=path)
-        resumed = run(case.problem(), tol=1e-9, max_steps=3, checkpoint=path)
-        unbroken = run(case.problem(), tol=1e-9, max_steps=3)
+        run(case.problem(), tol=1e-7, max_steps=2, checkpoint=path)
+        resumed = run(case.problem(), tol=1e-7, max_steps=3, checkpoint=path)
+        unbroken = run(case.problem(), tol=1e-7, max_steps=3)
     np.testing.assert_allclose(resumed(x, **given), unbroken(x, **given), rtol=1e-9)

@@ -49,8 +49,9 @@ def test_time_limit_on_a_simulated_clock(method, monkeypatch):
     assert solution.status == "time_limit" and 17 < now[0] <= 30
 
 
-def test_time_is_kept_for_the_estimate_of_a_series(monkeypatch):
-    """Its epochs are single steps, so the loop's last timed step is that of another network."""
+def test_time_is_kept_for_the_estimate_after_an_epoch_of_one_step(monkeypatch):
+    """The loop's last timed step is then that of another network."""
+    monkeypatch.setattr("infsup_tf.solvers.newton.solver.STEPS_PER_EPOCH", 1)
     races, ahead, plain = [], [], loop.Loop._is_out_of_time
 
     def spy(self, starts_epoch):

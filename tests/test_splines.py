@@ -112,7 +112,7 @@ def test_what_enters_a_rock_leaves_it():
 
 
 @pytest.mark.slow
-def test_units_do_not_tie_the_sides_of_a_slit():
+def test_splines_do_not_tie_the_sides_of_a_slit():
     """A slanted hairpin, whose one leg is held at 0 and whose other is fed at the end. The flux
     runs evenly down the legs, so away from the bend they differ by twice the way to it."""
     turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -155,7 +155,7 @@ def test_a_narrow_flux_on_a_wall_is_not_taken_for_none(monkeypatch):
     assert quiet_solve(problem, tol=1e-3).integral() == pytest.approx(1.5e-5 * np.pi**0.5, rel=2e-3)
 
 
-def test_units_do_not_hide_data_that_cannot_balance():
+def test_splines_do_not_hide_data_that_cannot_balance():
     """With a drift the balance is not checked beforehand."""
     source = isn.Grid([1, 2], [0], [1], "cells")
     problem = isn.Problem(isn.Box([0], [1]), isn.Elliptic(b=1, f=source), isn.Flux(0))

@@ -54,6 +54,8 @@ class FamilyEstimator:
         problem = self._problem
         if knows_its_error(u):
             return Estimate(error := spline_term(u).error, error)
+        if problem.is_density and problem.parameters:  # no snapshot had a solution
+            return Estimate(math.inf, math.inf)
         off_centre, is_scaled = error_of_mean(problem, u), problem.is_density and problem.is_linear
         if is_scaled and (mean := self.collocation.mean) and (mass := mean(u) + 1) > 0:
             u = replace(

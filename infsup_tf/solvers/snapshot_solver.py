@@ -51,7 +51,7 @@ _AT_ONCE, _MOST_NUMBERS = 8, 3e7  # snapshots between looks at the clock; and in
 _FINER, _LEAST_GAIN = 0.1, 1.2  # of the error, that a finer tree aims at; and that it must reach
 _MOST_TO_TRY_BENDS = 200
 _LEAST_RATIO = 3  # of a positive parameter's ends, for its logarithm to be tried
-_FAILED = "Some members of the family had no solution that could be found. Narrow the ranges."
+_FAILED = "For some values of the parameters no solution could be found. Narrow the ranges."
 _SNAPSHOT = optional(
     record(Snapshot, "lengths constants", fields=many(record(LowRank, "amplitudes shapes")))
 )

@@ -56,7 +56,11 @@ class Cover:
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         self._problem, self._is_aligned = problem, layout.is_aligned
+        self._forget()
+
+    def _forget(self) -> None:
         self._owners, self._is_cut = np.zeros(0, int), np.zeros(0, bool)
+        self._parents = np.zeros(0, int)
         self._rules: dict[int, tuple[int, Points]] = {}
 
     def _owner_at(self, x: Array) -> Array:
@@ -66,6 +70,9 @@ class Cover:
 
     def alive(self, tree: CellTree) -> Array:
         """For each cell, whether it may touch the domain."""
+        if not np.array_equal(tree.parents[: len(self._parents)], self._parents):
+            self._forget()  # this tree has not grown from the last
+        self._parents = tree.parents
         while (known := len(self._owners)) < len(tree.first_child):
             later = np.flatnonzero(tree.parents[known:] >= known)
             new = np.arange(known, known + later[0] if len(later) else len(tree.first_child))
@@ -87,8 +94,9 @@ class Cover:
 
     def interior(self, tree: CellTree, count: int) -> Points:
         """With `count` Gauss points along each axis, in the order of the cells."""
+        is_alive = self.alive(tree)
         known, old = self._rules.get(count, (0, None))
-        cells = tree.leaves[self.alive(tree)[tree.leaves] & (tree.leaves >= known)]
+        cells = tree.leaves[is_alive[tree.leaves] & (tree.leaves >= known)]
         cut = cells[self._is_cut[cells]]
         parts = [self._whole(tree, cells[~self._is_cut[cells]], self._owners, count)]
         chunks = np.array_split(cut, len(cut) // _CUT_CELLS_AT_ONCE + 2)
