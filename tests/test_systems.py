@@ -144,7 +144,9 @@ HALF_HELD = [isn.Dirichlet(0, on=lambda x: (x[:, 1] < 1e-9) & (x[:, 0] < 0.4)), 
 @pytest.mark.parametrize(("domain", "boundary"), [(L_SHAPE, isn.Dirichlet(0)), (SQUARE, HALF_HELD)])
 def test_a_singular_function_is_not_left_out(domain, boundary, two_threads):
     """Least squares on even cells converges to a smooth function that is far from u."""
-    x, equation = domain.sample_interior(500, 0), isn.System(lambda x, u: [u.laplacian + 1], ["u"])
+    x = domain.sample_interior(500, 0)
+    # With the Laplacian itself it would be left to Galerkin's method.
+    equation = isn.System(lambda x, u: [u.hessian[:, 0, 0] + u.hessian[:, 1, 1] + 1], ["u"])
     truth = quiet_solve(isn.Problem(domain, isn.Poisson(1), boundary), tol=1e-5)(x)[:, None]
     assert_solved(quiet_solve(isn.Problem(domain, equation, boundary), tol=1e-2), x, truth, 1e-2)
 

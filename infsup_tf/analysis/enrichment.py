@@ -36,14 +36,14 @@ Row = tuple[tuple[float, ...], tuple[bool, bool]]
 
 class Enrichment:
     """The singular functions for corners, edges and holes, in levels, and the `foci` of each
-    region. Only descent-ascent asks for the terms of 3-D edges, since it has no splines."""
+    region."""
 
     def __init__(
         self,
         problem: Problem,
         magnitudes: Magnitudes,
         inputs: Inputs,
-        with_edges: bool = False,
+        with_edges: bool = True,
         most_corners: int = MOST_CORNERS,
     ) -> None:
         self.problem, self.inputs = problem, inputs

@@ -30,7 +30,7 @@ class HoleTerms(Enrichment):
     """Multipoles in each field. A system's corners have powers that are not known here."""
 
     def __init__(self, shape: Problem, magnitudes: Magnitudes, inputs: Inputs, fields: int) -> None:
-        super().__init__(shape, magnitudes, inputs)
+        super().__init__(shape, magnitudes, inputs, with_edges=False)
         self.wedges, self._fields = [], fields
 
     def term(self, *levels: int) -> Expansion | None:

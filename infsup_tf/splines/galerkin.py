@@ -43,7 +43,7 @@ _MOST_FACTORED = 12_000  # splines, where an iteration would do too
 _OF_A_FREE_CONSTANT = 1e-9  # an inertia that only picks that constant
 _POINTS = 4096  # at which a change in U is measured
 # The least error, in gaps to the lower degree, if u is smooth and if it is not.
-_FEWEST_GAPS, _GAPS_PER_DECAY = (0.05, 0.4), 2
+_FEWEST_GAPS, _GAPS_PER_DECAY = (0.05, 0.35), 2
 
 
 class Galerkin(Form):

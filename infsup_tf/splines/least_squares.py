@@ -101,7 +101,8 @@ class LeastSquares(Form):
         factors = waves[:, None, None] ** orders[:, None] * of_fields[:, None]
         rows = finite(slopes.of_a_step) * factors[:, None]
         reads_highest = rows[..., lags == 0].any(axis=(0, 2, 3))
-        mixture = _orthonormalising(rows.reshape(*rows.shape[:2], -1))
+        powers = (rows.any(axis=0) * (orders[:, None] + lags)).max(axis=(1, 2))
+        mixture = _orthonormalising(rows.reshape(*rows.shape[:2], -1), waves[:, None] ** powers)
         mixture *= np.where(reads_highest, 1, _OF_LOWER_FIELDS)[:, None]
         self._mixtures[id(site)] = mixture = mixture * self._root_weights(site)[:, None, None]
         return mixture
@@ -281,9 +282,10 @@ def _mixed(matrices: Array, rows: Array) -> Array:
     return (matrices @ rows.reshape(*rows.shape[:2], -1)).reshape(rows.shape)
 
 
-def _orthonormalising(rows: Array) -> Array:
+def _orthonormalising(rows: Array, growths: Array) -> Array:
     """Returns the matrices (n, R, R) that make the rows (n, R, k) of each point orthonormal, by
-    Gram and Schmidt. A row that all but vanishes at a point is not scaled up in full."""
+    Gram and Schmidt. A row that all but vanishes at a point is not scaled up in full. That is
+    judged without the `growths` (n, R) by which a row is larger in smaller cells."""
     rows, count = rows.copy(), rows.shape[1]
     mixture = np.tile(np.eye(count), (len(rows), 1, 1))
     for index in range(count):
@@ -293,7 +295,8 @@ def _orthonormalising(rows: Array) -> Array:
             rows[:, index] -= overlap * rows[:, earlier]
             mixture[:, index] -= overlap * mixture[:, earlier]
         norms = np.linalg.norm(rows[:, index], axis=1)
-        norms = np.maximum(norms, np.maximum(least, 1e-6 * np.median(norms)))
+        usual = growths[:, index] * np.median(norms / growths[:, index])
+        norms = np.maximum(norms, np.maximum(least, 1e-6 * usual))
         norms = np.where(norms, norms, np.inf)[:, None]
         rows[:, index] /= norms
         mixture[:, index] /= norms
