@@ -59,7 +59,9 @@ class SplineSolver(Solver):
     def best(self) -> Best:
         error, verdict = self._error, None
         is_full = self._last and not self._last.tree
-        is_idle = has_stalled(self.errors, convergence.SPLINE_PATIENCE)
+        # With time, the rounds may take turns at refining the cells and the steps.
+        patience = convergence.SPLINE_PATIENCE * (2 if self.task.problem.evolution else 1)
+        is_idle = has_stalled(self.errors, patience)
         if self._has_failed or is_full or is_idle or error < convergence.SPLINE_ROUNDING:
             verdict = "stalled" if math.isfinite(error) else "diverged"
         return Best(self._best, self._best.unscaled([]), error, verdict)
