@@ -43,6 +43,9 @@ EIGEN_PATIENCE, EIGEN_ROUNDING = 4, 3e-12
 FIRST_STEP_TOL, LEAST_STEP_TOL = 1e-3, 1e-12
 # Between rounds, that tolerance changes by a factor within these bounds.
 STEP_TOL_CHANGES = 1e-3, 3.0
+# If halving the steps gains less than the first, u is rough in time, and finer cells will let in
+# faster modes. The tolerance then falls by the second at least, lest cells and steps take turns.
+ROUGH_GAIN, STEP_TOL_CHANGE_IF_ROUGH = 4, 0.4
 # It aims at an error in time of this share of that in space, or else of this share of `tol`.
 # The first grows where halving the steps gains less than their order promises, and so costs more.
 SHARE_OF_SPACE_IN_TIME, SHARE_OF_TOL_IN_TIME = 0.03, 0.1

@@ -81,6 +81,9 @@ class SplineSolver(Solver):
 
     def _advance(self) -> None:
         last, adaptation, given = self._last, self._adaptation, self.task.splines
+        # Format 3 chose its steps otherwise, or had none. Its U stands until a round beats it.
+        is_migrated = bool(self._best.split(SpaceTimeSpline)[0])
+        is_migrated |= bool(last and self.task.problem.evolution and not last.step_tol)
         if last and last.tree:
             tree = last.tree
         else:
@@ -92,7 +95,6 @@ class SplineSolver(Solver):
             self.errors = self.errors or ([last.error] if last else [])
             return
         self.errors, self.work = [*self.errors, last.error], self.work + last.work
-        is_migrated = bool(self._best.split(SpaceTimeSpline)[0])
         bound = self._error if is_migrated else _ASTRAY * min(self.errors)
         if last.error <= bound:  # a somewhat higher estimate discredits the last one
             self._best = last.u

@@ -38,7 +38,7 @@ _EVEN_TIMES = (60, 20, 20)  # at which solutions are compared, by dimension
 _YOUTH, _YOUNG_TIMES = 0.04, 8  # a share of the span, and the times in it
 _MEMORY = (1, 4, 4)  # beside that of a steady solve, by dimension
 _DROPPED = 0.05  # of the error, that the modes which are left out may add
-_FINEST_TOL = 1e-10  # for a U from which derivatives are taken by differences
+_FINEST_TOL = 1e-8  # for a U from which derivatives are taken by differences
 _GAINS_OF_HALVING = 1.5, 2.0**STAGES  # at least, and at most
 _MOST_SIDE_BY_SIDE = 8000  # coefficients, for the two degrees to be marched at once
 _MOSTLY_IN_TIME = 3  # times the gap between the degrees: an error that the steps have made
@@ -135,9 +135,7 @@ class TimeAdaptation(Adaptation):
         )
 
         enough = convergence.SHARE_OF_TOL_IN_TIME * self._tol
-        share = min(convergence.SHARE_OF_SPACE_IN_TIME * _GAINS_OF_HALVING[1] / gain, 1)
-        wanted = max(enough, share * in_space.max())
-        change = float(np.clip(wanted / (in_time.max() or 1e-300), *convergence.STEP_TOL_CHANGES))
+        change = _change_of_tolerance(in_time.max(), in_space.max(), enough, gain)
         step_tol = max(change * (reached if change < 1 else step_tol), convergence.LEAST_STEP_TOL)
         next_tree: CellTree | None = tree
         if in_space.max() > max(enough, 0.1 * in_time.max()):
@@ -191,15 +189,25 @@ def _compressed(equations: Semidiscrete, run: Trajectory, dropped: Array) -> Sna
 def _error_in_time(
     equations: Semidiscrete, coarse: Trajectory, halved: Trajectory
 ) -> tuple[Array, float]:
-    """Returns the L² error (F,) of the halved steps, and the factor that halving gained. The two
-    runs differ by the error of the coarse one less that, and their local errors tell the factor."""
+    """Returns the L² error (F,) of the halved steps by Richardson's extrapolation, and the factor
+    that halving gained. That factor is the ratio of the two runs' summed local errors."""
     times, squares = halved.times, np.zeros(halved.stages.shape[2])
     for rows in np.array_split(np.arange(len(times)), len(times) // 64 + 1):
         changes = halved.stages[rows] - coarse.at(times[rows])
         squares += halved.shares[rows] @ equations.norms(changes) ** 2
-    gain = np.linalg.norm(coarse.errors) / (np.linalg.norm(halved.errors) or 1)
+    gain = coarse.errors.sum() / (halved.errors.sum() or 1)
     gain = np.clip(gain, *_GAINS_OF_HALVING)
     return np.sqrt(squares) / (gain - 1), float(gain)
+
+
+def _change_of_tolerance(in_time: float, in_space: float, enough: float, gain: float) -> float:
+    """Returns the factor on the steps' tolerance for the next round, from this round's errors."""
+    share = min(convergence.SHARE_OF_SPACE_IN_TIME * _GAINS_OF_HALVING[1] / gain, 1)
+    change = max(enough, share * in_space) / (in_time or 1e-300)
+    least, most = convergence.STEP_TOL_CHANGES
+    if gain < convergence.ROUGH_GAIN and in_time > enough:
+        most = convergence.STEP_TOL_CHANGE_IF_ROUGH
+    return float(np.clip(change, least, most))
 
 
 def adaptation_for(
