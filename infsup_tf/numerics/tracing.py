@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
 
-_EAGER_CALLS = 100  # which take about as long as making a graph does
+_EAGER_CALLS = 12  # which take about as long as making a graph does
 
 
 class TracedWhenHot:
@@ -16,9 +16,9 @@ class TracedWhenHot:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._calls = function, 0
 
-    def __call__(self, *arrays: Array) -> Any:
+    def __call__(self, *arrays: Array) -> Array:
         tensors, self._calls = [tf.constant(array) for array in arrays], self._calls + 1
         if self._calls == _EAGER_CALLS:
             graph = tf.function(self._function, autograph=False)
             self._function = graph.get_concrete_function(*tensors)
-        return self._function(*tensors)
+        return self._function(*tensors).numpy()

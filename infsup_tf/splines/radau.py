@@ -33,6 +33,7 @@ _IS_UPPER = _EIGENVALUES.imag > 0  # the others are their conjugates
 _INTO, _BACK = np.linalg.inv(_VECTORS)[_IS_UPPER], 2 * _VECTORS[:, _IS_UPPER]
 _SHIFT = 12.0  # about the eigenvalues' modulus
 _MIDDLE = 2  # the stage about which the equations are linearised
+_USUAL_ITERATIONS = 2  # with new factors
 _WORK_OF_COMPLEX, _WORK_OF_A_SOLVE = 3, 0.02  # beside real factors; and beside the factors
 
 
@@ -57,14 +58,17 @@ class Step(NamedTuple):
 
 
 class Radau:
-    """Solves one step after another. It keeps its factors for as long as they serve."""
+    """Solves one step after another. It keeps its factors until the corrections that newer ones
+    would have spared have cost as much as making those."""
 
     def __init__(self, equations: Semidiscrete) -> None:
         self._equations, self._length, self._cost = equations, 0.0, 0.0
         self._solvers: list[Callable[[Array], Array]] = []
+        self._credit = 0.0  # the work of the last factorisation, less that of such corrections
 
     def _factorise(self, step: Step, stages: Array) -> None:
         equations, form, self._solvers, self._length = self._equations, self._equations.form, [], 0
+        work_before = form.work
         state = [own[_MIDDLE] for own in step.states(stages)]
         matrices = equations.linearise(step.times[_MIDDLE], state, _SHIFT / step.length)
 
@@ -76,6 +80,7 @@ class Radau:
         self._solvers, self._length = [solve for solve, _ in found], step.length
         self._cost = sum(work for _, work in found)
         form.work += _WORK_OF_COMPLEX * self._cost
+        self._credit = form.work - work_before
 
     def _correction(self, step: Step, stages: Array) -> Array:
         equations = self._equations
@@ -100,7 +105,7 @@ class Radau:
         settles for a correction that is `bearable` once it no longer gains.
         """
         stages, before, linearisations, iterations = guess, math.inf, 0, 0
-        is_stale = step.length != self._length
+        is_stale, form = step.length != self._length or self._credit < 0, self._equations.form
         while True:
             if is_stale:
                 if linearisations == convergence.LINEARISATIONS_PER_STEP:
@@ -110,7 +115,10 @@ class Radau:
                 except np.linalg.LinAlgError:
                     return None
                 before, linearisations, iterations = math.inf, linearisations + 1, 0
+            work_before = form.work
             correction, iterations = self._correction(step, stages), iterations + 1
+            if iterations > _USUAL_ITERATIONS:
+                self._credit -= form.work - work_before
             if not np.isfinite(correction).all():
                 return None
             if self._equations.is_fixed:

@@ -23,6 +23,7 @@ from infsup_tf.splines.forms import Form, Part, Slopes, tested
 from infsup_tf.splines.space import MatrixRows
 
 _WORK_OF_A_CALL, _WORK_OF_A_VALUE = 2e7, 5e3  # for each part; and for each of its points and times
+_WORK_OF_A_TAPE = 1.5e8  # for each part of a linearisation
 
 
 class Semidiscrete:
@@ -107,12 +108,14 @@ class Semidiscrete:
             residual = self._residual(part, np.array([time]))
             array = residual.linearise(self._jet(part, residual, weights))[1]
             slopes = Slopes(array, residual.request, shift * rate)
-            self._tests[part] = test = part.test(part.site, slopes)
+            test = part.test(part.site, slopes)
+            # With no drift the tests read only v's value, and every step's sums are cheaper.
+            self._tests[part] = test = test if test[:, :, 1:].any() else test[:, :, :1].copy()
             trials = [own * rate**k for k, own in enumerate([slopes.in_space, *slopes.in_time])]
             return [space.assembled(form.basis(part, slopes.request), test, own) for own in trials]
 
         found = form.for_each_part(of_part)
-        form.work += (1 + self.order) * form.assembly_work + 3 * _WORK_OF_A_CALL * len(found)
+        form.work += (1 + self.order) * form.assembly_work + _WORK_OF_A_TAPE * len(found)
         matrices = [
             space.matrix([rows[k] for rows in found if k < len(rows)])
             for k in range(self.order + 1)
