@@ -26,7 +26,7 @@ from infsup_tf.solvers.spline_solver import SplineSolver
 _OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
 _ENOUGH = 1e-9  # a loss that splines would not better
-_LEAST_SHARE = 0.15  # of the splines' work, that the networks get when they trail
+_TRAILING_SHARE = 0.15  # of the splines' work, that the networks get at most when they trail
 # A U that is this many times the splines' error from them is wrong, unless it claims the second.
 _APART, _SURE = 3, 0.01
 _POINTS, _TIMES = 1024, 16  # at which two U are compared; and the times among those
@@ -122,7 +122,8 @@ class Portfolio(Solver):
             return self.networks if splines.verdict else self.splines
         work, error = self._record[-1]
         if self._leader is self.splines:
-            is_due = work + self.networks.next_work < _LEAST_SHARE * self.splines.work
+            share = min((splines.loss / error) ** 0.5, _TRAILING_SHARE)
+            is_due = work + self.networks.next_work < share * self.splines.work
             return self.networks if is_due else self.splines
         # The splines' first rounds say little of where they will get.
         share = min(3 * (error / splines.loss) ** 0.5, 1) if len(self.splines.errors) > 1 else 1
