@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -122,7 +122,23 @@ class Coupled(ResidualBlock):
 
     def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, ...]:
         levels = np.outer(np.eye(len(self._scales))[0], self.zero_u.unknowns.levels)
-        return (jet * self._scales + (levels + self._offset)[:, None],)
+        return self._split(jet * self._scales + (levels + self._offset)[:, None], xp)
+
+    def _split(self, jet: Any, xp: Any = np) -> tuple[Any, ...]:
+        """Returns, for one field after another, its value (n,), its gradient (n, d), its
+        second-order terms (n, s) and each of its rates (n,), from a jet (C, n, F)."""
+        in_time, dim, pieces = np.flatnonzero(self._is_in_time).tolist(), self.setting.dim, []
+        start = 1 + dim + bool(in_time)
+        stop = len(self._is_in_time) - (len(in_time) == 2)
+        for field in range(self._coupling.count):
+            own = jet[:, :, field]
+            pieces += [own[0], xp.transpose(own[1 : 1 + dim]), xp.transpose(own[start:stop])]
+            pieces += [own[channel] for channel in in_time]
+        return tuple(pieces)
+
+    @cached_property
+    def _is_in_time(self) -> Array:
+        return self.request().is_in_time
 
     @cached_property
     def _scales(self) -> Array:
@@ -134,24 +150,21 @@ class Coupled(ResidualBlock):
 
     def _linearised_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
         assert self.nonlinear_part
-        own = tf.constant(self._in_user_units(rows, jet, np)[0])
+        pieces = [tf.constant(own) for own in self._in_user_units(rows, jet, np)]
         with tf.GradientTape() as tape:
-            tape.watch(own)
-            part = self.nonlinear_part(rows.x, rows.extras, own)
-        slopes = tf.convert_to_tensor(tape.gradient(part, own, unconnected_gradients="zero"))
-        return rows.row_scale * part.numpy(), slopes.numpy() * self._scales * rows.row_scale[
-            :, None
-        ]
+            tape.watch(pieces)
+            part = self.nonlinear_part(rows.x, rows.extras, *pieces)
+        slopes = np.zeros(jet.shape)
+        for view, found in zip(self._split(slopes), tape.gradient(part, pieces), strict=True):
+            if found is not None:
+                view[...] = tf.convert_to_tensor(found).numpy()
+        return rows.row_scale * part.numpy(), slopes * self._scales * rows.row_scale[:, None]
 
-    def _fields(self, jet: Any) -> list[Derivatives]:
-        dim, seconds, fields = self.setting.dim, self.request().in_space.seconds, []
-        for own in tf.unstack(tf.transpose(jet), axis=0):
-            value, gradient, rate, second, acceleration = tf.split(
-                own, [1, dim, bool(self.times) * 1, seconds, (self.times == 2) * 1], axis=1
-            )
-            rates = [tf.squeeze(column, 1) for column in (rate, acceleration)[: self.times]]
-            fields.append(Derivatives(tf.squeeze(value, 1), gradient, second, rates))
-        return fields
+    def _fields(self, pieces: Sequence[Any]) -> list[Derivatives]:
+        """Returns what the user's function reads of each field, from the pieces of `_split`."""
+        size = 3 + self.times
+        groups = (pieces[start : start + size] for start in range(0, len(pieces), size))
+        return [Derivatives(own[0], own[1], own[2], own[3:]) for own in groups]
 
     def _with_turns(self, rows: Rows, extras: dict[str, Array]) -> Rows:
         """With what a nonlinear part needs at each point, and which residual each row is."""
@@ -188,32 +201,23 @@ class Equations(Coupled):
     def plain_rows(self, z: Array, normals: Array) -> Rows:
         return self._with_turns(self._each(z), self._coupling.extras(*self.parts(z)))
 
-    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
+    def _part(self, z: Any, extras: dict[str, Any], *pieces: Any) -> Any:
         x, given = self.parts(z, extras)
-        residuals = self._coupling.equations(x, self._fields(jet), given, extras)
+        residuals = self._coupling.equations(x, self._fields(pieces), given, extras)
         return _in_turn(residuals, extras["turn"])
 
     def _all_residuals(self, places: Places) -> Callable[[Array], Array]:
         """Calls the user's function once for each point, and not once for each of its rows."""
-        unknowns, request, (x, given) = self.zero_u.unknowns, self.request(), self.parts(places.z)
+        unknowns, (x, given) = self.zero_u.unknowns, self.parts(places.z)
 
-        def residuals(*arrays: Any) -> list[Any]:
-            size = 3 + self.times
-            groups = (arrays[k : k + size] for k in range(0, len(arrays), size))
-            fields = [Derivatives(own[0], own[1], own[2], own[3:]) for own in groups]
-            return self._coupling.equations(x, fields, given, {})
-
-        function = TracedWhenHot(residuals)
+        @TracedWhenHot
+        def residuals(*pieces: Any) -> Any:
+            return tf.stack(self._coupling.equations(x, self._fields(pieces), given, {}), axis=1)
 
         def of_jet(jet: Array) -> Array:
-            arrays = []
-            for index, (level, size) in enumerate(
-                zip(unknowns.levels, unknowns.sizes, strict=True)
-            ):
-                own = size * jet[:, :, index]
-                value, first, second = request.in_space.split(own[~request.is_in_time])
-                arrays += [value + level, first.T, second.T, *own[request.is_in_time]]
-            return np.column_stack([column.numpy() for column in function(*arrays)])
+            by_field = np.multiply(jet.transpose(2, 0, 1), unknowns.sizes[:, None, None], order="C")
+            by_field[:, 0] += unknowns.levels[:, None]
+            return residuals(*self._split(by_field.transpose(1, 2, 0)))
 
         return of_jet
 
@@ -262,31 +266,6 @@ class LinearCondition(OnBoundary):
         return self._each(z, factors[:, None, :count, None] * field, g[:, None])
 
 
-class NonlinearCondition(OnBoundary):
-    """One of those whose data reads u, which is the value of its field."""
-
-    def __init__(self, setting: SlabCollocation, index: int) -> None:
-        super().__init__(setting, index)
-        self.order, self.nonlinear_part = "gradient", self._part
-
-    def plain_rows(self, z: Array, normals: Array) -> Rows:
-        return self._with_turns(self._each(z), {"normal": normals})
-
-    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
-        """The data is NumPy's to compute, so its slope by u is a central difference."""
-        (x, given), field = self.parts(z, extras), self._fields(jet)[self.owners[0]]
-        fixed, condition = field.value.numpy(), self._clause.condition
-        step = _NUDGE * np.maximum(abs(fixed), _NUDGE * self._scales[0, 0, self.owners[0]])
-
-        def residual(u: Array) -> Any:
-            normals = np.asarray(extras["normal"])
-            factors, g = self._coupling.linear_condition(condition, x, normals, given | {"u": u})
-            return factors[:, 0] * u - g + tf.reduce_sum(factors[:, 1:] * field.gradient, axis=1)
-
-        slope = (residual(fixed + step) - residual(fixed - step)).numpy() / (2 * step)
-        return residual(fixed) + slope * (field.value - fixed)
-
-
 class EquationsOnBoundary(OnBoundary):
     """A `BoundaryEquation`."""
 
@@ -297,10 +276,28 @@ class EquationsOnBoundary(OnBoundary):
     def plain_rows(self, z: Array, normals: Array) -> Rows:
         return self._with_turns(self._each(z), {"normal": normals})
 
-    def _part(self, z: Any, extras: dict[str, Any], jet: Any) -> Any:
+    def _part(self, z: Any, extras: dict[str, Any], *pieces: Any) -> Any:
         (x, given), fn = self.parts(z, extras), self._clause.condition.fn  # type: ignore[attr-defined]
-        residuals = self._coupling.on_boundary(fn, x, self._fields(jet), extras["normal"], given)
+        residuals = self._coupling.on_boundary(fn, x, self._fields(pieces), extras["normal"], given)
         return _in_turn(residuals, extras["turn"])
+
+
+class NonlinearCondition(EquationsOnBoundary):
+    """Dirichlet, Neumann, Robin or Flux, with data that reads u, which is its field's value."""
+
+    def _part(self, z: Any, extras: dict[str, Any], *pieces: Any) -> Any:
+        """The data is NumPy's to compute, so its slope by u is a central difference."""
+        (x, given), field = self.parts(z, extras), self._fields(pieces)[self.owners[0]]
+        fixed, condition = field.value.numpy(), self._clause.condition
+        step = _NUDGE * np.maximum(abs(fixed), _NUDGE * self._scales[0, 0, self.owners[0]])
+
+        def residual(u: Array) -> Any:
+            normals = np.asarray(extras["normal"])
+            factors, g = self._coupling.linear_condition(condition, x, normals, given | {"u": u})
+            return factors[:, 0] * u - g + tf.reduce_sum(factors[:, 1:] * field.gradient, axis=1)
+
+        slope = (residual(fixed + step) - residual(fixed - step)).numpy() / (2 * step)
+        return residual(fixed) + slope * (field.value - fixed)
 
 
 class JoinedFields(OnBoundary):

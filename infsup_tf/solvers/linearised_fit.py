@@ -120,8 +120,8 @@ class LinearisedFit:
     def _differences(self, share: float) -> Array:
         problem, nudges = self._problem, self._coordinates.nudges(self.place, share)
         assert problem.readings
-        snapshots = (problem.knowing(self._coordinates.values(self.place + own)) for own in nudges)
-        moved = np.column_stack([misfits(problem, self.response(own)) for own in snapshots])
+        problems = (problem.knowing(self._coordinates.values(self.place + own)) for own in nudges)
+        moved = np.column_stack([misfits(problem, self.response(own)) for own in problems])
         changes = np.nan_to_num(moved - self._unmoved[:, None])
         is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * share * problem.readings.signal
         return changes * is_seen / nudges.diagonal()

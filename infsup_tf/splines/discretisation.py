@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
@@ -66,6 +67,13 @@ class Discretisation:
         """(F,): what U has beside its splines and any poles, in the units of the splines."""
         unknowns = self.zero_u.unknowns
         return (unknowns.offset + unknowns.levels / unknowns.sizes)[: len(self.zero_u.names)]
+
+    @cached_property
+    def free_constants(self) -> Array:
+        """(k, F): an orthonormal basis of the constant functions in the null space."""
+        null_space = self.blocks.null_space
+        slopes = null_space[:, 1:].reshape(len(null_space), -1)
+        return linalg.null_space(slopes.T.round(9)).T @ null_space[:, 0]
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
         """Returns cells that resolve the narrow features of the data."""

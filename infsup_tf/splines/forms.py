@@ -13,7 +13,6 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import linalg
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
@@ -159,14 +158,11 @@ class Form(ABC):
 
     def without_constants(self, coefficients: Array) -> Array:
         """Takes out of coefficients (..., N, F) the constants that no equation fixes."""
-        if not len(null_space := self.setup.blocks.null_space):
+        if not len(self.setup.blocks.null_space):
             return coefficients
-        # Those of its combinations that have no slope.
-        slopes = null_space[:, 1:].reshape(len(null_space), -1)
-        constants = linalg.null_space(slopes.T.round(9)).T @ null_space[:, 0]
-        return (
-            coefficients - (self.space.means(coefficients) @ constants.T @ constants)[..., None, :]
-        )
+        constants = self.setup.free_constants
+        shifts = self.space.means(coefficients) @ constants.T @ constants
+        return coefficients - shifts[..., None, :]
 
     @property
     def assembly_work(self) -> float:

@@ -142,9 +142,11 @@ class SplineSpace:
         """Returns (N, K), from pairs of cells (k,) and what `CellBasis.integrate` gave in them."""
         cells, sums = map(np.concatenate, zip(*parts, strict=True))
         functions, count = self.splines.functions[cells].ravel(), self.splines.weights.shape[0]
-        columns = sums.reshape(len(functions), -1).T
-        totals = np.column_stack([np.bincount(functions, own, count) for own in columns])
-        return self.splines.weights.T @ totals
+        starts = np.arange(len(functions) + 1, dtype=functions.dtype)
+        summing = sparse.csc_array(
+            (np.ones(len(functions)), functions, starts), (count, len(functions))
+        )
+        return self.splines.weights.T @ (summing @ sums.reshape(len(functions), -1))
 
     def moments(self, site: Site, values: Array) -> Array:
         """Returns the integrals (N, K) of the splines against the values (n, K) at the site."""
@@ -184,8 +186,11 @@ class SplineSpace:
 
     def means(self, coefficients: Array) -> Array:
         """Returns the means (..., F) over the domain, of coefficients (..., N, F)."""
-        shares = self.mass @ np.ones(self.size)
-        return shares @ coefficients / shares.sum()
+        return self._integrals @ coefficients / self._integrals.sum()
+
+    @cached_property
+    def _integrals(self) -> Array:
+        return self.mass @ np.ones(self.size)
 
     def stabilised_mass(self) -> Any:
         """Returns a mass matrix that can be factorised, however small a cut cell is."""

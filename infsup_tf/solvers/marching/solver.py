@@ -54,6 +54,7 @@ class Marching(Solver):
             require_compatible(task.problem, ONE_NETWORK)
         rows: Any = formulate(
             task.problem,
+            task.splines if task.problem.coupling else None,  # which spares a system its rough fit
             enriched=options.singular_terms,
             sampling=options.sampling,
             replicas=task.replicas,
