@@ -29,7 +29,7 @@ from infsup_tf.splines.lower_bound import below_the_spectrum
 from infsup_tf.splines.space import SplineSpace
 
 # Factors on the gaps between the degrees. An eigenvalue gains more from a degree than its mode.
-_FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.08], [0.2]]), 5
+_FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.08], [0.2]]), 2
 _NEAR_WEIGHT, _ROUNDING = 100, 1e-12
 _SPLINES_PER_PAIR = 12
 _SURE = 0.02  # of the eigenvalues' spread: an error that lets them place the next shift
