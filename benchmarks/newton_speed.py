@@ -21,7 +21,7 @@ import infsup_tf as isn
 from benchmarks.provenance import ROOT, extract
 from benchmarks.step_speed import median_seconds
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.collocation import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import damped_step

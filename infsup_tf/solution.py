@@ -18,7 +18,7 @@ from infsup_tf.common.arguments import Array, at_points, shaped_points
 from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError, ValuesError
 from infsup_tf.common.variables import checked_values, joined, named_columns, series, shown_values
-from infsup_tf.estimates.family_estimator import estimator_for
+from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
@@ -279,7 +279,7 @@ class Solution:
         if self._record.error_estimate is None:
             with THREADS.active():
                 self._needed_problem("error_estimate")
-                estimate = estimator_for(self._collocation)(self._u, np.random.default_rng(0))
+                estimate = Estimator(self._collocation)(self._u, np.random.default_rng(0))
             self._record.error_estimate = estimate.error
             self._record.field_errors = list(estimate.fields)
             self._record.notes += [estimate.doubt] * bool(estimate.doubt)

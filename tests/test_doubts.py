@@ -7,7 +7,7 @@ from scipy.special import erfi
 
 import infsup_tf as isn
 from benchmarks import traps
-from infsup_tf.estimates.by_correction import LinearEstimate
+from infsup_tf.estimates.error_equation import SlabError
 from infsup_tf.problem.features import find_features
 from tests.problems import SQUARE, parabola, quiet_solve
 
@@ -82,10 +82,8 @@ def test_a_network_with_kinks_never_converges(activation):
 
 
 def test_a_nan_estimate_still_warns(monkeypatch):
-    unknown = LinearEstimate(np.nan, np.nan)
-    monkeypatch.setattr(
-        "infsup_tf.estimates.estimator.estimate_by_correction", lambda *arguments: unknown
-    )
+    unknown = SlabError((-1, 1), (), np.full(1, np.nan), np.full(1, np.nan))
+    monkeypatch.setattr("infsup_tf.estimates.error_equation._solve", lambda *arguments: unknown)
     with pytest.warns(isn.ConvergenceWarning, match="error is unknown"):
         assert quiet_solve(parabola(), max_steps=8).status == "step_limit"
 

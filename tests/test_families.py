@@ -10,7 +10,7 @@ from scipy import special
 import infsup_tf as isn
 from benchmarks.families import keras_model
 from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
-from infsup_tf.estimates.correction import correct
+from infsup_tf.estimates.correction import fit_correction
 from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.formulation import formulate
@@ -262,7 +262,8 @@ def test_a_correction_always_sees_the_row_of_an_integral():
     rows = rows.rescaled(u)  # as it was trained
     for count in range(700, 707):
         objective = LeastSquares(rows, rows.draw(count, 100, seed=0), u)
-        assert correct(objective, u, 1e-5, x).size < 1e-3
+        change = sum(f * own.values(x) for f, own in fit_correction(objective, u, 1e-5).change)
+        assert np.linalg.norm(change) < 1e-3 * np.linalg.norm(u.values(x))
 
 
 @pytest.mark.parametrize("is_linear", some_slow([True, False], False))

@@ -6,19 +6,66 @@ For a nonlinear equation that holds to first order in the error.
 
 from __future__ import annotations
 
+import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.variables import named_columns
+from infsup_tf.common.variables import named_columns, with_columns
+from infsup_tf.estimates.by_walks import unbiased_squares
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.norms import finite, rms
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.process import Local, Process
 from infsup_tf.walks.walls import Walls
 
+_STARTS, _FIRST_PATHS, _ROUNDS, _SIGMAS = 192, 16, 4, 3
+_FINEST = 1e-9  # kinks are located to about this, and no path lands in what is misplaced
+_FEWEST_STEPS = 8
 _LIVES = 10  # mean lives that a path without time runs for
 _COORDINATES_AT_ONCE = 2**18
+
+
+def path_sampler(
+    problem: Problem, u: Field, rng: np.random.Generator
+) -> Callable[[Array, int], Array]:
+    process = Process(problem, u, reads_residual=True)
+    steps = max(process.steps, _FEWEST_STEPS) * (1 if problem.evolution else 3)
+    return lambda z, each: path_errors(process, z.repeat(each, axis=0), steps, rng).reshape(
+        -1, each
+    )
+
+
+def estimate_by_paths(
+    problem: Problem, u: Field, named: Array, rng: np.random.Generator, seconds: float
+) -> float:
+    """Returns the larger of the L² error and those at the named points and at the centre. Paths
+    are added until it stands out of their noise."""
+    z, scaled = wanted_points(problem, 4096, rng), np.zeros((1, len(problem.variables)))
+    if not math.isfinite(size := rms(u.values(z)) or u.unknowns.scale):
+        return math.inf
+    scaled[:, : bool(problem.evolution)] = 1
+    centre = with_columns(problem.domain.middle[None], problem.variables, scaled)
+    named = np.vstack([named[:16], centre])
+    sizes = np.maximum(abs(u.values(named)), size)
+    sample, deadline = path_sampler(problem, u, rng), time.perf_counter() + seconds / 3
+    spread, local = np.zeros((_STARTS, 0)), np.zeros((len(named), 0))
+    for _ in range(_ROUNDS):
+        each = max(spread.shape[1], _FIRST_PATHS)
+        spread = np.c_[spread, sample(z[:_STARTS], each) / size]
+        local = np.c_[
+            local, sample(named, max(_STARTS * each // (2 * len(named)), each)) / sizes[:, None]
+        ]
+        (squares, noises), (own, own_noises) = unbiased_squares(spread), unbiased_squares(local)
+        squares = np.r_[squares.mean(), own]
+        noises = np.r_[rms(noises) / _STARTS**0.5, own_noises]
+        if squares.max() > _SIGMAS * noises.max() or time.perf_counter() > deadline:
+            break
+    return max(math.sqrt(np.maximum(squares, noises).max()), _FINEST)
 
 
 def path_errors(

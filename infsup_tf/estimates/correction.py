@@ -1,34 +1,19 @@
 """One linear least-squares correction to U, and how much of the residual it explains."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import (
     MOST_DENSE_PARAMETERS,
     Factorisation,
     NormalEquations,
 )
-from infsup_tf.numerics.norms import rms
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.least_squares import LeastSquares
-
-
-class Correction(NamedTuple):
-    """`size` is relative to u. The others are shares of the residual's norm."""
-
-    size: float
-    removed: float
-    left: float  # on rows that the fit did not see
-    weakness: float = 0.0  # the change in u, in scaled units, that a unit of residual may hide
-    change: Sequence[
-        tuple[float, Field]
-    ] = ()  # the correction itself: a sum of fields with factors
 
 
 def fixed_if_expensive(u: Field) -> Field:
@@ -38,7 +23,13 @@ def fixed_if_expensive(u: Field) -> Field:
 
 
 class Fit(NamedTuple):
-    """As in `Correction`, with what `weakness_of` needs."""
+    """A correction, and what `weakness_of` needs.
+
+    Attributes:
+        removed: the share of the residual's norm that it removes.
+        left: the share that it leaves, of rows that the fit did not see; at most one.
+        change: the correction itself, as a sum of two fields with factors.
+    """
 
     removed: float
     left: float
@@ -72,26 +63,4 @@ def fit_correction(objective: LeastSquares, u: Field, ridge: float) -> Fit | Non
     change = [
         (s / (2 * length), u.with_parameters(u.parameters + s * length * step)) for s in (1, -1)
     ]
-    return Fit(float(removed), float(left), change, solve, jacobian, checks)
-
-
-def correct(objective: LeastSquares, u: Field, ridge: float, x: Array) -> Correction:
-    """Fits a correction, and measures it over the points x, and at each of those that the user
-    named."""
-    if not (fit := fit_correction(objective, u, ridge)):
-        return Correction(math.inf, 0.0, 1.0)
-    has_free_constant, count = objective.collocation.problem.has_free_constant, len(x)
-    slopes = u.value_jacobian(x[:WEAK_POINTS])
-    slopes -= slopes.mean(axis=0) * has_free_constant
-    weakness, change = weakness_of(slopes, fit.solve, fit.jacobian, fit.checks), fit.change
-    if objective.collocation.near is not None:
-        x = np.vstack([x, objective.collocation.near])
-    ahead, behind = (field.values(x) for _, field in change)
-    error, values = (ahead - behind) * change[0][0], (ahead + behind) / 2
-    if has_free_constant:
-        error, values = error - error[:count].mean(), values - values[:count].mean()
-    usual = max(rms(values[:count]), rms((values + error)[:count]), 1e-300)
-    size = (abs(error) / np.maximum(abs(values), usual))[count:].max(
-        initial=rms(error[:count]) / usual
-    )
-    return Correction(float(size), fit.removed, fit.left, weakness, change)
+    return Fit(float(removed), min(float(left), 1.0), change, solve, jacobian, checks)

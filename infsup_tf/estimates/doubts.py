@@ -30,9 +30,9 @@ _ERROR_PER_RESIDUAL = 0.6  # of a unit point source, in a disc
 
 
 class Doubt(NamedTuple):
-    """The relative error that `reason` may hide."""
+    """The relative error that `reason` may hide, in all the fields or in each (F,)."""
 
-    error: float
+    error: float | Array
     reason: str
 
 

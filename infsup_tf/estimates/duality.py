@@ -4,8 +4,7 @@ import numpy as np
 
 from infsup_tf.networks.field import Field
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.lagrangian import lagrangian
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import paired

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates import doubts
-from infsup_tf.estimates.by_correction import estimate_by_correction
+from infsup_tf.estimates.by_paths import estimate_by_paths
 from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
 from infsup_tf.estimates.doubts import Doubt
+from infsup_tf.estimates.error_equation import LinearisedError
+from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.splines import SplineTerm
-from infsup_tf.numerics.norms import rms
+from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.problem.features import Feature, find_features
-from infsup_tf.residuals.centring import error_of_mean
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.family_points import evenly
+from infsup_tf.residuals.pinning import error_of_pinning
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -25,6 +30,9 @@ _MOST_WALLS = 64  # that are no side of the bounding box; walks past more are to
 _GROSS = 0.1  # a doubt this large is named, however large the plain error
 _FADING = 0.01  # of a doubt; once the plain error is below this, training will not remove it
 _SURE = 1.5  # an estimate within this factor of the correction itself needs no second opinion
+_POINTS, _MOST_NEAR = 2048, 64  # on which U's own norm is measured; and of the user's points
+_ROUNDING = 1e-15
+_NO_WALKS = WalkEstimate(0.0, 0.0, False)
 
 
 class Estimate(NamedTuple):
@@ -49,7 +57,11 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    """For the fields of one problem. `collocation` must be balanced."""
+    """Estimates the error of any U for one problem. `collocation` must be balanced.
+
+    Splines have measured their own error. For a network, the linearised error equation is solved.
+    Random walks take its place in high dimensions and in Space, and check it elsewhere.
+    """
 
     def __init__(self, collocation: Collocation, features: list[Feature] | None = None) -> None:
         self.collocation, self._problem = collocation, collocation.problem
@@ -64,6 +76,8 @@ class Estimator:
     def diffusion(self) -> Diffusion | None:
         """If walks apply, and are quick enough."""
         paths, problem = self.collocation.paths, self._problem
+        if not problem.is_plain:
+            return None
         if len(problem.surface.pieces) > 2 * problem.dim + _MOST_WALLS and not paths:
             return None
         if not all(piece.patch.is_quick for piece in problem.surface.pieces):
@@ -75,51 +89,105 @@ class Estimator:
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
     ) -> Estimate:
         """Brief walks confirm an error below `tol`. With few `seconds`, the estimate is cruder."""
+        problem = self._problem
+        if knows_its_error(u):
+            return _combined(u, np.hypot(spline_term(u).errors, error_of_pinning(problem, u)))
+        if problem.is_density and problem.parameters:  # no snapshot had a solution
+            return _combined(u, math.inf)
+        if problem.is_rough and problem.is_plain:
+            return _combined(u, error_against_splines(problem, u, seconds))
+        if doubts.has_kinks(u.components[0].snapshot(problem.usual), problem.domain):
+            walked = self._by_walks(u, rng, is_plain=True)
+            error = walked.error if walked.is_complete else math.inf
+            return _combined(u, error)._replace(plain=0.0, doubt=doubts.KINKS)
+        return self._of_a_network(u, rng, tol, seconds)
 
-        def walks(**options: bool) -> WalkEstimate:
-            if not self.diffusion:
-                return WalkEstimate(0.0, 0.0, False)
-            near = self.collocation.near
-            return estimate_by_walks(self.diffusion, u, near, rng, **options)
-
-        for units in u.split(SplineTerm)[0]:
-            size = rms(u.values(self._problem.domain.sample_interior(256, seed=0))) or 1
-            error = math.hypot(units.error, error_of_mean(self._problem, u) / size)
-            return Estimate(error, error)
-        if self._problem.is_rough:
-            error = _or_infinite(error_against_splines(self._problem, u, seconds))
-            return Estimate(error, error)
-        if u.unknowns.scale != self.collocation.zero_u.unknowns.scale:  # as after a pseudo-time
-            self.collocation = self.collocation.rescaled(u)
-        paths, found = self.collocation.paths, []
+    def _of_a_network(
+        self, u: Field, rng: np.random.Generator, tol: float, seconds: float
+    ) -> Estimate:
+        off_centre, u = error_of_pinning(self._problem, u), self._as_trained(u)
+        rows = self._rows_for(u)
+        narrow = doubts.at_features(rows, u, self.features)
+        if rows.follows_paths:
+            error = estimate_by_paths(self._problem, u, self._named(rng), rng, seconds)
+            return _combined(u, error, [narrow])
         # On a rugged potential U leaves so large a residual that a constant is the better control.
-        is_rugged = bool((potential := self.collocation.potential) and potential.is_rugged)
-        is_high = u.has_products or self.collocation.dim >= HIGH_DIMENSION
-        if doubts.has_kinks(u, self._problem.domain):
-            walked = walks(is_plain=True)
-            return Estimate(walked.error if walked.is_complete else math.inf, 0.0, doubts.KINKS)
-        walked = walks(is_plain=is_rugged) if is_high else WalkEstimate(0.0, 0.0, False)
-        plain = walked.error
-        if not walked.is_complete:
-            linear = estimate_by_correction(self.collocation, u, rng, seconds)
-            plain = float(np.maximum(plain, linear.error))  # `max` may drop a NaN
-            found.append(Doubt(linear.hidden, doubts.WEAK_DIRECTION))
-            if paths and not is_high and plain > _SURE * linear.found:
-                walked = walks(is_plain=is_rugged)
-                if walked.is_complete:
-                    plain = max(min(plain, walked.error), walked.least)
-            elif not is_high and plain <= tol:
-                found.append(Doubt(walks(is_brief=True).least / _SURE, doubts.BY_WALKS))
-        found.append(doubts.at_features(self.collocation, u, self.features))
-        return with_doubts(plain, found)
+        is_rugged = bool(rows.potential and rows.potential.is_rugged)
+        is_high = u.has_products or rows.dim >= HIGH_DIMENSION
+        walked = self._by_walks(u, rng, is_plain=is_rugged) if is_high else _NO_WALKS
+        if walked.is_complete:
+            return _combined(u, walked.error, [narrow])
+
+        found, missed, hidden = self._by_the_error_equation(u, rng, seconds)
+        errors = np.maximum(np.sqrt(found**2 + missed**2 + off_centre**2), walked.error)
+        further = [narrow, Doubt(hidden, doubts.WEAK_DIRECTION)]
+        if rows.paths and not is_high and errors.max() > _SURE * found.max():
+            walked = self._by_walks(u, rng, is_plain=is_rugged)
+            if walked.is_complete:
+                errors = errors.clip(max=walked.error).clip(min=walked.least)
+        elif not is_high and errors.max() <= tol:
+            least = self._by_walks(u, rng, is_brief=True).least
+            further.append(Doubt(least / _SURE, doubts.BY_WALKS))
+        return _combined(u, errors, further)
+
+    def _as_trained(self, u: Field) -> Field:
+        """A linear density is trained with a row of its own for the mass, and scaled afterwards."""
+        mean = self._problem.is_density and self._problem.is_linear and self.collocation.mean
+        if mean and (mass := mean(u) + 1) > 0:
+            return replace(u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / mass))
+        return u
+
+    def _rows_for(self, u: Field) -> Collocation:
+        """U's scale may have changed, as it does after a pseudo-time."""
+        if u.unknowns is not self.collocation.zero_u.unknowns:
+            self.collocation = self.collocation.rescaled(u)
+        return self.collocation
+
+    def _named(self, rng: np.random.Generator) -> Array:
+        """Returns the user's points (m, columns), at the last time and with random parameters."""
+        problem, near = self._problem, self.collocation.near
+        x = np.zeros((0, problem.dim)) if near is None else rng.permutation(near)[:_MOST_NEAR]
+        scaled = evenly(len(x), len(problem.variables), rng)
+        scaled[:, : bool(problem.evolution)] = 1
+        return with_columns(x, problem.variables, scaled)
+
+    def _by_the_error_equation(
+        self, u: Field, rng: np.random.Generator, seconds: float
+    ) -> tuple[Array, Array, Array]:
+        """Returns the relative errors (F,) that are found, that may be missed, and that may be
+        hidden. The first are the largest of the norm and of those at the user's points."""
+        rows = self.collocation
+        error = LinearisedError(rows, u, rng, seconds)
+        norm = ErrorNorm(self._problem, u, rows.null_space, _POINTS, rng)
+        sizes = norm.sizes(norm.values(u))
+        # An error far above U is relative to u, which is then about as large as that error.
+        found = error.found / np.maximum(sizes, error.found - sizes)
+        if len(z := self._named(rng)):
+            changes = error.values(z).reshape(len(z), -1)
+            if len(rows.null_space):
+                changes -= error.values(norm.z).mean(axis=0)
+            local = abs(changes) / norm.units / np.maximum(abs(norm.values(u, z)), sizes)
+            found = np.maximum(found, local.max(axis=0))
+        return found, error.missed / sizes, np.minimum(error.hidden / sizes, 1)
+
+    def _by_walks(self, u: Field, rng: np.random.Generator, **options: bool) -> WalkEstimate:
+        if not self.diffusion:
+            return _NO_WALKS
+        return estimate_by_walks(self.diffusion, u, self.collocation.near, rng, **options)
 
 
-def with_doubts(plain: float, found: Sequence[Doubt]) -> Estimate:
-    plain = _or_infinite(plain)
-    worst = max(Doubt(_or_infinite(doubt.error), doubt.reason) for doubt in found)
-    is_telling = worst.error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
-    return Estimate(max(plain, worst.error), plain, worst.reason if is_telling else "")
+def _combined(u: Field, errors: Array | float, further: Sequence[Doubt] = ()) -> Estimate:
+    """Returns the estimate for those plain errors (F,), and names a doubt that stands out."""
+    by_field = _or_infinite(errors + np.zeros(len(u.names))).clip(_ROUNDING)
+    plain, error, reason = float(by_field.max()), 0.0, ""
+    for doubt in further:
+        own = _or_infinite(doubt.error)
+        by_field = np.maximum(by_field, own)
+        error, reason = max((error, reason), (float(own.max()), doubt.reason))
+    is_telling = error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
+    fields = tuple(by_field.tolist()) if u.unknowns.fields else ()
+    return Estimate(max(plain, error), plain, reason if is_telling else "", fields)
 
 
-def _or_infinite(error: float) -> float:
-    return math.inf if math.isnan(error) else error
+def _or_infinite(errors: Array | float) -> Array:
+    return np.where(np.isnan(errors), math.inf, errors)

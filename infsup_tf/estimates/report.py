@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.estimates.corners import worst_corner
 from infsup_tf.estimates.correction import fit_correction, fixed_if_expensive
 from infsup_tf.estimates.duality import duality_gap
-from infsup_tf.estimates.family_estimator import FamilyEstimator
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.coupled import CoupledCollocation
 from infsup_tf.residuals.family_rows import FamilyCollocation
-from infsup_tf.residuals.focusing import split_points
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import paired
 
@@ -86,7 +85,7 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
         limit = "sampling" if overfit > _OVERFIT else _training_or_size(scaled, u, rng)
         worst: Any = ()
         if problem.parameters and isinstance(scaled, FamilyCollocation):
-            worst = FamilyEstimator(scaled, []).worst_corner(u, rng)
+            worst = worst_corner(scaled, u, rng)
     is_bounded = not isinstance(problem.domain, Space)
     interior = _norm_with_error(values[objective.interior], problem.domain.log_volume * is_bounded)
     boundary = _norm_with_error(values[objective.conditions], problem.surface.log_area * is_bounded)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from infsup_tf.analysis.data_directions import DataDirections, data_directions
 from infsup_tf.analysis.neurons import NeuronSampler
+from infsup_tf.analysis.survey import Survey
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
@@ -32,8 +34,20 @@ _OF_ONE_EQUATION = Interior, AcrossBarriers, WeakInterior, Boundary, WeakBoundar
 _FLOATS_IN_A_SAMPLE = 40_000_000
 
 
+def split_points(count: int, dim: int, share: float | None = None) -> tuple[int, int]:
+    """How many of `count` points go inside and how many, about `share`, on the boundary."""
+    boundary = int(count * (share or {1: 0, 2: 0.3}.get(dim, 0.4)))
+    return count - boundary, max(boundary, 1)
+
+
 class Collocation(Setting):
-    """Draws samples: the rows of every block that applies."""
+    """Draws samples: the rows of every block that applies.
+
+    Attributes:
+        survey: the input features that the data suggests, if it has been searched for any.
+    """
+
+    survey: Survey | None = None
 
     @cached_property
     def blocks(self) -> dict[str, Any]:
@@ -79,6 +93,24 @@ class Collocation(Setting):
             name: block.draw(interior if name == INTERIOR else others, rng, batches)
             for name, block in self.blocks.items()
         }
+
+    def counts(self, total: int) -> tuple[int, int]:
+        """Returns the counts for which `draw` gives about that many rows."""
+        return split_points(total, self.dim)
+
+    def within(
+        self,
+        span: tuple[float, float],
+        before: Sequence[tuple[float, Field]],
+        steering: Field | None = None,
+    ) -> Self:
+        """Returns the rows of one slab of time. Without time there is no other."""
+        return self
+
+    @property
+    def follows_paths(self) -> bool:
+        """Whether the points lie on the diffusion's paths through Space."""
+        return False
 
     def rescaled(self, like: Field) -> Collocation:
         """The same rows, for the inputs and the unknowns of another U."""

@@ -15,9 +15,10 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.coupled import unscaled_blocks
-from infsup_tf.residuals.family_points import parameter_values
+from infsup_tf.residuals.family_points import parameter_values, wanted_points
 
 _SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
+_CHECKED_SNAPSHOTS = 16
 _VANISHING = 1e-3  # of the size that a field was given: below, its error is relative to that size
 _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 
@@ -113,6 +114,16 @@ def excess(problem: Problem, u: Field, motions: Array, variant: int, columns: Ar
     means = np.tensordot(weights, table[:, fields], 1)
     saddle = np.block([[gram, means.T], [means, np.zeros((len(fields),) * 2)]])
     return np.linalg.solve(saddle, np.transpose(loads))[: len(motions)].T
+
+
+def error_of_centring(problem: Problem, u: Field) -> Array:
+    """Returns the relative error (F,) that a second rule finds in the centring of U."""
+    if not len(motions := null_space(problem, u)):
+        return np.zeros(len(u.names))
+    y, count = u.inputs.scaled(wanted_points(problem, 1024, 0)), len(problem.variables)
+    columns = y[: _CHECKED_SNAPSHOTS if count else 1, problem.dim :]
+    left = null_functions(motions, y) @ excess(problem, u, motions, 1, columns).T
+    return np.mean(left**2, axis=(0, 2)) ** 0.5 / field_norms(scaled_values(u, y))
 
 
 def centred_fields(problem: Problem, u: Field) -> Field:

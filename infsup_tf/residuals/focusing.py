@@ -12,12 +12,6 @@ from infsup_tf.residuals.rows import Sample
 _FOCUSED_SHARE, _POOL = 0.35, 2
 
 
-def split_points(count: int, dim: int, share: float | None = None) -> tuple[int, int]:
-    """How many of `count` points go inside and how many, about `share`, on the boundary."""
-    boundary = int(count * (share or {1: 0, 2: 0.3}.get(dim, 0.4)))
-    return count - boundary, max(boundary, 1)
-
-
 def is_worth_focusing(dim: int) -> bool:
     """Beyond, the pool takes more memory than the step, and residuals have no places to crowd."""
     return dim <= 200

@@ -25,8 +25,7 @@ class SlabCollocation(Collocation):
     """By default the slab holds all the time, if there is any.
 
     Attributes:
-        survey: the input features that the data suggests, if it has been searched for any.
-        is_enriched: whether U may read those.
+        is_enriched: whether U may read the input features of the `survey`.
         particles: for a density in Space.
         span: the slab, in scaled time.
         before: u at the slab's start, as a sum of fields with factors; none in the first.

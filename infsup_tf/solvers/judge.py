@@ -10,7 +10,6 @@ import numpy as np
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import Estimate, Estimator
-from infsup_tf.estimates.family_estimator import estimator_for
 from infsup_tf.io.codecs import NUMBER, TEXT, many
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
@@ -62,7 +61,7 @@ class Judge:
             or not (self._solver.is_balanced and (rows.enrichment or not rows.problem.is_plain))
         ):
             rows = formulate(rows.problem, rows.zero_u, near=rows.near)
-        return estimator_for(rows, self._solver.features)
+        return Estimator(rows, self._solver.features)
 
     def pinned(self, u: Field) -> Field:
         return pinned(self._task.problem, u)
@@ -110,11 +109,8 @@ class Judge:
         if status != "stopped" and estimate.plain <= self._tol:
             status = "converged" if estimate.meets(self._tol) else "doubtful"
         estimator = self.estimator
-        if (
-            status != "converged"
-            and estimate.error > fallback.SUSPECT
-            and isinstance(estimator, Estimator)
-        ):
+        is_suspect = status != "converged" and estimate.error > fallback.SUSPECT
+        if is_suspect and estimator and self._task.problem.is_plain:
             rng = np.random.default_rng([self._task.seed, 5])
             level = fallback.better_constant(estimator, u, estimate.error, rng)
             if (level := self._task.replicas.share(level)) is not None:

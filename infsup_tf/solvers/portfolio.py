@@ -3,18 +3,15 @@
 import math
 from collections.abc import Generator
 from contextlib import closing
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from infsup_tf.common.arguments import Array
-from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates.doubts import at_features
+from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.io.codecs import NUMBER, checked, many
 from infsup_tf.networks.field import Field
-from infsup_tf.residuals.coupled_centring import field_norms, null_functions, null_space
-from infsup_tf.residuals.family_points import evenly
+from infsup_tf.residuals.coupled_centring import null_space
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
@@ -29,7 +26,7 @@ _ENOUGH = 1e-9  # a loss that splines would not better
 _TRAILING_SHARE = 0.15  # of the splines' work, that the networks get at most when they trail
 # A U that is this many times the splines' error from them is wrong, unless it claims the second.
 _APART, _SURE = 3, 0.01
-_POINTS, _TIMES = 1024, 16  # at which two U are compared; and the times among those
+_POINTS = 1024  # at which two U are compared
 
 Splines = SplineSolver | SnapshotSolver
 
@@ -50,35 +47,19 @@ class Portfolio(Solver):
         self._running: Solver = self.networks
         self._is_finishing, self._splines_go_first = False, go_first or bool(task.splines)
 
-    @cached_property
-    def _points(self) -> Array:
-        """(times, n, columns): the same points in space at each of some times."""
-        problem = self.task.problem
-        count = _TIMES if problem.variables else 1
-        x = problem.domain.sample_interior(_POINTS // count, seed=0)
-        columns = evenly(count, len(problem.variables), np.random.default_rng(0))
-        z = with_columns(np.tile(x, (count, 1)), problem.variables, columns.repeat(len(x), axis=0))
-        return z.reshape(count, len(x), -1)
-
     def _distance(self, ours: Field, theirs: Field) -> float:
         """Returns the relative distance in the worst field, less what the conditions leave free."""
-        z, unknowns = self._points, theirs.unknowns
-        sizes = (unknowns.scale * unknowns.sizes)[: len(theirs.names)]
-        values = np.array([u.values(z.reshape(-1, z.shape[2])) / sizes for u in (ours, theirs)])
-        values = values.reshape(2, len(z), -1)
-        table = null_functions(null_space(self.task.problem, theirs), theirs.inputs.scaled(z[0]))
-        basis = np.linalg.qr(table.reshape(values.shape[2], -1))[0]
-        first, second = (values - values @ basis @ basis.T).reshape(2, -1, len(sizes))
-        gaps = np.mean((first - second) ** 2, axis=0) ** 0.5
-        return float((gaps / field_norms(second, is_alone=not unknowns.fields)).max())
+        problem = self.task.problem
+        norm = ErrorNorm(problem, theirs, null_space(problem, theirs), _POINTS, seed=0)
+        first, second = (norm.without_null_space(norm.values(u)) for u in (ours, theirs))
+        return float((norm(first - second) / norm.sizes(second)).max())
 
     def _network_error(self) -> float:
         """Roughly, and on the scale of the splines' estimate."""
         best, error = self.networks.best(), 0.0
         if self.task.replicas.is_chief:
-            error = max(
-                usual_error(best), at_features(self.collocation, best.u, self.features).error
-            )
+            narrow = at_features(self.collocation, best.u, self.features)
+            error = max(usual_error(best), float(narrow.error))
         if self.splines and self.splines.errors:
             other = self.splines.best()
             distance = self._distance(best.u, other.u)

@@ -20,7 +20,7 @@ from infsup_tf.numerics.normal_equations import Factorisation, NormalEquations
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.collocation import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.pinning import pinned

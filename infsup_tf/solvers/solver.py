@@ -20,8 +20,7 @@ from infsup_tf.networks.term import Term
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.least_squares import AUGMENTATION, LeastSquares
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.solvers.reporting import LOG_NAMES

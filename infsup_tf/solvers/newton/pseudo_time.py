@@ -11,8 +11,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import split_points
+from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.solvers.gauss_newton import Step, damped_step

@@ -7,8 +7,8 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.selection import MOST_TRIALS
-from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import is_worth_focusing, split_points
+from infsup_tf.residuals.collocation import Collocation, split_points
+from infsup_tf.residuals.focusing import is_worth_focusing
 from infsup_tf.solvers.newton.architectures import INDEX
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.memory import MemoryBudget

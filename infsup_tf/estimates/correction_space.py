@@ -1,0 +1,86 @@
+"""The functions among which a correction to U is sought.
+
+Each is added to U with a weight of zero, so that U's derivatives by its weights then span them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from infsup_tf.analysis.first_sums import empty_sums, suits_sums
+from infsup_tf.analysis.neurons import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS
+from infsup_tf.analysis.summary_neurons import ViewSampler
+from infsup_tf.analysis.survey import Survey
+from infsup_tf.common.arguments import Array
+from infsup_tf.networks.expansion import Expansion, Family
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.perceptron import quadratic, with_zero_output
+from infsup_tf.networks.summary_network import SummaryNetwork, View
+from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.rows import Sample
+
+# The activations of neurons that read input features, and how sharp each may be.
+_ON_FEATURES = ("tanh", 3), ("tanh", 30), ("sin", 12)
+
+
+def takes_sums(rows: Collocation) -> bool:
+    """Returns whether single-index terms probe the error, as they do in high dimensions."""
+    return suits_sums(rows.problem) and not rows.survey
+
+
+def with_missing_terms(rows: Collocation, u: Field, rng: np.random.Generator) -> Field:
+    """Adds the singular terms that U lacks, and a quadratic or else longer single-index terms."""
+    if rows.survey:  # its input features take their place
+        return u
+    present = sum(len(term.parameters) for term in u.split(Expansion)[0])
+    singular = [term for term in rows.first_singular_terms() if present < len(term.parameters)]
+    has_sums = any(term.has_rare_tails for term in u.terms)
+    if has_sums or (u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and takes_sums(rows)):
+        y = rows.draw(rows.affordable(512), 1, rng)[INTERIOR].y
+        terms = [*u.terms, *([] if has_sums else empty_sums(rows.problem, u.inputs))]
+        return u.with_terms([*(term.enlarged(rng, y) for term in terms), *singular])
+    return u.plus(quadratic(len(u.inputs.stretch), u.unknowns.outputs), *singular)
+
+
+def with_random_neurons(
+    rows: Collocation,
+    u: Field,
+    sample: Sample,
+    importance: Array,
+    count: int,
+    rng: np.random.Generator,
+) -> Field:
+    """Adds about `count` neurons of all scales, half of them at the sample's rows of most
+    `importance` (n,)."""
+    if rows.survey:
+        return _with_neurons_on_features(rows.survey, u, sample, importance, count, rng)
+    if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and not u.unknowns.fields:
+        return u
+    neurons = rows.neurons(rng, *sample.values())
+    trials: list[Family] = [*neurons.trials(KINDS, count, importance)]
+    if not u.unknowns.fields:  # each source belongs to a material
+        trials += neurons.sources(count // 3, importance)
+    return u.plus(Expansion(trials, u.unknowns.outputs))
+
+
+def _with_neurons_on_features(
+    survey: Survey,
+    u: Field,
+    sample: Sample,
+    importance: Array,
+    count: int,
+    rng: np.random.Generator,
+) -> Field:
+    y, outputs = np.vstack([own.y for own in sample.values()]), u.unknowns.outputs
+    term = getattr(u.terms[0], "term", u.terms[0])
+    view = term.view if isinstance(term, SummaryNetwork) else View.over(survey.summaries, y)
+    neurons = ViewSampler(view, y, rng, importance)
+    if isinstance(term, SummaryNetwork) and term.fading and len(u.parameters):
+        # A density fades at infinity, and so do neurons within its own network.
+        extra = with_zero_output(neurons.layer("tanh", count // 4, 4))
+        return u.with_terms([replace(term, networks=(*term.networks, extra)), *u.terms[1:]])
+    trials: list[Family] = []
+    for activation, sharpest in _ON_FEATURES:
+        trials += neurons.fixed(activation, count // len(_ON_FEATURES), sharpest, outputs)
+    return u.plus(Expansion(trials, outputs))
