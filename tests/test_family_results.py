@@ -10,12 +10,14 @@ import tensorflow as tf
 from PIL import Image
 
 import infsup_tf as isn
+from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.networks import summaries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.residuals.formulation import users_scale
 from tests.families import PI, ROD, ZERO, K, decaying, error_of, mode, quenched, screened, spreading
 from tests.problems import quiet_solve, some_slow
 
@@ -171,6 +173,34 @@ def test_verify_mends_a_poor_solution(state):
     found, truth = solution.verify(x, walks=1500, seed=0, **given), problem.exact(x, **given)
     assert (abs(found.value - truth) < 4 * found.standard_error).all()
     assert (found.standard_error < abs(solution(x, **given) - truth) / 2).any()
+
+
+def growing_between_mirrors():
+    def exact(x, t):
+        return np.cos(np.pi * x[:, 0]) * np.exp((4 - np.pi**2 / 2) * t) + np.expm1(4 * t) / 4
+
+    equation, rod = isn.Elliptic(a=0.5, c=-4, f=1), isn.Box([0], [1])
+    start = {"time": (0, 0.3), "initial": lambda x: exact(x, 0)}
+    return isn.Problem(rod, equation, isn.Neumann(0), exact, **start)
+
+
+def correlated_between_walls():
+    def exact(x, t):
+        return np.exp(x[:, 0] - 2 * x[:, 1] + 0.6 * t)
+
+    equation, square = isn.Elliptic(a=[[1, 0.6], [0.6, 0.5]]), isn.Box([0, 0], [1, 1])
+    start = {"time": (0, 0.3), "initial": lambda x: exact(x, 0)}
+    return isn.Problem(square, equation, isn.Dirichlet(exact), exact, **start)
+
+
+@pytest.mark.parametrize("state", [growing_between_mirrors, correlated_between_walls])
+def test_walks_in_time_give_u_with_no_control_variate(state):
+    problem = state()
+    x = np.full((3, problem.dim), 0.2)
+    t = np.array([0, 0.02, 0.3])
+    found = verify_family(problem, users_scale(problem), np.c_[x, t], 8000, None, seed=0)
+    assert (abs(found.value - problem.exact(x, t=t)) <= 4 * found.standard_error + 1e-12).all()
+    assert (found.standard_error < 0.03 * found.value).all()
 
 
 def test_verify_sees_a_point_source_among_the_members():

@@ -72,13 +72,13 @@ class Paths:
         each = int(np.clip(2**14 // self._domain.dim, 32, 512))
         kinds = np.repeat(np.arange(len(self._chances)), each)
         walks = self._walks(kinds, np.random.default_rng(0))
-        values = self._magnitudes.driven_by_source(walks.visits, walks.duration)
+        durations = walks.durations.sum(axis=1)
+        values = self._magnitudes.driven_by_source(walks.visits, durations)
         if (ended := walks.pieces >= 0).any():
             given = self.diffusion.walls.given(walks.ends[ended], walks.pieces[ended])
             values[ended] += given - self._magnitudes.unknowns.offset
         times, sizes = (
-            np.array([rms(row) for row in array.reshape(-1, each)])
-            for array in (walks.duration, values)
+            np.array([rms(row) for row in array.reshape(-1, each)]) for array in (durations, values)
         )
         boundary = (sizes[0] / np.maximum(sizes, sizes[0])) ** 2 if sizes[0] else 1 + 0 * sizes
         return _Weights(np.minimum(boundary * (times / times[0]) ** 2, _HEAVIEST), boundary)

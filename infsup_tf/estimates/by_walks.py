@@ -6,21 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.geometry.cube_points import resample
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.family_points import at_the_last_time, evenly
 from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker
 
-_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth of the error
+ROUGH_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth or so
 _MOST_UNFINISHED = 0.02
 _WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
 _USUAL_STEPS = 150  # longer walks get fewer points
-_DEEP_ALLOWANCE = 3  # the deep point may be this many times worse than the domain
+_DEEP_ALLOWANCE = 3  # the deep point between walls may be this many times worse than the domain
 _SIGMAS = 3  # an error this far above its noise is taken as proved
-_MOST_NEAR = 64
+_FINEST = 1e-9  # in Space kinks are located to about this, and no path lands in what is misplaced
 _BRIEF_STEPS, _BRIEF_THRIFT = 1500, 0.15
 
 
@@ -34,22 +37,24 @@ class WalkEstimate(NamedTuple):
 
 
 def estimate_by_walks(
-    diffusion: Diffusion,
+    dynamics: Dynamics,
     u: Field,
-    near: Array | None,
+    named: Array,
     rng: np.random.Generator,
     is_plain: bool = False,
     is_brief: bool = False,
 ) -> WalkEstimate:
-    """The largest of the relative L² error, a share of that at the deep point, and those `near`.
+    """Returns the largest of the relative L² error, that at the deep point, and those at the
+    `named` points (m, columns).
 
     `is_plain` leaves U's derivatives unread. `is_brief` looks only for a gross error.
     """
-    pace = _PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else _PACE
-    walker, dim, unfinished = Walker(diffusion, pace), diffusion.domain.dim, [0.0]
-    pool = diffusion.domain.sample_interior(
-        min(2**11 if is_brief else 2**14, 2**23 // dim), rng, sampling="random"
-    )
+    pace = ROUGH_PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else ROUGH_PACE
+    problem, walker, unfinished = dynamics.problem, Walker(dynamics, pace), [0.0]
+    dim, variables = problem.dim, problem.variables
+    count = min(2**14 if dynamics.walls and not is_brief else 2**11, 2**23 // dim)
+    pool = problem.domain.sample_interior(count, rng, sampling="random")
+    pool = with_columns(pool, variables, evenly(count, len(variables), rng))
     values = np.concatenate(THREADS.map(u.values, np.array_split(pool, THREADS.count)))
     size = rms(values) or u.unknowns.scale
     if not math.isfinite(size):
@@ -72,7 +77,7 @@ def estimate_by_walks(
     # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
     # nearest wall's value.
     points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
-    signs = [((values - np.median(values)) / size) ** 4, _mismatch(diffusion, u, pool, size) ** 2]
+    signs = [((values - np.median(values)) / size) ** 4, _mismatch(dynamics, u, pool, size) ** 2]
     chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if is_brief and max(unfinished) > _MOST_UNFINISHED:
@@ -95,12 +100,11 @@ def estimate_by_walks(
     least = math.sqrt(max((total - _SIGMAS * math.sqrt(variance)) / weight, 0))
     if is_brief and not math.isnan(error):
         return WalkEstimate(error, least, False)
-    own = np.zeros((0, dim)) if near is None else near
-    own = np.vstack([diffusion.deep_point, rng.permutation(own)[:_MOST_NEAR]])
+    own = np.vstack([at_the_last_time(problem, dynamics.deep_point[None], None), named])
     square, noise = unbiased_squares(errors(own, max(6 * points // len(own), 256)))
     local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
-    local[0] /= _DEEP_ALLOWANCE
-    if math.isnan(worst := float(np.max([error, *local, 1e-15]))):
+    local[0] /= _DEEP_ALLOWANCE if dynamics.walls else 1
+    if math.isnan(worst := float(np.max([error, *local, 0 if dynamics.walls else _FINEST]))):
         return WalkEstimate(math.inf, math.inf, True)
     return WalkEstimate(worst, least, max(unfinished) <= _MOST_UNFINISHED)
 
@@ -109,7 +113,7 @@ def plain_values(
     diffusion: Diffusion, u: Field, x: Array, walks: int, rng: np.random.Generator
 ) -> Array | None:
     """Samples (points, walks) of the solution, which owe nothing to U; None if they do not end."""
-    walker = Walker(diffusion, _PACE._replace(most_steps=_BRIEF_STEPS))
+    walker = Walker(diffusion, ROUGH_PACE._replace(most_steps=_BRIEF_STEPS))
     constant = u.with_terms([])
     if sample_errors(walker, constant, x[:64], 1, rng).unfinished > _MOST_UNFINISHED:
         return None
@@ -118,12 +122,13 @@ def plain_values(
     return u.unknowns.offset + found.samples if found.unfinished <= _MOST_UNFINISHED else None
 
 
-def _mismatch(diffusion: Diffusion, u: Field, x: Array, size: float) -> Array:
-    walls = diffusion.walls
-    if not walls.is_dirichlet.any():
-        return np.zeros(len(x))
-    feet, pieces = walls.nearest(x, walls.is_dirichlet)
-    return finite((walls.given(feet, pieces) - u.values(feet)) / size)
+def _mismatch(dynamics: Dynamics, u: Field, z: Array, size: float) -> Array:
+    """Returns by how much (n,) U misses u at the nearest point of a Dirichlet wall."""
+    walls, feet, dim = dynamics.walls, z.copy(), u.dim
+    if not (walls and walls.is_dirichlet.any()):
+        return np.zeros(len(z))
+    feet[:, :dim], pieces = walls.nearest(z[:, :dim], walls.is_dirichlet)
+    return finite((dynamics.given(feet, pieces) - u.values(feet)) / size)
 
 
 def _pick(importance: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -7,15 +7,17 @@ from itertools import product
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.estimates.by_paths import path_sampler
-from infsup_tf.estimates.by_walks import unbiased_squares
+from infsup_tf.estimates.by_walks import ROUGH_PACE, unbiased_squares
 from infsup_tf.estimates.error_equation import LinearisedError
+from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
+from infsup_tf.walks.walker import Walker
 
 _POINTS, _STARTS, _WALKS = 256, 32, 16  # at a corner; and of walks there, with the walks from each
 _MOST_CORNERS, _MOST_WITH_SPLINES = 64, 16
@@ -60,8 +62,9 @@ def _errors_at_corners(
         size = max(rms(u.values(z)), 1e-3 * usual) or u.unknowns.scale  # u may vanish there
         if error:
             return math.hypot(rms(error.values(z)), u.unknowns.scale * error.missed[0]) / size
-        samples = path_sampler(problem, u, rng)(z[:_STARTS], _WALKS) / size
-        squares, noises = unbiased_squares(samples)
+        walker = Walker(Process(problem, u), ROUGH_PACE)
+        found = sample_errors(walker, u, z[:_STARTS], _WALKS, rng)
+        squares, noises = unbiased_squares(found.samples / size)
         return math.sqrt(max(squares.mean(), rms(noises) / _STARTS**0.5))
 
     return error_at

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates import doubts
-from infsup_tf.estimates.by_paths import estimate_by_paths
 from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.error_equation import LinearisedError
@@ -21,8 +19,9 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_points import evenly
+from infsup_tf.residuals.family_points import at_the_last_time
 from infsup_tf.residuals.pinning import error_of_pinning
+from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion
 
@@ -108,12 +107,9 @@ class Estimator:
         off_centre, u = error_of_pinning(self._problem, u), self._as_trained(u)
         rows = self._rows_for(u)
         narrow = doubts.at_features(rows, u, self.features)
-        if rows.follows_paths:
-            error = estimate_by_paths(self._problem, u, self._named(rng), rng, seconds)
-            return _combined(u, error, [narrow])
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool(rows.potential and rows.potential.is_rugged)
-        is_high = u.has_products or rows.dim >= HIGH_DIMENSION
+        is_high = u.has_products or rows.dim >= HIGH_DIMENSION or rows.follows_paths
         walked = self._by_walks(u, rng, is_plain=is_rugged) if is_high else _NO_WALKS
         if walked.is_complete:
             return _combined(u, walked.error, [narrow])
@@ -147,9 +143,7 @@ class Estimator:
         """Returns the user's points (m, columns), at the last time and with random parameters."""
         problem, near = self._problem, self.collocation.near
         x = np.zeros((0, problem.dim)) if near is None else rng.permutation(near)[:_MOST_NEAR]
-        scaled = evenly(len(x), len(problem.variables), rng)
-        scaled[:, : bool(problem.evolution)] = 1
-        return with_columns(x, problem.variables, scaled)
+        return at_the_last_time(problem, x, rng)
 
     def _by_the_error_equation(
         self, u: Field, rng: np.random.Generator, seconds: float
@@ -171,9 +165,10 @@ class Estimator:
         return found, error.missed / sizes, np.minimum(error.hidden / sizes, 1)
 
     def _by_walks(self, u: Field, rng: np.random.Generator, **options: bool) -> WalkEstimate:
-        if not self.diffusion:
+        dynamics = Process(self._problem, u) if self.collocation.follows_paths else self.diffusion
+        if not dynamics or (options.get("is_plain") and not self._problem.is_linear):
             return _NO_WALKS
-        return estimate_by_walks(self.diffusion, u, self.collocation.near, rng, **options)
+        return estimate_by_walks(dynamics, u, self._named(rng), rng, **options)
 
 
 def _combined(u: Field, errors: Array | float, further: Sequence[Doubt] = ()) -> Estimate:

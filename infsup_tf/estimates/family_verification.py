@@ -1,14 +1,11 @@
 """`verify`, for a problem with time, parameters or the whole space."""
 
-from functools import partial
-
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
-from infsup_tf.estimates.by_paths import path_errors
 from infsup_tf.estimates.doubts import has_kinks
-from infsup_tf.estimates.verification import Plan, Verification, verify
+from infsup_tf.estimates.verification import Plan, Verification, corrected_by_walks, verify
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes
@@ -20,8 +17,6 @@ from infsup_tf.residuals.process import Process
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.walls import Walls
-
-_STEPS, _STEPS_AT_WALLS = 32, 128  # of a path; the coarse ones are four times as long
 
 
 def verify_family(
@@ -36,8 +31,8 @@ def verify_family(
     plan, is_whole = Plan.checked(walks, time_limit, seed), isinstance(problem.domain, Space)
     if not (problem.evolution or is_whole or problem.is_density):
         return _snapshot_by_snapshot(problem, u, z, walks, time_limit, plan.rng)
-    walls = None if is_whole else Walls(problem)
-    if obstacle := _obstacle(problem, walls):
+    process = Process(problem, u)
+    if obstacle := _obstacle(problem, process.walls):
         raise ProblemError(
             f"`verify` does not cover {obstacle}. It needs a linear equation that diffuses, in one "
             "material, and walls that are Dirichlet or insulated. `error_estimate` and `report` "
@@ -46,16 +41,7 @@ def verify_family(
     is_kinked = u.split(Modes)[0] and not lay_out(problem).is_smooth
     if is_kinked or has_kinks(u.snapshot(problem.usual), problem.domain):  # so U is no control
         u = u.with_terms([])
-    process = Process(problem, u, reads_residual=True)
-    steps = max(
-        4 * process.steps * (1 if problem.evolution else 4), _STEPS_AT_WALLS if walls else _STEPS
-    )
-
-    def sample(steps: int, count: int) -> Array:
-        starts = z.repeat(count, axis=0)
-        return path_errors(process, starts, steps, plan.rng, walls).reshape(-1, count)
-
-    return plan.run([partial(sample, steps), partial(sample, steps // 4)], u.values(z))
+    return corrected_by_walks(process, u, z, plan)
 
 
 def _obstacle(problem: Problem, walls: Walls | None) -> str | None:

@@ -8,9 +8,10 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.interior import residual_at
-from infsup_tf.walks.walker import Walker
+from infsup_tf.walks.walker import DECAYED, Walker
 
 _COORDINATES_AT_ONCE = 2**16  # which keeps a step's arrays in the cache
+_SLOTS, _SLOTS_IN_SPACE = 2, 6  # in Space the residual is nearly all of the noise
 _FEW_COORDINATES = 2**13  # a step is then mostly overhead, which two threads would only double
 
 
@@ -23,10 +24,12 @@ class Errors(NamedTuple):
 
 
 def sample_errors(
-    walker: Walker, u: Field, x: Array, walks: int, rng: np.random.Generator, slots: int = 2
+    walker: Walker, u: Field, x: Array, walks: int, rng: np.random.Generator, slots: int = 0
 ) -> Errors:
-    """U's residual is read at `slots` places on each walk. The result depends on `rng`, and not on
-    the number of threads."""
+    """Walks from points x (n, columns), and reads U's residual at `slots` places on each walk. For
+    a nonlinear equation the mean is right to first order in the error. The result depends on `rng`,
+    and not on the number of threads."""
+    slots = slots or (_SLOTS if walker.walls else _SLOTS_IN_SPACE)
     total, size = len(x) * walks, max(_COORDINATES_AT_ONCE // x.shape[1], 64)
     count = 1 if total * x.shape[1] <= _FEW_COORDINATES else 2 * -(-total // (2 * size))
     batches = np.array_split(np.arange(total) // walks, min(total, count))
@@ -36,20 +39,22 @@ def sample_errors(
     return Errors(samples, *np.sum([counts for _, *counts in parts], axis=0) / total)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an estimate that is not finite says so
 def _one_batch(
     walker: Walker, u: Field, starts: Array, slots: int, rng: np.random.Generator
 ) -> tuple[Array, int, int]:
-    diffusion, dim, walks = walker.diffusion, starts.shape[1], walker(starts, slots, rng)
-    errors = np.zeros(len(starts))
-    if (moved := walks.duration > 0).any():
-        x = walks.visits[moved].reshape(-1, dim)
-        rates = residual_at(diffusion.problem, u, x) / diffusion.conductivity(x)
-        errors[moved] -= walks.duration[moved] * rates.reshape(-1, slots).mean(axis=1)
-    if (ended := walks.pieces >= 0).any():
-        x = walks.ends[ended]
-        errors[ended] += diffusion.walls.given(x, walks.pieces[ended]) - u.values(x)
+    dynamics, walks = walker.dynamics, walker(starts, slots, rng)
+    problem, columns, errors = dynamics.problem, starts.shape[1], np.zeros(len(starts))
+    if (moved := walks.durations.any(axis=1)).any():
+        z = walks.visits[moved].reshape(-1, columns)
+        rates = residual_at(problem, u, z) / dynamics.divisor(z)
+        errors[moved] -= (walks.durations[moved] * rates.reshape(-1, slots)).sum(axis=1)
+    if (ended := walks.pieces != DECAYED).any():
+        z = walks.ends[ended]
+        mismatch = dynamics.given(z, walks.pieces[ended]) - u.values(z)
+        errors[ended] += walks.growth[ended] * mismatch
     if (turned := walks.pushed > 0).any():  # u's own slope across an insulated wall is zero
-        slopes = u.gradients(walks.bounces[turned].reshape(-1, dim)).reshape(-1, slots, dim)
-        across = (slopes * walks.pushes[turned]).sum(axis=2).mean(axis=1)
-        errors[turned] -= walks.pushed[turned] * across
+        slopes = u.gradients(walks.bounces[turned].reshape(-1, columns))
+        across = (slopes.reshape(-1, slots, problem.dim) * walks.pushes[turned]).sum(axis=2)
+        errors[turned] -= walks.pushed[turned] * across.mean(axis=1)
     return errors, walks.unfinished, walks.steps

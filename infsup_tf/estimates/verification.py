@@ -20,6 +20,7 @@ from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker
 
 _USUAL_WALKS, _FIRST_WALKS = 4000, 32
@@ -111,17 +112,22 @@ def verify(
     lacks_poles = diffusion.problem.sources and not u.unknowns.poles
     if u.split(SplineTerm)[0] and (lacks_poles or lay_out(diffusion.problem).is_weak):  # kinks too
         u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
+    return corrected_by_walks(diffusion, u, x, plan)
+
+
+def corrected_by_walks(dynamics: Dynamics, control: Field, z: Array, plan: Plan) -> Verification:
+    """Returns u at points (n, columns), with that `control` variate."""
 
     def sampler(walker: Walker) -> Sampler:
         def sample(count: int) -> Array:
-            samples, unfinished, _ = sample_errors(walker, u, x, count, plan.rng)
+            samples, unfinished, _ = sample_errors(walker, control, z, count, plan.rng)
             _require_finished(unfinished)
             return samples
 
         return sample
 
-    paces = [_ON_SPHERES] if diffusion.is_plain else [_FINE, _COARSE]
-    return plan.run([sampler(Walker(diffusion, pace)) for pace in paces], u.values(x))
+    paces = [_ON_SPHERES] if dynamics.is_brownian else [_FINE, _COARSE]
+    return plan.run([sampler(Walker(dynamics, pace)) for pace in paces], control.values(z))
 
 
 def _require_finished(unfinished: float) -> None:

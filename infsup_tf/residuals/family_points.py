@@ -60,6 +60,14 @@ def wanted_points(
     return with_columns(x, problem.variables, scaled)
 
 
+def at_the_last_time(problem: Problem, x: Array, rng: np.random.Generator | None) -> Array:
+    """Returns points x (n, d) as (n, columns), with random parameters or else the middle ones."""
+    count = len(problem.variables)
+    scaled = evenly(len(x), count, rng) if rng else np.zeros((len(x), count))
+    scaled[:, : bool(problem.evolution)] = 1
+    return with_columns(x, problem.variables, scaled)
+
+
 def along_paths(
     process: Process, times: Array, near: Array | None, rng: np.random.Generator
 ) -> Array:

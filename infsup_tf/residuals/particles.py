@@ -53,18 +53,14 @@ class Particles:
         places, dim, evolution = [z[:, : problem.dim].copy()], problem.dim, problem.evolution
         for step in range(count := _SLICES * _STEPS_IN_A_SLICE):
             local, spread = process(z), z[:, :dim].std(axis=0)
-            duration = process.horizon / count if evolution else 0.0
-            duration = (
-                duration
-                or _RELAXATIONS
-                / count
-                / local.across(np.tile(1 / spread, (len(z), 1))).mean()
-                * dim
-                / 2
-            )
+            if evolution:
+                duration = process.horizon / count
+            else:
+                rate = 2 * local.across(np.tile(1 / spread, (len(z), 1))).mean() / dim
+                duration = _RELAXATIONS / count / rate
             limit = spread / duration / 2  # a steep drift would overshoot
             local = local._replace(drift=-local.drift.clip(-limit, limit))
-            z[:, :dim] += local.steps(np.full(len(z), duration), rng.normal(size=(len(z), dim)))
+            z = process.stepped(z, local, np.full(len(z), duration), rng.normal(size=(len(z), dim)))
             if evolution:
                 z[:, dim] = evolution.time.unscaled(2 * (step + 1) / count - 1)
             places += [z[:, :dim].copy()] * ((step + 1) % _STEPS_IN_A_SLICE == 0)

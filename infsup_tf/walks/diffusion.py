@@ -1,5 +1,6 @@
 """The equation, divided by a, as the law of a walk: -Δu + drift·∇u + decay·u = f / a."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -8,21 +9,44 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.problem.data import is_zero, scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.problem import Problem
-from infsup_tf.walks.walls import Walls, round_of
+from infsup_tf.walks.dynamics import Coefficients, Dynamics
+from infsup_tf.walks.walls import Walls
+
+_STEPS_OVER_THE_HORIZON = 5.5
 
 
-class Diffusion:
+class Diffusion(Dynamics):
     """Any problem has one, which shows where its answer is decided. It gives u itself only if
     there is no `obstacle`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.domain, self.walls = problem, problem.domain, Walls(problem)
+        self.problem, self.domain = problem, problem.domain
         first, *others = problem.materials
         self._equation = first if isinstance(first, Elliptic) and not others else Elliptic()
         self._x = self.domain.sample_interior(256, seed=0, sampling="random")
         b, c = self._equation.b, self._equation.c
         self.has_drift = not is_zero(b) or callable(self._equation.a)
         self.has_decay = not is_zero(c)
+
+    def __call__(self, z: Array, is_exact: bool = True) -> Coefficients:
+        ones = np.ones(len(z))
+        drift = -self.drift(z, is_exact) if self.has_drift else np.broadcast_to(0.0, z.shape)
+        return Coefficients(ones, drift, self.decay(z) if self.has_decay else 0 * ones)
+
+    def divisor(self, z: Array) -> Array:
+        return self.conductivity(z)
+
+    @cached_property
+    def walls(self) -> Walls:
+        return Walls(self.problem)
+
+    @property
+    def horizon(self) -> float:
+        return 1 / self._stiffness if self._stiffness else math.inf
+
+    @property
+    def resolution(self) -> float:
+        return _STEPS_OVER_THE_HORIZON
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -53,7 +77,7 @@ class Diffusion:
         return None
 
     @property
-    def is_plain(self) -> bool:
+    def is_brownian(self) -> bool:
         """Whether a walk leaves any ball that fits uniformly, and none is turned back."""
         return not (self.has_drift or self.has_decay or self.walls.has_mirrors)
 
@@ -73,7 +97,7 @@ class Diffusion:
         return np.maximum(scalars("c", self._equation.c, x), 0) / self.conductivity(x)
 
     @cached_property
-    def stiffness(self) -> float:
+    def _stiffness(self) -> float:
         """A rate at which the drift and the decay change a walk, from short steps in the domain."""
         rate = float(np.quantile(self.decay(self._x), 0.9))
         if not self.has_drift:
@@ -85,19 +109,3 @@ class Diffusion:
             return rate
         change = np.linalg.norm(self.drift(x + steps) - self.drift(x), axis=1)
         return rate + float(np.quantile(change / np.linalg.norm(steps, axis=1), 0.9))
-
-    def detail(self, index: int) -> float:
-        """The length over which a piece of the boundary looks flat to a walk."""
-        ball = round_of(self.walls.pieces[index].patch, self.domain.dim)
-        size = float(self.domain.spread.min()) / 3
-        return min(ball.radius / len(ball.axes) ** 0.5, size) if ball else size
-
-    @cached_property
-    def deep_point(self) -> Array:
-        """A point about as far from the boundary as any."""
-        x = self.domain.sample_interior(int(np.clip(2**17 // self.domain.dim, 64, 2048)), seed=0)
-        best = x.mean(axis=0)
-        for shrink in 0.6 ** np.arange(8):
-            trials = np.vstack([self.domain.middle, best, best + shrink * (x - x.mean(axis=0))])
-            best = trials[self.domain.level(trials).argmin()]
-        return best

@@ -1,7 +1,8 @@
-"""Many walks at once, on spheres or by time steps.
+"""Simulates many paths at once, by walking on spheres or in time steps.
 
-For any function e, with A as in `Diffusion`, e(start) is the mean over walks of
-    e(end) + duration·(Ae at a visit) + pushed·(∇e·push at a bounce).
+A path ends at a Dirichlet wall, at the initial time, or when it decays. By the Feynman-Kac formula,
+any function e, with Le = e' - diffusion:∇∇e - drift·∇e + decay·e, is at the start the mean of
+    growth·e(end) + Σ durations·(Le at the visits) + pushed·(∇e·push at a bounce).
 """
 
 from typing import NamedTuple
@@ -9,11 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.dynamics import Coefficients, Dynamics
+from infsup_tf.walks.walls import Walls
+
+DECAYED, AT_THE_START = -1, -2  # in place of the piece of the boundary on which a walk ends
+_FAINT = 0.1  # a growth below which a walk through Space may be killed
+_USUAL_REACH = 0.4  # at which a path takes as many steps as its dynamics' `resolution`
 
 
 class Pace(NamedTuple):
     """A step's deviation is `reach` times the depth, and at least `least` times the first depth.
+    Away from walls too, its duration goes with the square of `reach`.
 
     A walk on spheres ends at that least depth. A `rough` pace takes only first-order care.
     """
@@ -27,177 +34,271 @@ class Pace(NamedTuple):
 
 
 class Reservoir:
-    """For each walk, a few of its events, each drawn in proportion to the events' weights."""
+    """For each walk, a few of its events, each drawn in proportion to the events' weights.
 
-    def __init__(self, starts: Array, slots: int, arrays: int) -> None:
+    Attributes:
+        total: (n,), the sum of each walk's weights.
+        places: (n, slots, columns), where the events that are kept took place.
+        factors: (n, slots, width), numbers that belong to them.
+    """
+
+    def __init__(self, starts: Array, slots: int, width: int) -> None:
         self.total = np.zeros(len(starts))
-        self.kept = [np.repeat(starts[:, None], slots, axis=1) for _ in range(arrays)]
+        self.places = np.repeat(starts[:, None], slots, axis=1)
+        self.factors = np.ones((len(starts), slots, width))
 
     def offer(self, walks: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The events that replace earlier ones, and their slots."""
+        """Returns the events that replace earlier ones, and their slots."""
         self.total[walks] = total = self.total[walks] + weights
-        chances = rng.random((len(walks), self.kept[0].shape[1])) * total[:, None]
+        chances = rng.random((len(walks), self.places.shape[1])) * total[:, None]
         return np.nonzero(chances < weights[:, None])  # type: ignore[return-value]
+
+
+class Walks(NamedTuple):
+    """What n walks met.
+
+    Attributes:
+        ends: (n, columns), which mean nothing for a walk that decayed or ran out of steps.
+        pieces: (n,), of the boundary, or else DECAYED or AT_THE_START.
+        growth: (n,), the factor that decay has put on each walk, where it did not end it.
+        visits, durations: (n, slots, columns) and (n, slots), a rule for integrals along the walk.
+        pushed: (n,), how far mirrors have turned it back in all.
+        bounces, pushes: (n, slots, columns) and (n, slots, d), where and in which direction.
+        unfinished: how many ran out of steps.
+        steps: of all the walks together.
+    """
+
+    ends: Array
+    pieces: Array
+    growth: Array
+    visits: Array
+    durations: Array
+    pushed: Array
+    bounces: Array
+    pushes: Array
+    unfinished: int
+    steps: int
+
+
+class _Live(NamedTuple):
+    """The walks that go on: their indices, points and depths, the least deviation of a step, the
+    most by which one lowers the root of the time that is left, and their growth."""
+
+    walks: Array
+    z: Array
+    depth: Array
+    least: Array
+    stride: Array
+    growth: Array
+
+
+class _Step(NamedTuple):
+    """`free` is where it would end with no mirror. Walks that it takes to a wall are `is_out`."""
+
+    durations: Array
+    free: Array
+    reached: Array
+    depth: Array
+    is_out: Array
 
 
 _Records = tuple[Reservoir, Reservoir, np.random.Generator]  # the visits, the bounces, and chance
 
 
-class Walks(NamedTuple):
-    """`pieces` is -1 for a walk that decayed, or ran out of steps, and then `ends` means nothing.
-
-    `visits`, `bounces` and the unit vectors `pushes` are (n, slots, d).
-    """
-
-    ends: Array
-    pieces: Array
-    duration: Array
-    visits: Array
-    pushed: Array
-    bounces: Array
-    pushes: Array
-    unfinished: int
-    steps: int  # of all the walks together
-
-
 class Walker:
-    """Called with starts (n, d), it walks from each and keeps `slots` places of each walk."""
+    """Called with starts (n, columns), it walks from each and keeps `slots` places of each walk."""
 
-    def __init__(self, diffusion: Diffusion, pace: Pace) -> None:
-        self.diffusion, self.walls, self.pace = diffusion, diffusion.walls, pace
-        walls, size = self.walls, float(diffusion.domain.spread.min())
-        self._longest = pace.reach * size * (0.5 if walls.has_mirrors else 1)
-        if rate := diffusion.stiffness:
-            self._longest = min(self._longest, 1.5 * pace.reach / rate**0.5)
-        self._size = min([size, *(10 * diffusion.detail(index) for index in walls.others)])
-        self._mirrors = [(index, diffusion.detail(index)) for index in walls.other_mirrors]
+    def __init__(self, dynamics: Dynamics, pace: Pace) -> None:
+        self.dynamics, self.walls, self.pace = dynamics, dynamics.walls, pace
+        self._dim, self._has_time = dynamics.problem.dim, bool(dynamics.problem.evolution)
+        self._steps = dynamics.resolution * (_USUAL_REACH / pace.reach) ** 2
+        self._widest = self._size = np.inf
+        if walls := self.walls:
+            size = float(walls.domain.spread.min())
+            self._widest = pace.reach * size * (0.5 if walls.has_mirrors else 1)
+            self._size = min([size, *(10 * walls.detail(index) for index in walls.others)])
+            self._mirrors = [(index, walls.detail(index)) for index in walls.other_mirrors]
 
     def __call__(self, starts: Array, slots: int, rng: np.random.Generator) -> Walks:
-        count, walls = len(starts), self.walls
+        count, dim, walls = len(starts), self._dim, self.walls
         visits = Reservoir(starts, slots, 1)
-        bounces = Reservoir(starts, slots * walls.has_mirrors, 2)
-        ends, depth = starts.copy(), walls.depth(starts)
-        has_ended = depth <= 4 * walls.domain.margin
-        live = np.flatnonzero(~has_ended)
-        x, depth = starts[live], depth[live]
+        bounces = Reservoir(starts, slots * bool(walls and walls.has_mirrors), dim)
+        depth = walls.depth(starts[:, :dim]) if walls else np.full(count, np.inf)
         least = self.pace.least * np.minimum(depth, self._size)
-        step = self._on_spheres if self.pace.on_spheres else self._in_time
-        steps = 0
-        for _ in range(self.pace.most_steps):
-            if not len(live):
+        stride = np.sqrt(self.dynamics.time_left(starts)) / np.ceil(self._steps)
+        live = _Live(np.arange(count), starts, depth, least, stride, np.ones(count))
+        ends, growth, pieces = starts.copy(), np.ones(count), np.full(count, DECAYED)
+        is_out, is_gone = depth <= 4 * self.dynamics.problem.domain.margin, np.zeros(count, bool)
+        step, steps = self._on_spheres if self.pace.on_spheres else self._in_time, 0
+        for number in range(self.pace.most_steps + 1):
+            has_arrived = is_out | (self.dynamics.time_left(live.z) == 0)
+            if (is_over := has_arrived | is_gone).any():
+                rows = np.flatnonzero(has_arrived & ~is_gone)
+                ends[live.walks[rows]], growth[live.walks[rows]] = live.z[rows], live.growth[rows]
+                pieces[live.walks[rows]] = np.where(is_out[rows], 0, AT_THE_START)
+                live = _Live(*(own[~is_over] for own in live))
+            if not len(live.walks) or number == self.pace.most_steps:
                 break
-            steps += len(live)
-            x, depth, is_out, is_gone = step(x, depth, least, live, (visits, bounces, rng))
-            if (is_over := is_out | is_gone).any():
-                arrived = is_out & ~is_gone
-                ends[live[arrived]], has_ended[live[arrived]] = x[arrived], True
-                x = x[~is_over]
-                depth = depth[~is_over]
-                least = least[~is_over]
-                live = live[~is_over]
-        pieces = np.full(count, -1)
-        if has_ended.any():
-            ends[has_ended], pieces[has_ended] = walls.nearest(ends[has_ended], walls.is_dirichlet)
-        (visited,), (bounced, pushes) = visits.kept, bounces.kept
-        return Walks(
-            ends, pieces, visits.total, visited, bounces.total, bounced, pushes, len(live), steps
-        )
+            steps += len(live.walks)
+            live, is_out, is_gone = step(live, (visits, bounces, rng))
+        if walls and (is_out := pieces >= 0).any():
+            ends[is_out, :dim], pieces[is_out] = walls.nearest(
+                ends[is_out, :dim], walls.is_dirichlet
+            )
+        durations = visits.total[:, None] * visits.factors[:, :, 0] / slots
+        turns = bounces.total, bounces.places, bounces.factors
+        return Walks(ends, pieces, growth, visits.places, durations, *turns, len(live.walks), steps)
 
-    def _on_spheres(
-        self,
-        x: Array,
-        depth: Array,
-        least: Array,
-        live: Array,
-        records: _Records,
-    ) -> tuple[Array, Array, Array, Array]:
-        visits, _, rng = records
-        dim = x.shape[1]
-        rows, slots = visits.offer(live, depth**2 / (2 * dim), rng)
+    def _on_spheres(self, live: _Live, records: _Records) -> tuple[_Live, Array, Array]:
+        """Muller's method, for the steady Laplacian between Dirichlet walls."""
+        assert self.walls
+        (visits, _, rng), x, depth, dim = records, live.z, live.depth, self._dim
+        rows, slots = visits.offer(live.walks, depth**2 / (2 * dim), rng)
         # This product of powers has the radial law of the ball's Green function.
         radii = depth[rows] * rng.random(len(rows)) ** 0.5 * rng.random(len(rows)) ** (1 / dim)
-        visits.kept[0][live[rows], slots] = x[rows] + _leaps(radii, dim, rng)
+        visits.places[live.walks[rows], slots] = x[rows] + _leaps(radii, dim, rng)
         x = x + _leaps(depth, dim, rng)
         depth = self.walls.depth(x)
-        return x, depth, depth <= least, np.zeros(len(x), bool)
+        return live._replace(z=x, depth=depth), depth <= live.least, np.zeros(len(x), bool)
 
-    def _in_time(
-        self,
-        x: Array,
-        depth: Array,
-        least: Array,
-        live: Array,
-        records: _Records,
-    ) -> tuple[Array, Array, Array, Array]:
+    def _in_time(self, live: _Live, records: _Records) -> tuple[_Live, Array, Array]:
+        """Takes one step. Returns the walks, those that met a wall, and those that decayed."""
         visits, bounces, rng = records
-        free, deviation = self._free_step(x, depth, least, rng)
-        time, reached = deviation**2 / 2, self.walls.reflected(free, x)
-        after = self.walls.depth(reached)
-        # A Brownian bridge may touch a wall between two points inside.
-        is_out = depth * after < time * rng.standard_exponential(len(x))
-        share, out = np.ones(len(x)), np.flatnonzero(is_out)
-        span = (depth[out] + abs(after[out])) / deviation[out]
-        # The mean share of the step before the wall, by Mills's ratio.
-        share[out] = 2 * depth[out] / deviation[out] / (span + np.sqrt(span**2 + 3))
-        free[out] = _bridge(x[out], free[out], deviation[out], share[out], rng)
-        reached[out] = self.walls.reflected(free[out], x[out])
+        local, durations, free = self._free_step(live, rng)
+        step = _Step(durations, free, free, live.depth, np.zeros(len(free), bool))
+        if self.walls:
+            step = self._at_walls(self.walls, live, local, step, rng)
+        spent, is_gone, growth = step.durations, np.zeros(len(free), bool), live.growth
+        if self.dynamics.has_decay:
+            # Discounting is less noisy than killing, but between walls it would prolong the walks.
+            killing = local.decay.clip(0) * (bool(self.walls) | (growth < _FAINT))
+            lifetimes = rng.standard_exponential(len(free)) / (killing + 1e-300)
+            is_gone, spent = lifetimes < spent, np.minimum(lifetimes, spent)
+            local = local._replace(decay=local.decay - killing)
+            growth = growth * np.exp(-local.decay * spent)
+        self._note_visits(live, local, step, spent, visits, rng)
+        live = live._replace(z=step.reached, depth=step.depth, growth=growth)
+        if self.walls and self.walls.has_mirrors:
+            self._note_bounces(self.walls, live, step, ~is_gone, bounces, rng)
+        return live, step.is_out, is_gone
 
-        spent, is_gone = share * time, np.zeros(len(x), bool)
-        if self.diffusion.has_decay:
-            middle = x if self.pace.rough else self._inside((x + reached) / 2, x)
-            lifetime = rng.standard_exponential(len(x)) / (self.diffusion.decay(middle) + 1e-300)
-            is_gone, spent = lifetime < spent, np.minimum(lifetime, spent)
-        rows, slots = visits.offer(live, spent, rng)
-        moment = rng.random(len(rows)) * spent[rows] / (share * time)[rows]
-        visited = _bridge(x[rows], free[rows], (deviation * share**0.5)[rows], moment, rng)
-        visited = self._inside(self.walls.reflected(visited, x[rows]), x[rows])
-        visits.kept[0][live[rows], slots] = visited
-        if self.walls.has_mirrors:
-            self._note_bounces(free[~is_gone], reached[~is_gone], live[~is_gone], bounces, rng)
-        return reached, after, is_out, is_gone
-
-    def _note_bounces(
-        self, free: Array, reached: Array, live: Array, bounces: Reservoir, rng: np.random.Generator
-    ) -> None:
-        """A step may meet several sides of the box, and one other mirror. Each counts alone."""
-        folded = self.walls.folded(free)
-        by_sides, by_other = free - folded, folded - reached
-        lengths = np.c_[abs(by_sides), np.linalg.norm(by_other, axis=1)]
-        rows, slots = bounces.offer(live, lengths.sum(axis=1), rng)
-        sums = np.cumsum(lengths[rows], axis=1)
-        which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
-        dim = free.shape[1]
-        push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
-        # A last step may end beyond a Dirichlet wall, where U is not tame.
-        places = np.clip(reached[rows] + push / 2, *self.walls.domain.bounds)
-        bounces.kept[0][live[rows], slots] = places
-        bounces.kept[1][live[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)
+    def _durations(self, live: _Live, local: Coefficients) -> Array:
+        """Steps are short near a wall, and near the initial data, where layers begin."""
+        if self._has_time:
+            left = self.dynamics.time_left(live.z)
+            roots = np.sqrt(left) - live.stride
+            durations = np.where(roots > 1e-6 * live.stride, left - roots**2, left)
+        else:
+            durations = np.full(len(live.z), self.dynamics.horizon / self._steps)
+        if not self.walls:
+            return durations
+        deviation = np.minimum(np.maximum(self.pace.reach * live.depth, live.least), self._widest)
+        for index, detail in self._mirrors:
+            room = np.maximum(self.walls.distance(live.z[:, : self._dim], index), detail / 2)
+            deviation = np.minimum(deviation, self.pace.reach * room)
+        with np.errstate(divide="ignore"):
+            durations = np.minimum(durations, deviation**2 / (2 * local.strongest))
+            if self.dynamics.has_drift:
+                durations = np.minimum(durations, deviation / abs(local.drift).max(axis=1))
+        return durations
 
     def _free_step(
-        self, x: Array, depth: Array, least: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Where the walks would be with no wall, and the steps' deviations."""
-        pace, diffusion = self.pace, self.diffusion
-        deviation = np.minimum(np.maximum(pace.reach * depth, least), self._longest)
-        for index, detail in self._mirrors:
-            room = np.maximum(self.walls.distance(x, index), detail / 2)
-            deviation = np.minimum(deviation, pace.reach * room)
-        noise = rng.standard_normal(x.shape)
-        if not diffusion.has_drift:
-            return x + deviation[:, None] * noise, deviation
-        drift = diffusion.drift(x, pace.feels_slope)
-        speed = abs(drift).max(axis=1) + 1e-300
-        deviation = np.minimum(deviation, np.sqrt(2 * deviation / speed))
-        half_time = deviation[:, None] ** 2 / 4
-        free = x + deviation[:, None] * noise - 2 * half_time * drift
-        if not pace.rough:  # Heun's rule
-            ahead = self._inside(np.clip(free, *diffusion.domain.bounds), x)
-            free += half_time * (drift - diffusion.drift(ahead))
-        return free, deviation
+        self, live: _Live, rng: np.random.Generator
+    ) -> tuple[Coefficients, Array, Array]:
+        """Returns a step's coefficients and durations, and where it would end with no wall."""
+        dynamics, z = self.dynamics, live.z
+        local = dynamics(z, self.pace.feels_slope)
+        durations, normals = self._durations(live, local), rng.standard_normal((len(z), self._dim))
+        free = dynamics.stepped(z, local, durations, normals)
+        if self.pace.rough or not (dynamics.has_drift or dynamics.has_decay):
+            return local, durations, free
+        if self.walls:
+            free[:, : self._dim] = np.clip(free[:, : self._dim], *self.walls.domain.bounds)
+        ahead = dynamics(self._inside(free, z))  # for Heun's rule
+        drift, decay = (local.drift + ahead.drift) / 2, (local.decay + ahead.decay) / 2
+        local = local._replace(drift=drift, decay=decay)
+        return local, durations, dynamics.stepped(z, local, durations, normals)
 
-    def _inside(self, x: Array, otherwise: Array) -> Array:
+    def _at_walls(
+        self, walls: Walls, live: _Live, local: Coefficients, step: _Step, rng: np.random.Generator
+    ) -> _Step:
+        """Turns a free step back at mirrors, and cuts it short at a Dirichlet wall."""
+        z, free, dim = live.z, step.free, self._dim
+        reached = self._reflected(free, z)
+        depth, across = walls.depth(reached[:, :dim]), local.strongest
+        # A Brownian bridge may touch a wall between two points inside.
+        chances = step.durations * rng.standard_exponential(len(z))
+        is_out = live.depth * depth <= across * chances
+        if local.diffusion.ndim > 1 and is_out.any():  # only the diffusion across the wall counts
+            normals = walls.nearest(z[is_out, :dim], walls.is_dirichlet)[0] - z[is_out, :dim]
+            squares = (normals**2).sum(axis=1) + 1e-300
+            across[is_out] = local.take(is_out).across(normals) / squares
+            is_out = live.depth * depth <= across * chances
+        out, durations = np.flatnonzero(is_out), step.durations.copy()
+        # The mean share of the step before the wall, by Mills's ratio.
+        span, variance = live.depth[out] + abs(depth[out]), 2 * across[out] * durations[out]
+        shares = 2 * live.depth[out] / (span + np.sqrt(span**2 + 3 * variance))
+        free[out] = _bridge(z[out], free[out], local.take(out), durations[out], shares, rng)
+        reached[out] = self._reflected(free[out], z[out])
+        durations[out] *= shares
+        return _Step(durations, free, reached, depth, is_out)
+
+    def _note_visits(
+        self,
+        live: _Live,
+        local: Coefficients,
+        step: _Step,
+        spent: Array,
+        visits: Reservoir,
+        rng: np.random.Generator,
+    ) -> None:
+        """With time, visits crowd towards the initial data, where the residual is largest."""
+        sparsity = np.ones(len(spent))
+        if self._has_time:
+            left = self.dynamics.time_left(live.z)
+            sparsity = np.sqrt(left) + np.sqrt(np.maximum(left - spent, 0))
+        rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng)
+        z, local, durations = live.z[rows], local.take(rows), step.durations[rows]
+        moments = rng.random(len(rows)) * spent[rows]
+        visited = _bridge(z, step.free[rows], local, durations, moments / durations, rng)
+        growth = np.exp(-local.decay * moments)
+        visits.places[live.walks[rows], slots] = self._inside(self._reflected(visited, z), z)
+        visits.factors[live.walks[rows], slots, 0] = growth * sparsity[rows]
+
+    def _note_bounces(
+        self,
+        walls: Walls,
+        live: _Live,
+        step: _Step,
+        counts: Array,
+        bounces: Reservoir,
+        rng: np.random.Generator,
+    ) -> None:
+        """A step may meet several sides of the box, and one other mirror. Each counts alone."""
+        dim, walks, places = self._dim, live.walks[counts], step.reached[counts]
+        folded = walls.folded(free := step.free[counts, :dim])
+        by_sides, by_other = free - folded, folded - places[:, :dim]
+        lengths = np.c_[abs(by_sides), np.linalg.norm(by_other, axis=1)]
+        rows, slots = bounces.offer(walks, live.growth[counts] * lengths.sum(axis=1), rng)
+        sums, places = np.cumsum(lengths[rows], axis=1), places[rows]
+        which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
+        push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
+        # A last step may end beyond a Dirichlet wall, where U is not tame.
+        places[:, :dim] = np.clip(places[:, :dim] + push / 2, *walls.domain.bounds)
+        bounces.places[walks[rows], slots] = places
+        bounces.factors[walks[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)
+
+    def _reflected(self, z: Array, before: Array) -> Array:
+        if not (self.walls and self.walls.has_mirrors):
+            return z
+        dim = self._dim
+        return np.hstack([self.walls.reflected(z[:, :dim], before[:, :dim]), z[:, dim:]])
+
+    def _inside(self, z: Array, otherwise: Array) -> Array:
         """Users' data need not exist outside the domain."""
-        return np.where(self.walls.domain.side(x)[:, None] <= 0, x, otherwise)
+        if not self.walls:
+            return z
+        return np.where(self.walls.domain.side(z[:, : self._dim])[:, None] <= 0, z, otherwise)
 
 
 def _leaps(lengths: Array, dim: int, rng: np.random.Generator) -> Array:
@@ -206,9 +307,14 @@ def _leaps(lengths: Array, dim: int, rng: np.random.Generator) -> Array:
 
 
 def _bridge(
-    start: Array, stop: Array, deviation: Array, share: Array, rng: np.random.Generator
+    start: Array,
+    stop: Array,
+    local: Coefficients,
+    durations: Array,
+    shares: Array,
+    rng: np.random.Generator,
 ) -> Array:
-    """Where a Brownian path between two points is, after that share of its time."""
-    wander = deviation * np.sqrt(np.maximum(share * (1 - share), 0))
-    noise = wander[:, None] * rng.standard_normal(start.shape)
-    return start + share[:, None] * (stop - start) + noise
+    """Returns where Brownian paths between two points are, after those shares of their time."""
+    z, normals = start + shares[:, None] * (stop - start), rng.standard_normal(local.drift.shape)
+    z[:, : normals.shape[1]] += local.noise(durations * (shares * (1 - shares)).clip(0), normals)
+    return z

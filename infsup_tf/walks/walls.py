@@ -95,6 +95,12 @@ class Walls:
     def distance(self, x: Array, index: int) -> Array:
         return np.linalg.norm(x - self.pieces[index].patch.nearest(x)[0], axis=1)
 
+    def detail(self, index: int) -> float:
+        """The length over which a piece of the boundary looks flat to a walk."""
+        ball = round_of(self.pieces[index].patch, self.domain.dim)
+        size = float(self.domain.spread.min()) / 3
+        return min(ball.radius / len(ball.axes) ** 0.5, size) if ball else size
+
     def depth(self, x: Array) -> Array:
         """At most the distance to the Dirichlet walls; negative outside the domain."""
         if not (self.has_mirrors or isinstance(self.domain, Combination)):

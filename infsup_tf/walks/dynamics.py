@@ -1,0 +1,140 @@
+"""The stochastic differential equation that a PDE generates, and its Euler-Maruyama step."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import named_columns
+from infsup_tf.problem.data import Given
+from infsup_tf.problem.problem import Problem
+from infsup_tf.walks.walls import Walls
+
+
+class Coefficients(NamedTuple):
+    """The error e = u - U obeys e' = diffusion:∇∇e + drift·∇e - decay·e - residual / divisor.
+
+    The prime is the derivative by the time since the initial data, and is zero without time.
+    `diffusion` is (n,) or (n, d, d), `drift` is (n, d), and `decay` is (n,).
+    """
+
+    diffusion: Array
+    drift: Array
+    decay: Array
+
+    def take(self, rows: Array) -> Coefficients:
+        return Coefficients(*(own[rows] for own in self))
+
+    def noise(self, durations: Array, normals: Array) -> Array:
+        """Returns the random part (n, d) of steps, from standard normal numbers."""
+        a = self.diffusion
+        if a.ndim == 1:
+            return np.sqrt(2 * durations * a.clip(0))[:, None] * normals
+        sizes, axes = np.linalg.eigh(a[:1] if (a == a[:1]).all() else a)
+        roots = axes * np.sqrt(sizes.clip(0))[:, None]
+        return np.sqrt(2 * durations)[:, None] * (roots @ normals[:, :, None])[:, :, 0]
+
+    def across(self, normals: Array) -> Array:
+        """Returns the diffusion (n,) along those vectors, times their squared lengths."""
+        if self.diffusion.ndim == 1:
+            return self.diffusion * (normals**2).sum(axis=1)
+        return np.einsum("ni,nij,nj->n", normals, self.diffusion, normals)
+
+    @property
+    def strongest(self) -> Array:
+        """(n,): at least the diffusion along any unit vector, by Gershgorin's theorem."""
+        a = abs(self.diffusion)
+        return a if a.ndim == 1 else a.sum(axis=2).max(axis=1)
+
+
+class Dynamics(ABC):
+    """Gives the coefficients at points (n, columns). Its paths run back to the initial data.
+
+    Attributes:
+        walls: the boundary, or None in Space.
+        horizon: the span of time; or without one, how long the coefficients take to tell.
+        resolution: about how many steps a path needs over the horizon.
+        deep_point: (d,), about as far from the boundary as any point.
+    """
+
+    problem: Problem
+    has_drift = has_decay = True
+
+    @abstractmethod
+    def __call__(self, z: Array, is_exact: bool = True) -> Coefficients:
+        """Unless it `is_exact`, the drift may lack a part that is costly to find."""
+
+    @property
+    @abstractmethod
+    def walls(self) -> Walls | None: ...
+
+    @property
+    @abstractmethod
+    def horizon(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def resolution(self) -> float: ...
+
+    @abstractmethod
+    def divisor(self, z: Array) -> Array:
+        """Returns what the equation (n,) has been divided by, to give those coefficients."""
+
+    @property
+    def is_brownian(self) -> bool:
+        """Whether the paths are known to be plain Brownian motion, up to a Dirichlet wall."""
+        return False
+
+    def time_left(self, z: Array) -> Array:
+        """Returns how long (n,) paths from those points take to reach the initial data."""
+        if evolution := self.problem.evolution:
+            return abs(z[:, self.problem.dim] - evolution.time.start)
+        return np.full(len(z), math.inf)
+
+    def given(self, z: Array, pieces: Array) -> Array:
+        """Returns u (n,) where paths end: on those Dirichlet pieces, or where a piece is negative,
+        at the initial time."""
+        problem, values = self.problem, np.empty(len(z))
+
+        def parts(rows: Array) -> tuple[Array, Given]:
+            return z[rows, : problem.dim], named_columns(z[rows], problem.variables)
+
+        if self.walls and (on_walls := pieces >= 0).any():
+            x, named = parts(on_walls)
+            values[on_walls] = self.walls.given(x, pieces[on_walls], named)
+        if problem.evolution and (at_the_start := pieces < 0).any():
+            values[at_the_start] = problem.evolution.start(*parts(at_the_start))
+        return values
+
+    def drifted(self, z: Array, drift: Array, durations: Array) -> Array:
+        """Returns how far (n, d) the drift carries the points in one step."""
+        return durations[:, None] * drift
+
+    def stepped(self, z: Array, local: Coefficients, durations: Array, normals: Array) -> Array:
+        """Returns the points after one step, as they would be with no walls."""
+        moves, dim = local.noise(durations, normals), self.problem.dim
+        if self.has_drift:
+            moves += self.drifted(z, local.drift, durations)
+        moved = z.copy()
+        moved[:, :dim] += moves
+        if evolution := self.problem.evolution:
+            left = np.maximum(self.time_left(z) - durations, 0)
+            moved[:, dim] = evolution.time.start + evolution.direction * left
+        return moved
+
+    @cached_property
+    def deep_point(self) -> Array:
+        domain = self.problem.domain
+        if not self.walls:
+            return domain.middle
+        x = domain.sample_interior(int(np.clip(2**17 // domain.dim, 64, 2048)), seed=0)
+        best = x.mean(axis=0)
+        for shrink in 0.6 ** np.arange(8):
+            trials = np.vstack([domain.middle, best, best + shrink * (x - x.mean(axis=0))])
+            best = trials[domain.level(trials).argmin()]
+        return best
