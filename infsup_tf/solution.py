@@ -35,10 +35,8 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import EIGEN, FLUX, VERIFY, require_compatible
-from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.coupled import coupled_residuals
+from infsup_tf.residuals.collocation import Collocation, residual_at
 from infsup_tf.residuals.formulation import formulate
-from infsup_tf.residuals.interior import residual_at
 from infsup_tf.results import integrals
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.results.history import STORED_RECORD, Record
@@ -115,7 +113,7 @@ class Solution:
         return self._at(partial(self._residual, self._needed_problem("residual")), x, values)
 
     def _residual(self, problem: Problem, z: Array) -> Array:
-        residual = (coupled_residuals if problem.coupling else residual_at)(problem, self._u, z)
+        residual = residual_at(problem, self._u, z)
         if self.eigenvalue is None:
             return residual
         x, columns = np.hsplit(z.astype(float), [problem.dim])

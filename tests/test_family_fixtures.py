@@ -38,3 +38,12 @@ def test_a_keras_model():
     model = keras.saving.load_model(FIXTURES / "decaying-3.keras", {"problem": decaying()})
     found = model({"x": np.array([[0.1], [0.6]]), "t": 0.02, "k": 1.0})
     np.testing.assert_allclose(found[:, 0], EXPECTED["keras"], rtol=1e-4)
+
+
+def test_a_keras_model_of_a_wave():
+    """Its fixed neurons are not in the file, so the same points must be drawn for them again."""
+    start = {"time": (0, 1), "initial": lambda x: x[:, 0] * (1 - x[:, 0]), "initial_rate": 0}
+    problem = isn.Problem(isn.Box([0], [1]), isn.Poisson(), isn.Dirichlet(0), **start)
+    model = keras.saving.load_model(FIXTURES / "plucked-3.keras", {"problem": problem})
+    found = model({"x": np.array([[0.1], [0.6]]), "t": 0.3})
+    np.testing.assert_allclose(found[:, 0], [0.0651176, 0.0837188], rtol=1e-4)

@@ -20,9 +20,9 @@ from benchmarks.real.recipes import exit_time
 from benchmarks.real.series import separable
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION
 from infsup_tf.io.fingerprint import fingerprint
-from infsup_tf.residuals.block import Setting
 from infsup_tf.residuals.formulation import users_scale
 from infsup_tf.residuals.interior import Interior
+from infsup_tf.residuals.setting import Setting
 from infsup_tf.results.history import Record
 from tests.problems import error_of, quiet_solve, some_slow
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from infsup_tf.analysis.survey import MOST_PLAIN_COLUMNS, Survey
 from infsup_tf.common.arguments import Array
+from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.summary_network import SummaryNeurons, View
 from infsup_tf.numerics.norms import finite
+
+_FIXED_NEURONS, _FIXED_IN_MANY_DIMENSIONS = 32, 8
 
 
 class ViewSampler:
@@ -45,3 +49,15 @@ class ViewSampler:
             SummaryNeurons(k, self.view, self.layer(activation, each, sharpest))
             for k in range(outputs)
         ]
+
+
+def fixed_on_features(
+    survey: Survey, y: Array, dim: int, outputs: int, rng: np.random.Generator
+) -> Expansion:
+    """Returns the survey's input features, and fixed neurons on them that bend at the points y."""
+    view = View.over(survey.summaries, y)
+    plain = Layer(np.eye(len(view.gain)), np.zeros(len(view.gain)))
+    features = [SummaryNeurons(output, view, plain) for output in range(outputs)]
+    count = _FIXED_NEURONS if dim <= MOST_PLAIN_COLUMNS else _FIXED_IN_MANY_DIMENSIONS
+    neurons = ViewSampler(view, y, rng).fixed("tanh", count, 1, outputs)
+    return Expansion(features + neurons, outputs)

@@ -14,7 +14,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.walker import Walker

@@ -11,9 +11,8 @@ from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import INSIDE, Feature
 from infsup_tf.problem.jumps import find_jumps
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_points import wanted_points
-from infsup_tf.residuals.family_rows import Start
 from infsup_tf.residuals.places import Places, Region
+from infsup_tf.residuals.points import wanted_points
 
 KINKS = (
     "Your network `u` has kinks, as relu gives, and no point sees what they add to the second "
@@ -77,10 +76,10 @@ def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
         normals = piece.sign * piece.patch.nearest(places.x)[1]
         places = places._replace(normals=normals, pieces=np.array([feature.piece]))
     blocks = [own for own in collocation.blocks.values() if own.region is region]
-    beginning = next((own for own in problem.beginnings if own.label == feature.name), None)
-    if is_initial := beginning is not None:
-        z[:, dim] = problem.variables[0].start
-        blocks = [collocation.blocks.get(feature.name) or collocation.blocks[Start.name]]
+    fields = [own.field for own in problem.beginnings if own.label == feature.name]
+    if is_initial := bool(fields):
+        value = next(own for own in problem.beginnings if own.field in fields)
+        blocks = [collocation.blocks[value.label]]
     found = [(block, block.rows_at(places)) for block in blocks if block.holds(places)[0]]
     share, errors = 2 * feature.width / float(collocation.problem.domain.half_widths.max()), [0.0]
     for block, rows in found:

@@ -19,8 +19,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_points import at_the_last_time
 from infsup_tf.residuals.pinning import error_of_pinning
+from infsup_tf.residuals.points import at_the_last_time
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion

@@ -7,7 +7,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.residuals.interior import residual_at
+from infsup_tf.residuals.collocation import residual_at
 from infsup_tf.walks.walker import DECAYED, Walker
 
 _COORDINATES_AT_ONCE = 2**16  # which keeps a step's arrays in the cache

@@ -15,8 +15,6 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation, split_points
-from infsup_tf.residuals.coupled import CoupledCollocation
-from infsup_tf.residuals.family_rows import FamilyCollocation
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import paired
 
@@ -71,11 +69,8 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
     residual on fresh points to that on the training points."""
     problem, rng = scaled.problem, np.random.default_rng(0)
     # The measures come in afterwards, by their logarithms: only their roots may fit in float64.
-    means = Collocation(problem, scaled.zero_u, None, scaled.enrichment, sampling="random")
-    if isinstance(scaled, FamilyCollocation):
-        means = replace(scaled, magnitudes=None, sampling="random", steering=u)
-    if isinstance(scaled, CoupledCollocation):
-        means = replace(scaled, balances=False, sampling="random")
+    means = replace(scaled, magnitudes=None, paths=None, sampling="random", steering=u)
+    means = replace(means, is_measured=False, is_weak=False)
     count = means.affordable(12_288) // 3
     with THREADS.active():
         objective = LeastSquares(means, means.draw(2 * count, count, rng), u, 1.0, False)
@@ -84,7 +79,7 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
         gap = duality_gap(scaled if balanced else replace(means, is_measured=True), u, v)
         limit = "sampling" if overfit > _OVERFIT else _training_or_size(scaled, u, rng)
         worst: Any = ()
-        if problem.parameters and isinstance(scaled, FamilyCollocation):
+        if problem.parameters and not problem.coupling:
             worst = worst_corner(scaled, u, rng)
     is_bounded = not isinstance(problem.domain, Space)
     interior = _norm_with_error(values[objective.interior], problem.domain.log_volume * is_bounded)

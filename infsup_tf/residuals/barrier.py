@@ -11,9 +11,9 @@ with V ranging over U's own variations times the weight. The rows are then the s
 import numpy as np
 
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.residuals.block import Setting
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 # Small, so that the boundary values hold almost exactly against these rows.
 _RESIDUAL_GAIN, _ENERGY_WEIGHT = 0.1, 0.01

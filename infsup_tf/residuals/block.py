@@ -1,88 +1,31 @@
-"""What every kind of row shares: the setting that it is drawn in, and its residual."""
+"""What every kind of row shares: its scaling, its residual and that one's slopes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from infsup_tf.analysis.enrichment import Enrichment
-from infsup_tf.analysis.magnitudes import Magnitudes
-from infsup_tf.analysis.paths import Paths
-from infsup_tf.analysis.potential import Potential
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import named_columns
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.scales import Inputs
+from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import Given
 from infsup_tf.problem.differences import tracing_error
 from infsup_tf.problem.equations import with_slopes
-from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
 UNKNOWN = "unknown "  # and its name: the key of its value in the extras of rows
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """A problem, and how it is to be turned into rows.
-
-    Attributes:
-        zero_u: a U with no terms, which has the inputs and the unknowns.
-        magnitudes: with these, each row is divided by its own size and the weights sum to one, so
-            that units drop out. Without, the rows are the paper's.
-        enrichment: adds singular terms, and crowds the points to match.
-        paths: moves points to where the answer is decided.
-        near: points (m, d) at which the user wants it.
-        is_measured: whether the weights sum to the volume and the area, as the paper's do.
-        is_weak: whether the rows are the weak form's, which only a descent can follow.
-    """
-
-    problem: Problem
-    zero_u: Field
-    magnitudes: Magnitudes | None = None
-    enrichment: Enrichment | None = None
-    paths: Paths | None = None
-    near: Array | None = None
-    sampling: str = "sobol"
-    is_measured: bool = False
-    is_weak: bool = False
-
-    @property
-    def dim(self) -> int:
-        return self.problem.dim
-
-    @property
-    def inputs(self) -> Inputs:
-        return self.zero_u.inputs
-
-    @property
-    def is_balanced(self) -> bool:
-        return self.magnitudes is not None
-
-    @property
-    def is_linear(self) -> bool:
-        return self.problem.is_linear
-
-    @property
-    def is_counted(self) -> bool:
-        """Whether the boundary is a few points, each of which gets one row."""
-        return self.dim == 1 and not self.inputs.variables
-
-    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array | float]:
-        """Points (n, d) with a time and parameters each, and factors on their weights."""
-        return x, 1.0
-
-    @property
-    def potential(self) -> Potential | None:
-        return self.paths.potential if self.paths else None
+PROBED_POINTS = 96
+_WAVE = np.pi / 2  # the wavenumber of the smoothest mode, in scaled units
 
 
 class ResidualBlock:
@@ -98,6 +41,7 @@ class ResidualBlock:
         region: where it holds. A block with none draws its own rows, and splines do not read it.
         order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
         times: how many derivatives in time it reads.
+        share: about the part of the other rows' count that it draws.
         nonlinear_part: as `Equation.nonlinear_part`, if the rows are not linear.
         residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
             the residuals (n, R), in the units of `residuals.pointwise`.
@@ -107,6 +51,7 @@ class ResidualBlock:
     region: ClassVar[Region | None] = None
     order = "value"
     times = 0
+    share = 1.0
     nonlinear_part: Callable[..., Any] | None = None
     residuals_at: Callable[[Places], Callable[[Array], Array]] | None = None
 
@@ -117,6 +62,10 @@ class ResidualBlock:
     def applies(setting: Setting) -> bool:
         """Says whether that problem has this block."""
         return True
+
+    @property
+    def residuals_per_point(self) -> int:
+        return 1
 
     def holds(self, places: Places) -> Array:
         """Says for each of the places (n,) of its region whether the block holds there."""
@@ -217,6 +166,41 @@ class ResidualBlock:
             return residual, slopes
         part, part_slopes = self._linearised_part(rows, jet)
         return residual + part, slopes + part_slopes
+
+    @cached_property
+    def probed(self) -> Rows:
+        """A few rows, from which the block's size and its null space are read."""
+        return self.draw(PROBED_POINTS, np.random.default_rng(0), 1)
+
+    @cached_property
+    def waves(self) -> Array:
+        """(C,): the jet of the smoothest mode that fits the slab, in scaled units."""
+        request, stretch = self.request(), self.setting.inputs.stretch.copy()
+        stretch[self.setting.dim :][: bool(self.times)] = 2 / np.ptp(self.setting.span)
+        first = _WAVE * stretch[: request.firsts, None, None]
+        if request.kind == "metric":
+            request = replace(request, kind="laplacian")
+        return np.r_[1, first.ravel(), request.outer(first, first).ravel()]
+
+    def slopes_at(self, spread: float) -> tuple[Array, Array]:
+        """Returns the `probed` residuals and their slopes, where the fields vary by that much."""
+        rows, rng = self.probed, np.random.default_rng(1)
+        shape = self.request().count, *rows.side.shape
+        jet = spread * self.waves[:, None, None] * rng.uniform(-1, 1, shape)
+        with np.errstate(all="ignore"):
+            return self.linearise(rows, jet)
+
+    def sizes_at(self, spread: float) -> tuple[Array, Array]:
+        """Returns the usual size of the load (R,) of each of the R residuals at a point, and that
+        of each field's part in it (R, F)."""
+        residual, slopes = map(finite, self.slopes_at(spread))
+        parts = np.einsum("c,cnk->nk", self.waves, abs(slopes))
+        sizes = np.c_[abs(residual), parts].reshape(
+            -1, self.residuals_per_point, 1 + parts.shape[1]
+        )
+        usual = np.quantile(sizes, 0.75, axis=0)
+        usual = np.where(usual, usual, sizes.mean(axis=0))
+        return usual[:, 0], usual[:, 1:]
 
     def residual_tensor(self, rows: Rows, jet: Any) -> Any:
         """`residual`, for tensors, in a form that tapes can differentiate once. A row with

@@ -13,9 +13,10 @@ from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
 from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
-from infsup_tf.residuals.block import ResidualBlock, Setting, evened
+from infsup_tf.residuals.block import ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 
 class Boundary(ResidualBlock):

@@ -17,7 +17,10 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
+from infsup_tf.residuals.points import wanted_points
+from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
 
@@ -128,3 +131,20 @@ class MeanOfU:
     def gradient(self, u: Field) -> Array:
         total = reduce(np.add, (weights @ u.value_jacobian(x) for x, weights in self._chunks))
         return self.factor_and_target(u.unknowns)[0] * total
+
+
+class IntegralRow(ResidualBlock):
+    """One empty row, which a density's integral joins. It also stands in for the conditions of a
+    problem that has none."""
+
+    name, share = INTEGRAL, 0.0
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        problem = setting.problem
+        return problem.is_density or (isinstance(problem.domain, Space) and not problem.evolution)
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        z = wanted_points(self.problem, batches, rng)
+        zeros = np.zeros((batches, 1, self.zero_u.unknowns.outputs))
+        return self.rows(z, np.zeros(batches, int), zeros, zeros[:, 0, 0], np.ones(batches))

@@ -1,9 +1,9 @@
-"""All the constraints of one problem."""
+"""All the residual blocks of one problem, of any kind."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,26 +11,33 @@ import numpy as np
 
 from infsup_tf.analysis.data_directions import DataDirections, data_directions
 from infsup_tf.analysis.neurons import NeuronSampler
-from infsup_tf.analysis.survey import Survey
+from infsup_tf.analysis.summary_neurons import fixed_on_features
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.term import Term
+from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.barrier import AcrossBarriers
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
-from infsup_tf.residuals.centring import MeanOfU
+from infsup_tf.residuals.centring import IntegralRow, MeanOfU
+from infsup_tf.residuals.coupled_rows import Equations, blocks_of_a_system
+from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
 from infsup_tf.residuals.measured import Measured
+from infsup_tf.residuals.null_space import probed_null_space
+from infsup_tf.residuals.particles import Particles
+from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Rows, Sample
+from infsup_tf.residuals.setting import Setting
+from infsup_tf.residuals.slab_interior import SlabInterior
 from infsup_tf.residuals.weak_form import WeakBoundary, WeakInterior
 
 # The blocks that any kind of problem may have, beside its equation, conditions and initial data.
 BLOCKS: list[type[ResidualBlock]] = [Measured]
-# Those of a single steady equation. Of those with one name, the last that applies counts.
-_OF_ONE_EQUATION = Interior, AcrossBarriers, WeakInterior, Boundary, WeakBoundary, JoinedEnds
 _FLOATS_IN_A_SAMPLE = 40_000_000
 
 
@@ -40,14 +47,17 @@ def split_points(count: int, dim: int, share: float | None = None) -> tuple[int,
     return count - boundary, max(boundary, 1)
 
 
+@dataclass(frozen=True, eq=False)
 class Collocation(Setting):
-    """Draws samples: the rows of every block that applies.
+    """Lists the residual blocks that apply, and draws samples of their rows.
 
     Attributes:
-        survey: the input features that the data suggests, if it has been searched for any.
+        particles: show where a density in Space lies.
+        steering: the U whose paths the points follow through Space, if the equation is nonlinear.
     """
 
-    survey: Survey | None = None
+    particles: Particles | None = None
+    steering: Field | None = None
 
     @cached_property
     def blocks(self) -> dict[str, Any]:
@@ -57,18 +67,38 @@ class Collocation(Setting):
     @cached_property
     def own_blocks(self) -> dict[str, Any]:
         """The equation, its conditions and any initial data."""
-        kinds = {kind.name: kind for kind in _OF_ONE_EQUATION if kind.applies(self)}
-        return {name: kind(self) for name, kind in kinds.items()}
+        if self.problem.coupling:
+            found = blocks_of_a_system(self)
+        else:
+            kinds = {kind.name: kind for kind in self._kinds_of_block() if kind.applies(self)}
+            found = {name: kind(self) for name, kind in kinds.items()}
+        for own in self.problem.beginnings:
+            if not own.order:
+                found[own.label] = InitialData(self, own.field, found[INTERIOR])
+        if self.problem.coupling and len(found) + len(self.added_blocks) == 1:
+            raise ProblemError("A System needs a condition other than Free, or initial data.")
+        return found
+
+    def _kinds_of_block(self) -> list[type[ResidualBlock]]:
+        """Returns those of a single equation. Of those with one name, the last that applies
+        counts."""
+        inside = [Interior, AcrossBarriers, WeakInterior, SlabInterior]
+        return [*inside, Boundary, WeakBoundary, JoinedEnds, IntegralRow]
 
     @cached_property
     def added_blocks(self) -> dict[str, ResidualBlock]:
         """Those of `BLOCKS` that apply."""
         return {kind.name: kind(self) for kind in BLOCKS if kind.applies(self)}
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
-        added = self.added_blocks.values()
-        return self.problem.is_linear and not any(block.nonlinear_part for block in added)
+        """A system's equations are functions, so their slopes are compared at two states."""
+        if any(block.nonlinear_part for block in self.added_blocks.values()):
+            return False
+        if not self.problem.coupling:
+            return self.problem.is_linear
+        pairs = ((own.slopes_at(0)[1], own.slopes_at(3)[1]) for own in self.own_blocks.values())
+        return all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
 
     @property
     def reads_time(self) -> bool:
@@ -83,12 +113,18 @@ class Collocation(Setting):
     @cached_property
     def null_space(self) -> Array:
         """(m, 1 + d, fields): the affine functions that can be added to a solution."""
+        if self.problem.coupling:
+            added = [block for block in self.added_blocks.values() if block.region]
+            blocks = [*self.own_blocks.values(), *added]
+            return probed_null_space(blocks, self.dim, may_slope=not self.inputs.variables)
         constant = np.eye(1 + self.dim, 1)[None]
         return constant if self.problem.has_free_constant else constant[:0]
 
     def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
         """With about that many rows inside, and of each other kind, in each batch."""
         rng = np.random.default_rng(seed)
+        if others == 1 and self.dim == 1 and not self.is_counted:  # as if it had only two ends
+            others = max(interior // 3, 1)
         return {
             name: block.draw(interior if name == INTERIOR else others, rng, batches)
             for name, block in self.blocks.items()
@@ -96,7 +132,16 @@ class Collocation(Setting):
 
     def counts(self, total: int) -> tuple[int, int]:
         """Returns the counts for which `draw` gives about that many rows."""
-        return split_points(total, self.dim)
+        if self.is_counted:
+            return split_points(total, self.dim)
+        shares = sum(block.share for name, block in self.blocks.items() if name != INTERIOR)
+        each = int(total * (0.3 if self.dim < 3 else 0.4) / max(shares, 1))
+        return total - round(each * shares), each
+
+    def spread_points(self, rng: np.random.Generator) -> Array:
+        """Returns scaled points from all over the slab."""
+        sample = self.draw(*self.counts(self.affordable(1024)), rng)
+        return np.vstack([rows.y for rows in sample.values()])
 
     def within(
         self,
@@ -105,12 +150,9 @@ class Collocation(Setting):
         steering: Field | None = None,
     ) -> Self:
         """Returns the rows of one slab of time. Without time there is no other."""
-        return self
-
-    @property
-    def follows_paths(self) -> bool:
-        """Whether the points lie on the diffusion's paths through Space."""
-        return False
+        if not self.survey and not self.problem.evolution:
+            return self  # with the blocks that it has made
+        return replace(self, span=span, before=before, steering=steering)
 
     def rescaled(self, like: Field) -> Collocation:
         """The same rows, for the inputs and the unknowns of another U."""
@@ -157,7 +199,14 @@ class Collocation(Setting):
         return min(count, max(_FLOATS_IN_A_SAMPLE // self.floats_per_row, 16))
 
     def singular_terms(self, *levels: int) -> list[Term]:
-        return self.enrichment.terms(*levels) if self.enrichment else []
+        """Returns the singular functions of those levels, or else any input features."""
+        if not self.survey:
+            return self.enrichment.terms(*levels) if self.enrichment else []
+        if not (self.is_enriched and self.survey.is_telling):
+            return []
+        # A stored Keras model draws these again, so no later release may change the draws.
+        y = self.spread_points(rng := np.random.default_rng(0))
+        return [fixed_on_features(self.survey, y, self.dim, self.zero_u.unknowns.outputs, rng)]
 
     @property
     def first_level(self) -> int:
@@ -166,3 +215,17 @@ class Collocation(Setting):
 
     def first_singular_terms(self) -> list[Term]:
         return self.singular_terms(*range(self.first_level + 1))
+
+
+def residual_at(problem: Problem, u: Field, z: Array) -> Array:
+    """Returns Au - f (n,) in the user's units at points (n, columns), or for a system (n, F). With
+    time, it is that of the whole equation."""
+    equations = (Equations if problem.coupling else Interior)(Setting(problem, u))
+    found = [np.zeros(0)]
+    size = 2 * u.chunk_size(equations.request())
+    for start in range(0, len(z), size):
+        chunk = z[start : start + size].astype(float)
+        rows = equations.rows_at(Places.inside(chunk, problem.dim, u.unknowns.output_at(chunk)))
+        found.append(equations.residual_of(u, rows))
+    residuals = np.concatenate(found)
+    return residuals.reshape(-1, len(problem.fields)) if problem.fields else residuals

@@ -14,8 +14,8 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.coupled import unscaled_blocks
-from infsup_tf.residuals.family_points import parameter_values, wanted_points
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.points import parameter_values, wanted_points
 
 _SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
 _CHECKED_SNAPSHOTS = 16
@@ -24,7 +24,7 @@ _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 
 
 def null_space(problem: Problem, u: Field) -> Array:
-    return unscaled_blocks(problem, u.with_terms([])).null_space
+    return Collocation(problem, u.with_terms([])).null_space
 
 
 def notes_on_motions(problem: Problem, u: Field) -> list[str]:

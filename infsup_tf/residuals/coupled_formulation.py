@@ -17,8 +17,9 @@ from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.coupled import CoupledCollocation
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.coupled_centring import require_free_constants
+from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 
 _ROUNDS, _STEPS, _NEURONS, _DAMPING = 4, 3, 56, 1e-9  # of the rough solve
@@ -49,7 +50,7 @@ def formulate_coupled(
     sampling: str = "sobol",
     replicas: Replicas = ALONE,
     near: Array | None = None,
-) -> CoupledCollocation:
+) -> Collocation:
     """The arguments are those of `formulate`."""
     shape = problem.shape_alone()
     magnitudes, count = Magnitudes(shape), len(problem.fields) or 1
@@ -59,23 +60,26 @@ def formulate_coupled(
     zero_u = like.with_terms([]) if like else zero_u
     is_enriched = enriched and not problem.variables
     holes = HoleTerms(shape, magnitudes, zero_u.inputs, count) if is_enriched else None
-    rows = CoupledCollocation(problem, zero_u, None, holes, None, near, sampling, balances=balanced)
+    rows = Collocation(
+        problem, zero_u, magnitudes if balanced else None, holes, None, near, sampling
+    )
     if like:
         return rows
     with THREADS.active():
-        own = replace(rows, problem=problem.knowing(problem.known), balances=True)
+        own = replace(rows, problem=problem.knowing(problem.known), magnitudes=magnitudes)
         rows = _sized(rows, *replicas.agree(np.array(_rough_sizes(own))))
     require_free_constants(problem, rows.null_space)
     return rows
 
 
-def _sized(rows: CoupledCollocation, levels: Array, sizes: Array) -> CoupledCollocation:
+def _sized(rows: Collocation, levels: Array, sizes: Array) -> Collocation:
     return replace(rows, zero_u=Field(rows.inputs, rows.zero_u.unknowns.sized(levels, sizes)))
 
 
-def _given_levels(rows: CoupledCollocation) -> Array:
+def _given_levels(rows: Collocation) -> Array:
     """The mean of the values that conditions and initial data give each field."""
-    given = [own.probed for own in rows.own_blocks.values() if own.order == "value"]
+    blocks = rows.own_blocks.values()
+    given = [own.probed for own in blocks if own.order == "value" or isinstance(own, InitialData)]
     factors = np.concatenate(
         [np.zeros((0, rows.zero_u.unknowns.outputs)), *(r.coefficients[:, 0] for r in given)]
     )
@@ -84,7 +88,7 @@ def _given_levels(rows: CoupledCollocation) -> Array:
     return values.sum(axis=0) / np.maximum((factors != 0).sum(axis=0), 1)
 
 
-def _first_sizes(rows: CoupledCollocation, levels: Array) -> Array:
+def _first_sizes(rows: Collocation, levels: Array) -> Array:
     """From the loads, and then for a field without any from the fields that drive it."""
     unit = _sized(rows, levels, sizes := np.ones(len(levels)))
     loads, parts = map(
@@ -98,7 +102,7 @@ def _first_sizes(rows: CoupledCollocation, levels: Array) -> Array:
     return np.where(sizes, sizes, np.where(levels, abs(levels), 1))
 
 
-def _telling_sizes(rows: CoupledCollocation) -> Array:
+def _telling_sizes(rows: Collocation) -> Array:
     """In scaled units: how large each field must be to match the rest of some equation."""
     equations = rows.own_blocks[INTERIOR]
     (loads, flat), bent = equations.sizes_at(0), equations.sizes_at(0.5)[1]
@@ -111,7 +115,7 @@ def _telling_sizes(rows: CoupledCollocation) -> Array:
     return np.nan_to_num(ratios.min(axis=0), posinf=0)
 
 
-def _rough_sizes(rows: CoupledCollocation) -> tuple[Array, Array]:
+def _rough_sizes(rows: Collocation) -> tuple[Array, Array]:
     """By small fits with fixed neurons. Each is made in the sizes that the last one found."""
     rng, levels = np.random.default_rng(0), _given_levels(rows)
     sizes, count = _first_sizes(rows, levels), len(levels)

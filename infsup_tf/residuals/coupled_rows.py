@@ -16,31 +16,31 @@ from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.tracing import TracedWhenHot
-from infsup_tf.problem.data import scalars
-from infsup_tf.problem.evolution import Beginning
+from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.periodic import across
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
+from infsup_tf.problem.systems import BoundaryEquation
+from infsup_tf.residuals.block import INTERIOR, PROBED_POINTS, ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
-from infsup_tf.residuals.slabs import SlabCollocation
+from infsup_tf.residuals.setting import Setting
 
-_PROBED, _FEWEST_POINTS = 96, 12
+_FEWEST_POINTS = 12
 _NUDGE = 1e-5  # of a value, in a difference quotient
-_WAVE = np.pi / 2  # of the smoothest mode, in scaled units
 
 
 class Coupled(ResidualBlock):
     """`owners` has a field for each of the residuals at a point. Only V and new neurons follow that
-    choice. `share` is about the part of the other rows' count that is this kind's due."""
+    choice."""
 
-    setting: SlabCollocation
     owners: tuple[int, ...]
-    share = 1.0
 
-    def __init__(self, setting: SlabCollocation) -> None:
+    @property
+    def residuals_per_point(self) -> int:
+        return len(self.owners)
+
+    def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         assert self.problem.coupling
         self._coupling = self.problem.coupling
@@ -84,33 +84,7 @@ class Coupled(ResidualBlock):
     @cached_property
     def probed(self) -> Rows:
         """A few plain rows."""
-        return self._drawn(_PROBED, np.random.default_rng(0), 1)
-
-    @cached_property
-    def waves(self) -> Array:
-        """(channels,): the jet of the smoothest mode, in scaled units."""
-        request, stretch = self.request(), self.setting.inputs.stretch.copy()
-        stretch[self.setting.dim :][: bool(self.times)] = 2 / np.ptp(self.setting.span)
-        first = _WAVE * stretch[: request.firsts, None, None]
-        return np.r_[1, first.ravel(), request.outer(first, first).ravel()]
-
-    def slopes_at(self, spread: float) -> tuple[Array, Array]:
-        """The `probed` residuals and their slopes, where the fields vary by that much."""
-        rows, rng = self.probed, np.random.default_rng(1)
-        shape = self.request().count, len(rows.y), self._coupling.count
-        jet = spread * self.waves[:, None, None] * rng.uniform(-1, 1, shape)
-        with np.errstate(all="ignore"):
-            return self.linearise(rows, jet)
-
-    def sizes_at(self, spread: float) -> tuple[Array, Array]:
-        """Of each residual's load (residuals,), and of each field's part in it (residuals,
-        fields)."""
-        residual, slopes = map(finite, self.slopes_at(spread))
-        parts = np.einsum("c,cnk->nk", self.waves, abs(slopes))
-        sizes = np.c_[abs(residual), parts].reshape(-1, len(self.owners), 1 + parts.shape[1])
-        usual = np.quantile(sizes, 0.75, axis=0)
-        usual = np.where(usual, usual, sizes.mean(axis=0))
-        return usual[:, 0], usual[:, 1:]
+        return self._drawn(PROBED_POINTS, np.random.default_rng(0), 1)
 
     @cached_property
     def _gains(self) -> Array:
@@ -183,7 +157,7 @@ class Equations(Coupled):
 
     name, region = INTERIOR, Region.INSIDE
 
-    def __init__(self, setting: SlabCollocation) -> None:
+    def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.order, self.times = self._coupling.order, self._coupling.times
         self.owners, self.nonlinear_part = tuple(range(self._coupling.count)), self._part
@@ -227,7 +201,7 @@ class OnBoundary(Coupled):
 
     region: ClassVar[Region | None] = Region.BOUNDARY
 
-    def __init__(self, setting: SlabCollocation, index: int) -> None:
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting)
         self.index, self._clause = index, self._coupling.clauses[index]
         self._held = self._coupling.places.shares[index]
@@ -269,7 +243,7 @@ class LinearCondition(OnBoundary):
 class EquationsOnBoundary(OnBoundary):
     """A `BoundaryEquation`."""
 
-    def __init__(self, setting: SlabCollocation, index: int) -> None:
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting, index)
         self.order, self.nonlinear_part = "gradient", self._part
 
@@ -306,7 +280,7 @@ class JoinedFields(OnBoundary):
 
     region = None
 
-    def __init__(self, setting: SlabCollocation, index: int) -> None:
+    def __init__(self, setting: Setting, index: int) -> None:
         super().__init__(setting, index)
         fields, degrees = self._clause.fields, self._coupling.degrees
         self.owners = (*fields, *(field for field in fields if degrees[field] == 2))
@@ -321,28 +295,14 @@ class JoinedFields(OnBoundary):
         return self._each(z, coefficients)._replace(far=far)
 
 
-class InitialData(Coupled):
-    """One field's value or rate at the start."""
-
-    def __init__(self, setting: SlabCollocation, beginning: Beginning) -> None:
-        super().__init__(setting)
-        self._beginning, self.owners = beginning, (beginning.field,)
-        self.share = 1 / len(self._coupling.beginnings)
-        if beginning.order:
-            self.order, self.times = "gradient", 1
-
-    def _places(self, count: int, rng: np.random.Generator, batches: int) -> SurfaceSample:
-        source = CubePoints(self.setting.dim + 1, rng, self.setting.sampling)
-        z = self.setting.lifted(self.problem.domain.draw(count * batches, source), rng)[0]
-        z[:, self.setting.dim] = self.problem.variables[0].unscaled(self.setting.span[0])
-        return SurfaceSample(z, z, np.full(len(z), 1 / count), z)
-
-    def plain_rows(self, z: Array, normals: Array) -> Rows:
-        label, field, order, data = self._beginning
-        coefficients = np.zeros((self.request().count, self._coupling.count))
-        coefficients[-1, field] = 1
-        if self.setting.before:
-            values = self.setting.left_by_the_last_slab(z, np.full(len(z), field), order)
-        else:
-            values = scalars(label, data, *self.parts(z))
-        return self._each(z, coefficients, values[:, None])
+def blocks_of_a_system(setting: Setting) -> dict[str, ResidualBlock]:
+    """Returns its equations and its conditions, by name."""
+    assert (coupling := setting.problem.coupling)
+    found: dict[str, ResidualBlock] = {INTERIOR: Equations(setting)}
+    kinds = {Periodic: JoinedFields, BoundaryEquation: EquationsOnBoundary}
+    for index, (condition, *_) in enumerate(coupling.clauses):
+        plain = NonlinearCondition if condition.reads("u") else LinearCondition
+        kind = kinds.get(type(condition), None if condition.is_silent else plain)
+        if kind and coupling.places.shares[index].any():
+            found[f"boundary {index}"] = kind(setting, index)
+    return found

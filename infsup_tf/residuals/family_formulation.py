@@ -16,10 +16,11 @@ from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.problem.families import require_decay
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import law_of
-from infsup_tf.residuals.family_points import along_paths, wanted_points
-from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.particles import Particles, is_carried
+from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.process import Process
+from infsup_tf.residuals.whole_space import SpaceCollocation, along_paths
 
 _POINTS = 1024
 
@@ -33,7 +34,7 @@ def formulate_family(
     sampling: str = "sobol",
     replicas: Replicas = ALONE,
     near: Array | None = None,
-) -> FamilyCollocation:
+) -> Collocation:
     """The arguments are those of `formulate`."""
     require_decay(problem)
     magnitudes, rng = Magnitudes(problem), np.random.default_rng(0)
@@ -69,7 +70,7 @@ def formulate_family(
         _motion(problem, zero_u),
         singular.families if singular else (),
     )
-    rows = FamilyCollocation(
+    rows = (SpaceCollocation if is_whole else Collocation)(
         problem,
         zero_u,
         magnitudes,
@@ -116,7 +117,7 @@ def _motion(problem: Problem, zero_u: Field) -> Motion:
     return Motion(diffusion, lambda y: unit() * process(inputs.unscaled(y)).drift)
 
 
-def _size_of_u(rows: FamilyCollocation, rng: np.random.Generator) -> float:
+def _size_of_u(rows: Collocation, rng: np.random.Generator) -> float:
     """The rows are of the size of u, so it is about what a constant leaves of them."""
     problem, domain = rows.problem, rows.problem.domain
     if problem.is_density:

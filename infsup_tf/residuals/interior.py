@@ -9,13 +9,12 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints, allocate
 from infsup_tf.geometry.partition import locate
-from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.nonlinear import Residual
-from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import INTERIOR, ResidualBlock, Setting, evened
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 
 class Interior(ResidualBlock):
@@ -108,14 +107,3 @@ class Interior(ResidualBlock):
                 extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
         rows = self.rows(z, owners, coefficients, target, gain, extras.pop("metric", None))
         return rows._replace(extras=extras)
-
-
-def residual_at(problem: Problem, u: Field, x: Array) -> Array:
-    """Au - f (n,) in the user's units, at points (n, columns). With time, the whole equation's."""
-    interior, result = Interior(Setting(problem, u)), np.empty(len(x))
-    size = 2 * u.chunk_size(interior.request())
-    for start in range(0, len(x), size):
-        chunk = x[start : start + size].astype(float)
-        rows = interior.at(chunk, u.unknowns.output_at(chunk))
-        result[start : start + size] = interior.residual_of(u, rows)
-    return result

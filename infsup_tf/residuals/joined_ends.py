@@ -10,8 +10,9 @@ from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Surface
 from infsup_tf.problem.data import rows_of
 from infsup_tf.problem.periodic import across
-from infsup_tf.residuals.block import ResidualBlock, Setting
+from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 _LEAST_SHARE = 0.25  # of the boundary's weight: the short ends of a channel govern all of it
 

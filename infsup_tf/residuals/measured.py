@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from infsup_tf.residuals.block import ResidualBlock, Setting
+from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 _WEIGHT = 0.3  # beside the conditions, which V does not hold, and which the noise would pull at
 

@@ -16,7 +16,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.family_points import wanted_points
+from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.process import Process
 
 _PARTICLES, _SLICES, _STEPS_IN_A_SLICE = 2048, 16, 12

@@ -14,8 +14,8 @@ from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.parameters import parameters_in
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import Setting
 from infsup_tf.residuals.interior import Interior
+from infsup_tf.residuals.setting import Setting
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
 from infsup_tf.walks.walls import Walls
 

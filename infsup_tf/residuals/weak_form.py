@@ -12,10 +12,11 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.data import Given, rows_of, scalars, vectors
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import ResidualBlock, Setting
+from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 
 # The depth over which a Dirichlet value is imposed on a smooth network, by the domain's half-width.
 _DEPTH = 0.03
@@ -67,7 +68,7 @@ class _Weak(ResidualBlock):
 
     @staticmethod
     def applies(setting: Setting) -> bool:
-        return setting.is_weak
+        return setting.is_weak and setting.problem.is_plain
 
     def _tests(self, tests: Array) -> Array:
         """For the scaled jet of a test function as large as u."""

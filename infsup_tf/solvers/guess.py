@@ -23,8 +23,8 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import by_field
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import damped_step

@@ -14,8 +14,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.coupled_centring import null_space
-from infsup_tf.residuals.family_points import wanted_points
 from infsup_tf.residuals.pinning import pinned
+from infsup_tf.residuals.points import wanted_points
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 

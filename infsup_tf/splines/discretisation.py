@@ -19,7 +19,7 @@ from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.wedges import steep_points
-from infsup_tf.residuals.coupled import unscaled_blocks
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.splines.junctions import Junctions
 from infsup_tf.splines.layout import Layout, lay_out
 from infsup_tf.splines.refinement import Refinement
@@ -51,7 +51,7 @@ class Discretisation:
         self.near = np.zeros((0, problem.dim)) if near is None else near
         poles = None if self.layout.is_weak else zero_u.unknowns.poles
         self.zero_u = Field(zero_u.inputs, zero_u.unknowns._replace(poles=poles))
-        self.blocks = unscaled_blocks(problem, self.zero_u)
+        self.blocks = Collocation(problem, self.zero_u)
         self.cover = Cover(problem, self.layout)
 
     @cached_property

@@ -21,8 +21,8 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.coupled_centring import field_norms
-from infsup_tf.residuals.family_points import evenly
 from infsup_tf.residuals.pinning import pinned
+from infsup_tf.residuals.points import evenly
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.junctions import Junctions

@@ -27,10 +27,11 @@ from infsup_tf.numerics.levenberg_marquardt import DenseObjective, levenberg_mar
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.refusals import EIGEN_BEYOND_3D, NEAR, require_compatible
-from infsup_tf.residuals.block import ResidualBlock, Setting
+from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.setting import Setting
 from infsup_tf.solvers.eigen.bases import Bases, walls_of
 from infsup_tf.solvers.eigen.laws import Law, Normal, Quantiles
 from infsup_tf.solvers.solver import Task

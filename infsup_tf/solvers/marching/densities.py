@@ -5,6 +5,8 @@ From a plain start, least squares is drawn to tails that fade slowly, and are fe
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from infsup_tf.common.convergence import FIRST_DAMPING
@@ -14,11 +16,12 @@ from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.summary_network import SummaryNetwork
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.centring import law_of
-from infsup_tf.residuals.family_points import wanted_points
-from infsup_tf.residuals.family_rows import FamilyCollocation
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.points import wanted_points
+from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
-from infsup_tf.residuals.slabs import SlabCollocation
+from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import damped_step
 
 _POINTS, _STEPS = 2000, 40
@@ -31,7 +34,7 @@ class _Logarithm(ResidualBlock):
     flows, which is exact for a drift down a potential."""
 
     order = "gradient"
-    setting: FamilyCollocation
+    setting: Any
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, dim, rows = self.setting, self.setting.dim, np.arange(count)
@@ -45,7 +48,7 @@ class _Logarithm(ResidualBlock):
             values = evolution.start(*self.parts(z)) / self.zero_u.unknowns.scale
             coefficients[rows, 0, owners], target = 1, np.log(values.clip(_FAINTEST * values.max()))
         else:
-            local, axes = setting.process(z), rows % dim
+            local, axes = Process(self.problem, self.zero_u)(z), rows % dim
             a = (
                 local.diffusion
                 if local.diffusion.ndim == 3
@@ -59,11 +62,8 @@ class _Logarithm(ResidualBlock):
         return own._replace(coefficients=coefficients, target=target, weight=weights)
 
 
-def as_density(
-    term: SummaryNetwork, rows: SlabCollocation, rng: np.random.Generator
-) -> SummaryNetwork:
+def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator) -> SummaryNetwork:
     """Initial data that is not positive has no logarithm, and keeps the plain network."""
-    assert isinstance(rows, FamilyCollocation)
     evolution, particles = rows.problem.evolution, rows.particles
     if (
         evolution
@@ -80,7 +80,7 @@ def as_density(
         peak = np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9)
         linear = Perceptron([linear.layers[0]._replace(bias=linear.layers[0].bias - peak)])
     powers = np.zeros((_FADING_DEGREE + 1, u.dim, 1))
-    if particles:
+    if isinstance(rows, SpaceCollocation) and particles:
         reach = _FADING_REACH * rows.far * law_of(rows.inputs)[1] / rows.inputs.length
         powers[-1, :, 0] = -(reach**-_FADING_DEGREE)
     return SummaryNetwork(term.view, (network, linear), True, Sums(powers) if particles else None)

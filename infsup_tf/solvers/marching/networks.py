@@ -20,8 +20,8 @@ from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
 from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.selection import Trials
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
@@ -33,7 +33,7 @@ _SHARPEST_SINE, _SHARPEST_TANH = 30, 6
 
 
 def first_networks(
-    rows: SlabCollocation, options: NewtonOptions, rng: np.random.Generator
+    rows: Collocation, options: NewtonOptions, rng: np.random.Generator
 ) -> list[Term]:
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
     sines."""
@@ -100,7 +100,7 @@ def kind_of(u: Field) -> tuple[int, int]:
     return len(term.networks[0].layers), len(term.view.gain)
 
 
-def continues_in(u: Field, rows: SlabCollocation) -> bool:
+def continues_in(u: Field, rows: Collocation) -> bool:
     """Whether an earlier solution's own networks can be trained on these rows."""
     terms = [term for _, own in slabs_of(u) for term in own.terms]
     is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)

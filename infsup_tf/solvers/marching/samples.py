@@ -9,10 +9,10 @@ import numpy as np
 
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import join_samples
-from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.marching.slab import Slab
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -28,15 +28,13 @@ _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
 class Samples:
     """For any slab of one problem."""
 
-    def __init__(self, task: Task, options: NewtonOptions, rows: SlabCollocation) -> None:
+    def __init__(self, task: Task, options: NewtonOptions, rows: Collocation) -> None:
         self._seed, self._replicas, self._options = task.seed, task.replicas, options
         self._share, self._pool, self._count = _LOW if rows.dim <= MOST_LOCAL_DIMENSIONS else _HIGH
         self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
         self._held_out: tuple[Any, LeastSquares] | None = None
 
-    def training(
-        self, rows: SlabCollocation, slab: Slab, parameters: int, epoch: int
-    ) -> LeastSquares:
+    def training(self, rows: Collocation, slab: Slab, parameters: int, epoch: int) -> LeastSquares:
         """Each replica draws its own share of the points."""
         replicas, options, u = self._replicas, self._options, slab.field
         asked = (options.interior_points or 0) + (options.boundary_points or 0)
@@ -52,7 +50,7 @@ class Samples:
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(rows, sample, u, options.augmentation, replicas=replicas)
 
-    def loss(self, rows: SlabCollocation, u: Field, sweep: float) -> tuple[float, float]:
+    def loss(self, rows: Collocation, u: Field, sweep: float) -> tuple[float, float]:
         """On held-out points, and the share of its square that the start holds. They are drawn
         again in each `sweep`, since the slab before has changed, and the paths that U steers."""
         if not self._held_out or self._held_out[0] != (rows.span, sweep):

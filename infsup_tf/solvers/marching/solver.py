@@ -22,8 +22,8 @@ from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
+from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
-from infsup_tf.residuals.slabs import SlabCollocation
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
@@ -44,7 +44,7 @@ _UNRESOLVED = 0.02
 class Marching(Solver):
     """Every decision depends on the seed and on held-out residuals."""
 
-    collocation: SlabCollocation
+    collocation: Collocation
 
     def __init__(self, task: Task) -> None:
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
@@ -126,7 +126,7 @@ class Marching(Solver):
     def overfit(self) -> float:
         return max(slab.overfit for slab in self.slabs)
 
-    def _rows(self, slab: Slab) -> SlabCollocation:
+    def _rows(self, slab: Slab) -> Collocation:
         before = [(1.0, self.slabs[self._index - 1].best)] if self._index else []
         return self.collocation.within(slab.span, before, self._u if self.steps else None)
 

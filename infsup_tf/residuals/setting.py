@@ -1,0 +1,105 @@
+"""A problem, and how it is to be turned into rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from infsup_tf.analysis.enrichment import Enrichment
+from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.paths import Paths
+from infsup_tf.analysis.potential import Potential
+from infsup_tf.analysis.survey import Survey
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
+from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.points import parameter_values, times_in
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What every residual block may read. Its rows lie in one slab of time, which by default holds
+    all the time that there is.
+
+    Attributes:
+        zero_u: a U with no terms, which has the inputs and the unknowns.
+        magnitudes: with these, each row is divided by its own size and the weights sum to one, so
+            that units drop out. Without, the rows are the paper's.
+        enrichment: adds singular terms, and crowds the points to match.
+        paths: moves points to where the answer is decided.
+        near: points (m, d) at which the user wants it.
+        is_measured: whether the weights sum to the volume and the area, as the paper's do.
+        is_weak: whether the rows are the weak form's, which only a descent can follow.
+        survey: the input features that the data suggests, if it has been searched for any.
+        is_enriched: whether U may read those.
+        span: the slab, in scaled time.
+        before: u at the slab's start, as a sum of fields with factors; none in the first slab.
+    """
+
+    problem: Problem
+    zero_u: Field
+    magnitudes: Magnitudes | None = None
+    enrichment: Enrichment | None = None
+    paths: Paths | None = None
+    near: Array | None = None
+    sampling: str = "sobol"
+    is_measured: bool = False
+    is_weak: bool = False
+    survey: Survey | None = None
+    is_enriched: bool = True
+    span: tuple[float, float] = (-1.0, 1.0)
+    before: Sequence[tuple[float, Field]] = ()
+
+    @property
+    def dim(self) -> int:
+        return self.problem.dim
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.zero_u.inputs
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.magnitudes is not None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.problem.is_linear
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the boundary is a few points, each of which gets one row."""
+        return self.dim == 1 and not self.inputs.variables
+
+    @property
+    def is_graded(self) -> bool:
+        """Whether points crowd towards the initial time, where the survey's layers begin."""
+        evolution = self.problem.evolution
+        return bool(self.survey and evolution and evolution.order == 1 and self.span[0] == -1)
+
+    @property
+    def follows_paths(self) -> bool:
+        """Whether the points lie on the diffusion's paths through Space."""
+        return False
+
+    @property
+    def potential(self) -> Potential | None:
+        return self.paths.potential if self.paths else None
+
+    def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Returns points x (n, d) with a time and parameters each, and factors on their weights."""
+        variables, weights = self.inputs.variables, np.ones(len(x))
+        if not variables:
+            return x, weights
+        scaled = parameter_values(len(x), len(variables), rng)
+        if self.problem.evolution:
+            scaled[:, 0], weights = times_in(self.span, len(x), self.is_graded, rng)
+        return with_columns(x, variables, scaled), weights
+
+    def points_at_the_start(self, count: int, rng: np.random.Generator) -> Array:
+        """Returns points (n, columns) for the initial data, whatever their time."""
+        source = CubePoints(self.dim + 1, rng, self.sampling)
+        return self.lifted(self.problem.domain.draw(count, source), rng)[0]
