@@ -94,6 +94,17 @@ def test_a_triple(triple, tmp_path):
     check(triple, tmp_path)
 
 
+@pytest.mark.parametrize("pair", [("time", "piecewise"), ("parameter", "piecewise")], ids="+".join)
+def test_descent_starts_with_materials_and_further_columns(pair):
+    case = Manufactured(pair)
+    with pytest.warns(isn.ConvergenceWarning):
+        solution = isn.solve(case.problem(), method="rmsprop", max_steps=2, seed=0, verbose=0)
+    x, given = case.drawn(500, 0)
+    truth = case.exact(x, given)
+    error = np.linalg.norm(solution(x, **given) - truth) / np.linalg.norm(truth)
+    assert error / 3 < solution.error_estimate < 3 * error
+
+
 @pytest.mark.parametrize("pair", REFUSED, ids="+".join)
 def test_a_refused_pair(pair):
     with pytest.raises(isn.ProblemError, match=REFUSED[pair]):

@@ -33,7 +33,9 @@ NETWORK_ROUNDING, NETWORK_NEAR_ROUNDING = 1e-15, 1e-12
 SPLINE_PATIENCE = 4
 # Below this estimated error, rounding hides what a finer tree would gain.
 SPLINE_ROUNDING = 1e-12
-# The same two for the snapshots of a parametric problem, and for eigenpairs.
+# A round whose estimate is over this many times the least so far has gone astray.
+ASTRAY = 5
+# The first two again, for the snapshots of a parametric problem, and for eigenpairs.
 SNAPSHOT_PATIENCE, SNAPSHOT_ROUNDING = 5, 1e-11
 EIGEN_PATIENCE, EIGEN_ROUNDING = 4, 3e-12
 

@@ -127,7 +127,11 @@ def rough_fit(collocation: Collocation) -> tuple[Rows, Array] | None:
         [FixedNeurons(k, neurons.broad("ridge", 48)) for k in range(outputs)], outputs
     )
     u = collocation.zero_u.unscaled(
-        [quadratic(len(collocation.inputs.stretch), outputs), ridges, *collocation.singular_terms(0)]
+        [
+            quadratic(len(collocation.inputs.stretch), outputs),
+            ridges,
+            *collocation.singular_terms(0),
+        ]
     )
     with THREADS.active():
         start, jacobian = LeastSquares(collocation, sample, u, 1.0).linearise(u)

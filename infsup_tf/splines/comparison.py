@@ -45,15 +45,19 @@ class AtTimes(NamedTuple):
 
     def values(self, y: Array) -> Array:
         """Returns (n, T, F), at scaled points (n, d)."""
+        return self.jets(y, "value")[:, 0]
+
+    def jets(self, y: Array, kind: str) -> Array:
+        """Returns (n, C, T, F): the derivatives of a `JetRequest` of that kind."""
         flat = self.polynomials.reshape(*self.polynomials.shape[:2], -1)
         cells = SplineTerm(self.tree, abs(flat).sum(axis=2), 1, 0)
 
         def of_chunk(chunk: Array) -> Array:
-            rows, products = cells.products(chunk, JetRequest("value", y.shape[1]))
-            return (products @ flat[rows])[:, 0]
+            rows, products = cells.products(chunk, JetRequest(kind, y.shape[1]))
+            return products @ flat[rows]
 
-        chunks = THREADS.map(of_chunk, np.array_split(y, len(y) // _AT_ONCE + 1))
-        return np.concatenate(chunks).reshape(len(y), *self.polynomials.shape[2:])
+        jets = np.concatenate(THREADS.map(of_chunk, np.array_split(y, len(y) // _AT_ONCE + 1)))
+        return jets.reshape(*jets.shape[:2], *self.polynomials.shape[2:])
 
 
 class Difference(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +14,12 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import spline_term
-from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of, error_of_span
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.splines.adaptation import extrapolated, form_in, with_errors
+from infsup_tf.splines.comparison import AtTimes
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.galerkin import Galerkin
 from infsup_tf.splines.krylov import lowest_pairs
@@ -117,7 +116,8 @@ class Eigenpairs:
         inside, table = slice(len(weights)), _jets(scaled, space.splines.polynomials(vectors), y)
         gaps = np.array([abs(values - rough_values), np.zeros(len(values))])
         clusters = clusters_of(values, gaps[0])
-        _require_orthogonal(table[0, inside], weights, clusters if setup.problem.coupling else [])
+        if setup.problem.coupling:  # a single equation has been checked beforehand
+            _require_orthogonal(table[0, inside], weights, clusters)
         mixture = orthonormalising(table[0, inside], weights)
         table, vectors = table @ mixture, vectors @ mixture
         changes = error_of_span(
@@ -174,11 +174,8 @@ def table_of(fields: Sequence[Field], y: Array) -> Array:
 
 def _jets(tree: CellTree, polynomials: Array, y: Array, kind: str = "gradient") -> Array:
     """Returns (C, n·F, K), from the leaves' polynomials (leaves, m, F, K)."""
-    flat, request = polynomials.reshape(*polynomials.shape[:2], -1), JetRequest(kind, y.shape[1])
-    cells = SplineTerm(tree, abs(flat).sum(axis=2), 1, 0)
-    parts = (cells.products(part, request) for part in np.array_split(y, len(y) // 4096 + 1))
-    jets: Any = np.concatenate([products @ flat[rows] for rows, products in parts])
-    return jets.swapaxes(0, 1).reshape(request.count, -1, polynomials.shape[3])
+    jets = AtTimes(tree, polynomials).jets(y, kind).swapaxes(0, 1)
+    return jets.reshape(len(jets), -1, polynomials.shape[3])
 
 
 def _require_orthogonal(values: Array, weights: Array, clusters: list[Array]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
@@ -27,7 +28,7 @@ _CORNERS = 4  # of the parameters' ranges, whose eigenfunctions the box must hol
 class BySplines:
     """Gives one round after another."""
 
-    astray = 5  # a rise in the error that no finer tree explains; a smaller one discredits the last
+    astray = convergence.ASTRAY
 
     def __init__(self, task: Task, zero_u: Field, count: int) -> None:
         problem = bounded(task.problem, zero_u, count)

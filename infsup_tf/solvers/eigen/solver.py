@@ -1,10 +1,8 @@
-"""`eigen` as the loop sees it. An epoch is one round, which finds all the pairs afresh."""
+"""`eigen` in the adaptive loop. Each round finds all the pairs afresh."""
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Generator
 
 import numpy as np
 
@@ -17,13 +15,13 @@ from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, stored_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Unknowns
-from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.solvers.adaptive_loop import AdaptiveLoop
 from infsup_tf.solvers.eigen.by_ground_state import ByGroundState
 from infsup_tf.solvers.eigen.by_splines import BySplines
 from infsup_tf.solvers.reporting import LOG_NAMES
-from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
+from infsup_tf.solvers.solver import Best, SelfJudging, Task, nothing
 from infsup_tf.splines.eigenpairs import Pair, Round
 
 _COSTLIER = 3.0  # than the last round, the next may be
@@ -43,8 +41,10 @@ def stored_pairs(problem: Problem) -> Codec:
     return many(record(Pair, "", "value_weights", u=u, value_weights=weights, **numbers))
 
 
-class Spectrum(SelfJudging):
+class Spectrum(AdaptiveLoop[Round], SelfJudging):
     """Its loss is the worst relative error of an eigenvalue or an eigenfunction."""
+
+    patience, rounding = convergence.EIGEN_PATIENCE, convergence.EIGEN_ROUNDING
 
     def __init__(self, task: Task) -> None:
         problem, self._count = task.problem, task.options["count"]
@@ -52,9 +52,8 @@ class Spectrum(SelfJudging):
         super().__init__(task, Collocation(problem, zero_u))
         kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else ByGroundState
         self._method = kind(task, zero_u, self._count)
-        self._last: Round | None = None
+        self.astray = self._method.astray
         self._found = [Pair(zero_u.plus(nothing(zero_u)), math.nan)] * (self._count + 1)
-        self._errors, self._seconds = list[float](), 0.0
 
     @property
     def pairs(self) -> list[Pair]:
@@ -69,61 +68,40 @@ class Spectrum(SelfJudging):
 
     def best(self) -> Best:
         loss, u = self._error(self._found), self._found[0].u
-        is_idle = has_stalled(self._errors, convergence.EIGEN_PATIENCE)
-        is_over = (
-            is_idle or loss < convergence.EIGEN_ROUNDING or (self._last and self._last.is_last)
-        )
         worst = max(pair.value_error / (abs(pair.value) or 1) for pair in self.pairs)
         notes = [f"The eigenvalues alone are good to about {worst:.0e}."] * (
             worst < self.task.tol < loss
         )
-        return Best(u, u.unscaled([]), loss, "stalled" if is_over else None, notes=notes)
+        return Best(u, u.unscaled([]), loss, self._verdict(loss), notes=notes)
 
     def estimate(self) -> Estimate:
         return Estimate(*[self.best().loss] * 2)  # type: ignore[arg-type]
 
-    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
-        clock, replicas, fault = time.perf_counter(), self.task.replicas, ""
-        if replicas.is_chief:
-            try:
-                self._advance()
-            except ProblemError as error:  # raised below, so that no worker is left waiting
-                if not replicas.is_spread:
-                    raise
-                fault = str(error)
-        if replicas.is_spread:
-            state, fault = replicas.share([self.get_state(), fault])
-            self.set_state(state)
-        if fault:
-            raise ProblemError(fault)
-        self.steps, self._seconds = self.steps + 1, time.perf_counter() - clock
+    def _logs(self) -> dict[str, float]:
         logs = {"loss": self.best().loss ** 2 / 2, "eigenvalue": self._found[0].value}
-        yield dict.fromkeys(LOG_NAMES, math.nan) | logs, True
+        return dict.fromkeys(LOG_NAMES, math.nan) | logs
 
-    def _advance(self) -> None:
+    def _next_round(self) -> Round:
         try:
-            self._last = self._method(self._last, self.steps + 1)
+            return self._method(self._last, self.steps)
         except np.linalg.LinAlgError as error:
-            if not self._last:
-                raise ProblemError(f"No eigenpair was found: {error}") from error
-            self._last = self._last._replace(is_last=1)
-            return
-        self._errors.append(self._error(self._last.pairs))
-        if self._errors[-1] <= self._method.astray * min(self._errors):
-            self._found = self._last.pairs
+            if self._last:
+                raise
+            raise ProblemError(f"No eigenpair was found: {error}") from error
 
-    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        return 0.0
+    def _error_of(self, found: Round) -> float:
+        return self._error(found.pairs)
 
-    def unbroken_seconds(self) -> float:
-        return _COSTLIER * self._seconds
+    def _keep(self, found: Round) -> None:
+        self._found = found.pairs
+
+    def _growth(self, found: Round) -> float:
+        return 0.0 if found.is_last else _COSTLIER
 
     def stored(self) -> dict[str, Codec]:
         pairs = stored_pairs(self.task.problem)
         last = record(Round, "gaps", pairs=pairs, tree=optional(STORED_TREE), is_last=COUNT)
-        return {
-            "steps": COUNT,
-            "errors": many(NUMBER).of("_errors"),
+        return super().stored() | {
             "found": pairs.of("_found"),
             "last": optional(last).of("_last"),
         }
