@@ -83,10 +83,8 @@ def _snapshot_by_snapshot(
     rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
     found, counts = np.zeros((2, len(z))), list[int]()
     for index, row in enumerate(rows.tolist()):
-        values, here = (
-            dict(zip((v.name for v in problem.variables), row, strict=True)),
-            owners.ravel() == index,
-        )
+        values = dict(zip((v.name for v in problem.variables), row, strict=True))
+        here = owners.ravel() == index
         limit, seed = time_limit and time_limit / len(rows), int(rng.integers(2**31))
         own = verify(
             Diffusion(problem.snapshot(values)),

@@ -7,8 +7,9 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.norms import field_norms
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.coupled_centring import field_norms, null_functions
+from infsup_tf.residuals.null_space import null_functions
 from infsup_tf.residuals.points import wanted_points
 
 _SNAPSHOTS = 16  # values of the time and the parameters, at each of which the null space is removed

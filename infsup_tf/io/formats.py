@@ -197,7 +197,9 @@ _SERIES = many(
 TERMS["ground state"] = record(GroundState, walls=_SUMS, exponents=_SERIES, factors=_SERIES)
 _POLYNOMIALS = {
     "legendre": record(
-        Polynomials, "bends", degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE)
+        Polynomials,
+        bends=PLAIN.of("warps"),
+        degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE),
     ),
     "steps": record(Steps, "lengths", nodes=checked(lambda nodes: len(nodes) <= _MOST_DEGREE)),
 }
@@ -249,10 +251,8 @@ def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
     shapes = inputs.middle.shape, inputs.stretch.shape
     guards.require(shapes == ((dim,), (dim + len(inputs.variables),)), "scaling")
     offset, scale = NUMBER.read(stored["offset"]), POSITIVE.read(stored["scale"])
-    poles, fields = (
-        optional(_POLES).read(stored.get("poles")),
-        _FIELDS.read(stored.get("fields", [])),
-    )
+    poles = optional(_POLES).read(stored.get("poles"))
+    fields = _FIELDS.read(stored.get("fields", []))
     return Field(inputs, Unknowns(regions, offset, scale, poles, fields).on(regions))
 
 

@@ -23,28 +23,18 @@ from infsup_tf.networks.term import Pullback, Term
 class Polynomials:
     """Products of Legendre polynomials in the scaled parameters, with `degrees` (count, k).
 
-    A parameter p with a `bend` is read as log(1 + bend·p), scaled to [-1, 1] again: that suits one
+    A parameter p with a `warp` is read as log(1 + warp·p), scaled to [-1, 1] again: that suits one
     by which u is divided.
     """
 
     degrees: Array
-    bends: Array
+    warps: Array
 
     def _read(self, p: Any, xp: Any) -> Any:
-        bends = np.where(self.bends, self.bends, 0.5)
-        low, high = np.log1p(-bends), np.log1p(bends)
-        bent = (2 * xp.log(xp.maximum(1 + bends * p, 1e-9)) - low - high) / (high - low)
-        return bent * (self.bends != 0) + p * (self.bends == 0)
-
-    def spread(self, even: Array) -> Array:
-        """Takes evenly spread points (n, k) to parameters that crowd towards the ends of the ranges
-        as the polynomials read them, like Chebyshev's points."""
-        ends, bends = (
-            (1.05 * np.sin(np.pi / 2 * even)).clip(-1, 1),
-            np.where(self.bends, self.bends, 0.5),
-        )
-        bent = (np.sqrt(1 - bends**2) * np.exp(ends * np.arctanh(bends)) - 1) / bends
-        return np.where(self.bends, bent, ends)
+        warps = np.where(self.warps, self.warps, 0.5)
+        low, high = np.log1p(-warps), np.log1p(warps)
+        warped = (2 * xp.log(xp.maximum(1 + warps * p, 1e-9)) - low - high) / (high - low)
+        return warped * (self.warps != 0) + p * (self.warps == 0)
 
     @cached_property
     def _places(self) -> Array:
@@ -71,9 +61,17 @@ class Polynomials:
         for k in range(1, self.degrees.max()):
             rows.append(((2 * k + 1) * t * rows[-1] - k * rows[-2]) / (k + 1))
         rows = [row * (2 * k + 1) ** 0.5 for k, row in enumerate(rows[: self.degrees.max() + 1])]
-        flat = tf.reshape(tf.stack(rows, axis=1), (len(rows) * len(self.bends), -1))
+        flat = tf.reshape(tf.stack(rows, axis=1), (len(rows) * len(self.warps), -1))
         table = reduce(tf.multiply, (tf.gather(flat, own) for own in self._places))
         return tf.matmul(table, weights, transpose_a=True)
+
+
+def towards_the_ends(even: Array, warps: Array) -> Array:
+    """Takes evenly spread points (n, k) to parameters that crowd towards the ends of their ranges,
+    like Chebyshev's points, as `Polynomials` with those warps read them."""
+    ends, safe = (1.05 * np.sin(np.pi / 2 * even)).clip(-1, 1), np.where(warps, warps, 0.5)
+    warped = (np.sqrt(1 - safe**2) * np.exp(ends * np.arctanh(safe)) - 1) / safe
+    return np.where(warps, warped, ends)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,11 +36,11 @@ class Inputs(NamedTuple):
 
     @property
     def in_space(self) -> Inputs:
-        return self.with_only(())
+        return self.with_variables(())
 
-    def with_only(self, variables: tuple[Variable, ...]) -> Inputs:
-        """Returns those of the coordinates and the first few variables."""
-        stretch = self.stretch[: len(self.middle) + len(variables)]
+    def with_variables(self, variables: tuple[Variable, ...]) -> Inputs:
+        """Returns the same coordinates, followed by those variables in place of its own."""
+        stretch = np.r_[self.stretch[: len(self.middle)], np.ones(len(variables))]
         return Inputs(self.middle, self.length, stretch, variables)
 
     def unscaled(self, y: Array) -> Array:

@@ -16,7 +16,7 @@ _MOST_TRIALS, _SHORT_LIST = 6000, 4  # the second, for each one that is taken
 
 
 def chosen_polynomials(
-    p: Array, values: Array, weights: Array, bends: Array
+    p: Array, values: Array, weights: Array, warps: Array
 ) -> tuple[Polynomials, float]:
     """Adds neighbours of those that it has, for as long as the error with one row left out falls.
 
@@ -35,8 +35,8 @@ def chosen_polynomials(
         best, least = (degrees, error) if error < least else (best, least)
         room = min(int(_SHARE_OF_ROWS * len(p)), _MOST_POLYNOMIALS) - len(degrees)
         if room <= 0 or idle >= _PATIENCE or not len(trials := _neighbours(degrees)):
-            return Polynomials(best, bends), least
-        columns = weights[:, None] * Polynomials(trials, bends)(p)
+            return Polynomials(best, warps), least
+        columns = weights[:, None] * Polynomials(trials, warps)(p)
         count = min(room, max(2, int(_GROWTH * len(degrees))))
         taken, new = _most_useful(columns, basis, left, count)
         degrees, basis = np.vstack([degrees, trials[taken]]), np.c_[basis, new]

@@ -45,10 +45,8 @@ class Measurements(Freezable):
                 "The `values` of Measurements must have shape (n,), with n > 0. Received shape "
                 f"{self.values.shape}. For several fields, give a list of Measurements."
             )
-        self.values, self.sigma = (
-            self.values.ravel(),
-            _each("sigma", _numbers("sigma", sigma), count),
-        )
+        self.values = self.values.ravel()
+        self.sigma = _each("sigma", _numbers("sigma", sigma), count)
         if (self.sigma <= 0).any():
             raise ProblemError(
                 "The `sigma` of Measurements is the standard deviation of their noise, and must be "

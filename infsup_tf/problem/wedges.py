@@ -63,10 +63,8 @@ def steep_points(problem: Problem) -> list[Array]:
     def values(pieces: Array, t: Array) -> Array:
         """(n, fields), with zero where none is given."""
         (x, normals), found = curves.at(pieces, t), np.zeros((len(t), coupling.count))
-        normals, held = (
-            problem.surface.signs[pieces, None] * normals,
-            coupling.places.holds(x, pieces),
-        )
+        normals = problem.surface.signs[pieces, None] * normals
+        held = coupling.places.holds(x, pieces)
         for row, own, clause in zip(gives, held, coupling.clauses, strict=True):
             if row.any() and own.any():
                 factors, g = coupling.linear_condition(clause.condition, x[own], normals[own], {})

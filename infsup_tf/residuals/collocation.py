@@ -112,7 +112,7 @@ class Collocation(Setting):
 
     @cached_property
     def null_space(self) -> Array:
-        """(m, 1 + d, fields): the affine functions that can be added to a solution."""
+        """(m, 1 + d, F): the affine functions that can be added to a solution."""
         if self.problem.coupling:
             added = [block for block in self.added_blocks.values() if block.region]
             blocks = [*self.own_blocks.values(), *added]

@@ -13,13 +13,14 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.numerics.norms import field_norms
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.null_space import null_functions
 from infsup_tf.residuals.points import parameter_values, wanted_points
 
 _SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
 _CHECKED_SNAPSHOTS = 16
-_VANISHING = 1e-3  # of the size that a field was given: below, its error is relative to that size
 _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 
 
@@ -27,14 +28,14 @@ def null_space(problem: Problem, u: Field) -> Array:
     return Collocation(problem, u.with_terms([])).null_space
 
 
-def notes_on_motions(problem: Problem, u: Field) -> list[str]:
-    motions = null_space(problem, u).round(6)
-    if len(motions) <= len(problem.integrals):
+def notes_on_the_null_space(problem: Problem, u: Field) -> list[str]:
+    functions = null_space(problem, u).round(6)
+    if len(functions) <= len(problem.integrals):
         return []
     names = [f"`{name}`" for name in problem.fields or "u"]
-    if not (free := [name for k, name in enumerate(names) if motions[:, :, k].any()]):
+    if not (free := [name for k, name in enumerate(names) if functions[:, :, k].any()]):
         return []
-    if motions[:, 1:].any():
+    if functions[:, 1:].any():
         what = (
             "a constant or a linear function, such as a rotation. This solution has none of those"
         )
@@ -48,18 +49,6 @@ def scaled_values(u: Field, y: Array) -> Array:
     unknowns, request = u.unknowns, JetRequest("value", u.dim)
     values = np.vstack([u.jet(part, request)[0] for part in np.array_split(y, len(y) // 1024 + 1)])
     return values + (unknowns.offset + unknowns.levels) / (unknowns.scale * unknowns.sizes)
-
-
-def field_norms(values: Array, is_alone: bool = False) -> Array:
-    """Returns what errors are relative to (F,), from `scaled_values` (n, F). In a system a field
-    may vanish, and only a u that `is_alone` is measured by itself however small it is."""
-    norms = np.mean(values**2, axis=0) ** 0.5
-    return np.where(norms <= _VANISHING * (not is_alone), 1, norms)
-
-
-def null_functions(motions: Array, y: Array) -> Array:
-    """(n, fields, motions)."""
-    return np.einsum("nc,mck->nkm", np.c_[np.ones(len(y)), y[:, : motions.shape[1] - 1]], motions)
 
 
 def _rule(domain: Domain, variant: int) -> tuple[Array, Array]:
@@ -84,11 +73,11 @@ def _short_rule(domain: Domain, variant: int) -> tuple[Array, Array]:
     return x, np.linalg.lstsq(table(x).T, moments, rcond=1e-11)[0]
 
 
-def require_free_constants(problem: Problem, motions: Array) -> None:
+def require_free_constants(problem: Problem, functions: Array) -> None:
     """Refuses an Integral of a field that the equations and the conditions already fix."""
     fields = list(problem.integrals)
     if fields and (
-        not len(motions) or np.linalg.matrix_rank(motions[:, 0, fields], 1e-6) < len(fields)
+        not len(functions) or np.linalg.matrix_rank(functions[:, 0, fields], 1e-6) < len(fields)
     ):
         raise ProblemError(
             "Integral asks too much here: in a System it picks a constant that could be added to "
@@ -96,13 +85,13 @@ def require_free_constants(problem: Problem, motions: Array) -> None:
         )
 
 
-def excess(problem: Problem, u: Field, motions: Array, variant: int, columns: Array) -> Array:
+def excess(problem: Problem, u: Field, functions: Array, variant: int, columns: Array) -> Array:
     """Returns how much (T, m) of each function of the null space U must lose, at T scaled values of
     the time and the parameters, to have its Integrals and otherwise the least norm."""
     domain, unknowns, fields = problem.domain, u.unknowns, list(problem.integrals)
     x, weights = (_short_rule if columns.shape[1] else _rule)(domain, variant)
     y = u.inputs.in_space.scaled(x)
-    table = null_functions(motions, y)
+    table = null_functions(functions, y)
     wanted = np.array([*problem.integrals.values()]) / domain.volume
     wanted /= unknowns.scale * unknowns.sizes[fields]
     loads = []
@@ -113,32 +102,32 @@ def excess(problem: Problem, u: Field, motions: Array, variant: int, columns: Ar
     gram = np.einsum("n,nkm,nkl->ml", weights, table, table)
     means = np.tensordot(weights, table[:, fields], 1)
     saddle = np.block([[gram, means.T], [means, np.zeros((len(fields),) * 2)]])
-    return np.linalg.solve(saddle, np.transpose(loads))[: len(motions)].T
+    return np.linalg.solve(saddle, np.transpose(loads))[: len(functions)].T
 
 
 def error_of_centring(problem: Problem, u: Field) -> Array:
     """Returns the relative error (F,) that a second rule finds in the centring of U."""
-    if not len(motions := null_space(problem, u)):
+    if not len(functions := null_space(problem, u)):
         return np.zeros(len(u.names))
     y, count = u.inputs.scaled(wanted_points(problem, 1024, 0)), len(problem.variables)
     columns = y[: _CHECKED_SNAPSHOTS if count else 1, problem.dim :]
-    left = null_functions(motions, y) @ excess(problem, u, motions, 1, columns).T
+    left = null_functions(functions, y) @ excess(problem, u, functions, 1, columns).T
     return np.mean(left**2, axis=(0, 2)) ** 0.5 / field_norms(scaled_values(u, y))
 
 
 def centred_fields(problem: Problem, u: Field) -> Field:
-    if not (u.terms and len(motions := null_space(problem, u))):
+    if not (u.terms and len(functions := null_space(problem, u))):
         return u
     rng, count = np.random.default_rng(0), len(problem.variables)
     if not count:
-        change = -np.tensordot(excess(problem, u, motions, 0, np.zeros((1, 0)))[0], motions, 1)
+        change = -np.tensordot(excess(problem, u, functions, 0, np.zeros((1, 0)))[0], functions, 1)
         return u.plus(Perceptron([Layer(change[1:], change[0])]))
     columns = parameter_values(_SNAPSHOTS, count, rng)
     kernel = rng.normal(size=(count, _NEURONS)) * np.geomspace(0.5, 8, _NEURONS) / count
     bias = -(kernel * rng.uniform(-1, 1, kernel.shape)).sum(axis=0)
     table = np.c_[np.tanh(columns @ kernel + bias), np.ones(_SNAPSHOTS)]
     weights = np.linalg.lstsq(
-        table, -excess(problem, u, motions, 0, columns) @ motions[:, 0], 1e-11
+        table, -excess(problem, u, functions, 0, columns) @ functions[:, 0], 1e-11
     )[0]
     hidden = Layer(np.pad(kernel, ((u.dim, 0), (0, 0))), bias, "tanh")
     return u.plus(Perceptron([hidden, Layer(weights[:-1], weights[-1])]))

@@ -54,8 +54,7 @@ def formulate_coupled(
     """The arguments are those of `formulate`."""
     shape = problem.shape_alone()
     magnitudes, count = Magnitudes(shape), len(problem.fields) or 1
-    stretch = np.r_[magnitudes.inputs.stretch, np.ones(len(problem.variables))]
-    inputs = magnitudes.inputs._replace(stretch=stretch, variables=problem.variables)
+    inputs = magnitudes.inputs.with_variables(problem.variables)
     zero_u = Field(inputs, Unknowns.of(problem.output_regions, problem.fields))
     zero_u = like.with_terms([]) if like else zero_u
     is_enriched = enriched and not problem.variables

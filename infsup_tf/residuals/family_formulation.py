@@ -40,12 +40,8 @@ def formulate_family(
     magnitudes, rng = Magnitudes(problem), np.random.default_rng(0)
     is_whole = isinstance(problem.domain, Space)
     offset = problem.typical_u if problem.evolution else magnitudes.unknowns.offset
-    inputs = magnitudes.inputs
-    stretch = np.r_[inputs.stretch, np.ones(len(problem.variables))]
-    zero_u = Field(
-        inputs._replace(stretch=stretch, variables=problem.variables),
-        Unknowns(problem.regions, offset * (not problem.is_density)),
-    )
+    unknowns = Unknowns(problem.regions, offset * (not problem.is_density))
+    zero_u = Field(magnitudes.inputs.with_variables(problem.variables), unknowns)
     z = wanted_points(problem, _POINTS, rng)
     if particles := Particles(problem, zero_u) if is_carried(problem) else None:
         x = particles.places.reshape(-1, problem.dim)
@@ -101,8 +97,8 @@ def _inputs(problem: Problem, middle: Array, widths: Array) -> Inputs:
     if np.ptp(widths) < 0.3 * widths.max():  # hardly more than the sample's noise
         widths = np.full(len(widths), widths.mean())
     widths = np.where(widths, widths, widths.max() or 1)
-    stretch = np.r_[widths.max() / widths, np.ones(len(problem.variables))]
-    return Inputs(middle, float(widths.max()), stretch, problem.variables)
+    inputs = Inputs(middle, float(widths.max()), widths.max() / widths)
+    return inputs.with_variables(problem.variables)
 
 
 def _motion(problem: Problem, zero_u: Field) -> Motion:

@@ -36,3 +36,9 @@ def _effects(block: ResidualBlock, dim: int) -> Array:
     sizes = abs(slopes).max(axis=(0, 2))
     is_sound = np.isfinite(sizes) & (sizes > 0)
     return effects[is_sound] / sizes[is_sound, None, None]
+
+
+def null_functions(null_space: Array, y: Array) -> Array:
+    """Returns the values (n, F, m) of a null space's m functions at scaled points (n, columns)."""
+    affine = np.c_[np.ones(len(y)), y[:, : null_space.shape[1] - 1]]
+    return np.einsum("nc,mck->nkm", affine, null_space)

@@ -7,7 +7,11 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred, error_of_mean
-from infsup_tf.residuals.coupled_centring import centred_fields, error_of_centring, notes_on_motions
+from infsup_tf.residuals.coupled_centring import (
+    centred_fields,
+    error_of_centring,
+    notes_on_the_null_space,
+)
 
 _NOTE = "The conditions fix u only up to a constant, so this is the solution with zero mean."
 
@@ -20,7 +24,7 @@ def notes_on(problem: Problem, u: Field) -> list[str]:
     if problem.needs_a_box:
         return []
     if problem.coupling:
-        return notes_on_motions(problem, u)
+        return notes_on_the_null_space(problem, u)
     return [_NOTE] * (problem.has_free_constant and problem.integral is None)
 
 

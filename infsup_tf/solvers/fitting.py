@@ -101,15 +101,10 @@ class Fitting(SelfJudging):
     def _is_rash(self, step: Array, trial: LinearisedFit) -> bool:
         if (abs(step) <= self._longest_stride()).all():
             return False
-        before = self._early_fit.misfits
-        promised, gained = (
-            before @ before - after @ after
-            for after in (
-                before + self._early_fit.slopes @ step,
-                trial.misfits_until(self._horizon),
-            )
-        )
-        return bool(gained < _KEPT_PROMISE * promised)
+        before, after = self._early_fit.misfits, trial.misfits_until(self._horizon)
+        predicted = before + self._early_fit.slopes @ step
+        promised = before @ before - predicted @ predicted
+        return bool(before @ before - after @ after < _KEPT_PROMISE * promised)
 
     def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
         task, fit = self.task, self._fit

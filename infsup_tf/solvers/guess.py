@@ -45,10 +45,8 @@ class Guess(NamedTuple):
         """With a scale for u that holds the guess, as the data of a nonlinear problem may not."""
         if collocation.problem.is_linear:
             return collocation
-        unknowns, x = (
-            collocation.zero_u.unknowns,
-            wanted_points(collocation.problem, _FEWEST_POINTS, 0),
-        )
+        unknowns = collocation.zero_u.unknowns
+        x = wanted_points(collocation.problem, _FEWEST_POINTS, 0)
         if unknowns.fields:
             spreads = replicas.agree(
                 np.mean((self.values(x) - unknowns.levels) ** 2, axis=0) ** 0.5

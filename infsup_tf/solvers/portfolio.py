@@ -24,7 +24,8 @@ _OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
 _ENOUGH = 1e-9  # a loss that splines would not better
 _TRAILING_SHARE = 0.15  # of the splines' work, that the networks get at most when they trail
-# A U that is this many times the splines' error from them is wrong, unless it claims the second.
+# A network that differs from the splines by over the first times their error is taken to be wrong,
+# unless its own error seems to be below the second times theirs.
 _APART, _SURE = 3, 0.01
 _POINTS = 1024  # at which two U are compared
 
@@ -92,9 +93,8 @@ class Portfolio(Solver):
 
     def _next(self) -> Solver | None:
         """None stands for splines that are yet to start."""
-        if (
-            self._is_finishing
-        ):  # the splines' next round is too long, and the networks' next epoch may be too
+        if self._is_finishing:
+            # The splines' next round is too long, and the networks' next epoch may be too.
             return self.networks if self._leader.best().verdict else self._leader
         if not self.splines:
             return None if self._are_networks_slow or self._splines_go_first else self.networks

@@ -31,7 +31,7 @@ from infsup_tf.io.codecs import (
 )
 from infsup_tf.io.formats import STORED_TREE, stored_field
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import Polynomials, tree_of
+from infsup_tf.networks.modes import towards_the_ends, tree_of
 from infsup_tf.numerics.low_rank import LowRank
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.residuals.collocation import Collocation
@@ -49,7 +49,7 @@ _HELD_OUT = 5  # every fifth snapshot is drawn evenly, and judges a fit that has
 _TOWARDS_THE_ENDS = 0.7  # of the others
 _AT_ONCE, _MOST_NUMBERS = 8, 3e7  # snapshots between looks at the clock; and in all of them
 _FINER, _LEAST_GAIN = 0.1, 1.2  # of the error, that a finer tree aims at; and that it must reach
-_MOST_TO_TRY_BENDS = 200
+_MOST_TO_TRY_WARPS = 200
 _LEAST_RATIO = 3  # of a positive parameter's ends, for its logarithm to be tried
 _FAILED = "For some values of the parameters no solution could be found. Narrow the ranges."
 _SNAPSHOT = optional(
@@ -74,7 +74,7 @@ class SnapshotSolver(Solver):
         self._tree: CellTree | None = None
         self._step_tol = convergence.FIRST_STEP_TOL
         self._p, self._found = np.zeros((0, count)), list[Snapshot | None]()
-        self._bends, self.errors = np.zeros(count), list[float]()
+        self._warps, self.errors = np.zeros(count), list[float]()
         self._fit_error, self._tree_error, self._may_refine = math.inf, math.inf, True
 
     def _snapshots_like(self, zero_u: Field) -> Snapshots:
@@ -153,10 +153,8 @@ class SnapshotSolver(Solver):
         return resolution, error
 
     def _refine(self, rng: np.random.Generator) -> None:
-        replicas, codec = (
-            self.task.replicas,
-            optional(record(Resolution, "step_tol", tree=STORED_TREE)),
-        )
+        replicas = self.task.replicas
+        codec = optional(record(Resolution, "step_tol", tree=STORED_TREE))
         resolution, error = self._next_resolution(rng) if replicas.is_chief else (None, math.inf)
         stored, error = replicas.share([codec.write(resolution), error])
         if self._tree and not error < self._tree_error / _LEAST_GAIN:
@@ -166,8 +164,8 @@ class SnapshotSolver(Solver):
         self._found, self._fit_error, self.errors = [], math.inf, []
 
     def _drawn(self, count: int, rng: np.random.Generator) -> Array:
-        even = evenly(count, len(self._bends), rng)
-        at_ends = Polynomials(np.zeros((0, len(self._bends))), self._bends).spread(even)
+        even = evenly(count, len(self._warps), rng)
+        at_ends = towards_the_ends(even, self._warps)
         is_even = rng.random(count) > _TOWARDS_THE_ENDS
         return np.where((is_even | _is_held_out(len(self._p), count))[:, None], even, at_ends)
 
@@ -191,9 +189,9 @@ class SnapshotSolver(Solver):
         p, agree = self._p[: len(is_solved)][is_solved], self.task.replicas.agree
         snapshots = list(filter(None, self._found))
         basis = ReducedBasis(self._source, self._source.space(self._tree), snapshots, p)
-        if len(p) <= _MOST_TO_TRY_BENDS:
-            self._bends = agree(basis.best_bends(self._bends, self._natural_bends, is_held_out))
-        fitted = basis.fitted(self._bends, is_held_out, min(self._tree_error, 1))
+        if len(p) <= _MOST_TO_TRY_WARPS:
+            self._warps = agree(basis.best_warps(self._warps, self._natural_warps, is_held_out))
+        fitted = basis.fitted(self._warps, is_held_out, min(self._tree_error, 1))
         errors = agree(fitted.errors)
         floor = math.hypot(self._tree_error, math.sqrt(1 - is_solved.mean()), 1e-15)
         self._fit_error = float(errors.max())
@@ -206,13 +204,13 @@ class SnapshotSolver(Solver):
         self._best = with_errors(self._source.zero_u.with_splines(fitted.terms), fitted.errors)
 
     @property
-    def _natural_bends(self) -> Array:
+    def _natural_warps(self) -> Array:
         """Those that read each parameter's logarithm, where it has one that differs much."""
-        bends = []
+        warps = []
         for own in self.task.problem.parameters:
             is_wide = not own.log and 0 < _LEAST_RATIO * own.lower <= own.upper
-            bends.append((own.upper - own.lower) / (own.upper + own.lower) if is_wide else 0.0)
-        return np.array(bends)
+            warps.append((own.upper - own.lower) / (own.upper + own.lower) if is_wide else 0.0)
+        return np.array(warps)
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
         refines = starts_epoch and self._wants_finer_cells
@@ -228,7 +226,7 @@ class SnapshotSolver(Solver):
 
     def stored(self) -> dict[str, Codec]:
         """Format 3 held its snapshots in another form, and they are solved for again."""
-        count = len(self._bends)
+        count = len(self._warps)
         return {
             "steps": COUNT,
             "work": NUMBER,
@@ -236,7 +234,7 @@ class SnapshotSolver(Solver):
             "step_tol": POSITIVE.of("_step_tol").added(),
             "members": checked(lambda p: p.shape[1:] == (count,)).of("_p"),
             "snapshots": many(_SNAPSHOT).of("_found").added(),
-            "bends": checked(lambda bends: bends.shape == (count,)).of("_bends"),
+            "bends": checked(lambda warps: warps.shape == (count,)).of("_warps"),
             "errors": many(NUMBER).of("_all_errors"),
             "may_refine": FLAG.of("_may_refine"),
             "best": stored_field(self.task.problem.regions).of("_best"),

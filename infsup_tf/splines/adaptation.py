@@ -72,7 +72,7 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def steady(cls, coefficients: Array, work: float) -> Snapshot:
-        """Returns that of the coefficients (N, F)."""
+        """Returns the snapshot of a steady problem, from its splines' coefficients (N, F)."""
         return cls([LowRank(np.ones((1, 1)), own[:, None]) for own in coefficients.T], work=work)
 
     @property
@@ -150,9 +150,9 @@ class Adaptation:
                 own[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
                 own[ties] += tied / _FEW_TIES * own.sum() / max(len(ties), 1)
             memory *= space.fields * max(_MEMORY_OF_A_FIELD * space.fields, 1)
-            is_bold = tree.dim == 1 and len(self.times.shares) > 1
+            marks_widely = tree.dim == 1 and len(self.times.shares) > 1
             load = memory * space.size
-            return setup.refinement.next_tree(tree, space.leaves, indicators, load, is_bold)
+            return setup.refinement.next_tree(tree, space.leaves, indicators, load, marks_widely)
 
         return Assessment(float(gaps.max()), errors, finer)
 

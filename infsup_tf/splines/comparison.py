@@ -13,9 +13,9 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import spline_term
 from infsup_tf.networks.splines import SplineTerm
-from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.norms import field_norms, finite
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.residuals.coupled_centring import field_norms, null_functions
+from infsup_tf.residuals.null_space import null_functions
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.sites import CellBasis, Site
 from infsup_tf.splines.space import SplineSpace

@@ -18,7 +18,8 @@ from infsup_tf.splines.sites import Site
 
 
 class CoupledGalerkin(Galerkin):
-    """For a problem whose `Coupling` is semilinear."""
+    """Tests the mixed equations, and imposes each field's conditions by Nitsche's method. The
+    factors on the leading terms must not depend on u, as `Coupling.is_semilinear` checks."""
 
     def _leading_terms(self, slopes: Slopes) -> Array:
         """A field with no Laplacian is scaled like one that is as smooth as the domain allows."""
@@ -35,11 +36,9 @@ class CoupledGalerkin(Galerkin):
         return finite(np.stack(columns, axis=2))
 
     def _equation_test(self, site: Site, slopes: Slopes) -> Array:
-        dim, widths, leading = (
-            self.problem.dim,
-            self._widths[site.cells],
-            self._leading_terms(slopes),
-        )
+        dim = self.problem.dim
+        widths = self._widths[site.cells]
+        leading = self._leading_terms(slopes)
         mixture = np.linalg.inv(leading)
         drifts = np.einsum("nfr,nrcf->nfc", mixture, finite(slopes.array[:, :, 1 : 1 + dim]))
         self._note_sizes(site, 1 + abs(drifts * widths[:, None]).sum(axis=2).max(axis=1) / 2)

@@ -116,7 +116,8 @@ class LeastSquares(Form):
         return _mixed(self._mixtures[id(part.site)], rows)
 
     def note_residuals(self, residuals: list[Array]) -> None:
-        """Their means over the first cells leave out what is rough, and so does little harm."""
+        """Sums the squared residuals in each cell. It also sums the squares of their integrals over
+        the coarsest cells, in which a residual that oscillates, and does little harm, cancels."""
         roots, sums = self._first_cells, np.zeros((len(self.squares), self.space.fields))
         for part, own in zip(self.parts, residuals, strict=True):
             site, weighted = part.site, self.weighted(part, own)

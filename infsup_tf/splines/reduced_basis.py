@@ -21,6 +21,7 @@ from infsup_tf.networks.modes import (
     Steps,
     StepsAndPolynomials,
     spline_term,
+    towards_the_ends,
     tree_of,
 )
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
@@ -74,19 +75,19 @@ class ReducedBasis:
             *(own[:, None] / max(rms(own), floor) for own in constants.T),
         ]
 
-    def _chosen(self, bends: Array, is_seen: Array) -> tuple[Polynomials, float]:
+    def _chosen(self, warps: Array, is_seen: Array) -> tuple[Polynomials, float]:
         seen = np.hstack([own[is_seen] for own in self._outputs])
         mixtures = np.random.default_rng(0).normal(size=(min(_MOST_OUTPUTS, len(seen)), len(seen)))
         leading = seen @ np.linalg.qr((mixtures @ seen).T)[0]
-        return chosen_polynomials(self._p[is_seen], leading, self._weights[is_seen], bends)
+        return chosen_polynomials(self._p[is_seen], leading, self._weights[is_seen], warps)
 
-    def best_bends(self, bends: Array, natural: Array, is_held_out: Array) -> Array:
-        """Returns the `Polynomials.bends` that fit best. It tries all of the `natural` ones, none,
+    def best_warps(self, warps: Array, natural: Array, is_held_out: Array) -> Array:
+        """Returns the `Polynomials.warps` that fit best. It tries all of the `natural` ones, none,
         and then each by itself."""
         if not natural.any():
-            return bends
+            return warps
         error = cache(lambda own: self._chosen(np.array(own), ~is_held_out)[1])
-        best = min((tuple(own) for own in (bends, natural, 0 * natural)), key=error)
+        best = min((tuple(own) for own in (warps, natural, 0 * natural)), key=error)
         for index in np.flatnonzero(natural)[:8]:
             flipped = (*best[:index], natural[index] - best[index], *best[index + 1 :])
             best = min(best, flipped, key=error)
@@ -97,10 +98,10 @@ class ReducedBasis:
         weights = self._weights[rows]
         return np.linalg.pinv(weights[:, None] * polynomials(self._p[rows]), 1e-12) * weights
 
-    def fitted(self, bends: Array, is_held_out: Array, floor: float) -> Fitted:
+    def fitted(self, warps: Array, is_held_out: Array, floor: float) -> Fitted:
         """Fits all the snapshots. The errors are those of a fit without the ones held out, on them.
         `floor` is the error of the snapshots themselves."""
-        polynomials, left_out = self._chosen(bends, ~is_held_out)
+        polynomials, left_out = self._chosen(warps, ~is_held_out)
         predict = polynomials(self._p[is_held_out]) @ self._regression(polynomials, ~is_held_out)
         misses = (predict @ own[~is_held_out] - own[is_held_out] for own in self._outputs)
         errors = np.array([rms(np.linalg.norm(own, axis=1)) for own in misses])
@@ -154,8 +155,8 @@ def solved_again(source: Snapshots, u: Field) -> Field:
     polynomials, lengths = basis, None
     if isinstance(basis, StepsAndPolynomials):
         polynomials, lengths = basis.polynomials, basis.steps.lengths
-    shape = _SNAPSHOTS_PER_POLYNOMIAL * len(polynomials.degrees), len(polynomials.bends)
-    p = polynomials.spread(np.random.default_rng(0).uniform(-1, 1, shape))
+    shape = _SNAPSHOTS_PER_POLYNOMIAL * len(polynomials.degrees), len(polynomials.warps)
+    p = towards_the_ends(np.random.default_rng(0).uniform(-1, 1, shape), polynomials.warps)
 
     def start(own: Array) -> Field:
         return u.snapshot(source.problem.usual | source.problem.parameters_at(own))

@@ -17,7 +17,7 @@ _DEEPEST = (34, 20, 10)  # halvings, by dimension
 _DEEPEST_SQUARES_ON_A_LINE = 14  # beyond, rounding in the normal equations lets a flux leak
 _MOST_SPLINES = (200_000, 160_000, 45_000)  # about 1 GB of factors; the first also for an iteration
 _OF_A_RIDGE = (1024, 32, 2)  # its first cells are at most this much smaller: it may be long
-_MARKED_SHARE, _BOLD_SHARE = 0.7, 0.95  # of the error
+_MARKED_SHARE, _WIDE_SHARE = 0.7, 0.95  # of the error
 _LEAST_MARKED, _MOST_MARKED = 0.04, 0.25  # of the leaves
 _FEW, _REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
 _LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
@@ -75,16 +75,16 @@ class Refinement:
         leaves: Array,
         indicators: Sequence[Array],
         splines: float,
-        is_bold: bool = False,
+        marks_widely: bool = False,
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
         there is no room for more than the present `splines`. If a round costs much the same however
-        many cells it has, the marking `is_bold`."""
+        many cells it has, it `marks_widely`."""
         room, count = self._most_splines / splines, len(leaves)
         if room < _LEAST_ROOM or not len(leaves := leaves[tree.levels[leaves] < self._deepest]):
             return None
         ranked = [leaves[np.argsort(-indicator[leaves])] for indicator in indicators]
-        share, most = (_BOLD_SHARE, 1) if is_bold else (_MARKED_SHARE, _MOST_MARKED)
+        share, most = (_WIDE_SHARE, 1) if marks_widely else (_MARKED_SHARE, _MOST_MARKED)
         needed = [_holding(share, indicator[leaves]) for indicator in indicators]
         few = [own[:n] for own, n in zip(ranked, needed, strict=True) if n <= max(_FEW * count, 4)]
         wanted = np.clip(needed, _LEAST_MARKED * count, most * count)

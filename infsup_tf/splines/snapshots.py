@@ -16,11 +16,10 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.geometry.surface import OUTSIDE
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import spline_term
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import field_norms, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.coupled_centring import field_norms
 from infsup_tf.residuals.pinning import pinned
 from infsup_tf.residuals.points import evenly
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot
@@ -82,7 +81,7 @@ class Snapshots:
 
     def _setup(self, p: Array) -> Discretisation:
         problem = self._problem_at(p)
-        zero_u = Field(self.zero_u.inputs.with_only(problem.variables), self.zero_u.unknowns)
+        zero_u = Field(self.zero_u.inputs.with_variables(problem.variables), self.zero_u.unknowns)
         return Discretisation(problem, zero_u, self._near, self._layout)
 
     def _adaptation(self, p: Array, step_tol: float, deadline: float = math.inf) -> Adaptation:
@@ -137,7 +136,7 @@ class Snapshots:
         return resolution._replace(tree=self._evened(resolution.tree))
 
     def _size(self, attempt: Attempt) -> int:
-        """Returns about how many splines a round's next tree has."""
+        """Returns about how many splines a round had, from the number of its cells."""
         leaves = len(spline_term(attempt.u).tree.leaves)
         return leaves * (1 if self._layout.is_smooth else self._layout.degree**self.problem.dim)
 

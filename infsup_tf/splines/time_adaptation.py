@@ -229,7 +229,7 @@ def error_against_splines(
     closer. The problem's parameters, if it has any, take those `values`."""
     deadline, values = time.perf_counter() + min(seconds, _MOST_SECONDS), values or {}
     problem = problem.fixing(values)
-    setup = Discretisation(problem, Field(u.inputs.with_only(problem.variables), u.unknowns))
+    setup = Discretisation(problem, Field(u.inputs.with_variables(problem.variables), u.unknowns))
     x = problem.domain.sample_interior(4096, 0)
     times = np.random.default_rng(0).uniform(-1, 1, (len(x), len(problem.variables)))
     z = with_columns(x, problem.variables, times)

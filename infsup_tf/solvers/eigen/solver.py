@@ -30,8 +30,7 @@ _COSTLIER = 3.0  # than the last round, the next may be
 def zero_mode(problem: Problem) -> Field:
     """Returns a mode with no terms. It is in the user's units, which its norm fixes."""
     inputs = Magnitudes(problem.shape_alone() if problem.coupling else problem).inputs
-    stretch = np.r_[inputs.stretch, np.ones(len(problem.variables))]
-    inputs = inputs._replace(stretch=stretch, variables=problem.variables)
+    inputs = inputs.with_variables(problem.variables)
     return Field(inputs, Unknowns.of(problem.output_regions, problem.fields))
 
 

@@ -40,10 +40,8 @@ def first_networks(
     y, survey, outputs = rows.spread_points(rng), rows.survey, rows.zero_u.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
-    plain, is_whole = (
-        View.over([PlainColumns(np.arange(y.shape[1]))], y),
-        isinstance(rows.problem.domain, Space),
-    )
+    plain = View.over([PlainColumns(np.arange(y.shape[1]))], y)
+    is_whole = isinstance(rows.problem.domain, Space)
     views = (
         [View.over(survey.summaries, y)]
         if rows.is_enriched and survey and survey.is_telling
