@@ -19,7 +19,6 @@ from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError, ValuesError
 from infsup_tf.common.variables import checked_values, joined, named_columns, series, shown_values
 from infsup_tf.estimates.estimator import Estimator
-from infsup_tf.estimates.family_verification import verify_family
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
 from infsup_tf.geometry.domain import Domain
@@ -41,7 +40,6 @@ from infsup_tf.results import integrals
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.results.history import STORED_RECORD, Record
 from infsup_tf.results.plotting import animate, plot_solution
-from infsup_tf.walks.diffusion import Diffusion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -252,10 +250,7 @@ class Solution:
         require_compatible(problem, VERIFY, *([] if self.eigenvalue is None else [EIGEN]))
         z = joined(shaped_points(x, problem.dim), problem.variables, values)
         points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
-        if problem.is_plain:
-            found = verify(self._diffusion, self._u, points, walks, time_limit, seed)
-        else:
-            found = verify_family(problem, self._u, points, walks, time_limit, seed)
+        found = verify(problem, self._u, points, walks, time_limit, seed)
         return Verification(
             found.value.reshape(shape), found.standard_error.reshape(shape), found.walks
         )
@@ -363,10 +358,6 @@ class Solution:
     @cached_property
     def _collocation(self) -> Collocation:
         return formulate(self._needed_problem("error_estimate"), self._u)
-
-    @cached_property
-    def _diffusion(self) -> Diffusion:
-        return Diffusion(self._needed_problem("verify"))
 
     def _needed_problem(self, what: str) -> Problem:
         if self.problem is None:

@@ -23,8 +23,8 @@ from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import ByField, Problem
 from infsup_tf.problem.self_adjoint import require_self_adjoint
+from infsup_tf.residuals.centring import notes_on
 from infsup_tf.residuals.formulation import near_points
-from infsup_tf.residuals.pinning import notes_on
 from infsup_tf.results.history import Record, as_history
 from infsup_tf.solution import Solution
 from infsup_tf.solvers import interrupts

@@ -230,3 +230,24 @@ def test_a_checkpoint_ends_as_an_unbroken_run_does(features, tmp_path):
         resumed = run(case.problem(), tol=1e-7, max_steps=3, checkpoint=path)
         unbroken = run(case.problem(), tol=1e-7, max_steps=3)
     np.testing.assert_allclose(resumed(x, **given), unbroken(x, **given), rtol=1e-9)
+
+
+def test_the_report_names_the_worst_corner_of_a_system():
+    def pair(x, u, v, k):
+        return [-u.laplacian - v.value, -v.laplacian + k**2 * (v.value - 1)]
+
+    conditions, k = isn.Dirichlet(0, field=["u", "v"]), isn.Parameter("k", 1, 30)
+    problem = isn.Problem(LINE, isn.System(pair, ["u", "v"]), conditions, parameters=[k])
+    x = np.linspace(0, 1, 2001)
+
+    def error(solution, k):
+        v = 1 - np.cosh(k * (x - 0.5)) / np.cosh(k / 2)
+        truth = np.c_[x * (1 - x) / 2 - v / k**2, v]
+        found = solution(x[:, None], k=k)
+        return (np.linalg.norm(found - truth, axis=0) / np.linalg.norm(truth, axis=0)).max()
+
+    for options in ({"tol": 1e-2}, {"width": 6, "max_steps": 40}):  # splines, and a network
+        solution = quiet_solve(problem, **options)
+        report, errors = solution.report(), {k: error(solution, k) for k in (1, 30)}
+        assert report.worst_corner == {"k": max(errors, key=errors.get)}
+        assert 1 / 3 < report.worst_error / max(errors.values()) < 3

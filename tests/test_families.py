@@ -12,9 +12,9 @@ from benchmarks.families import keras_model
 from benchmarks.families.cases import FAMILIES, ROD, SQUARE, ZERO, burgers, ring_density
 from infsup_tf.estimates.correction import fit_correction
 from infsup_tf.networks.time_slabs import slabs_of
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.points import wanted_points
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.time_adaptation import adaptation_for
 from tests.families import PI, K, decaying, error_of, mode, quenched, screened, spreading

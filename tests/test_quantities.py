@@ -9,6 +9,10 @@ from skfem.models import laplace
 
 import infsup_tf as isn
 from benchmarks import finite_elements as fem
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.residuals.centring import centred, error_of_centring
+from infsup_tf.residuals.formulation import users_scale
 from tests.problems import SQUARE, quiet_solve, some_slow
 from tests.test_storage import FIXTURES
 
@@ -159,3 +163,16 @@ def test_the_flux_of_an_exit_time():
     )
     assert solution.flux() == pytest.approx(-32, rel=1e-3)
     assert solution.flux("x2+") == pytest.approx(-3.2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("dim", "steepness", "tol"), [(3, 1, 1e-12), (1, 3000, 1e-6)])
+def test_centring_chooses_the_rule_that_suits_u(dim, steepness, tol):
+    box = isn.Box([0] * dim, [1] * dim)
+    problem = isn.Problem(box, isn.Poisson(), [isn.Neumann(0), isn.Integral(2)])
+    step = Layer(steepness * np.eye(dim, 1), np.array([-0.3 * steepness]), "tanh")
+    u = users_scale(problem).plus(Perceptron([step, Layer(np.ones((1, 1)), np.zeros(1))]))
+    ends = steepness * np.array([-0.3, 0.7])
+    mean = np.diff(np.logaddexp(ends, -ends))[0] / steepness  # tanh is the slope of log cosh
+    own, x = centred(problem, u), box.middle[None]
+    assert own.values(x) - u.values(x) == pytest.approx(2 - mean, abs=tol)
+    assert error_of_centring(problem, own) < tol

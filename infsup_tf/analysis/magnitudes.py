@@ -6,7 +6,7 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.geometry.partition import locate
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
@@ -21,14 +21,23 @@ from infsup_tf.problem.problem import Problem
 _UNEVEN = 30  # times its usual size, as on an axis: a nonlinear operator is then weighed by point
 
 
+def _widths(domain: Domain) -> Array:
+    return domain.half_widths if domain.dim < HIGH_DIMENSION else domain.spread
+
+
+def inputs_for(domain: Domain) -> Inputs:
+    """Returns the scaling that maps the domain into [-1, 1]."""
+    length = float(domain.half_widths.max())
+    return Inputs(domain.middle, length, length / _widths(domain))
+
+
 class Magnitudes:
     """`inputs` map the domain into [-1, 1], and `unknowns` u to about size one. A row's gain is the
     reciprocal of what its operator does to the smoothest mode that fits the domain."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, domain = problem, problem.domain
-        widths = domain.half_widths if domain.dim < HIGH_DIMENSION else domain.spread
-        self._waves = np.pi / 2 / widths
+        self._waves = np.pi / 2 / _widths(domain)
         count = int(np.clip(2**17 // domain.dim**2, 64, 2048))
         regions = problem.regions
         points = [region.sample_interior(count, seed=0) for region in regions]
@@ -61,8 +70,7 @@ class Magnitudes:
             if pull.any()
             else 0.0
         )
-        length = float(domain.half_widths.max())
-        self.inputs = Inputs(domain.middle, length, length / widths)
+        self.inputs = inputs_for(domain)
         self.unknowns = Unknowns(regions, offset, poles=poles)
         from_boundary = rms((g - alpha * offset) / size, shares)
         from_boundary *= from_boundary > 1e-13 * abs(offset)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.descent_ascent.options import DescentOptions
 from infsup_tf.descent_ascent.product_network import product_network
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
@@ -31,22 +30,9 @@ def rows_for(
     problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
 ) -> Collocation:
     domain, is_auto = problem.domain, options.network == "auto"
-    if problem.variables:
-        require_compatible(problem, ONE_NETWORK)
-    if problem.coupling:
-        require_compatible(problem, COUPLED_NETWORKS)
+    require_compatible(problem, ONE_NETWORK, COUPLED_NETWORKS, DESCENT_DENSITY, WEAK_DESCENT)
     if near is not None and not options.normalize:
         warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
-    logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
-    if (
-        problem.is_plain
-        and not options.normalize
-        and abs(logs).max() > np.log10(np.finfo(dtype).max)
-    ):
-        raise ValueError(  # the loss is then multiplied by them
-            f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
-            f"{dtype} cannot hold. Pass normalize=True."
-        )
     rows = formulate(
         problem,
         None if options.normalize else users_scale(problem),
@@ -59,10 +45,12 @@ def rows_for(
         with_edges=is_auto,  # stored weights of the perceptrons have no place for them
         most_corners=_MOST_CORNERS,
     )
-    if problem.is_density and isinstance(domain, Space):
-        require_compatible(problem, DESCENT_DENSITY)
-    if problem.is_rough:
-        require_compatible(problem, WEAK_DESCENT)
+    logs = np.array([domain.log_volume, domain.surface.log_area]) / np.log(10)
+    if rows.is_measured and abs(logs).max() > np.log10(np.finfo(dtype).max):
+        raise ValueError(  # the loss is then multiplied by them
+            f"The domain's volume and area are about 1e{logs[0]:.0f} and 1e{logs[1]:.0f}, which "
+            f"{dtype} cannot hold. Pass normalize=True."
+        )
     return replace(rows, is_weak=problem.is_rough)
 
 

@@ -40,9 +40,9 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.centring import centred, notes_on
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.lagrangian import root_mean_square
-from infsup_tf.residuals.pinning import notes_on, pinned
 from infsup_tf.residuals.rows import Sample
 from infsup_tf.results.field_model import as_one_tensor, as_tensors, predicted
 from infsup_tf.results.history import Record, as_history
@@ -328,7 +328,7 @@ class InfSupNet(keras.Model):
         record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
         known = self.problem.knowing(self.unknowns) if self._unknowns else self.problem
         record.notes += notes_on(known, u)
-        u = pinned(known, u)
+        u = centred(known, u)
         if self._unknowns:
             with THREADS.active():
                 record = self._unknowns.report(record, self._trial.place(), u)

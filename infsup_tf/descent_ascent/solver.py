@@ -10,8 +10,9 @@ from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.common import convergence
 from infsup_tf.descent_ascent.algorithm import rmsprop
 from infsup_tf.descent_ascent.model import InfSupNet
-from infsup_tf.io.codecs import COUNT, NUMBER, many
+from infsup_tf.io.codecs import COUNT, NUMBER, PLAIN, Codec
 from infsup_tf.io.formats import read_scaling, write_scaling
+from infsup_tf.io.state import unpacked
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.stalling import counted
 from infsup_tf.residuals.block import INTERIOR
@@ -129,21 +130,27 @@ class DescentSolver(Solver):
         size = min(len(self._fields[0].parameters), 3000) + 600
         return step_seconds + 0.2 + 2 * (size / 3000) ** 2 + self.collocation.dim / 300
 
-    def get_state(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Codec]:
         return {
-            "progress": [self.steps, self._loss, self._idle_epochs, self._mark, self._fallbacks],
+            "steps": COUNT,
+            "loss": NUMBER.of("_loss"),
+            "idle_epochs": NUMBER.of("_idle_epochs"),
+            "mark": NUMBER.of("_mark"),
+            "fallbacks": NUMBER.of("_fallbacks"),
+            "best": PLAIN.of("_best_values"),
+        }
+
+    def get_state(self) -> dict[str, Any]:
+        """The Keras model holds the rest."""
+        return super().get_state() | {
             "scaling": write_scaling(self.collocation.zero_u),
             "current": self.model.variable_values(),
-            "best": self._best_values,
             "network": self.model.options.network,
             "layout": self.model.u.layout() if hasattr(self.model.u, "as_term") else None,
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        steps, self._loss, self._idle_epochs, self._mark, self._fallbacks = many(NUMBER).read(
-            state["progress"]
-        )
-        self.steps, self._best_values = COUNT.read(steps), state["best"]
+        super().set_state(unpacked(state, "progress", "steps loss idle_epochs mark fallbacks"))
         if state.get("layout"):
             self.model.u.adopt(state["layout"])
         self.model.adopt_scaling(read_scaling(state["scaling"], self.task.problem.regions))

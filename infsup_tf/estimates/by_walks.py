@@ -12,7 +12,7 @@ from infsup_tf.geometry.cube_points import resample
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
-from infsup_tf.residuals.points import at_the_last_time, evenly
+from infsup_tf.problem.points import at_the_last_time, evenly
 from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker

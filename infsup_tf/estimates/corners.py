@@ -12,9 +12,9 @@ from infsup_tf.estimates.error_equation import LinearisedError
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import field_norms, rms
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.walker import Walker
@@ -26,8 +26,8 @@ Corner = dict[str, float]
 
 
 def worst_corner(rows: Collocation, u: Field, rng: np.random.Generator) -> tuple[Corner, float]:
-    """Returns that corner, and the error relative to u there. Of very many corners, some are drawn
-    at random, and then the two that a linear trend in their errors points to."""
+    """Returns that corner, and the relative error there in the worst field. Of very many corners,
+    some are drawn at random, and then the two that a linear trend in their errors points to."""
     parameters, error_at = rows.problem.parameters, _errors_at_corners(rows, u, rng)
     most = _MOST_WITH_SPLINES if knows_its_error(u) else _MOST_CORNERS
 
@@ -54,17 +54,20 @@ def _errors_at_corners(
     if knows_its_error(u):
         return lambda corner: error_against_splines(problem, u, 1.0, corner)
     z = wanted_points(problem, _POINTS, rng)
-    usual = rms(u.values(z))
+    usual = field_norms(u.relative_values(z), not u.unknowns.fields)
     error = None if rows.follows_paths else LinearisedError(rows.rescaled(u), u, rng)
 
     def error_at(corner: Corner) -> float:
         z[:, -len(corner) :] = list(corner.values())
-        size = max(rms(u.values(z)), 1e-3 * usual) or u.unknowns.scale  # u may vanish there
+        changes = error.values(z).reshape(len(z), -1) / u.units if error else np.zeros((1, 1))
+        sizes = np.mean((u.relative_values(z) + changes) ** 2, axis=0) ** 0.5
+        sizes = np.maximum(sizes, 1e-3 * usual)  # u may vanish there
         if error:
-            return math.hypot(rms(error.values(z)), u.unknowns.scale * error.missed[0]) / size
+            found = np.mean(changes**2, axis=0) ** 0.5
+            return float((np.hypot(found, error.missed) / sizes).max())
         walker = Walker(Process(problem, u), ROUGH_PACE)
-        found = sample_errors(walker, u, z[:_STARTS], _WALKS, rng)
-        squares, noises = unbiased_squares(found.samples / size)
+        walked = sample_errors(walker, u, z[:_STARTS], _WALKS, rng)
+        squares, noises = unbiased_squares(walked.samples / (u.units * sizes))
         return math.sqrt(max(squares.mean(), rms(noises) / _STARTS**0.5))
 
     return error_at

@@ -10,9 +10,9 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.features import INSIDE, Feature
 from infsup_tf.problem.jumps import find_jumps
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.places import Places, Region
-from infsup_tf.residuals.points import wanted_points
 
 KINKS = (
     "Your network `u` has kinks, as relu gives, and no point sees what they add to the second "

@@ -30,11 +30,11 @@ from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.time_slabs import slabs_of
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.points import wanted_points
 
 _RIDGE = 3e-5  # times the loss
 _NEURONS, _NEURONS_OF_A_FIELD = (200, 600), 300  # at least and at most; and in a system

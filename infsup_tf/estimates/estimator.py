@@ -15,12 +15,13 @@ from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.error_equation import LinearisedError
 from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.io.codecs import NUMBER, TEXT, many, record
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term
 from infsup_tf.problem.features import Feature, find_features
+from infsup_tf.problem.points import at_the_last_time
+from infsup_tf.residuals.centring import error_of_centring
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.pinning import error_of_pinning
-from infsup_tf.residuals.points import at_the_last_time
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.time_adaptation import error_against_splines
 from infsup_tf.walks.diffusion import Diffusion
@@ -53,6 +54,11 @@ class Estimate(NamedTuple):
             self.doubt in ("", doubts.WEAK_DIRECTION, doubts.BY_WALKS)
             or self.plain > _FADING * self.error
         )
+
+
+STORED_ESTIMATE = record(
+    Estimate, error=NUMBER, plain_error=NUMBER.of("plain"), doubt=TEXT, fields=many(NUMBER, tuple)
+)
 
 
 class Estimator:
@@ -90,7 +96,7 @@ class Estimator:
         """Brief walks confirm an error below `tol`. With few `seconds`, the estimate is cruder."""
         problem = self._problem
         if knows_its_error(u):
-            return _combined(u, np.hypot(spline_term(u).errors, error_of_pinning(problem, u)))
+            return _combined(u, np.hypot(spline_term(u).errors, error_of_centring(problem, u)))
         if problem.is_density and problem.parameters:  # no snapshot had a solution
             return _combined(u, math.inf)
         if problem.is_rough and problem.is_plain:
@@ -104,7 +110,7 @@ class Estimator:
     def _of_a_network(
         self, u: Field, rng: np.random.Generator, tol: float, seconds: float
     ) -> Estimate:
-        off_centre, u = error_of_pinning(self._problem, u), self._as_trained(u)
+        off_centre, u = error_of_centring(self._problem, u), self._as_trained(u)
         rows = self._rows_for(u)
         narrow = doubts.at_features(rows, u, self.features)
         # On a rugged potential U leaves so large a residual that a constant is the better control.
@@ -128,7 +134,7 @@ class Estimator:
 
     def _as_trained(self, u: Field) -> Field:
         """A linear density is trained with a row of its own for the mass, and scaled afterwards."""
-        mean = self._problem.is_density and self._problem.is_linear and self.collocation.mean
+        mean = self._problem.is_linear and self.collocation.mean
         if mean and (mass := mean(u) + 1) > 0:
             return replace(u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / mass))
         return u

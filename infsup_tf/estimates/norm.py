@@ -8,9 +8,9 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import field_norms
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.null_space import null_functions
-from infsup_tf.residuals.points import wanted_points
 
 _SNAPSHOTS = 16  # values of the time and the parameters, at each of which the null space is removed
 
@@ -43,7 +43,7 @@ class ErrorNorm:
         if self.snapshots > 1:
             grid[:, :, dim:] = wanted_points(problem, _SNAPSHOTS, seed, span)[:, None, dim:]
             grid[:, :, :dim] = grid[0, :, :dim]
-        self.units = (unknowns.scale * unknowns.sizes)[: len(like.names)]
+        self.units = like.units
         self._is_system = bool(unknowns.fields)
         self._null_basis: Array | None = None
         if len(null_space):

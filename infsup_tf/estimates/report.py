@@ -10,7 +10,6 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.corners import worst_corner
 from infsup_tf.estimates.correction import fit_correction, fixed_if_expensive
 from infsup_tf.estimates.duality import duality_gap
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.block import INTERIOR
@@ -79,11 +78,11 @@ def analyse(scaled: Collocation, u: Field, v: Field, balanced: bool, overfit: fl
         gap = duality_gap(scaled if balanced else replace(means, is_measured=True), u, v)
         limit = "sampling" if overfit > _OVERFIT else _training_or_size(scaled, u, rng)
         worst: Any = ()
-        if problem.parameters and not problem.coupling:
+        if problem.parameters:
             worst = worst_corner(scaled, u, rng)
-    is_bounded = not isinstance(problem.domain, Space)
-    interior = _norm_with_error(values[objective.interior], problem.domain.log_volume * is_bounded)
-    boundary = _norm_with_error(values[objective.conditions], problem.surface.log_area * is_bounded)
+    log_volume, log_area = problem.log_measures
+    interior = _norm_with_error(values[objective.interior], log_volume)
+    boundary = _norm_with_error(values[objective.conditions], log_area)
     if scaled.is_counted:  # the end points are summed, not sampled
         boundary = boundary[0], 0.0
     return Report(*interior, *boundary, v_norm, gap, limit, *worst)

@@ -14,13 +14,14 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.splines import SplineTerm
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.problem import Problem
+from infsup_tf.residuals.process import Process
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import Diffusion
-from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker
 
 _USUAL_WALKS, _FIRST_WALKS = 4000, 32
@@ -93,30 +94,53 @@ class Plan(NamedTuple):
 
 
 def verify(
-    diffusion: Diffusion,
+    problem: Problem,
     u: Field,
-    x: Array,
+    z: Array,
     walks: int | None,
     time_limit: float | None,
     seed: int | None,
 ) -> Verification:
+    """Returns u at points (n, columns). The last three arguments are those of `Solution.verify`."""
     plan = Plan.checked(walks, time_limit, seed)
-    if diffusion.obstacle:
+    if not problem.has_plain_snapshots:
+        return _by_walks(Process(problem, u), u, z, plan)
+    if not problem.variables:
+        return _by_walks(Diffusion(problem), u, z, plan)
+    # Each value of the parameters is a problem of its own, with the quicker walks of a steady one.
+    rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
+    found, counts = np.zeros((2, len(z))), list[int]()
+    for index, row in enumerate(rows.tolist()):
+        values = dict(zip((v.name for v in problem.variables), row, strict=True))
+        here = owners.ravel() == index
+        share = plan._replace(start=time.perf_counter(), seconds=plan.seconds / len(rows))
+        diffusion = Diffusion(problem.snapshot(values))
+        own = _by_walks(diffusion, u.snapshot(values), z[here, : problem.dim], share)
+        found[:, here], counts = (own.value, own.standard_error), [*counts, own.walks]
+    return Verification(found[0], found[1], min(counts, default=0))
+
+
+def _control_variate(problem: Problem, u: Field) -> Field:
+    """Returns U, unless it has kinks: its residual lacks what they add. Then it returns only the
+    known part of u."""
+    if has_kinks(u.snapshot(problem.usual), problem.domain):
+        return u.with_terms([])
+    if not knows_its_error(u):
+        return u
+    lacks_poles = problem.sources and not u.unknowns.poles
+    if lacks_poles or lay_out(problem).is_weak:
+        return Field(u.inputs, u.unknowns._replace(poles=poles_of(problem)))
+    return u
+
+
+def _by_walks(dynamics: Diffusion | Process, u: Field, z: Array, plan: Plan) -> Verification:
+    """Returns u at points (n, columns), from U and the mean of its error along the walks."""
+    if dynamics.obstacle:
         raise ProblemError(
-            f"`verify` does not cover {diffusion.obstacle}. It needs a linear equation with a "
-            "scalar `a` and c ≥ 0, and walls that are Dirichlet or insulated. `error_estimate` "
-            "and `report` cover every problem."
+            f"`verify` does not cover {dynamics.obstacle}. It needs {dynamics.NEEDS}, and walls "
+            "that are Dirichlet or insulated. `error_estimate` and `report` cover every problem."
         )
-    if has_kinks(u, diffusion.domain):  # the residual lacks what they add, so U is no control
-        u = u.with_terms([])
-    lacks_poles = diffusion.problem.sources and not u.unknowns.poles
-    if u.split(SplineTerm)[0] and (lacks_poles or lay_out(diffusion.problem).is_weak):  # kinks too
-        u = Field(u.inputs, u.unknowns._replace(poles=poles_of(diffusion.problem)))
-    return corrected_by_walks(diffusion, u, x, plan)
-
-
-def corrected_by_walks(dynamics: Dynamics, control: Field, z: Array, plan: Plan) -> Verification:
-    """Returns u at points (n, columns), with that `control` variate."""
+    control = _control_variate(dynamics.problem, u)
 
     def sampler(walker: Walker) -> Sampler:
         def sample(count: int) -> Array:

@@ -88,6 +88,11 @@ class Domain(Freezable, ABC):
         """The half-widths of a box whose points spread about as far as the domain's do."""
         return self.half_widths
 
+    @property
+    def shown(self) -> Domain:
+        """What a mesh of it covers."""
+        return self
+
     @cached_property
     def margin(self) -> float:
         """Boundaries closer than this count as touching."""

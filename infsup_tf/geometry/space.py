@@ -52,6 +52,10 @@ class Space(Box):
     def volume(self) -> float:
         return math.inf
 
+    @property
+    def shown(self) -> Box:
+        return Box(*self.bounds)
+
     def require_bounded(self) -> NoReturn:
         raise ProblemError(
             "Space is not supported in a combination or a product of shapes. Use a Box that is "

@@ -69,7 +69,7 @@ def optional(codec: Codec) -> Codec:
     )
 
 
-def record(kind: type, plain: str = "", added: str = "", **others: Codec) -> Codec:
+def record(kind: Callable[..., Any], plain: str = "", added: str = "", **others: Codec) -> Codec:
     """An object as a dictionary, with the keys `plain` and `others`. Older files may lack the keys
     `added`, which then take the class's defaults."""
     codecs = dict.fromkeys(plain.split(), PLAIN) | others

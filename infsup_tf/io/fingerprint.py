@@ -148,8 +148,9 @@ def _as_numbers(names: Any) -> Array:
 
 def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
     """The ranges, the initial data, and the data of two snapshots that are not the usual one."""
-    values = [] if problem.integral is None else [np.array([problem.integral])]
-    values += [np.array(pair) for pair in sorted(problem.integrals.items())]
+    values = [np.array(pair) for pair in sorted(problem.integrals.items())]
+    if problem.integral is not None:  # stored without its field's index
+        values = [np.array([problem.integral])]
     if problem.readings:
         values += [_as_numbers(list(problem.known)), *(1.0 * column for column in problem.readings)]
     if not (variables := problem.variables):

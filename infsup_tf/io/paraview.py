@@ -12,8 +12,6 @@ from infsup_tf.common.atomic import PathLike, local_path, replacing_file
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.extrusions import Extrusion
-from infsup_tf.geometry.shapes import Box
-from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.networks.field import Field
 
@@ -47,8 +45,8 @@ def _mesh(domain: Domain, u: Field, points: int) -> tuple[Array, Array]:
         raise ValueError(
             f"Only a 2-D or 3-D solution has a mesh. This one has dimension {domain.dim}."
         )
-    if isinstance(domain, Space):
-        u = u.on([domain := Box(*domain.bounds)])
+    if (shown := domain.shown) is not domain:
+        u, domain = u.on([shown]), shown
     return _triangulate(domain, u, check_count("points", points, 16))
 
 

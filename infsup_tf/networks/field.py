@@ -129,6 +129,15 @@ class Field:
         offset = self.unknowns.levels if self.unknowns.fields else self.unknowns.offset
         return self._evaluate(x, "value", slice(0, 1))[..., 0] + offset
 
+    @property
+    def units(self) -> Array:
+        """(F,): the size that each field was given."""
+        return (self.unknowns.scale * self.unknowns.sizes)[: len(self.names)]
+
+    def relative_values(self, x: Array) -> Array:
+        """Returns the values (n, F) in those units, at points (n, columns)."""
+        return self.values(x).reshape(len(x), -1) / self.units
+
     def gradients(self, x: Array) -> Array:
         """(n, d)."""
         return self._evaluate(x, "gradient", slice(1, None))

@@ -58,7 +58,7 @@ class Coupling:
         self._domain, self._evolution = problem.domain, problem.evolution
         self.names: tuple[str, ...] = getattr(problem.equation, "fields", ())
         self.count = len(self.names) or 1
-        self.times = problem.evolution.order if problem.evolution else 0
+        self.times = problem.time_order
         x = x[: max(min(_POINTS, 2**18 // problem.dim**2), 3)]
         if self.names:
             reads = self._probe("fn", self._material.fn, x, self.count)[0]

@@ -24,7 +24,7 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
-from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral
+from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral, Periodic
 from infsup_tf.problem.coupling import Coupling, is_coupled
 from infsup_tf.problem.data import Data, Given, filled, layouts, named_arguments, scalars, vectors
 from infsup_tf.problem.equations import Elliptic, Equation, Order, Poisson
@@ -133,12 +133,12 @@ class Problem(Freezable):
         self.freeze()
 
     def _take_integrals(self, given: list[Integral], are_coupled: bool) -> None:
-        """`integral` is that of a single equation, and `integrals` those of a `coupling`."""
+        """`integrals` has them by field. `integral` is that of a u with no `coupling`."""
         values = {index_of_field(own.field, self.fields, own): own.value for own in given}
         if len(values) < len(given):
             raise ProblemError(f"There may be one Integral at most of a field. Received: {given}")
         self.integral = None if are_coupled else values.get(0)
-        self.integrals, self._stated_integrals = values if are_coupled else {}, frozen(given)
+        self.integrals, self._stated_integrals = values, frozen(given)
 
     def _take_variables(self, evolution: Evolution | None, listed: list[Placeholder]) -> None:
         """`variables` are the further columns of a point. `usual` has their values in the middle,
@@ -162,6 +162,36 @@ class Problem(Freezable):
         self.evolution = evolution and evolution.at(self.usual)
         timed = [name for name, datum, leading in data if TIME in named_arguments(datum, leading)]
         self._timed_data = [name for name in timed if not name.startswith(("initial", "terminal"))]
+
+    @property
+    def time_order(self) -> int:
+        """How many derivatives in time the equations read: 0, 1 or 2."""
+        return self.evolution.order if self.evolution else 0
+
+    @property
+    def rate_factors(self) -> Array:
+        """(time_order,): the factors on u_t and u_tt that stand beside Au. A Residual or a System
+        states its own."""
+        factors = np.zeros(self.time_order)
+        if self.evolution and not isinstance(self.equation, Residual):
+            factors[-1] = self.evolution.direction
+        return factors
+
+    @property
+    def log_measures(self) -> tuple[float, float]:
+        """Of the volume and of the `surface`, which turn a mean square into a squared L² norm. In
+        Space, norms are those under its normal law."""
+        if isinstance(self.domain, Space):
+            return 0.0, 0.0
+        return self.domain.log_volume, self.surface.log_area
+
+    @property
+    def is_joined(self) -> Array:
+        """(pieces,): whether Periodic joins each piece of the `surface` to the opposite one."""
+        if not self.coupling:
+            return self.boundary_map.is_periodic[self.boundary_map.usual]
+        joins = [isinstance(own.condition, Periodic) for own in self.coupling.clauses]
+        return self.coupling.places.shares[joins].sum(axis=0) > 0
 
     @property
     def reads_time(self) -> bool:
@@ -279,7 +309,12 @@ class Problem(Freezable):
     @property
     def is_plain(self) -> bool:
         """Whether u is one function of x, in a bounded domain, that plain conditions determine."""
-        is_special = self.variables or self.is_density or self.coupling
+        return self.has_plain_snapshots and not self.variables
+
+    @property
+    def has_plain_snapshots(self) -> bool:
+        """Whether it `is_plain` at each value of any parameters."""
+        is_special = self.evolution or self.is_density or self.coupling
         return not (is_special or isinstance(self.domain, Space))
 
     def snapshot(self, values: Mapping[str, float]) -> Self:

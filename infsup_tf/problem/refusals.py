@@ -32,6 +32,7 @@ POINT_SOURCE = "PointSource"
 INTEGRAL = "Integral"
 FREE_CONSTANT = "a free constant"
 DENSITY = "a density"
+DENSITY_IN_SPACE = "a density in Space"
 WEIGHT = "`weight`"
 # What is solved in boxes, if the domain is Space.
 BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE
@@ -79,7 +80,17 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     INTEGRAL: lambda problem: problem.integral is not None,
     FREE_CONSTANT: lambda problem: problem.has_free_constant,
     DENSITY: lambda problem: problem.is_density,
+    DENSITY_IN_SPACE: lambda problem: problem.is_density and isinstance(problem.domain, Space),
     WEIGHT: lambda problem: problem.is_weighted,
+}
+# These uses count only for a problem that has one of the properties beside them.
+_ONLY_WITH = {
+    EIGEN_IN_SPACE: (SPACE,),
+    WHOLE_SPACE: (SPACE,),
+    COUPLED_NETWORKS: (SYSTEM,),
+    ONE_NETWORK: (TIME, PARAMETER),
+    WEAK_DESCENT: (ROUGH_GRID,),
+    DESCENT_DENSITY: (DENSITY_IN_SPACE,),
 }
 
 
@@ -198,7 +209,10 @@ def require_compatible(problem: Any, *uses: str) -> None:
     the given uses of it."""
 
     def applies(feature: str) -> bool:
-        return feature in uses or has_feature(problem, feature)
+        if feature not in uses:
+            return has_feature(problem, feature)
+        needed = _ONLY_WITH.get(feature, ())
+        return not needed or any(has_feature(problem, own) for own in needed)
 
     for refusal in REFUSALS:
         if applies(refusal.feature):

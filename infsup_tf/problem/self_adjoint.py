@@ -20,8 +20,7 @@ _FAR = 1000  # spreads
 def require_self_adjoint(problem: Problem) -> None:
     """Checks the middle of the parameters' ranges, and two of their corners."""
     uses = [EIGEN_BEYOND_3D] * (problem.dim > MOST_LOCAL_DIMENSIONS)
-    uses += [EIGEN_IN_SPACE] * isinstance(problem.domain, Space)
-    require_compatible(problem, EIGEN, *uses)
+    require_compatible(problem, EIGEN, EIGEN_IN_SPACE, *uses)
     if problem.integrals:
         raise ProblemError("`eigen` takes no Integral, since each eigenfunction has norm one.")
     for end in (0, -1, 1) if problem.parameters else (0,):

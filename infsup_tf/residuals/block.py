@@ -67,6 +67,10 @@ class ResidualBlock:
     def residuals_per_point(self) -> int:
         return 1
 
+    @property
+    def is_linear(self) -> bool:
+        return not self.nonlinear_part
+
     def holds(self, places: Places) -> Array:
         """Says for each of the places (n,) of its region whether the block holds there."""
         return np.ones(len(places.z), bool)

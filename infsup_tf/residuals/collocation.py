@@ -22,11 +22,11 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.barrier import AcrossBarriers
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
-from infsup_tf.residuals.centring import IntegralRow, MeanOfU
 from infsup_tf.residuals.coupled_rows import Equations, blocks_of_a_system
 from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
+from infsup_tf.residuals.means import Constraint, IntegralRow, MassOfU, MeanOfU
 from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.null_space import probed_null_space
 from infsup_tf.residuals.particles import Particles
@@ -92,13 +92,7 @@ class Collocation(Setting):
 
     @cached_property
     def is_linear(self) -> bool:
-        """A system's equations are functions, so their slopes are compared at two states."""
-        if any(block.nonlinear_part for block in self.added_blocks.values()):
-            return False
-        if not self.problem.coupling:
-            return self.problem.is_linear
-        pairs = ((own.slopes_at(0)[1], own.slopes_at(3)[1]) for own in self.own_blocks.values())
-        return all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs)
+        return all(block.is_linear for block in self.blocks.values())
 
     @property
     def reads_time(self) -> bool:
@@ -150,7 +144,7 @@ class Collocation(Setting):
         steering: Field | None = None,
     ) -> Self:
         """Returns the rows of one slab of time. Without time there is no other."""
-        if not self.survey and not self.problem.evolution:
+        if span == self.span and not (before or self.before or self.survey):
             return self  # with the blocks that it has made
         return replace(self, span=span, before=before, steering=steering)
 
@@ -174,9 +168,12 @@ class Collocation(Setting):
         return data_directions(self.problem, self.inputs)
 
     @cached_property
-    def mean(self) -> MeanOfU | None:
+    def mean(self) -> Constraint | None:
+        """The constraint on U's integral that training must see, if there is one."""
+        if self.problem.is_density:
+            return MassOfU(self.problem, self.inputs)
         is_needed = self.problem.has_free_constant and not self.problem.equation.is_linear
-        return MeanOfU(self.problem, self.inputs) if is_needed or self.problem.is_density else None
+        return MeanOfU(self.problem) if is_needed else None
 
     @property
     def is_energy(self) -> bool:

@@ -17,8 +17,8 @@ from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.centring import require_free_constants
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.coupled_centring import require_free_constants
 from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 

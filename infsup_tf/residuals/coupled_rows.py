@@ -86,6 +86,11 @@ class Coupled(ResidualBlock):
         """A few plain rows."""
         return self._drawn(PROBED_POINTS, np.random.default_rng(0), 1)
 
+    @property
+    def is_linear(self) -> bool:
+        """A system's equations are functions, so their slopes are compared at two states."""
+        return np.allclose(self.slopes_at(0)[1], self.slopes_at(3)[1], rtol=1e-12, atol=0)
+
     @cached_property
     def _gains(self) -> Array:
         sizes = np.maximum(self.sizes_at(0)[1], self.sizes_at(0.5)[1]).max(axis=1)

@@ -14,11 +14,11 @@ from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.problem.families import require_decay
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.centring import law_of
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.particles import Particles, is_carried
-from infsup_tf.residuals.points import wanted_points
+from infsup_tf.residuals.means import law_of
+from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.whole_space import SpaceCollocation, along_paths
 
@@ -43,7 +43,9 @@ def formulate_family(
     unknowns = Unknowns(problem.regions, offset * (not problem.is_density))
     zero_u = Field(magnitudes.inputs.with_variables(problem.variables), unknowns)
     z = wanted_points(problem, _POINTS, rng)
-    if particles := Particles(problem, zero_u) if is_carried(problem) else None:
+    particles = None
+    if is_whole and Process(problem, _unscaled(problem)).carries_a_density:
+        particles = Particles(problem, zero_u)
         x = particles.places.reshape(-1, problem.dim)
         middle, widths = replicas.agree(
             np.array([x.mean(axis=0), 2 * particles.places.std(axis=1).max(axis=0)])
@@ -82,6 +84,10 @@ def formulate_family(
         scale = float(replicas.agree(_size_of_u(rows, rng)))
         rows = replace(rows, zero_u=Field(zero_u.inputs, zero_u.unknowns._replace(scale=scale)))
     return rows if balanced else replace(rows, magnitudes=None)
+
+
+def _unscaled(problem: Problem) -> Field:
+    return Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
 
 
 def _fitted_to(zero_u: Field, z: Array, problem: Problem, replicas: Replicas) -> Field:

@@ -11,7 +11,6 @@ from infsup_tf.analysis.paths import FEWEST_DIMENSIONS, Paths
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import sampling_for
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
@@ -51,8 +50,7 @@ def formulate(
     rows, and `enriched` adds singular terms and clusters the points. From four dimensions,
     `on_paths` puts points along the diffusion's paths, some of which start at the points `near`.
     `allows_energy` is for a solver that minimises the rows' squares and nothing else."""
-    if isinstance(problem.domain, Space):
-        require_compatible(problem, WHOLE_SPACE)
+    require_compatible(problem, WHOLE_SPACE)
     sampling = sampling_for(problem.dim, sampling)
     if not problem.is_plain:
         shared: dict[str, Any] = {"sampling": sampling, "replicas": replicas, "near": near}

@@ -10,7 +10,6 @@ from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints, allocate
 from infsup_tf.geometry.partition import locate
 from infsup_tf.problem.data import rows_of
-from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
@@ -27,7 +26,7 @@ class Interior(ResidualBlock):
         material = self.problem.materials[0]  # only sources differ between nonlinear materials
         self.order, self._regions = self.problem.derivatives, self.problem.regions
         self.nonlinear_part = None if material.is_linear else self._nonlinear_part
-        self.times = self.problem.evolution.order if self.problem.evolution else 0
+        self.times = self.problem.time_order
 
     def _nonlinear_part(
         self, z: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
@@ -98,8 +97,7 @@ class Interior(ResidualBlock):
             columns = [pde.value, pde.gradient] + [second] * request.in_space.seconds
             block = np.zeros((len(second), request.count))
             block[:, in_space] = np.column_stack(columns)
-            if self.problem.evolution and not isinstance(self.problem.equation, Residual):
-                block[:, np.flatnonzero(request.is_in_time)[-1]] = self.problem.evolution.direction
+            block[:, request.is_in_time] = self.problem.rate_factors
             coefficients[here, :, index], target[here] = block, pde.source
             if self.setting.magnitudes:
                 gain[here] = self.setting.magnitudes.interior_gain(pde, x[here], index)

@@ -30,7 +30,7 @@ class JoinedEnds(ResidualBlock):
     @cached_property
     def _surface(self) -> Surface:
         boundary, whole = self.problem.boundary_map, self.problem.surface
-        own = np.flatnonzero(boundary.is_outer & boundary.is_periodic[boundary.usual])
+        own = np.flatnonzero(boundary.is_outer & self.problem.is_joined)
         return Surface([whole.pieces[index] for index in own], whole.origin)
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:

@@ -11,37 +11,15 @@ from scipy.special import softmax
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import resample
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.scales import Inputs, Unknowns
-from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.process import Process
 
 _PARTICLES, _SLICES, _STEPS_IN_A_SLICE = 2048, 16, 12
 _RELAXATIONS = 12  # times that the diffusion needs to cross the crowd, before it counts as settled
 _WIDENINGS = np.array([1.0, 1.0, 1.3, 1.8])
 _SHARE_OF_THE_LAW = 0.2  # of the points, from where the user wants u
-
-
-def is_carried(problem: Problem) -> bool:
-    """Whether u is a density in Space: it has an Integral, or the equation keeps the one that it
-    starts with, since c = ∇·b."""
-    if not isinstance(problem.domain, Space) or problem.is_density or not problem.evolution:
-        return isinstance(problem.domain, Space) and problem.is_density
-    process = Process(
-        problem, Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
-    )
-    z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
-    moves = np.eye(problem.dim, z.shape[1]) * step[:, None]
-    ahead, behind = (
-        process((z[:, None] + s * moves).reshape(-1, z.shape[1])).drift for s in (1, -1)
-    )
-    divergence = np.einsum(
-        "nii,i->n", (behind - ahead).reshape(len(z), problem.dim, -1), 0.5 / step
-    )
-    return rms(process(z).decay - divergence) < 0.2 * rms(divergence)
 
 
 class Particles:

@@ -12,7 +12,9 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.parameters import parameters_in
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.setting import Setting
@@ -26,6 +28,8 @@ _FARTHEST = 3  # a step of the drift is cut to this many times the points' own e
 
 class Process(Dynamics):
     """Reads its coefficients from the equation's own rows, linearised about one U."""
+
+    NEEDS = "a linear equation that diffuses, in one material"
 
     def __init__(self, problem: Problem, u: Field) -> None:
         self.problem, self.dim = problem, problem.dim
@@ -44,6 +48,47 @@ class Process(Dynamics):
     @cached_property
     def walls(self) -> Walls | None:
         return None if isinstance(self.problem.domain, Space) else Walls(self.problem)
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """What keeps walks from giving u, if anything does."""
+        problem, walls = self.problem, self.walls
+        if not problem.is_linear:
+            return "a nonlinear problem or a Residual"
+        if problem.is_density or self.carries_a_density:
+            return "a density"
+        if problem.time_order == 2:
+            return "a wave equation"
+        if len(problem.materials) > 1 or problem.is_rough or problem.sources:
+            return "several materials, a rough Grid or a PointSource, with time"
+        if not walls:
+            return None
+        for condition in problem.boundary:
+            data = [condition.g, condition.alpha]
+            is_insulated = not parameters_in(data) and all(map(is_zero, data))
+            is_insulated &= problem.derivatives != "metric"
+            if condition.is_silent or not (condition.gives_values or is_insulated):
+                return f"the condition {condition}"
+        if not (walls.is_dirichlet | walls.insulated).all():
+            return "a face with two kinds of condition"
+        return None
+
+    @cached_property
+    def carries_a_density(self) -> bool:
+        """Whether u is a density in Space: it has an Integral, or the equation keeps the one that
+        it starts with, since c = ∇·b."""
+        problem = self.problem
+        if self.walls:
+            return False
+        if not problem.time_order:
+            return problem.is_density
+        z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
+        moves = np.eye(self.dim, z.shape[1]) * step[:, None]
+        ahead = self((z[:, None] + moves).reshape(-1, z.shape[1])).drift
+        behind = self((z[:, None] - moves).reshape(-1, z.shape[1])).drift
+        changes = (behind - ahead).reshape(len(z), self.dim, -1)
+        divergence = np.einsum("nii,i->n", changes, 0.5 / step)
+        return rms(self(z).decay - divergence) < 0.2 * rms(divergence)
 
     def _table(self, z: Array) -> list[Array]:
         """Returns the coefficients and the divisor."""
@@ -86,7 +131,7 @@ class Process(Dynamics):
     def drifted(self, z: Array, drift: Array, durations: Array) -> Array:
         """In Space an outward drift may reach infinity, so a step's move is bounded."""
         moves, inputs = durations[:, None] * drift, self.u.inputs
-        if not isinstance(self.problem.domain, Space) or self.steps == 1:
+        if self.walls or self.steps == 1:
             return moves
         reach = _FARTHEST * (inputs.length + abs(z[:, : self.dim] - inputs.middle))
         return moves.clip(-reach, reach)

@@ -11,12 +11,11 @@ from infsup_tf.analysis.paths import Paths
 from infsup_tf.analysis.potential import Potential
 from infsup_tf.analysis.survey import Survey
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs
+from infsup_tf.problem.points import lifted
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.points import parameter_values, times_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +65,6 @@ class Setting:
         return self.magnitudes is not None
 
     @property
-    def is_linear(self) -> bool:
-        return self.problem.is_linear
-
-    @property
     def is_counted(self) -> bool:
         """Whether the boundary is a few points, each of which gets one row."""
         return self.dim == 1 and not self.inputs.variables
@@ -77,8 +72,7 @@ class Setting:
     @property
     def is_graded(self) -> bool:
         """Whether points crowd towards the initial time, where the survey's layers begin."""
-        evolution = self.problem.evolution
-        return bool(self.survey and evolution and evolution.order == 1 and self.span[0] == -1)
+        return bool(self.survey) and self.problem.time_order == 1 and self.span[0] == -1
 
     @property
     def follows_paths(self) -> bool:
@@ -91,13 +85,7 @@ class Setting:
 
     def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Returns points x (n, d) with a time and parameters each, and factors on their weights."""
-        variables, weights = self.inputs.variables, np.ones(len(x))
-        if not variables:
-            return x, weights
-        scaled = parameter_values(len(x), len(variables), rng)
-        if self.problem.evolution:
-            scaled[:, 0], weights = times_in(self.span, len(x), self.is_graded, rng)
-        return with_columns(x, variables, scaled), weights
+        return lifted(self.problem, x, self.span, self.is_graded, rng)
 
     def points_at_the_start(self, count: int, rng: np.random.Generator) -> Array:
         """Returns points (n, columns) for the initial data, whatever their time."""

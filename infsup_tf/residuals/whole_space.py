@@ -9,13 +9,10 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
+from infsup_tf.problem.points import at_times, parameter_values, times_in
 from infsup_tf.residuals.block import ResidualBlock
-from infsup_tf.residuals.centring import IntegralRow, law_of
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.points import (
-    parameter_values,
-    times_in,
-)
+from infsup_tf.residuals.means import IntegralRow, law_of
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.slab_interior import SlabInterior
@@ -49,8 +46,7 @@ class SpaceCollocation(Collocation):
         if not self.particles:
             return along_paths(self.process, times, self.near, rng)
         scaled = parameter_values(len(times), len(self.inputs.variables), rng)
-        scaled[:, : bool(self.problem.evolution)] = times[:, None]
-        return with_columns(self.particles.draw(times, rng), self.inputs.variables, scaled)
+        return at_times(self.problem, self.particles.draw(times, rng), times, scaled)
 
     @cached_property
     def far(self) -> float:

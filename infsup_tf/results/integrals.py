@@ -23,8 +23,8 @@ from infsup_tf.problem.data import is_zero, scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.centring import normal_rule
 from infsup_tf.residuals.collocation import residual_at
+from infsup_tf.residuals.means import normal_rule
 from infsup_tf.splines.galerkin import conductances
 from infsup_tf.splines.rules import boundary_points, gauss_count
 from infsup_tf.walks.walls import Walls

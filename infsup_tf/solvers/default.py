@@ -45,8 +45,7 @@ class Default:
         has_splines = options.is_free and options.singular_terms and suits(problem)
         if has_splines and _splines_suffice(problem):
             return _splines_alone(task)
-        if problem.coupling:
-            require_compatible(problem, COUPLED_NETWORKS)
+        require_compatible(problem, COUPLED_NETWORKS)
         networks = Marching(task) if _marches(task, options) else NewtonSolver(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
             go_first = _splines_go_first(problem, networks.collocation)

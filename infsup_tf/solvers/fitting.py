@@ -10,10 +10,11 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
-from infsup_tf.estimates.estimator import Estimate
-from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, checked, many
-from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.estimates.estimator import STORED_ESTIMATE, Estimate
+from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, TEXT, Codec, checked, record
+from infsup_tf.io.formats import stored_field
 from infsup_tf.io.retired_terms import SpaceTimeSpline
+from infsup_tf.io.state import unpacked
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
@@ -57,8 +58,8 @@ class Fitting(SelfJudging):
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
         self._is_fine, self._failures = False, 0
         # Over a long time the misfit of a nonlinear problem or of waves has many local minima.
-        evolution = problem.evolution
-        is_sensitive = evolution and (evolution.order == 2 or not self.collocation.is_linear)
+        order = problem.time_order
+        is_sensitive = order == 2 or (order == 1 and not self.collocation.is_linear)
         self._horizon = -math.inf if is_sensitive else math.inf
         self._best = Best(self._fit.u, zero_u.unscaled([]))
 
@@ -186,29 +187,37 @@ class Fitting(SelfJudging):
         known = self.task.problem.known
         return {"unknowns": dict(known), "standard_errors": dict.fromkeys(known, math.inf)}
 
-    def get_state(self) -> dict[str, Any]:
-        error, plain, doubt, fields = self._estimate
+    def stored(self) -> dict[str, Codec]:
+        place = checked(lambda own: own.shape == self._fit.place.shape)
+        fit = record(self._fit_at, place=place, u=stored_field(self.task.problem.regions))
         return {
-            "counts": [self.steps, self._failures, int(self._is_fine)],
-            "place": self._fit.place,
-            "horizon": self._horizon,
-            "u": write_field(self._fit.u),
-            "errors": [error, plain, *fields],
-            "words": [doubt, self._status],
+            "steps": COUNT,
+            "failures": COUNT.of("_failures"),
+            "is_fine": FLAG.of("_is_fine"),
+            "horizon": NUMBER.of("_horizon"),
+            "fit": fit.of("_fit"),
+            "estimate": STORED_ESTIMATE.of("_estimate"),
+            "status": TEXT.of("_status"),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.steps, self._failures, is_fine = many(COUNT).read(state["counts"])
-        (error, plain, *fields), self._is_fine = many(NUMBER).read(state["errors"]), bool(is_fine)
-        self._horizon = NUMBER.read(state.get("horizon", math.inf))
-        doubt, self._status = many(TEXT).read(state["words"])
-        self._estimate = Estimate(error, plain, doubt, tuple(fields))
-        place = checked(lambda own: own.shape == self._fit.place.shape).read(state["place"])
-        self._fit = self._fit_at(place, read_field(state["u"]).on(self.task.problem.regions))
+        super().set_state(_of_format_3(state) if "counts" in state else state)
         if self._fit.u.split(SpaceTimeSpline)[0]:  # of format 3; U is solved for again
             zero_u = self.collocation.zero_u
-            self._fit, self._status = self._fit_at(place, zero_u.plus(nothing(zero_u))), ""
+            self._fit = self._fit_at(self._fit.place, zero_u.plus(nothing(zero_u)))
+            self._status = ""
         if self._status:
             self._review()
         else:  # or the first solve was cut short
             self.steps = 0
+
+
+def _of_format_3(old: dict[str, Any]) -> dict[str, Any]:
+    """Returns a state of format 3, which had no horizon, in today's keys."""
+    (error, plain, *fields), (doubt, status) = old["errors"], old["words"]
+    return {
+        "horizon": math.inf,
+        "fit": {"place": old["place"], "u": old["u"]},
+        "estimate": {"error": error, "plain_error": plain, "doubt": doubt, "fields": fields},
+        "status": status,
+    } | unpacked(old, "counts", "steps failures is_fine")

@@ -19,12 +19,12 @@ from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.problem.data import filled, scalars
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import by_field
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.points import wanted_points
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.gauss_newton import damped_step
@@ -125,9 +125,9 @@ class _Interpolation(ResidualBlock):
         own = self._collocation.draw(count - count // 4, count // 4, rng, batches).values()
         x, side = np.vstack([rows.x for rows in own]), np.vstack([rows.side for rows in own])
         values = self._values(x)
-        if self.problem.coupling:  # a condition's rows would favour its own field
+        if values.ndim == 2:  # a condition's rows would favour its own field
             side = np.eye(side.shape[1])[rng.integers(side.shape[1], size=len(x))]
-            values = (values.reshape(side.shape) * side).sum(axis=1)
+            values = (values * side).sum(axis=1)
         rows = self.rows(x, side.argmax(axis=1), side[:, None], values, np.ones(len(x)))
         return rows._replace(weight=np.full(len(x), batches / len(x)))
 

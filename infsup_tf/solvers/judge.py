@@ -9,12 +9,13 @@ import numpy as np
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.estimates import fallback
-from infsup_tf.estimates.estimator import Estimate, Estimator
-from infsup_tf.io.codecs import NUMBER, TEXT, many
+from infsup_tf.estimates.estimator import STORED_ESTIMATE, Estimate, Estimator
+from infsup_tf.io.codecs import NUMBER, Codec
+from infsup_tf.io.state import Stateful
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.residuals.centring import centred
 from infsup_tf.residuals.formulation import formulate
-from infsup_tf.residuals.pinning import pinned
 from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -40,7 +41,7 @@ def usual_error(best: Best) -> float:
     return best.loss * _FIRST_GAIN / max(1, abs(unknowns.offset) / unknowns.scale)
 
 
-class Judge:
+class Judge(Stateful):
     """Estimates are costly, so it makes one only when the held-out residual promises success."""
 
     def __init__(self, solver: Solver, tol: float, time_limit: float | None) -> None:
@@ -63,8 +64,8 @@ class Judge:
             rows = formulate(rows.problem, rows.zero_u, near=rows.near)
         return Estimator(rows, self._solver.features)
 
-    def pinned(self, u: Field) -> Field:
-        return pinned(self._task.problem, u)
+    def centred(self, u: Field) -> Field:
+        return centred(self._task.problem, u)
 
     def expected_error(self, best: Best) -> float:
         """From the held-out residual, by the last estimate's ratio to it."""
@@ -87,7 +88,7 @@ class Judge:
 
     def estimate_of_best(self) -> Estimate:
         if (best := self._solver.best()).loss != self._loss:
-            self._estimate = estimate = self.estimate(self.pinned(best.u))
+            self._estimate = estimate = self.estimate(self.centred(best.u))
             counted = estimate.error if estimate.may_fade else estimate.plain
             if counted < estimate.error:  # look again only when the run may end in doubt
                 counted *= _AIM / _IN_VAIN
@@ -119,16 +120,13 @@ class Judge:
                 return Outcome(status, u, estimate, (fallback.NOTE,))
         return Outcome(status, u, estimate)
 
-    def get_state(self) -> dict[str, Any]:
-        error, plain, doubt, fields = self._estimate
-        return {"estimate": [error, self._loss, self._gain], "evidence": [plain, doubt, *fields]}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        if "evidence" in state:  # an earlier release's estimate had fewer doubts
-            error, self._loss, self._gain = many(NUMBER).read(state["estimate"])
-            plain, doubt, *rest = state["evidence"]
-            fields = many(NUMBER, tuple).read(rest)
-            self._estimate = Estimate(error, NUMBER.read(plain), TEXT.read(doubt), fields)
+    def stored(self) -> dict[str, Codec]:
+        """Earlier formats had other estimates, so theirs are made again."""
+        return {
+            "last_estimate": STORED_ESTIMATE.of("_estimate").added(),
+            "estimated_loss": NUMBER.of("_loss").added(),
+            "error_per_loss": NUMBER.of("_gain").added(),
+        }
 
 
 class Witness(Judge):
@@ -137,7 +135,7 @@ class Witness(Judge):
     estimator = None
     _solver: SelfJudging
 
-    def pinned(self, u: Field) -> Field:
+    def centred(self, u: Field) -> Field:
         return u
 
     def expected_error(self, best: Best) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.networks.field import Field
+from infsup_tf.problem.points import scaled_times
 from infsup_tf.problem.problem import Problem
 from infsup_tf.solvers.responses import Response, response_of
 
@@ -75,9 +76,7 @@ class LinearisedFit:
     def times(self) -> Array:
         """(n,): the readings' scaled times; zero in a steady problem."""
         assert (readings := self._problem.readings)
-        if not (evolution := self._problem.evolution):
-            return np.zeros(len(readings.z))
-        return evolution.time.scaled(readings.z[:, self._problem.dim])
+        return scaled_times(self._problem, readings.z)
 
     def misfits_until(self, horizon: float) -> Array:
         return self.misfits * (self.times <= horizon)

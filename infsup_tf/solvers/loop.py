@@ -92,7 +92,7 @@ class Loop:
 
     def salvage(self) -> Outcome:
         """What is left of a run that was cut short."""
-        return Outcome("stopped", self._judge.pinned(self.solver.best().u))
+        return Outcome("stopped", self._judge.centred(self.solver.best().u))
 
     def _ended(self, status: str, u: Field, estimate: Estimate) -> Outcome:
         outcome = self._judge.outcome(status, u, estimate)
@@ -111,7 +111,7 @@ class Loop:
         restored = self.solver.model.fields()[0]
         if np.array_equal(restored.parameters, before, equal_nan=True):
             return outcome
-        u = self._judge.pinned(restored)
+        u = self._judge.centred(restored)
         if outcome.estimate is None:
             return outcome._replace(u=u)
         status = "stopped" if outcome.status == "converged" else outcome.status

@@ -9,9 +9,9 @@ import numpy as np
 
 from infsup_tf.estimates.doubts import at_features
 from infsup_tf.estimates.norm import ErrorNorm
-from infsup_tf.io.codecs import NUMBER, checked, many
+from infsup_tf.io.codecs import NUMBER, Codec, checked, many, optional
 from infsup_tf.networks.field import Field
-from infsup_tf.residuals.coupled_centring import null_space
+from infsup_tf.residuals.centring import null_space
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
@@ -168,16 +168,22 @@ class Portfolio(Solver):
         self._is_finishing = True
         self.networks.finish_up()
 
+    def stored(self) -> dict[str, Codec]:
+        """The networks' keys lie beside these, as they do in a solve that has no splines."""
+        pair = checked(lambda own: len(own) == 2, many(NUMBER))
+        splines = optional(Codec(Solver.get_state, self._splines_from))
+        return {"race": many(pair).of("_record").added(), "local": splines.of("splines").added()}
+
+    def _splines_from(self, state: dict[str, Any]) -> Splines:
+        splines = self._with_splines()
+        splines.set_state(state)
+        return splines
+
     def get_state(self) -> dict[str, Any]:
-        splines = self.splines and self.splines.get_state()
-        return self.networks.get_state() | {"local": splines, "race": self._record}
+        return self.networks.get_state() | super().get_state()
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.networks.set_state(state)
         self._follow()
-        self._record = many(checked(lambda pair: len(pair) == 2, many(NUMBER))).read(
-            state.get("race", [])
-        )
-        if state.get("local"):
-            self._with_splines().set_state(state["local"])
+        super().set_state(state)
         self._follow()

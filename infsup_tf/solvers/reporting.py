@@ -12,10 +12,9 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import named_columns
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.coupled_centring import null_space
-from infsup_tf.residuals.pinning import pinned
-from infsup_tf.residuals.points import wanted_points
+from infsup_tf.residuals.centring import centred, null_space
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 
@@ -55,10 +54,8 @@ class ExactError:
         if not self._values:
             return {}
         problem, u, errors = self._problem, current(), []
-        is_free: Any = np.full(len(u.names), problem.has_free_constant)
-        if problem.coupling:
-            is_free = null_space(problem, u)[:, 0].round(6).any(axis=0)
-        fields = (pinned(problem, u) if problem.is_density else u).components
+        is_free: Any = null_space(problem, u)[:, 0].round(6).any(axis=0)
+        fields = (centred(problem, u) if problem.is_density else u).components
         for index, exact in self._values.items():
             difference = fields[index].values(self._points) - exact
             difference -= difference.mean() * (is_free[index] and not problem.variables)

@@ -20,10 +20,10 @@ from infsup_tf.numerics.normal_equations import Factorisation, NormalEquations
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.centring import centred
 from infsup_tf.residuals.collocation import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.pinning import pinned
 from infsup_tf.splines.adaptation import Adaptation
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.reduced_basis import solved_again
@@ -46,7 +46,7 @@ class Response(ABC):
     def __call__(self, other: Problem) -> Field:
         """U for a problem that differs slightly. It has the same errors as U for `problem` itself,
         so that their difference is a derivative."""
-        return pinned(other, self._solved(other))
+        return centred(other, self._solved(other))
 
     @abstractmethod
     def _solved(self, other: Problem) -> Field: ...

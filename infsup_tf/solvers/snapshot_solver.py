@@ -34,8 +34,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import towards_the_ends, tree_of
 from infsup_tf.numerics.low_rank import LowRank
 from infsup_tf.numerics.stalling import has_stalled
+from infsup_tf.problem.points import evenly
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.points import evenly
 from infsup_tf.solvers.guess import as_guess, guessed
 from infsup_tf.solvers.newton.solver import BUDGET, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, logs_of_error, nothing

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.io.codecs import COUNT, Codec
+from infsup_tf.io.state import Stateful
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
@@ -62,7 +63,7 @@ class Best(NamedTuple):
     notes: Sequence[str] = ()
 
 
-class Solver(ABC):
+class Solver(Stateful):
     """A way to lower the residual. One needs only `run_epoch`, `best` and `stored`."""
 
     default_tol, has_learning_rate = 1e-6, False
@@ -86,20 +87,7 @@ class Solver(ABC):
     def best(self) -> Best: ...
 
     def stored(self) -> dict[str, Codec]:
-        """Declares the state that a checkpoint holds: by its key in the file, how each attribute
-        is stored. The attribute has the key's name, unless the codec gives another."""
         return {"steps": COUNT}
-
-    def get_state(self) -> dict[str, Any]:
-        """Returns numbers, strings and arrays, in lists and dictionaries."""
-        pairs = self.stored().items()
-        return {key: codec.write(getattr(self, codec.attribute or key)) for key, codec in pairs}
-
-    def set_state(self, state: dict[str, Any]) -> None:
-        """A subclass extends this to rebuild whatever follows from its state."""
-        for key, codec in self.stored().items():
-            if key in state or not codec.is_added:
-                setattr(self, codec.attribute or key, codec.read(state[key]))
 
     @cached_property
     def features(self) -> list[Feature]:

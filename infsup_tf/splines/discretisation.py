@@ -14,7 +14,6 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.splines import SplineTerm
-from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
@@ -110,13 +109,10 @@ class Discretisation:
     def _pieces(self) -> Array:
         """Those of the outer boundary on which any block may add something."""
         problem, boundary = self.problem, self.problem.boundary_map
-        is_needed = boundary.is_outer & ~boundary.is_periodic[boundary.usual]
-        if coupling := problem.coupling:
-            is_joined = [isinstance(own.condition, Periodic) for own in coupling.clauses]
-            return np.flatnonzero(is_needed & ~coupling.places.shares[is_joined].any(axis=0))
+        is_needed = boundary.is_outer & ~problem.is_joined
         is_divided = any(condition.predicate for condition in problem.boundary)
-        is_plain = not (is_divided or self.blocks.added_blocks or problem.derivatives == "metric")
-        if self.layout.is_weak and is_plain:  # an insulated wall is a natural condition
+        may_skip = not (is_divided or self.blocks.added_blocks or problem.derivatives == "metric")
+        if self.layout.is_weak and may_skip:  # an insulated wall is a natural condition
             adds = [
                 c.is_silent or not (is_zero(c.alpha) and is_zero(c.g)) for c in boundary.conditions
             ]

@@ -85,9 +85,9 @@ class Galerkin(Form):
         x, given = interior.parts(places.z)
         slopes, load = weak_coefficients(self.problem, x, places.owners, given)
         load[:, 0] -= slopes[:, 0, 0] * self.setup.zero_u.unknowns.offset
-        if evolution := self.problem.evolution:
-            slopes = np.pad(slopes, ((0, 0), (0, 0), (0, evolution.order)))
-            slopes[:, 0, -1] = evolution.direction
+        rates = np.zeros((*slopes.shape[:2], self.problem.time_order))
+        rates[:, 0] = self.problem.rate_factors
+        slopes = np.concatenate([slopes, rates], axis=2)
         request = JetRequest("gradient", self.problem.dim, times=interior.times)
         return AffineResidual(slopes[..., None], load, request)
 

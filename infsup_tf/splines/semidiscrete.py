@@ -38,9 +38,8 @@ class Semidiscrete:
     is_fixed = False
 
     def __init__(self, form: Form) -> None:
-        assert form.problem.evolution
         self.form, self.space, self._setup = form, form.space, form.setup
-        self._time, self.order = form.problem.evolution.time, form.problem.evolution.order
+        self._time, self.order = form.problem.variables[0], form.problem.time_order
         fields = [beginning.field for beginning in form.problem.beginnings]
         self.is_differential = np.isin(np.arange(self.space.fields), fields)
         self._tests: dict[Part, Array] = {}

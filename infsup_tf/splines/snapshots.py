@@ -19,9 +19,9 @@ from infsup_tf.networks.modes import spline_term
 from infsup_tf.numerics.norms import field_norms, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
+from infsup_tf.problem.points import evenly
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.pinning import pinned
-from infsup_tf.residuals.points import evenly
+from infsup_tf.residuals.centring import centred
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.junctions import Junctions
@@ -162,7 +162,7 @@ class Snapshots:
         coarse = adaptation(resolution.tree, None, start(p))
         fine = adaptation(coarse.tree, coarse) if coarse.tree else coarse
         self.work += coarse.work + fine.work
-        fields = (pinned(adaptation.setup.problem, attempt.u) for attempt in (coarse, fine))
+        fields = (centred(adaptation.setup.problem, attempt.u) for attempt in (coarse, fine))
         own, better = (u.values(self.z).reshape(len(self.z), -1) for u in fields)
         units = self.zero_u.unknowns.sizes[: own.shape[1]]
         sizes, changes = (np.array(list(map(rms, v.T))) / units for v in (better, own - better))

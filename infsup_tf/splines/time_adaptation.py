@@ -19,7 +19,7 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, Steps, steps_of, tree_of
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import field_norms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
@@ -66,11 +66,11 @@ class TimeAdaptation(Adaptation):
         """`step_tol` is that of the first round's steps."""
         super().__init__(setup)
         self._step_tol = step_tol
-        assert (evolution := setup.problem.evolution)
+        diffuses = setup.problem.time_order == 1
         self._tol, self._deadline, dim = tol, deadline, setup.problem.dim
-        self.times = sampled_times(_EVEN_TIMES[dim - 1], evolution.order == 1)
+        self.times = sampled_times(_EVEN_TIMES[dim - 1], diffuses)
         # A diffusion goes through many lengths of step, and the factors of each are costly.
-        self._ratio = 4 if dim > 1 and evolution.order == 1 else 2
+        self._ratio = 4 if dim > 1 and diffuses else 2
         self._forcing: Forcing | None = None
 
     def _equations(self, form: Form) -> Semidiscrete:
@@ -225,23 +225,24 @@ def adaptation_for(
 def error_against_splines(
     problem: Problem, u: Field, seconds: float, values: Mapping[str, float] | None = None
 ) -> float:
-    """Returns the relative L² error of any U of one field, from a solution that is known to be
-    closer. The problem's parameters, if it has any, take those `values`."""
+    """Returns the relative L² error in the worst field of any U, from a solution that is known to
+    be closer. The problem's parameters, if it has any, take those `values`."""
     deadline, values = time.perf_counter() + min(seconds, _MOST_SECONDS), values or {}
     problem = problem.fixing(values)
     setup = Discretisation(problem, Field(u.inputs.with_variables(problem.variables), u.unknowns))
     x = problem.domain.sample_interior(4096, 0)
     times = np.random.default_rng(0).uniform(-1, 1, (len(x), len(problem.variables)))
     z = with_columns(x, problem.variables, times)
-    own = u.values(np.c_[z, np.tile(list(values.values()), (len(z), 1))])
+    own = u.relative_values(np.c_[z, np.tile(list(values.values()), (len(z), 1))])
     adaptation, tree, last = adaptation_for(setup), setup.first_tree([]), None
     while True:
         try:
             last = adaptation(tree, last)
         except np.linalg.LinAlgError:
             return math.inf
-        reference = centred(problem, last.u).values(z)
-        distance = rms(own - reference) / (rms(reference) or u.unknowns.scale)
+        reference = centred(problem, last.u).relative_values(z)
+        distances = np.mean((own - reference) ** 2, axis=0) ** 0.5
+        distance = float((distances / field_norms(reference, not u.unknowns.fields)).max())
         if last.error < distance / 3 or not last.tree or time.perf_counter() > deadline:
             return math.hypot(distance, last.error)
         tree = last.tree

@@ -19,6 +19,8 @@ class Diffusion(Dynamics):
     """Any problem has one, which shows where its answer is decided. It gives u itself only if
     there is no `obstacle`."""
 
+    NEEDS = "a linear equation with a scalar `a` and c ≥ 0"
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.domain = problem, problem.domain
         first, *others = problem.materials

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import named_columns
 from infsup_tf.problem.data import Given
+from infsup_tf.problem.points import earlier
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls
 
@@ -90,12 +90,6 @@ class Dynamics(ABC):
         """Whether the paths are known to be plain Brownian motion, up to a Dirichlet wall."""
         return False
 
-    def time_left(self, z: Array) -> Array:
-        """Returns how long (n,) paths from those points take to reach the initial data."""
-        if evolution := self.problem.evolution:
-            return abs(z[:, self.problem.dim] - evolution.time.start)
-        return np.full(len(z), math.inf)
-
     def given(self, z: Array, pieces: Array) -> Array:
         """Returns u (n,) where paths end: on those Dirichlet pieces, or where a piece is negative,
         at the initial time."""
@@ -120,11 +114,8 @@ class Dynamics(ABC):
         moves, dim = local.noise(durations, normals), self.problem.dim
         if self.has_drift:
             moves += self.drifted(z, local.drift, durations)
-        moved = z.copy()
+        moved = earlier(self.problem, z, durations)
         moved[:, :dim] += moves
-        if evolution := self.problem.evolution:
-            left = np.maximum(self.time_left(z) - durations, 0)
-            moved[:, dim] = evolution.time.start + evolution.direction * left
         return moved
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.problem.points import ages
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
 from infsup_tf.walks.walls import Walls
 
@@ -125,13 +126,13 @@ class Walker:
         bounces = Reservoir(starts, slots * bool(walls and walls.has_mirrors), dim)
         depth = walls.depth(starts[:, :dim]) if walls else np.full(count, np.inf)
         least = self.pace.least * np.minimum(depth, self._size)
-        stride = np.sqrt(self.dynamics.time_left(starts)) / np.ceil(self._steps)
+        stride = np.sqrt(ages(self.dynamics.problem, starts)) / np.ceil(self._steps)
         live = _Live(np.arange(count), starts, depth, least, stride, np.ones(count))
         ends, growth, pieces = starts.copy(), np.ones(count), np.full(count, DECAYED)
         is_out, is_gone = depth <= 4 * self.dynamics.problem.domain.margin, np.zeros(count, bool)
         step, steps = self._on_spheres if self.pace.on_spheres else self._in_time, 0
         for number in range(self.pace.most_steps + 1):
-            has_arrived = is_out | (self.dynamics.time_left(live.z) == 0)
+            has_arrived = is_out | (ages(self.dynamics.problem, live.z) == 0)
             if (is_over := has_arrived | is_gone).any():
                 rows = np.flatnonzero(has_arrived & ~is_gone)
                 ends[live.walks[rows]], growth[live.walks[rows]] = live.z[rows], live.growth[rows]
@@ -185,7 +186,7 @@ class Walker:
     def _durations(self, live: _Live, local: Coefficients) -> Array:
         """Steps are short near a wall, and near the initial data, where layers begin."""
         if self._has_time:
-            left = self.dynamics.time_left(live.z)
+            left = ages(self.dynamics.problem, live.z)
             roots = np.sqrt(left) - live.stride
             durations = np.where(roots > 1e-6 * live.stride, left - roots**2, left)
         else:
@@ -255,7 +256,7 @@ class Walker:
         """With time, visits crowd towards the initial data, where the residual is largest."""
         sparsity = np.ones(len(spent))
         if self._has_time:
-            left = self.dynamics.time_left(live.z)
+            left = ages(self.dynamics.problem, live.z)
             sparsity = np.sqrt(left) + np.sqrt(np.maximum(left - spent, 0))
         rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng)
         z, local, durations = live.z[rows], local.take(rows), step.durations[rows]

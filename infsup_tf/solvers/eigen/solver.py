@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.magnitudes import inputs_for
 from infsup_tf.common import convergence
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.estimator import Estimate
@@ -29,8 +29,7 @@ _COSTLIER = 3.0  # than the last round, the next may be
 
 def zero_mode(problem: Problem) -> Field:
     """Returns a mode with no terms. It is in the user's units, which its norm fixes."""
-    inputs = Magnitudes(problem.shape_alone() if problem.coupling else problem).inputs
-    inputs = inputs.with_variables(problem.variables)
+    inputs = inputs_for(problem.domain).with_variables(problem.variables)
     return Field(inputs, Unknowns.of(problem.output_regions, problem.fields))
 
 

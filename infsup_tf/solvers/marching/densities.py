@@ -14,11 +14,11 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.summary_network import SummaryNetwork
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
-from infsup_tf.residuals.centring import law_of
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.points import wanted_points
+from infsup_tf.residuals.means import law_of
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.whole_space import SpaceCollocation

@@ -50,8 +50,7 @@ class Marching(Solver):
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
         if not options.normalize:
             require_compatible(task.problem, UNSCALED_NEWTON)
-        if task.problem.variables:
-            require_compatible(task.problem, ONE_NETWORK)
+        require_compatible(task.problem, ONE_NETWORK)
         rows: Any = formulate(
             task.problem,
             task.splines if task.problem.coupling else None,  # which spares a system its rough fit

@@ -1,4 +1,9 @@
-"""Points with a time and parameters each."""
+"""Points of a problem's whole region, which is space × time × parameters.
+
+A point is a row of (n, columns): its coordinates, then any time, then any parameters. Scaled, each
+of the last two kinds runs from -1 to 1. A steady problem has no column for time, so these functions
+drop the times that it is given, and its initial data lies infinitely far back.
+"""
 
 from __future__ import annotations
 
@@ -58,5 +63,48 @@ def at_the_last_time(problem: Problem, x: Array, rng: np.random.Generator | None
     """Returns points x (n, d) as (n, columns), with random parameters or else the middle ones."""
     count = len(problem.variables)
     scaled = evenly(len(x), count, rng) if rng else np.zeros((len(x), count))
-    scaled[:, : bool(problem.evolution)] = 1
+    return at_times(problem, x, np.ones(len(x)), scaled)
+
+
+def at_times(problem: Problem, x: Array, times: Array, scaled: Array) -> Array:
+    """Returns points x (n, d) with the variables `scaled` (n, k), but at those scaled times."""
+    if problem.evolution:
+        scaled = np.column_stack([times, scaled[:, 1:]])
     return with_columns(x, problem.variables, scaled)
+
+
+def lifted(
+    problem: Problem, x: Array, span: tuple[float, float], is_graded: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Returns points x (n, d) with random times and parameters, and factors on their weights.
+    `span` and `is_graded` are as for `times_in`."""
+    weights = np.ones(len(x))
+    if not problem.variables:
+        return x, weights
+    scaled = parameter_values(len(x), len(problem.variables), rng)
+    if problem.evolution:
+        scaled[:, 0], weights = times_in(span, len(x), is_graded, rng)
+    return with_columns(x, problem.variables, scaled), weights
+
+
+def scaled_times(problem: Problem, z: Array) -> Array:
+    """Returns those (n,) of the points, which in a steady problem are all zero."""
+    if evolution := problem.evolution:
+        return evolution.time.scaled(z[:, problem.dim])
+    return np.zeros(len(z))
+
+
+def ages(problem: Problem, z: Array) -> Array:
+    """Returns the time (n,) that lies between the initial data and each point."""
+    if evolution := problem.evolution:
+        return abs(z[:, problem.dim] - evolution.time.start)
+    return np.full(len(z), math.inf)
+
+
+def earlier(problem: Problem, z: Array, durations: Array) -> Array:
+    """Returns a copy of the points, that much nearer to the initial data and never beyond it."""
+    moved = z.copy()
+    if evolution := problem.evolution:
+        left = np.maximum(ages(problem, z) - durations, 0)
+        moved[:, problem.dim] = evolution.time.start + evolution.direction * left
+    return moved
