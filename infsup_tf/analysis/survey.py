@@ -68,7 +68,7 @@ class Survey:
         self._motion = motion
         self._singular = singular
         self._points, self._y, self.dim = y, y[:, : problem.dim], problem.dim
-        self._diffuses = bool(problem.evolution and problem.evolution.order == 1)
+        self._diffuses = problem.time_order == 1
         self._is_whole = isinstance(problem.domain, Space)
 
     @cached_property

@@ -40,7 +40,7 @@ class ResidualBlock:
         name: the key of its rows in a sample.
         region: where it holds. A block with none draws its own rows, and splines do not read it.
         order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
-        times: how many derivatives in time it reads.
+        times: how many derivatives in time it reads, if the problem has that many.
         share: about the part of the other rows' count that it draws.
         nonlinear_part: as `Equation.nonlinear_part`, if the rows are not linear.
         residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
@@ -57,6 +57,7 @@ class ResidualBlock:
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem, self.zero_u = setting, setting.problem, setting.zero_u
+        self.times = min(self.times, self.problem.time_order)
 
     @staticmethod
     def applies(setting: Setting) -> bool:

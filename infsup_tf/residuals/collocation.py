@@ -28,7 +28,7 @@ from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
 from infsup_tf.residuals.means import Constraint, IntegralRow, MassOfU, MeanOfU
 from infsup_tf.residuals.measured import Measured
-from infsup_tf.residuals.null_space import probed_null_space
+from infsup_tf.residuals.null_space import probed_null_space, sees_a_constant
 from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Rows, Sample
@@ -107,12 +107,14 @@ class Collocation(Setting):
     @cached_property
     def null_space(self) -> Array:
         """(m, 1 + d, F): the affine functions that can be added to a solution."""
+        added = [block for block in self.added_blocks.values() if block.region]
         if self.problem.coupling:
-            added = [block for block in self.added_blocks.values() if block.region]
             blocks = [*self.own_blocks.values(), *added]
             return probed_null_space(blocks, self.dim, may_slope=not self.inputs.variables)
         constant = np.eye(1 + self.dim, 1)[None]
-        return constant if self.problem.has_free_constant else constant[:0]
+        if not self.problem.has_free_constant or any(sees_a_constant(b, self.dim) for b in added):
+            return constant[:0]
+        return constant
 
     def draw(self, interior: int, others: int, seed: Seed, batches: int = 1) -> Sample:
         """With about that many rows inside, and of each other kind, in each batch."""
@@ -173,7 +175,7 @@ class Collocation(Setting):
         if self.problem.is_density:
             return MassOfU(self.problem, self.inputs)
         is_needed = self.problem.has_free_constant and not self.problem.equation.is_linear
-        return MeanOfU(self.problem) if is_needed else None
+        return MeanOfU(self.problem) if is_needed and len(self.null_space) else None
 
     @property
     def is_energy(self) -> bool:

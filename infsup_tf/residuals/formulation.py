@@ -107,9 +107,8 @@ def _rough_size(collocation: Collocation) -> tuple[float, float]:
     rows, values = fit
     mean = float(np.average(values, weights=rows.weight))
     spread = float(np.average((values - mean) ** 2, weights=rows.weight)) ** 0.5
-    return 0.0 if collocation.problem.has_free_constant else mean, max(
-        spread, 1e-3 * abs(mean), 1e-3
-    )
+    offset = 0.0 if len(collocation.null_space) else mean
+    return offset, max(spread, 1e-3 * abs(mean), 1e-3)
 
 
 def rough_fit(collocation: Collocation) -> tuple[Rows, Array] | None:

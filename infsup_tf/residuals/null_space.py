@@ -22,6 +22,11 @@ def probed_null_space(blocks: Iterable[ResidualBlock], dim: int, may_slope: bool
     return np.pad(found, ((0, 0), (0, 1 + dim - columns), (0, 0)))
 
 
+def sees_a_constant(block: ResidualBlock, dim: int) -> bool:
+    """Says whether its rows change when one constant is added to u in every material."""
+    return bool((abs(_effects(block, dim)[:, 0].sum(axis=1)) > _UNSEEN).any())
+
+
 def _effects(block: ResidualBlock, dim: int) -> Array:
     """Returns (n, 1 + d, F): how each affine function changes some rows, relative to their size."""
     rows, slopes = block.probed, block.slopes_at(0.3)[1]

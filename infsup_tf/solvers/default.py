@@ -40,17 +40,32 @@ class Default:
         if problem.is_rough and problem.is_plain:
             if not options.is_free:
                 require_compatible(problem, NETWORK_OPTIONS)
-            return _splines_alone(task)
+            return SplinesAlone.for_task(task)
         suits = suits_snapshots if problem.parameters else suits_splines
         has_splines = options.is_free and options.singular_terms and suits(problem)
         if has_splines and _splines_suffice(problem):
-            return _splines_alone(task)
+            return SplinesAlone.for_task(task)
         require_compatible(problem, COUPLED_NETWORKS)
         networks = Marching(task) if _marches(task, options) else NewtonSolver(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
             go_first = _splines_go_first(problem, networks.collocation)
             return Portfolio(task, networks, _spline_solver(problem), go_first)
         return networks
+
+
+class SplinesAlone(Default):
+    """Splines with no network beside them, as a test of a new residual block may want."""
+
+    @staticmethod
+    def for_task(task: Task) -> Solver:
+        problem = task.problem
+        collocation = formulate(problem, enriched=False, replicas=task.replicas)
+        solver = _spline_solver(problem)(task, collocation)
+        if (guess := as_guess(task.guess, problem)) and problem.is_plain:
+            # Only a condition is nonlinear.
+            x = problem.domain.sample_boundary(_POINTS, seed=0).points
+            solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
+        return solver
 
 
 def _marches(task: Task, options: NewtonOptions) -> bool:
@@ -74,16 +89,6 @@ def _splines_suffice(problem: Problem) -> bool:
     if problem.evolution:
         return bool(problem.sources or problem.is_rough)
     return bool(problem.parameters)
-
-
-def _splines_alone(task: Task) -> Solver:
-    problem = task.problem
-    collocation = formulate(problem, enriched=False, replicas=task.replicas)
-    solver = _spline_solver(problem)(task, collocation)
-    if (guess := as_guess(task.guess, problem)) and problem.is_plain:
-        x = problem.domain.sample_boundary(_POINTS, seed=0).points  # only a condition is nonlinear
-        solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
-    return solver
 
 
 def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -90,10 +89,9 @@ class OfNetworks(Response):
         self, problem: Problem, span: tuple[float, float], before: Field | None, u: Field
     ) -> LeastSquares:
         """On the same points for every problem."""
-        rows: Any = replace(self._rows, problem=problem, zero_u=u.with_terms([]))
+        rows = replace(self._rows, problem=problem, zero_u=u.with_terms([]))
         count = int(np.clip(_ROWS_PER_PARAMETER * len(u.parameters), _FEWEST_ROWS, _MOST_ROWS))
-        if hasattr(rows, "within"):
-            rows = rows.within(span, [(1.0, before)] if before else [], self.u)
+        rows = rows.within(span, [(1.0, before)] if before else [], self.u)
         counts = split_points(rows.affordable(count), len(u.inputs.stretch))
         return LeastSquares(rows, rows.draw(*counts, seed=0), u, remember=False)
 

@@ -168,7 +168,7 @@ class Adaptation:
         if not left < _UNSOLVED * size:
             raise np.linalg.LinAlgError("Newton's method did not converge.")
         coefficients = form.without_constants(coefficients)
-        if problem.has_free_constant:
+        if problem.has_free_constant and len(self.setup.blocks.null_space):
             coefficients += (problem.integral or 0) / problem.domain.volume - self.setup.levels
         return Snapshot.steady(coefficients, form.work)
 
