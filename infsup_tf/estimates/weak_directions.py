@@ -35,6 +35,8 @@ def weakness_of(values: Array, solve: Factorisation, jacobian: Array, checks: Ar
     sigma = float(np.linalg.norm(seen) / abs(changes @ mixture).mean())
     if sigma >= _WEAK:
         return 0.0
-    # Where the damping plays no part, the network holds the direction, and the correction has it.
+    # The correction holds 1 / (1 + share) of the error along the direction. With a small share that
+    # is nearly all of it, so the doubt fades faster than the share does.
     damped = (gradients @ mixture) @ (directions @ mixture) - np.sum(seen[: len(jacobian)] ** 2)
-    return _CAUTION * max(float(damped / (seen @ seen + 1e-300)), 0) / (sigma + 1e-300)
+    share = max(float(damped / (seen @ seen + 1e-300)), 0)
+    return _CAUTION * share * min(share, 1) / (sigma + 1e-300)

@@ -17,6 +17,8 @@ from infsup_tf.walks.walls import Walls
 DECAYED, AT_THE_START = -1, -2  # in place of the piece of the boundary on which a walk ends
 _FAINT = 0.1  # a growth below which a walk through Space may be killed
 _USUAL_REACH = 0.4  # at which a path takes as many steps as its dynamics' `resolution`
+_GRADING = 5  # the age at a visit in a last step is that power of a uniform number
+_YOUNGEST = 1e-8  # of a step, since data may be singular at the initial time itself
 
 
 class Pace(NamedTuple):
@@ -254,17 +256,19 @@ class Walker:
         rng: np.random.Generator,
     ) -> None:
         """With time, visits crowd towards the initial data, where the residual is largest."""
-        sparsity = np.ones(len(spent))
+        sparsity, left = np.ones(len(spent)), ages(self.dynamics.problem, live.z)
         if self._has_time:
-            left = ages(self.dynamics.problem, live.z)
             sparsity = np.sqrt(left) + np.sqrt(np.maximum(left - spent, 0))
         rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng)
         z, local, durations = live.z[rows], local.take(rows), step.durations[rows]
-        moments = rng.random(len(rows)) * spent[rows]
+        # Splines meet the boundary data within the first instants, which a last step must not miss.
+        powers, shares = np.where(spent[rows] < left[rows], 1, _GRADING), 1 - rng.random(len(rows))
+        moments = (1 - np.maximum(shares**powers, _YOUNGEST)) * spent[rows]
+        sparsity = sparsity[rows] * powers * shares ** (powers - 1)
         visited = _bridge(z, step.free[rows], local, durations, moments / durations, rng)
         growth = np.exp(-local.decay * moments)
         visits.places[live.walks[rows], slots] = self._inside(self._reflected(visited, z), z)
-        visits.factors[live.walks[rows], slots, 0] = growth * sparsity[rows]
+        visits.factors[live.walks[rows], slots, 0] = growth * sparsity
 
     def _note_bounces(
         self,
