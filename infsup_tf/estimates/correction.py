@@ -23,7 +23,7 @@ def fixed_if_expensive(u: Field) -> Field:
 
 
 class Fit(NamedTuple):
-    """A correction, and what `weakness_of` needs.
+    """A correction, and what `hidden_error` needs.
 
     Attributes:
         removed: the share of the residual's norm that it removes.

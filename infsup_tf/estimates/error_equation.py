@@ -26,7 +26,7 @@ from infsup_tf.estimates.correction_space import (
     with_random_neurons,
 )
 from infsup_tf.estimates.norm import ErrorNorm
-from infsup_tf.estimates.weak_directions import WEAK_POINTS, weakness_of
+from infsup_tf.estimates.weak_directions import WEAK_POINTS, hidden_error
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.time_slabs import slabs_of
@@ -147,7 +147,7 @@ def _solve(
     rough = _ROUGH_ERROR * found * fit.left / max(fit.removed, 0.1)
     unexplained = _unexplained(objective, u, residual, fit.left, norm, ahead, rng)
     few = ErrorNorm(rows.problem, u, rows.null_space, WEAK_POINTS // fields, rng, span)
-    hidden = size * _weakness(richer, fit, few)
+    hidden = _hidden(richer, fit, few, size, float(found.max()))
     return SlabError(span, fit.change, found, np.hypot(rough, unexplained), hidden)
 
 
@@ -192,8 +192,8 @@ def _unexplained(
     return error * np.maximum(1, values.std(axis=0) / (data or math.inf))
 
 
-def _weakness(u: Field, fit: Fit, norm: ErrorNorm) -> float:
-    """Returns the change in U that a unit of residual may hide."""
+def _hidden(u: Field, fit: Fit, norm: ErrorNorm, residual: float, found: float) -> float:
+    """Returns the change in U that a residual of that norm may hide."""
     jacobians = np.stack([own.value_jacobian(norm.z) for own in u.components], axis=1)
     jacobian = norm.without_null_space(jacobians).reshape(-1, len(u.parameters))
-    return weakness_of(jacobian, fit.solve, fit.jacobian, fit.checks)
+    return hidden_error(jacobian, fit.solve, fit.jacobian, fit.checks, residual, found)

@@ -12,9 +12,19 @@ WEAK_POINTS, _ITERATIONS, _CAUTION = 768, 3, 3
 _WEAK = 0.02  # residual for a unit of u. Rows are scaled so that the smoothest mode gives 0.3
 
 
-def weakness_of(values: Array, solve: Factorisation, jacobian: Array, checks: Array) -> float:
-    """The change in u that a unit of residual may hide, or 0. `values` is u's Jacobian at some
-    points. `solve` is for `jacobian`, and `checks` are the seventh of the rows that it lacks."""
+def hidden_error(
+    values: Array,
+    solve: Factorisation,
+    jacobian: Array,
+    checks: Array,
+    residual: float,
+    found: float,
+) -> float:
+    """Returns the change in u that a residual of that norm may hide, or 0.
+
+    `values` is u's Jacobian at some points. `solve` is for `jacobian`, and `checks` are the seventh
+    of the rows that it lacks. `found` is the norm of the correction that `solve` gave.
+    """
     if len(jacobian) < jacobian.shape[1] or not jacobian.size:
         return 0.0
     # Several at once, since some may only hide between the rows, as `checks` will show.
@@ -35,8 +45,10 @@ def weakness_of(values: Array, solve: Factorisation, jacobian: Array, checks: Ar
     sigma = float(np.linalg.norm(seen) / abs(changes @ mixture).mean())
     if sigma >= _WEAK:
         return 0.0
-    # The correction holds 1 / (1 + share) of the error along the direction. With a small share that
-    # is nearly all of it, so the doubt fades faster than the share does.
+    # Damping keeps all but 1 / (1 + share) of the error along the direction out of the correction.
     damped = (gradients @ mixture) @ (directions @ mixture) - np.sum(seen[: len(jacobian)] ** 2)
     share = max(float(damped / (seen @ seen + 1e-300)), 0)
-    return _CAUTION * share * min(share, 1) / (sigma + 1e-300)
+    hidden = residual * share / (sigma + 1e-300)
+    if share < 1:  # the correction has most of that error, and so bounds it
+        hidden = min(hidden, (1 + share) * found)
+    return _CAUTION * hidden
