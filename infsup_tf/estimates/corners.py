@@ -12,7 +12,7 @@ from infsup_tf.estimates.error_equation import LinearisedError
 from infsup_tf.estimates.feynman_kac import sample_errors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
-from infsup_tf.numerics.norms import field_norms, rms
+from infsup_tf.numerics.norms import column_rms, field_norms, rms
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.process import Process
@@ -59,12 +59,11 @@ def _errors_at_corners(
 
     def error_at(corner: Corner) -> float:
         z[:, -len(corner) :] = list(corner.values())
-        changes = error.values(z).reshape(len(z), -1) / u.units if error else np.zeros((1, 1))
-        sizes = np.mean((u.relative_values(z) + changes) ** 2, axis=0) ** 0.5
+        changes = error.values(z) / u.units if error else np.zeros((1, 1))
+        sizes = column_rms(u.relative_values(z) + changes)
         sizes = np.maximum(sizes, 1e-3 * usual)  # u may vanish there
         if error:
-            found = np.mean(changes**2, axis=0) ** 0.5
-            return float((np.hypot(found, error.missed) / sizes).max())
+            return float((np.hypot(column_rms(changes), error.missed) / sizes).max())
         walker = Walker(Process(problem, u), ROUGH_PACE)
         walked = sample_errors(walker, u, z[:_STARTS], _WALKS, rng)
         squares, noises = unbiased_squares(walked.samples / (u.units * sizes))

@@ -91,7 +91,7 @@ class LinearisedError:
         self.hidden = max(slab.hidden for slab in self._slabs)
 
     def values(self, z: Array) -> Array:
-        """Returns u - U at points (n, columns), in the shape and the units of U's values."""
+        """Returns u - U (n, F) in the user's units, at points (n, columns)."""
         errors = np.zeros((len(z), len(self._u.names)))
         owners = np.zeros(len(z), int)
         if joints := [slab.span[0] for slab in self._slabs[1:]]:
@@ -100,7 +100,7 @@ class LinearisedError:
             is_own = owners == index
             for factor, field in self._slabs[index].correction:
                 errors[is_own] += factor * field.values(z[is_own]).reshape(-1, errors.shape[1])
-        return errors if self._u.unknowns.fields else errors[:, 0]
+        return errors
 
 
 def _solve(

@@ -163,7 +163,7 @@ class Estimator:
         # An error far above U is relative to u, which is then about as large as that error.
         found = error.found / np.maximum(sizes, error.found - sizes)
         if len(z := self._named(rng)):
-            changes = error.values(z).reshape(len(z), -1)
+            changes = error.values(z)
             if len(rows.null_space):
                 changes -= error.values(norm.z).mean(axis=0)
             local = abs(changes) / norm.units / np.maximum(abs(norm.values(u, z)), sizes)

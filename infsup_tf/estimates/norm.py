@@ -7,7 +7,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
-from infsup_tf.numerics.norms import field_norms
+from infsup_tf.numerics.norms import column_rms, field_norms
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.null_space import null_functions
@@ -65,7 +65,7 @@ class ErrorNorm:
 
     def __call__(self, errors: Array) -> Array:
         """Returns the norms (F,) of errors (n, F) at the norm's points."""
-        return np.mean(self.without_null_space(errors) ** 2, axis=0) ** 0.5
+        return column_rms(self.without_null_space(errors))
 
     def sizes(self, values: Array) -> Array:
         """Returns what errors are relative to (F,), from U's values (n, F)."""

@@ -19,9 +19,14 @@ def finite(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
+def column_rms(values: Array) -> Array:
+    """Returns the root mean square (F,) of each column of the values (n, F)."""
+    return np.mean(values**2, axis=0) ** 0.5
+
+
 def field_norms(values: Array, is_alone: bool = False) -> Array:
     """Returns what errors are relative to (F,), from values (n, F) in units of the fields' sizes.
     In a system a field may vanish, and only a u that `is_alone` is measured by itself however small
     it is."""
-    norms = np.mean(values**2, axis=0) ** 0.5
+    norms = column_rms(values)
     return np.where(norms <= _VANISHING * (not is_alone), 1, norms)

@@ -27,7 +27,8 @@ def evenly(count: int, columns: int, rng: np.random.Generator) -> Array:
 
 
 def parameter_values(count: int, columns: int, rng: np.random.Generator) -> Array:
-    """Scaled. Some follow Chebyshev's law."""
+    """Returns scaled values (count, columns). Most are uniform, and the rest crowd towards the ends
+    of the ranges as Chebyshev's points do."""
     values = evenly(count, columns, rng)
     return np.where(rng.random((count, 1)) < _SHARE_NEAR_ENDS, np.sin(np.pi / 2 * values), values)
 
@@ -35,8 +36,11 @@ def parameter_values(count: int, columns: int, rng: np.random.Generator) -> Arra
 def times_in(
     span: tuple[float, float], count: int, is_graded: bool, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Scaled times, and their weights. Where layers start, the residual grows as one over the age,
-    and moves u as little as that is short: so `is_graded` has more young points, of less weight."""
+    """Returns scaled times (count,) in the span, and their weights.
+
+    In an initial layer the residual grows as one over the time since the start, but acts only that
+    briefly. So if the times are to be graded, more lie near the start, and those weigh less.
+    """
     shares, weights = (evenly(count, 1, rng)[:, 0] + 1) / 2, np.ones(count)
     if is_graded:
         shares = np.where(rng.random(count) < _YOUNG_SHARE, _YOUNGEST**shares, shares).clip(

@@ -179,8 +179,8 @@ class Problem(Freezable):
 
     @property
     def log_measures(self) -> tuple[float, float]:
-        """Of the volume and of the `surface`, which turn a mean square into a squared L² norm. In
-        Space, norms are those under its normal law."""
+        """The logarithms of the volume and of the area of the `surface`. These measures turn a mean
+        square into a squared L² norm. In Space both are one, since its law is a probability."""
         if isinstance(self.domain, Space):
             return 0.0, 0.0
         return self.domain.log_volume, self.surface.log_area

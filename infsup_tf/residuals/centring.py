@@ -25,15 +25,13 @@ from infsup_tf.numerics.norms import field_norms
 from infsup_tf.problem.points import parameter_values, wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.means import error_of_mass, with_its_mass
+from infsup_tf.residuals.means import Rule, by_material, error_of_mass, with_its_mass
 from infsup_tf.residuals.null_space import null_functions
 
 _SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
 _CHECKED_SNAPSHOTS = 16
 _DEGREES = {1: 40, 2: 20, 3: 9}  # of a short rule, by dimension
 _AGREED = 1e-9  # between two means, in units of u's size: no other rule is then tried
-
-Rule = tuple[Array, Array]  # points (n, d), and weights (n,) for a mean
 
 
 def null_space(problem: Problem, u: Field) -> Array:
@@ -145,7 +143,7 @@ def _rules_for(problem: Problem, u: Field) -> Callable[[int], Rule]:
     and Sobol points for one with kinks or narrow layers."""
     if problem.variables:
         return partial(_short_rule, problem)
-    gauss, sobol = (partial(_by_material, problem, own) for own in (_gauss_rule, interior_rule))
+    gauss, sobol = (partial(by_material, problem, own) for own in (_gauss_rule, interior_rule))
     if not any(_iterated(region, 0) for region in problem.regions):
         return sobol
 
@@ -166,13 +164,6 @@ def _gauss_rule(region: Domain, variant: int) -> Rule:
     return _iterated(region, variant) or interior_rule(region, variant)
 
 
-def _by_material(problem: Problem, rule: Callable[[Domain, int], Rule], variant: int) -> Rule:
-    """Joins the rules of the materials, between which u has kinks."""
-    points, weights = zip(*(rule(region, variant) for region in problem.regions), strict=True)
-    shares = zip(problem.partition.volume_shares, weights, strict=True)
-    return np.vstack(points), np.hstack([share * own for share, own in shares])
-
-
 def _short_rule(problem: Problem, variant: int) -> Rule:
     """Returns few points, with weights that integrate polynomials as the long rule does."""
     domain = problem.domain
@@ -186,7 +177,7 @@ def _short_rule(problem: Problem, variant: int) -> Rule:
         along = legvander(((points - domain.middle) / domain.half_widths).T, degree)
         return np.prod([own[:, k] for own, k in zip(along, powers, strict=True)], axis=0)
 
-    long, weights = _by_material(problem, _gauss_rule, variant)
+    long, weights = by_material(problem, _gauss_rule, variant)
     parts = np.array_split(np.arange(len(long)), len(long) // 8192 + 1)
     moments = sum(weights[part] @ table(long[part]) for part in parts)
     return x, np.linalg.lstsq(table(x).T, moments, rcond=1e-11)[0]

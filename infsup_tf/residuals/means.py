@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import ndtri
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
@@ -24,6 +26,8 @@ from infsup_tf.residuals.setting import Setting
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
 
 _WIDENINGS = (1.25, 1.25, 1.4)  # of the law of a Space, for each variant of its rule
+
+Rule = tuple[Array, Array]  # points (n, d), and their weights (n,)
 
 
 def law_of(inputs: Inputs) -> tuple[Array, Array]:
@@ -40,10 +44,12 @@ def normal_rule(inputs: Inputs, variant: int, count: int) -> tuple[Array, Array]
     return middle + deviations * steps, np.exp(logs) / len(steps)
 
 
-def _rule_for_the_mean(problem: Problem, variant: int, most: int) -> tuple[Array, Array]:
-    rules = [interior_rule(region, variant, most) for region in problem.regions]
-    pairs = zip(problem.partition.volume_shares, rules, strict=True)
-    return np.vstack([x for x, _ in rules]), np.hstack([share * w for share, (_, w) in pairs])
+def by_material(problem: Problem, rule: Callable[[Domain, int], Rule], variant: int) -> Rule:
+    """Returns a rule for the mean over the domain. It joins that variant of `rule` in each
+    material, since u has kinks between them."""
+    points, weights = zip(*(rule(region, variant) for region in problem.regions), strict=True)
+    shares = zip(problem.partition.volume_shares, weights, strict=True)
+    return np.vstack(points), np.hstack([share * own for share, own in shares])
 
 
 def _rule_for_the_mass(
@@ -53,7 +59,7 @@ def _rule_for_the_mass(
     if isinstance(problem.domain, Space):
         x, weights = normal_rule(inputs, variant, most)
     else:
-        x, weights = _rule_for_the_mean(problem, variant, most)
+        x, weights = by_material(problem, partial(interior_rule, most=most), variant)
         weights = weights * problem.domain.volume
     return x, weights / (problem.integral or 1)
 
@@ -77,7 +83,8 @@ def error_of_mass(problem: Problem, u: Field) -> float:
 
 
 class Constraint(ABC):
-    """How far a weighted sum of U's values is from its target, in scaled units and on a fixed rule.
+    """A linear constraint on U's integral, which a fixed quadrature rule computes. Called with a U,
+    it returns by how much that U misses it, in scaled units.
 
     Attributes:
         joins: the name of the block to whose residuals it is added.
@@ -110,7 +117,7 @@ class MeanOfU(Constraint):
     joins = INTERIOR
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(*_rule_for_the_mean(problem, 0, 2**13))
+        super().__init__(*by_material(problem, partial(interior_rule, most=2**13), 0))
         self._problem = problem
 
     def factor_and_target(self, unknowns: Unknowns) -> tuple[float, float]:

@@ -54,7 +54,7 @@ class Default:
 
 
 class SplinesAlone(Default):
-    """Splines with no network beside them, as a test of a new residual block may want."""
+    """Splines with no network beside them. `Default` turns to it where networks would not help."""
 
     @staticmethod
     def for_task(task: Task) -> Solver:

@@ -19,7 +19,7 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, Steps, steps_of, tree_of
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
-from infsup_tf.numerics.norms import field_norms
+from infsup_tf.numerics.norms import column_rms, field_norms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
@@ -241,7 +241,7 @@ def error_against_splines(
         except np.linalg.LinAlgError:
             return math.inf
         reference = centred(problem, last.u).relative_values(z)
-        distances = np.mean((own - reference) ** 2, axis=0) ** 0.5
+        distances = column_rms(own - reference)
         distance = float((distances / field_norms(reference, not u.unknowns.fields)).max())
         if last.error < distance / 3 or not last.tree or time.perf_counter() > deadline:
             return math.hypot(distance, last.error)

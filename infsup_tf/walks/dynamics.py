@@ -57,7 +57,8 @@ class Dynamics(ABC):
 
     Attributes:
         walls: the boundary, or None in Space.
-        horizon: the span of time; or without one, how long the coefficients take to tell.
+        horizon: the span of time; in a steady problem, the time in which the drift and the decay
+            change a path much.
         resolution: about how many steps a path needs over the horizon.
         deep_point: (d,), about as far from the boundary as any point.
     """

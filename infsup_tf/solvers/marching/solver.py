@@ -44,8 +44,6 @@ _UNRESOLVED = 0.02
 class Marching(Solver):
     """Every decision depends on the seed and on held-out residuals."""
 
-    collocation: Collocation
-
     def __init__(self, task: Task) -> None:
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
         if not options.normalize:
