@@ -242,7 +242,7 @@ def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) ->
     record = replace(_record(name, loop, outcome), **solver.findings())
     record.notes += notes_on(problem, outcome.u)
     if outcome.status == "converged":
-        record.notes += notes_on_a_constant(problem, outcome.u) if problem.is_plain else []
+        record.notes += notes_on_a_constant(problem, outcome.u)
     elif estimate and estimate.doubt:
         record.notes.append(estimate.doubt)
     return _finished(solver, outcome.u, record, stamp)

@@ -152,6 +152,7 @@ class Manufactured:
             table = np.reshape([1.0, CONTRAST], [2, 1][: self.dim])
             a = isn.Grid(table, lower, upper, method="cells")
         if self.has("piecewise"):
+            upper = [1000] * self.dim if self.has("space") else upper
             a = isn.Piecewise([(isn.Box([JUMP, *lower[1:]], upper), CONTRAST)], otherwise=a)
         c = naming(self.c, "x", ["k"] * self.has("parameter"))
         return isn.Elliptic(a=a, c=c, f=0 if self.has("eigen") else self.datum(self.f, *fitted))

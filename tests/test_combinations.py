@@ -21,7 +21,6 @@ REFUSED = {
     ("eigen", "unknown"): "unknown",
     **{("space", other): "no boundary" for other in ("reads u", "boundary equation", "periodic")},
     ("space", "grid"): "No table covers",
-    ("space", "piecewise"): "Space is not supported with Piecewise",
     ("space", "integral"): "already fix u",  # it has a source; densities have tests of their own
     **{("point source", other): "fundamental solution" for other in ("system", "nonlinear")},
 }

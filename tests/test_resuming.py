@@ -98,7 +98,9 @@ def test_resuming_keeps_the_stored_scaling(kind, tmp_path, monkeypatch):
 
     steps = 8 if kind == "newton" else 300
     before = run(steps)([0.5])
-    monkeypatch.setattr(formulation, "_rough_size", lambda collocation: (3.0, 7.0))
+    monkeypatch.setattr(
+        formulation, "fitted_sizes", lambda rows, levels, sizes: (levels + 3 * sizes, 7 * sizes)
+    )
     assert run(steps + 8)([0.5]) == pytest.approx(before, rel=0.02)
 
 

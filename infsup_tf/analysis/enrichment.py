@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,7 @@ ORDERS = (1, 4, 8, 14)
 _MOST_TERMS, _MOST_FIRST_TERMS = 3000, 1000
 _BESIDE_EDGES = 0.1  # the interior rows count less, so that the boundary values hold at the edges
 _MOST_DIMENSIONS_WITH_SOURCES = 12
+_HARMONIC_DEGREE = 6
 
 _PLAIN, _LOG, _REAL_LOG = (0, 0, 1), (1, 0, 0), (0.5, 0.5, 0)
 Row = tuple[tuple[float, ...], tuple[bool, bool]]
@@ -50,8 +52,8 @@ class Enrichment:
         self.scales = LengthScales(problem, magnitudes, inputs)
         self.regions = problem.regions
         self.wedges = find_wedges(problem, most_corners)
-        is_plain = len(self.regions) == 1 and problem.derivatives != "metric"
-        self.edges = find_edges(problem.domain) if with_edges and is_plain else []
+        is_uniform = len(self.regions) == 1 and problem.derivatives != "metric"
+        self.edges = find_edges(problem.domain) if with_edges and is_uniform else []
         self._reentrant = [reentrant_edges(region) for region in self.regions]
         self.holes = find_holes(problem.surface, self.regions)
         self._rough_poles = _rough_poles(problem)
@@ -162,6 +164,19 @@ class Enrichment:
             families.append(Powers(region, self.inputs.scaled(at), axes, 0.0, 1e-30, table, kept))
         return Expansion(families, len(self.regions)) if families else None
 
+    def smooth_companions(self, term: Expansion) -> list[Family]:
+        """Returns harmonic polynomials in the plane, for the outputs that the term has functions
+        in. Away from its corner a singular function looks like any of those."""
+        if self.problem.dim != 2:
+            return []
+        domain, degrees = self.problem.domain, np.arange(_HARMONIC_DEGREE + 1)
+        table = np.array([(degree, 0, 0, 0, 1.0) for degree in degrees])
+        kept = np.column_stack([np.ones(len(table), bool), degrees > 0])
+        middle = self.inputs.scaled(domain.middle)
+        axes = np.array([1, 1j]) * self.inputs.length / domain.half_widths.max()
+        outputs = sorted({family.output for family in term.families})
+        return [Powers(output, middle, axes, 0.0, 1e-12, table, kept) for output in outputs]
+
     @cached_property
     def _sizes(self) -> Array:
         """The number of functions up to each level."""
@@ -233,6 +248,24 @@ class Enrichment:
         poles.append(Hole(ends[best], float(clearances[best]), wedge.region))
         x, y = ends[best] - wedge.point
         return math.atan2(y, x), math.hypot(x, y)
+
+
+class HoleTerms(Enrichment):
+    """Multipoles in each field. A system's corners have powers that are not known here."""
+
+    def __init__(self, magnitudes: Magnitudes, inputs: Inputs, fields: int) -> None:
+        """`magnitudes` are those of Laplace's equation in the system's domain."""
+        super().__init__(magnitudes.problem, magnitudes, inputs, with_edges=False)
+        self.wedges, self._fields = [], fields
+
+    def term(self, *levels: int) -> Expansion | None:
+        if not (one := super().term(*levels)):
+            return None
+        families = [replace(own, output=k) for k in range(self._fields) for own in one.families]
+        return Expansion(families, self._fields)
+
+    def smooth_companions(self, term: Expansion) -> list[Family]:
+        return []
 
 
 def _corner_rows(exponents: list[float], level: int) -> list[Row]:

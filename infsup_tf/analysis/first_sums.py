@@ -14,7 +14,7 @@ _MOST_DIMENSIONS_OF_A_BOX_ENVELOPE = 24  # beyond, it is a spike that uniform po
 
 
 def suits_sums(problem: Problem) -> bool:
-    is_single = problem.derivatives != "hessian" and not problem.coupling
+    is_single = problem.derivatives != "hessian" and problem.field_count == 1
     return problem.dim >= HIGH_DIMENSION and is_single
 
 

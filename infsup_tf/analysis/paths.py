@@ -76,7 +76,7 @@ class Paths:
         values = self._magnitudes.driven_by_source(walks.visits, durations)
         if (ended := walks.pieces >= 0).any():
             given = self.diffusion.walls.given(walks.ends[ended], walks.pieces[ended])
-            values[ended] += given - self._magnitudes.unknowns.offset
+            values[ended] += given - self._magnitudes.offset
         times, sizes = (
             np.array([rms(row) for row in array.reshape(-1, each)]) for array in (durations, values)
         )

@@ -22,7 +22,6 @@ from infsup_tf.analysis.kinks import kink_points, sum_values, surfaces_through
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
-from infsup_tf.geometry.space import Space
 from infsup_tf.networks.expansion import Family
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
@@ -58,10 +57,17 @@ class Motion(NamedTuple):
 
 
 class Survey:
-    """`y` (n, columns) are scaled points where the initial data counts, or else where u does."""
+    """`y` (n, columns) are scaled points where the initial data counts, or else where u does.
+    `is_whole` says that the domain is all of space."""
 
     def __init__(
-        self, problem: Problem, inputs: Inputs, y: Array, motion: Motion, singular: Sequence[Family]
+        self,
+        problem: Problem,
+        inputs: Inputs,
+        y: Array,
+        motion: Motion,
+        singular: Sequence[Family],
+        is_whole: bool,
     ) -> None:
         self._problem = problem
         self._inputs = inputs
@@ -69,7 +75,7 @@ class Survey:
         self._singular = singular
         self._points, self._y, self.dim = y, y[:, : problem.dim], problem.dim
         self._diffuses = problem.time_order == 1
-        self._is_whole = isinstance(problem.domain, Space)
+        self._is_whole = is_whole
 
     @cached_property
     def summaries(self) -> list[Summary]:
@@ -92,6 +98,23 @@ class Survey:
         """Whether any summary is more than a column."""
         return any(not isinstance(summary, PlainColumns) for summary in self.summaries)
 
+    def into_layers(self, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Returns scaled points (n, columns), each moved into one of the `layers` at its own age,
+        and that layer's width (n,)."""
+        layers = self.layers
+        assert layers
+        (_, dim, count), moved, rows = layers.depths.powers.shape, y.copy(), np.arange(len(y))
+        root = np.sqrt(y[:, dim] + 1 + 1e-12)
+        for share in (0.3, 1) if dim > 1 else (1,):  # two moves take some into corners
+            is_moved = rng.random((len(y), 1)) < share
+            chosen, depths = rng.integers(count, size=len(y)), 1.5 * root * rng.normal(size=len(y))
+            depths = np.where(layers.pooled[chosen], abs(depths), depths)
+            for _ in range(3):
+                jet = layers.depths.jets(moved, JetRequest("gradient", dim))[:, rows, chosen]
+                squares = (jet[1:] ** 2).sum(axis=0) + 1e-300
+                moved[:, :dim] += (jet[1:] * (depths - jet[0]) / squares).T * is_moved
+        return moved, root / np.sqrt(squares)
+
     def _scaled(self, function: Reading) -> Reading:
         """Of scaled coordinates, and NaN outside the domain."""
 
@@ -105,8 +128,7 @@ class Survey:
 
     @cached_property
     def _start(self) -> Reading | None:
-        evolution = self._problem.evolution
-        return self._scaled(evolution.start) if evolution else None
+        return self._scaled(self._problem.initial_values) if self._problem.time_order else None
 
     @cached_property
     def _slopes(self) -> list[tuple[Array, Array]]:

@@ -108,7 +108,7 @@ class Batches:
             # Users' functions get their own units, which float32 may not hold.
             precise = {k: getattr(rows, k) for k in ("x", "row_scale", "side", "extras")}
             rows = rows.map(lambda column: column.astype(self.dtype))._replace(**precise)
-            if not (block.nonlinear_part or self.collocation.problem.is_density):
+            if not (block.nonlinear_part or self.collocation.mean):
                 rows = rows._replace(x=None, row_scale=None, side=None)
             sample[name] = rows.map(tf.constant)
         return sample

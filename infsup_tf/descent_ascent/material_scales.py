@@ -8,13 +8,12 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.formulation import rough_fit
+from infsup_tf.residuals.field_sizes import rough_fit
 
 
 def material_scales(collocation: Collocation) -> Array:
     """(regions,), each between the reciprocal of its contrast and one."""
-    assert collocation.magnitudes
-    contrasts = collocation.magnitudes.contrasts
+    contrasts = collocation.contrasts
     if not (fit := rough_fit(collocation)):
         return contrasts**-0.5
     rows, values = fit

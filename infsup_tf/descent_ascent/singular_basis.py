@@ -6,12 +6,9 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion
-from infsup_tf.networks.singular import Powers
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-
-_HARMONIC_DEGREE = 6
 
 
 class SingularBasis(NamedTuple):
@@ -32,16 +29,9 @@ def singular_basis(collocation: Collocation) -> SingularBasis | None:
     ):
         return None
     term = found[0]
-    if collocation.dim == 2 and collocation.problem.is_plain:
-        table = np.array([(degree, 0, 0, 0, 1.0) for degree in range(_HARMONIC_DEGREE + 1)])
-        kept = np.column_stack([np.ones(len(table), bool), table[:, 0] > 0])
-        domain, inputs = collocation.problem.domain, collocation.inputs
-        axes = np.array([1, 1j]) * inputs.length / domain.half_widths.max()
-        owners = sorted({family.output for family in term.families})
-        harmonic = [
-            Powers(k, inputs.scaled(domain.middle), axes, 0.0, 1e-12, table, kept) for k in owners
-        ]
-        term = Expansion([*term.families, *harmonic], term.outputs)
+    if collocation.enrichment and not collocation.survey:
+        companions = collocation.enrichment.smooth_companions(term)
+        term = Expansion([*term.families, *companions], term.outputs)
     u, sample = collocation.zero_u.plus(term), collocation.draw(2048, 1024, 0)
     with THREADS.active():
         jacobian = LeastSquares(collocation, sample, u, 1.0).linearise(u)[1]

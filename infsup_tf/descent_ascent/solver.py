@@ -50,11 +50,7 @@ class DescentSolver(Solver):
             options = {"network": "perceptron"} | options  # the default before format 3
         # An option that describes a perceptron asks for one.
         is_open = not options.keys() & _OF_A_PERCEPTRON and options.get("normalize", True)
-        is_auto = (
-            is_open
-            and problem.is_plain
-            and FEWEST_DIMENSIONS <= problem.dim <= _MOST_AUTO_DIMENSIONS
-        )
+        is_auto = is_open and FEWEST_DIMENSIONS <= problem.dim <= _MOST_AUTO_DIMENSIONS
         options = {"network": "auto" if is_auto else "perceptron"} | options
         options = _DEFAULTS | ({"width": 32} if options["network"] == "auto" else {}) | options
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")

@@ -13,7 +13,6 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.points import at_the_last_time, evenly
-from infsup_tf.walks.diffusion import Diffusion
 from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker
 
@@ -41,13 +40,14 @@ def estimate_by_walks(
     u: Field,
     named: Array,
     rng: np.random.Generator,
-    is_plain: bool = False,
+    has_no_control: bool = False,
     is_brief: bool = False,
 ) -> WalkEstimate:
     """Returns the largest of the relative L² error, that at the deep point, and those at the
     `named` points (m, columns).
 
-    `is_plain` leaves U's derivatives unread. `is_brief` looks only for a gross error.
+    If it `has_no_control`, U is no control variate, and its derivatives are not read. `is_brief`
+    looks only for a gross error.
     """
     pace = ROUGH_PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else ROUGH_PACE
     problem, walker, unfinished = dynamics.problem, Walker(dynamics, pace), [0.0]
@@ -60,7 +60,7 @@ def estimate_by_walks(
     if not math.isfinite(size):
         return WalkEstimate(math.inf, math.inf, True)
 
-    control = u.with_terms([]) if is_plain else u
+    control = u.with_terms([]) if has_no_control else u
 
     def errors(x: Array, walks: int) -> Array:
         found = sample_errors(walker, control, x, walks, rng)
@@ -110,7 +110,7 @@ def estimate_by_walks(
 
 
 def plain_values(
-    diffusion: Diffusion, u: Field, x: Array, walks: int, rng: np.random.Generator
+    diffusion: Dynamics, u: Field, x: Array, walks: int, rng: np.random.Generator
 ) -> Array | None:
     """Samples (points, walks) of the solution, which owe nothing to U; None if they do not end."""
     walker = Walker(diffusion, ROUGH_PACE._replace(most_steps=_BRIEF_STEPS))

@@ -22,11 +22,9 @@ from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.points import at_the_last_time
 from infsup_tf.residuals.centring import error_of_centring
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.process import Process
+from infsup_tf.residuals.formulation import formulate
 from infsup_tf.splines.time_adaptation import error_against_splines
-from infsup_tf.walks.diffusion import Diffusion
 
-_MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow
 _GROSS = 0.1  # a doubt this large is named, however large the plain error
 _FADING = 0.01  # of a doubt; once the plain error is below this, training will not remove it
 _SURE = 1.5  # an estimate within this factor of the correction itself needs no second opinion
@@ -62,14 +60,14 @@ STORED_ESTIMATE = record(
 
 
 class Estimator:
-    """Estimates the error of any U for one problem. `collocation` must be balanced.
+    """Estimates the error of any U for one problem.
 
     Splines have measured their own error. For a network, the linearised error equation is solved.
     Random walks take its place in high dimensions and in Space, and check it elsewhere.
     """
 
     def __init__(self, collocation: Collocation, features: list[Feature] | None = None) -> None:
-        self.collocation, self._problem = collocation, collocation.problem
+        self._given, self._problem = collocation, collocation.problem
         if features is not None:
             self.features = features
 
@@ -78,17 +76,12 @@ class Estimator:
         return find_features(self._problem)
 
     @cached_property
-    def diffusion(self) -> Diffusion | None:
-        """If walks apply, and are quick enough."""
-        paths, problem = self.collocation.paths, self._problem
-        if not problem.is_plain:
-            return None
-        if len(problem.surface.pieces) > 2 * problem.dim + _MOST_WALLS and not paths:
-            return None
-        if not all(piece.patch.is_quick for piece in problem.surface.pieces):
-            return None
-        diffusion = paths.diffusion if paths else Diffusion(problem)
-        return None if diffusion.obstacle else diffusion
+    def collocation(self) -> Collocation:
+        """The rows that it was given, or others if training's do not suit."""
+        rows = self._given
+        return (
+            rows if rows.suits_estimates else formulate(rows.problem, rows.zero_u, near=rows.near)
+        )
 
     def __call__(
         self, u: Field, rng: np.random.Generator, tol: float = math.inf, seconds: float = math.inf
@@ -97,12 +90,11 @@ class Estimator:
         problem = self._problem
         if knows_its_error(u):
             return _combined(u, np.hypot(spline_term(u).errors, error_of_centring(problem, u)))
-        if problem.is_density and problem.parameters:  # no snapshot had a solution
-            return _combined(u, math.inf)
-        if problem.is_rough and problem.is_plain:
-            return _combined(u, error_against_splines(problem, u, seconds))
+        if problem.is_rough:
+            middle = problem.parameters_at(np.zeros(len(problem.parameters)))
+            return _combined(u, error_against_splines(problem, u, seconds, middle))
         if doubts.has_kinks(u.components[0].snapshot(problem.usual), problem.domain):
-            walked = self._by_walks(u, rng, is_plain=True)
+            walked = self._by_walks(u, rng, has_no_control=True)
             error = walked.error if walked.is_complete else math.inf
             return _combined(u, error)._replace(plain=0.0, doubt=doubts.KINKS)
         return self._of_a_network(u, rng, tol, seconds)
@@ -110,13 +102,15 @@ class Estimator:
     def _of_a_network(
         self, u: Field, rng: np.random.Generator, tol: float, seconds: float
     ) -> Estimate:
-        off_centre, u = error_of_centring(self._problem, u), self._as_trained(u)
+        if np.isinf(off_centre := error_of_centring(self._problem, u)).any():
+            return _combined(u, math.inf)
+        u = self._as_trained(u)
         rows = self._rows_for(u)
         narrow = doubts.at_features(rows, u, self.features)
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool(rows.potential and rows.potential.is_rugged)
         is_high = u.has_products or rows.dim >= HIGH_DIMENSION or rows.follows_paths
-        walked = self._by_walks(u, rng, is_plain=is_rugged) if is_high else _NO_WALKS
+        walked = self._by_walks(u, rng, has_no_control=is_rugged) if is_high else _NO_WALKS
         if walked.is_complete:
             return _combined(u, walked.error, [narrow])
 
@@ -124,7 +118,7 @@ class Estimator:
         errors = np.maximum(np.sqrt(found**2 + missed**2 + off_centre**2), walked.error)
         further = [narrow, Doubt(hidden, doubts.WEAK_DIRECTION)]
         if rows.paths and not is_high and errors.max() > _SURE * found.max():
-            walked = self._by_walks(u, rng, is_plain=is_rugged)
+            walked = self._by_walks(u, rng, has_no_control=is_rugged)
             if walked.is_complete:
                 errors = errors.clip(max=walked.error).clip(min=walked.least)
         elif not is_high and errors.max() <= tol:
@@ -171,8 +165,8 @@ class Estimator:
         return found, error.missed / sizes, np.minimum(error.hidden / sizes, 1)
 
     def _by_walks(self, u: Field, rng: np.random.Generator, **options: bool) -> WalkEstimate:
-        dynamics = Process(self._problem, u) if self.collocation.follows_paths else self.diffusion
-        if not dynamics or (options.get("is_plain") and not self._problem.is_linear):
+        dynamics = self.collocation.dynamics(u)
+        if not dynamics or (options.get("has_no_control") and not self._problem.is_linear):
             return _NO_WALKS
         return estimate_by_walks(dynamics, u, self._named(rng), rng, **options)
 

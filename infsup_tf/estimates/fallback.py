@@ -4,10 +4,12 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.by_walks import plain_values
-from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
-from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.norms import column_rms, rms
+from infsup_tf.problem.points import wanted_points
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.field_sizes import sizes_from_the_data
 from infsup_tf.residuals.least_squares import LeastSquares
 
 NOTE = "U was worse than a constant, so a constant is returned."
@@ -17,40 +19,41 @@ _ASTRAY = 3  # times the size of u that the data suggests
 
 
 def better_constant(
-    estimator: Estimator, u: Field, error: float, rng: np.random.Generator
-) -> float | None:
-    """U goes if plain walks show it to be worse. They may not apply, or be too noisy, so it also
-    goes if none of its digits is known, and it is far larger than its data suggests, or misses its
-    conditions as a constant does not."""
-    collocation, scale = estimator.collocation, u.unknowns.scale
-    if collocation.problem.sources:  # no constant is near such a u
-        return None
-    x = collocation.problem.domain.sample_interior(_POINTS, rng, sampling="random")
-    assert collocation.magnitudes
-    usual = collocation.magnitudes.unknowns
-    if diffusion := estimator.diffusion:
-        x = np.vstack([x, diffusion.deep_point])
-        if (samples := plain_values(diffusion, u, x, _WALKS, rng)) is not None:
-            level = _by_walks(
-                (u.values(x) - usual.offset) / scale, (samples - usual.offset) / scale
-            )
+    rows: Collocation, u: Field, error: float, rng: np.random.Generator
+) -> Array | None:
+    """Returns a level (F,) for each field, if those constants are better than U.
+
+    They are if plain walks show it. Walks may not apply, or be too noisy, so U also goes if none of
+    its digits is known, and it is far larger than its data suggests, or misses its conditions as a
+    constant does not.
+    """
+    problem, constant, scale = rows.problem, u.with_terms([]), u.unknowns.scale
+    if problem.sources or rows.holds_a_density:
+        return None  # no constant is near such a u
+    z = wanted_points(problem, _POINTS, rng)
+    if rows.magnitudes and rows.diffusion and (dynamics := rows.dynamics(u)):
+        x, offset = np.vstack([z, dynamics.deep_point]), rows.magnitudes.offset
+        if (samples := plain_values(dynamics, u, x, _WALKS, rng)) is not None:
+            level = _by_walks((u.values(x) - offset) / scale, (samples - offset) / scale)
             if level is not None:
-                return usual.offset + scale * level
+                return np.array([offset + scale * level])
     if error < 1:
         return None
-    sample = collocation.draw(16, collocation.affordable(1024), rng)
-    rows = LeastSquares(collocation, sample, u, remember=False)
-    ours, its = (np.linalg.norm(rows(f)[rows.conditions]) for f in (u, u.with_terms([])))
-    size = rms(u.values(x) - u.unknowns.offset)
-    is_astray = not size < _ASTRAY * max(scale, usual.scale) or (
-        ours > its / 2 and size > _ASTRAY * its * scale > 0
-    )
-    return u.unknowns.offset if is_astray else None
+    levels = constant.values(z[:1]).ravel()
+    sample = rows.draw(16, rows.affordable(1024), rng)
+    residuals = LeastSquares(rows, sample, u, remember=False)
+    ours, its = (np.linalg.norm(residuals(own)[residuals.conditions]) for own in (u, constant))
+    sizes = column_rms(u.relative_values(z) - levels / u.units)
+    suggested = np.maximum(sizes_from_the_data(rows, levels) / u.units, 1)
+    is_too_large = not (sizes < _ASTRAY * suggested).all()
+    misses_conditions = ours > its / 2 and sizes.max() > _ASTRAY * its > 0
+    return levels if is_too_large or misses_conditions else None
 
 
-def constant_like(u: Field, level: float) -> Field:
-    zero = quadratic(u.dim, u.unknowns.outputs)
-    return Field(u.inputs, u.unknowns._replace(offset=level), [zero])
+def constant_like(u: Field, levels: Array) -> Field:
+    """Returns the U whose fields are those constants (F,)."""
+    zero = quadratic(len(u.inputs.stretch), u.unknowns.outputs)
+    return Field(u.inputs, u.unknowns.sized(levels, u.units), [zero])
 
 
 def _by_walks(values: Array, samples: Array) -> float | None:

@@ -32,7 +32,7 @@ from infsup_tf.io.codecs import (
 from infsup_tf.io.keras_terms import KERAS_TERM
 from infsup_tf.io.retired_terms import FourierSeries, SpaceTimeSpline
 from infsup_tf.networks.blocks import Block
-from infsup_tf.networks.clamped import Clamped
+from infsup_tf.networks.clamped import Clamped, InMaterials
 from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
@@ -180,6 +180,13 @@ TERMS["windows"] = checked(
 )
 TERMS["local in time"] = record(SpaceTimeSpline, units=TERMS["local"].of("splines"))
 TERMS["clamped"] = record(Clamped, "corners", term=one_of(TERMS))
+TERMS["materials"] = record(
+    InMaterials,
+    "middle",
+    length=POSITIVE,
+    regions=many(Codec(lambda region: region.get_config(), domain_from_config), tuple),
+    term=one_of(TERMS),
+)
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
 _SERIES = many(
     record(

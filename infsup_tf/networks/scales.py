@@ -109,6 +109,21 @@ class Unknowns(NamedTuple):
         """(n,): the output that counts at each point."""
         return locate(self.regions[: 1 if self.fields else None], x[:, : self.regions[0].dim], xp)
 
+    def output_of(self, fields: Array, x: Array) -> Array:
+        """(n,): the output that holds each of those fields (n,) at its point."""
+        return fields if self.fields else self.output_at(x)
+
+    def by_field(self, jet: Any, side: Any, xp: Any = np) -> list[Any]:
+        """Returns each field's jet (C, n), from that of the outputs (C, n, outputs). A single u is
+        the output that `side` (n, outputs) marks."""
+        if self.fields or self.outputs == 1:
+            return [jet[:, :, output] for output in range(self.outputs)]
+        return [xp.sum(jet * side, axis=2)]
+
+    def by_output(self, slopes: Array, side: Array) -> Array:
+        """The transpose of `by_field`: returns (C, n, outputs), from (F, C, n)."""
+        return slopes.transpose(1, 2, 0) * (1 if self.fields else side)
+
     def tensor(self, outputs: Any, x: Any) -> Any:
         """u (n,), from a tensor (n, outputs) at the points x; for a system, (n, fields)."""
         if self.fields:

@@ -20,9 +20,9 @@ from infsup_tf.problem.data import EdgeReading, Given, Reading, filled, rows_of,
 from infsup_tf.problem.equations import Elliptic, Order
 from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.field_conditions import FieldConditions
-from infsup_tf.problem.nonlinear import Derivatives, Residual, per_point, try_symbolically
+from infsup_tf.problem.nonlinear import Derivatives, per_point, try_symbolically
 from infsup_tf.problem.parameters import Filled
-from infsup_tf.problem.periodic import require_matching_ends
+from infsup_tf.problem.periodic import Joint, require_matching_ends
 from infsup_tf.problem.systems import BoundaryEquation, System, by_field, index_of_field
 
 _POINTS, _ANY_VALUE = 67, 0.37
@@ -36,6 +36,39 @@ class Clause(NamedTuple):
     condition: Condition
     fields: tuple[int, ...]
     residuals: int = 1
+
+
+class PlacedClause:
+    """A clause, with the part of the boundary on which it holds and the means to evaluate it.
+
+    Attributes:
+        condition, fields, residuals: as in `Clause`.
+        shares: (pieces,), how much of each piece of the boundary it holds on.
+    """
+
+    def __init__(self, coupling: Coupling, index: int, clause: Clause) -> None:
+        self._coupling, self._index = coupling, index
+        self.condition, self.fields, self.residuals = clause
+        self.shares: Array = coupling.places.shares[index]
+
+    def holds(self, x: Array, pieces: Array) -> Array:
+        """Says whether it holds at each point (n, d) of those pieces (n,)."""
+        return self._coupling.places.holds(x, pieces)[self._index]
+
+    def some_points(self) -> tuple[Array, Array]:
+        """Returns points (m, d) at which it holds, and their normals."""
+        return self._coupling.places.points_of(self._index)
+
+    def linear(self, x: Array, normals: Array, given: Given) -> tuple[Array, Array]:
+        """As `Coupling.linear_condition`."""
+        return self._coupling.linear_condition(self.condition, x, normals, given)
+
+    def equations(
+        self, x: Any, fields: Sequence[Derivatives], normals: Any, given: Given
+    ) -> list[Any]:
+        """Returns the residuals of a BoundaryEquation, as tensors (n,)."""
+        assert isinstance(self.condition, BoundaryEquation)
+        return self._coupling.on_boundary(self.condition.fn, x, fields, normals, given)
 
 
 class Coupling:
@@ -112,49 +145,30 @@ class Coupling:
         return [own._replace(condition=own.condition.at(self._usual)) for own in self._clauses]
 
     @property
+    def placed_clauses(self) -> list[PlacedClause]:
+        return [PlacedClause(self, index, own) for index, own in enumerate(self.clauses)]
+
+    @property
+    def joints(self) -> list[Joint]:
+        """A field's flux agrees at joined ends only if the field is of second order."""
+        found = []
+        for clause, shares in zip(self._clauses, self.places.shares, strict=True):
+            if isinstance(clause.condition, Periodic) and shares.any():
+                fluxes = tuple(field for field in clause.fields if self.degrees[field] == 2)
+                found.append(Joint(np.flatnonzero(shares), clause.fields, fluxes))
+        return found
+
+    @property
     def beginnings(self) -> list[Beginning]:
         return [own._replace(data=filled(own.data, self._usual)) for own in self._beginnings]
 
-    def extras(self, x: Array, given: Given) -> dict[str, Array]:
-        """What `equations` needs of a single equation's data."""
-        shift = {"shift": self._shift(x)} if self._shift else {}
-        if self.names:
-            return shift
-
-        def read(index: int, rows: Any) -> dict[str, Array]:
-            material, region = self._materials[index], self._regions[index]
-            pde = material.coefficients(x[rows], region, rows_of(given, rows))
-            return pde.extras | {k: np.array(v) for k, v in pde._asdict().items() if k != "extras"}
-
-        return shift | self._by_material(x, read)
-
-    def equations(
-        self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
-    ) -> list[Any]:
-        """A tensor (n,) for each."""
-        if self.names:
-            found = _residuals("fn", self._material.fn, x, fields, given)
-        else:
-            found = [self._single_equation(x, fields, given, extras)]
-        if "shift" in extras:
-            found = [own - extras["shift"][:, k] * fields[k].value for k, own in enumerate(found)]
+    def equations(self, x: Any, fields: Sequence[Derivatives], given: Given) -> list[Any]:
+        """Returns a System's residuals, as tensors (n,)."""
+        found = _residuals("fn", self._material.fn, x, fields, given)
+        if self._shift:
+            shift = self._shift(x)
+            found = [own - shift[:, k] * fields[k].value for k, own in enumerate(found)]
         return found
-
-    def _single_equation(
-        self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
-    ) -> Any:
-        (u,), total = fields, -extras["source"]
-        total += u.value * extras["value"] + tf.reduce_sum(u.gradient * extras["gradient"], 1)
-        if len(extras["second"].shape) > 1:
-            total += tf.reduce_sum(u.hessian * extras["second"], (1, 2))
-        elif self.order != "gradient":
-            total += u.laplacian * extras["second"]
-        if self._evolution and not isinstance(self._material, Residual):
-            total += self._evolution.direction * u.rates[-1]
-        if not self._material.is_linear:
-            own = extras | {"given": given, "rates": u.rates}
-            total += self._material.nonlinear_part(x, own, u.value, u.gradient, u.second)
-        return total
 
     def on_boundary(
         self, fn: Any, x: Any, fields: Sequence[Derivatives], normals: Any, given: Given
@@ -186,7 +200,7 @@ class Coupling:
         """A System's residuals at fixed fields, in which its data shows."""
 
         def residual(index: int, x: Array) -> Array:
-            return _numbers(self.equations(x, self._fixed_fields(x), {}, {})[index])
+            return _numbers(self.equations(x, self._fixed_fields(x), {})[index])
 
         return [("fn", partial(residual, index)) for index in range(self.count)]
 
@@ -351,7 +365,7 @@ class Coupling:
             jets = [
                 Derivatives(u[:, 0], du, ddu, [r[:, 0] for r in ut]) for u, du, ddu, ut in fields
             ]
-            residuals = self.equations(x, jets, {}, {})
+            residuals = self.equations(x, jets, {})
         rows = [tape.gradient(own, leading, unconnected_gradients="zero") for own in residuals]
         return np.stack([np.hstack(row) for row in rows], axis=1)
 

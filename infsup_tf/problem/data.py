@@ -12,7 +12,7 @@ from infsup_tf.common.arguments import Array, format_point
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import Freezable
 from infsup_tf.common.pointwise import FORM
-from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.domain import Combination, Domain
 from infsup_tf.geometry.partition import require_few_materials
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
@@ -67,6 +67,19 @@ def layouts(data: Data) -> list[list[Domain]]:
     return [[shape for shape, _ in data.pieces]] + [s for value in values for s in layouts(value)]
 
 
+def overlapping(data: Data, domain: Domain) -> Data:
+    """Returns the datum without those pieces whose shapes miss the domain."""
+    if not isinstance(data, Piecewise):
+        return data
+    pieces = [
+        (shape, overlapping(value, domain))
+        for shape, value in data.pieces
+        if not Combination(domain, "&", shape).is_empty
+    ]
+    otherwise = overlapping(data.otherwise, domain)
+    return Piecewise(pieces, otherwise) if pieces else otherwise
+
+
 def branch_at(data: Data, point: Array) -> Data:
     """The number or plain function that applies at one point."""
     if not isinstance(data, Piecewise):
@@ -112,15 +125,6 @@ def _wanted(data: Any, given: Given | None) -> Given:
 
 def scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
     """Scalar data at points (n, d), as (n,). A function may name any of the arrays `given`."""
-    given = given or {}
-    if isinstance(data, Piecewise):
-        result, left = np.zeros(len(x)), np.ones(len(x), bool)
-        for shape, value in [*data.pieces, (None, data.otherwise)]:
-            chosen = left.copy() if shape is None else left & shape.contains(x)
-            if chosen.any():
-                own = rows_of(given, chosen)
-                result[chosen], left[chosen] = scalars(name, value, x[chosen], own), False
-        return result
     return _evaluate(name, data, x, [()], "a scalar, (n,) or (n, 1)", _wanted(data, given))
 
 
@@ -161,6 +165,8 @@ def _evaluate(
     given: Given | None = None,
 ) -> Array:
     (count, dim), given = x.shape, given or {}
+    if isinstance(data, Piecewise):
+        return _by_piece(name, data, x, shapes, expected, given)
     if count == dim:  # (n,) and (n, n) would pass for a vector and a matrix
         rows = np.r_[:count, 0]
         return _evaluate(name, data, x[rows], shapes, expected, rows_of(given, rows))[:count]
@@ -183,6 +189,26 @@ def _evaluate(
         f"`{name}` returned shape {values.shape} for n = {count} points, but it must be "
         f"{expected}. {FORM} Do not mix (n,) with (n, 1) in a formula."
     )
+
+
+def _by_piece(
+    name: str, data: Piecewise, x: Array, shapes: list[tuple[int, ...]], expected: str, given: Given
+) -> Array:
+    """Evaluates each piece at its own points. Beside a matrix, a scalar stands for a multiple of
+    the identity, and beside a vector zero stands for the zero vector."""
+    found, left = [], np.ones(len(x), bool)
+    for shape, value in [*data.pieces, (None, data.otherwise)]:
+        chosen = left.copy() if shape is None else left & shape.contains(x)
+        left[chosen] = False
+        if chosen.any() and not is_zero(value):
+            own = rows_of(_wanted(value, given), chosen)
+            found.append((chosen, _evaluate(name, value, x[chosen], shapes, expected, own)))
+    result = np.zeros((len(x), *max([shapes[0], *(own.shape[1:] for _, own in found)], key=len)))
+    for chosen, values in found:
+        if values.ndim < result.ndim:
+            values = np.multiply.outer(values, np.eye(x.shape[1]).reshape(result.shape[1:]))
+        result[chosen] = values
+    return result
 
 
 def call(name: str, function: Callable[..., Any], x: Array, /, **given: Array) -> Any:

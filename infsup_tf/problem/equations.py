@@ -21,6 +21,7 @@ from infsup_tf.problem.data import (
     as_scalars,
     branch_at,
     filled,
+    overlapping,
     scalars,
     scalars_or_matrices,
     vectors,
@@ -54,6 +55,7 @@ class Equation(Freezable, ABC):
     """Linear `coefficients`, and perhaps a `nonlinear_part`."""
 
     is_linear = True
+    may_be_linear = False  # whether probing its `nonlinear_part` is to decide that
     leading = 2  # arguments of its `functions`, before those that are named
     needs_stencils = False  # whether a coefficient is differentiated by differences
 
@@ -73,6 +75,12 @@ class Equation(Freezable, ABC):
         vars(other).update(
             {name: filled(fn, values, self.leading) for name, fn in self.functions.items()}
         )
+        return other
+
+    def restricted_to(self, domain: Domain) -> Self:
+        """Returns it without the pieces of any `Piecewise` that lie outside that domain."""
+        other = copy.copy(self)
+        vars(other).update({name: overlapping(data, domain) for name, data in self.data.items()})
         return other
 
     @property

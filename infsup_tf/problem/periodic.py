@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from infsup_tf.geometry.surface import Surface
 from infsup_tf.problem.conditions import Condition, Periodic
 
 _TOLERANCE = 1e-6  # of the period, which allows for a mesh in float32
+
+
+class Joint(NamedTuple):
+    """The `pieces` (m,) of the boundary that one Periodic joins to those opposite, and the fields
+    whose `values` agree there, and whose `fluxes` do."""
+
+    pieces: Array
+    values: tuple[int, ...]
+    fluxes: tuple[int, ...]
 
 
 def periodic_axes(conditions: Sequence[Condition]) -> list[int]:

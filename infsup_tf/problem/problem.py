@@ -1,6 +1,7 @@
 """A boundary-value problem: a domain, an equation and conditions, checked when stated."""
 
 import copy
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -24,8 +25,8 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
-from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral, Periodic
-from infsup_tf.problem.coupling import Coupling, is_coupled
+from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral
+from infsup_tf.problem.coupling import Coupling, PlacedClause, is_coupled
 from infsup_tf.problem.data import Data, Given, filled, layouts, named_arguments, scalars, vectors
 from infsup_tf.problem.equations import Elliptic, Equation, Order, Poisson
 from infsup_tf.problem.evolution import Beginning, Evolution, checked_evolution
@@ -38,16 +39,13 @@ from infsup_tf.problem.families import (
 )
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.measurements import Measurements, checked_measurements
-from infsup_tf.problem.nonlinear import Residual
+from infsup_tf.problem.nonlinear import Derivatives, Residual
 from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
-from infsup_tf.problem.periodic import require_matching_ends
+from infsup_tf.problem.periodic import Joint, require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.refusals import (
     BEYOND_PATHS,
-    PIECEWISE,
-    SPACE,
     has_feature,
-    refuse,
     require_compatible,
 )
 from infsup_tf.problem.sources import PointSource, checked_sources
@@ -104,7 +102,10 @@ class Problem(Freezable):
         self.domain, self.equation = domain.frozen_copy(), equation.frozen_copy()
         self.boundary: list[Condition] = frozen(conditions)
         shapes = [layout for data in self.equation.data.values() for layout in layouts(data)]
-        self.partition, self.exact = Partition(domain, shapes), exact
+        self.material_shapes = frozen([shape for layout in shapes for shape in layout])
+        # Space is divided only once a box has taken its place.
+        self.partition = Partition(domain, [] if isinstance(domain, Space) else shapes)
+        self.exact = exact
         self.dim, self.regions = domain.dim, self.partition.regions
         self._sources = checked_sources(sources, self.partition)
         self.fields: tuple[str, ...] = getattr(equation, "fields", ())
@@ -157,7 +158,7 @@ class Problem(Freezable):
             data.append((f"{name}` of `{condition}", getattr(condition, name), 1))
         data += [(name, fn, equation.leading) for name, fn in equation.functions.items()]
         for own in (own for own in self.boundary if isinstance(own, BoundaryEquation)):
-            data.append((f"fn` of `{own}", own.fn, (len(self.fields) or 1) + 2))
+            data.append((f"fn` of `{own}", own.fn, self.field_count + 2))
         require_known_names(data, listed, bool(evolution))
         self.evolution = evolution and evolution.at(self.usual)
         timed = [name for name, datum, leading in data if TIME in named_arguments(datum, leading)]
@@ -167,6 +168,16 @@ class Problem(Freezable):
     def time_order(self) -> int:
         """How many derivatives in time the equations read: 0, 1 or 2."""
         return self.evolution.order if self.evolution else 0
+
+    @property
+    def duration(self) -> float:
+        """The length of the span of time. A steady problem has had for ever to settle."""
+        return self.evolution.time.upper - self.evolution.time.lower if self.evolution else math.inf
+
+    def initial_values(self, x: Array, given: Given | None = None) -> Array:
+        """Returns a single u (n,) at points (n, d), at the end of `time` where it is given."""
+        assert self.evolution
+        return self.evolution.start(x, given)
 
     @property
     def rate_factors(self) -> Array:
@@ -186,12 +197,43 @@ class Problem(Freezable):
         return self.domain.log_volume, self.surface.log_area
 
     @property
+    def field_count(self) -> int:
+        """F, the number of fields and of equations."""
+        return len(self.fields) or 1
+
+    def nonlinear_parts(
+        self, x: Any, fields: Sequence[Derivatives], given: Given, extras: dict[str, Any]
+    ) -> list[Any]:
+        """Returns what each equation has beside its `Coefficients`, as tensors (n,). `given` has
+        the time and the parameters, and `extras` are those of the coefficients."""
+        if self.fields and self.coupling:
+            return self.coupling.equations(x, fields, given)
+        (u,), own = fields, extras | {"given": given, "rates": fields[0].rates}
+        # Only their sources differ between nonlinear materials.
+        return [self.materials[0].nonlinear_part(x, own, u.value, u.gradient, u.second)]
+
+    @property
+    def clauses(self) -> list[PlacedClause]:
+        """The conditions, if any names a field or is an equation. Otherwise the `boundary_map` has
+        them all."""
+        return self.coupling.placed_clauses if self.coupling else []
+
+    @property
+    def joints(self) -> list[Joint]:
+        """What the Periodic conditions join."""
+        if self.coupling:
+            return self.coupling.joints
+        boundary = self.boundary_map
+        pieces = np.flatnonzero(boundary.is_outer & boundary.is_periodic[boundary.usual])
+        return [Joint(pieces, (0,), (0,))] if len(pieces) else []
+
+    @property
     def is_joined(self) -> Array:
         """(pieces,): whether Periodic joins each piece of the `surface` to the opposite one."""
-        if not self.coupling:
-            return self.boundary_map.is_periodic[self.boundary_map.usual]
-        joins = [isinstance(own.condition, Periodic) for own in self.coupling.clauses]
-        return self.coupling.places.shares[joins].sum(axis=0) > 0
+        marks = np.zeros(len(self.surface.pieces), bool)
+        for joint in self.joints:
+            marks[joint.pieces] = True
+        return marks
 
     @property
     def reads_time(self) -> bool:
@@ -238,6 +280,8 @@ class Problem(Freezable):
         if self.evolution and isinstance(equation, Residual):
             equation.times = self.evolution.order
         self.materials: list[Equation] = [equation.within(x[0]) for x in samples]
+        if isinstance(self.domain, Space) and self.material_shapes:
+            self.materials = [copy.copy(equation)]
         self.sources = frozen([source.with_values(self.usual) for source in self._sources])
         require_compatible(self)
         if coupled := is_coupled(equation, conditions):
@@ -249,8 +293,9 @@ class Problem(Freezable):
         self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
         self.coupling = Coupling(self, samples[0]) if coupled else None
         if self.coupling:
-            self.derivatives: Order = self.coupling.order
             self.is_linear, self.has_free_constant, self.typical_u = False, False, 0.0
+        if self.coupling and self.fields:
+            self.derivatives: Order = self.coupling.order
         else:
             pairs = zip(self.materials, samples, strict=True)
             seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
@@ -307,6 +352,11 @@ class Problem(Freezable):
         return self.integral is not None and not self.has_free_constant
 
     @property
+    def is_determined(self) -> bool:
+        """Whether a single u needs no Integral to fix a free constant or a factor."""
+        return not (self.has_free_constant or self.is_density)
+
+    @property
     def is_plain(self) -> bool:
         """Whether u is one function of x, in a bounded domain, that plain conditions determine."""
         return self.has_plain_snapshots and not self.variables
@@ -360,7 +410,7 @@ class Problem(Freezable):
             warnings.filterwarnings("ignore", "Nothing reads")
             other = Problem(
                 domain,
-                self.equation,
+                self.equation.restricted_to(domain),
                 boundary,
                 sources=sources,
                 parameters=listed,
@@ -388,7 +438,7 @@ class Problem(Freezable):
 
     def weight_at(self, x: Array, given: Given | None = None) -> Array:
         """Returns each field's weight (n, F) at points (n, d)."""
-        data = ((self._weight or {}).get(field, 1) for field in range(len(self.fields) or 1))
+        data = ((self._weight or {}).get(field, 1) for field in range(self.field_count))
         return np.column_stack([scalars("weight", datum, x, given) for datum in data])
 
     def shifted(self, eigenvalue: float) -> Self:
@@ -401,7 +451,7 @@ class Problem(Freezable):
             return lambda x: scalars("c", c, x) - shift(x)[:, 0]
 
         other = copy.copy(self)
-        if self.coupling:
+        if self.coupling and self.fields:
             other.coupling = self.coupling.shifted(shift)
             return other.freeze()
         other.materials = [copy.copy(material) for material in self.materials]
@@ -415,6 +465,24 @@ class Problem(Freezable):
         """Whether u has kinks, between materials or cells of a Grid, or at a point source."""
         is_divided = len(self.materials) > 1 and isinstance(self.equation, Elliptic)
         return is_divided or self.is_rough or bool(self.sources)
+
+    @property
+    def has_weak_form(self) -> bool:
+        """Whether it can be integrated by parts. A BoundaryEquation need not be about the flux, so
+        beside one that is done only where u needs it."""
+        return isinstance(self.equation, Elliptic) and (not self.coupling or self.needs_weak_form)
+
+    @property
+    def has_fixed_poles(self) -> bool:
+        """Whether each point source has one fundamental solution, which can be taken out of u. It
+        would be another at each time, or for each value of a parameter."""
+        return not (self.variables or self.coupling)
+
+    @property
+    def is_second_order_in_each_field(self) -> bool:
+        """Whether each field with derivatives in x leads an equation with its second ones, and has
+        a condition of its own. Galerkin's method needs that."""
+        return self.coupling.is_semilinear if self.coupling else self.derivatives != "gradient"
 
     @property
     def output_regions(self) -> Sequence[Domain]:
@@ -496,14 +564,12 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
         )
     for name, data in equation.data.items():
         for shape in (shape for layout in layouts(data) for shape in layout):
-            if isinstance(domain, Space):
-                refuse(SPACE, PIECEWISE)
             if shape.dim != domain.dim:
                 raise ProblemError(
                     f"The Piecewise `{name}` has a shape of dimension {shape.dim}, {shape!r}, in a "
                     f"domain of dimension {domain.dim}. Give both the same number of coordinates."
                 )
-            if Combination(domain, "&", shape).is_empty:
+            if not isinstance(domain, Space) and Combination(domain, "&", shape).is_empty:
                 raise ProblemError(
                     f"The Piecewise `{name}` has a shape, {shape!r}, that lies outside the domain. "
                     "Check its position and units, or remove it."

@@ -35,7 +35,7 @@ DENSITY = "a density"
 DENSITY_IN_SPACE = "a density in Space"
 WEIGHT = "`weight`"
 # What is solved in boxes, if the domain is Space.
-BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE
+BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE, PIECEWISE
 
 # Uses of a problem. The code that makes the use names it to `require_compatible`.
 EIGEN = "`eigen`"
@@ -56,7 +56,7 @@ DESCENT_FIT = "an Unknown in InfSupNet"
 DESCENT_DENSITY = "descent-ascent on a density in Space"
 
 # Why a combination is refused.
-MATHEMATICS, METHOD, NOT_YET = "mathematics", "one method", "not implemented"
+MATHEMATICS, METHOD = "mathematics", "one method"
 
 _PROPERTIES: dict[str, Callable[[Any], object]] = {
     TIME: lambda problem: problem.evolution,
@@ -74,7 +74,9 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     CONDITION: lambda problem: not all(isinstance(c, Free) for c in problem.boundary),
     READS_U: lambda problem: any(c.reads("u") for c in problem.boundary),
     PERIODIC: lambda problem: any(isinstance(c, Periodic) for c in problem.boundary),
-    PIECEWISE: lambda problem: len(problem.regions) > 1,
+    PIECEWISE: lambda problem: (
+        len(problem.regions) > 1 or (has_feature(problem, SPACE) and problem.material_shapes)
+    ),
     ROUGH_GRID: lambda problem: problem.is_rough,
     POINT_SOURCE: lambda problem: problem.sources,
     INTEGRAL: lambda problem: problem.integral is not None,
@@ -195,7 +197,6 @@ REFUSALS = (
         METHOD,
         "That needs the splines of solve's default method, up to 3-D.",
     ),
-    Refusal(SPACE, (PIECEWISE,), NOT_YET, "Write a function, which may jump unless it is `a`."),
 )
 
 

@@ -30,6 +30,12 @@ def require_self_adjoint(problem: Problem) -> None:
             _check_single_equation(own)
 
 
+def is_known_self_adjoint(problem: Problem) -> bool:
+    """Says whether `require_self_adjoint` has settled that. The functions of a System or of a
+    BoundaryEquation cannot be read beforehand, so only their modes can show it."""
+    return not problem.coupling
+
+
 def _check_weight(problem: Problem) -> None:
     x = problem.domain.sample_interior(min(_POINTS, 2**20 // problem.dim), seed=0)
     weights = problem.weight_at(x)

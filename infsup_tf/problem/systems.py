@@ -23,6 +23,8 @@ class System(Residual):
         fields: their names, by which conditions and the solution know them.
     """
 
+    may_be_linear = True
+
     def __init__(self, fn: Callable[..., Any], fields: Sequence[str]) -> None:
         names: Any = list(fields) if isinstance(fields, list | tuple) else []
         if not (names and all(map(is_plain_name, names)) and len(set(names)) == len(names)):

@@ -32,7 +32,7 @@ class AcrossBarriers(Interior):
         x, weights = potential.draw(
             count, CubePoints(setting.dim + 1, rng, setting.sampling), batches
         )
-        rows = self.at(x, np.zeros(len(x), int))
+        rows = self.balanced(self.at(x, np.zeros(len(x), int)))
         if potential.by_energy:
             slopes, axes = np.zeros_like(rows.coefficients), np.flatnonzero(potential.is_active)
             slopes[np.arange(len(slopes)), 1 + np.resize(axes, len(slopes))] = 1

@@ -1,8 +1,10 @@
 """What every kind of row shares: its scaling, its residual and that one's slopes."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import keras
@@ -14,10 +16,9 @@ from infsup_tf.common.variables import named_columns
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import Given
 from infsup_tf.problem.differences import tracing_error
-from infsup_tf.problem.equations import with_slopes
+from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.setting import Setting
@@ -25,7 +26,7 @@ from infsup_tf.residuals.setting import Setting
 INTERIOR = "interior"  # the name of the equation's own rows, which V pairs with
 UNKNOWN = "unknown "  # and its name: the key of its value in the extras of rows
 PROBED_POINTS = 96
-_WAVE = np.pi / 2  # the wavenumber of the smoothest mode, in scaled units
+_TURN = "turn"
 
 
 class ResidualBlock:
@@ -42,7 +43,8 @@ class ResidualBlock:
         order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
         times: how many derivatives in time it reads, if the problem has that many.
         share: about the part of the other rows' count that it draws.
-        nonlinear_part: as `Equation.nonlinear_part`, if the rows are not linear.
+        nonlinear_part: if the rows are not linear, it takes their points (n, columns), their
+            `extras` and the `Derivatives` of each field, and returns a tensor (n,).
         residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
             the residuals (n, R), in the units of `residuals.pointwise`.
     """
@@ -64,6 +66,11 @@ class ResidualBlock:
         """Says whether that problem has this block."""
         return True
 
+    @classmethod
+    def all_for(cls, setting: Setting) -> dict[str, ResidualBlock]:
+        """Returns the blocks of this kind that the problem has, by name."""
+        return {cls.name: cls(setting)} if cls.applies(setting) else {}
+
     @property
     def residuals_per_point(self) -> int:
         return 1
@@ -71,6 +78,11 @@ class ResidualBlock:
     @property
     def is_linear(self) -> bool:
         return not self.nonlinear_part
+
+    @cached_property
+    def has_fixed_slopes(self) -> bool:
+        """Whether the rows' slopes are the same at two states, as those of a linear block are."""
+        return np.allclose(self.slopes_at(0)[1], self.slopes_at(3)[1], rtol=1e-12, atol=0)
 
     def holds(self, places: Places) -> Array:
         """Says for each of the places (n,) of its region whether the block holds there."""
@@ -112,14 +124,14 @@ class ResidualBlock:
         owners: Array,
         coefficients: Array,
         target: Array,
-        gain: Array,
+        gain: Array | None = None,
         metric: Array | None = None,
     ) -> Rows:
         """From Σ coefficients·(jet of u) = target in the user's units, at points x in the outputs
-        `owners`. `gain` brings each row to the size of u. The weights are one."""
+        `owners`. A `gain` brings each row to the size of u. The weights are one."""
         unknowns, scales = self.zero_u.unknowns, self.zero_u.jet_scales(self.request())
         sizes = unknowns.scale * unknowns.sizes[owners]
-        gain = gain / sizes if self.setting.is_balanced else np.ones(len(x))
+        gain = np.ones(len(x)) if gain is None or not self.setting.is_balanced else gain / sizes
         if unknowns.poles:
             known = unknowns.poles.jet(x, replace(self.request(), metric=metric))
             target = target - np.einsum("nck,cn->n", coefficients, known)
@@ -144,7 +156,7 @@ class ResidualBlock:
             kind = "gradient" if self.order == "gradient" else "laplacian"
             return JetRequest(kind, rows.directions.shape[1], None, xp, rows.directions)
         needed = None
-        if xp is np and rows.side.shape[1] > 1:
+        if xp is np and rows.side.shape[1] > self.problem.field_count:  # several materials
             needed = rows.coefficients.any(axis=1) | (rows.side > 0)
         return JetRequest(
             self.order, self.setting.dim, rows.metric, xp, needed=needed, times=self.times
@@ -159,8 +171,8 @@ class ResidualBlock:
         """(n,)."""
         residual = np.einsum("nck,cnk->n", rows.coefficients, jet) - rows.target
         if self.nonlinear_part:
-            inputs = map(tf.constant, self._in_user_units(rows, jet, np))
-            residual += rows.row_scale * self.nonlinear_part(rows.x, rows.extras, *inputs).numpy()
+            fields = self.as_fields([tf.constant(own) for own in self._pieces(rows, jet, np)])
+            residual += rows.row_scale * self.nonlinear_part(rows.x, rows.extras, fields).numpy()
         return residual
 
     def linearise(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
@@ -172,40 +184,34 @@ class ResidualBlock:
         part, part_slopes = self._linearised_part(rows, jet)
         return residual + part, slopes + part_slopes
 
+    def probe(self, rng: np.random.Generator) -> Rows:
+        """Draws a few rows, from which the block's size and its null space are read."""
+        return self.draw(PROBED_POINTS, rng, 1)
+
     @cached_property
     def probed(self) -> Rows:
-        """A few rows, from which the block's size and its null space are read."""
-        return self.draw(PROBED_POINTS, np.random.default_rng(0), 1)
+        return self.probe(np.random.default_rng(0))
 
     @cached_property
     def waves(self) -> Array:
         """(C,): the jet of the smoothest mode that fits the slab, in scaled units."""
-        request, stretch = self.request(), self.setting.inputs.stretch.copy()
-        stretch[self.setting.dim :][: bool(self.times)] = 2 / np.ptp(self.setting.span)
-        first = _WAVE * stretch[: request.firsts, None, None]
+        request = self.request()
+        first = np.r_[self.setting.wavenumbers, 2 / np.ptp(self.setting.span)]
+        first = first[: request.firsts, None, None]
         if request.kind == "metric":
             request = replace(request, kind="laplacian")
         return np.r_[1, first.ravel(), request.outer(first, first).ravel()]
 
-    def slopes_at(self, spread: float) -> tuple[Array, Array]:
-        """Returns the `probed` residuals and their slopes, where the fields vary by that much."""
-        rows, rng = self.probed, np.random.default_rng(1)
-        shape = self.request().count, *rows.side.shape
-        jet = spread * self.waves[:, None, None] * rng.uniform(-1, 1, shape)
+    def slopes_at(self, spread: float, rows: Rows | None = None) -> tuple[Array, Array]:
+        """Returns the residuals and the slopes of those rows, or else of the `probed` ones, where
+        the scaled fields vary at random by that much."""
+        rows = rows or self.probed
+        jet = np.zeros((self.request().count, *rows.side.shape))
+        if spread:
+            jet = spread * self.waves[:, None, None]
+            jet = jet * np.random.default_rng(1).uniform(-1, 1, (len(jet), *rows.side.shape))
         with np.errstate(all="ignore"):
             return self.linearise(rows, jet)
-
-    def sizes_at(self, spread: float) -> tuple[Array, Array]:
-        """Returns the usual size of the load (R,) of each of the R residuals at a point, and that
-        of each field's part in it (R, F)."""
-        residual, slopes = map(finite, self.slopes_at(spread))
-        parts = np.einsum("c,cnk->nk", self.waves, abs(slopes))
-        sizes = np.c_[abs(residual), parts].reshape(
-            -1, self.residuals_per_point, 1 + parts.shape[1]
-        )
-        usual = np.quantile(sizes, 0.75, axis=0)
-        usual = np.where(usual, usual, sizes.mean(axis=0))
-        return usual[:, 0], usual[:, 1:]
 
     def residual_tensor(self, rows: Rows, jet: Any) -> Any:
         """`residual`, for tensors, in a form that tapes can differentiate once. A row with
@@ -228,8 +234,8 @@ class ResidualBlock:
 
     def _part_tensor(self, rows: Rows, jet: Any) -> Any:
         assert self.nonlinear_part
-        inputs = self._in_user_units(rows, jet, keras.ops)
-        return rows.row_scale * self.nonlinear_part(rows.x, rows.extras, *inputs)
+        fields = self.as_fields(self._pieces(rows, jet, keras.ops))
+        return rows.row_scale * self.nonlinear_part(rows.x, rows.extras, fields)
 
     def _part_outside_the_graph(self, rows: Rows, jet: Any) -> Any:
         """For a user's function that needs real numbers for x."""
@@ -244,20 +250,59 @@ class ResidualBlock:
         change = tf.reduce_sum(tf.ensure_shape(slopes, jet.shape) * (jet - fixed), axis=(0, 2))
         return tf.ensure_shape(part, change.shape) + change
 
-    def _in_user_units(self, rows: Rows, jet: Any, xp: Any) -> tuple[Any, ...]:
-        """The value (n,), gradient (n, d) and second-order terms (n, s) of each row's own
-        output."""
-        own = xp.sum(jet * rows.side, axis=2) * self.zero_u.jet_scales(self.request())[:, None]
-        value, first, second = self.request().split(own)
-        return value + self.zero_u.unknowns.offset, xp.transpose(first), xp.transpose(second)
+    def _pieces(self, rows: Rows, jet: Any, xp: Any) -> list[Any]:
+        """Returns `pieces_of` the fields in the user's units, from U's jet (C, n, outputs)."""
+        unknowns = self.zero_u.unknowns
+        levels = np.eye(len(self._scales), 1)[:, None] * (unknowns.offset + unknowns.levels)
+        return self.pieces_of(unknowns.by_field(jet * self._scales + levels, rows.side, xp), xp)
+
+    @cached_property
+    def _scales(self) -> Array:
+        """(C, 1, outputs): the factors from a scaled jet to the user's units."""
+        return self.zero_u.jet_scales(self.request())[:, None, None] * self.zero_u.unknowns.sizes
+
+    def pieces_of(self, jets: Iterable[Any], xp: Any = np) -> list[Any]:
+        """Returns, for one field's jet (C, n) after another, its value (n,), its gradient (n, d),
+        its second-order terms (n, s) and each of its rates (n,). NumPy's are views."""
+        dim, pieces = self.setting.dim, []
+        seconds = slice(1 + dim + bool(self.times), -1 if self.times == 2 else None)
+        for jet in jets:
+            pieces += [jet[0], xp.transpose(jet[1 : 1 + dim]), xp.transpose(jet[seconds])]
+            pieces += [jet[channel] for channel in (1 + dim, -1)[: self.times]]
+        return pieces
+
+    def as_fields(self, pieces: Sequence[Any]) -> list[Derivatives]:
+        """Returns what a user's function reads of each field, from tensors of its pieces."""
+        size = 3 + self.times
+        groups = (pieces[start : start + size] for start in range(0, len(pieces), size))
+        return [Derivatives(own[0], own[1], own[2], own[3:]) for own in groups]
 
     def _linearised_part(self, rows: Rows, jet: Array) -> tuple[Array, Array]:
         # Only the user's function runs in TensorFlow, whose every eager operation is slow.
         assert self.nonlinear_part
-        function = partial(self.nonlinear_part, rows.x, rows.extras)
-        part, slopes = with_slopes(function, *self._in_user_units(rows, jet, np))
-        slopes = slopes * self.zero_u.jet_scales(self.request())[:, None] * rows.row_scale
-        return rows.row_scale * part, slopes[:, :, None] * rows.side
+        pieces = [tf.constant(own) for own in self._pieces(rows, jet, np)]
+        with tf.GradientTape() as tape:
+            tape.watch(pieces)
+            part = self.nonlinear_part(rows.x, rows.extras, self.as_fields(pieces))
+        slopes = np.zeros((self.problem.field_count, *jet.shape[:2]))
+        for view, found in zip(self.pieces_of(slopes), tape.gradient(part, pieces), strict=True):
+            if found is not None:
+                view[...] = tf.convert_to_tensor(found).numpy()
+        slopes = self.zero_u.unknowns.by_output(slopes, rows.side)
+        return rows.row_scale * part.numpy(), slopes * self._scales * rows.row_scale[:, None]
+
+
+def with_turns(rows: Rows, count: int) -> Rows:
+    """Notes in each row which of the `count` residuals at its point it is."""
+    return rows._replace(extras=rows.extras | {_TURN: np.arange(len(rows.y)) % count})
+
+
+def in_turn(residuals: Sequence[Any], extras: dict[str, Any]) -> Any:
+    """Returns each row's own (n,) among the residuals, as `with_turns` has noted it."""
+    if len(residuals) == 1:
+        return residuals[0]
+    is_own = tf.equal(extras[_TURN][:, None], np.arange(len(residuals)))
+    return tf.reduce_sum(tf.where(is_own, tf.stack(residuals, axis=1), tf.zeros((), "float64")), 1)
 
 
 def evened(shares: Array) -> Array:

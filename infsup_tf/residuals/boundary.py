@@ -1,5 +1,6 @@
 """The rows of the conditions, and of the interfaces between materials."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,8 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.geometry.surface import OUTSIDE, SurfaceSample
 from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import rows_of
-from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.nonlinear import Derivatives, NonlinearDiffusion
+from infsup_tf.residuals.balanced import condition_sizes, term_sizes
 from infsup_tf.residuals.block import ResidualBlock, evened
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
@@ -37,6 +39,10 @@ class Boundary(ResidualBlock):
         self._reads_u = self.problem.boundary_map.reads_u
         if self._conducts or self._reads_u.any():
             self.nonlinear_part = self._nonlinear_part
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return not setting.problem.clauses  # which have blocks of their own
 
     @cached_property
     def _emphasis(self) -> Array | None:
@@ -92,7 +98,7 @@ class Boundary(ResidualBlock):
                     within, normals[here], rows_of(given, here)
                 )
             coefficients[:, :, index] *= sign[:, None]
-        gain = magnitudes.boundary_gain(coefficients, conducts) if magnitudes else np.ones(len(x))
+        sizes = self._sizes(z, inner, coefficients, conducts != 0)
         extras = {"conormal": conducts[:, None] * normals} if self._conducts else {}
         coefficients[conducts != 0] = 0
         if self._reads_u.any():
@@ -101,13 +107,19 @@ class Boundary(ResidualBlock):
             is_own &= self._reads_u[chosen]
             extras |= {"condition": np.where(is_own, chosen, -1), "normal": normals}
             coefficients[is_own, 0] = coefficients[is_own & (kappa == 0)] = g[is_own] = 0
-        return self.rows(z, inner, coefficients, g, gain)._replace(
-            weight=weights[point], extras=extras
-        )
+        rows = self.rows(z, inner, coefficients, g).divided_by(sizes)
+        return rows._replace(weight=weights[point], extras=extras)
 
-    def _nonlinear_part(
-        self, z: Any, extras: dict[str, Any], value: Any, gradient: Any, _: Any
-    ) -> Any:
+    def _sizes(self, z: Array, owners: Array, coefficients: Array, conducts: Array) -> Array:
+        """Returns the rows' sizes (n,), with q's usual value where a row `conducts`."""
+        if not (magnitudes := self.setting.magnitudes):
+            return np.ones(len(z))
+        terms = term_sizes(self, self.rows(z, owners, coefficients, np.zeros(len(z))))
+        first = terms.first * np.where(conducts, magnitudes.diffusivity, 1)[:, None]
+        return condition_sizes(self.setting, terms._replace(first=first))
+
+    def _nonlinear_part(self, z: Any, extras: dict[str, Any], fields: Sequence[Derivatives]) -> Any:
+        value, gradient = fields[0].value, fields[0].gradient
         part: Any = self._reading_u(z, extras, value, gradient) if self._reads_u.any() else 0
         if not self._conducts:
             return part

@@ -19,13 +19,15 @@ from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.numerics.norms import field_norms
 from infsup_tf.problem.points import parameter_values, wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.means import Rule, by_material, error_of_mass, with_its_mass
+from infsup_tf.residuals.densities import mass_constraint
+from infsup_tf.residuals.means import Rule, by_material
 from infsup_tf.residuals.null_space import null_functions
 
 _SNAPSHOTS, _NEURONS = 320, 96  # for the mean as a function of the time and the parameters
@@ -43,8 +45,8 @@ def centred(problem: Problem, u: Field) -> Field:
     """Returns the U that differs from this one only by what the conditions leave free."""
     if _is_centred_by_snapshots(problem):
         return u
-    if problem.is_density:
-        return with_its_mass(problem, u)
+    if mass := mass_constraint(problem, u.inputs):
+        return mass.imposed_on(u)
     if not (u.terms and len(functions := null_space(problem, u))):
         return u
     # A single u has an output for each material, and all of them move alike.
@@ -69,9 +71,9 @@ def centred(problem: Problem, u: Field) -> Field:
 def error_of_centring(problem: Problem, u: Field) -> Array:
     """Returns the relative error (F,) that other quadrature rules find in a centred U."""
     if _is_centred_by_snapshots(problem):
-        return np.zeros(len(u.names))
-    if problem.is_density:
-        return np.array([error_of_mass(problem, u)])
+        return np.full(len(u.names), 0.0 if knows_its_error(u) else np.inf)
+    if mass := mass_constraint(problem, u.inputs):
+        return np.array([mass.error(u)])
     if not len(functions := null_space(problem, u)):
         return np.zeros(len(u.names))
     z, count = wanted_points(problem, 1024, 0), len(problem.variables)
@@ -105,7 +107,7 @@ def notes_on(problem: Problem, u: Field) -> list[str]:
 
 def require_free_constants(problem: Problem, functions: Array) -> None:
     """Refuses an Integral of a field that the equations and the conditions already fix."""
-    fields = list(problem.integrals)
+    fields = list(problem.integrals) if problem.integral is None else []  # else it is checked
     if fields and (
         not len(functions) or np.linalg.matrix_rank(functions[:, 0, fields], 1e-6) < len(fields)
     ):
@@ -117,7 +119,7 @@ def require_free_constants(problem: Problem, functions: Array) -> None:
 
 def _is_centred_by_snapshots(problem: Problem) -> bool:
     """With parameters only splines solve such a problem, and they centre each snapshot."""
-    return bool(problem.parameters) and (problem.has_free_constant or problem.is_density)
+    return bool(problem.parameters) and not problem.is_determined
 
 
 def _excess(problem: Problem, u: Field, functions: Array, rule: Rule, columns: Array) -> Array:

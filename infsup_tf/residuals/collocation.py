@@ -11,6 +11,7 @@ import numpy as np
 
 from infsup_tf.analysis.data_directions import DataDirections, data_directions
 from infsup_tf.analysis.neurons import NeuronSampler
+from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.analysis.summary_neurons import fixed_on_features
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
@@ -22,23 +23,26 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.barrier import AcrossBarriers
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
-from infsup_tf.residuals.coupled_rows import Equations, blocks_of_a_system
+from infsup_tf.residuals.densities import IntegralRow, Mass, mass_constraint
+from infsup_tf.residuals.field_conditions import FieldCondition
 from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.joined_ends import JoinedEnds
-from infsup_tf.residuals.means import Constraint, IntegralRow, MassOfU, MeanOfU
+from infsup_tf.residuals.means import Constraint, MeanOfU
 from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.null_space import probed_null_space, sees_a_constant
 from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Rows, Sample
 from infsup_tf.residuals.setting import Setting
-from infsup_tf.residuals.slab_interior import SlabInterior
 from infsup_tf.residuals.weak_form import WeakBoundary, WeakInterior
+from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.dynamics import Dynamics
 
 # The blocks that any kind of problem may have, beside its equation, conditions and initial data.
 BLOCKS: list[type[ResidualBlock]] = [Measured]
 _FLOATS_IN_A_SAMPLE = 40_000_000
+_MOST_WALLS = 64  # that are no side of the bounding box; walks past more are too slow
 
 
 def split_points(count: int, dim: int, share: float | None = None) -> tuple[int, int]:
@@ -52,10 +56,12 @@ class Collocation(Setting):
     """Lists the residual blocks that apply, and draws samples of their rows.
 
     Attributes:
+        diffusion: that of a steady equation in a bounded domain, whose walks can check U.
         particles: show where a density in Space lies.
         steering: the U whose paths the points follow through Space, if the equation is nonlinear.
     """
 
+    diffusion: Diffusion | None = None
     particles: Particles | None = None
     steering: Field | None = None
 
@@ -67,23 +73,20 @@ class Collocation(Setting):
     @cached_property
     def own_blocks(self) -> dict[str, Any]:
         """The equation, its conditions and any initial data."""
-        if self.problem.coupling:
-            found = blocks_of_a_system(self)
-        else:
-            kinds = {kind.name: kind for kind in self._kinds_of_block() if kind.applies(self)}
-            found = {name: kind(self) for name, kind in kinds.items()}
+        found: dict[str, ResidualBlock] = {}
+        for kind in self._kinds_of_block():
+            found |= kind.all_for(self)
         for own in self.problem.beginnings:
             if not own.order:
                 found[own.label] = InitialData(self, own.field, found[INTERIOR])
-        if self.problem.coupling and len(found) + len(self.added_blocks) == 1:
+        if len(found) + len(self.added_blocks) == 1:
             raise ProblemError("A System needs a condition other than Free, or initial data.")
         return found
 
     def _kinds_of_block(self) -> list[type[ResidualBlock]]:
-        """Returns those of a single equation. Of those with one name, the last that applies
-        counts."""
-        inside = [Interior, AcrossBarriers, WeakInterior, SlabInterior]
-        return [*inside, Boundary, WeakBoundary, JoinedEnds, IntegralRow]
+        """Of blocks with one name, the last that applies counts."""
+        inside = [Interior, AcrossBarriers, WeakInterior]
+        return [*inside, Boundary, WeakBoundary, FieldCondition, JoinedEnds, IntegralRow]
 
     @cached_property
     def added_blocks(self) -> dict[str, ResidualBlock]:
@@ -108,7 +111,7 @@ class Collocation(Setting):
     def null_space(self) -> Array:
         """(m, 1 + d, F): the affine functions that can be added to a solution."""
         added = [block for block in self.added_blocks.values() if block.region]
-        if self.problem.coupling:
+        if self.problem.clauses:  # only probing shows what they leave free
             blocks = [*self.own_blocks.values(), *added]
             return probed_null_space(blocks, self.dim, may_slope=not self.inputs.variables)
         constant = np.eye(1 + self.dim, 1)[None]
@@ -172,10 +175,32 @@ class Collocation(Setting):
     @cached_property
     def mean(self) -> Constraint | None:
         """The constraint on U's integral that training must see, if there is one."""
-        if self.problem.is_density:
-            return MassOfU(self.problem, self.inputs)
+        if mass := mass_constraint(self.problem, self.inputs):
+            return mass
         is_needed = self.problem.has_free_constant and not self.problem.equation.is_linear
         return MeanOfU(self.problem) if is_needed and len(self.null_space) else None
+
+    def dynamics(self, u: Field) -> Dynamics | None:
+        """Returns the paths that give the error of U, if walks apply and are quick enough."""
+        pieces = self.problem.surface.pieces
+        is_quick = all(piece.patch.is_quick for piece in pieces)
+        is_quick &= len(pieces) <= 2 * self.dim + _MOST_WALLS or bool(self.paths)
+        return (
+            self.diffusion if is_quick and self.diffusion and not self.diffusion.obstacle else None
+        )
+
+    @property
+    def holds_a_density(self) -> bool:
+        """Whether u is positive and has a mass, which its Integral or its initial data gives."""
+        return bool(self.particles or isinstance(self.mean, Mass))
+
+    @property
+    def suits_estimates(self) -> bool:
+        """Whether these are the rows with which errors are estimated: the strong form, balanced, at
+        all the points that may matter."""
+        lacks_paths = self.diffusion and self.dim >= FEWEST_DIMENSIONS and not self.paths
+        is_other_form = self.is_energy or self.is_weak
+        return self.is_balanced and self.is_enriched and not (lacks_paths or is_other_form)
 
     @property
     def is_energy(self) -> bool:
@@ -219,7 +244,7 @@ class Collocation(Setting):
 def residual_at(problem: Problem, u: Field, z: Array) -> Array:
     """Returns Au - f (n,) in the user's units at points (n, columns), or for a system (n, F). With
     time, it is that of the whole equation."""
-    equations = (Equations if problem.coupling else Interior)(Setting(problem, u))
+    equations = Interior(Setting(problem, u))
     found = [np.zeros(0)]
     size = 2 * u.chunk_size(equations.request())
     for start in range(0, len(z), size):

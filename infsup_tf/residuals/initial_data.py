@@ -43,7 +43,7 @@ class InitialData(ResidualBlock):
         """Returns the rows at points (n, columns), whatever their time."""
         z, unknowns = z.repeat(len(self.beginnings), axis=0), self.zero_u.unknowns
         z[:, self.setting.dim] = self.problem.variables[0].unscaled(self.setting.span[0])
-        owners = np.full(len(z), self._field) if unknowns.fields else unknowns.output_at(z)
+        owners = unknowns.output_of(np.full(len(z), self._field), z)
         coefficients = np.zeros((len(z), self.request().count, unknowns.outputs))
         values, gain = np.empty(len(z)), np.ones(len(z))
         for own in self.beginnings:

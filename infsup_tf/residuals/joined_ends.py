@@ -1,6 +1,6 @@
-"""The rows of `Periodic`."""
+"""The rows of `Periodic`. Splines are periodic by themselves, and do not read them."""
 
-from functools import cached_property
+from __future__ import annotations
 
 import numpy as np
 
@@ -9,57 +9,66 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.surface import Surface
 from infsup_tf.problem.data import rows_of
-from infsup_tf.problem.periodic import across
+from infsup_tf.problem.periodic import Joint, across
+from infsup_tf.residuals.balanced import BalancedBlock
 from infsup_tf.residuals.block import ResidualBlock
+from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.setting import Setting
 
 _LEAST_SHARE = 0.25  # of the boundary's weight: the short ends of a channel govern all of it
 
 
-class JoinedEnds(ResidualBlock):
-    """A point on an end gets a row for the jump in u to the opposite end, and one for that in the
-    flux. A nonlinear equation's flux is taken to agree when the slope does."""
+class JoinedEnds(BalancedBlock):
+    """A point on an end gets a row for the jump in each field to the opposite end, and one for the
+    jump in each flux. A nonlinear equation's flux is taken to agree when the slope does."""
 
     name, order = "periodic", "gradient"
 
-    @staticmethod
-    def applies(setting: Setting) -> bool:
-        return bool(setting.problem.boundary_map.is_periodic.any())
+    def __init__(self, setting: Setting, joint: Joint) -> None:
+        super().__init__(setting)
+        whole, self._joint = self.problem.surface, joint
+        self._surface = Surface([whole.pieces[index] for index in joint.pieces], whole.origin)
 
-    @cached_property
-    def _surface(self) -> Surface:
-        boundary, whole = self.problem.boundary_map, self.problem.surface
-        own = np.flatnonzero(boundary.is_outer & self.problem.is_joined)
-        return Surface([whole.pieces[index] for index in own], whole.origin)
+    @classmethod
+    def all_for(cls, setting: Setting) -> dict[str, ResidualBlock]:
+        joints = enumerate(setting.problem.joints)
+        return {f"{cls.name} {index}": cls(setting, joint) for index, joint in joints}
 
-    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+    @property
+    def residuals_per_point(self) -> int:
+        return len(self._joint.values) + len(self._joint.fluxes)
+
+    def plain_draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
         setting, surface = self.setting, self._surface
-        count = len(surface.pieces) if setting.is_counted else max(count // 3, 1)
+        count = max(count // (3 * self.problem.field_count), 1)
+        count = len(surface.pieces) if setting.is_counted else count
         drawn = surface.draw(count, CubePoints(setting.dim, rng, setting.sampling), batches)
         z, factors = setting.lifted(drawn.points, rng)
-        columns = z, drawn.normals, drawn.shares * factors
-        x, normals, shares = (np.repeat(column, 2, axis=0) for column in columns)
-        sites = [(x, 1), (across(self.problem.domain, x, normals), -1)]
-        parts = [self._site(at, normals, sign) for at, sign in sites]
-        zeros, gain = np.zeros(len(x)), np.ones(len(x))
-        if magnitudes := setting.magnitudes:
-            gain = np.minimum(*(magnitudes.boundary_gain(part[2], zeros) for part in parts))
-        near, far = (self.rows(*part, zeros, gain) for part in parts)
         whole = 0.0 if setting.is_measured else self.problem.surface.log_area
-        share = max(np.exp(surface.log_area - whole), _LEAST_SHARE * bool(magnitudes))
-        return near._replace(weight=shares * share, far=far)
+        share = max(np.exp(surface.log_area - whole), _LEAST_SHARE * setting.is_balanced)
+        rows = self.plain_rows_at(Places.on(surface, drawn._replace(points=z)))
+        weights = share * drawn.shares * factors
+        return rows._replace(weight=weights.repeat(self.residuals_per_point))
 
-    def _site(self, z: Array, normals: Array, sign: int) -> tuple[Array, Array, Array]:
+    def plain_rows_at(self, places: Places) -> Rows:
+        count = self.residuals_per_point
+        z, normals = places.z.repeat(count, axis=0), places.normals.repeat(count, axis=0)
+        far = self._end(across(self.problem.domain, z, normals), normals, -1)
+        return self._end(z, normals, 1)._replace(far=far)
+
+    def _end(self, z: Array, normals: Array, sign: int) -> Rows:
+        """Returns one end's part of the rows, with that sign."""
+        problem, joint, unknowns = self.problem, self._joint, self.zero_u.unknowns
         x, given = self.parts(z)
-        within = x - 10 * sign * self.problem.domain.margin * normals
-        owners, is_flux = locate(self.problem.regions, within), np.arange(len(x)) % 2 == 1
-        coefficients = np.zeros((len(x), self.request().count, len(self.problem.materials)))
-        for index in np.unique(owners):
-            own, material = owners == index, self.problem.materials[index]
-            coefficients[own & ~is_flux, 0, index] = sign
-            own &= is_flux
-            coefficients[own, 1:, index] = sign * material.conormals(
-                within[own], normals[own], rows_of(given, own)
-            )
-        return z, owners, coefficients
+        within = x - 10 * sign * problem.domain.margin * normals
+        turns = np.arange(len(x)) % self.residuals_per_point
+        fields, is_flux = np.r_[joint.values, joint.fluxes][turns], turns >= len(joint.values)
+        factors, materials = np.zeros((len(x), 1 + problem.dim)), locate(problem.regions, within)
+        factors[~is_flux, 0] = 1
+        for index in np.unique(materials[is_flux]):
+            own, material = is_flux & (materials == index), problem.materials[index]
+            factors[own, 1:] = material.conormals(within[own], normals[own], rows_of(given, own))
+        owners = unknowns.output_of(fields.astype(int), within)
+        coefficients = sign * factors[:, :, None] * np.eye(unknowns.outputs)[owners, None]
+        return self.rows(z, owners, coefficients, np.zeros(len(z)))

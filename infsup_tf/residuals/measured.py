@@ -23,7 +23,7 @@ class Measured(ResidualBlock):
         unknowns, total = self.zero_u.unknowns, len(readings.values)
         chosen = np.concatenate([rng.permutation(total)[:count] for _ in range(batches)])
         z, values, _, fields = (column[chosen] for column in readings)
-        owners = fields if unknowns.fields else unknowns.output_at(z)
+        owners = unknowns.output_of(fields, z)
         rows = self.rows(z, owners, np.eye(unknowns.outputs)[owners, None], values, np.ones(len(z)))
         precisions = (unknowns.sizes[readings.fields] / readings.sigma) ** 2
         return rows._replace(

@@ -28,10 +28,10 @@ class Particles:
     def __init__(self, problem: Problem, zero_u: Field) -> None:
         self._problem, rng = problem, np.random.default_rng(0)
         process, z = Process(problem, zero_u), self._first_points(rng)
-        places, dim, evolution = [z[:, : problem.dim].copy()], problem.dim, problem.evolution
+        places, dim, has_time = [z[:, : problem.dim].copy()], problem.dim, problem.time_order > 0
         for step in range(count := _SLICES * _STEPS_IN_A_SLICE):
             local, spread = process(z), z[:, :dim].std(axis=0)
-            if evolution:
+            if has_time:
                 duration = process.horizon / count
             else:
                 rate = 2 * local.across(np.tile(1 / spread, (len(z), 1))).mean() / dim
@@ -39,11 +39,11 @@ class Particles:
             limit = spread / duration / 2  # a steep drift would overshoot
             local = local._replace(drift=-local.drift.clip(-limit, limit))
             z = process.stepped(z, local, np.full(len(z), duration), rng.normal(size=(len(z), dim)))
-            if evolution:
-                z[:, dim] = evolution.time.unscaled(2 * (step + 1) / count - 1)
+            if has_time:
+                z[:, dim] = problem.variables[0].unscaled(2 * (step + 1) / count - 1)
             places += [z[:, :dim].copy()] * ((step + 1) % _STEPS_IN_A_SLICE == 0)
-        self.places = np.array(places) if evolution else np.vstack(places[-4:])[None]
-        if not evolution and not self.places.std() < 2 * np.std(places[_SLICES // 2]):
+        self.places = np.array(places) if has_time else np.vstack(places[-4:])[None]
+        if not has_time and not self.places.std() < 2 * np.std(places[_SLICES // 2]):
             raise ProblemError(
                 "No density settles under this drift, which lets it spread for ever. For the "
                 "equation ∇·(a∇u - bu) = 0, b must point inward and c must be ∇·b."
@@ -52,19 +52,21 @@ class Particles:
     def _first_points(self, rng: np.random.Generator) -> Array:
         """Drawn by the size of the initial data, among ever better guesses of its law."""
         problem, z = self._problem, wanted_points(self._problem, _PARTICLES, rng)
-        if not (evolution := problem.evolution):
+        if not problem.time_order:
             return z
         middle, spread = problem.domain.middle, problem.domain.half_widths / 3
         for _ in range(6):
             steps = rng.normal(size=(8 * _PARTICLES, problem.dim))
             x = middle + spread * steps
-            chances = softmax(np.log(abs(evolution.start(x)) + 1e-300) + (steps**2).sum(axis=1) / 2)
+            chances = softmax(
+                np.log(abs(problem.initial_values(x)) + 1e-300) + (steps**2).sum(axis=1) / 2
+            )
             trust = min(1 / (chances @ chances) / 100, 1)  # a few points say little
             found = np.sqrt(chances @ (x - chances @ x) ** 2)
             middle = middle + trust**0.5 * (chances @ x - middle)
             spread = trust * 1.2 * found + (1 - trust) * 0.7 * spread
         z[:, : problem.dim] = x[resample(chances, _PARTICLES, rng)]
-        z[:, problem.dim] = evolution.time.start
+        z[:, problem.dim] = problem.variables[0].start
         return z
 
     def draw(self, times: Array, rng: np.random.Generator) -> Array:

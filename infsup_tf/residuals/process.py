@@ -16,6 +16,7 @@ from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.parameters import parameters_in
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import PIECEWISE, has_feature
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.setting import Setting
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
@@ -55,12 +56,12 @@ class Process(Dynamics):
         problem, walls = self.problem, self.walls
         if not problem.is_linear:
             return "a nonlinear problem or a Residual"
-        if problem.is_density or self.carries_a_density:
-            return "a density"
         if problem.time_order == 2:
             return "a wave equation"
-        if len(problem.materials) > 1 or problem.is_rough or problem.sources:
-            return "several materials, a rough Grid or a PointSource, with time"
+        if has_feature(problem, PIECEWISE) or problem.is_rough or problem.sources:
+            return "several materials, a rough Grid or a PointSource, with time or in Space"
+        if self.carries_a_density:
+            return "a density"
         if not walls:
             return None
         for condition in problem.boundary:
@@ -75,12 +76,10 @@ class Process(Dynamics):
 
     @cached_property
     def carries_a_density(self) -> bool:
-        """Whether u is a density in Space: it has an Integral, or the equation keeps the one that
+        """Whether u is a density: it has an Integral, or in Space the equation keeps the one that
         it starts with, since c = ∇·b."""
         problem = self.problem
-        if self.walls:
-            return False
-        if not problem.time_order:
+        if self.walls or not problem.time_order:
             return problem.is_density
         z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
         moves = np.eye(self.dim, z.shape[1]) * step[:, None]
@@ -121,10 +120,9 @@ class Process(Dynamics):
             a = np.zeros((len(z), dim, dim))
             a[:, *np.triu_indices(dim)] = -second.T / 2
             a = a + a.swapaxes(1, 2)
-        if evolution := self.problem.evolution:
-            rate = evolution.direction * slopes[request.is_in_time][-1]
-        else:
-            rate = np.sign(a if a.ndim == 1 else np.einsum("nii->n", a))
+        rate = np.sign(a if a.ndim == 1 else np.einsum("nii->n", a))
+        if request.times:  # the scaled time runs away from the initial data
+            rate = np.sign(self.u.inputs.variables[0].rate) * slopes[request.is_in_time][-1]
         rate = np.where(rate, rate, np.inf)
         return [(a.T / rate).T, -(first / rate).T, value / rate, rate]
 
@@ -139,8 +137,8 @@ class Process(Dynamics):
     @cached_property
     def horizon(self) -> float:
         """The span of time; or without one, the mean life of a path."""
-        if evolution := self.problem.evolution:
-            return evolution.time.upper - evolution.time.lower
+        if math.isfinite(self.problem.duration):
+            return self.problem.duration
         return 1 / (abs(float(self(self._points).decay.mean())) or 1)
 
     @cached_property
@@ -149,7 +147,7 @@ class Process(Dynamics):
         inputs, rng = self.u.inputs, np.random.default_rng(0)
         y = rng.uniform(-1, 1, (64, len(inputs.stretch))) / inputs.stretch
         z = inputs.unscaled(y)
-        if not isinstance(self.problem.domain, Space):
+        if self.walls:
             z[:, : self.dim] = self.problem.domain.sample_interior(len(z), seed=0)
         return z
 
@@ -173,7 +171,7 @@ class Process(Dynamics):
         count = math.ceil(
             self.steps * min(3 * durations.mean() / self.horizon, 1 + 2 * (self.steps > 1))
         )
-        count = min(count, self.steps * (1 if self.problem.evolution else 3))
+        count = min(count, self.steps * (1 if self.problem.time_order else 3))
         for _ in range(count):
             z = self.stepped(z, self(z), durations / count, rng.normal(size=(len(z), self.dim)))
         return z

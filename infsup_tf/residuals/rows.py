@@ -55,6 +55,16 @@ class Rows(NamedTuple):
 
         return Rows(*map(apply, self, *others))
 
+    def divided_by(self, sizes: Any) -> Rows:
+        """Returns the rows over those sizes (n,). A size of zero leaves its row as it is."""
+        factors = 1 / np.where(sizes, sizes, 1)
+        return self._replace(
+            coefficients=self.coefficients * factors[:, None, None],
+            target=self.target * factors,
+            row_scale=self.row_scale * factors,
+            far=self.far and self.far.divided_by(sizes),
+        )
+
     def take(self, index: Any) -> Rows:
         return self.map(lambda column: column[index])
 

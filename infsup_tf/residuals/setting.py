@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from infsup_tf.analysis.enrichment import Enrichment
-from infsup_tf.analysis.magnitudes import Magnitudes
+from infsup_tf.analysis.magnitudes import Magnitudes, smoothest_wavenumbers
 from infsup_tf.analysis.paths import Paths
 from infsup_tf.analysis.potential import Potential
 from infsup_tf.analysis.survey import Survey
@@ -33,7 +33,7 @@ class Setting:
         is_measured: whether the weights sum to the volume and the area, as the paper's do.
         is_weak: whether the rows are the weak form's, which only a descent can follow.
         survey: the input features that the data suggests, if it has been searched for any.
-        is_enriched: whether U may read those.
+        is_enriched: whether U may read those, or have singular terms.
         span: the slab, in scaled time.
         before: u at the slab's start, as a sum of fields with factors; none in the first slab.
     """
@@ -63,6 +63,21 @@ class Setting:
     @property
     def is_balanced(self) -> bool:
         return self.magnitudes is not None
+
+    @property
+    def wavenumbers(self) -> Array:
+        """(d,): those of the smoothest mode that fits the domain, by the scaled coordinates."""
+        return self.inputs.length * smoothest_wavenumbers(self.problem.domain)
+
+    @property
+    def held_share(self) -> float:
+        """The share of the axes along which the smoothest mode bends; see `Magnitudes`."""
+        return self.magnitudes.held_share if self.magnitudes else 1.0
+
+    @property
+    def contrasts(self) -> Array:
+        """(outputs,) or (1,): each material's conductivity over the least."""
+        return self.magnitudes.contrasts if self.magnitudes else np.ones(1)
 
     @property
     def is_counted(self) -> bool:

@@ -68,7 +68,7 @@ class _Weak(ResidualBlock):
 
     @staticmethod
     def applies(setting: Setting) -> bool:
-        return setting.is_weak and setting.problem.is_plain
+        return setting.is_weak
 
     def _tests(self, tests: Array) -> Array:
         """For the scaled jet of a test function as large as u."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.points import at_times, parameter_values, times_in
+from infsup_tf.residuals.balanced import floored, term_sizes
 from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.means import IntegralRow, law_of
+from infsup_tf.residuals.densities import IntegralRow, normal_of
+from infsup_tf.residuals.interior import Interior
+from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
-from infsup_tf.residuals.slab_interior import SlabInterior
+from infsup_tf.residuals.setting import Setting
 
 _FAR = 3.5  # standard deviations beyond the law's usual radius
 _SHARE_AT_LAST, _SHARE_INWARD = 0.3, 0.25  # of the paths: from the last time; and nearer the centre
@@ -27,7 +34,7 @@ class SpaceCollocation(Collocation):
     or for a density its `particles`."""
 
     def _kinds_of_block(self) -> list[type[ResidualBlock]]:
-        return [WholeInterior, IntegralRow]
+        return [WholeInterior, NoCondition]
 
     @cached_property
     def own_blocks(self) -> dict[str, Any]:
@@ -37,6 +44,18 @@ class SpaceCollocation(Collocation):
     @cached_property
     def process(self) -> Process:
         return Process(self.problem, self.steering or self.zero_u)
+
+    def dynamics(self, u: Field) -> Process | None:
+        return Process(self.problem, u) if self.follows_paths else None
+
+    @property
+    def wavenumbers(self) -> Array:
+        """The inputs have been fitted to where the paths go."""
+        return np.pi / 2 * self.inputs.stretch[: self.dim]
+
+    @property
+    def held_share(self) -> float:
+        return 1.0
 
     def points_at_the_start(self, count: int, rng: np.random.Generator) -> Array:
         return self.in_space(np.full(count, self.span[0]), rng)
@@ -52,7 +71,7 @@ class SpaceCollocation(Collocation):
     def far(self) -> float:
         """In standard deviations: where a density in Space has long faded."""
         assert self.particles
-        middle, deviations = law_of(self.inputs)
+        middle, deviations = normal_of(self.inputs)
         farthest = np.linalg.norm((self.particles.places - middle) / deviations, axis=2).max()
         return max(self.dim**0.5 + _FAR, farthest + max(_FAR / 2, farthest - self.dim**0.5 - 2))
 
@@ -61,21 +80,69 @@ class SpaceCollocation(Collocation):
         return not self.particles
 
 
-class WholeInterior(SlabInterior):
+def in_space(
+    rows: Collocation, z: Array, rng: np.random.Generator, replicas: Replicas
+) -> tuple[SpaceCollocation, Array]:
+    """Returns the rows of a problem in Space, with inputs that are fitted to where its paths or its
+    particles go, and as many points from there as z (n, columns) has."""
+    problem, unknowns, starts = rows.problem, rows.zero_u.unknowns, np.full(len(z), -1.0)
+    unscaled = Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
+    if Process(problem, unscaled).carries_a_density:
+        particles = Particles(problem, rows.zero_u)
+        x, widest = particles.places.reshape(-1, problem.dim), particles.places.std(axis=1).max(0)
+        middle, widths = x.mean(axis=0), 2 * np.maximum(widest, x.std(axis=0))
+        z, offset = np.c_[particles.draw(starts, rng), z[:, problem.dim :]], 0.0
+    else:
+        particles, middle = None, problem.domain.middle
+        z = along_paths(Process(problem, rows.zero_u), starts, rows.near, rng)
+        x = z[:, : problem.dim]
+        widths = 2 * np.sqrt(np.quantile((x - middle) ** 2, 0.68, axis=0))
+        offset = problem.initial_values(x).mean() if problem.time_order else unknowns.offset
+    inputs = _inputs(*replicas.agree(np.array([middle, widths]))).with_variables(problem.variables)
+    zero_u = Field(inputs, unknowns._replace(offset=float(replicas.agree(offset))))
+    given = {own.name: getattr(rows, own.name) for own in fields(rows)}
+    return replace(SpaceCollocation(**given), zero_u=zero_u, particles=particles), z
+
+
+def _inputs(middle: Array, widths: Array) -> Inputs:
+    if np.ptp(widths) < 0.3 * widths.max():  # hardly more than the sample's noise
+        widths = np.full(len(widths), widths.mean())
+    widths = np.where(widths, widths, widths.max() or 1)
+    return Inputs(middle, float(widths.max()), widths.max() / widths)
+
+
+class WholeInterior(Interior):
     """The equation, at points that follow the diffusion."""
 
     setting: SpaceCollocation
 
-    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+    def points_inside(
+        self, count: int, rng: np.random.Generator, batches: int
+    ) -> tuple[Array, Array, Array]:
         setting = self.setting
         times, weights = times_in(setting.span, count * batches, setting.is_graded, rng)
-        rows = self.at(setting.in_space(times, rng), np.zeros(len(times), int))
-        if setting.particles and not self.problem.evolution:
+        z = setting.in_space(times, rng)
+        if setting.particles and not self.times:
             # Points are few in the outskirts, but what leaks in there reaches the middle.
-            middle, deviations = law_of(setting.inputs)
-            radii = np.linalg.norm((self.parts(rows.x)[0] - middle) / deviations, axis=1)
+            middle, deviations = normal_of(setting.inputs)
+            radii = np.linalg.norm((self.parts(z)[0] - middle) / deviations, axis=1)
             weights = weights * (1 + (radii - setting.dim**0.5).clip(0, _FAR) ** 4)
-        return rows._replace(weight=weights / count)
+        return z, weights / count, np.zeros(len(z), int)
+
+    def row_sizes(self, rows: Rows) -> Array:
+        """Along its own paths a diffusion's residual only adds up, until they end or decay."""
+        if not self.setting.follows_paths:
+            return floored(self.sizes_near_a_constant(rows))
+        terms = term_sizes(self, rows, self.slopes_at(0, rows)[1])
+        return floored((terms.rates if self.times else terms.value)[:, 0])
+
+
+class NoCondition(IntegralRow):
+    """Stands in for the conditions of a steady problem, and takes any density's integral."""
+
+    @staticmethod
+    def applies(setting: Setting) -> bool:
+        return not setting.problem.beginnings
 
 
 class FarField(ResidualBlock):
@@ -85,7 +152,7 @@ class FarField(ResidualBlock):
     setting: SpaceCollocation
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
-        (middle, deviations), dim = law_of(self.setting.inputs), self.setting.dim
+        (middle, deviations), dim = normal_of(self.setting.inputs), self.setting.dim
         steps, ones = rng.normal(size=(count * batches, dim)), np.ones(count * batches)
         radii = self.setting.far * rng.uniform(1, 1.6, (len(steps), 1))
         x = middle + deviations * radii * steps / np.linalg.norm(steps, axis=1)[:, None]
@@ -112,12 +179,10 @@ def along_paths(
     if near is not None:
         x = np.where(rng.random((count, 1)) < _SHARE_AT_LAST, rng.choice(near, count), x)
     scaled = parameter_values(count, len(problem.variables), rng)
-    if problem.evolution:
+    if problem.time_order:
         scaled[:, 0] = times + (1 - times) * np.minimum(rng.random(count) / (1 - _SHARE_AT_LAST), 1)
         durations = (scaled[:, 0] - times) / 2 * process.horizon
     else:
         durations = rng.exponential(process.horizon, count)
     z = process.followed(with_columns(x, problem.variables, scaled), durations, rng)
-    if problem.evolution:
-        z[:, space.dim] = problem.evolution.time.unscaled(times)
-    return z
+    return at_times(problem, z[:, : space.dim], times, scaled)

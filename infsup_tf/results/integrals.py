@@ -24,7 +24,7 @@ from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
-from infsup_tf.residuals.means import normal_rule
+from infsup_tf.residuals.densities import normal_rule
 from infsup_tf.splines.galerkin import conductances
 from infsup_tf.splines.rules import boundary_points, gauss_count
 from infsup_tf.walks.walls import Walls
@@ -99,8 +99,8 @@ def flux(
     chosen = BoundaryMap(selection, problem.surface, problem.domain)
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
     found = Quadrature.of(partial(_through, problem, u, chosen, indices, is_steady))
-    is_plain = isinstance(problem.equation, Elliptic) and on is None and is_steady
-    if found.error <= wanted or not is_plain:
+    has_balance = isinstance(problem.equation, Elliptic) and on is None and is_steady
+    if found.error <= wanted or not has_balance:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
     inside = integral(u, partial(_production, problem, u), wanted)

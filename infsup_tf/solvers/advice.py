@@ -8,6 +8,7 @@ import numpy as np
 
 from infsup_tf.common.errors import ConvergenceWarning
 from infsup_tf.networks.field import Field
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.results.history import Record
 
@@ -56,10 +57,11 @@ def _is_stuck(history: dict[str, list[float]]) -> bool:
 
 def notes_on_a_constant(problem: Problem, u: Field) -> list[str]:
     """A constant is what comes out when the data that mattered was never met."""
-    values = u.values(problem.domain.sample_interior(64, seed=0, sampling="random"))
-    if not np.ptp(values) <= 1e-13 * abs(values).max():
+    values = u.values(wanted_points(problem, 64, 0)).reshape(64, -1)
+    if not (np.ptp(values, axis=0) <= 1e-13 * abs(values).max(axis=0)).all():
         return []
-    note = f"The solution is the constant {values[0]:g}: the data fits it at every point searched."
+    levels = ", ".join(f"{level:g}" for level in values[0])
+    note = f"The solution is the constant {levels}: the data fits it at every point searched."
     c: Any = problem.materials[0].data.get("c", 0)
     if not problem.is_linear or callable(c) or np.any(np.less(c, 0)):
         note += " Such an equation may have other solutions too."

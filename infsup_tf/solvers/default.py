@@ -2,7 +2,11 @@
 
 from infsup_tf.common.arguments import build_options
 from infsup_tf.estimates.fallback import constant_like
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.geometry.space import Space
+from infsup_tf.geometry.surface import OUTSIDE
 from infsup_tf.geometry.triangles import Triangles
+from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import (
     COUPLED_NETWORKS,
@@ -20,8 +24,8 @@ from infsup_tf.solvers.portfolio import Portfolio
 from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Solver, Task
 from infsup_tf.solvers.spline_solver import SplineSolver
-from infsup_tf.splines.layout import lay_out, suits_splines
-from infsup_tf.splines.snapshots import suits_snapshots
+from infsup_tf.splines.layout import lay_out
+from infsup_tf.walks.walls import plane_of
 
 _POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 
@@ -64,7 +68,7 @@ class SplinesAlone(Default):
         if (guess := as_guess(task.guess, problem)) and problem.is_plain:
             # Only a condition is nonlinear.
             x = problem.domain.sample_boundary(_POINTS, seed=0).points
-            solver.start = constant_like(solver.best().u, float(guess.values(x).mean()))
+            solver.start = constant_like(solver.best().u, guess.values(x).mean(keepdims=True))
         return solver
 
 
@@ -102,3 +106,26 @@ def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:
     if problem.grids or any(isinstance(p.patch, Triangles) for p in problem.surface.pieces):
         return True
     return len(problem.materials) > _FEW_MATERIALS and lay_out(problem).is_aligned
+
+
+def suits_splines(problem: Problem) -> bool:
+    """Says whether splines can solve the problem, at each value of any parameters."""
+    if problem.dim > MOST_LOCAL_DIMENSIONS or isinstance(problem.domain, Space):
+        return False
+    if any(isinstance(c, Periodic) and c.field for c in problem.boundary):
+        return False
+    if problem.is_density:  # networks follow its particles, and are used where they can be
+        return problem.is_linear and bool(problem.parameters)
+    if problem.coupling or problem.evolution:
+        return True
+    is_held = problem.is_linear or not problem.has_free_constant
+    return is_held and problem.derivatives != "gradient"
+
+
+def suits_snapshots(problem: Problem) -> bool:
+    """Splines converge slowly at a curved interface, which is left to networks where they apply."""
+    inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
+    is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
+    has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
+    has_no_other_way |= bool(problem.coupling) or problem.is_density
+    return suits_splines(problem) and (is_square or has_no_other_way)

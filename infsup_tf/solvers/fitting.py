@@ -17,6 +17,7 @@ from infsup_tf.io.retired_terms import SpaceTimeSpline
 from infsup_tf.io.state import unpacked
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.numerics.levenberg_marquardt import levenberg_marquardt_step
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.residuals.formulation import formulate
@@ -24,6 +25,7 @@ from infsup_tf.results.history import Record
 from infsup_tf.solution import Solution
 from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit, next_horizon
 from infsup_tf.solvers.loop import solve_within
+from infsup_tf.solvers.misfit import Misfit, Trial
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, nothing
 
@@ -32,10 +34,6 @@ _SETTLED, _CLOSE = 0.02, 1.0  # standard errors that are left: at the end; and b
 _SHORT = 0.02  # a step in the coordinates, over which the misfits are all but linear
 _ROUGH_TOL = 2e-3
 _ROUGH_SHARE, _FINE_SHARE = 0.15, 0.55  # of the time that is left, for one solve
-_LONGEST, _TOWARDS_ZERO = 1.1, 2 / 3  # a step in a logarithm; and one in a nonlinear equation
-# A leap moves an unknown by more than this many times its size. It must gain this share of what the
-# linearised fit promised, or it may have run out along a valley from which no slope leads back.
-_LEAP, _KEPT_PROMISE = 2.0, 0.5
 _MOST_EPOCHS, _MOST_FAILURES = 60, 6
 
 
@@ -56,7 +54,7 @@ class Fitting(SelfJudging):
         self._coordinates, zero_u = Coordinates(problem), self.collocation.zero_u
         self._fit = self._fit_at(np.zeros(len(problem.known)), zero_u.plus(nothing(zero_u)))
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
-        self._is_fine, self._failures = False, 0
+        self._is_fine, self._failures, self._damping = False, 0, 0.0
         # Over a long time the misfit of a nonlinear problem or of waves has many local minima.
         order = problem.time_order
         is_sensitive = order == 2 or (order == 1 and not self.collocation.is_linear)
@@ -66,48 +64,7 @@ class Fitting(SelfJudging):
     def _fit_at(self, place: Array, u: Field) -> LinearisedFit:
         return LinearisedFit(self.task.problem, self._coordinates, place, u)
 
-    @property
-    def _early_fit(self) -> LinearisedFit:
-        """The fit to the readings up to the horizon, by which steps are chosen and judged."""
-        return self._fit.until(self._horizon)
-
-    def _step(self) -> Array:
-        """Shorter after each failure. The first is put down to a leap, if there was one."""
-        step, failures, stride = self._damped_step(math.inf), self._failures, self._longest_stride()
-        if failures and (abs(step) > stride).any():
-            step, failures = self._damped_step(stride), failures - 1
-        return self.task.replicas.agree(step / 3**failures)
-
-    def _damped_step(self, longest: Array | float) -> Array:
-        """Increases the damping until no unknown changes sign in one step."""
-        fit, coordinates = self._early_fit, self._coordinates
-        values = np.array([*coordinates.values(fit.place).values()]) / coordinates.sizes
-        is_careful = (
-            ~coordinates.is_signed & (abs(values) > 0.03) & (not self.collocation.is_linear)
-        )
-        for damping in (0, *np.geomspace(1e-3, 1e15, 73)):
-            step = fit.step(damping)
-            limits = np.where(
-                is_careful & (step * values < 0), _TOWARDS_ZERO * abs(values), longest
-            )
-            if (abs(step) <= np.where(coordinates.is_signed, _LONGEST, limits)).all():
-                break
-        return step
-
-    def _longest_stride(self) -> Array:
-        """In each coordinate; anything longer is a leap."""
-        values = np.array([*self._coordinates.values(self._fit.place).values()])
-        return _LEAP * np.maximum(abs(values) / self._coordinates.sizes, 1)
-
-    def _is_rash(self, step: Array, trial: LinearisedFit) -> bool:
-        if (abs(step) <= self._longest_stride()).all():
-            return False
-        before, after = self._early_fit.misfits, trial.misfits_until(self._horizon)
-        predicted = before + self._early_fit.slopes @ step
-        promised = before @ before - predicted @ predicted
-        return bool(before @ before - after @ after < _KEPT_PROMISE * promised)
-
-    def _solved(self, place: Array, is_fine: bool) -> tuple[Field, Estimate, str]:
+    def _solved(self, place: Array, is_fine: bool) -> Trial:
         task, fit = self.task, self._fit
         problem = task.problem.knowing(self._coordinates.values(place))
         guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
@@ -116,42 +73,47 @@ class Fitting(SelfJudging):
         if self._status and is_worth_keeping and not (splines or fit.u.unknowns.poles):
             guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
         own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, splines=splines)
-        return solve_within(self._forward, own, _FINE_SHARE if is_fine else _ROUGH_SHARE)[:3]
+        share = _FINE_SHARE if is_fine else _ROUGH_SHARE
+        u, estimate, status, _ = solve_within(self._forward, own, share)
+        return Trial(self._fit_at(place, u), estimate, status, is_fine)
 
-    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
-        fit, agree = self._fit, self.task.replicas.agree
-        self.steps += 1
-        step, is_near = 0 * fit.place, False
-        if self.steps > 1:
-            self._horizon = float(agree(next_horizon(fit, self._horizon, self._failures > 1)))
-            step = self._step()
-            is_short = abs(step).max() < _SHORT and self._horizon == math.inf
-            is_near = agree(fit.distance) < _CLOSE or is_short
+    def _trial(self, step: Array) -> Trial | None:
+        """Solves at the unknowns after that step. Returns None if the problem is then unsound."""
+        fit = self._fit
+        is_short = abs(step).max() < _SHORT and self._horizon == math.inf
+        is_near = self.task.replicas.agree(fit.distance) < _CLOSE or is_short
         is_fine = self._is_fine or is_near or self._failures > 2
         try:
-            u, estimate, status = self._solved(fit.place + step, is_fine)
-            trial = self._fit_at(fit.place + step, u)
-            # Either U's own error changes the misfit too.
-            slack = self._signal * min(self._estimate.error + estimate.error, 0.03)
-            before, after = (
-                np.linalg.norm(own.misfits_until(self._horizon)) for own in (fit, trial)
-            )
-            is_better = after < before + slack
-            is_better = is_better and not self._is_rash(step, trial)
-            is_better = self.steps == 1 or (
-                is_better and estimate.error < max(0.1, self._estimate.error)
-            )
-        except (ProblemError, np.linalg.LinAlgError):  # values for which the problem is unsound
-            if self.steps == 1:
-                raise
-            is_better = False
-        is_better = not self.task.replicas.any(not is_better)
-        self._failures = 0 if is_better else self._failures + 1
-        if is_better:
-            if self._is_fine:  # the slopes hardly change any more
-                trial.slopes = fit.slopes if abs(step).max() < _SHORT else trial.slopes
-            self._fit, self._estimate = trial, estimate
-            self._status, self._is_fine = status, is_fine
+            return self._solved(fit.place + step, is_fine)
+        except (ProblemError, np.linalg.LinAlgError):
+            return None
+
+    def _take_a_step(self) -> Trial | None:
+        """Tries one damping, and returns the result if it is better."""
+        replicas, fit = self.task.replicas, self._fit
+        self._horizon = float(replicas.agree(next_horizon(fit, self._horizon, self._failures > 1)))
+        objective = Misfit(
+            self._trial,
+            self._horizon,
+            self._signal,
+            is_careful=not self.collocation.is_linear,
+            may_leap=not self._failures,
+            replicas=replicas,
+        )
+        start = Trial(fit, self._estimate, self._status, self._is_fine)
+        iterate = levenberg_marquardt_step(objective, start, self._damping, tries=1)
+        # A failure that a leap may have caused is not put down to the damping too.
+        self._damping = 0.0 if iterate.moved or objective.has_leapt else iterate.damping
+        return iterate.x if iterate.moved else None
+
+    def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
+        self.steps, fit = self.steps + 1, self._fit
+        trial = self._take_a_step() if self.steps > 1 else self._solved(fit.place, self._is_fine)
+        self._failures = 0 if trial else self._failures + 1
+        if trial:
+            if self._is_fine and abs(trial.fit.place - fit.place).max() < _SHORT:
+                trial.fit.slopes = fit.slopes  # they hardly change any more
+            self._fit, self._estimate, self._status, self._is_fine = trial
         self._review()
         squares = self._fit.misfits @ self._fit.misfits
         logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.misfits)}
@@ -193,6 +155,7 @@ class Fitting(SelfJudging):
         return {
             "steps": COUNT,
             "failures": COUNT.of("_failures"),
+            "damping": NUMBER.of("_damping").added(),
             "is_fine": FLAG.of("_is_fine"),
             "horizon": NUMBER.of("_horizon"),
             "fit": fit.of("_fit"),

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.estimates import fallback
 from infsup_tf.estimates.estimator import STORED_ESTIMATE, Estimate, Estimator
 from infsup_tf.io.codecs import NUMBER, Codec
@@ -15,7 +14,6 @@ from infsup_tf.io.state import Stateful
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.residuals.centring import centred
-from infsup_tf.residuals.formulation import formulate
 from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
@@ -53,16 +51,7 @@ class Judge(Stateful):
 
     @cached_property
     def estimator(self) -> Any:
-        rows = self._solver.collocation
-        lacks_paths = rows.dim >= FEWEST_DIMENSIONS and not rows.paths and rows.problem.is_plain
-        if (
-            lacks_paths
-            or rows.is_energy
-            or rows.is_weak
-            or not (self._solver.is_balanced and (rows.enrichment or not rows.problem.is_plain))
-        ):
-            rows = formulate(rows.problem, rows.zero_u, near=rows.near)
-        return Estimator(rows, self._solver.features)
+        return Estimator(self._solver.collocation, self._solver.features)
 
     def centred(self, u: Field) -> Field:
         return centred(self._task.problem, u)
@@ -111,12 +100,13 @@ class Judge(Stateful):
             status = "converged" if estimate.meets(self._tol) else "doubtful"
         estimator = self.estimator
         is_suspect = status != "converged" and estimate.error > fallback.SUSPECT
-        if is_suspect and estimator and self._task.problem.is_plain:
+        if is_suspect and estimator:
             rng = np.random.default_rng([self._task.seed, 5])
-            level = fallback.better_constant(estimator, u, estimate.error, rng)
-            if (level := self._task.replicas.share(level)) is not None:
-                error, plain, *_ = self.estimate(u := fallback.constant_like(u, level))
-                estimate = Estimate(min(error, 1.0), plain, estimate.doubt)
+            levels = fallback.better_constant(estimator.collocation, u, estimate.error, rng)
+            if (levels := self._task.replicas.share(levels)) is not None:
+                error, plain, _, fields = self.estimate(u := fallback.constant_like(u, levels))
+                fields = tuple(min(own, 1.0) for own in fields)
+                estimate = Estimate(min(error, 1.0), plain, estimate.doubt, fields)
                 return Outcome(status, u, estimate, (fallback.NOTE,))
         return Outcome(status, u, estimate)
 

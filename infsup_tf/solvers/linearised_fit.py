@@ -69,7 +69,7 @@ class LinearisedFit:
     the saddle system, which leaves a small least-squares problem in the unknowns alone."""
 
     def __init__(self, problem: Problem, coordinates: Coordinates, place: Array, u: Field) -> None:
-        self._problem, self._coordinates, self.place, self.u = problem, coordinates, place, u
+        self._problem, self.coordinates, self.place, self.u = problem, coordinates, place, u
         self.misfits = misfits(problem, u)
 
     @cached_property
@@ -102,7 +102,7 @@ class LinearisedFit:
 
     @cached_property
     def response(self) -> Response:
-        return response_of(self._problem.knowing(self._coordinates.values(self.place)), self.u)
+        return response_of(self._problem.knowing(self.coordinates.values(self.place)), self.u)
 
     @cached_property
     def slopes(self) -> Array:
@@ -117,9 +117,9 @@ class LinearisedFit:
         return slopes
 
     def _differences(self, share: float) -> Array:
-        problem, nudges = self._problem, self._coordinates.nudges(self.place, share)
+        problem, nudges = self._problem, self.coordinates.nudges(self.place, share)
         assert problem.readings
-        problems = (problem.knowing(self._coordinates.values(self.place + own)) for own in nudges)
+        problems = (problem.knowing(self.coordinates.values(self.place + own)) for own in nudges)
         moved = np.column_stack([misfits(problem, self.response(own)) for own in problems])
         changes = np.nan_to_num(moved - self._unmoved[:, None])
         is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * share * problem.readings.signal
@@ -156,8 +156,8 @@ class LinearisedFit:
     def findings(self) -> dict[str, Any]:
         """As attributes of a `Record`."""
         inverse, is_lost = self._directions
-        errors = self._coordinates.rates(self.place) * np.linalg.norm(inverse, axis=1)
-        values = self._coordinates.values(self.place)
+        errors = self.coordinates.rates(self.place) * np.linalg.norm(inverse, axis=1)
+        values = self.coordinates.values(self.place)
         errors = dict(zip(values, np.where(is_lost, np.inf, errors).tolist(), strict=True))
         return {"unknowns": values, "standard_errors": errors}
 
@@ -170,7 +170,7 @@ class LinearisedFit:
                 "well. Measure elsewhere or something else, or give an unknown a value."
             )
         for (name, value), is_signed in zip(
-            values.items(), self._coordinates.is_signed, strict=True
+            values.items(), self.coordinates.is_signed, strict=True
         ):
             size = abs(value) if is_signed else max(abs(value), abs(guesses[name]) or np.inf)
             if size < errors[name] < np.inf:

@@ -14,7 +14,8 @@ from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.centring import centred, null_space
+from infsup_tf.residuals.centring import null_space
+from infsup_tf.residuals.densities import with_its_mass
 
 LOG_NAMES = ("loss", "boundary_residual", "interior_residual", "v_norm")
 
@@ -55,7 +56,7 @@ class ExactError:
             return {}
         problem, u, errors = self._problem, current(), []
         is_free: Any = null_space(problem, u)[:, 0].round(6).any(axis=0)
-        fields = (centred(problem, u) if problem.is_density else u).components
+        fields = with_its_mass(problem, u).components
         for index, exact in self._values.items():
             difference = fields[index].values(self._points) - exact
             difference -= difference.mean() * (is_free[index] and not problem.variables)

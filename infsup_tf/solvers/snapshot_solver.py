@@ -107,7 +107,7 @@ class SnapshotSolver(Solver):
         problem, is_first = self.task.problem, not math.isfinite(self._loss)
         values = problem.usual | problem.parameters_at(p)
         u = ((is_first and self.start) or self._best).snapshot(values)
-        if is_first and self._guess and not (self.start or problem.evolution):
+        if is_first and self._guess and not (self.start or problem.beginnings):
             return guessed(problem.fixing(values), u, partial(self._guessed_values, p))
         return u
 

@@ -1,6 +1,6 @@
 """Solves a problem in Space in ever wider boxes, until the box no longer changes u where it counts.
 
-This is for what no diffusion's paths describe: waves, systems and point sources.
+This is for what no diffusion's paths describe: waves, systems, materials and point sources.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, Codec, many, named
 from infsup_tf.io.formats import stored_field
-from infsup_tf.networks.clamped import Clamped
+from infsup_tf.networks.clamped import Clamped, InMaterials
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.norms import finite
@@ -52,11 +52,12 @@ class Truncation(SelfJudging):
         self._z = with_columns(x, problem.variables, columns)
 
     def _box(self) -> Box:
-        """It holds every point that the user has named."""
+        """It holds every point that the user has named, and reaches every material."""
         problem, near = self.task.problem, self.task.near
         named_points = [*(own.at for own in problem.sources), *([] if near is None else near)]
         named_points += list(problem.readings.z[:, : problem.dim]) if problem.readings else []
         middle = problem.domain.middle
+        named_points += [middle.clip(*shape.bounds) for shape in problem.material_shapes]
         reach = abs(np.vstack([*problem.domain.bounds, *named_points]) - middle).max(axis=0)
         reach *= _FIRST_WIDTH * _WIDER**self.steps
         return Box(middle - reach, middle + reach)
@@ -67,7 +68,11 @@ class Truncation(SelfJudging):
         own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * task.tol)
         u, estimate, self._status, self._findings = solve_within(self._forward, own, _SHARE_OF_TIME)
         corners = u.inputs.in_space.scaled(np.array(box.bounds))
-        u = u.with_terms([Clamped(term, corners) for term in u.terms]).on(task.problem.regions)
+        terms = list(u.terms)
+        if len(problem.regions) > 1:
+            scaling = u.inputs.middle, u.inputs.length
+            terms = [InMaterials(term, tuple(problem.regions), *scaling) for term in terms]
+        u = u.with_terms([Clamped(term, corners) for term in terms]).on(task.problem.regions)
         values, before = self._values(u), self._values(self._u)
         sizes = np.linalg.norm(values, axis=0)
         changes = np.linalg.norm(values - before, axis=0) / np.where(sizes, sizes, 1)
@@ -107,7 +112,9 @@ class Truncation(SelfJudging):
 
 def _far_conditions(problem: Problem) -> list[Condition]:
     """A field with derivatives in x keeps its initial values on the box, or else has no slope
-    across it."""
+    across it. A density has faded there."""
+    if problem.integral is not None:
+        return [Dirichlet(0)]
     starts = {own.field: own.data for own in problem.beginnings if not own.order}
     conditions: list[Condition] = []
     for index, (name, degree) in enumerate(

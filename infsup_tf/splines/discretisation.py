@@ -13,6 +13,7 @@ from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.networks.scales import Unknowns
 from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.problem.data import is_zero
 from infsup_tf.problem.features import Feature
@@ -50,7 +51,10 @@ class Discretisation:
         self.near = np.zeros((0, problem.dim)) if near is None else near
         poles = None if self.layout.is_weak else zero_u.unknowns.poles
         self.zero_u = Field(zero_u.inputs, zero_u.unknowns._replace(poles=poles))
-        self.blocks = Collocation(problem, self.zero_u)
+        # Rows have an output for each material, even if U has one for all of them.
+        by_material = Unknowns.of(problem.output_regions, problem.fields).regions
+        unknowns = self.zero_u.unknowns._replace(regions=by_material)
+        self.blocks = Collocation(problem, Field(zero_u.inputs, unknowns))
         self.cover = Cover(problem, self.layout)
 
     @cached_property

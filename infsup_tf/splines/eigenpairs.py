@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
@@ -18,6 +17,7 @@ from infsup_tf.networks.modes import spline_term
 from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of, error_of_span
 from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.self_adjoint import is_known_self_adjoint
 from infsup_tf.splines.adaptation import extrapolated, form_in, with_errors
 from infsup_tf.splines.comparison import AtTimes
 from infsup_tf.splines.discretisation import Discretisation
@@ -62,7 +62,8 @@ def layout_for_eigenpairs(problem: Problem, is_framed: bool) -> Layout:
     if is_framed:
         lines = [np.r_[2 * own[0] - own[1], own, 2 * own[-1] - own[-2]] for own in layout.lines]
         layout = layout._replace(lines=lines)
-    return layout._replace(degree=layout.degree + (layout.is_smooth and not problem.coupling))
+    is_cheap = layout.is_smooth and problem.field_count == 1 and not layout.by_least_squares
+    return layout._replace(degree=layout.degree + is_cheap)
 
 
 class Eigenpairs:
@@ -83,14 +84,11 @@ class Eigenpairs:
         setup, form = self.setup, form_in(self.setup, space)
         shift = known[0] - np.ptp(known) / 2 if len(known) else below_the_spectrum(setup, space)
         stiffness, mass = form.pencil(setup.problem.weight_at, shift)
-        gram = mass
-        if setup.problem.coupling:  # its tests mix the equations, so `mass` is no inner product
-            gram = sparse.kron(space.stabilised_mass(), sparse.eye_array(space.fields), "csr")
         values, vectors = lowest_pairs(
-            form.regularised(stiffness), mass, gram, self._count + GUARDS
+            form.regularised(stiffness), mass, form.inner_product(mass), self._count + GUARDS
         )
         self.work += form.work
-        if setup.problem.coupling and values[0] < 0:
+        if values[0] < 0 and not is_known_self_adjoint(setup.problem):
             raise ProblemError(
                 "`eigen` found eigenvalues that fall without bound. The residuals are Au in "
                 "Au = λu, so write -u.laplacian, for example."
@@ -116,7 +114,7 @@ class Eigenpairs:
         inside, table = slice(len(weights)), _jets(scaled, space.splines.polynomials(vectors), y)
         gaps = np.array([abs(values - rough_values), np.zeros(len(values))])
         clusters = clusters_of(values, gaps[0])
-        if setup.problem.coupling:  # a single equation has been checked beforehand
+        if not is_known_self_adjoint(setup.problem):
             _require_orthogonal(table[0, inside], weights, clusters)
         mixture = orthonormalising(table[0, inside], weights)
         table, vectors = table @ mixture, vectors @ mixture

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
@@ -152,6 +153,11 @@ class Form(ABC):
         self.work += 2 * self.assembly_work
         stiffness = space.matrix([rows[0] for rows in found] + self.stabilisation())
         return stiffness, space.matrix([rows[1] for rows in found if len(rows) > 1])
+
+    def inner_product(self, mass: Any) -> Any:
+        """Returns the matrix of one. The `mass` of a `pencil` is none if the tests mix the
+        equations or hold derivatives."""
+        return sparse.kron(self.space.stabilised_mass(), sparse.eye_array(self.space.fields), "csr")
 
     def note_residuals(self, residuals: list[Array]) -> None:  # noqa: B027
         """Is shown each part's residuals (n, R) after some of the time steps."""

@@ -189,6 +189,9 @@ class Galerkin(Form):
         rows = [space.matrix_rows(*blocks) for blocks in junctions]
         return space.roughness(_ROUGHNESS * stiffness, space.fields) + rows
 
+    def inner_product(self, mass: Any) -> Any:
+        return super().inner_product(mass) if self.problem.fields else mass
+
     def system(self, u: Field, inertia: float = 0.0) -> tuple[Any, Array]:
         """Returns the matrix and the load (N·F,) of the steady equations, linearised about U.
 
@@ -240,7 +243,7 @@ class Galerkin(Form):
         few = inside.take(slice(None, None, len(inside.cells) // _POINTS + 1))
         if not self.setup.blocks.is_linear:
             return newton_with_pseudo_time(self._step, start, few, steps, tol)
-        if self.problem.is_density:
+        if self.setup.blocks.mean:  # a linear problem with such a constraint is a density
             return self._density()
         inertia = _OF_A_FREE_CONSTANT * len(self.setup.blocks.null_space)
         found = self._step(zero_u, inertia)

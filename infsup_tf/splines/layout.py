@@ -9,12 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
-from infsup_tf.geometry.space import Space
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.surface import Surface
 from infsup_tf.geometry.triangles import Triangles
-from infsup_tf.problem.conditions import Periodic
-from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import plane_of
@@ -55,20 +52,6 @@ class Layout(NamedTuple):
         return len(self.lines) == 3 and self.is_aligned and self.is_weak
 
 
-def suits_splines(problem: Problem) -> bool:
-    """Says whether splines can solve the problem, at each value of any parameters."""
-    if problem.dim > MOST_LOCAL_DIMENSIONS or isinstance(problem.domain, Space):
-        return False
-    if any(isinstance(c, Periodic) and c.field for c in problem.boundary):
-        return False
-    if problem.is_density:  # networks follow its particles, and are used where they can be
-        return problem.is_linear and bool(problem.parameters)
-    if problem.coupling or problem.evolution:
-        return True
-    is_held = problem.is_linear or not problem.has_free_constant
-    return is_held and problem.derivatives != "gradient"
-
-
 def lay_out(problem: Problem) -> Layout:
     """The splines have kinks where u has them along whole planes: between the cells of a Grid and
     between materials. Those also fit a domain made of boxes exactly."""
@@ -77,8 +60,7 @@ def lay_out(problem: Problem) -> Layout:
     walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
     within = sum(share for (k, at), share in planes.items() if at in walls[k][1:-1])
     has_steps = within > (0 if is_square else _MANY_STEPS if dim == 3 else 1)
-    is_elliptic = isinstance(problem.equation, Elliptic)
-    is_elliptic &= not problem.coupling or problem.needs_weak_form
+    is_elliptic = problem.has_weak_form
     has_kinks = is_elliptic and bool(problem.grids or len(problem.materials) > 1 or has_steps)
     lines, most = _merged(domain, [[]] * dim), _MOST_FIRST_CELLS[dim == 3 and not is_square]
     if has_kinks and _count(walls) <= most:
@@ -96,12 +78,9 @@ def lay_out(problem: Problem) -> Layout:
         degree -= 1
     # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
-    # A point source's fundamental solution would be another at each time or for each parameter.
-    is_weak |= bool(problem.sources and (problem.variables or problem.coupling))
+    is_weak |= bool(problem.sources) and not problem.has_fixed_poles
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
-    by_least_squares = problem.derivatives == "gradient"
-    if problem.coupling:
-        by_least_squares = not (problem.coupling.is_semilinear or is_weak)
+    by_least_squares = not (is_weak or problem.is_second_order_in_each_field)
     degree += by_least_squares
     return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic, by_least_squares)
 

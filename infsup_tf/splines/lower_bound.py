@@ -1,51 +1,53 @@
-"""A number below the lowest eigenvalue, about which inverse iteration can start."""
+"""A shift that lies below the lowest eigenvalue, for shift-and-invert iteration."""
 
 import numpy as np
 
+from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
-from infsup_tf.geometry.cube_points import CubePoints
-from infsup_tf.problem.data import scalars
-from infsup_tf.problem.problem import Problem
-from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.residuals.block import INTERIOR, ResidualBlock
+from infsup_tf.residuals.places import Places, Region
+from infsup_tf.residuals.pointwise import BlockResidual
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.space import SplineSpace
 
 
 def below_the_spectrum(setup: Discretisation, space: SplineSpace) -> float:
-    """Goes by the least c / weight, and by what a Robin condition that feeds u may take off."""
-    problem, (x, owners, _, _) = setup.problem, space.inside.places
-    if problem.coupling:
-        return _of_a_system(setup)
-    weights, least, diffusions = problem.weight_at(x)[:, 0], np.inf, []
-    for index in np.unique(owners):
-        material, here = problem.materials[index], (owners == index) & (weights > 0)
-        least = (scalars("c", material.data["c"], x[here]) / weights[here]).min(initial=least)
-        a = abs(material.conductivity(x[owners == index]))
-        diffusions.append(np.median(a.reshape(len(a), -1).max(axis=1)) / weights.mean())
-    feeding, reach = _feeding(problem), problem.domain.area / problem.domain.volume
+    """Goes by the least eigenvalue of the terms without derivatives over the weight, and by what a
+    Robin condition that feeds u may take off. The other terms are taken to be positive."""
+    _require_homogeneous(setup)
+    problem, places = setup.problem, space.inside.places
+    slopes = _slopes(setup.blocks.own_blocks[INTERIOR], places)
+    weights = problem.weight_at(places.x)
+    roots = np.where(weights > 0, weights, np.inf) ** -0.5
+    reactions = (roots[:, :, None] * slopes[:, :, 0] * roots[:, None])[roots.any(axis=1)]
+    least = np.linalg.eigvalsh(reactions + reactions.swapaxes(1, 2)).min() / 2
+    highest = slopes[:, :, 1 + problem.dim :] if slopes.shape[2] > 1 + problem.dim else slopes
+    a = abs(highest).max(axis=(1, 2, 3)) / weights.max(axis=1).mean()
+    diffusions = [np.median(a[places.owners == own]) for own in np.unique(places.owners)]
+    feeding, reach = _feeding(setup, space), problem.domain.area / problem.domain.volume
     waves = 1 / problem.domain.half_widths.max() ** 2
     return least - min(diffusions) * waves - max(diffusions) * feeding * (8 * feeding + 2 * reach)
 
 
-def _feeding(problem: Problem) -> float:
-    """Returns the largest −alpha / beta of the conditions, or zero."""
-    edge = problem.surface.draw(1024, CubePoints(problem.dim, 0))
-    is_outer = problem.boundary_map.is_outer[edge.pieces]
-    alpha, beta, *_ = problem.boundary_map.data(edge.points[is_outer], edge.pieces[is_outer])
-    return max(-float((alpha / np.where(beta, beta, np.inf)).min()), 0)
+def _slopes(block: ResidualBlock, places: Places) -> Array:
+    """Returns those (n, R, C, F) of a linear block."""
+    residual = BlockResidual(block, places)
+    zeros = np.zeros((residual.request.count, len(places.z), block.problem.field_count))
+    return residual.linearise(zeros)[1]
 
 
-def _of_a_system(setup: Discretisation) -> float:
-    """Its terms with derivatives are taken to be positive semidefinite."""
-    _require_homogeneous(setup)
-    equations, fields = setup.blocks.own_blocks[INTERIOR], len(setup.zero_u.names)
-    slopes = equations.slopes_at(0)[1].reshape(equations.request().count, -1, fields, fields)
-    weights = setup.problem.weight_at(equations.probed.x[::fields])
-    roots = np.where(weights > 0, weights, np.inf) ** -0.5
-    reactions = roots[:, :, None] * slopes[0] * roots[:, None]
-    least = np.linalg.eigvalsh(reactions + reactions.swapaxes(1, 2)).min() / 2
-    seconds = abs(slopes[1 + setup.problem.dim :]).max(initial=0) or abs(slopes).max()
-    return float(least - seconds / weights.max())
+def _feeding(setup: Discretisation, space: SplineSpace) -> float:
+    """Returns the largest −alpha / beta of the conditions alpha·u + beta·∂u/∂n = 0, or zero."""
+    largest = 0.0
+    for block in setup.blocks.own_blocks.values():
+        if space.boundary and block.region is Region.BOUNDARY and block.order == "gradient":
+            places = space.boundary.places.take(block.holds(space.boundary.places))
+            if len(places.z):
+                slopes = _slopes(block, places)
+                beta = np.einsum("nrcf,nc->nrf", slopes[:, :, 1:], places.normals)
+                beta = np.where(abs(beta) > 1e-9 * abs(beta).max(), beta, np.inf)
+                largest = max(largest, -float((slopes[:, :, 0] / beta).min()))
+    return largest
 
 
 def _require_homogeneous(setup: Discretisation) -> None:

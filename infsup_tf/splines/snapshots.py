@@ -13,7 +13,6 @@ from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cell_tree import CellTree
-from infsup_tf.geometry.surface import OUTSIDE
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import spline_term
 from infsup_tf.numerics.norms import field_norms, rms
@@ -25,25 +24,15 @@ from infsup_tf.residuals.centring import centred
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.junctions import Junctions
-from infsup_tf.splines.layout import Layout, lay_out, suits_splines
+from infsup_tf.splines.layout import Layout, lay_out
 from infsup_tf.splines.space import SplineSpace
 from infsup_tf.splines.time_adaptation import adaptation_for
-from infsup_tf.walks.walls import plane_of
 
 _POINTS, _CORNERS_TO_EVEN = 2048, 24
-_PROBES = 4, 2  # values of the parameters at which the error is measured: steady, and with time
+_PROBES = 4, 2, 2  # values of the parameters at which the error is measured, by the order in time
 _MOST_ROUNDS, _MOST_SPLINES = 8, 30_000
 
 Start = Callable[[Array], Field]  # gives the U from which a steady, nonlinear snapshot is solved
-
-
-def suits_snapshots(problem: Problem) -> bool:
-    """Splines converge slowly at a curved interface, which is left to networks where they apply."""
-    inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
-    is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
-    has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
-    has_no_other_way |= bool(problem.coupling) or problem.is_density
-    return suits_splines(problem) and (is_square or has_no_other_way)
 
 
 class Resolution(NamedTuple):
@@ -144,7 +133,7 @@ class Snapshots:
         self, resolution: Resolution, start: Start, rng: np.random.Generator, deadline: float
     ) -> float:
         """Returns the relative error that it leaves in a few snapshots, in the worst field."""
-        points = evenly(_PROBES[bool(self.problem.evolution)], self._count, rng)
+        points = evenly(_PROBES[self.problem.time_order], self._count, rng)
         found = np.array([self._error_at(p, resolution, start, deadline) for p in points])
         errors, sizes = np.sqrt(np.mean(found**2, axis=0))
         return float((errors / self.norms(sizes)).max())

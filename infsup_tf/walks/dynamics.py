@@ -102,8 +102,8 @@ class Dynamics(ABC):
         if self.walls and (on_walls := pieces >= 0).any():
             x, named = parts(on_walls)
             values[on_walls] = self.walls.given(x, pieces[on_walls], named)
-        if problem.evolution and (at_the_start := pieces < 0).any():
-            values[at_the_start] = problem.evolution.start(*parts(at_the_start))
+        if (at_the_start := pieces < 0).any():
+            values[at_the_start] = problem.initial_values(*parts(at_the_start))
         return values
 
     def drifted(self, z: Array, drift: Array, durations: Array) -> Array:

@@ -5,6 +5,7 @@ any function e, with Le = e' - diffusion:∇∇e - drift·∇e + decay·e, is at
     growth·e(end) + Σ durations·(Le at the visits) + pushed·(∇e·push at a bounce).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -113,7 +114,7 @@ class Walker:
 
     def __init__(self, dynamics: Dynamics, pace: Pace) -> None:
         self.dynamics, self.walls, self.pace = dynamics, dynamics.walls, pace
-        self._dim, self._has_time = dynamics.problem.dim, bool(dynamics.problem.evolution)
+        self._dim, self._has_time = dynamics.problem.dim, math.isfinite(dynamics.problem.duration)
         self._steps = dynamics.resolution * (_USUAL_REACH / pace.reach) ** 2
         self._widest = self._size = np.inf
         if walls := self.walls:

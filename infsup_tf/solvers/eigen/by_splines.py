@@ -59,9 +59,8 @@ def _wide_box(whole: Problem, p: Array, zero_u: Field, count: int) -> Box:
     too high, widen the box until it holds all the rest, and narrow it if that is a small part."""
     lower, upper = whole.domain.bounds
     for _ in range(_MOST_BOXES):
-        problem = whole.within(box := Box(lower, upper), [Dirichlet(0)]).fixing(
-            whole.parameters_at(p)
-        )
+        box = Box(lower, upper)
+        problem = whole.within(box, [Dirichlet(0)]).fixing(whole.parameters_at(p))
         layout = layout_for_eigenpairs(problem, is_framed=True)
         rounds = Eigenpairs(Discretisation(problem, zero_u, None, layout), count)
         value = rounds(rounds.first_tree([]), None).pairs[count - 1].value
@@ -75,7 +74,7 @@ def _wide_box(whole: Problem, p: Array, zero_u: Field, count: int) -> Box:
         elif (spans < 0.1 * widths).any():
             lower, upper = ends + np.maximum(spans, widths / 20) * _OUTWARD
         else:
-            return _beyond(problem, Box(*ends), value)
+            return _beyond(whole.fixing(whole.parameters_at(p)), Box(*ends), value)
     raise ProblemError(
         "Too few eigenfunctions were found that fade in Space. `c` must rise far out, or have "
         f"a well that is deep enough to hold {count}."
@@ -84,7 +83,7 @@ def _wide_box(whole: Problem, p: Array, zero_u: Field, count: int) -> Box:
 
 def _excess(problem: Problem, x: Array, eigenvalue: float) -> Array:
     """Returns c − λ·weight (n,)."""
-    return scalars("c", problem.materials[0].data["c"], x) - eigenvalue * problem.weight_at(x)[:, 0]
+    return scalars("c", problem.equation.data["c"], x) - eigenvalue * problem.weight_at(x)[:, 0]
 
 
 def _beyond(problem: Problem, box: Box, eigenvalue: float) -> Box:
@@ -96,7 +95,7 @@ def _beyond(problem: Problem, box: Box, eigenvalue: float) -> Box:
         x = np.tile(box.place(cube), (len(steps), 1, 1))
         x[:, :, axis] = (box.bounds[end][axis] + (2 * end - 1) * distances)[:, None]
         flat = x.reshape(-1, box.dim)
-        a = problem.materials[0].conductivity(flat)
+        a = problem.equation.conductivity(flat)
         squares = _excess(problem, flat, eigenvalue) / (a if a.ndim == 1 else a[:, axis, axis])
         rates = np.sqrt(squares.reshape(len(steps), -1).min(axis=1).clip(0))
         fallen = np.cumsum(rates * np.diff(distances, prepend=0))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.geometry.space import Space
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
@@ -22,6 +21,7 @@ from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.selection import Trials
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.marching.densities import as_density
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
@@ -41,7 +41,6 @@ def first_networks(
     if options.u is not None:
         return [own_network(options.u, rows)]
     plain = View.over([PlainColumns(np.arange(y.shape[1]))], y)
-    is_whole = isinstance(rows.problem.domain, Space)
     views = (
         [View.over(survey.summaries, y)]
         if rows.is_enriched and survey and survey.is_telling
@@ -49,7 +48,7 @@ def first_networks(
     )
     views += [] if views and rows.particles else [plain]
     kinds = [("tanh", view) for view in views]
-    if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not is_whole:
+    if y.shape[1] <= _MOST_COLUMNS_OF_SINES and not isinstance(rows, SpaceCollocation):
         kinds.append(("sine", plain))
     if options.activation or options.width:
         kinds = [("sine", plain) if options.activation == "sine" else kinds[0]]
@@ -64,9 +63,7 @@ def first_networks(
         last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
         linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
-        terms.append(
-            as_density(term, rows, rng) if rows.particles or rows.problem.is_density else term
-        )
+        terms.append(as_density(term, rows, rng) if rows.holds_a_density else term)
     return terms
 
 
@@ -103,5 +100,5 @@ def continues_in(u: Field, rows: Collocation) -> bool:
     terms = [term for _, own in slabs_of(u) for term in own.terms]
     is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)
     is_alike = outline_of(u.unknowns.regions) == outline_of(rows.problem.regions)
-    is_alike &= u.inputs.variables == rows.inputs.variables and not rows.problem.is_density
+    is_alike &= u.inputs.variables == rows.inputs.variables and not rows.mean
     return is_own and is_alike and 0.1 < u.unknowns.scale / rows.zero_u.unknowns.scale < 10

@@ -16,7 +16,6 @@ import numpy as np
 
 from infsup_tf.common.arguments import build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
-from infsup_tf.geometry.space import Space
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
@@ -24,6 +23,7 @@ from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import as_guess, fitted
 from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
@@ -51,7 +51,7 @@ class Marching(Solver):
         require_compatible(task.problem, ONE_NETWORK)
         rows: Any = formulate(
             task.problem,
-            task.splines if task.problem.coupling else None,  # which spares a system its rough fit
+            task.splines,  # whose scaling spares a rough fit
             enriched=options.singular_terms,
             sampling=options.sampling,
             replicas=task.replicas,
@@ -60,6 +60,7 @@ class Marching(Solver):
         super().__init__(task, rows)
         rng = np.random.default_rng([task.seed, 0])
         self._grows = options.u is None and not options.width
+        self._most_slabs = _MOST_SLABS if task.problem.time_order else 1
         fields = [
             self._shared(rows.zero_u.plus(term)) for term in first_networks(rows, options, rng)
         ]
@@ -166,7 +167,7 @@ class Marching(Solver):
         epochs = min(rival.epochs for rival in self._rivals)
         if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
             self._rivals = [r for r in self._rivals if r.loss <= _BEHIND * leader.loss]
-        is_lost = self.task.problem.evolution and leader.loss > _UNRESOLVED
+        is_lost = self._most_slabs > 1 and leader.loss > _UNRESOLVED
         most = _FEWEST_RACING_EPOCHS + 1 if is_lost else _MOST_RACING_EPOCHS
         if len(self._rivals) < 2 or epochs >= most or self._is_finishing:
             self._rivals = []
@@ -202,11 +203,11 @@ class Marching(Solver):
     @property
     def _may_stray(self) -> bool:
         """Whether a long slab may settle on a wrong branch, which no larger network mends."""
-        return not (self.collocation.is_linear or isinstance(self.task.problem.domain, Space))
+        return not (self.collocation.is_linear or isinstance(self.collocation, SpaceCollocation))
 
     def _make_room(self, slab: Slab, is_full: bool, rng: np.random.Generator) -> None:
         """Halves the slab, unless its start is at fault or the last halving did not pay."""
-        may_halve = self.task.problem.evolution and len(self.slabs) < _MOST_SLABS
+        may_halve = len(self.slabs) < self._most_slabs
         is_short = slab.stop - slab.start < _SHORTEST
         if may_halve and not is_short and slab.start_share < 0.6 and slab.loss < slab.halved_at / 2:
             self._cut((slab.start + slab.stop) / 2, rng)
@@ -233,7 +234,7 @@ class Marching(Solver):
             is_raw
             and slab.loss > _UNRESOLVED
             and slab.stop - slab.start > 1.5 * longest
-            and len(self.slabs) < _MOST_SLABS
+            and len(self.slabs) < self._most_slabs
         ):
             self._cut(slab.start + longest, rng)
         elif is_raw:

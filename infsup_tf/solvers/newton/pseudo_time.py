@@ -13,7 +13,7 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.rows import Rows, paired
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 
 _MOST_STEPS, _STEPS_WITHIN = 80, 3  # in pseudo-time; and of Gauss-Newton within one
@@ -35,7 +35,7 @@ def flow(
         step = Step(u, damping, np.zeros(0), True)
         for _ in range(_STEPS_WITHIN):
             step = damped_step(objective, step.field, min(step.damping, 1.0))
-        after = u.unscaled(step.field.terms).values(rows.x)
+        after = paired(u.unscaled(step.field.terms), rows)
         change = float(replicas.agree(rms(after - before) / max(rms(before), 1)))
         if change < _MOST_CHANGE:
             u, damping = step.field, step.damping

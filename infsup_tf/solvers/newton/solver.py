@@ -77,8 +77,7 @@ class NewtonSolver(Solver):
             collocation = collocation.rescaled(own)
         super().__init__(task, collocation)
         self._sizing = Sizing(collocation, options)
-        self._may_flow = options.is_free and not (task.problem.is_linear or guess)
-        self._may_flow &= not task.problem.coupling
+        self._may_flow = options.is_free and not (collocation.is_linear or guess)
         self._earlier_work = 0.0
         self._epoch, self._step_work, self._is_finishing = 0, math.inf, False
         self._pace = self._paced_work = 0.0  # seconds per unit of work, and the step timed
