@@ -178,7 +178,7 @@ def test_corner_and_hole_terms():
 
 def test_edge_terms():
     cavity = isn.Box([-1] * 3, [1] * 3) - isn.Box([0, 0, -0.5], [1, 1, 0.5])
-    collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)))
+    collocation = formulate(isn.Problem(cavity, isn.Poisson(1), isn.Dirichlet(0)), with_edges=True)
     rng, term = np.random.default_rng(0), collocation.enrichment.term(0, 1, 2, 3)
     assert sum(not edge.is_convex for edge in collocation.enrichment.edges) == 5
     term = term.with_parameters(rng.normal(size=len(term.parameters)))

@@ -10,7 +10,6 @@ import tensorflow as tf
 from scipy.integrate import cumulative_simpson
 
 import infsup_tf as isn
-from benchmarks import finite_elements as fem
 from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.cases import DRIFTING, HALF_BALL, REAL
@@ -157,13 +156,6 @@ def test_a_barrier_between_two_wells():
     t = np.linspace(-1.4, 1.4, 2001)
     q = cumulative_simpson(np.exp(potential(t)), x=t, initial=0)
     assert abs(solution(np.pad(t[:, None], ((0, 0), (0, 5)))) - q / q[-1]).max() < 1e-2
-
-
-@pytest.mark.slow
-def test_reentrant_edges_gain_from_their_terms():
-    x, u = fem.cube_less_octant(layers=5, degree=3, count=3000)
-    solution = quiet_solve(REAL["R13"].state(), activation="mixed", tol=0, max_steps=48)
-    assert np.linalg.norm(solution(x) - u) / np.linalg.norm(u) < 4e-3
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ class Enrichment:
         problem: Problem,
         magnitudes: Magnitudes,
         inputs: Inputs,
-        with_edges: bool = True,
+        with_edges: bool = False,
         most_corners: int = MOST_CORNERS,
     ) -> None:
         self.problem, self.inputs = problem, inputs
@@ -255,7 +255,7 @@ class HoleTerms(Enrichment):
 
     def __init__(self, magnitudes: Magnitudes, inputs: Inputs, fields: int) -> None:
         """`magnitudes` are those of Laplace's equation in the system's domain."""
-        super().__init__(magnitudes.problem, magnitudes, inputs, with_edges=False)
+        super().__init__(magnitudes.problem, magnitudes, inputs)
         self.wedges, self._fields = [], fields
 
     def term(self, *levels: int) -> Expansion | None:

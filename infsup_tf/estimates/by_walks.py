@@ -23,6 +23,7 @@ _USUAL_STEPS = 150  # longer walks get fewer points
 _DEEP_ALLOWANCE = 3  # the deep point between walls may be this many times worse than the domain
 _SIGMAS = 3  # an error this far above its noise is taken as proved
 _FINEST = 1e-9  # in Space kinks are located to about this, and no path lands in what is misplaced
+_COORDINATES_IN_CACHE = 2**18
 _BRIEF_STEPS, _BRIEF_THRIFT = 1500, 0.15
 
 
@@ -55,7 +56,8 @@ def estimate_by_walks(
     count = min(2**14 if dynamics.walls and not is_brief else 2**11, 2**23 // dim)
     pool = problem.domain.sample_interior(count, rng, sampling="random")
     pool = with_columns(pool, variables, evenly(count, len(variables), rng))
-    values = np.concatenate(THREADS.map(u.values, np.array_split(pool, THREADS.count)))
+    parts = np.array_split(pool, max(THREADS.count, pool.size // _COORDINATES_IN_CACHE))
+    values = np.concatenate(THREADS.map(u.values, parts))
     size = rms(values) or u.unknowns.scale
     if not math.isfinite(size):
         return WalkEstimate(math.inf, math.inf, True)
@@ -77,7 +79,8 @@ def estimate_by_walks(
     # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
     # nearest wall's value.
     points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)
-    signs = [((values - np.median(values)) / size) ** 4, _mismatch(dynamics, u, pool, size) ** 2]
+    mismatches = np.concatenate(THREADS.map(lambda z: _mismatch(dynamics, u, z, size), parts))
+    signs = [((values - np.median(values)) / size) ** 4, mismatches**2]
     chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
     pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
     if is_brief and max(unfinished) > _MOST_UNFINISHED:

@@ -19,9 +19,15 @@ def _equilibrated(matrix: Any) -> tuple[Any, Any]:
     """Returns the matrix with ones on its diagonal, and the scales on either side that do that."""
     if not np.isfinite(matrix.data).all():
         raise np.linalg.LinAlgError("The equation is not finite there.")
-    least = 1e-6 * abs(matrix).max(axis=1).toarray().ravel() + 1e-300  # a diagonal may cancel
-    scales = sparse.diags_array(np.maximum(abs(matrix.diagonal()), least) ** -0.5)
-    return (scales @ matrix @ scales).tocsc(), scales
+    matrix = sparse.csr_array(matrix)
+    counts, largest = np.diff(matrix.indptr), np.zeros(matrix.shape[0])
+    largest[counts > 0] = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1][counts > 0])
+    least = 1e-6 * largest + 1e-300  # a diagonal may cancel
+    scales = np.maximum(abs(matrix.diagonal()), least) ** -0.5
+    entries = matrix.data * scales[matrix.indices]
+    entries *= scales.repeat(counts)
+    scaled = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    return scaled, sparse.diags_array(scales)
 
 
 def factored(matrix: Any, is_definite: bool = False) -> tuple[Callable[[Array], Array], float]:
@@ -34,7 +40,7 @@ def factored(matrix: Any, is_definite: bool = False) -> tuple[Callable[[Array], 
     matrix, scales = _equilibrated(matrix)
     try:
         pivot = 0.0 if is_definite else _PIVOT
-        factors = splu(matrix, "MMD_AT_PLUS_A", pivot, options={"SymmetricMode": True})
+        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", pivot, options={"SymmetricMode": True})
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return lambda load: scales @ factors.solve(scales @ load), _WORK_OF_AN_ENTRY * factors.nnz

@@ -1,5 +1,7 @@
 """Searches a problem's data, on millions of points, for features that training would not meet."""
 
+import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,6 +14,8 @@ from infsup_tf.common.variables import TIME
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.data import EdgeReading, Reading, scalars
+from infsup_tf.problem.grid import Grid
+from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.spikes import find_spikes
 
@@ -20,6 +24,7 @@ _MOST_DIMENSIONS, _MOST_BOUNDARY_DIMENSIONS = 12, 6
 _POINTS = {1: 2**19, 2: 2**22, 3: 2**22}  # in the bounding box; fewer beyond
 _BOUNDARY_POINTS, _BATCH, _STRIDE = 2**19, 2**15, 16
 _MOST_SECONDS = 2.0  # for slow data, which is then searched more coarsely
+_POINTS_PER_CELL = 4  # of a Grid, along each axis
 _ORDINARY_POINTS = 4096  # that an estimate is sure to look at
 
 
@@ -36,12 +41,12 @@ class Feature(NamedTuple):
 def find_features(problem: Problem) -> list[Feature]:
     found: list[Feature] = []
     dim = problem.dim
-    readings = _inner_readings(problem)
+    readings = _inner_readings(problem) if dim <= _MOST_DIMENSIONS else []
     count = _POINTS.get(dim, 2**23 // dim) // len(problem.materials)
-    for region, name, reading in readings if dim <= _MOST_DIMENSIONS else ():
+    for region, name, reading in readings:
         read = partial(_read_inside, region, reading)
         deadline = time.perf_counter() + _MOST_SECONDS / len(readings)
-        lines = _inner_lines(region, reading, count)
+        lines = _inner_lines(region, reading, min(count, _enough_points(problem, name)))
         found += _named(name, *find_spikes(read, lines, _reach(region, dim), deadline))
     outer = _edge_readings(problem) if 1 < dim <= _MOST_BOUNDARY_DIMENSIONS else []
     for name, given in outer:
@@ -51,8 +56,21 @@ def find_features(problem: Problem) -> list[Feature]:
     return found
 
 
+def _enough_points(problem: Problem, name: str) -> int:
+    """A table has no feature that is narrower than its cells."""
+    grid = problem.equation.data.get(name)
+    if not isinstance(grid, Grid):
+        return sys.maxsize
+    spacings = [np.diff(line).min() for line in grid.lines]
+    along = _POINTS_PER_CELL * 2 * (problem.domain.half_widths / spacings).max()
+    return math.ceil(along) ** problem.dim
+
+
 def _inner_readings(problem: Problem) -> list[tuple[Domain, str, Reading]]:
-    if problem.fields and problem.coupling:
+    first = problem.materials[0]
+    if isinstance(first, Residual) and not first.reads_x(problem.dim):
+        readings = []
+    elif problem.fields and problem.coupling:
         readings = [(problem.domain, *pair) for pair in problem.coupling.readings()]
     else:
         readings = [

@@ -251,6 +251,16 @@ class Residual(Equation):
 
         return {"fn": fn}
 
+    def reads_x(self, dim: int) -> bool:
+        """Says whether `fn` uses its points, by calling it with something else in their place."""
+        ones = tf.ones((2, dim * (dim + 1) // 2), tf.float64)
+        u = Derivatives(ones[:, 0], ones[:, :dim], ones, [ones[:, 0]] * 2)
+        try:
+            self.fn(object(), *[u] * (self.leading - 1))
+        except Exception:  # whatever the reason, a search is then safe
+            return True
+        return False
+
     def derivatives_read(self, x: Array) -> Order:
         dim = x.shape[1]
         read: set[str] = set()

@@ -56,11 +56,13 @@ def find_spikes(
 
 def _traces(x: Array, values: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
     """On each line, the fourth difference that stands out most, if any does."""
-    bends = np.nan_to_num(np.diff(values, 4, axis=1), posinf=0, neginf=0)
+    bends, middles = np.diff(values, 4, axis=1), abs(values[:, 2:-2])
+    is_known = np.isfinite(middles)
+    bends[~np.isfinite(bends)] = middles[~is_known] = 0
     sizes = abs(bends)
-    known = sizes[np.isfinite(values[:, 2:-2])][::7]
+    known = sizes.ravel()[::7][is_known.ravel()[::7]]
     usual = np.quantile(known, 0.9) if len(known) else 0.0
-    sizes -= _ROUNDING * abs(np.nan_to_num(values[:, 2:-2])) + _STANDING_OUT * usual
+    sizes -= _ROUNDING * middles + _STANDING_OUT * usual
     rows = np.flatnonzero(sizes.max(axis=1) > 0)
     at = sizes[rows].argmax(axis=1)
     steps = np.linalg.norm(x[rows, at + 2] - x[rows, at + 1], axis=1)

@@ -164,7 +164,14 @@ class ResidualBlock:
 
     def residual_of(self, u: Field, rows: Rows, memo: dict[Any, Any] | None = None) -> Array:
         """(n,), over all the sites."""
-        residual = self.residual(rows, u.jet(rows.y, self.request(rows), memo))
+        if self.residuals_per_point > 1 and self.problem.field_count > 1:
+            # The rows of one point lie together, and share its jet.
+            is_first = np.r_[True, (rows.y[1:] != rows.y[:-1]).any(axis=1)]
+            memo = None if memo is None else memo.setdefault("by point", {})
+            jet = u.jet(rows.y[is_first], self.request(), memo)[:, np.cumsum(is_first) - 1]
+        else:
+            jet = u.jet(rows.y, self.request(rows), memo)
+        residual = self.residual(rows, jet)
         return residual if rows.far is None else residual + self.residual_of(u, rows.far)
 
     def residual(self, rows: Rows, jet: Array) -> Array:

@@ -5,8 +5,10 @@ alone can be wrong by a factor of a thousand, as behind a poor conductor or on a
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
+from scipy.optimize import brentq
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
@@ -22,14 +24,14 @@ from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
 
-_ROWS, _SECANT_STEPS = 2048, 3  # at which the residual of a constant is measured; and how often
+_ROWS = 2048  # at which the residual of a constant is measured
 _ROUNDS, _STEPS, _NEURONS, _DAMPING = 4, 3, 52, 1e-10  # of the rough fit
 _MOST_FITTED_DIMENSIONS, _MOST_FITTED_MATERIALS = 30, 8
 _GOOD_FIT = 0.3  # of the residual; a rough fit that leaves more says nothing of a single u's size
 _LEAST_SHARE = 0.05  # of the size at which a field would matter in another's equation
 _LEAST_RATIO = 1e-3  # of a field's size after a fit, to its size before and to its mean
 _MISSED = 100  # times the size that evenly spread points suggest
-_ROUNDING = 1e-12
+_ROUNDING, _FAINT = 1e-12, 1e-60
 
 
 def sized(rows: Collocation, levels: Array, sizes: Array) -> Collocation:
@@ -52,22 +54,25 @@ def sizes_from_the_data(rows: Collocation, levels: Array) -> Array:
     """Returns the sizes (F,) at which fields with those levels could cancel the data.
 
     The rows are scaled to the size of u, so that is where a constant leaves residuals of one. For
-    nonlinear rows it is found by the secant method, in the logarithms.
+    nonlinear rows, whose scale depends on those sizes, Brent's method finds it.
     """
     if rows.mean and rows.mean.size_of_u:
         return np.array([rows.mean.size_of_u])
     crowded, rows = rows, replace(rows, enrichment=None, paths=None)
     sizes = _driven_sizes(rows, levels)
-    residual, power = _residual_of_a_constant(sized(rows, levels, sizes)), 1.0
-    for _ in range(_SECANT_STEPS):
-        if not (residual * sizes > _ROUNDING * abs(levels)).any():  # the constant is the solution
-            break
-        factor = residual ** (1 / power)
-        sizes = factor * sizes
-        if rows.problem.is_linear or 0.5 < factor < 2:
-            break
-        before, residual = residual, _residual_of_a_constant(sized(rows, levels, sizes))
-        power = max(np.log(before / (residual or before)) / np.log(factor), 1)
+
+    @cache
+    def excess(logarithm: float) -> float:
+        """Returns the logarithm of the residual, with the sizes times that exponential."""
+        own = sized(rows, levels, np.exp(logarithm) * sizes)
+        return float(np.log(_residual_of_a_constant(own) + 1e-300))
+
+    step = excess(0.0)  # which is exact for linear rows
+    if step < np.log(_FAINT) or not (np.exp(step) * sizes > _ROUNDING * abs(levels)).any():
+        step = 0.0  # the constant is the solution, or the points met only the tail of a spike
+    if not rows.problem.is_linear and abs(step) > 1 and excess(step) * np.sign(step) < -1:
+        step = brentq(excess, 0.0, step, xtol=0.5, disp=False)
+    sizes = np.exp(step) * sizes
     if crowded.enrichment and any(crowded.enrichment.foci) and rows.problem.is_linear:
         # Crowded points may meet a source that even ones missed. It acts by its integral.
         inside = (

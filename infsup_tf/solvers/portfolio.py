@@ -21,6 +21,7 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 from infsup_tf.solvers.spline_solver import SplineSolver
 
 _OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
+_FIRST_WORK_OF_SPLINES = 2e9  # about, for a single u on a line or in the plane
 _BRISK = 0.1  # of the loss, left by the last two thirds of their work: they are then left alone
 _ENOUGH = 1e-9  # a loss that splines would not better
 _TRAILING_SHARE = 0.15  # of the splines' work, that the networks get at most when they trail
@@ -91,13 +92,24 @@ class Portfolio(Solver):
         earlier = next(error for spent, error in self._record if spent >= work / 3)
         return bool(best.verdict) or misleads or not error < _BRISK * earlier
 
+    @property
+    def _are_splines_cheap(self) -> bool:
+        """Whether their first epoch would cost no more than the networks have spent. A nonlinear
+        problem waits until the networks have found u's shape, from which the splines start."""
+        if not self._record or self.collocation.dim > 2 or self.task.problem.field_count > 1:
+            return False
+        work, error = self._record[-1]
+        has_start = self.collocation.is_linear or self.networks.best().loss < UNRESOLVED
+        return work > _FIRST_WORK_OF_SPLINES and error > _ENOUGH and has_start
+
     def _next(self) -> Solver | None:
         """None stands for splines that are yet to start."""
         if self._is_finishing:
             # The splines' next round is too long, and the networks' next epoch may be too.
             return self.networks if self._leader.best().verdict else self._leader
         if not self.splines:
-            return None if self._are_networks_slow or self._splines_go_first else self.networks
+            is_due = self._splines_go_first or self._are_networks_slow or self._are_splines_cheap
+            return None if is_due else self.networks
         splines, networks = self.splines.best(), self.networks.best()
         if splines.verdict or networks.verdict:
             return self.networks if splines.verdict else self.splines

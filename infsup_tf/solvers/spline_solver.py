@@ -33,8 +33,7 @@ class SplineSolver(AdaptiveLoop[Attempt]):
         self._set_up(with_poles_of(task.problem, task.splines or collocation.zero_u))
         self.start: Field | None = task.splines
         self.work = 0.0
-        if task.problem.evolution:  # its rounds may take turns at refining the cells and the steps
-            self.patience *= 2
+        self.patience *= self._adaptation.turns
         zero_u = self._adaptation.setup.zero_u
         zero = quadratic(collocation.dim, zero_u.unknowns.outputs)
         self._best = zero_u.plus(nothing(zero_u) if zero_u.inputs.variables else zero)
@@ -83,7 +82,7 @@ class SplineSolver(AdaptiveLoop[Attempt]):
 
     def _worst_to_keep(self) -> float:
         """Format 3 chose its time steps otherwise, or had none. Its U stands until it is beaten."""
-        is_old = self._last and self.task.problem.evolution and not self._last.step_tol
+        is_old = self._last and self._adaptation.turns > 1 and not self._last.step_tol
         if is_old or self._best.split(SpaceTimeSpline)[0]:
             return self._error
         return super()._worst_to_keep()

@@ -97,9 +97,14 @@ def form_in(setup: Discretisation, space: SplineSpace) -> Form:
 
 
 class Adaptation:
-    """Makes one round after another for a steady problem."""
+    """Makes one round after another for a steady problem.
 
-    times = Times()
+    Attributes:
+        times: those at which two solutions are compared.
+        turns: how many things the rounds may take turns at refining.
+    """
+
+    times, turns = Times(), 1
 
     def __init__(self, setup: Discretisation) -> None:
         self.setup = setup

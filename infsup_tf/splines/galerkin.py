@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from infsup_tf.analysis.magnitudes import smoothest_wavenumbers
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
@@ -41,6 +42,8 @@ _PENALTY, _PENALTY_IF_CUT = 300, 20
 _ROUGHNESS = 1e-7  # of a cut cell's own stiffness
 _MOST_FACTORED = 12_000  # splines, where an iteration would do too
 _OF_A_FREE_CONSTANT = 1e-9  # an inertia that only picks that constant
+_ILL_CONDITIONED = 300  # times the response that diffusion alone would give to a unit source
+_GROSS_MISMATCH = 0.3  # between the responses of the two degrees
 _POINTS = 4096  # at which a change in U is measured
 # The least error, in gaps to the lower degree, if u is smooth and if it is not.
 _FEWEST_GAPS, _GAPS_PER_DECAY = (0.05, 0.35), 2
@@ -55,6 +58,7 @@ class Galerkin(Form):
         self._layout, self._widths = setup.layout, space.tree.boxes[1]
         # The operator's size and the source at each chunk of the points inside, by its id.
         self._sizes, self._sources = dict[int, Array](), dict[int, Array]()
+        self._response = 0.0  # the mean of the solution for a unit source, at the last step
         super().__init__(setup, space)
 
     def _parts(self) -> Iterator[Part]:
@@ -193,7 +197,8 @@ class Galerkin(Form):
         return super().inner_product(mass) if self.problem.fields else mass
 
     def system(self, u: Field, inertia: float = 0.0) -> tuple[Any, Array]:
-        """Returns the matrix and the load (N·F,) of the steady equations, linearised about U.
+        """Returns the matrix and the loads (N·F, 2) of the steady equations, linearised about U.
+        The second load is that of a unit source.
 
         With an `inertia` they are those of an implicit step in pseudo-time from U, which the lowest
         mode of the domain resists with about that number.
@@ -204,7 +209,8 @@ class Galerkin(Form):
         del found
         self.work += self.assembly_work
         rows += self.stabilisation()
-        return self.space.matrix(rows), self.space.load(loads).ravel()
+        load = self.space.load(loads).reshape(self.space.size, 2, -1)
+        return self.space.matrix(rows), load.swapaxes(1, 2).reshape(-1, 2)
 
     def _linearised(
         self, u: Field, inertia: float, part: Part
@@ -227,13 +233,19 @@ class Galerkin(Form):
                 trial[:, : self.space.fields, 0] += mass
                 load[:, : self.space.fields] += np.einsum("nrf,nf->nr", mass, now)
         basis = self.basis(part, request, is_kept=False)
-        sums = basis.integrate(tested(test, load[:, None]))
+        unit = np.zeros_like(load)
+        unit[:, : self.space.fields] = part.is_equation
+        sums = basis.integrate(tested(test, np.stack([load, unit], axis=1)))
         return self.space.assembled(basis, test, trial), (basis.cells, sums)
 
     def _step(self, u: Field, inertia: float) -> Solved:
-        matrix, load = self.system(u, inertia)
-        iterates = self._layout.iterates and len(load) > _MOST_FACTORED
-        coefficients, work = solved(matrix, load, iterates)
+        matrix, loads = self.system(u, inertia)
+        if self._layout.iterates and len(loads) > _MOST_FACTORED:
+            coefficients, work = solved(matrix, loads[:, 0], by_iteration=True)
+        else:
+            solutions, work = solved(matrix, loads, by_iteration=False)
+            coefficients, response = solutions.T
+            self._response = float(loads[:, 1] @ response / abs(loads[:, 1]).sum())
         self.work += work
         coefficients = coefficients.reshape(self.space.size, -1)
         return Solved(self.setup.steady_field(self.space, coefficients), coefficients)
@@ -262,6 +274,20 @@ class Galerkin(Form):
         u = self.setup.steady_field(self.space, coefficients)
         return Solved(u, coefficients, mean * _OF_A_FREE_CONSTANT / abs(growth))
 
+    def unexplained(self, lower: Form) -> float:
+        """A drift that holds the diffusion in a well gives an eigenvalue that is exponentially
+        small, and on which u's level depends. Both degrees may then miss that level alike, but they
+        disagree on the response to a source, which is about the eigenvalue's reciprocal."""
+        assert isinstance(lower, Galerkin)
+        responses = abs(np.array([self._response, lower._response]))
+        if not responses.all():
+            return 0.0
+        usual = 1 / np.sum(smoothest_wavenumbers(self.problem.domain) ** 2) / self.sizes.min()
+        mismatch = min(abs(self._response - lower._response) / responses.min(), 1.0)
+        # Coarse cells let the diffusion leak out of a well, which lowers both responses.
+        least = usual * (1 if mismatch > _GROSS_MISMATCH else _ILL_CONDITIONED)
+        return mismatch if responses.max() > least else 0.0
+
     def indicators(self, lower: Form, difference: Difference) -> list[Array]:
         """The first finds what spoils u from afar, and the second what is wrong on the spot."""
         assert isinstance(lower, Galerkin)
@@ -270,7 +296,7 @@ class Galerkin(Form):
             missed = self._by_cell(self._sources) - lower._by_cell(lower._sources)
             missed = missed / self.sizes / difference.norms[0]
             energies = energies + missed**2 * widths.min(axis=1) ** 2 / widths.prod(axis=1)
-        if self.problem.evolution and self.problem.dim == 1:
+        if difference.polynomials.shape[2] > 1 and self.problem.dim == 1:  # at several times
             # Waves carry the difference into cells that are fine enough, and only u's own highest
             # coefficients show where it arose.
             tails = np.zeros(len(widths))

@@ -45,23 +45,30 @@ def _restarted(
     solve: Callable[[Array], Array], mass: Any, gram: Any, block: Array
 ) -> tuple[Array, Array, Array]:
     """The largest eigenvalues of solve·mass, a better block, and its relative residuals."""
-    count, (basis, images) = block.shape[1], np.zeros((2, len(block), 0))
+    count, size = block.shape[1], len(block)
+    # `weighted` is gram·basis, which spares most of the products with that matrix.
+    basis, weighted, images = (np.empty((size, _BLOCKS * count), order="F") for _ in range(3))
+    used = 0
 
     def norms(columns: Array) -> Array:
         return np.sqrt(abs(np.einsum("nk,nk->k", columns, gram @ columns)))
 
     for _ in range(_BLOCKS):
-        for _ in range(2):
-            block = block / norms(block)
-            block = block - basis @ (basis.T @ (gram @ block))
-            sizes, turns = eigh((products := block.T @ (gram @ block)) + products.T)
+        block = block / norms(block)
+        for _ in range(2):  # once is not enough where little of the block is new
+            block = block - basis[:, :used] @ (weighted[:, :used].T @ block)
+            product = gram @ block
+            sizes, turns = eigh((products := block.T @ product) + products.T)
             is_kept = sizes > max(1e-14 * sizes.max(initial=0), 1e-28)
-            block = block @ (turns[:, is_kept] / np.sqrt(sizes[is_kept] / 2))
+            mixture = turns[:, is_kept] / np.sqrt(sizes[is_kept] / 2)
+            block = block @ mixture
         if not block.shape[1]:
             break
-        basis, block = np.c_[basis, block], solve(mass @ block)
-        images = np.c_[images, block]
-    values, turns = eig(basis.T @ (gram @ images), basis.T @ (gram @ basis))
+        new = slice(used, used := used + block.shape[1])
+        basis[:, new], weighted[:, new] = block, product @ mixture
+        images[:, new] = block = solve(weighted[:, new] if gram is mass else mass @ block)
+    basis, weighted, images = (own[:, :used] for own in (basis, weighted, images))
+    values, turns = eig(weighted.T @ images, weighted.T @ basis)
     order = np.argsort(-abs(values))[:count]
     # Rounding may turn a repeated value into a complex pair, whose parts span its space.
     turns = np.where(values.imag < 0, turns.imag, turns.real)[:, order]

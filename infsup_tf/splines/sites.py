@@ -34,6 +34,8 @@ class Site(NamedTuple):
         return Site(self.region, self.places.take(index), weights, cells, lengths, self.group)
 
     def chunks(self, size: int) -> list[Site]:
+        """Splits it, between cells if each has a whole group of points, which spares padding."""
+        size = max(size // self.group, 1) * self.group
         return [self.take(slice(k, k + size)) for k in range(0, len(self.cells), size)]
 
 

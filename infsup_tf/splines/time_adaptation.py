@@ -62,6 +62,8 @@ class TimeAdaptation(Adaptation):
     """It keeps the error in time well below that in space, or below `tol`. A round raises
     `OutOfTime` after the `deadline`, which is on time.perf_counter's clock."""
 
+    turns = 2  # the cells, and the time steps
+
     def __init__(self, setup: Discretisation, tol: float, deadline: float, step_tol: float) -> None:
         """`step_tol` is that of the first round's steps."""
         super().__init__(setup)

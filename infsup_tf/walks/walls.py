@@ -125,11 +125,15 @@ class Walls:
         return feet, pieces
 
     def _nearest_on_patches(self, x: Array, among: Array) -> tuple[Array, Array]:
-        gaps = abs(x[:, None] - np.array(self.domain.bounds))
-        gaps = np.where((self.ends >= 0) & among[self.ends], gaps, np.inf).reshape(len(x), -1)
-        side, rows = gaps.argmin(axis=1), np.arange(len(x))
-        best, pieces = gaps[rows, side], self.ends.ravel()[side]
-        feet = np.clip(x, *self.domain.bounds)
+        sides = np.where((self.ends >= 0) & among[self.ends], self.domain.bounds, np.inf)
+        rows, best, side = np.arange(len(x)), np.full(len(x), np.inf), np.zeros(len(x), int)
+        for end in np.flatnonzero(np.isfinite(sides).any(axis=1)):
+            gaps = np.subtract(x, sides[end])
+            axes = np.abs(gaps, out=gaps).argmin(axis=1)
+            is_closer = gaps[rows, axes] < best
+            best[is_closer] = gaps[rows, axes][is_closer]
+            side[is_closer] = end * self.domain.dim + axes[is_closer]
+        pieces, feet = self.ends.ravel()[side], np.clip(x, *self.domain.bounds)
         feet[rows, side % self.domain.dim] = np.ravel(self.domain.bounds)[side]
         for index in self.others:
             if among[index]:
