@@ -180,6 +180,8 @@ def rough_fit(rows: Collocation) -> tuple[Rows, Array] | None:
         start = objective.evaluate(u.parameters).loss
         steps = 1 if rows.is_linear else _STEPS
         *_, last = levenberg_marquardt(objective, u.parameters, _DAMPING, steps)
+    if start < _ROUNDING**2:  # the constant is the solution
+        return None
     if is_single and not last.evaluation.loss < _GOOD_FIT**2 * start:
         return None
     return inside, u.with_parameters(last.x).relative_values(inside.x)
