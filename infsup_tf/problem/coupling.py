@@ -145,6 +145,11 @@ class Coupling:
         return [own._replace(condition=own.condition.at(self._usual)) for own in self._clauses]
 
     @property
+    def direction_of_time(self) -> int:
+        """1 from initial data and -1 from terminal data. A snapshot of the problem keeps it."""
+        return self._evolution.direction if self._evolution else 1
+
+    @property
     def placed_clauses(self) -> list[PlacedClause]:
         return [PlacedClause(self, index, own) for index, own in enumerate(self.clauses)]
 

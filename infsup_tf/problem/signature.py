@@ -14,7 +14,7 @@ from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.data import scalars
-from infsup_tf.problem.nonlinear import Derivatives
+from infsup_tf.problem.nonlinear import Derivatives, Residual
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import BoundaryEquation
@@ -95,6 +95,7 @@ def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
 
 def _single(problem: Problem, x: Array, fields: list[Derivatives]) -> Array:
     """Returns the residual (n,) of a single equation beside a BoundaryEquation."""
+    assert problem.coupling
     (u,), owners, total = fields, locate(problem.regions, x), np.empty(len(x))
     for index, (material, region) in enumerate(
         zip(problem.materials, problem.regions, strict=True)
@@ -111,9 +112,8 @@ def _single(problem: Problem, x: Array, fields: list[Derivatives]) -> Array:
             terms.append(np.sum(own.hessian * pde.second, axis=(1, 2)))
         else:
             terms.append(own.laplacian * pde.second)
-        terms += [
-            factor * rate for factor, rate in zip(problem.rate_factors, own.rates, strict=True)
-        ]
+        if own.rates and not isinstance(material, Residual):
+            terms.append(problem.coupling.direction_of_time * own.rates[-1])
         if not material.is_linear:
             terms += problem.nonlinear_parts(x[rows], [own], {}, pde.extras)
         total[rows] = np.sum(terms, axis=0)

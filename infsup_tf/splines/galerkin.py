@@ -245,7 +245,9 @@ class Galerkin(Form):
         else:
             solutions, work = solved(matrix, loads, by_iteration=False)
             coefficients, response = solutions.T
-            self._response = float(loads[:, 1] @ response / abs(loads[:, 1]).sum())
+            mean = float(loads[:, 1] @ response / abs(loads[:, 1]).sum())
+            # With an inertia or a free constant, the response is not that of the problem.
+            self._response = 0.0 if inertia or len(self.setup.blocks.null_space) else mean
         self.work += work
         coefficients = coefficients.reshape(self.space.size, -1)
         return Solved(self.setup.steady_field(self.space, coefficients), coefficients)
