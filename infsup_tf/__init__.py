@@ -21,6 +21,7 @@ from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.parameters import Parameter, Unknown
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
+from infsup_tf.problem.stochastic import Diffusion, FokkerPlanck
 from infsup_tf.problem.systems import BoundaryEquation, System
 from infsup_tf.solution import Solution
 from infsup_tf.solving import eigen, solve
@@ -31,10 +32,12 @@ __all__ = [
     "BoundaryEquation",
     "Box",
     "ConvergenceWarning",
+    "Diffusion",
     "Dirichlet",
     "DualityGap",
     "Elliptic",
     "Flux",
+    "FokkerPlanck",
     "Free",
     "Grid",
     "Implicit",

@@ -17,7 +17,14 @@ from numpy.typing import ArrayLike
 from infsup_tf.common.arguments import Array, at_points, shaped_points
 from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError, ValuesError
-from infsup_tf.common.variables import checked_values, joined, named_columns, series, shown_values
+from infsup_tf.common.variables import (
+    TIME,
+    checked_values,
+    joined,
+    named_columns,
+    series,
+    shown_values,
+)
 from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Verification, verify
@@ -101,6 +108,12 @@ class Solution:
     def hessian(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """The second derivatives, as (..., d, d)."""
         return self._inside(self._u.hessians, x, values)
+
+    def time_derivative(self, x: ArrayLike, **values: ArrayLike) -> Array:
+        """∂u/∂t, as (...). For an option, that is its theta."""
+        if TIME not in [variable.name for variable in self._u.inputs.variables]:
+            raise ProblemError("`time_derivative` needs a problem with `time`, and this is steady.")
+        return self._inside(self._u.rates, x, values)
 
     def multiplier(self, x: ArrayLike, **values: ArrayLike) -> Array:
         """V, as (...), in the units of training. It is zero where V was left out."""

@@ -8,7 +8,7 @@ from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.recipes import exit_time
 from infsup_tf.estimates import verification
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.inert import inert_axes
 from tests.problems import SQUARE, everything, quiet_solve
 
@@ -160,4 +160,4 @@ def test_an_axis_is_inert_only_if_nothing_reads_it():
 
     boundary = [isn.Dirichlet(0, on="x0-"), isn.Neumann(0)]
     problem = isn.Problem(cube(0, 6), isn.Elliptic(b=drift, f=lambda x: x[:, 1]), boundary)
-    assert inert_axes(Diffusion(problem)).tolist() == [False] * 4 + [True] * 2
+    assert inert_axes(ScalarDynamics(problem)).tolist() == [False] * 4 + [True] * 2

@@ -25,7 +25,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.judge import Judge
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.walker import Pace, Walker
 
 SECONDS, SEEDS, CASES = 10, (0, 1, 2), ("R2", "R5", "R7", "R10")
@@ -73,7 +73,9 @@ def walk_targets(problem, seed):
     """One Gauss-Newton step toward the walks' values, damped as held-out walks prefer."""
     stop, rng = time.perf_counter() + SECONDS, np.random.default_rng(seed)
     u, sums = plain(problem, seed, SECONDS / 2)._u, [0, 0]
-    walker = Walker(Diffusion(problem), Pace(reach=0.4, least=0.1, most_steps=10_000, rough=True))
+    walker = Walker(
+        ScalarDynamics(problem), Pace(reach=0.4, least=0.1, most_steps=10_000, rough=True)
+    )
     batch = 0
     with THREADS.active():
         while batch < 2 or time.perf_counter() < stop:

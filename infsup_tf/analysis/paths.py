@@ -15,7 +15,7 @@ from infsup_tf.analysis.potential import Potential
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.numerics.norms import rms
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.inert import inert_axes
 from infsup_tf.walks.walker import Pace, Walker, Walks
 
@@ -41,7 +41,11 @@ class Paths:
     """`near` (m, d) are the user's own starts."""
 
     def __init__(
-        self, diffusion: Diffusion, magnitudes: Magnitudes, near: Array | None, allows_energy: bool
+        self,
+        diffusion: ScalarDynamics,
+        magnitudes: Magnitudes,
+        near: Array | None,
+        allows_energy: bool,
     ) -> None:
         self.diffusion, self._magnitudes, self._near = diffusion, magnitudes, near
         self._domain, self._walker = diffusion.domain, Walker(diffusion, _PACE)

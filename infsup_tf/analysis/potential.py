@@ -12,7 +12,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints, resample
 from infsup_tf.problem.data import is_zero
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 
 _NODES, _WEIGHTS = roots_legendre(48)
 _LEAST_BARRIER = 2.0  # in units of the temperature; a lower one needs no help
@@ -24,7 +24,7 @@ _SMOOTH_DEGREE, _LEAST_RIPPLE = 14, 0.2  # along chords, as a share of the drift
 class Potential:
     """The potential of the drift along the axes that `is_active` marks."""
 
-    def __init__(self, diffusion: Diffusion, is_active: Array, allows_energy: bool) -> None:
+    def __init__(self, diffusion: ScalarDynamics, is_active: Array, allows_energy: bool) -> None:
         self._diffusion, self.is_active = diffusion, is_active
         self._allows_energy = allows_energy
         self._x = diffusion.domain.sample_interior(1024, seed=0)
@@ -33,7 +33,9 @@ class Potential:
         self._mean = np.exp(-np.minimum(heights - self._lowest, _HIGHEST)).mean()
 
     @classmethod
-    def of(cls, diffusion: Diffusion, is_active: Array, allows_energy: bool) -> Potential | None:
+    def of(
+        cls, diffusion: ScalarDynamics, is_active: Array, allows_energy: bool
+    ) -> Potential | None:
         """None unless the drift has a potential with a barrier, which uniform points can survey."""
         if not diffusion.has_drift or diffusion.obstacle:
             return None

@@ -137,7 +137,11 @@ class Survey:
         if self.dim == 1 or (self.dim <= MOST_LOCAL_DIMENSIONS and not self._is_whole):
             return []
         readings = problem.materials[0].readings(problem.derivatives, problem.typical_u)
-        own = [self._scaled(reading) for name, reading in readings.items() if name != "b"]
+        own = [
+            self._scaled(reading)
+            for name, reading in readings.items()
+            if name not in ("b", "drift")
+        ]
         y = self._y[
             : _POINTS
             if problem.derivatives not in ("metric", "hessian")

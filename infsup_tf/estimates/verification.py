@@ -21,7 +21,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.layout import lay_out
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.walker import Pace, Walker
 
 _USUAL_WALKS, _FIRST_WALKS = 4000, 32
@@ -106,7 +106,7 @@ def verify(
     if not problem.has_plain_snapshots:
         return _by_walks(Process(problem, u), u, z, plan)
     if not problem.variables:
-        return _by_walks(Diffusion(problem), u, z, plan)
+        return _by_walks(_steady_dynamics(problem, u), u, z, plan)
     # Each value of the parameters is a problem of its own, with the quicker walks of a steady one.
     rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
     found, counts = np.zeros((2, len(z))), list[int]()
@@ -114,10 +114,16 @@ def verify(
         values = dict(zip((v.name for v in problem.variables), row, strict=True))
         here = owners.ravel() == index
         share = plan._replace(start=time.perf_counter(), seconds=plan.seconds / len(rows))
-        diffusion = Diffusion(problem.snapshot(values))
-        own = _by_walks(diffusion, u.snapshot(values), z[here, : problem.dim], share)
+        snapshot = u.snapshot(values)
+        dynamics = _steady_dynamics(problem.snapshot(values), snapshot)
+        own = _by_walks(dynamics, snapshot, z[here, : problem.dim], share)
         found[:, here], counts = (own.value, own.standard_error), [*counts, own.walks]
     return Verification(found[0], found[1], min(counts, default=0))
+
+
+def _steady_dynamics(problem: Problem, u: Field) -> ScalarDynamics | Process:
+    """With a scalar `a`, time can be rescaled so that the noise is Brownian, which is quicker."""
+    return Process(problem, u) if problem.derivatives == "metric" else ScalarDynamics(problem)
 
 
 def _control_variate(problem: Problem, u: Field) -> Field:
@@ -133,7 +139,7 @@ def _control_variate(problem: Problem, u: Field) -> Field:
     return u
 
 
-def _by_walks(dynamics: Diffusion | Process, u: Field, z: Array, plan: Plan) -> Verification:
+def _by_walks(dynamics: ScalarDynamics | Process, u: Field, z: Array, plan: Plan) -> Verification:
     """Returns u at points (n, columns), from U and the mean of its error along the walks."""
     if dynamics.obstacle:
         raise ProblemError(

@@ -142,6 +142,10 @@ class Field:
         """(n, d)."""
         return self._evaluate(x, "gradient", slice(1, None))
 
+    def rates(self, x: Array) -> Array:
+        """(n,): the derivative by the time, which must be the first of the variables."""
+        return self._evaluate(x, "gradient", slice(-1, None), times=1)[..., 0]
+
     def hessians(self, x: Array) -> Array:
         """(n, d, d), by tapes, since not every term carries one."""
         if self.unknowns.fields:
@@ -156,8 +160,8 @@ class Field:
             own[:, rows, columns] = own[:, columns, rows] = request.split(jet.numpy()[:, :, 0])[2].T
         return result
 
-    def _evaluate(self, x: Array, kind: str, wanted: slice) -> Array:
-        request, outputs = JetRequest(kind, self.dim), self.unknowns.outputs
+    def _evaluate(self, x: Array, kind: str, wanted: slice, times: int = 0) -> Array:
+        request, outputs = JetRequest(kind, self.dim, times=times), self.unknowns.outputs
         scales = self.jet_scales(request)[wanted]
         result, size = np.empty((len(x), len(scales))), self.chunk_size(request)
         if self.unknowns.fields:

@@ -19,6 +19,7 @@ from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.jumps import find_jumps
 from infsup_tf.problem.nonlinear import NonlinearDiffusion
+from infsup_tf.problem.stochastic import StochasticEquation
 
 
 def check_material(
@@ -30,7 +31,9 @@ def check_material(
     if isinstance(equation, Elliptic):
         if equation.conductivity(x[:1]).ndim > 1:
             x = x[: max(16, 2**22 // region.dim**2)]
-        if not has_time:  # with it, `a` may be zero
+        if isinstance(equation, StochasticEquation):
+            equation.require_sound(x, {})
+        elif not has_time:  # with it, `a` may be zero
             require_elliptic(equation.conductivity(x), x, {})
     fixes = {
         "a": "Write it as Piecewise([(shape, value), ...], otherwise=value), or as a Grid itself",
@@ -42,8 +45,8 @@ def check_material(
     for name in fixes.keys() & readings.keys():
         _check_continuous(name, readings[name], region, x, fixes[name])
     equation.coefficients(x[: max(8, 2**15 // region.dim**2)], region)
-    for name in equation.data.keys() & {"c", "f"}:
-        scalars(name, equation.data[name], x)
+    for name in equation.stated.keys() & {"c", "f", "discount", "source"}:
+        scalars(name, equation.stated[name], x)
 
 
 def _check_pointwise(equation: Equation, x: Array, order: Order, typical_u: float) -> None:

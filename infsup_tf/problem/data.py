@@ -147,9 +147,20 @@ def scalars_or_matrices(name: str, data: Data, x: Array, given: Given | None = N
     return _evaluate(name, data, x, [(), (d, d)], expected, _wanted(data, given))
 
 
+def covariances(data: Data, x: Array, given: Given | None = None) -> Array:
+    """A covariance at points (n, d), as (n,), as diagonals (n, d), or as (n, d, d)."""
+    d = x.shape[1]
+    expected = f"a scalar, a diagonal, ({d},) or (n, {d}), or a matrix, ({d}, {d}) or (n, {d}, {d})"
+    return _evaluate("covariance", data, x, [(), (d,), (d, d)], expected, _wanted(data, given))
+
+
 def as_scalars(name: str, data: Data, x: Array, given: Given | None = None) -> Array:
     """An equation's datum as (n,): a fixed mixture of the entries of a vector or a matrix."""
-    values = {"a": scalars_or_matrices, "b": vectors}.get(name, scalars)(name, data, x, given)
+    if name == "covariance":
+        values = covariances(data, x, given)
+    else:
+        readers = {"a": scalars_or_matrices, "b": vectors, "drift": vectors}
+        values = readers.get(name, scalars)(name, data, x, given)
     if values.ndim == 1:
         return values
     mixture = np.random.default_rng(0).uniform(1, 2, values[0].size)

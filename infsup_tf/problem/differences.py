@@ -4,7 +4,7 @@ A coefficient may be written with NumPy or read from a table, and then no tape c
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -44,6 +44,22 @@ def shifted(x: Array, axis: int, offsets: Array) -> Array:
     points = np.repeat(x, 7, axis=0)
     points[:, axis] += offsets[:, axis].ravel()
     return points
+
+
+def derivatives(
+    x: Array,
+    given: dict[str, Array],
+    region: Domain,
+    functions: Mapping[int, Callable[[Array, dict[str, Array]], Array]],
+) -> list[Array]:
+    """Returns the derivative (n,) of each scalar function along the axis that is its key. The
+    functions take points, and the time and the parameters that are `given` at them."""
+    offsets, weights = stencils(x, region)
+    around, found = {name: np.repeat(column, 7) for name, column in given.items()}, []
+    for axis, function in functions.items():
+        values = function(shifted(x, axis, offsets), around).reshape(len(x), 7)
+        found.append(np.einsum("nk,nk->n", weights[:, axis], values - values[:, 3:4]))
+    return found
 
 
 def taped_gradient(function: Any, x: Array) -> Array:

@@ -14,6 +14,7 @@ import tensorflow as tf
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.frozen import Freezable
 from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
+from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import (
     Data,
     Given,
@@ -56,6 +57,8 @@ class Equation(Freezable, ABC):
 
     is_linear = True
     may_be_linear = False  # whether probing its `nonlinear_part` is to decide that
+    has_weak_form: Any = False  # whether it can be integrated by parts
+    flux_has_drift = False  # whether the flux is a∇u - bu, and not a∇u
     leading = 2  # arguments of its `functions`, before those that are named
     needs_stencils = False  # whether a coefficient is differentiated by differences
 
@@ -64,6 +67,19 @@ class Equation(Freezable, ABC):
     def data(self) -> dict[str, Data]:
         """The coefficients and sources, by name."""
 
+    @property
+    def stated(self) -> dict[str, Data]:
+        """The user's own data, by the names of its arguments. `data` may be derived from it."""
+        return self.data
+
+    def stated_in(self, domain: Domain) -> Equation:
+        """Returns the equation as a problem in that domain keeps it."""
+        return self
+
+    def as_read(self, condition: Condition) -> Condition:
+        """Returns the condition as it is meant beside this equation."""
+        return condition
+
     @abstractmethod
     def within(self, point: Array) -> Equation:
         """The equation of the material at `point`, with no `Piecewise` left in it."""
@@ -71,7 +87,7 @@ class Equation(Freezable, ABC):
     def at(self, values: Mapping[str, float]) -> Self:
         """With those values for the time and the parameters, unless it is given others."""
         other = copy.copy(self)
-        vars(other).update({name: filled(data, values) for name, data in self.data.items()})
+        vars(other).update({name: filled(data, values) for name, data in self.stated.items()})
         vars(other).update(
             {name: filled(fn, values, self.leading) for name, fn in self.functions.items()}
         )
@@ -80,7 +96,7 @@ class Equation(Freezable, ABC):
     def restricted_to(self, domain: Domain) -> Self:
         """Returns it without the pieces of any `Piecewise` that lie outside that domain."""
         other = copy.copy(self)
-        vars(other).update({name: overlapping(data, domain) for name, data in self.data.items()})
+        vars(other).update({name: overlapping(data, domain) for name, data in self.stated.items()})
         return other
 
     @property
@@ -104,7 +120,7 @@ class Equation(Freezable, ABC):
         """Each of the user's functions as one scalar function of x, where u has that value."""
         return {
             name: partial(as_scalars, name, data)
-            for name, data in self.data.items()
+            for name, data in self.stated.items()
             if callable(data)
         }
 
@@ -141,6 +157,8 @@ class Elliptic(Equation):
     `a` is a scalar or a d×d matrix, `b` a vector, `c` and `f` scalars. Each is a constant,
     a function of points (n, d), or `Piecewise`.
     """
+
+    has_weak_form: Any = True
 
     def __init__(self, a: Data = 1, b: Data = 0, c: Data = 0, f: Data = 0) -> None:
         self.a, self.b, self.c, self.f = a, b, c, f

@@ -31,6 +31,7 @@ from infsup_tf.problem.data import (
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.evolution import Evolution, require_well_posed
 from infsup_tf.problem.parameters import Filled, Placeholder, Unknown, parameters_in
+from infsup_tf.problem.stochastic import StochasticEquation
 
 _POINTS = 512
 
@@ -112,11 +113,13 @@ def check_over_ranges(
     def reading(name: str, data: Data, rows: Array) -> Array:
         return as_scalars(name, data, x[rows], rows_of(given, rows))
 
-    for name, data in (equation.data | (evolution.data if evolution else {})).items():
+    for name, data in (equation.stated | (evolution.data if evolution else {})).items():
         is_started = evolution and name in evolution.data
         if is_started or isinstance(data, Filled):
             require_pointwise(name, partial(reading, name, data), x)
-    if evolution:
+    if isinstance(equation, StochasticEquation):
+        equation.require_sound(x, given)
+    elif evolution:
         require_well_posed(evolution, equation, x, order, given)
     elif isinstance(equation, Elliptic):
         require_elliptic(equation.conductivity(x, given), x, given)

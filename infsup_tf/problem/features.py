@@ -58,7 +58,7 @@ def find_features(problem: Problem) -> list[Feature]:
 
 def _enough_points(problem: Problem, name: str) -> int:
     """A table has no feature that is narrower than its cells."""
-    grid = problem.equation.data.get(name)
+    grid = problem.equation.stated.get(name)
     if not isinstance(grid, Grid):
         return sys.maxsize
     spacings = [np.diff(line).min() for line in grid.lines]

@@ -62,7 +62,8 @@ class Problem(Freezable):
 
     Args:
         domain: a shape, such as a `Box` or a `Ball`, or a combination of them; or `Space`.
-        equation: `Poisson`, `Elliptic`, `NonlinearDiffusion`, `Residual` or `System`.
+        equation: `Poisson`, `Elliptic`, `Diffusion`, `FokkerPlanck`, `NonlinearDiffusion`,
+            `Residual` or `System`.
         boundary: one condition or a list. The one without `on` takes the rest of the boundary.
             The list may have an `Integral`, and for `Space` nothing else.
         exact: the solution, if known. It feeds logs and plots, and nothing else.
@@ -99,9 +100,9 @@ class Problem(Freezable):
     ) -> None:
         conditions, integrals = _conditions_and_integrals(domain, boundary)
         _check_arguments(domain, equation, conditions)
-        self.domain, self.equation = domain.frozen_copy(), equation.frozen_copy()
-        self.boundary: list[Condition] = frozen(conditions)
-        shapes = [layout for data in self.equation.data.values() for layout in layouts(data)]
+        self.domain, self.equation = domain.frozen_copy(), equation.stated_in(domain).frozen_copy()
+        self.boundary: list[Condition] = frozen(list(map(self.equation.as_read, conditions)))
+        shapes = [layout for data in self.equation.stated.values() for layout in layouts(data)]
         self.material_shapes = frozen([shape for layout in shapes for shape in layout])
         # Space is divided only once a box has taken its place.
         self.partition = Partition(domain, [] if isinstance(domain, Space) else shapes)
@@ -150,7 +151,7 @@ class Problem(Freezable):
         self.variables = (*times, *(parameter.variable for parameter in self.parameters))
         self.known = {unknown.name: unknown.guess for unknown in self.unknowns}
         self.usual = {v.name: float(v.unscaled(0.0)) for v in self.variables} | self.known
-        data = [(name, datum, 1) for name, datum in equation.data.items()]
+        data = [(name, datum, 1) for name, datum in equation.stated.items()]
         for name, start in evolution.data.items() if evolution else ():
             data += [(name, datum, 1) for datum in by_field(name, start, self.fields).values()]
         data += [("strength", source.strength, 1) for source in self._sources]
@@ -243,7 +244,7 @@ class Problem(Freezable):
     @property
     def operator_reads_time(self) -> bool:
         """Whether any datum but the source f and the conditions' g names t."""
-        return any(name.partition("`")[0] not in ("f", "g") for name in self._timed_data)
+        return any(name.partition("`")[0] not in ("f", "source", "g") for name in self._timed_data)
 
     @property
     def degrees(self) -> list[int]:
@@ -454,23 +455,22 @@ class Problem(Freezable):
         if self.coupling and self.fields:
             other.coupling = self.coupling.shifted(shift)
             return other.freeze()
-        other.materials = [copy.copy(material) for material in self.materials]
-        for material in other.materials:
-            vars(material)["c"] = less(material.data["c"])
+        data = (material.data for material in self.materials)
+        other.materials = [Elliptic(**own | {"c": less(own["c"])}) for own in data]
         other.has_free_constant = False
         return other.freeze()
 
     @property
     def needs_weak_form(self) -> bool:
         """Whether u has kinks, between materials or cells of a Grid, or at a point source."""
-        is_divided = len(self.materials) > 1 and isinstance(self.equation, Elliptic)
+        is_divided = len(self.materials) > 1 and self.equation.has_weak_form
         return is_divided or self.is_rough or bool(self.sources)
 
     @property
     def has_weak_form(self) -> bool:
         """Whether it can be integrated by parts. A BoundaryEquation need not be about the flux, so
         beside one that is done only where u needs it."""
-        return isinstance(self.equation, Elliptic) and (not self.coupling or self.needs_weak_form)
+        return self.equation.has_weak_form and (not self.coupling or self.needs_weak_form)
 
     @property
     def has_fixed_poles(self) -> bool:
@@ -509,7 +509,7 @@ class Problem(Freezable):
     @property
     def grids(self) -> list[Grid]:
         """Those of the equation's data that have kinks or jumps."""
-        data = (data for material in self.materials for data in material.data.values())
+        data = (data for material in self.materials for data in material.stated.values())
         return [grid for grid in data if isinstance(grid, Grid) and grid.is_rough]
 
     @property
@@ -554,15 +554,15 @@ def _check_arguments(domain: object, equation: object, conditions: Sequence[obje
         )
     if not isinstance(equation, Equation):
         raise ProblemError(
-            "`equation` must be Poisson(...), Elliptic(...), NonlinearDiffusion(...), "
-            f"Residual(...) or System(...). Received: {equation!r}"
+            "`equation` must be Poisson(...), Elliptic(...), Diffusion(...), FokkerPlanck(...), "
+            f"NonlinearDiffusion(...), Residual(...) or System(...). Received: {equation!r}"
         )
     if not conditions or not all(isinstance(c, Condition) for c in conditions):
         raise ProblemError(
             "`boundary` must be a condition, such as Dirichlet(0), or a non-empty list of "
             f"conditions. Received: {conditions!r}"
         )
-    for name, data in equation.data.items():
+    for name, data in equation.stated.items():
         for shape in (shape for layout in layouts(data) for shape in layout):
             if shape.dim != domain.dim:
                 raise ProblemError(

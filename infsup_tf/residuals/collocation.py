@@ -36,7 +36,7 @@ from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Rows, Sample
 from infsup_tf.residuals.setting import Setting
 from infsup_tf.residuals.weak_form import WeakBoundary, WeakInterior
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.dynamics import Dynamics
 
 # The blocks that any kind of problem may have, beside its equation, conditions and initial data.
@@ -61,7 +61,7 @@ class Collocation(Setting):
         steering: the U whose paths the points follow through Space, if the equation is nonlinear.
     """
 
-    diffusion: Diffusion | None = None
+    diffusion: ScalarDynamics | None = None
     particles: Particles | None = None
     steering: Field | None = None
 

@@ -30,7 +30,7 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.field_sizes import fitted_sizes, given_levels, sized, sizes_from_the_data
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.whole_space import in_space
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 
 _SURVEYED_POINTS = 1024
 
@@ -73,7 +73,7 @@ def formulate(
     if problem.coupling:
         rows = _with_hole_terms(rows.rescaled(like or rows.zero_u), magnitudes)
     elif problem.is_plain:
-        rows = replace(rows.rescaled(like or rows.zero_u), diffusion=Diffusion(problem))
+        rows = replace(rows.rescaled(like or rows.zero_u), diffusion=ScalarDynamics(problem))
         if enriched:
             enrichment = Enrichment(problem, magnitudes, rows.inputs, **of_enrichment)
             rows = replace(rows, enrichment=enrichment)

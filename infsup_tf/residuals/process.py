@@ -59,7 +59,7 @@ class Process(Dynamics):
         if problem.time_order == 2:
             return "a wave equation"
         if has_feature(problem, PIECEWISE) or problem.is_rough or problem.sources:
-            return "several materials, a rough Grid or a PointSource, with time or in Space"
+            return "several materials, a rough Grid or a PointSource in such a problem"
         if self.carries_a_density:
             return "a density"
         if not walls:
@@ -72,6 +72,12 @@ class Process(Dynamics):
                 return f"the condition {condition}"
         if not (walls.is_dirichlet | walls.insulated).all():
             return "a face with two kinds of condition"
+        if not problem.time_order:
+            decay = self(self._points).decay
+            if decay.min() < 0:
+                return "a negative `c`"
+            if not (walls.is_dirichlet.any() or decay.any()):
+                return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
         return None
 
     @cached_property
@@ -136,10 +142,20 @@ class Process(Dynamics):
 
     @cached_property
     def horizon(self) -> float:
-        """The span of time; or without one, the mean life of a path."""
+        """The span of time; or without one, the time in which decay or the drift changes a path."""
         if math.isfinite(self.problem.duration):
             return self.problem.duration
-        return 1 / (abs(float(self(self._points).decay.mean())) or 1)
+        rate = abs(float(self(self._points).decay.mean()))
+        if self.walls:  # which end the paths, and shorten their steps
+            rate += self._stiffness
+            return 1 / rate if rate else math.inf
+        return 1 / (rate or 1)
+
+    @cached_property
+    def _stiffness(self) -> float:
+        """About the rate at which the drift changes along a path."""
+        drift, x = self(self._points).drift, self._points[:, : self.dim]
+        return rms(drift - drift.mean(axis=0)) / rms(x - x.mean(axis=0))
 
     @cached_property
     def _points(self) -> Array:
@@ -154,13 +170,10 @@ class Process(Dynamics):
     @cached_property
     def steps(self) -> int:
         """How many a path needs over the horizon, to get to about the right place."""
-        a, drift, _ = self(z := self._points)
+        a, drift, _ = self(self._points)
         if not self._is_steered and (a == a[0]).all() and (drift == drift[0]).all():
             return 1
-        stiffness = rms(drift - drift.mean(axis=0)) / rms(
-            z[:, : self.dim] - z[:, : self.dim].mean(axis=0)
-        )
-        return int(np.clip(4 * stiffness * self.horizon, 3, 40))
+        return int(np.clip(4 * self._stiffness * self.horizon if self._stiffness else 0, 3, 40))
 
     @property
     def resolution(self) -> float:

@@ -100,6 +100,7 @@ def flux(
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
     found = Quadrature.of(partial(_through, problem, u, chosen, indices, is_steady))
     has_balance = isinstance(problem.equation, Elliptic) and on is None and is_steady
+    has_balance &= not problem.equation.flux_has_drift
     if found.error <= wanted or not has_balance:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
@@ -196,4 +197,7 @@ def _density(
             a = material.diffusivity(x[here], tf.constant(values[here])).numpy()
         form = "ni,nij,nj->n" if a.ndim == 3 else "ni,n,ni->n"
         density[here] = np.einsum(form, normals[here], a, slopes[here])
+        if material.flux_has_drift:
+            b = vectors("b", material.data["b"], x[here])
+            density[here] -= (b * normals[here]).sum(axis=1) * values[here]
     return np.where(given.kappa, given.g, density)

@@ -15,7 +15,7 @@ from infsup_tf.walks.walls import Walls
 _STEPS_OVER_THE_HORIZON = 5.5
 
 
-class Diffusion(Dynamics):
+class ScalarDynamics(Dynamics):
     """Any problem has one, which shows where its answer is decided. It gives u itself only if
     there is no `obstacle`."""
 

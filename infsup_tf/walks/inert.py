@@ -6,12 +6,12 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.extrusions import as_extrusion
 from infsup_tf.problem.data import scalars, vectors
-from infsup_tf.walks.diffusion import Diffusion
+from infsup_tf.walks.diffusion import ScalarDynamics
 
 _POINTS = 2048
 
 
-def inert_axes(diffusion: Diffusion) -> Array:
+def inert_axes(diffusion: ScalarDynamics) -> Array:
     """Booleans (d,). The domain runs straight along such an axis between insulated ends, and no
     data reads it, except the drift along inert axes."""
     walls, domain, problem = diffusion.walls, diffusion.domain, diffusion.problem

@@ -14,6 +14,7 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.summary_network import SummaryNetwork
+from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
@@ -24,7 +25,7 @@ from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import damped_step
 
-_POINTS, _STEPS = 2000, 40
+_POINTS, _STEPS, _PATIENCE = 2000, 40, 5
 _FADING_DEGREE, _FADING_REACH = 24, 1.15
 _FAINTEST = 1e-12  # of the initial data's peak
 
@@ -71,8 +72,13 @@ def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator
             return term
     fitting, u, damping = rows.with_only(_Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
     objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
+    misfits: list[float] = []
     for _ in range(_STEPS):
-        u, damping, *_ = damped_step(objective, u, damping)
+        u, damping, residual, _ = damped_step(objective, u, damping)
+        misfits.append(float(np.linalg.norm(residual)))
+        # A drift that rotates is no gradient, and further steps would only fit the sample's noise.
+        if has_stalled(misfits, _PATIENCE):
+            break
     (network, linear), y = u.split(SummaryNetwork)[0][0].networks, objective.sample[INTERIOR].y
     if not problem.time_order:  # its constant is still free
         peak = np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9)
