@@ -24,10 +24,10 @@ PAGES = [
 
 
 def test_released_names_are_still_there():
-    names = """Ball BoundaryEquation Box ConvergenceWarning Dirichlet DualityGap Elliptic Flux Free
-    Grid Implicit InfSupNet Integral Measurements Mesh Neumann NonlinearDiffusion Parameter Periodic
-    Piecewise PointSource Poisson Polygon Problem ProblemError Residual Robin Solution Space System
-    Unknown catalog eigen load solve"""
+    names = """Ball BoundaryEquation Box ConvergenceWarning Diffusion Dirichlet DualityGap Elliptic
+    Flux FokkerPlanck Free Grid Implicit InfSupNet Integral Measurements Mesh Neumann
+    NonlinearDiffusion Parameter Periodic Piecewise PointSource Poisson Polygon Polytope Problem
+    ProblemError Residual Robin Solution Space System Unknown catalog eigen load solve"""
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 

@@ -18,6 +18,7 @@ from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.setting import Setting
 
 _UNEVEN = 30  # times its usual size, as on an axis: a nonlinear operator is then sized by point
+_HIDDEN = 2  # times its size near a constant
 _LEAST_SIZE = 1e-3  # of the median, for an operator that vanishes somewhere
 
 
@@ -106,7 +107,9 @@ class BalancedBlock(ResidualBlock):
         varied = self.combined(term_sizes(self, rows, self.slopes_at(0.5)[1])).reshape(-1, count)
         medians = np.median(flat, axis=0)
         is_uneven = bool(((flat.max(axis=0) > _UNEVEN * medians) & (medians > 0)).any())
-        return np.maximum(usual_size(flat), usual_size(varied)), is_uneven
+        flat, varied = usual_size(flat), usual_size(varied)
+        # A random state overstates the size, so it counts only where a constant hides whole terms.
+        return np.where(varied > _HIDDEN * flat, varied, flat), is_uneven
 
 
 def usual_size(sizes: Array) -> Array:

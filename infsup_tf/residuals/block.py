@@ -215,7 +215,10 @@ class ResidualBlock:
         rows = rows or self.probed
         jet = np.zeros((self.request().count, *rows.side.shape))
         if spread:
-            jet = spread * self.waves[:, None, None]
+            request = self.request()
+            # Between mostly insulated walls, u varies along few of the axes.
+            shares = self.setting.held_share ** (request.orders * ~request.is_in_time / 2)
+            jet = spread * (shares * self.waves)[:, None, None]
             jet = jet * np.random.default_rng(1).uniform(-1, 1, (len(jet), *rows.side.shape))
         with np.errstate(all="ignore"):
             return self.linearise(rows, jet)

@@ -62,9 +62,12 @@ class Guess(NamedTuple):
         return collocation.rescaled(Field(collocation.inputs, unknowns._replace(scale=spread)))
 
     def continues_in(self, collocation: Collocation) -> bool:
-        """Whether its own network can be trained on: on the same regions, at a like scale."""
-        if not self.u or knows_its_error(self.u):
-            return False
+        """Whether its own network can be trained on."""
+        return bool(self.u and not knows_its_error(self.u) and self.is_scaled_like(collocation))
+
+    def is_scaled_like(self, collocation: Collocation) -> bool:
+        """Whether its field has the same regions and inputs as those rows, and a like scale."""
+        assert self.u
         pair = self.u, collocation.zero_u
         theirs, ours = (outline_of(u.unknowns.regions) for u in pair)
         is_alike = theirs == ours and np.array_equal(*(np.r_[u.inputs[:3]] for u in pair))

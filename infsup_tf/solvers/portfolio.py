@@ -11,7 +11,9 @@ from infsup_tf.estimates.doubts import at_features
 from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.io.codecs import NUMBER, Codec, checked, many, optional
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import knows_its_error, tree_of
 from infsup_tf.residuals.centring import null_space
+from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.judge import usual_error
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.candidate import UNRESOLVED
@@ -19,6 +21,7 @@ from infsup_tf.solvers.newton.solver import BUDGET, NewtonSolver, warn_if_steere
 from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task
 from infsup_tf.solvers.spline_solver import SplineSolver
+from infsup_tf.splines.layout import lay_out
 
 _OPENING_WORK = 3e10  # that the networks have to themselves: a second or two
 _FIRST_WORK_OF_SPLINES = 2e9  # about, for a single u on a line or in the plane
@@ -47,7 +50,22 @@ class Portfolio(Solver):
         super().__init__(task, self.networks.collocation)
         self._record: list[list[float]] = []  # the networks' work and error, by epoch
         self._running: Solver = self.networks
-        self._is_finishing, self._splines_go_first = False, go_first or bool(task.splines)
+        if earlier := self._splines_of_the_guess():
+            self.task = task._replace(splines=earlier)
+        self._is_finishing, self._splines_go_first = False, go_first or bool(self.task.splines)
+        self._has_smooth_splines = lay_out(task.problem).is_smooth
+
+    def _splines_of_the_guess(self) -> Field | None:
+        """Returns the guess, if it is made of splines whose cells this problem can go on from. They
+        would lack the cells that its own narrow features need."""
+        problem, guess = self.task.problem, as_guess(self.task.guess, self.task.problem)
+        if not (guess and guess.u and knows_its_error(guess.u)) or problem.variables:
+            return None
+        if not guess.is_scaled_like(self.collocation) or self.features:
+            return None
+        pairs = zip(tree_of(guess.u).lines, lay_out(problem).lines, strict=True)
+        is_alike = all(len(a) == len(b) and np.allclose(a, b) for a, b in pairs)
+        return guess.u.on(problem.regions) if is_alike else None
 
     def _distance(self, ours: Field, theirs: Field) -> float:
         """Returns the relative distance in the worst field, less what the conditions leave free."""
@@ -95,8 +113,10 @@ class Portfolio(Solver):
     @property
     def _are_splines_cheap(self) -> bool:
         """Whether their first epoch would cost no more than the networks have spent. A nonlinear
-        problem waits until the networks have found u's shape, from which the splines start."""
-        if not self._record or self.collocation.dim > 2 or self.task.problem.field_count > 1:
+        problem waits until the networks have found u's shape, from which the splines start.
+        Splines with kinks wait too, since they are no control variate for `verify`."""
+        is_small = self.collocation.dim <= 2 and self.task.problem.field_count == 1
+        if not (self._record and is_small and self._has_smooth_splines):
             return False
         work, error = self._record[-1]
         has_start = self.collocation.is_linear or self.networks.best().loss < UNRESOLVED
