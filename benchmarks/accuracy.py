@@ -3,11 +3,13 @@
     python -m benchmarks.accuracy SUITE [CASE ...] [--seeds COUNT]
 
 Each run is kept in benchmarks/runs/COMMIT/SUITE.jsonl as it finishes, and is not repeated until
-the code changes. The table gives medians over the seeds.
+the code changes. The table gives medians over the seeds. Cases named KIND/DRAW share a row, with
+the median and the worst of their draws, and KIND selects them all.
 """
 
 import argparse
 import json
+import re
 import resource
 import time
 import warnings
@@ -18,6 +20,7 @@ import numpy as np
 from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
 from benchmarks.combined import cases as combined
+from benchmarks.correlated import cases as correlated
 from benchmarks.coupled import cases as coupled
 from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
@@ -32,6 +35,7 @@ from benchmarks.smooth_problems import FRESH, TUNING
 
 PAPER_FIGURES = {"P1": 6e-3, "P3": 2e-2, "P4": 2e-2, "P5": 1e-2, "P6": 1e-2}
 DESCENT_TARGETS = {"R1": 1e-2, "R2": 3e-2, "R5": 3e-2}
+FURTHER_ERRORS = ("of_variation", "deltas", "gammas", "control", "at_center", "floor")
 
 
 class Suite(NamedTuple):
@@ -76,6 +80,8 @@ SUITES = {
     "coupled": Suite(coupled.TARGETS, {"time_limit": 120, "tol": None}),
     "coupled-unseen": Suite(coupled_unseen.UNSEEN, {"time_limit": 60, "tol": None}, seeds=(0,)),
     "combined": Suite(combined.TARGETS, {"time_limit": 120}),
+    "correlated": Suite(correlated.TARGETS, {"time_limit": 120}, seeds=(0,)),
+    "correlated-tuning": Suite(correlated.TUNING, {"time_limit": 120}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }
@@ -108,19 +114,49 @@ def read_runs(suite):
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+def kind_of(name: str) -> str:
+    """Returns a case's name without the number of its draw, if it has one."""
+    return re.sub(r"/\d+$", "", name)
+
+
 def run_suite(name, case_names=(), seeds=None):
     """Measures what the suite's file still lacks, with at most that many seeds."""
     suite, done = SUITES[name], {(run["case"], run["seed"]) for run in read_runs(name)}
     for seed in suite.seeds[:seeds]:
         for case in suite.cases:
-            if (case.name, seed) not in done and case.name in (case_names or [case.name]):
+            is_chosen = not case_names or {case.name, kind_of(case.name)} & set(case_names)
+            if is_chosen and (case.name, seed) not in done:
                 target = suite.targets[case.name] if suite.targets else case.target
                 line = json.dumps(measure(case, seed, suite.options, target))
                 with open(runs_folder() / f"{name}.jsonl", "a") as file:
                     print(line, file=file)
 
 
+def table_by_kind(runs: list[dict]) -> str:
+    """Returns a row for each kind, with the median and the worst over its draws."""
+    lines = [
+        "| kind | target | median | worst | estimate | seconds | converged | median / worst of |",
+        "|---" * 8 + "|",
+    ]
+    for kind in dict.fromkeys(kind_of(run["case"]) for run in runs):
+        own = [run for run in runs if kind_of(run["case"]) == kind]
+        errors, estimates, seconds = ([r[k] for r in own] for k in ("error", "estimate", "seconds"))
+        converged = sum(run["status"] == "converged" for run in own)
+        figures = {key: [run[key] for run in own] for key in FURTHER_ERRORS if key in own[0]}
+        further = ", ".join(f"{k} {np.median(v):.1e} / {np.max(v):.1e}" for k, v in figures.items())
+        lines.append(
+            f"| {kind} | {own[0]['target']:.0e} | {np.median(errors):.1e} | {np.max(errors):.1e} "
+            f"| {np.median(estimates):.1e} | {np.median(seconds):.1f} | {converged}/{len(own)} "
+            f"| {further} |"
+        )
+    met = sum(run["error"] <= run["target"] for run in runs)
+    peak = max(run["peak_gb"] for run in runs)
+    return "\n".join([*lines, "", f"{met} of {len(runs)} meet their target, peak {peak:.2f} GB"])
+
+
 def table(runs):
+    if all(kind_of(run["case"]) != run["case"] for run in runs):
+        return table_by_kind(runs)
     lines = ["| case | target | error | estimate | seconds | converged | deep |", "|---" * 7 + "|"]
     medians = []
     for name in dict.fromkeys(run["case"] for run in runs):

@@ -1,0 +1,1 @@
+"""Problems in high dimensions whose data has no structure along the axes."""
