@@ -110,3 +110,7 @@ class EigenvalueCase(Case):
 
     def values(self, solution: Any) -> Array:
         return np.array([solution.eigenvalue])
+
+    def details(self, solution: Any) -> dict[str, float]:
+        """Replaces the record's estimate, which is that of the eigenfunction, by that of λ."""
+        return {"estimate": float(solution.eigenvalue_error / abs(solution.eigenvalue))}

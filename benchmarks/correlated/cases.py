@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from benchmarks.correlated import control, prices
+from benchmarks.correlated import committor, control, equilibria, heston, prices, walls
 from benchmarks.correlated.case import Case
 
 KINDS: dict[str, Callable[[int], Case]] = {
@@ -15,6 +15,16 @@ KINDS: dict[str, Callable[[int], Case]] = {
     "G5": control.linear_quadratic,
     "G6": control.bounded_control,
     "G7": prices.default_risk,
+    "G8": heston.heston,
+    "G9": walls.knock_out,
+    "G10-cube": walls.cube_exit,
+    "G10-simplex": walls.simplex_exit,
+    "G10-dense": walls.dense_exit,
+    "G11-wells": equilibria.well_density,
+    "G11-ring": equilibria.ring_density,
+    "G12-wells": equilibria.quartic_wells,
+    "G12-chain": equilibria.quartic_chain,
+    "G13": committor.chain_committor,
 }
 TUNING = [kind(draw) for kind in KINDS.values() for draw in (0, 1)]
 TARGETS = [kind(draw) for kind in KINDS.values() for draw in range(101, 106)]
