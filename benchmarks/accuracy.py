@@ -21,6 +21,7 @@ from benchmarks import high_dimensions, high_fresh
 from benchmarks.cases import CASES
 from benchmarks.combined import cases as combined
 from benchmarks.correlated import cases as correlated
+from benchmarks.correlated import unseen as correlated_unseen
 from benchmarks.coupled import cases as coupled
 from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
@@ -82,6 +83,7 @@ SUITES = {
     "combined": Suite(combined.TARGETS, {"time_limit": 120}),
     "correlated": Suite(correlated.TARGETS, {"time_limit": 120}, seeds=(0,)),
     "correlated-tuning": Suite(correlated.TUNING, {"time_limit": 120}, seeds=(0,)),
+    "correlated-unseen": Suite(correlated_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

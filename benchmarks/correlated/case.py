@@ -114,3 +114,25 @@ class EigenvalueCase(Case):
     def details(self, solution: Any) -> dict[str, float]:
         """Replaces the record's estimate, which is that of the eigenfunction, by that of λ."""
         return {"estimate": float(solution.eigenvalue_error / abs(solution.eigenvalue))}
+
+
+class ExcitedStateCase(Case):
+    """A case whose `truth` is the second eigenfunction, which is compared up to a factor."""
+
+    def solve(self, problem: isn.Problem, **options: Any) -> Any:
+        return isn.eigen(problem, count=2, **options)[1]
+
+    def values(self, solution: Any) -> Array:
+        found = super().values(solution)
+        return found * (found @ self.reference()["u"]) / (found @ found)
+
+
+def unseen_case(
+    name: str,
+    state: Callable[[], isn.Problem],
+    points: Sampler,
+    truth: Callable[..., Array],
+    t: float | None = None,
+) -> Case:
+    """Returns a case whose error is to be a thousandth of u's variation about its mean."""
+    return Case(name, state, points, truth, 1e-3, t, "variation")

@@ -1,4 +1,9 @@
-"""The kinds of problem, each a function from the number of a draw to a case."""
+"""The kinds of problem, each a function from the number of a draw to a case.
+
+The solvers are developed on draws 0 and 1, and judged on draws 101 to 105. G3, G6, G10-cube,
+G11-wells and G12-wells separate in a random orthogonal frame. With `turned=False` they state the
+same problem along the axes.
+"""
 
 from collections.abc import Callable
 from functools import partial

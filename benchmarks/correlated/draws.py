@@ -86,3 +86,15 @@ def linear_transition(matrix: Array, covariance: Array, age: float) -> tuple[Arr
 def normal_density(z: Array) -> Array:
     """Returns the standard normal density."""
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def legendre_rule(lower: float, upper: float, count: int) -> tuple[Array, Array]:
+    """Returns the nodes and weights of Gauss-Legendre quadrature on an interval."""
+    nodes, weights = special.roots_legendre(count)
+    return lower + (upper - lower) * (nodes + 1) / 2, (upper - lower) * weights / 2
+
+
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Returns the nodes and weights of Gauss-Hermite quadrature for a standard normal variable."""
+    nodes, weights = special.roots_hermitenorm(count)
+    return nodes, weights / weights.sum()
