@@ -9,6 +9,7 @@ from infsup_tf.common.errors import ConvergenceWarning, ProblemError
 from infsup_tf.descent_ascent.model import InfSupNet
 from infsup_tf.geometry.implicit import Implicit
 from infsup_tf.geometry.mesh import Mesh
+from infsup_tf.geometry.polytopes import Polytope
 from infsup_tf.geometry.shapes import Ball, Box, Polygon
 from infsup_tf.geometry.space import Space
 from infsup_tf.loading import load
@@ -53,6 +54,7 @@ __all__ = [
     "PointSource",
     "Poisson",
     "Polygon",
+    "Polytope",
     "Problem",
     "ProblemError",
     "Residual",

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from infsup_tf.descent_ascent.keras_products import ProductNetwork
+from infsup_tf.geometry.polytopes import has_polytope
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
@@ -19,7 +20,9 @@ def product_network(
     collocation: Collocation, width: int, dtype: str, rng: np.random.Generator
 ) -> ProductNetwork:
     """It starts at the constant of the boundary, or near zero, with `width` hidden neurons."""
-    layout, stretch = ProductLayout(collocation), collocation.inputs.stretch
+    # Stored models rebuild their layout, and those on other shapes have no slanted walls in it.
+    layout = ProductLayout(collocation, slanted_walls=has_polytope(collocation.problem.domain))
+    stretch = collocation.inputs.stretch
     first, factors, sizes = layout.first_network(), [], []
     for group in first.factors:
         if isinstance(group.sites, SoftMaxima):

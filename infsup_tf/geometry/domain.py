@@ -222,7 +222,15 @@ class Domain(Freezable, ABC):
     __radd__ = __add__
 
     def require_bounded(self) -> None:  # noqa: B027
-        """Only `Space` is not."""
+        """Only `Space` and some polytopes are not."""
+
+    def clipped_around(self, other: Domain) -> Domain:
+        """A shape that is the same in and around `other`, and bounded if it can be made so."""
+        return self
+
+    def intersection_of(self, parts: Sequence[Domain]) -> Domain | None:
+        """One shape that is the intersection of the parts, among them this one, if it knows any."""
+        return None
 
     def frozen_copy(self) -> Self:
         """A shape is frozen itself: what it has worked out would go stale if it changed."""
@@ -239,9 +247,8 @@ def require_shape(operator: str, other: object) -> None:
     if not isinstance(other, Domain):
         raise ProblemError(
             f"`{operator}` needs a shape on both sides. Received: {other!r}. "
-            "Use Box, Ball, Polygon, Implicit or Mesh."
+            "Use Box, Ball, Polygon, Polytope, Implicit or Mesh."
         )
-    other.require_bounded()
 
 
 class Combination(Domain):
@@ -253,13 +260,19 @@ class Combination(Domain):
 
     def __init__(self, left: Domain, operator: str, right: Domain) -> None:
         require_shape(operator, right)
-        left.require_bounded()
         if left.dim != right.dim:
             raise ProblemError(
                 f"Shapes of different dimensions cannot be combined: {left!r} has dimension "
                 f"{left.dim} and {right!r} has {right.dim}. Give both the same number of "
                 "coordinates."
             )
+        # An unbounded shape will do where the other one bounds the result.
+        if operator == "&":
+            left = left.clipped_around(right)
+        left.require_bounded()
+        if operator != "|":
+            right = right.clipped_around(left)
+        right.require_bounded()
         self.left, self.operator, self.right = left, operator, right
         self.shape_count = left.shape_count + right.shape_count
         (low, high), (other_low, other_high) = left.bounds, right.bounds
@@ -282,7 +295,20 @@ class Combination(Domain):
         return [self._chain.steps[index] for index in np.flatnonzero(matters)]
 
     @cached_property
+    def _as_one_shape(self) -> Domain | None:
+        """An equal shape, which is measured and sampled better than by probes and rejection."""
+        if any(operator != "&" for operator, _ in self._steps):
+            return None
+        parts = [self._chain.first, *(other for _, other in self._steps)]
+        for part in parts:
+            if shape := part.intersection_of(parts):
+                return shape
+        return None
+
+    @cached_property
     def spread(self) -> Array:
+        if self._as_one_shape:
+            return self._as_one_shape.spread
         spread, (lower, upper) = self._chain.first.spread, self._chain.first.bounds
         for operator, other in self._steps:
             if operator == "|":
@@ -305,6 +331,8 @@ class Combination(Domain):
 
     @cached_property
     def cover(self) -> Sequence[Any]:
+        if self._as_one_shape:
+            return self._as_one_shape.cover
         tiles = list(self._chain.first.cover)
         for operator, other in self._steps:
             if operator == "|":
@@ -315,6 +343,9 @@ class Combination(Domain):
 
     @cached_property
     def surface(self) -> Surface:
+        if self._as_one_shape:
+            return self._as_one_shape.surface
+
         def region_at(x: Array) -> Array:
             return np.where(self.is_inside(x), 0, OUTSIDE)
 

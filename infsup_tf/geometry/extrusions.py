@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import betainc, betaincinv, gammainc, ndtr, ndtri
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.facets import Facet
 from infsup_tf.geometry.patches import Face, Patch, Sphere, away_from, log_ball_volume
 
 
@@ -96,6 +97,42 @@ class Zone(Sphere):
 
 
 @dataclass(frozen=True, eq=False)
+class Disc(Patch):
+    """The points within `radius` of `center`, in the plane through it with that unit `normal`."""
+
+    center: Array
+    radius: float
+    normal: Array
+
+    @property
+    def log_area(self) -> float:
+        return log_ball_volume(len(self.center) - 1, self.radius)
+
+    def _flattened(self, vectors: Array) -> Array:
+        return vectors - np.outer(vectors @ self.normal, self.normal)
+
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        gaussian, dim = self._flattened(ndtri(cube)), len(self.center) - 1
+        square = (gaussian**2).sum(axis=1, keepdims=True)
+        radii = self.radius * gammainc(dim / 2, square / 2) ** (1 / dim)
+        points = self.center + radii * gaussian / np.sqrt(square)
+        return points, np.tile(self.normal, (len(cube), 1))
+
+    def reach(self, origin: Array) -> float:
+        return float((self.center - origin) @ self.normal)
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        offsets = self._flattened(x - self.center)
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        points = self.center + offsets * self.radius / np.maximum(lengths, self.radius)
+        return points, np.tile(self.normal, (len(x), 1))
+
+    def holds(self, x: Array) -> Array:
+        """For points in its plane."""
+        return np.linalg.norm(x - self.center, axis=1) <= self.radius
+
+
+@dataclass(frozen=True, eq=False)
 class Extrusion(Patch):
     """The patch `base` in the coordinates `axes`, times the block in all the others."""
 
@@ -137,7 +174,9 @@ class Extrusion(Patch):
         )
         for ball in hull.rounds:
             is_on &= ball.distance(x) <= ball.radius
-        return is_on & self.base.holds(x[:, self.axes]) if isinstance(self.base, Zone) else is_on
+        if isinstance(self.base, Zone | Disc | Facet):
+            is_on &= self.base.holds(x[:, self.axes])
+        return is_on
 
     @cached_property
     def _flat_axes(self) -> Array:
@@ -166,6 +205,8 @@ def cuts(patch: Extrusion, cutter: Hull) -> list[Extrusion]:
     parts = [min((replace(patch, hull=hull) for hull in hulls), key=lambda p: p.log_area)]
     if isinstance(patch.base, Sphere):
         parts += [replace(patch, base=zone) for zone in _zones(patch.base, patch.axes, cutter)]
+    if isinstance(patch.base, Facet):
+        parts += [replace(patch, base=disc) for disc in _discs(patch.base, patch.axes, cutter)]
     return [part for part in parts if -math.inf < part.log_area < patch.log_area - 1e-3]
 
 
@@ -178,6 +219,17 @@ def _section(patch: Extrusion, ball: Round) -> Round | None:
         return None
     square = ball.radius**2 - (ball.center[shared][0] - patch.base.position) ** 2
     return Round(ball.axes[~shared], ball.center[~shared], square**0.5) if square > 0 else None
+
+
+def _discs(facet: Facet, axes: Array, cutter: Hull) -> list[Disc]:
+    """Where the facet's plane meets the cutter's ball, or else the ball around the cutter."""
+    lower, upper = cutter.lower[axes], cutter.upper[axes]
+    balls = [(b.center, b.radius) for b in cutter.rounds if np.array_equal(b.axes, axes)]
+    center, radius = balls[0] if balls else ((lower + upper) / 2, math.dist(lower, upper) / 2)
+    gap = facet.reach(center)
+    if abs(gap) >= radius:
+        return []
+    return [Disc(center + gap * facet.normal, math.sqrt(radius**2 - gap**2), facet.normal)]
 
 
 def _zones(sphere: Sphere, axes: Array, cutter: Hull) -> list[Zone]:

@@ -53,8 +53,8 @@ def iterated_rule(domain: Domain, variant: int) -> tuple[Array, Array] | None:
     """Gauss points along one axis after another, between the places where a shape begins or ends.
     None if that takes too many. It is exact but for the kinks where a sphere cuts another shape."""
     hulls = [solid.hull for solid in domain.solids]
-    if any(solid.cover[0] is not solid for solid in domain.solids):  # type: ignore[attr-defined]
-        return None  # only boxes and balls fill their hulls
+    if not all(solid.fills_hull for solid in domain.solids):
+        return None
     stretches = sum(
         np.log(len(np.unique(ends)) - 1) for ends in np.vstack([h[:2] for h in hulls]).T
     )

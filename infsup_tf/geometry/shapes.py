@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -22,7 +22,7 @@ from infsup_tf.geometry.loops import Loops
 from infsup_tf.geometry.outline import Outline
 from infsup_tf.geometry.patches import Face, Patch, Sphere, log_ball_volume
 from infsup_tf.geometry.splines import Spline
-from infsup_tf.geometry.surface import Piece, Solid, Surface
+from infsup_tf.geometry.surface import Piece, Solid, Stratum, Surface
 
 NamedPatches = Iterable[tuple[str | None, Patch]]
 LARGEST_DIMENSION, MOST_VERTICES = 2000, 20_000
@@ -54,6 +54,8 @@ class Shape(Domain):
     """A domain that is not a combination of others."""
 
     blur, has_tensor_level = 0.0, True
+    fills_hull = False  # as only boxes, balls and their products do
+    has_direct_map = False  # whether `place` maps a cube of d coordinates onto it, for products
 
     def __init__(self, name: str | None) -> None:
         if name is not None and not (isinstance(name, str) and name):
@@ -83,6 +85,7 @@ class Shape(Domain):
     def __mul__(self, other: Domain) -> Domain:
         require_shape("*", other)
         self.require_bounded()
+        other.require_bounded()
         if isinstance(other, Combination):
             return other.of_each(lambda shape: self * shape)
         assert isinstance(other, Shape)
@@ -107,6 +110,8 @@ class Shape(Domain):
 
 class Box(Shape):
     """The points with lower <= x <= upper. Its faces are named "x0-", "x0+", "x1-", ..."""
+
+    fills_hull = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, name: str | None = None) -> None:
         super().__init__(name)
@@ -155,6 +160,8 @@ class Box(Shape):
 
 class Ball(Shape):
     """The points within `radius` of `center`: an interval, a disc, a ball and so on."""
+
+    fills_hull = True
 
     def __init__(self, center: ArrayLike, radius: float, name: str | None = None) -> None:
         super().__init__(name)
@@ -285,8 +292,23 @@ class Polygon(Shape):
         return config | ({"smooth": True} if self.smooth else {})
 
 
-def _fills_hull(shape: Shape) -> bool:
-    return isinstance(shape, Box | Ball)
+def _filled(points: Array, cube: Array, parts: Iterable[tuple[Any, slice]]) -> Array:
+    """The points (n, d), with the coordinates of each part placed in its own shape."""
+    for shape, span in parts:
+        points[:, span] = shape.place(cube[:, span])
+    return points
+
+
+@dataclass(frozen=True, eq=False)
+class _FilledSide(Extrusion):
+    """A side of a product, only to draw from. Its points go straight into the other factors that
+    are `parts`, which may fill too little of their boxes for rejection."""
+
+    parts: Sequence[tuple[Shape, slice]]
+
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        points, normals = super().place(cube)
+        return _filled(points, cube, self.parts), normals
 
 
 class Prism(Shape):
@@ -301,6 +323,8 @@ class Prism(Shape):
         self._box = Box(lower, upper)
         self.blur = max(factor.blur for factor in factors)
         self.has_tensor_level = all(factor.has_tensor_level for factor in factors)
+        self.fills_hull = all(factor.fills_hull for factor in factors)
+        self._mapped = [(f, s) for f, s in self._parts() if f.has_direct_map and not f.fills_hull]
 
     @property
     def factors(self) -> Sequence[Shape]:
@@ -332,12 +356,12 @@ class Prism(Shape):
 
     @cached_property
     def cover(self) -> Sequence[Any]:
-        if all(map(_fills_hull, self._factors)):
-            return [self]
-        return [Prism([f if _fills_hull(f) else Box(*f.bounds) for f in self._factors])]
+        tiles = [f if f.fills_hull or f.has_direct_map else Box(*f.bounds) for f in self._factors]
+        return [self if tiles == self._factors else Prism(tiles)]
 
     def place(self, cube: Array) -> Array:
-        return self.hull.place(cube[:, 1:] if self.hull.rounds else cube[:, :-1])
+        cube = cube[:, 1:] if self.hull.rounds else cube[:, :-1]
+        return _filled(self.hull.place(cube), cube, self._mapped)
 
     @cached_property
     def pieces(self) -> Sequence[Piece]:
@@ -346,7 +370,7 @@ class Prism(Shape):
     def _sides(self, factor: Shape, span: slice) -> Iterable[Piece]:
         rounds = [ball for ball in self.hull.rounds if ball.axes[0] != span.start]
         hull, axes = Hull(*self.bounds, rounds), np.arange(span.start, span.stop)
-        if not _fills_hull(factor) or factor.hull.rounds:
+        if not factor.fills_hull or factor.hull.rounds:
             for piece in factor.pieces:
                 base = Sphere(*factor.hull.rounds[0][1:]) if factor.hull.rounds else piece.patch
                 name = piece.face_name
@@ -354,15 +378,17 @@ class Prism(Shape):
                     name = f"x{int(match[1]) + span.start}{match[2]}"
                 yield replace(piece, patch=Extrusion(base, axes, hull), face_name=name)
             return
-        for piece in self._box.pieces[2 * span.start : 2 * span.stop]:
+        for index, piece in enumerate(self._box.pieces[2 * span.start : 2 * span.stop]):
             patch = piece.patch
             if rounds:
                 patch = replace(as_extrusion(patch, self.dim), hull=hull)
-            yield Piece(patch, factor.name, piece.face_name)
+            # A polytope that happens to be a box keeps the names of its rows.
+            named = piece if isinstance(factor, Box | Ball) else factor.pieces[index]
+            yield Piece(patch, factor.name, named.face_name)
 
     def _trimmed(self, piece: Piece, own: slice) -> Piece:
         """A side runs along the bounding boxes of the other factors, and must be trimmed."""
-        others = [(f, s) for f, s in self._parts() if not _fills_hull(f) and s is not own]
+        others = [(f, s) for f, s in self._parts() if not f.fills_hull and s is not own]
         if not (others or piece.keeps):
             return piece
 
@@ -371,7 +397,12 @@ class Prism(Shape):
             return np.all(kept + [shape.is_inside(points[:, span]) for shape, span in others], 0)
 
         filled = sum(shape.log_volume - shape.hull.log_volume() for shape, _ in others)
-        return replace(piece, keeps=keeps, log_fraction=piece.log_fraction + filled)
+        trimmed = replace(piece, keeps=keeps, log_fraction=piece.log_fraction + filled)
+        if mapped := [(shape, span) for shape, span in self._mapped if span is not own]:
+            side = as_extrusion(piece.patch, self.dim)
+            direct = _FilledSide(side.base, side.axes, side.hull, mapped)
+            return replace(trimmed, strata=[Stratum(direct, keeps, trimmed.log_area)])
+        return trimmed
 
     def level(self, x: Any, xp: Any = np) -> Any:
         return reduce(xp.maximum, (factor.level(x[:, span], xp) for factor, span in self._parts()))

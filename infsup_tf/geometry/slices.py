@@ -38,6 +38,10 @@ class Slice:
         grids = np.meshgrid(*[(edge[1:] + edge[:-1]) / 2 for edge in self.edges])
         self.shape, self.x = grids[0].shape, self.points(np.stack(grids, axis=-1))
         self.inside = domain.contains(self.x)
+        if at is None and not self.inside.any():  # the middle of a simplex's box is far outside
+            self.through = domain.sample_interior(1024, seed=0).mean(axis=0)
+            self.x = self.points(np.stack(grids, axis=-1))
+            self.inside = domain.contains(self.x)
         if not self.inside.any():
             raise ValueError(
                 f"The slice through {self.through.tolist()} misses the domain. "

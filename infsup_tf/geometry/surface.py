@@ -29,6 +29,9 @@ class Solid(Protocol):
     has_tensor_level: bool  # whether `level` takes tensors
 
     @property
+    def fills_hull(self) -> bool: ...
+
+    @property
     def bounds(self) -> tuple[Array, Array]: ...
 
     @property

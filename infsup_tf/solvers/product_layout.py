@@ -8,6 +8,7 @@ import numpy as np
 
 from infsup_tf.analysis.source_profiles import PROFILE_DEGREE, SourceProfiles, source_profiles
 from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import with_zero_output
@@ -15,7 +16,7 @@ from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.walks.walls import round_of
+from infsup_tf.walks.walls import flat_of, round_of
 
 _WALL_COEFFICIENTS, _AXIS_COEFFICIENTS, _RIDGE_COEFFICIENTS = 12, 28, 12
 _MAXIMUM_COEFFICIENTS = 6  # few, because rare points lie beyond the range that is sampled
@@ -23,6 +24,7 @@ _RIDGE_ANGLES = np.radians([30, 60, 120, 150])  # with the axes, they span a pai
 _SHARPNESSES = 2.0 ** np.arange(0.5, 6)  # of soft maxima, against the spread of a coordinate
 _MOST_PAIRS, _LEAST_COUPLING = 32, 0.2
 _MOST_SPHERES = 8  # the largest; further holes are left to the dense network
+_MOST_SLANTED_WALLS = 128  # beyond the 2·d of a box; more are left to the dense network too
 _FIRST_PRODUCTS = 6
 _WIDTHS_PER_ROOT_TIME = 1.6  # tanh(δ / width) is then close to the heat layer erf(δ / 2√t)
 
@@ -30,7 +32,7 @@ _WIDTHS_PER_ROOT_TIME = 1.6  # tanh(δ / width) is then close to the heat layer 
 class WallGroup(NamedTuple):
     """Walls whose factors may share weights. `spans` are the greatest depths below each."""
 
-    sites: Planes | Spheres | Union
+    sites: Planes | Ridges | Spheres | Union
     spans: Array
     vanishes: bool
     pieces: list[int]
@@ -42,9 +44,12 @@ def suits_products(collocation: Collocation) -> bool:
 
 
 class ProductLayout:
-    """In scaled units. Every product has one factor for each wall and one for each axis."""
+    """In scaled units. Every product has one factor for each wall and one for each axis.
 
-    def __init__(self, collocation: Collocation) -> None:
+    Without `slanted_walls`, the only flat walls with factors are the sides of the bounding box.
+    """
+
+    def __init__(self, collocation: Collocation, slanted_walls: bool = True) -> None:
         assert collocation.paths
         self._problem, self._inputs = collocation.problem, collocation.inputs
         self._unknowns = collocation.zero_u.unknowns
@@ -54,7 +59,8 @@ class ProductLayout:
         self._x = self._domain.sample_interior(count, seed=0, sampling="random")
         edge = self._domain.sample_boundary(count, seed=0, sampling="random").points
         self._y = self._inputs.scaled(np.vstack([self._diffusion.deep_point, self._x, edge]))
-        self.groups = [*self._planes(), *self._spheres()]
+        flat = self._flat_walls() if slanted_walls else []
+        self.groups = [*(flat or self._planes()), *self._spheres()]
         self.is_active, self.directions = collocation.paths.is_active, collocation.directions
         self._middle = self._inputs.scaled(self._domain.middle)
         self._slopes = self._inputs.length / self._domain.half_widths
@@ -73,6 +79,48 @@ class ProductLayout:
         origins = self._inputs.scaled(np.array(self._domain.bounds))[end, axes]
         sites = Planes(axes, origins, 1.0 - 2 * end)
         return [WallGroup(sites, self._depths(sites).max(axis=1), True, list(ends[end, axes]))]
+
+    def _flat_walls(self) -> list[WallGroup]:
+        """The depths below all planes that have the whole domain on one side, and u given wherever
+        they touch it. They make one group, so that they can share weights. There is none if
+        `_planes` has them all, which is quicker."""
+        walls = self._walls
+        if not any(flat_of(walls.pieces[index].patch, self.dim) for index in walls.others):
+            return []
+        # These points crowd toward the corners, which are the first to reach across a plane.
+        source = CubePoints(self.dim, 0, "random")
+        edge = self._problem.surface.draw(len(self._x), source, graded=True).points
+        y = np.vstack([self._y, self._inputs.scaled(edge)])
+        planes = [
+            (direction, shift, pieces)
+            for direction, shift, pieces in self._coplanar_pieces()
+            if walls.is_dirichlet[pieces].all() and (y @ direction - shift).min() > -1e-9
+        ]
+        pieces = [index for _, _, own in planes for index in own]
+        if len(planes) > 2 * self.dim + _MOST_SLANTED_WALLS or set(pieces).isdisjoint(walls.others):
+            return []
+        directions, shifts, _ = zip(*planes, strict=True)
+        sites = Ridges(np.array(directions), np.array(shifts))
+        return [WallGroup(sites, self._depths(sites).max(axis=1), True, pieces)]
+
+    def _coplanar_pieces(self) -> list[tuple[Array, float, list[int]]]:
+        """For each plane of the boundary: its depth as direction·y - shift, and its pieces."""
+        indices, rows = [], []
+        for index in np.flatnonzero(self._problem.boundary_map.is_outer).tolist():
+            piece = self._walls.pieces[index]
+            if flat := flat_of(piece.patch, self.dim):
+                normal, offset = flat
+                shift = (normal @ self._inputs.middle - offset) / self._inputs.length
+                indices.append(index)
+                rows.append(piece.sign * np.r_[-normal, shift])
+        table, planes = np.array(rows), []
+        is_left = np.ones(len(table), bool)
+        for first, row in enumerate(table):
+            if is_left[first]:
+                is_same = abs(table - row).max(axis=1) < 1e-9
+                planes.append((row[:-1], row[-1], np.array(indices)[is_same].tolist()))
+                is_left &= ~is_same
+        return planes
 
     def _spheres(self) -> list[WallGroup]:
         found: dict[bytes, tuple[Spheres, list[int]]] = {}

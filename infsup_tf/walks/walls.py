@@ -1,12 +1,15 @@
 """The boundary as a walk meets it: walls that hold u and end it, and mirrors that turn it back."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Arc, Segment
 from infsup_tf.geometry.domain import Combination
-from infsup_tf.geometry.extrusions import Round, as_extrusion
+from infsup_tf.geometry.extrusions import Extrusion, Round, as_extrusion
+from infsup_tf.geometry.facets import Facet
 from infsup_tf.geometry.patches import Face, Patch, Sphere
 from infsup_tf.problem.data import Given
 from infsup_tf.problem.problem import Problem
@@ -23,13 +26,59 @@ def plane_of(patch: Patch, dim: int) -> tuple[int, float] | None:
     if isinstance(whole.base, Segment):
         for k in np.flatnonzero(whole.base.start == whole.base.stop):
             return int(whole.axes[k]), float(whole.base.start[k])
+    if isinstance(whole.base, Facet) and np.count_nonzero(normal := whole.base.normal) == 1:
+        return int(whole.axes[abs(normal).argmax()]), whole.base.offset * float(normal.sum())
     return None
+
+
+def flat_of(patch: Patch, dim: int) -> tuple[Array, float] | None:
+    """The unit normal (d,) of a flat patch in any direction, and its product with the patch's
+    points."""
+    whole = as_extrusion(patch, dim)
+    if not isinstance(whole.base, Face | Segment | Facet):
+        return None
+    normal = patch.nearest(np.zeros((1, dim)))[1][0]
+    return normal, patch.reach(np.zeros(dim))
 
 
 def round_of(patch: Patch, dim: int) -> Round | None:
     whole = as_extrusion(patch, dim)
     is_round = isinstance(whole.base, Sphere | Arc)
     return Round(whole.axes, whole.base.center, whole.base.radius) if is_round else None  # type: ignore[attr-defined]
+
+
+class _Facets(NamedTuple):
+    """The `pieces` (k,) that lie on faces of one polytope, whose `rows` (k,) those are. `first` is
+    one of them, with the polytope's inequalities and what a product extrudes them along."""
+
+    first: Extrusion
+    pieces: Array
+    rows: Array
+
+    def gaps(self, x: Array, among: Array) -> Array:
+        """(marked, n): at most the distances from x (n, d) to the pieces that `among` marks, and
+        zero only on their faces. They are exact for the nearest face of a point inside."""
+        facet, axes, hull = self.first.base, self.first.axes, self.first.hull
+        assert isinstance(facet, Facet)
+        heights = facet.normals @ x.T[axes] - facet.offsets[:, None]
+        beyond = heights.max(axis=0)
+        if len(axes) < x.shape[1]:
+            past_the_ends = np.delete(x - hull.nearest(x), axes, axis=1)
+            beyond = np.maximum(beyond, np.linalg.norm(past_the_ends, axis=1))
+        return np.maximum(abs(heights[self.rows[among[self.pieces]]]), beyond)
+
+
+def _by_polytope(patches: dict[int, Patch], dim: int) -> list[_Facets]:
+    """Groups those of the pieces' patches that are facets."""
+    found: dict[tuple[int, bytes], list[tuple[Extrusion, int, int]]] = {}
+    for index, patch in patches.items():
+        whole = as_extrusion(patch, dim)
+        if isinstance(whole.base, Facet):
+            place = np.r_[whole.axes, whole.hull.lower, whole.hull.upper, len(whole.hull.rounds)]
+            key = id(whole.base.normals), place.tobytes()
+            found.setdefault(key, []).append((whole, index, whole.base.index))
+    columns = (zip(*members, strict=True) for members in found.values())
+    return [_Facets(wholes[0], np.array(own), np.array(rows)) for wholes, own, rows in columns]
 
 
 class Walls:
@@ -57,6 +106,9 @@ class Walls:
                 merged += indices
                 self.ends[side] = indices[0]
         self.others = np.setdiff1d(np.flatnonzero(self._map.is_outer), merged).tolist()
+        self._polytopes = _by_polytope({k: self.pieces[k].patch for k in self.others}, dim)
+        self._polytope_of = {k: own for own in self._polytopes for k in own.pieces.tolist()}
+        self._singles = [index for index in self.others if index not in self._polytope_of]
         beyond, bounds = np.array([[-np.inf], [np.inf]]), np.array(self.domain.bounds)
         self._dirichlet_sides = np.where(
             (self.ends >= 0) & self.is_dirichlet[self.ends], bounds, beyond
@@ -93,6 +145,9 @@ class Walls:
         return data.g / data.alpha
 
     def distance(self, x: Array, index: int) -> Array:
+        """To one piece's patch. For a face of a polytope it may be less."""
+        if index in self._polytope_of:
+            return self._polytope_of[index].gaps(x, np.arange(len(self.pieces)) == index)[0]
         return np.linalg.norm(x - self.pieces[index].patch.nearest(x)[0], axis=1)
 
     def detail(self, index: int) -> float:
@@ -108,7 +163,10 @@ class Walls:
         depth = np.minimum(x - self._dirichlet_sides[0], self._dirichlet_sides[1] - x).min(axis=1)
         if not self.others:
             return depth
-        for index in self.others:
+        for polytope in self._polytopes:
+            gaps = polytope.gaps(x, self.is_dirichlet)
+            depth = np.minimum(depth, gaps.min(axis=0, initial=np.inf))
+        for index in self._singles:
             if self.is_dirichlet[index]:
                 depth = np.minimum(depth, self.distance(x, index))
         # Each of the two can be zero inside a union, where the other is not.
@@ -135,15 +193,31 @@ class Walls:
             side[is_closer] = end * self.domain.dim + axes[is_closer]
         pieces, feet = self.ends.ravel()[side], np.clip(x, *self.domain.bounds)
         feet[rows, side % self.domain.dim] = np.ravel(self.domain.bounds)[side]
-        for index in self.others:
+
+        def try_piece(index: int, tried: Array) -> None:
+            own = self.pieces[index].patch.nearest(x[tried])[0]
+            distance = np.linalg.norm(x[tried] - own, axis=1)
+            if self.pieces[index].keeps and len(self.domain.cover) > 1:
+                distance += _SHUNNING * np.maximum(-self.domain.level(own), 0)
+            is_closer = distance < best[tried]
+            closer = tried[is_closer]
+            best[closer], pieces[closer], feet[closer] = distance[is_closer], index, own[is_closer]
+
+        for index in self._singles:
             if among[index]:
-                own = self.pieces[index].patch.nearest(x)[0]
-                distance = np.linalg.norm(x - own, axis=1)
-                if self.pieces[index].keeps and len(self.domain.cover) > 1:
-                    distance += _SHUNNING * np.maximum(-self.domain.level(own), 0)
-                is_closer = distance < best
-                best[is_closer], pieces[is_closer] = distance[is_closer], index
-                feet[is_closer] = own[is_closer]
+                try_piece(index, rows)
+        for polytope in self._polytopes:
+            # A point tries the faces in the order of their gaps, while one could be closer. For a
+            # point inside, the first settles it.
+            marked, gaps = polytope.pieces[among[polytope.pieces]], polytope.gaps(x, among)
+            for _ in marked:
+                faces = gaps.argmin(axis=0)
+                is_open = gaps[faces, rows] < best - self.domain.margin
+                if not is_open.any():
+                    break
+                for face in np.unique(faces[is_open]):
+                    try_piece(int(marked[face]), np.flatnonzero(is_open & (faces == face)))
+                gaps[faces, rows] = np.inf
         return feet, pieces
 
     def folded(self, x: Array) -> Array:
