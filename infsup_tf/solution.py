@@ -27,7 +27,7 @@ from infsup_tf.common.variables import (
 )
 from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.estimates.report import Report, analyse
-from infsup_tf.estimates.verification import Verification, verify
+from infsup_tf.estimates.verification import Plan, Verification, verify
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.slices import Slice
 from infsup_tf.io import archive
@@ -243,6 +243,7 @@ class Solution:
         walks: int | None = None,
         time_limit: float | None = None,
         seed: int | None = None,
+        gradient: Any = False,
         **values: ArrayLike,
     ) -> Verification:
         """u by random walks, as `.value` and `.standard_error`, each (...).
@@ -254,6 +255,7 @@ class Solution:
             walks: from each point. By default 4,000, or as many as `time_limit` allows.
             time_limit: wall seconds. A first few walks always run.
             seed: the same seed gives the same result, unless the clock ends the run.
+            gradient: whether to give `.gradient` and `.gradient_error` too, each (..., d).
 
         Raises:
             ProblemError: for a problem that walks do not cover; see docs/trust.md.
@@ -261,12 +263,12 @@ class Solution:
         self.domain.require_inside("x", x)
         problem = self._needed_problem("verify")
         require_compatible(problem, VERIFY, *([] if self.eigenvalue is None else [EIGEN]))
+        if "gradient" in [variable.name for variable in problem.variables]:  # a Parameter's name
+            values, gradient = values | ({} if gradient is False else {"gradient": gradient}), False
         z = joined(shaped_points(x, problem.dim), problem.variables, values)
         points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
-        found = verify(problem, self._u, points, walks, time_limit, seed)
-        return Verification(
-            found.value.reshape(shape), found.standard_error.reshape(shape), found.walks
-        )
+        plan = Plan.checked(walks, time_limit, seed)
+        return verify(problem, self._u, points, plan, bool(gradient)).reshaped(shape)
 
     @property
     def status(self) -> str:

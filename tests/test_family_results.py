@@ -10,7 +10,7 @@ import tensorflow as tf
 from PIL import Image
 
 import infsup_tf as isn
-from infsup_tf.estimates.verification import verify
+from infsup_tf.estimates.verification import Plan, verify
 from infsup_tf.networks import summaries
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
@@ -198,7 +198,7 @@ def test_walks_in_time_give_u_with_no_control_variate(state):
     problem = state()
     x = np.full((3, problem.dim), 0.2)
     t = np.array([0, 0.02, 0.3])
-    found = verify(problem, users_scale(problem), np.c_[x, t], 8000, None, seed=0)
+    found = verify(problem, users_scale(problem), np.c_[x, t], Plan.checked(8000, None, 0), False)
     assert (abs(found.value - problem.exact(x, t=t)) <= 4 * found.standard_error + 1e-12).all()
     assert (found.standard_error < 0.03 * found.value).all()
 

@@ -21,11 +21,13 @@ def test_case_meets_its_target_and_knows_it(name):
 
 
 def test_same_seed_same_result_and_exact_changes_nothing(monkeypatch):
+    """The seed matters only to networks, so the splines stay out."""
     monkeypatch.setattr("infsup_tf.numerics.threads.core_count", lambda: 2)
     blind, misled = parabola(2), parabola(2)
     blind.exact, misled.exact = None, lambda x: 5 + x[:, 0]
     first, second, third = (
-        quiet_solve(p, seed=s) for p, s in [(blind, 3), (misled, 3), (blind, 4)]
+        quiet_solve(p, seed=s, singular_terms=False)
+        for p, s in [(blind, 3), (misled, 3), (blind, 4)]
     )
     x = SQUARE.sample_interior(20, 0)
     np.testing.assert_array_equal(first(x), second(x))

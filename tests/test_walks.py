@@ -132,9 +132,9 @@ def test_arguments_of_verify(exit_solution, tmp_path):
 @pytest.mark.parametrize(
     ("state", "name"),
     [
-        (lambda: isn.catalog.nonlinear(2), "nonlinear equation"),
+        (lambda: isn.Problem(SQUARE, isn.Poisson(1), isn.Neumann(lambda x, u: -u)), "reads u"),
         (everything, "several materials"),
-        (lambda: isn.Problem(SQUARE, isn.Elliptic([[2, 1], [1, 2]]), isn.Dirichlet(0)), "matrix"),
+        (lambda: isn.Problem(SQUARE, isn.Elliptic([[2, 1], [1, 2]], c=1), isn.Flux(0)), "Flux"),
         (lambda: isn.Problem(SQUARE, isn.Poisson(1), isn.Robin(1, 1, 0)), "Robin"),
         (lambda: isn.Problem(SQUARE, isn.Elliptic(c=1), isn.Neumann(2)), r"Neumann\(2\)"),
         (lambda: isn.Problem(SQUARE, isn.Elliptic(c=-1), isn.Dirichlet(1)), "negative `c`"),

@@ -22,6 +22,8 @@ _WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
 _USUAL_STEPS = 150  # longer walks get fewer points
 _DEEP_ALLOWANCE = 3  # the deep point between walls may be this many times worse than the domain
 _SIGMAS = 3  # an error this far above its noise is taken as proved
+_SIGMAS_OF_FEW = 6  # likewise for the first rounds, whose few walks say less of the noise
+_FEW_WALKS, _FEWEST_AT_ONE = 10, 128
 _FINEST = 1e-9  # in Space kinks are located to about this, and no path lands in what is misplaced
 _COORDINATES_IN_CACHE = 2**18
 _BRIEF_STEPS, _BRIEF_THRIFT = 1500, 0.15
@@ -34,6 +36,27 @@ class WalkEstimate(NamedTuple):
     error: float
     least: float
     is_complete: bool
+
+
+class _MeanSquare(NamedTuple):
+    """An estimate of the error's mean square, and the standard deviation that noise gives it."""
+
+    value: float
+    noise: float
+
+    @classmethod
+    def of(cls, samples: Array, weights: Array) -> "_MeanSquare":
+        """From samples (points, walks), and the weights (points,) of a mean."""
+        squares, noises = unbiased_squares(samples)
+        return cls(float(weights @ squares), float(np.linalg.norm(weights * noises)))
+
+    def is_above(self, sigmas: float) -> bool:
+        return self.value > sigmas * self.noise
+
+    def pooled(self, other: "_MeanSquare", share: float) -> "_MeanSquare":
+        """Returns the mean of the two, in which the other has that share."""
+        value = (1 - share) * self.value + share * other.value
+        return _MeanSquare(value, math.hypot((1 - share) * self.noise, share * other.noise))
 
 
 def estimate_by_walks(
@@ -82,31 +105,41 @@ def estimate_by_walks(
     mismatches = np.concatenate(THREADS.map(lambda z: _mismatch(dynamics, u, z, size), parts))
     signs = [((values - np.median(values)) / size) ** 4, mismatches**2]
     chosen, weights = _pick(np.sum([s / (s.mean() or 1) for s in signs], axis=0), 8 * points, rng)
-    pool, pilot = pool[chosen], np.sqrt((errors(pool[chosen], 2) ** 2).mean(axis=1))
+    pool, first = pool[chosen], errors(pool[chosen], 2)
+    pilot = np.sqrt((first**2).mean(axis=1))
     if is_brief and max(unfinished) > _MOST_UNFINISHED:
         return WalkEstimate(0.0, 0.0, False)
     if not np.isfinite(pilot).all():
         return WalkEstimate(math.inf, math.inf, True)
-    # Each round has fewer points and more walks from each, which sees further through the noise.
-    total = variance = weight = 0.0
-    for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
-        count = max(points // crowding, _FEWEST_POINTS)
-        chosen, factors = _pick(weights * pilot**1.5, count, rng)
-        square, noise = unbiased_squares(errors(pool[chosen], _WALKS_PER_POINT * crowding))
-        factors = crowding * factors * weights[chosen] / count
-        total, variance = total + factors @ square, variance + factors**2 @ noise**2
-        weight += crowding
-        if total > _SIGMAS * math.sqrt(variance) or max(unfinished) > _MOST_UNFINISHED:
-            break
-    error = math.sqrt(max(total, math.sqrt(variance)) / weight)
 
-    least = math.sqrt(max((total - _SIGMAS * math.sqrt(variance)) / weight, 0))
+    def mean_square(count: int, walks: int) -> _MeanSquare:
+        chosen, factors = _pick(weights * pilot**1.5, count, rng)
+        return _MeanSquare.of(errors(pool[chosen], walks), factors * weights[chosen] / count)
+
+    # Where the error stands out of the noise, a few walks from each point are enough.
+    found = _MeanSquare.of(first, weights / len(weights))
+    if not found.is_above(_SIGMAS_OF_FEW):
+        found = mean_square(points, _FEW_WALKS)
+    if not found.is_above(_SIGMAS_OF_FEW):
+        # Each round has fewer points and more walks from each, which sees further into the noise.
+        found, weight = _MeanSquare(0.0, 0.0), 0
+        for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
+            more = mean_square(max(points // crowding, _FEWEST_POINTS), _WALKS_PER_POINT * crowding)
+            found, weight = found.pooled(more, crowding / (weight + crowding)), weight + crowding
+            if found.is_above(_SIGMAS) or max(unfinished) > _MOST_UNFINISHED:
+                break
+    error = math.sqrt(max(found.value, found.noise))
+    least = math.sqrt(max(found.value - _SIGMAS * found.noise, 0))
     if is_brief and not math.isnan(error):
         return WalkEstimate(error, least, False)
     own = np.vstack([at_the_last_time(problem, dynamics.deep_point[None], None), named])
-    square, noise = unbiased_squares(errors(own, max(6 * points // len(own), 256)))
-    local = np.sqrt(np.maximum(square, noise)) / np.maximum(abs(u.values(own)) / size, 1)
-    local[0] /= _DEEP_ALLOWANCE if dynamics.walls else 1
+    sizes = np.maximum(abs(u.values(own)) / size, 1)
+    sizes[0] *= _DEEP_ALLOWANCE if dynamics.walls else 1
+    for walks in (_FEWEST_AT_ONE, max(6 * points // len(own), 2 * _FEWEST_AT_ONE)):
+        square, noise = unbiased_squares(errors(own, walks))
+        local = np.sqrt(np.maximum(square, noise)) / sizes
+        if (square + _SIGMAS * noise < (error * sizes) ** 2).all():
+            break
     if math.isnan(worst := float(np.max([error, *local, 0 if dynamics.walls else _FINEST]))):
         return WalkEstimate(math.inf, math.inf, True)
     return WalkEstimate(worst, least, max(unfinished) <= _MOST_UNFINISHED)

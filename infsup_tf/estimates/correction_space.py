@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from infsup_tf.analysis.directions import standardised
 from infsup_tf.analysis.first_sums import empty_sums, suits_sums
 from infsup_tf.analysis.neurons import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.analysis.summary_neurons import ViewSampler
@@ -15,6 +16,15 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, Family
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic, with_zero_output
+from infsup_tf.networks.ridges.enlargements import (
+    RIDGES,
+    empty_network,
+    first_units,
+    with_degree,
+    with_direction,
+)
+from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.parts import RidgeSum
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
@@ -74,6 +84,10 @@ def _with_neurons_on_features(
 ) -> Field:
     y, outputs = np.vstack([own.y for own in sample.values()]), u.unknowns.outputs
     term = getattr(u.terms[0], "term", u.terms[0])
+    if isinstance(term, RidgeNetwork) and len(u.parameters):
+        u = u.with_terms([_with_more_ridges(term, y, count // 24, rng), *u.terms[1:]])
+        if term.fading:  # a density fades at infinity, and so do units within its own network
+            return u
     view = term.view if isinstance(term, SummaryNetwork) else View.over(survey.summaries, y)
     neurons = ViewSampler(view, y, rng, importance)
     if isinstance(term, SummaryNetwork) and term.fading and len(u.parameters):
@@ -84,3 +98,17 @@ def _with_neurons_on_features(
     for activation, sharpest in _ON_FEATURES:
         trials += neurons.fixed(activation, count // len(_ON_FEATURES), sharpest, outputs)
     return u.plus(Expansion(trials, outputs))
+
+
+def _with_more_ridges(
+    network: RidgeNetwork, y: Array, count: int, rng: np.random.Generator
+) -> RidgeNetwork:
+    """Adds fresh units along its own directions, and along `count` random ones."""
+    x, widths = network.basis_at(y)[0], len(network.head.widths)
+    own = [part.directions[0] for part in network.parts if isinstance(part, RidgeSum)]
+    random = rng.normal(size=(x.shape[1], count)) / (x.std(axis=0)[:, None] + 1e-9)
+    empty = empty_network(network.basis, x.shape[1], 1)
+    for direction in standardised(np.hstack([*own, random]), x).T:
+        empty = with_direction(empty, RIDGES, direction, *first_units(x @ direction, widths))
+    ridges = with_degree(empty, RIDGES, "weights", 1 + 2 * network.basis.degrees.shape[1])
+    return replace(network, parts=(*network.parts, ridges.parts[RIDGES]))

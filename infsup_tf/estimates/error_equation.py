@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -93,14 +93,28 @@ class LinearisedError:
     def values(self, z: Array) -> Array:
         """Returns u - U (n, F) in the user's units, at points (n, columns)."""
         errors = np.zeros((len(z), len(self._u.names)))
+        for rows, factor, field in self._parts(z):
+            errors[rows] += factor * field.values(z[rows]).reshape(-1, errors.shape[1])
+        return errors
+
+    def jet(self, z: Array, request: JetRequest) -> Array:
+        """Returns the jet (C, n, outputs) of u - U in scaled units, at points (n, columns)."""
+        jet, y = (
+            np.zeros((request.count, len(z), self._u.unknowns.outputs)),
+            self._u.inputs.scaled(z),
+        )
+        for rows, factor, field in self._parts(z):
+            jet[:, rows] += factor * field.jet(y[rows], request.at(rows))
+        return jet
+
+    def _parts(self, z: Array) -> Iterator[tuple[Array, float, Field]]:
+        """Yields the indices of the points in a slab, with each part of its correction."""
         owners = np.zeros(len(z), int)
         if joints := [slab.span[0] for slab in self._slabs[1:]]:
             owners = np.searchsorted(joints, self._u.inputs.scaled(z)[:, self._u.dim])
         for index in np.unique(owners):
-            is_own = owners == index
             for factor, field in self._slabs[index].correction:
-                errors[is_own] += factor * field.values(z[is_own]).reshape(-1, errors.shape[1])
-        return errors
+                yield np.flatnonzero(owners == index), factor, field
 
 
 def _solve(

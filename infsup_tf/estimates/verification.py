@@ -3,8 +3,9 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,13 @@ from infsup_tf.common.arguments import Array, check_count, check_positive
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.estimates.doubts import has_kinks
 from infsup_tf.estimates.feynman_kac import sample_errors
+from infsup_tf.estimates.linearisation_bias import LinearisationBias
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.points import ages
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.process import Process
 from infsup_tf.splines.layout import lay_out
@@ -32,17 +35,28 @@ _FINE = Pace(reach=0.2, least=0.015, most_steps=_MOST_STEPS)
 _COARSE = Pace(reach=0.4, least=0.03, most_steps=_MOST_STEPS)
 # Coarse steps last four times as long, so their bias exceeds the fine ones' by three times it.
 _EXCESS = 3
+_STEPS_IN_A_LENGTH = 6  # of the differences that give a gradient
+_KINKED = "a nonlinear equation whose U has kinks"
 
 Sampler = Callable[[int], Array]  # from a count of walks to samples (points, walks) of u - U
 
 
 @dataclass(frozen=True)
 class Verification:
-    """`value` (n,) is u, and `standard_error` (n,) its uncertainty, from `walks` at each point."""
+    """`value` (n,) is u, and `standard_error` (n,) its uncertainty, from `walks` at each point. If
+    they were asked for, `gradient` (n, d) is ∇u and `gradient_error` (n, d) its uncertainty."""
 
     value: Array
     standard_error: Array
     walks: int
+    gradient: Array | None = None
+    gradient_error: Array | None = None
+
+    def reshaped(self, shape: tuple[int, ...]) -> "Verification":
+        """Returns it with those axes in place of n."""
+        arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        shaped: Any = {name: own.reshape(shape + own.shape[1:]) for name, own in arrays.items()}
+        return replace(self, **shaped)
 
 
 def _pooled(batches: list[Array]) -> tuple[Array, Array]:
@@ -71,6 +85,11 @@ class Plan(NamedTuple):
         rng = np.random.default_rng(fresh_seed() if seed is None else check_count("seed", seed, 0))
         return cls(wanted, time.perf_counter(), seconds, rng)
 
+    def share(self, part: float) -> "Plan":
+        """Returns a plan for that part of the time that is left."""
+        now = time.perf_counter()
+        return self._replace(start=now, seconds=part * max(self.start + self.seconds - now, 0))
+
     def run(self, samplers: Sequence[Sampler], values: Array) -> Verification:
         """Corrects U's `values`. A second sampler takes coarser steps, which shows their bias."""
         if not len(values):
@@ -93,37 +112,34 @@ class Plan(NamedTuple):
         return Verification(values + mean, np.hypot(np.hypot(noise, bias), rounding), done)
 
 
-def verify(
-    problem: Problem,
-    u: Field,
-    z: Array,
-    walks: int | None,
-    time_limit: float | None,
-    seed: int | None,
-) -> Verification:
-    """Returns u at points (n, columns). The last three arguments are those of `Solution.verify`."""
-    plan = Plan.checked(walks, time_limit, seed)
+def verify(problem: Problem, u: Field, z: Array, plan: Plan, has_gradient: bool) -> Verification:
+    """Returns u at points (n, columns), and if it `has_gradient` that too."""
     if not problem.has_plain_snapshots:
-        return _by_walks(Process(problem, u), u, z, plan)
+        return _by_walks(Process(problem, u), u, z, plan, has_gradient)
     if not problem.variables:
-        return _by_walks(_steady_dynamics(problem, u), u, z, plan)
+        return _by_walks(_steady_dynamics(problem, u), u, z, plan, has_gradient)
     # Each value of the parameters is a problem of its own, with the quicker walks of a steady one.
     rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
     found, counts = np.zeros((2, len(z))), list[int]()
+    slopes = np.zeros((2, len(z), problem.dim))
     for index, row in enumerate(rows.tolist()):
         values = dict(zip((v.name for v in problem.variables), row, strict=True))
-        here = owners.ravel() == index
-        share = plan._replace(start=time.perf_counter(), seconds=plan.seconds / len(rows))
-        snapshot = u.snapshot(values)
+        here, snapshot = owners.ravel() == index, u.snapshot(values)
         dynamics = _steady_dynamics(problem.snapshot(values), snapshot)
-        own = _by_walks(dynamics, snapshot, z[here, : problem.dim], share)
+        share = plan.share(1 / (len(rows) - index))
+        own = _by_walks(dynamics, snapshot, z[here, : problem.dim], share, has_gradient)
         found[:, here], counts = (own.value, own.standard_error), [*counts, own.walks]
-    return Verification(found[0], found[1], min(counts, default=0))
+        if has_gradient:
+            slopes[:, here] = own.gradient, own.gradient_error
+    return Verification(
+        found[0], found[1], min(counts, default=0), *(slopes if has_gradient else ())
+    )
 
 
 def _steady_dynamics(problem: Problem, u: Field) -> ScalarDynamics | Process:
     """With a scalar `a`, time can be rescaled so that the noise is Brownian, which is quicker."""
-    return Process(problem, u) if problem.derivatives == "metric" else ScalarDynamics(problem)
+    is_general = problem.derivatives == "metric" or not problem.equation.is_linear
+    return Process(problem, u) if is_general else ScalarDynamics(problem)
 
 
 def _control_variate(problem: Problem, u: Field) -> Field:
@@ -139,25 +155,78 @@ def _control_variate(problem: Problem, u: Field) -> Field:
     return u
 
 
-def _by_walks(dynamics: ScalarDynamics | Process, u: Field, z: Array, plan: Plan) -> Verification:
+def _by_walks(
+    dynamics: ScalarDynamics | Process, u: Field, z: Array, plan: Plan, has_gradient: bool
+) -> Verification:
     """Returns u at points (n, columns), from U and the mean of its error along the walks."""
-    if dynamics.obstacle:
+    control, is_linear = _control_variate(dynamics.problem, u), dynamics.problem.is_linear
+    obstacle = dynamics.obstacle or (not (is_linear or control is u) and _KINKED)
+    if obstacle:
         raise ProblemError(
-            f"`verify` does not cover {dynamics.obstacle}. It needs {dynamics.NEEDS}, and walls "
-            "that are Dirichlet or insulated. `error_estimate` and `report` cover every problem."
+            f"`verify` does not cover {obstacle}. It needs {dynamics.NEEDS}, and walls that are "
+            "Dirichlet or insulated. `error_estimate` and `report` cover every problem."
         )
-    control = _control_variate(dynamics.problem, u)
-
-    def sampler(walker: Walker) -> Sampler:
-        def sample(count: int) -> Array:
-            samples, unfinished, _ = sample_errors(walker, control, z, count, plan.rng)
-            _require_finished(unfinished)
-            return samples
-
-        return sample
-
     paces = [_ON_SPHERES] if dynamics.is_brownian else [_FINE, _COARSE]
-    return plan.run([sampler(Walker(dynamics, pace)) for pace in paces], control.values(z))
+    walkers = [Walker(dynamics, pace) for pace in paces]
+
+    def sample(walker: Walker, starts: Array, count: int) -> Array:
+        samples, unfinished, _ = sample_errors(walker, control, starts, count, plan.rng)
+        _require_finished(unfinished)
+        return samples
+
+    biases = np.zeros(len(z))
+    if isinstance(dynamics, Process) and len(z) and not is_linear:
+        with THREADS.active():
+            biases = LinearisationBias(dynamics, u, plan.rng)(z)
+    samplers = [partial(sample, walker, z) for walker in walkers]
+    found = plan.share(0.3 if has_gradient else 1).run(samplers, control.values(z))
+    found = replace(found, standard_error=np.hypot(found.standard_error, biases))
+    if not has_gradient:
+        return found
+    steps = _difference_steps(dynamics.problem, u, z)
+    # Steps that are twice as long have four times the bias, as coarse walks do.
+    samplers = [
+        partial(_differences, partial(sample, walker), z, length * steps, plan.rng)
+        for walker, length in ((walkers[0], 1), (walkers[-1], 2))
+    ]
+    slopes = plan.share(1).run(samplers, control.gradients(z).ravel())
+    # The bias is taken to change by its own size over some steps. Where there is no room for a
+    # step, as on a wall, the walks say nothing.
+    tilts = biases[:, None] / np.where(steps, _STEPS_IN_A_LENGTH * steps, 1)
+    errors = np.hypot(slopes.standard_error.reshape(steps.shape), tilts)
+    gradient = slopes.value.reshape(steps.shape)
+    return replace(found, gradient=gradient, gradient_error=np.where(steps, errors, np.inf))
+
+
+def _difference_steps(problem: Problem, u: Field, z: Array) -> Array:
+    """Returns steps (n, d) that are short beside the lengths over which the error varies. Twice
+    all of them together still stay in the domain."""
+    lengths = u.inputs.length / u.inputs.in_space.stretch / 2
+    maturity = np.minimum(ages(problem, z) / problem.duration, 1) if problem.time_order else 1
+    steps = np.outer(np.sqrt(maturity) * np.ones(len(z)), lengths / _STEPS_IN_A_LENGTH)
+    room = np.maximum(-problem.domain.level(z[:, : problem.dim]) - problem.domain.margin, 0)
+    return steps * np.minimum(0.4 * room / (np.linalg.norm(steps, axis=1) + 1e-300), 1)[:, None]
+
+
+def _differences(
+    sample: Callable[[Array, int], Array],
+    z: Array,
+    steps: Array,
+    rng: np.random.Generator,
+    count: int,
+) -> Array:
+    """Returns samples (n·d, count) of the error's gradient. Each is a central difference between
+    two walks, whose starts differ along all the axes with random signs (Spall, IEEE Trans. Automat.
+    Control 37, 1992)."""
+    signs = rng.choice([-1.0, 1.0], (len(z), count, steps.shape[1]))
+    moves = np.pad(signs * steps[:, None], ((0, 0), (0, 0), (0, z.shape[1] - steps.shape[1])))
+    ahead, behind = (sample((z[:, None] + s * moves).reshape(-1, z.shape[1]), 1) for s in (1, -1))
+    slopes = (
+        (ahead - behind).reshape(len(z), count, 1)
+        * signs
+        / np.where(steps, 2 * steps, np.inf)[:, None]
+    )
+    return slopes.swapaxes(1, 2).reshape(-1, count)
 
 
 def _require_finished(unfinished: float) -> None:

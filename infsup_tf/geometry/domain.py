@@ -44,6 +44,7 @@ class Domain(Freezable, ABC):
     """A closed, bounded set. Combine domains with `-`, `|`, `&` and the product `*`."""
 
     shape_count = 1
+    is_space = False
 
     @property
     @abstractmethod
@@ -208,10 +209,16 @@ class Domain(Freezable, ABC):
             )
         return rest
 
+    def cut(self, operator: str, shape: Domain) -> Domain:
+        """Returns the result of a set operation, with none of the operators' checks."""
+        return Combination(self, operator, shape)
+
     def __or__(self, other: Domain) -> Domain:
         return Combination(self, "|", other).require_few()
 
     def __and__(self, other: Domain) -> Domain:
+        if getattr(other, "is_space", False) and not self.is_space:
+            return other & self
         return Combination(self, "&", other).require_few().require_points()
 
     def __add__(self, other: Domain) -> NoReturn:

@@ -77,6 +77,25 @@ class Sphere(Patch):
 
 
 @dataclass(frozen=True, eq=False)
+class Plane(Patch):
+    """The whole plane where x·normal = offset, for a unit normal. It has no uniform points."""
+
+    normal: Array
+    offset: float
+    log_area = 0.0
+
+    def place(self, cube: Array) -> tuple[Array, Array]:
+        return self.nearest(cube)
+
+    def reach(self, origin: Array) -> float:
+        return float(self.offset - origin @ self.normal)
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        heights = x @ self.normal - self.offset
+        return x - heights[:, None] * self.normal, np.tile(self.normal, (len(x), 1))
+
+
+@dataclass(frozen=True, eq=False)
 class Face(Patch):
     """The side of the box [lower, upper] whose normal is `sign` along `axis`."""
 

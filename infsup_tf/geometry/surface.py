@@ -136,6 +136,12 @@ class Surface:
         return np.array([(piece.inner, piece.outer) for piece in self.pieces], int).reshape(-1, 2)
 
     @cached_property
+    def has_curves(self) -> bool:
+        """Whether it is in 2-D, and is sampled along its patches, as the walls of Space are not."""
+        is_shadow = (s.patch is not p.patch for p in self.pieces for s in p.strata)
+        return len(self.origin) == 2 and not any(is_shadow)
+
+    @cached_property
     def curves(self) -> CurveSet:
         """The patches of a 2-D surface."""
         return CurveSet([piece.patch for piece in self.pieces])  # type: ignore[misc]
@@ -162,7 +168,7 @@ class Surface:
     ) -> SurfaceSample:
         """`batches` samples of `count` points, one after another. `shares` replace the areas."""
         counts, shares = allocate(count, self.shares if shares is None else shares, source.rng)
-        if len(self.origin) == 2 and len(self.pieces) > _FEW_CURVES:
+        if len(self.pieces) > _FEW_CURVES and self.has_curves:
             return self._along_curves(counts, shares, source.rng, batches, graded)
         parts = []
         for index in np.flatnonzero(counts):

@@ -9,9 +9,10 @@ import numpy as np
 
 from infsup_tf.common.variables import Variable
 from infsup_tf.geometry.cell_tree import CellTree
-from infsup_tf.geometry.domain import Combination, Domain
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.implicit import StoredImplicit
 from infsup_tf.geometry.mesh import StoredMesh
+from infsup_tf.geometry.polytopes import Polytope
 from infsup_tf.geometry.shapes import LARGEST_DIMENSION, Ball, Box, Polygon
 from infsup_tf.geometry.space import Space
 from infsup_tf.io import guards
@@ -45,6 +46,10 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.basis import Basis
+from infsup_tf.networks.ridges.head import Head
+from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.parts import QuadraticForm, RidgeSum
 from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
@@ -72,6 +77,7 @@ SHAPES: dict[str, Callable[..., Domain]] = {
     "Box": Box,
     "Ball": Ball,
     "Polygon": Polygon,
+    "Polytope": Polytope,
     "Implicit": StoredImplicit,
     "Mesh": StoredMesh,
     "Space": Space,
@@ -85,7 +91,7 @@ def domain_from_config(config: dict[str, Any]) -> Domain:
         steps.append((config["kind"], domain_from_config(config["right"])))
         config = config["left"]
     first = SHAPES[config["kind"]](**{key: config[key] for key in config.keys() - {"kind"}})
-    return reduce(lambda left, step: Combination(left, *step), steps[::-1], first)
+    return reduce(lambda left, step: left.cut(*step), steps[::-1], first)
 
 
 _OUTPUT = whole(_MOST_OUTPUTS)
@@ -173,6 +179,25 @@ TERMS["summaries"] = record(
     fading=optional(_SUMS),
     view=_VIEW,
     networks=many(_PERCEPTRON, tuple),
+)
+_RIDGE_PARTS = {
+    "quadratic": record(QuadraticForm, "pairs weights", channel=_OUTPUT),
+    "ridges": record(
+        RidgeSum, "directions is_trained owners knots widths weights", channel=_OUTPUT
+    ),
+}
+TERMS["ridges"] = record(
+    RidgeNetwork,
+    "is_positive",
+    fading=optional(_SUMS),
+    basis=record(
+        Basis,
+        "span",
+        least_width=NUMBER,
+        degrees=checked(lambda d: d.max(initial=0) <= _MOST_DEGREE),
+    ),
+    parts=many(one_of(_RIDGE_PARTS), tuple),
+    head=record(Head, "kernel blur widths weights"),
 )
 TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),

@@ -213,15 +213,18 @@ class DenseObjective(Objective[Array]):
         residual: gives r (m,).
         linearised: gives r (m,) and its Jacobian (m, p).
         scales, replicas: as for `dense_model`.
+        effective_damping: as for `LinearModel`.
     """
 
     residual: Callable[[Array], Array]
     linearised: Callable[[Array], tuple[Array, Array]]
     scales: Callable[[Array], Array]
     replicas: Replicas = ALONE
+    effective_damping: float = convergence.LEAST_DAMPING
 
     def evaluate(self, x: Array) -> Evaluation:
         return sum_of_squares(self.residual(x), self.replicas)
 
     def linearise(self, x: Array) -> LinearModel:
-        return dense_model(*self.linearised(x), self.scales, self.replicas)
+        model = dense_model(*self.linearised(x), self.scales, self.replicas)
+        return model._replace(effective_damping=self.effective_damping)

@@ -108,6 +108,8 @@ class BoundaryMap:
     def _divided(self) -> Array:
         """The outer pieces that a predicate may divide."""
         outer = np.flatnonzero(self.is_outer)
+        if self._domain.is_space:
+            return outer[:0]
         if len(self.surface.origin) != 2:
             return outer
         pieces, t = np.repeat(outer, 3), np.tile([0, 0.5, 1], len(outer))
@@ -272,7 +274,7 @@ class BoundaryMap:
         """The parts of each piece."""
         self._survey()
         parts = [[piece] for piece in self.surface.pieces]
-        is_cut = len(self.surface.origin) == 2 and not self._bare
+        is_cut = self.surface.has_curves and not self._bare
         for index, cuts in self._jumps().items() if is_cut else ():
             piece = self.surface.pieces[index]
             if isinstance(piece.patch, Curve) and 0 < len(cuts) <= _MOST_CUTS:

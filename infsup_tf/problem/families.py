@@ -152,14 +152,16 @@ def require_decay(problem: Any) -> None:
         return
     if problem.fields:  # the boxes that it is solved in show whether u settles
         return
+    if any(not is_zero(condition.alpha) or condition.reads("u") for condition in problem.boundary):
+        return
     equation, x = problem.materials[0], problem.domain.sample_interior(_POINTS, seed=0)
     is_held = not equation.ignores_constants(x)
     if isinstance(equation, Elliptic):
         is_held &= bool((scalars("c", equation.c, x) >= 0).all())
     if not is_held:
         raise ProblemError(
-            "Nothing fixes u in Space, which has no boundary. The equation needs `time`, or a "
-            "positive `c`, or for a density Integral(1). Otherwise use a Box with a far condition."
+            "Nothing fixes u in Space. It needs `time`, a positive `c`, a wall with a Dirichlet "
+            "condition, or for a density Integral(1). Otherwise use a Box with a far condition."
         )
 
 

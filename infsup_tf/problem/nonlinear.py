@@ -297,5 +297,8 @@ class Residual(Equation):
         self, x: Any, extras: dict[str, Any], value: Any, gradient: Any, second: Any
     ) -> Any:
         rates = extras.get("rates", [tf.zeros_like(value)] * self.times)
-        u = Derivatives(value, gradient, second, rates)
-        return per_point("fn", _called(self.fn, x, u, extras.get("given")), value)
+        return self.evaluated(x, Derivatives(value, gradient, second, rates), extras.get("given"))
+
+    def evaluated(self, x: Any, u: Derivatives, given: Given | None) -> Any:
+        """Returns the residuals (n,), as a tensor."""
+        return per_point("fn", _called(self.fn, x, u, given), u.like)

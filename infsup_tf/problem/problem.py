@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 from typing import Any, Self
 
@@ -40,14 +40,17 @@ from infsup_tf.problem.families import (
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.measurements import Measurements, checked_measurements
 from infsup_tf.problem.nonlinear import Derivatives, Residual
+from infsup_tf.problem.open_faces import require_conditions_where_needed
 from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
 from infsup_tf.problem.periodic import Joint, require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.refusals import (
+    ALL_OF_SPACE,
     BEYOND_PATHS,
     has_feature,
     require_compatible,
 )
+from infsup_tf.problem.semilinear import Semilinear, semilinear_form
 from infsup_tf.problem.sources import PointSource, checked_sources
 from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
@@ -65,7 +68,7 @@ class Problem(Freezable):
         equation: `Poisson`, `Elliptic`, `Diffusion`, `FokkerPlanck`, `NonlinearDiffusion`,
             `Residual` or `System`.
         boundary: one condition or a list. The one without `on` takes the rest of the boundary.
-            The list may have an `Integral`, and for `Space` nothing else.
+            The list may have an `Integral`, and for a `Space` without walls nothing else.
         exact: the solution, if known. It feeds logs and plots, and nothing else.
         sources: a list of `PointSource`, which add to f.
         time: (t0, t1). The equation is then u_t + Au = f, unless a `Residual` states it whole.
@@ -101,6 +104,7 @@ class Problem(Freezable):
         conditions, integrals = _conditions_and_integrals(domain, boundary)
         _check_arguments(domain, equation, conditions)
         self.domain, self.equation = domain.frozen_copy(), equation.stated_in(domain).frozen_copy()
+        self.stated_conditions: list[Condition] = frozen(conditions)
         self.boundary: list[Condition] = frozen(list(map(self.equation.as_read, conditions)))
         shapes = [layout for data in self.equation.stated.values() for layout in layouts(data)]
         self.material_shapes = frozen([shape for layout in shapes for shape in layout])
@@ -129,6 +133,8 @@ class Problem(Freezable):
             require_supported(self)
         else:
             self._check_equation(samples, self._check_conditions(count, samples[0]))
+        if isinstance(domain, Space):
+            require_conditions_where_needed(self)
         for datum in self.exact_fields.values():
             scalars("exact", datum, samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", datum), samples[0][:256])
@@ -302,6 +308,17 @@ class Problem(Freezable):
             seconds = {material.derivatives_read(x[:67]) for material, x in pairs}
             self.derivatives = "metric" if "metric" in seconds else seconds.pop()
         self.materials = frozen(self.materials)
+
+    @cached_property
+    def semilinear(self) -> Semilinear | None:
+        """The split of a Residual that is linear in u.hessian, where it saves d² numbers a point.
+        A plain problem has none, since its stored Keras models depend on what its rows read."""
+        equation = self.materials[0]
+        is_costly = self.derivatives == "hessian" and self.dim > MOST_LOCAL_DIMENSIONS
+        if self.coupling or self.is_plain or not (is_costly and isinstance(equation, Residual)):
+            return None
+        x = self.domain.sample_interior(7, seed=0, sampling="random")
+        return semilinear_form(equation, x, list(self.usual)) if not self.unknowns else None
 
     @property
     def _power(self) -> float:
@@ -497,6 +514,7 @@ class Problem(Freezable):
 
     def _at(self, values: dict[str, float]) -> Self:
         other, boundary = copy.copy(self), copy.copy(self.boundary_map)
+        vars(other).pop("semilinear", None)  # it holds the equation at the old values
         boundary.conditions = [condition.at(values) for condition in boundary.conditions]
         other.boundary_map, other.boundary = boundary, [c.at(values) for c in self.boundary]
         other.materials = [material.at(values) for material in self.materials]
@@ -533,7 +551,7 @@ class Problem(Freezable):
         return draw_problem(self, path, Slice(self.domain, axes, at, resolution))
 
     def __repr__(self) -> str:
-        conditions: list[Any] = [] if isinstance(self.domain, Space) else list(self.boundary)
+        conditions: list[Any] = [] if has_feature(self, ALL_OF_SPACE) else list(self.boundary)
         conditions += self._stated_integrals
         ranges = "".join(f", {v.name} from {v.lower:g} to {v.upper:g}" for v in self.variables)
         return f"Problem({self.domain!r}, {type(self.equation).__name__}, {conditions!r}{ranges})"
@@ -544,6 +562,9 @@ def _conditions_and_integrals(domain: object, given: Any) -> tuple[list[Any], li
     conditions = [entry for entry in listed if not isinstance(entry, Integral)]
     if isinstance(domain, Space) and not conditions:
         conditions = [Free()]
+    elif isinstance(domain, Space) and domain.has_walls:
+        has_rest = any(getattr(own, "on", None) is None for own in conditions)
+        conditions += [] if has_rest else [Free()]  # which is checked to be enough
     return conditions, [entry for entry in listed if isinstance(entry, Integral)]
 
 

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.conditions import Free, Periodic
+from infsup_tf.problem.data import is_zero
+from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.systems import BoundaryEquation, System
 
@@ -20,6 +22,9 @@ WAVES = "`initial_rate`"
 PARAMETER = "a Parameter"
 UNKNOWN = "an Unknown"
 SPACE = "Space"
+ALL_OF_SPACE = "Space without walls"
+WALLS = "bounds or walls in Space"
+EXTERIOR = "pure diffusion outside holes in Space"
 SYSTEM = "a System or a BoundaryEquation"
 GENERAL_EQUATION = "NonlinearDiffusion, Residual or System"
 NONLINEAR = "a nonlinear problem"
@@ -35,7 +40,7 @@ DENSITY = "a density"
 DENSITY_IN_SPACE = "a density in Space"
 WEIGHT = "`weight`"
 # What is solved in boxes, if the domain is Space.
-BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE, PIECEWISE
+BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE, PIECEWISE, EXTERIOR
 
 # Uses of a problem. The code that makes the use names it to `require_compatible`.
 EIGEN = "`eigen`"
@@ -64,6 +69,15 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     PARAMETER: lambda problem: problem.parameters,
     UNKNOWN: lambda problem: problem.unknowns,
     SPACE: lambda problem: isinstance(problem.domain, Space),
+    ALL_OF_SPACE: lambda problem: has_feature(problem, SPACE) and not problem.domain.has_walls,
+    WALLS: lambda problem: has_feature(problem, SPACE) and problem.domain.has_walls,
+    EXTERIOR: lambda problem: (
+        has_feature(problem, SPACE)
+        and problem.domain.is_exterior
+        and not problem.evolution
+        and isinstance(problem.equation, Elliptic | NonlinearDiffusion)
+        and all(is_zero(problem.equation.data.get(name, 0)) for name in "bc")
+    ),
     SYSTEM: lambda problem: (
         problem.fields or any(isinstance(c, BoundaryEquation) for c in problem.boundary)
     ),
@@ -107,11 +121,12 @@ class Refusal(NamedTuple):
 
 REFUSALS = (
     Refusal(
-        SPACE,
+        ALL_OF_SPACE,
         (CONDITION, FLUX),
         MATHEMATICS,
-        "Space has no boundary, so it has no flux and takes no condition but Integral.",
+        "It has no boundary, so it has no flux and takes no condition but Integral.",
     ),
+    Refusal(WALLS, (PERIODIC, FLUX), METHOD, "Use a Box that is wide enough."),
     Refusal(SPACE, (ROUGH_GRID,), MATHEMATICS, "No table covers all of it. Write a function."),
     Refusal(INTEGRAL, (TIME,), MATHEMATICS, "The initial data fixes it. Leave it out."),
     Refusal(
@@ -181,7 +196,7 @@ REFUSALS = (
     ),
     Refusal(
         EIGEN_IN_SPACE,
-        (SYSTEM,),
+        (SYSTEM, WALLS),
         METHOD,
         "Its box is found from `a` and `c`. Use a Box that is wide enough.",
     ),

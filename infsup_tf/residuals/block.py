@@ -43,6 +43,7 @@ class ResidualBlock:
         order: the highest derivatives in x that it reads, as a `JetRequest.kind`.
         times: how many derivatives in time it reads, if the problem has that many.
         share: about the part of the other rows' count that it draws.
+        fills_the_domain: whether `rows_at` takes any point of the domain.
         nonlinear_part: if the rows are not linear, it takes their points (n, columns), their
             `extras` and the `Derivatives` of each field, and returns a tensor (n,).
         residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
@@ -54,6 +55,7 @@ class ResidualBlock:
     order = "value"
     times = 0
     share = 1.0
+    fills_the_domain = False
     nonlinear_part: Callable[..., Any] | None = None
     residuals_at: Callable[[Places], Callable[[Array], Array]] | None = None
 

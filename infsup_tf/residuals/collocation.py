@@ -33,6 +33,7 @@ from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.null_space import probed_null_space, sees_a_constant
 from infsup_tf.residuals.particles import Particles
 from infsup_tf.residuals.places import Places
+from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows, Sample
 from infsup_tf.residuals.setting import Setting
 from infsup_tf.residuals.weak_form import WeakBoundary, WeakInterior
@@ -185,9 +186,10 @@ class Collocation(Setting):
         pieces = self.problem.surface.pieces
         is_quick = all(piece.patch.is_quick for piece in pieces)
         is_quick &= len(pieces) <= 2 * self.dim + _MOST_WALLS or bool(self.paths)
-        return (
-            self.diffusion if is_quick and self.diffusion and not self.diffusion.obstacle else None
-        )
+        found: ScalarDynamics | Process | None = self.diffusion
+        if self.paths and self.problem.is_linear and self.problem.derivatives == "metric":
+            found = Process(self.problem, u)
+        return found if is_quick and found and not found.obstacle else None
 
     @property
     def holds_a_density(self) -> bool:

@@ -7,10 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
-from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
@@ -21,9 +18,9 @@ from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.means import Constraint, Rule, by_material
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.setting import Setting
+from infsup_tf.residuals.space_rules import normal_of, normal_rule, rule_in_space
 
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
-_WIDENINGS = (1.25, 1.25, 1.4)  # of the normal distribution, for each variant of its rule
 _TRAINING_POINTS, _POINTS = 2**11, 2**18
 
 
@@ -65,9 +62,12 @@ class Mass(Constraint):
     def factor_and_target(self, unknowns: Unknowns) -> tuple[float, float]:
         return unknowns.scale, 1.0
 
+    def _rule_for(self, u: Field, variant: int) -> Rule:
+        return self._rule(variant, _POINTS)
+
     def _share(self, u: Field, variant: int) -> float:
         """Returns U's integral over the one that is asked for."""
-        x, weights = self._rule(variant, _POINTS)
+        x, weights = self._rule_for(u, variant)
         return float(weights @ u.values(x)) / self._integral
 
     def imposed_on(self, u: Field) -> Field:
@@ -90,7 +90,10 @@ class MassInSpace(Mass):
         return float(np.prod(np.sqrt(2 * np.pi) * normal_of(self._inputs)[1]))
 
     def _rule(self, variant: int, most: int) -> Rule:
-        return normal_rule(self._inputs, variant, most)
+        return normal_rule(self._problem.domain, self._inputs, variant, most)
+
+    def _rule_for(self, u: Field, variant: int) -> Rule:
+        return rule_in_space(u, variant, _POINTS)
 
     def rule(self) -> Rule:
         x, weights = super().rule()
@@ -99,20 +102,6 @@ class MassInSpace(Mass):
         # Any factor will do until the end, and U could put its mass on a far point's weight.
         volume = self._extent * 2 ** (self._problem.dim / 2)
         return x, np.full(len(x), volume / len(x) / self._integral)
-
-
-def normal_of(inputs: Inputs) -> tuple[Array, Array]:
-    """Returns the mean and the standard deviations (d,) of where u lives in a Space."""
-    return inputs.middle, inputs.length / inputs.in_space.stretch / 2
-
-
-def normal_rule(inputs: Inputs, variant: int, count: int) -> Rule:
-    """Returns points of about that distribution, and weights for an integral over all of space."""
-    (middle, deviations), dim = normal_of(inputs), len(inputs.middle)
-    deviations = deviations * _WIDENINGS[variant] ** (2 / max(dim, 4) ** 0.5)
-    steps = ndtri(CubePoints(dim, variant).take(min(count, 2**23 // dim)))
-    logs = (steps**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviations)).sum(axis=1)
-    return middle + deviations * steps, np.exp(logs) / len(steps)
 
 
 class IntegralRow(ResidualBlock):

@@ -7,9 +7,11 @@ from infsup_tf.numerics.norms import finite
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.rows import Sample
 
 _FOCUSED_SHARE, _POOL = 0.35, 2
+_OUTER_SHARE, _STRETCHES, _FADING = 0.15, (1.3, 2.0), 8  # the last is a power of the stretch
 
 
 def is_worth_focusing(dim: int) -> bool:
@@ -40,3 +42,25 @@ def focused_sample(
         picked[:batch] = True
         sample[name] = rows._replace(weight=rows.weight / (1 + pool * chances)).take(picked)
     return sample
+
+
+def with_outskirts(collocation: Collocation, sample: Sample, rng: np.random.Generator) -> Sample:
+    """Adds lightly weighted rows far out in Space, at points that are stretched about the middle.
+
+    In many dimensions a function of one direction may bend where a sample has no point, and one
+    later point in a thousand then finds it. A stretched point lies far out along every direction.
+    """
+    if collocation.is_bounded:
+        return sample
+    dim, middle, larger = collocation.dim, collocation.inputs.middle, dict(sample)
+    for name, rows in sample.items():
+        if not (block := collocation.blocks[name]).fills_the_domain:
+            continue
+        chosen = rng.choice(len(rows.x), int(_OUTER_SHARE * len(rows.x)), replace=False)
+        z, stretches = rows.x[chosen], rng.uniform(*_STRETCHES, len(chosen))
+        z[:, :dim] = middle + stretches[:, None] * (z[:, :dim] - middle)
+        is_kept = collocation.problem.domain.is_inside(z[:, :dim])
+        outer = block.rows_at(Places.inside(z[is_kept], dim, np.zeros(is_kept.sum(), int)))
+        outer = outer._replace(weight=(rows.weight[chosen] * stretches**-_FADING)[is_kept])
+        larger[name] = rows.map(lambda *columns: np.concatenate(columns), outer)
+    return larger

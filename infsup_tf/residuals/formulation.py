@@ -4,6 +4,7 @@ This is the one place that chooses how a problem's points are drawn, and what is
 before training.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -117,15 +118,17 @@ def _surveyed(
         enrichment = Enrichment(problem, magnitudes, rows.inputs.in_space)
         rows, singular = replace(rows, enrichment=enrichment), enrichment.term(0)
     families, y = singular.families if singular else (), rows.inputs.scaled(z)
-    survey = Survey(problem, rows.inputs, y, _motion(rows), families, is_whole)
+    survey = Survey(problem, rows.inputs, y, motion_of(rows), families, is_whole)
     return replace(rows, survey=survey)
 
 
-def _motion(rows: Collocation) -> Motion:
+def motion_of(rows: Collocation) -> Motion:
+    """Returns the diffusion and the drift of a single equation, in scaled units."""
     process, inputs = Process(rows.problem, rows.zero_u), rows.inputs
 
     def unit() -> float:
-        return process.horizon / 2 / inputs.length
+        horizon = process.horizon if math.isfinite(process.horizon) else 1.0  # only walls end paths
+        return horizon / 2 / inputs.length
 
     def diffusion(y: Array, along: Array) -> Array:
         return unit() / inputs.length * process(inputs.unscaled(y)).across(along)

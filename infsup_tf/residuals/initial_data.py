@@ -19,6 +19,8 @@ class InitialData(ResidualBlock):
     """One field's value, and for a wave its rate, are the user's in the first slab. In any other
     they are those with which the slab before ends. Splines start from the data itself instead."""
 
+    fills_the_domain = True
+
     def __init__(self, setting: Setting, field: int, equations: ResidualBlock) -> None:
         super().__init__(setting)
         self._field, self._equations = field, equations

@@ -28,12 +28,14 @@ class Interior(BalancedBlock):
     """Au = f, with one row for each equation at each point. The points are uniform, crowded at
     singular places, or along the diffusion's paths."""
 
-    name, region = INTERIOR, Region.INSIDE
+    name, region, fills_the_domain = INTERIOR, Region.INSIDE, True
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.order, self.times = self.problem.derivatives, self.problem.time_order
-        self._regions = self.problem.output_regions
+        self._regions, self._semilinear = self.problem.output_regions, self.problem.semilinear
+        if self._semilinear:
+            self.order = "metric"
         if not self.problem.equation.is_linear:
             self.nonlinear_part = self._nonlinear_part
         if self.residuals_per_point > 1 and not setting.is_balanced:
@@ -50,6 +52,8 @@ class Interior(BalancedBlock):
 
     def _nonlinear_part(self, z: Any, extras: dict[str, Any], fields: Sequence[Derivatives]) -> Any:
         x, given = self.parts(z, extras)
+        if self._semilinear:
+            return self._semilinear.rest(x, fields[0], given)
         return in_turn(self.problem.nonlinear_parts(x, fields, given, extras), extras)
 
     def _all_residuals(self, places: Places) -> Callable[[Array], Array]:
@@ -151,6 +155,8 @@ class Interior(BalancedBlock):
             here = np.flatnonzero(materials == index)
             material, region = problem.materials[index], problem.regions[index]
             pde = material.coefficients(x[here], region, rows_of(given, here))
+            if self._semilinear:
+                pde = pde._replace(second=self._semilinear.matrices(x, given))
             columns = [pde.value, pde.gradient] + [pde.mean_second] * request.in_space.seconds
             factors[np.ix_(here, ~request.is_in_time)] = np.column_stack(columns)
             source[here] = pde.source

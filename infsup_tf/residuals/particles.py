@@ -11,6 +11,7 @@ from scipy.special import softmax
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import resample
+from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
@@ -26,7 +27,8 @@ class Particles:
     """`places` (slices, particles, d) run evenly through time; without time there is one slice."""
 
     def __init__(self, problem: Problem, zero_u: Field) -> None:
-        self._problem, rng = problem, np.random.default_rng(0)
+        assert isinstance(problem.domain, Space)
+        self._problem, self._space, rng = problem, problem.domain, np.random.default_rng(0)
         process, z = Process(problem, zero_u), self._first_points(rng)
         places, dim, has_time = [z[:, : problem.dim].copy()], problem.dim, problem.time_order > 0
         for step in range(count := _SLICES * _STEPS_IN_A_SLICE):
@@ -38,7 +40,8 @@ class Particles:
                 duration = _RELAXATIONS / count / rate
             limit = spread / duration / 2  # a steep drift would overshoot
             local = local._replace(drift=-local.drift.clip(-limit, limit))
-            z = process.stepped(z, local, np.full(len(z), duration), rng.normal(size=(len(z), dim)))
+            normals = rng.normal(size=(len(z), dim))
+            z = process.mirrored_step(z, local, np.full(len(z), duration), normals)
             if has_time:
                 z[:, dim] = problem.variables[0].unscaled(2 * (step + 1) / count - 1)
             places += [z[:, :dim].copy()] * ((step + 1) % _STEPS_IN_A_SLICE == 0)
@@ -57,7 +60,9 @@ class Particles:
         middle, spread = problem.domain.middle, problem.domain.half_widths / 3
         for _ in range(6):
             steps = rng.normal(size=(8 * _PARTICLES, problem.dim))
-            x = middle + spread * steps
+            x = self._space.mirrored(
+                middle + spread * steps, np.resize(z[:, : problem.dim], steps.shape)
+            )
             chances = softmax(
                 np.log(abs(problem.initial_values(x)) + 1e-300) + (steps**2).sum(axis=1) / 2
             )
@@ -79,4 +84,6 @@ class Particles:
         )
         x = middles + rng.choice(_WIDENINGS ** (2 / max(dim, 4) ** 0.5), (count, 1)) * (x - middles)
         wanted = self._problem.domain.sample_interior(count, rng, sampling="random")
-        return np.where(rng.random((count, 1)) < _SHARE_OF_THE_LAW, wanted, x)
+        return np.where(
+            rng.random((count, 1)) < _SHARE_OF_THE_LAW, wanted, self._space.mirrored(x, wanted)
+        )

@@ -20,7 +20,7 @@ from infsup_tf.problem.refusals import PIECEWISE, has_feature
 from infsup_tf.residuals.interior import Interior
 from infsup_tf.residuals.setting import Setting
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
-from infsup_tf.walks.walls import Walls
+from infsup_tf.walks.walls import Walls, WallsInSpace
 
 _FLOATS_AT_ONCE = 2**19
 _FEWEST_STEPS = 8  # of a path along which the residual is summed
@@ -30,10 +30,11 @@ _FARTHEST = 3  # a step of the drift is cut to this many times the points' own e
 class Process(Dynamics):
     """Reads its coefficients from the equation's own rows, linearised about one U."""
 
-    NEEDS = "a linear equation that diffuses, in one material"
+    NEEDS = "an equation that diffuses, in one material"
 
     def __init__(self, problem: Problem, u: Field) -> None:
         self.problem, self.dim = problem, problem.dim
+        self.space = problem.domain if isinstance(problem.domain, Space) else None
         self.u = u.with_terms([]) if problem.equation.is_linear else u
         self._is_steered = bool(u.terms) and not problem.equation.is_linear
         self._interior = Interior(Setting(problem, u.with_terms([])))
@@ -48,36 +49,52 @@ class Process(Dynamics):
 
     @cached_property
     def walls(self) -> Walls | None:
-        return None if isinstance(self.problem.domain, Space) else Walls(self.problem)
+        if not self.space:
+            return Walls(self.problem)
+        has_conditions = not all(condition.is_silent for condition in self.problem.boundary)
+        return WallsInSpace(self.problem) if has_conditions else None
 
     @cached_property
     def obstacle(self) -> str | None:
         """What keeps walks from giving u, if anything does."""
-        problem, walls = self.problem, self.walls
-        if not problem.is_linear:
-            return "a nonlinear problem or a Residual"
+        problem = self.problem
+        if problem.boundary_map.reads_u.any():
+            return "a condition that reads u"
         if problem.time_order == 2:
             return "a wave equation"
         if has_feature(problem, PIECEWISE) or problem.is_rough or problem.sources:
             return "several materials, a rough Grid or a PointSource in such a problem"
         if self.carries_a_density:
             return "a density"
+        local = self(self._points)
+        least = (
+            local.diffusion if local.diffusion.ndim == 1 else np.linalg.eigvalsh(local.diffusion)
+        )
+        if least.min() < -1e-9 * local.strongest.max():
+            return "an equation whose diffusion is negative along some direction"
+        if not problem.time_order:
+            if not local.strongest.any():
+                return "a steady equation of first order"
+            if local.decay.min() < 0:
+                return "a negative `c`"
+        return self.obstacle_at_walls
+
+    @cached_property
+    def obstacle_at_walls(self) -> str | None:
+        """What keeps walks from meeting the conditions, if anything does."""
+        problem, walls = self.problem, self.walls
         if not walls:
             return None
-        for condition in problem.boundary:
+        for condition in (own for own in problem.boundary if not (self.space and own.is_silent)):
             data = [condition.g, condition.alpha]
             is_insulated = not parameters_in(data) and all(map(is_zero, data))
-            is_insulated &= problem.derivatives != "metric"
+            is_insulated &= problem.derivatives not in ("metric", "hessian")
             if condition.is_silent or not (condition.gives_values or is_insulated):
                 return f"the condition {condition}"
-        if not (walls.is_dirichlet | walls.insulated).all():
+        if not (walls.is_dirichlet | walls.insulated | getattr(walls, "is_open", False)).all():
             return "a face with two kinds of condition"
-        if not problem.time_order:
-            decay = self(self._points).decay
-            if decay.min() < 0:
-                return "a negative `c`"
-            if not (walls.is_dirichlet.any() or decay.any()):
-                return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
+        if not (problem.time_order or walls.is_dirichlet.any() or self(self._points).decay.any()):
+            return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
         return None
 
     @cached_property
@@ -85,7 +102,7 @@ class Process(Dynamics):
         """Whether u is a density: it has an Integral, or in Space the equation keeps the one that
         it starts with, since c = ∇·b."""
         problem = self.problem
-        if self.walls or not problem.time_order:
+        if not (self.space and problem.time_order):
             return problem.is_density
         z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
         moves = np.eye(self.dim, z.shape[1]) * step[:, None]
@@ -135,10 +152,38 @@ class Process(Dynamics):
     def drifted(self, z: Array, drift: Array, durations: Array) -> Array:
         """In Space an outward drift may reach infinity, so a step's move is bounded."""
         moves, inputs = durations[:, None] * drift, self.u.inputs
-        if self.walls or self.steps == 1:
+        if not self.space or self.steps == 1:
             return moves
         reach = _FARTHEST * (inputs.length + abs(z[:, : self.dim] - inputs.middle))
         return moves.clip(-reach, reach)
+
+    def stepped(self, z: Array, local: Coefficients, durations: Array, normals: Array) -> Array:
+        """A step that overshoots a face which the diffusion never crosses ends on that face."""
+        moved = super().stepped(z, local, durations, normals)
+        if self.space and self.space.has_walls:
+            moved[:, : self.dim] = np.clip(moved[:, : self.dim], *self._open_limits)
+        return moved
+
+    @cached_property
+    def _open_limits(self) -> Array:
+        """(2, d): those bounds of the Space that have no condition."""
+        assert self.space
+        limits = self.space.limits.copy()
+        is_open = getattr(self.walls, "is_open", np.ones(limits.size, bool))
+        for (axis, end), own in zip(np.argwhere(np.isfinite(limits.T)), is_open, strict=False):
+            limits[end, axis] = limits[end, axis] if own else (2 * end - 1) * np.inf
+        return limits
+
+    def mirrored_step(
+        self, z: Array, local: Coefficients, durations: Array, normals: Array
+    ) -> Array:
+        """Returns the points after a step through Space, in which every wall reflects."""
+        assert self.space
+        # Stored Keras models of problems without walls draw these points again.
+        noise = local.noise(durations, normals, by_eigenvectors=not self.space.has_walls)
+        moved = self._moved(z, local, durations, noise)
+        moved[:, : self.dim] = self.space.mirrored(moved[:, : self.dim], z[:, : self.dim])
+        return moved
 
     @cached_property
     def horizon(self) -> float:
@@ -163,8 +208,9 @@ class Process(Dynamics):
         inputs, rng = self.u.inputs, np.random.default_rng(0)
         y = rng.uniform(-1, 1, (64, len(inputs.stretch))) / inputs.stretch
         z = inputs.unscaled(y)
-        if self.walls:
-            z[:, : self.dim] = self.problem.domain.sample_interior(len(z), seed=0)
+        if not self.space or self.space.has_walls:
+            x = self.problem.domain.sample_interior(len(z), seed=0)
+            z[:, : self.dim] = self.space.mirrored(z[:, : self.dim], x) if self.space else x
         return z
 
     @cached_property
@@ -186,5 +232,6 @@ class Process(Dynamics):
         )
         count = min(count, self.steps * (1 if self.problem.time_order else 3))
         for _ in range(count):
-            z = self.stepped(z, self(z), durations / count, rng.normal(size=(len(z), self.dim)))
+            normals = rng.normal(size=(len(z), self.dim))
+            z = self.mirrored_step(z, self(z), durations / count, normals)
         return z

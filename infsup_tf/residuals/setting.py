@@ -90,6 +90,10 @@ class Setting:
         return bool(self.survey) and self.problem.time_order == 1 and self.span[0] == -1
 
     @property
+    def is_bounded(self) -> bool:
+        return True
+
+    @property
     def follows_paths(self) -> bool:
         """Whether the points lie on the diffusion's paths through Space."""
         return False

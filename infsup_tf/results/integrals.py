@@ -24,7 +24,7 @@ from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
-from infsup_tf.residuals.densities import normal_rule
+from infsup_tf.residuals.space_rules import rule_in_space
 from infsup_tf.splines.galerkin import conductances
 from infsup_tf.splines.rules import boundary_points, gauss_count
 from infsup_tf.walks.walls import Walls
@@ -50,7 +50,7 @@ class Quadrature(NamedTuple):
 def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) -> Quadrature:
     """By Gauss points, or by Sobol points if those miss the `wanted` error by less."""
     if isinstance(u.unknowns.regions[0], Space):
-        rules = [normal_rule(u.inputs, variant, 2**18) for variant in (0, 2)]
+        rules = [rule_in_space(u, variant, 2**18) for variant in (0, 2)]
         return Quadrature.of(
             lambda k: rules[k][1] * _integrand(fn, rules[k][0], u.values(rules[k][0]))
         )

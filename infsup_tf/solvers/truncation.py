@@ -1,12 +1,13 @@
 """Solves a problem in Space in ever wider boxes, until the box no longer changes u where it counts.
 
-This is for what no diffusion's paths describe: waves, systems, materials and point sources.
+This is for what no diffusion's paths describe: waves, systems, materials and point sources; and
+for pure diffusion outside holes, whose paths need not end.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,11 @@ from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.patches import Plane
 from infsup_tf.geometry.shapes import Box
+from infsup_tf.geometry.space import Space
+from infsup_tf.geometry.surface import Piece
 from infsup_tf.io.codecs import COUNT, NUMBER, TEXT, Codec, many, named
 from infsup_tf.io.formats import stored_field
 from infsup_tf.networks.clamped import Clamped, InMaterials
@@ -25,6 +30,7 @@ from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Neumann
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.refusals import EXTERIOR, has_feature
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
@@ -32,6 +38,7 @@ from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_err
 _FIRST_WIDTH, _WIDER = 1.4, 1.5  # beside the Space's bounds; and beside the last box
 _SHARE_OF_TOL, _SHARE_OF_TIME = 0.3, 0.4  # for one box; the second, of the time that is left
 _POINTS = 4096
+_FAR = "far side"  # the name of the box
 
 
 class Truncation(SelfJudging):
@@ -40,6 +47,8 @@ class Truncation(SelfJudging):
 
     def __init__(self, forward: Any, task: Task) -> None:
         problem, self._forward = task.problem, forward
+        assert isinstance(problem.domain, Space)
+        self._space = problem.domain
         inputs = Inputs.identity(problem.dim, problem.variables)
         zero_u = Field(inputs, Unknowns.of(problem.regions, problem.fields))
         super().__init__(task, Collocation(problem, zero_u))
@@ -52,19 +61,34 @@ class Truncation(SelfJudging):
         self._z = with_columns(x, problem.variables, columns)
 
     def _box(self) -> Box:
-        """It holds every point that the user has named, and reaches every material."""
+        """It holds every point that the user has named, and reaches every material and wall."""
         problem, near = self.task.problem, self.task.near
         named_points = [*(own.at for own in problem.sources), *([] if near is None else near)]
         named_points += list(problem.readings.z[:, : problem.dim]) if problem.readings else []
         middle = problem.domain.middle
         named_points += [middle.clip(*shape.bounds) for shape in problem.material_shapes]
+        named_points += [own.patch.nearest(middle[None])[0][0] for own in self._walls]
         reach = abs(np.vstack([*problem.domain.bounds, *named_points]) - middle).max(axis=0)
         reach *= _FIRST_WIDTH * _WIDER**self.steps
-        return Box(middle - reach, middle + reach)
+        return Box(middle - reach, middle + reach, _FAR)
+
+    @property
+    def _walls(self) -> Sequence[Piece]:
+        return self._space.pieces if self._space.has_walls else []
+
+    def _conditions(self, box: Domain) -> list[Condition]:
+        """Returns the problem's own, and those for the sides of the box that are not walls."""
+        problem = self.task.problem
+        if not self._space.has_walls:
+            return _far_conditions(problem, None)
+        real = {own.face_name for own in self._walls if isinstance(own.patch, Plane)}
+        sides = {own.face_name for own in box.surface.pieces if own.shape_name == _FAR} - real
+        far = _far_conditions(problem, [f"{_FAR}.{name}" for name in sorted(map(str, sides))])
+        return [*problem.stated_conditions, *(far if sides else [])]
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
-        task, box = self.task, self._box()
-        problem = task.problem.within(box, _far_conditions(task.problem))
+        task, box = self.task, self._space.within(self._box())
+        problem = task.problem.within(box, self._conditions(box))
         own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * task.tol)
         u, estimate, self._status, self._findings = solve_within(self._forward, own, _SHARE_OF_TIME)
         corners = u.inputs.in_space.scaled(np.array(box.bounds))
@@ -76,6 +100,8 @@ class Truncation(SelfJudging):
         values, before = self._values(u), self._values(self._u)
         sizes = np.linalg.norm(values, axis=0)
         changes = np.linalg.norm(values - before, axis=0) / np.where(sizes, sizes, 1)
+        if _fades_by_a_power(task.problem):  # the later changes add up as a geometric series
+            changes *= max(1, 1 / (_WIDER ** (task.problem.dim - 2) - 1))
         errors = np.hypot(changes if self.steps else math.inf, estimate.fields or [estimate.error])
         self._u, self._field_errors = u, task.replicas.agree(errors).tolist()
         self._errors.append(max(self._field_errors))
@@ -110,18 +136,24 @@ class Truncation(SelfJudging):
         }
 
 
-def _far_conditions(problem: Problem) -> list[Condition]:
+def _fades_by_a_power(problem: Problem) -> bool:
+    """Whether paths may escape to infinity, where u is then taken to be zero."""
+    return has_feature(problem, EXTERIOR) and problem.dim > 2
+
+
+def _far_conditions(problem: Problem, on: list[str] | None) -> list[Condition]:
     """A field with derivatives in x keeps its initial values on the box, or else has no slope
     across it. A density has faded there."""
-    if problem.integral is not None:
-        return [Dirichlet(0)]
+    if problem.integral is not None or _fades_by_a_power(problem):
+        return [Dirichlet(0, on=on)]
     starts = {own.field: own.data for own in problem.beginnings if not own.order}
     conditions: list[Condition] = []
     for index, (name, degree) in enumerate(
         zip(problem.fields or [None], problem.degrees, strict=True)
     ):
         if degree and index in starts:
-            conditions.append(Dirichlet(getattr(starts[index], "data", starts[index]), field=name))
+            start = getattr(starts[index], "data", starts[index])
+            conditions.append(Dirichlet(start, on=on, field=name))
         elif degree == 2:
-            conditions.append(Neumann(0, field=name))
-    return conditions or [Free()]
+            conditions.append(Neumann(0, on=on, field=name))
+    return conditions or [Free(on)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,13 +31,21 @@ class Coefficients(NamedTuple):
     def take(self, rows: Array) -> Coefficients:
         return Coefficients(*(own[rows] for own in self))
 
-    def noise(self, durations: Array, normals: Array) -> Array:
-        """Returns the random part (n, d) of steps, from standard normal numbers."""
+    def noise(self, durations: Array, normals: Array, by_eigenvectors: bool = False) -> Array:
+        """Returns the random part (n, d) of steps, from standard normal numbers. Any root of a
+        matrix will do, and Cholesky's is ten times as quick as that `by_eigenvectors`."""
         a = self.diffusion
         if a.ndim == 1:
             return np.sqrt(2 * durations * a.clip(0))[:, None] * normals
-        sizes, axes = np.linalg.eigh(a[:1] if (a == a[:1]).all() else a)
-        roots = axes * np.sqrt(sizes.clip(0))[:, None]
+        a, roots = a[:1] if (a == a[:1]).all() else a, None
+        if len(a) > 1 and not by_eigenvectors:
+            with suppress(np.linalg.LinAlgError):  # the shift lets a singular matrix through
+                roots = np.linalg.cholesky(
+                    a * (1 + 1e-12 * np.eye(a.shape[1])) + 1e-300 * np.eye(a.shape[1])
+                )
+        if roots is None:
+            sizes, axes = np.linalg.eigh(a)
+            roots = axes * np.sqrt(sizes.clip(0))[:, None]
         return np.sqrt(2 * durations)[:, None] * (roots @ normals[:, :, None])[:, :, 0]
 
     def across(self, normals: Array) -> Array:
@@ -112,7 +121,11 @@ class Dynamics(ABC):
 
     def stepped(self, z: Array, local: Coefficients, durations: Array, normals: Array) -> Array:
         """Returns the points after one step, as they would be with no walls."""
-        moves, dim = local.noise(durations, normals), self.problem.dim
+        return self._moved(z, local, durations, local.noise(durations, normals))
+
+    def _moved(self, z: Array, local: Coefficients, durations: Array, moves: Array) -> Array:
+        """Likewise, from the step's random part."""
+        dim = self.problem.dim
         if self.has_drift:
             moves += self.drifted(z, local.drift, durations)
         moved = earlier(self.problem, z, durations)
@@ -122,8 +135,9 @@ class Dynamics(ABC):
     @cached_property
     def deep_point(self) -> Array:
         domain = self.problem.domain
-        if not self.walls:
-            return domain.middle
+        if domain.is_space:
+            is_inside = domain.contains(domain.middle).all()
+            return domain.middle if is_inside else domain.sample_interior(1, seed=0)[0]
         x = domain.sample_interior(int(np.clip(2**17 // domain.dim, 64, 2048)), seed=0)
         best = x.mean(axis=0)
         for shrink in 0.6 ** np.arange(8):

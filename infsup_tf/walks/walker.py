@@ -118,7 +118,7 @@ class Walker:
         self._steps = dynamics.resolution * (_USUAL_REACH / pace.reach) ** 2
         self._widest = self._size = np.inf
         if walls := self.walls:
-            size = float(walls.domain.spread.min())
+            size = walls.size
             self._widest = pace.reach * size * (0.5 if walls.has_mirrors else 1)
             self._size = min([size, *(10 * walls.detail(index) for index in walls.others)])
             self._mirrors = [(index, walls.detail(index)) for index in walls.other_mirrors]
@@ -217,7 +217,7 @@ class Walker:
         if self.pace.rough or not (dynamics.has_drift or dynamics.has_decay):
             return local, durations, free
         if self.walls:
-            free[:, : self._dim] = np.clip(free[:, : self._dim], *self.walls.domain.bounds)
+            free[:, : self._dim] = np.clip(free[:, : self._dim], *self.walls.limits)
         ahead = dynamics(self._inside(free, z))  # for Heun's rule
         drift, decay = (local.drift + ahead.drift) / 2, (local.decay + ahead.decay) / 2
         local = local._replace(drift=drift, decay=decay)
@@ -290,7 +290,7 @@ class Walker:
         which = (sums <= rng.random((len(rows), 1)) * sums[:, -1:]).sum(axis=1, keepdims=True)
         push = np.where(which == dim, by_other[rows], by_sides[rows] * (np.arange(dim) == which))
         # A last step may end beyond a Dirichlet wall, where U is not tame.
-        places[:, :dim] = np.clip(places[:, :dim] + push / 2, *walls.domain.bounds)
+        places[:, :dim] = np.clip(places[:, :dim] + push / 2, *walls.limits)
         bounces.places[walks[rows], slots] = places
         bounces.factors[walks[rows], slots] = push / np.linalg.norm(push, axis=1, keepdims=True)
 

@@ -1,6 +1,7 @@
 """The boundary as a walk meets it: walls that hold u and end it, and mirrors that turn it back."""
 
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from infsup_tf.geometry.curves import Arc, Segment
 from infsup_tf.geometry.domain import Combination
 from infsup_tf.geometry.extrusions import Extrusion, Round, as_extrusion
 from infsup_tf.geometry.facets import Facet
-from infsup_tf.geometry.patches import Face, Patch, Sphere
+from infsup_tf.geometry.patches import Face, Patch, Plane, Sphere
+from infsup_tf.geometry.space import Space
 from infsup_tf.problem.data import Given
 from infsup_tf.problem.problem import Problem
 
@@ -35,7 +37,7 @@ def flat_of(patch: Patch, dim: int) -> tuple[Array, float] | None:
     """The unit normal (d,) of a flat patch in any direction, and its product with the patch's
     points."""
     whole = as_extrusion(patch, dim)
-    if not isinstance(whole.base, Face | Segment | Facet):
+    if not isinstance(whole.base, Face | Segment | Facet | Plane):
         return None
     normal = patch.nearest(np.zeros((1, dim)))[1][0]
     return normal, patch.reach(np.zeros(dim))
@@ -119,6 +121,16 @@ class Walls:
         self.other_mirrors = [index for index in self.others if not self.is_dirichlet[index]]
         self.has_mirrors = not self.is_dirichlet[self._map.is_outer].all()
 
+    @property
+    def size(self) -> float:
+        """The length over which the domain may change its shape."""
+        return float(self.domain.spread.min())
+
+    @property
+    def limits(self) -> Any:
+        """The lower and upper corners of a box that no walk leaves."""
+        return self.domain.bounds
+
     def _survey(self) -> None:
         count, dim = len(self.pieces), self.domain.dim
         each = int(np.clip(2**19 // (dim * count), 2, 256))
@@ -153,7 +165,7 @@ class Walls:
     def detail(self, index: int) -> float:
         """The length over which a piece of the boundary looks flat to a walk."""
         ball = round_of(self.pieces[index].patch, self.domain.dim)
-        size = float(self.domain.spread.min()) / 3
+        size = self.size / 3
         return min(ball.radius / len(ball.axes) ** 0.5, size) if ball else size
 
     def depth(self, x: Array) -> Array:
@@ -236,3 +248,33 @@ class Walls:
             turned, feet = outside[~self.is_dirichlet[pieces]], feet[~self.is_dirichlet[pieces]]
             x[turned] = 2 * feet - x[turned] if attempt < _REFLECTIONS else before[turned]
         return np.clip(x, *self._mirror_sides)
+
+
+class WallsInSpace(Walls):
+    """A face with no condition `is_open`. No path crosses it, so it is neither wall nor mirror."""
+
+    domain: Space
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.is_open = np.array([own.is_silent for own in self._map.conditions])[self._map.usual]
+        self.other_mirrors = [index for index in self.other_mirrors if not self.is_open[index]]
+        self.has_mirrors = bool(self.other_mirrors)
+
+    @property
+    def size(self) -> float:
+        return np.inf
+
+    @property
+    def limits(self) -> Any:
+        return self.domain.limits
+
+    def depth(self, x: Array) -> Array:
+        distances = (
+            self.distance(x, index) for index in np.flatnonzero(self.is_dirichlet).tolist()
+        )
+        depth, level = reduce(np.minimum, distances, np.full(len(x), np.inf)), self.domain.level(x)
+        return np.where(level > self.domain.margin, -level, np.maximum(depth, -level))
+
+    def nearest(self, x: Array, among: Array) -> tuple[Array, Array]:
+        return self.domain.nearest_wall(x, among & ~self.is_open)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations, islice, product
 from typing import Any
 
 import numpy as np
 
+from infsup_tf.analysis.directions import frame_of
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.extrusions import Round
@@ -17,6 +19,7 @@ from infsup_tf.networks.ground_state import Monomials
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.summaries import Sums
+from infsup_tf.problem.data import scalars
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.walks.walls import Walls, plane_of, round_of
@@ -57,6 +60,10 @@ def walls_of(problem: Problem, inputs: Inputs) -> Sums:
     return Sums(np.stack(found, axis=2))
 
 
+def _potential(problem: Problem, inputs: Inputs, y: Array) -> Array:
+    return scalars("c", problem.materials[0].data["c"], inputs.unscaled(y))
+
+
 def _principal_axes(y: Array, weights: Array) -> Array:
     """(d, d), with the widest first; or the plain ones, if the points are not correlated."""
     covariance = np.cov(y.T, aweights=weights)
@@ -77,7 +84,8 @@ class Bases:
         balls = [round_of(piece.patch, dim) for piece in problem.surface.pieces]
         if isinstance(problem.domain, Space):
             balls = [Round(np.arange(dim), problem.domain.center, 1.0)]
-            axes[1] = _principal_axes(y, weights)
+            frame = frame_of(partial(_potential, problem, inputs), y, np.random.default_rng(0))
+            axes[1] = _principal_axes(y, weights) if frame is None else frame
         squares = np.unique([_square(ball, inputs) for ball in balls if ball], axis=0)
         powers = np.dstack([axes, *squares])
         values = Sums(powers).jets(y, JetRequest("value", dim))[0]

@@ -40,11 +40,12 @@ from infsup_tf.walks.walls import Walls
 
 _FIRST_COUNT, _GROWTH, _MOST_COUNT = 60, 1.8, 2200  # of the monomials
 _POINTS_PER_MONOMIAL, _FEWEST_POINTS, _NORMING_POINTS = 10, 4096, 2**15
-_MOST_FLOATS = 2.5e8  # in the jets of the monomials
+_MOST_FLOATS = 1.5e8  # in the jets of the monomials
+_JUDGES = 4  # times the points of a fit, at most
 _FIRST_FITS, _NEWTON_STEPS = 8, 6
 _LEAST_SHARE = 0.1  # of the points, that the weights must leave in effect for a law to follow them
 _PENALTY = 30  # on the rows of conditions, beside the spread of the eigenvalues
-_DAMPING = 1e-12  # of the first step, which is all but linear
+_DAMPING, _DAMPING_IF_REFUSED = 1e-12, 1e-3  # near the ground state, a step is all but linear
 
 
 class _Site(NamedTuple):
@@ -55,11 +56,17 @@ class _Site(NamedTuple):
     slopes: Array
     request: JetRequest
 
-    def jets(self, monomials: Monomials) -> Array:
-        def part(rows: Array) -> Array:
-            return monomials.jets(self.y[rows], self.request.at(rows))
+    def jets(self, monomials: Monomials, vectors: Array | None = None) -> Array:
+        """Returns those (C, n, count) of the monomials, or of their sums with those weights."""
+        count = len(monomials.factors) if vectors is None else vectors.shape[1]
+        table = np.empty((self.request.count, len(self.y), count))
 
-        return np.concatenate(THREADS.map(part, _parts(len(self.y))), axis=1)
+        def fill(rows: Array) -> None:
+            own = monomials.jets(self.y[rows], self.request.at(rows))
+            table[:, rows] = own if vectors is None else own @ vectors
+
+        THREADS.map(fill, _parts(len(self.y)))
+        return table
 
     def applied(self, logarithm: Array, jets: Array | None = None) -> tuple[Array, Array | None]:
         """What the rows make of W, and of W times each function, over W."""
@@ -180,6 +187,7 @@ class ByGroundState:
             lambda own: linearised(own, False)[0],
             lambda own: linearised(own, True),
             lambda norms: norms + 1e-6 * norms.mean() + 1e-300,
+            effective_damping=_DAMPING_IF_REFUSED,
         )
         losses = [objective.evaluate(weights).loss ** 0.5]
         for iterate in levenberg_marquardt(objective, weights, _DAMPING, _NEWTON_STEPS):
@@ -246,7 +254,11 @@ class ByGroundState:
         basis = bases.lowest(count if self._count > 1 else first, False)
         vectors = self._galerkin(ground, basis, sample(len(basis.factors)))
         norming = self._drawn(ground, law, _NORMING_POINTS, rng)
-        pairs = self._judged(ground, basis, vectors, sample(0), norming)
+        # Fresh points cost far less than fitted ones, and their noise limits the eigenvalue.
+        judges = sample(
+            min(_JUDGES * count, int(_MOST_FLOATS / 100 / (problem.dim + 2) / vectors.shape[1]))
+        )
+        pairs = self._judged(ground, basis, vectors, judges, norming)
         return Round(pairs, np.zeros(0), None, int(count >= self._most))
 
     def _galerkin(self, ground: GroundState, basis: Monomials, sites: list[_Site]) -> Array:
@@ -270,7 +282,7 @@ class ByGroundState:
         self, ground: GroundState, basis: Monomials, vectors: Array, sites: list[_Site]
     ) -> Array:
         """(3, pairs): Rayleigh's quotients, the residuals' norms, and the quotients' noise."""
-        tables = [site.jets(basis) @ vectors for site in sites]
+        tables = [site.jets(basis, vectors) for site in sites]
         weights, (inside, *edges) = sites[0].weights, self._images(ground, sites, tables)
         norms = np.sqrt(weights @ tables[0][0] ** 2)
         own, inside = tables[0][0] / norms, inside / norms

@@ -5,23 +5,28 @@ From a plain start, least squares is drawn to tails that fade slowly, and are fe
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from infsup_tf.common.arguments import Array
 from infsup_tf.common.convergence import FIRST_DAMPING
+from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.ridges.enlargements import AFFINE, changed, layer_of
+from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.summary_network import SummaryNetwork
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.densities import normal_of
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
+from infsup_tf.residuals.space_rules import normal_of
 from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import damped_step
 
@@ -30,7 +35,7 @@ _FADING_DEGREE, _FADING_REACH = 24, 1.15
 _FAINTEST = 1e-12  # of the initial data's peak
 
 
-class _Logarithm(ResidualBlock):
+class Logarithm(ResidualBlock):
     """Its value is that of the initial data; without time, its slope is the one at which nothing
     flows, which is exact for a drift down a potential."""
 
@@ -63,14 +68,47 @@ class _Logarithm(ResidualBlock):
         return own._replace(coefficients=coefficients, target=target, weight=weights)
 
 
-def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator) -> SummaryNetwork:
-    """Initial data that is not positive has no logarithm, and keeps the plain network."""
+def has_logarithm(rows: Collocation, rng: np.random.Generator) -> bool:
+    """Says whether u is a density that is positive, at the start and on any wall of Space."""
     problem, particles = rows.problem, rows.particles
+    if not rows.holds_a_density or (
+        particles and any(c.gives_values for c in problem.boundary if not c.is_silent)
+    ):
+        return False
     if problem.time_order and particles:
-        starts = particles.draw(np.full(_POINTS, -1.0), rng)
-        if problem.initial_values(starts).min() <= 0:
-            return term
-    fitting, u, damping = rows.with_only(_Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
+        return bool(problem.initial_values(particles.draw(np.full(_POINTS, -1.0), rng)).min() > 0)
+    return True
+
+
+def _fading(rows: Collocation) -> Sums | None:
+    """Returns a polynomial that ends the density beyond its particles, whatever U does there."""
+    if not (isinstance(rows, SpaceCollocation) and rows.particles):
+        return None
+    powers = np.zeros((_FADING_DEGREE + 1, rows.dim, 1))
+    reach = _FADING_REACH * rows.far * normal_of(rows.inputs)[1] / rows.inputs.length
+    powers[-1, :, 0] = -(reach**-_FADING_DEGREE)
+    return Sums(powers)
+
+
+def _peak(u: Field, y: Array) -> float:
+    """Returns about the largest value of a steady logarithm, whose constant is still free."""
+    return float(np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9))
+
+
+def made_positive(
+    logarithm: RidgeNetwork, rows: Collocation, rng: np.random.Generator
+) -> RidgeNetwork:
+    """Returns the density that has about that logarithm."""
+    if not rows.problem.time_order:
+        weights = layer_of(logarithm, AFFINE).weights.copy()
+        weights[0, 0] -= _peak(rows.zero_u.plus(logarithm), rows.draw(_POINTS, 1, rng)[INTERIOR].y)
+        logarithm = changed(logarithm, AFFINE, weights=weights)
+    return replace(logarithm, is_positive=True, fading=_fading(rows))
+
+
+def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator) -> SummaryNetwork:
+    """Fits the network to the density's logarithm, and returns its exponential."""
+    fitting, u, damping = rows.with_only(Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
     objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
     misfits: list[float] = []
     for _ in range(_STEPS):
@@ -80,11 +118,7 @@ def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator
         if has_stalled(misfits, _PATIENCE):
             break
     (network, linear), y = u.split(SummaryNetwork)[0][0].networks, objective.sample[INTERIOR].y
-    if not problem.time_order:  # its constant is still free
-        peak = np.quantile(u.jet(y, JetRequest("value", u.dim)), 0.9)
-        linear = Perceptron([linear.layers[0]._replace(bias=linear.layers[0].bias - peak)])
-    powers = np.zeros((_FADING_DEGREE + 1, u.dim, 1))
-    if isinstance(rows, SpaceCollocation) and particles:
-        reach = _FADING_REACH * rows.far * normal_of(rows.inputs)[1] / rows.inputs.length
-        powers[-1, :, 0] = -(reach**-_FADING_DEGREE)
-    return SummaryNetwork(term.view, (network, linear), True, Sums(powers) if particles else None)
+    if not rows.problem.time_order:
+        bias = linear.layers[0].bias - _peak(u, y)
+        linear = Perceptron([linear.layers[0]._replace(bias=bias)])
+    return SummaryNetwork(term.view, (network, linear), True, _fading(rows))

@@ -8,24 +8,33 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.analysis.directions import MOST_DIMENSIONS
 from infsup_tf.analysis.summary_neurons import ViewSampler
+from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.fingerprint import outline_of
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron, join_neurons
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.summaries import PlainColumns
 from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.term import Term
 from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.selection import Trials
+from infsup_tf.problem.refusals import WALLS, has_feature
+from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.whole_space import SpaceCollocation
-from infsup_tf.solvers.marching.densities import as_density
+from infsup_tf.solvers.marching.densities import Logarithm, as_density, has_logarithm, made_positive
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
 from infsup_tf.solvers.newton.options import NewtonOptions
+from infsup_tf.solvers.ridges import growth
+from infsup_tf.solvers.ridges.start import first_ridge_network, residual_directions, wall_directions
 
 _FIRST_WIDTH, _FIRST_SINES, _TRIALS = 12, 24, 500
 _MOST_COLUMNS_OF_SINES = 8
@@ -36,7 +45,7 @@ def first_networks(
     rows: Collocation, options: NewtonOptions, rng: np.random.Generator
 ) -> list[Term]:
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
-    sines."""
+    sines. From four dimensions, a ridge network goes before them."""
     y, survey, outputs = rows.spread_points(rng), rows.survey, rows.zero_u.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
@@ -63,8 +72,27 @@ def first_networks(
         last = Layer(1e-2 * rng.normal(size=(len(hidden[-1].bias), outputs)), np.zeros(outputs))
         linear = Layer(np.zeros((len(view.gain), outputs)), np.zeros(outputs))
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
-        terms.append(as_density(term, rows, rng) if rows.holds_a_density else term)
+        terms.append(as_density(term, rows, rng) if has_logarithm(rows, rng) else term)
+    if _suits_ridges(rows) and options.is_free:
+        terms.insert(0, _first_ridges(rows, rng))
     return terms
+
+
+def _suits_ridges(rows: Collocation) -> bool:
+    """Up to 3-D a dense network sees every direction, but a wall in Space needs one of its own."""
+    problem, has_walls = rows.problem, has_feature(rows.problem, WALLS)
+    is_simple = rows.zero_u.unknowns.outputs == 1 and problem.time_order < 2 and not rows.before
+    is_needed = rows.dim > MOST_LOCAL_DIMENSIONS or has_walls
+    return is_simple and is_needed and rows.dim <= MOST_DIMENSIONS and rows.is_enriched
+
+
+def _first_ridges(rows: Collocation, rng: np.random.Generator) -> RidgeNetwork:
+    """It is fitted to a density's logarithm, to the initial data, or else to all the rows."""
+    if has_logarithm(rows, rng):
+        fitting = rows.with_only(Logarithm(rows))
+        return made_positive(first_ridge_network(rows, fitting, rng), rows, rng)
+    starts = [block for block in rows.blocks.values() if isinstance(block, InitialData)]
+    return first_ridge_network(rows, rows.with_only(starts[0]) if starts else rows, rng)
 
 
 def grown(
@@ -73,6 +101,11 @@ def grown(
     """The same function, with about `extra` more parameters."""
     term: Any = u.terms[0]
     y = np.vstack([rows.y for rows in objective.sample.values()])
+    if isinstance(term, RidgeNetwork):
+        inside = objective.sample[INTERIOR].y
+        rows = objective.collocation
+        directions = np.c_[wall_directions(rows), residual_directions(rows, u, inside, rng)]
+        return growth.grown(u, extra, objective, directions, rng)
     neurons, (network, linear) = ViewSampler(term.view, y, rng, objective(u) ** 2), term.networks
     size = len(term.view.gain)
     if len(network.layers) == 2:
@@ -89,16 +122,27 @@ def grown(
     return u.with_terms([replace(term, networks=(network, linear))])
 
 
+def for_slab(term: Any, span: tuple[float, float], y: Array, is_earlier: bool) -> list[Term]:
+    """Returns the same function, scaled for a slab with the points y. If it `is_earlier` than that
+    slab, a dense network is also offered shifted in time."""
+    if isinstance(term, RidgeNetwork):
+        return [term.over(span)]
+    own = term.rescaled(y)
+    return [own, *[replace(term, view=own.view)] * is_earlier]
+
+
 def kind_of(u: Field) -> tuple[int, int]:
-    """Its depth, and how many summaries it reads."""
+    """Its depth, and how many summaries it reads; a ridge network has zero for both."""
     term: Any = u.terms[0]
+    if isinstance(term, RidgeNetwork):
+        return 0, 0
     return len(term.networks[0].layers), len(term.view.gain)
 
 
 def continues_in(u: Field, rows: Collocation) -> bool:
     """Whether an earlier solution's own networks can be trained on these rows."""
     terms = [term for _, own in slabs_of(u) for term in own.terms]
-    is_own = len(u.terms) == 1 and all(isinstance(term, SummaryNetwork) for term in terms)
+    is_own = len(u.terms) == 1 and all(isinstance(t, SummaryNetwork | RidgeNetwork) for t in terms)
     is_alike = outline_of(u.unknowns.regions) == outline_of(rows.problem.regions)
     is_alike &= u.inputs.variables == rows.inputs.variables and not rows.mean
     return is_own and is_alike and 0.1 < u.unknowns.scale / rows.zero_u.unknowns.scale < 10

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from infsup_tf.common.convergence import FIRST_DAMPING, NETWORK_PATIENCE
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, record
 from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.numerics.stalling import counted
 from infsup_tf.solvers.gauss_newton import Step
 from infsup_tf.solvers.newton.review import (
@@ -21,6 +23,9 @@ from infsup_tf.solvers.newton.review import (
 
 _SLOW = 0.55  # an epoch that leaves more than this share of the loss
 _MOST_PER_PARAMETER = 12.0
+UNRESOLVED = 0.02  # a loss above which U does not yet have the shape of u
+_GROWTH, _LEAST_GROWTH = 0.4, 150  # a share of the parameters; and for a ridge network, their count
+_SETTLED, _STARVED = 0.95, 4  # of the loss, left by three steps; held-out loss over training loss
 
 
 @dataclass
@@ -59,7 +64,39 @@ class Slab:
     def has_stalled(self) -> bool:
         return self.idle_epochs >= NETWORK_PATIENCE or self.loss < 1e-14
 
-    def review(self, step: Step, trained: float, loss: float, start_share: float) -> None:
+    @property
+    def is_full(self) -> bool:
+        return len(self.field.parameters) >= 0.9 * self.room
+
+    @property
+    def extra(self) -> int:
+        """How many parameters the next epoch should add."""
+        size, is_small = len(self.field.parameters), UNRESOLVED < self.loss < math.inf
+        if self.is_full or not (self.slow_epochs or is_small):
+            return 0
+        return min(
+            max(int(_GROWTH * size), _LEAST_GROWTH * is_ridges(self.field)), self.room - size
+        )
+
+    @property
+    def wants_room(self) -> bool:
+        return self.is_full and self.slow_epochs > (0 if is_ridges(self.field) else 1)
+
+    def is_lost(self, may_stray: bool) -> bool:
+        """Says whether U is still far off after some epochs. If it `may_stray` to a wrong branch,
+        that counts even while it gains. A ridge network starts small, so it first has to stall."""
+        if is_ridges(self.field):
+            return self.loss > UNRESOLVED and self.idle_epochs >= 3
+        return self.loss > UNRESOLVED and self.epochs >= 3 and bool(self.slow_epochs or may_stray)
+
+    def has_settled(self, trained: Sequence[float]) -> bool:
+        """Says from the loss after each step whether an epoch should end, so that U can grow."""
+        is_slow = len(trained) > 3 and trained[-1] > _SETTLED * trained[-4]
+        return is_slow and is_ridges(self.field)
+
+    def review(self, step: Step, losses: Sequence[float], loss: float, start_share: float) -> None:
+        """Takes note of an epoch with those training `losses`, and the held-out `loss`."""
+        trained = losses[-1]
         before, self.epochs = self.loss, self.epochs + 1
         self.field, self.damping = step.field, min(step.damping, 1.0)
         if loss < before:
@@ -70,7 +107,10 @@ class Slab:
         ratio = self.points_per_parameter
         self.points_per_parameter = next_points(ratio, _MOST_PER_PARAMETER, before, loss, trained)
         is_starved = overfits(loss, trained) and self.points_per_parameter > ratio
-        self.slow_epochs = (self.slow_epochs + (not is_starved)) * (not loss < _SLOW * before)
+        if is_ridges(step.field):  # a few far points make its held-out loss the larger one
+            is_starved = loss > _STARVED * trained
+        is_slow = self.has_settled(losses) or not loss < _SLOW * before
+        self.slow_epochs = (self.slow_epochs + (not is_starved)) * is_slow
         self.mark, self.idle_epochs = counted(loss, self.mark, self.idle_epochs)
 
 
@@ -87,3 +127,7 @@ STORED_SLAB = record(
     **dict.fromkeys(["loss", "start_share", "overfit", "halved_at", "mark"], NUMBER),
     **dict.fromkeys(["room", "epochs", "idle_epochs", "slow_epochs"], COUNT),
 )
+
+
+def is_ridges(u: Field) -> bool:
+    return isinstance(u.terms[0], RidgeNetwork)

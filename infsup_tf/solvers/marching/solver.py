@@ -25,10 +25,16 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import Step, damped_step
-from infsup_tf.solvers.guess import as_guess, fitted
-from infsup_tf.solvers.marching.networks import continues_in, first_networks, grown, kind_of
+from infsup_tf.solvers.guess import Guess, as_guess, fitted
+from infsup_tf.solvers.marching.networks import (
+    continues_in,
+    first_networks,
+    for_slab,
+    grown,
+    kind_of,
+)
 from infsup_tf.solvers.marching.samples import Samples
-from infsup_tf.solvers.marching.slab import STORED_SLAB, Slab
+from infsup_tf.solvers.marching.slab import STORED_SLAB, UNRESOLVED, Slab, is_ridges
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
 from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
@@ -36,9 +42,9 @@ from infsup_tf.solvers.solver import Batch, Best, Solver, Task, nothing
 _STEPS_PER_EPOCH = 16
 _FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
 _FEWEST_RACING_EPOCHS, _MOST_RACING_EPOCHS, _BEHIND = 2, 6, 6
-_FIRST_ROOM, _MOST_PARAMETERS, _GROWTH = 900, 3500, 0.4
+_FIRST_ROOM, _MOST_PARAMETERS = 900, 3500
 _MOST_SLABS, _SHORTEST = 256, 1e-5
-_UNRESOLVED = 0.02
+_ROOM_BEFORE_HALVING = 2000  # of a ridge network, whose polynomials in time cover a long slab well
 
 
 class Marching(Solver):
@@ -61,28 +67,33 @@ class Marching(Solver):
         rng = np.random.default_rng([task.seed, 0])
         self._grows = options.u is None and not options.width
         self._most_slabs = _MOST_SLABS if task.problem.time_order else 1
-        fields = [
-            self._shared(rows.zero_u.plus(term)) for term in first_networks(rows, options, rng)
-        ]
-        if guess := as_guess(task.guess, task.problem):
-            fields = [
-                fitted(u, guess.values, rows, 3 * _STEPS_PER_EPOCH, rng, task.replicas)
-                for u in fields
-            ]
-        self._rivals = [Slab(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
-        self.slabs = [self._rivals[0]]
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
+        self.slabs, self._rivals = list[Slab](), list[Slab]()
+        guess = as_guess(task.guess, task.problem)
         if guess and guess.u and options.is_free and continues_in(guess.u, rows):
             self._continue(guess.u.on(task.problem.regions))
+        else:
+            self._line_up(guess, rng)
+        self._gather()
         if not (guess or self._loss(self.slabs[0], rows.zero_u)[0]):
             u = rows.zero_u.plus(nothing(rows.zero_u))  # a random network would spoil the constant
             self._rivals, self.slabs, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
+    def _line_up(self, guess: Guess | None, rng: np.random.Generator) -> None:
+        """Starts with one slab and its rivals, each fitted to any guess."""
+        rows, steps = self.collocation, 3 * _STEPS_PER_EPOCH
+        terms = first_networks(rows, self._options, rng)
+        fields = [self._shared(rows.zero_u.plus(term)) for term in terms]
+        if guess:
+            fields = [fitted(u, guess.values, rows, steps, rng, self.task.replicas) for u in fields]
+        self._rivals = [Slab(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
+        self.slabs = [self._rivals[0]]
+
     def _continue(self, earlier: Field) -> None:
         """From the slabs of an earlier solution."""
-        self._rivals, self.slabs = [], []
+        self._u = earlier
         self.collocation = replace(self.collocation, zero_u=earlier.with_terms([]))
         for span, u in slabs_of(earlier):
             self._index = len(self.slabs)
@@ -126,7 +137,9 @@ class Marching(Solver):
 
     def _rows(self, slab: Slab) -> Collocation:
         before = [(1.0, self.slabs[self._index - 1].best)] if self._index else []
-        return self.collocation.within(slab.span, before, self._u if self.steps else None)
+        # A ridge network starts as the data. Any other starts as noise, and must not steer.
+        steering = self._u if self.steps or is_ridges(self._u) else None
+        return self.collocation.within(slab.span, before, steering)
 
     def _loss(self, slab: Slab, u: Field) -> tuple[float, float]:
         return self._samples.loss(self._rows(slab), u, self._goal)
@@ -136,25 +149,23 @@ class Marching(Solver):
         warn_if_steered(self)
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         slab = self._next(rng)
-        u, size, extra = slab.field, len(slab.field.parameters), 0
-        is_small = slab.slow_epochs or _UNRESOLVED < slab.loss < math.inf
-        if self._grows and is_small and not self._is_finishing:
-            extra = min(int(_GROWTH * size), slab.room - size) * (size < 0.9 * slab.room)
+        u, size = slab.field, len(slab.field.parameters)
+        extra = slab.extra if self._grows and not self._is_finishing else 0
         objective = self._samples.training(self._rows(slab), slab, size + extra, self._epoch)
         if extra:
             u, slab.slow_epochs = self._shared(grown(u, extra, objective, slab.damping, rng)), 0
-        step, taken = Step(u, slab.damping, np.zeros(0), True), 0
+        step, losses = Step(u, slab.damping, np.zeros(0), True), list[float]()
         try:
             while True:
-                step = damped_step(objective, step.field, step.damping)
-                taken, self.steps = taken + 1, self.steps + 1
+                step, self.steps = damped_step(objective, step.field, step.damping), self.steps + 1
                 self.work += _work(len(step.residual), len(u.parameters))
-                is_last = not step.moved or taken >= min(_STEPS_PER_EPOCH, most_steps)
+                losses.append(math.sqrt(objective.replicas.sum(step.residual @ step.residual)))
+                is_done = slab.has_settled(losses) or not step.moved
+                is_last = is_done or len(losses) >= min(_STEPS_PER_EPOCH, most_steps)
                 yield step_logs(objective, step.residual, None), is_last
         finally:
-            if taken:
-                trained = math.sqrt(objective.replicas.sum(step.residual @ step.residual))
-                slab.review(step, trained, *self._loss(slab, step.field))
+            if losses:
+                slab.review(step, losses, *self._loss(slab, step.field))
                 self._epoch += 1
                 self._drop_rivals()
                 self._gather()
@@ -167,7 +178,7 @@ class Marching(Solver):
         epochs = min(rival.epochs for rival in self._rivals)
         if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
             self._rivals = [r for r in self._rivals if r.loss <= _BEHIND * leader.loss]
-        is_lost = self._most_slabs > 1 and leader.loss > _UNRESOLVED
+        is_lost = self._most_slabs > 1 and leader.loss > UNRESOLVED
         most = _FEWEST_RACING_EPOCHS + 1 if is_lost else _MOST_RACING_EPOCHS
         if len(self._rivals) < 2 or epochs >= most or self._is_finishing:
             self._rivals = []
@@ -190,15 +201,9 @@ class Marching(Solver):
             if self._rivals:
                 return
         slab = self.slabs[self._index]
-        is_full = len(slab.field.parameters) >= 0.9 * slab.room
-        is_lost = slab.loss > _UNRESOLVED and slab.epochs >= 3
-        is_lost = is_lost and bool(slab.slow_epochs or self._may_stray)
-        if (
-            self._grows
-            and not self._is_finishing
-            and ((is_full and slab.slow_epochs > 1) or is_lost)
-        ):
-            self._make_room(slab, is_full, rng)
+        is_stuck = slab.wants_room or slab.is_lost(self._may_stray)
+        if self._grows and is_stuck and not self._is_finishing:
+            self._make_room(slab, slab.is_full, rng)
 
     @property
     def _may_stray(self) -> bool:
@@ -208,10 +213,11 @@ class Marching(Solver):
     def _make_room(self, slab: Slab, is_full: bool, rng: np.random.Generator) -> None:
         """Halves the slab, unless its start is at fault or the last halving did not pay."""
         may_halve = len(self.slabs) < self._most_slabs
+        may_halve &= not (is_ridges(slab.field) and is_full and slab.room < _ROOM_BEFORE_HALVING)
         is_short = slab.stop - slab.start < _SHORTEST
         if may_halve and not is_short and slab.start_share < 0.6 and slab.loss < slab.halved_at / 2:
             self._cut((slab.start + slab.stop) / 2, rng)
-            if is_full and not (self._may_stray and slab.loss > _UNRESOLVED):
+            if is_full and not (self._may_stray and slab.loss > UNRESOLVED):
                 self.slabs[self._index].halved_at = slab.loss
         elif is_full:
             slab.room, slab.halved_at = min(int(1.6 * slab.room), _MOST_PARAMETERS), math.inf
@@ -232,7 +238,7 @@ class Marching(Solver):
         is_raw = self._index and not slab.epochs
         if (
             is_raw
-            and slab.loss > _UNRESOLVED
+            and slab.loss > UNRESOLVED
             and slab.stop - slab.start > 1.5 * longest
             and len(self.slabs) < self._most_slabs
         ):
@@ -249,15 +255,13 @@ class Marching(Solver):
         slab = self.slabs[self._index]
         y, terms = self._rows(slab).spread_points(rng), list[Any]()
         for other in self.slabs[max(self._index - 1, 0) : self._index + 1]:
-            term: Any = other.best.terms[0]
-            terms.append(own := term.rescaled(y))
-            terms += [replace(term, view=own.view)] * (other is not slab)
+            terms += for_slab(other.best.terms[0], slab.span, y, other is not slab)
         fields = [self._shared(slab.best.with_terms([term])) for term in terms]
         losses = [self._loss(slab, u)[0] for u in fields]
         slab.field = slab.best = fields[int(np.argmin(losses))]
         slab.loss = min(losses)
         slab.damping = min(max(slab.damping, slab.loss**2), FIRST_DAMPING)
-        if slab.loss > _UNRESOLVED:  # another kind of network may suit this slab better
+        if slab.loss > UNRESOLVED:  # another kind of network may suit this slab better
             fresh = first_networks(self._rows(slab), self._options, rng)
             fields = [self._shared(slab.best.with_terms([term])) for term in fresh]
             others = [u for u in fields if kind_of(u) != kind_of(slab.best)]
@@ -265,7 +269,9 @@ class Marching(Solver):
         self._gather()
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
-        return step_seconds * (4 * starts_epoch + 3 + 6 * len(self.slabs))
+        # Walks cost little beside the steps of a large network, and the error equation much.
+        estimate = 1 if self.collocation.follows_paths else 6 * len(self.slabs)
+        return step_seconds * (4 * starts_epoch + 3 + estimate)
 
     def finish_up(self) -> None:
         self._is_finishing = True

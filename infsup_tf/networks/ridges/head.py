@@ -1,0 +1,122 @@
+"""The second layer of a ridge network: blurred ramps of its channels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.networks.jets import JetRequest, chain, multiply_back
+from infsup_tf.networks.ridges.basis import BasisValues
+from infsup_tf.networks.ridges.parts import Weights
+from infsup_tf.networks.ridges.ramps import RampJets, ramp_tensor
+
+# Fills the Jacobian's columns (n, p) from a cotangent, and returns the cotangent of the input.
+LayerPullback = Callable[[Array, Array], Array]
+_WIDEST_BLUR = 6.0  # the logarithm of a factor on the variance, either way
+
+
+@dataclass(frozen=True, eq=False)
+class Head(Weights):
+    """Σ weight·ρ(ŝ·kernel, (h₀² + h₁²·age)·exp(ŝ·blur)) over M units, where ŝ is the J channels
+    with a one before them. So a kink may be smoothed more in some places than in others.
+
+    Attributes:
+        kernel, blur: (Q, 1 + J, M) each. The second may have Q = 0.
+        widths: (2, M), for h₀ and h₁; or (1, M) without time.
+        weights: (Q, M, outputs).
+    """
+
+    kernel: Array
+    blur: Array
+    widths: Array
+    weights: Array
+    in_basis = ("kernel", "blur", "weights")
+    trained = ("kernel", "blur", "widths", "weights")
+
+    def jet(
+        self, channels: Array, basis: BasisValues, request: JetRequest
+    ) -> tuple[Array, LayerPullback]:
+        """Returns the jet (C, n, outputs), from that of the channels (C, n, J)."""
+        ones = np.zeros((*channels.shape[:2], 1))
+        ones[0] = 1
+        inputs, time = np.concatenate([ones, channels], axis=2), _time_channel(request)
+        a, through_kernel = _linear(inputs, self.kernel, basis, time)
+        logarithm, through_blur = _linear(inputs, self.blur, basis, time)
+        logarithm[0] = logarithm[0].clip(-_WIDEST_BLUR, _WIDEST_BLUR)
+        plain, growth = basis.variances(self.widths)
+        if time:
+            logarithm[time] += growth / plain
+        value = plain * np.exp(logarithm[0])
+        variance = chain(logarithm, value, value, value, request)
+        ramps = RampJets(a, variance, request)
+        jet, through_weights = _linear(ramps(0), self.weights, basis, time)
+
+        def pullback(cotangent: Array, out: Array) -> Array:
+            columns = self.by_name(out)
+            by_ramps = through_weights(cotangent, columns["weights"])
+            by_a = multiply_back(ramps(1), by_ramps, request)
+            by_variance = multiply_back(ramps(2), by_ramps / 2, request)
+            by_logarithm = multiply_back(variance, by_variance, request)
+            by_rate = by_logarithm[time] / plain if time else 0
+            by_plain = (by_logarithm[0] - by_rate * growth) / plain
+            by_squares = [by_plain, by_plain * basis.age + by_rate][: len(self.widths)]
+            columns["widths"][...] = 2 * self.widths.ravel() * np.hstack(by_squares)
+            by_inputs = through_kernel(by_a, columns["kernel"])
+            return (by_inputs + through_blur(by_logarithm, columns["blur"]))[:, :, 1:]
+
+        return jet, pullback
+
+    def tensor(self, channels: Any, basis: BasisValues) -> Any:
+        """Returns the values (n, outputs) from the channels (n, J), in TensorFlow operations."""
+
+        def linear(inputs: Any, weights: Array) -> Any:
+            parts = (basis.values[:, q, None] * (inputs @ own) for q, own in enumerate(weights))
+            return sum(parts, start=0 * inputs[:, :1])
+
+        inputs = tf.concat([tf.ones_like(basis.age), channels], axis=1)
+        plain = basis.variances(self.widths)[0]
+        logarithm = tf.clip_by_value(linear(inputs, self.blur), -_WIDEST_BLUR, _WIDEST_BLUR)
+        ramps = ramp_tensor(linear(inputs, self.kernel), plain * tf.exp(logarithm))
+        return linear(ramps, self.weights)
+
+    def step_sizes(self) -> Array:
+        sizes = np.full(len(self.parameters), 0.5)
+        self.by_name(sizes)["weights"][...] = 3
+        return sizes
+
+
+def _time_channel(request: JetRequest) -> int:
+    """Returns the index of a jet's derivative by time, or zero if it has none."""
+    return request.firsts if request.firsts > request.dim else 0
+
+
+def _linear(
+    inputs: Array, weights: Array, basis: BasisValues, time: int
+) -> tuple[Array, LayerPullback]:
+    """Multiplies jets (C, n, I) by weights (Q, I, O) that vary with time and the parameters."""
+    (channels, count, _), (size, *shape) = inputs.shape, weights.shape
+    if not size:
+        return np.zeros((channels, count, shape[1])), lambda cotangent, out: np.zeros_like(inputs)
+    matrices = basis(weights.reshape(size, -1)).reshape(count, *shape)
+    jet = np.empty((channels, count, shape[1]))
+    np.matmul(inputs.swapaxes(0, 1), matrices, out=jet.swapaxes(0, 1))
+    if time:
+        rates = basis.rate(weights.reshape(size, -1)).reshape(count, *shape)
+        jet[time] += np.einsum("ni,nio->no", inputs[0], rates)
+
+    def pullback(cotangent: Array, out: Array) -> Array:
+        by_value = inputs.transpose(1, 2, 0) @ cotangent.swapaxes(0, 1)
+        back, by_rate = np.empty(inputs.shape), None
+        np.matmul(cotangent.swapaxes(0, 1), matrices.swapaxes(1, 2), out=back.swapaxes(0, 1))
+        if time:
+            by_rate = (inputs[0][:, :, None] * cotangent[time][:, None]).reshape(count, -1)
+            back[0] += np.einsum("no,nio->ni", cotangent[time], rates)
+        basis.write(by_value.reshape(count, -1), by_rate, out)
+        return back
+
+    return jet, pullback

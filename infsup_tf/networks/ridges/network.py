@@ -1,0 +1,148 @@
+"""The term of U whose directions are trained.
+
+    U = (s₁, ..., s_F) + head(the other channels),   sⱼ = Σ parts of channel j
+
+A part is a quadratic form, or a sum of functions of one variable along some directions. Without a
+head this is projection pursuit (Friedman and Stuetzle, J. Amer. Statist. Assoc. 76, 1981). Nothing
+in it refers to the axes, so a problem that is turned is no harder.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE
+from infsup_tf.networks.jets import JetRequest, chain, multiply_back
+from infsup_tf.networks.ridges.basis import Basis, BasisValues
+from infsup_tf.networks.ridges.head import Head
+from infsup_tf.networks.ridges.parts import Cotangent, Part, Weights
+from infsup_tf.networks.summaries import Sums
+from infsup_tf.networks.term import Pullback, Term, parameter_columns
+
+W = TypeVar("W", bound=Weights)
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeNetwork(Term):
+    """For any jet without a second derivative in time. If it `is_positive`, it is the exponential
+    of the sum above, so that sums over directions become products. A fixed `fading` joins the sum
+    first, and ends a density far out."""
+
+    basis: Basis
+    parts: tuple[Part, ...]
+    head: Head
+    is_positive: bool = False
+    fading: Sums | None = None
+
+    @property
+    def outputs(self) -> int:
+        return self.head.weights.shape[2]
+
+    @property
+    def channels(self) -> int:
+        """How many there are, those of the outputs included."""
+        return self.outputs + self.head.kernel.shape[1] - 1
+
+    @property
+    def _layers(self) -> list[Any]:
+        return [*self.parts, self.head]
+
+    @cached_property
+    def parameters(self) -> Array:
+        return np.concatenate([own.parameters for own in self._layers])
+
+    @cached_property
+    def _columns(self) -> list[slice]:
+        return parameter_columns(self._layers)
+
+    def with_parameters(self, parameters: Array) -> RidgeNetwork:
+        pairs = zip(self._layers, self._columns, strict=True)
+        *parts, head = (own.with_parameters(parameters[at]) for own, at in pairs)
+        return replace(self, parts=tuple(parts), head=head)
+
+    def step_sizes(self, stretch: Array) -> Array:
+        stretch = stretch[: len(stretch) - self.basis.degrees.shape[1]]
+        sizes = [part.step_sizes(stretch) for part in self.parts]
+        return np.concatenate([*sizes, self.head.step_sizes()])
+
+    def floats_per_point(self, request: JetRequest) -> int:
+        return max(len(self.parameters) // 4, request.count * (1 + self.head.kernel.shape[2]))
+
+    def over(self, span: tuple[float, float]) -> RidgeNetwork:
+        """Returns the same function, with polynomials that suit that span of scaled time."""
+        if self.basis.span is None:
+            return self
+        basis = replace(self.basis, span=np.array(span))
+        converter = self.basis.converter(basis)
+
+        def converted(layer: W) -> W:
+            arrays = {name: getattr(layer, name) for name in layer.in_basis}
+            for name, own in arrays.items():
+                arrays[name] = np.tensordot(converter[: len(own), : len(own)].T, own, 1)
+            return replace(layer, **arrays)  # type: ignore[type-var]
+
+        parts = tuple(map(converted, self.parts))
+        return replace(self, basis=basis, parts=parts, head=converted(self.head))
+
+    @cached_property
+    def _polynomials(self) -> int:
+        return max(own.polynomials for own in self._layers)
+
+    def basis_at(self, y: Array) -> tuple[Array, BasisValues]:
+        """Returns the coordinates (n, d) of scaled points, and the basis there."""
+        dim = y.shape[1] - self.basis.degrees.shape[1]
+        return y[:, :dim], self.basis.at(y[:, dim:], self._polynomials)
+
+    def channel_jets(self, y: Array, request: JetRequest) -> Array:
+        """Returns the jets (C, n, channels) of the sums of the parts."""
+        x, basis = self.basis_at(y)
+        return self._summed([part.jet(x, basis, request)[0] for part in self.parts])
+
+    def _summed(self, jets: list[Array]) -> Array:
+        total = np.zeros((*jets[0].shape, self.channels))
+        for part, jet in zip(self.parts, jets, strict=True):
+            total[:, :, part.channel] += jet
+        return total
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        x, basis = self.basis_at(y)
+        passes = [part.jet(x, basis, request) for part in self.parts]
+        jet, hidden = np.split(self._summed([own for own, _ in passes]), [self.outputs], axis=2)
+        if has_head := bool(self.head.kernel.size):
+            more, through_head = self.head.jet(hidden, basis, request)
+            jet = jet + more
+        if self.fading:
+            if self.fading not in memo:
+                memo[self.fading] = self.fading.jets(y, request)
+            jet = jet + memo[self.fading]
+        if self.is_positive:
+            jet = chain(jet, *ACTIVATIONS["exp"](jet[0], np)[:3], request)
+
+        def pullback(cotangent: Array, out: Array) -> None:
+            if self.is_positive:
+                cotangent = multiply_back(jet, cotangent, request)
+            by_hidden = 0 * hidden
+            if has_head:
+                by_hidden = through_head(cotangent, out[:, self._columns[-1]])
+            by_channel = np.concatenate([cotangent, by_hidden], axis=2)
+            for part, (_, pull), columns in zip(self.parts, passes, self._columns, strict=False):
+                pull(Cotangent.of(by_channel[:, :, part.channel], request), out[:, columns])
+
+        return jet, pullback
+
+    def tensor(self, y: Any) -> Any:
+        x = y[:, : y.shape[1] - self.basis.degrees.shape[1]]
+        basis = self.basis.tensor(y, self._polynomials)
+        values = tf.stack([part.tensor(x, basis) for part in self.parts], axis=1)
+        channels = values @ np.eye(self.channels)[[part.channel for part in self.parts]]
+        total = channels[:, : self.outputs]
+        if self.head.kernel.size:
+            total += self.head.tensor(channels[:, self.outputs :], basis)
+        total += self.fading.tensor(y) if self.fading else 0
+        return tf.exp(tf.clip_by_value(total, *EXPONENT_RANGE)) if self.is_positive else total

@@ -1,0 +1,1 @@
+"""How a ridge network starts, and how it grows."""

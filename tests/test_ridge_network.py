@@ -1,0 +1,95 @@
+"""The ridge network's derivatives against tapes, and the directions that it starts from."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from infsup_tf.analysis.directions import kink_directions, ridge_directions
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.ridges.basis import Basis
+from infsup_tf.networks.ridges.enlargements import complete, pruned
+from infsup_tf.networks.ridges.head import Head
+from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.parts import QuadraticForm, RidgeSum
+from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.solvers.ridges.growth import Offers
+from tests.test_derivatives import assert_pullback_matches_differences, random_metric
+
+DIM = 3
+
+
+def random_network(rng, has_time, parameters):
+    """With two outputs, two further channels, and every kind of weight."""
+    variables = has_time + parameters
+    size, widths = 1 + 2 * bool(variables), 1 + has_time
+
+    def draw(*shape):
+        return 0.5 * rng.normal(size=shape)
+
+    def ridges(channel, turning, is_trained):
+        owners = np.array([0, 1, 1, 0, 1])
+        units = draw(size, 5), 1 + draw(widths, 5) / 2, draw(size, 5)
+        return RidgeSum(channel, draw(turning, DIM, 2), is_trained, owners, *units)
+
+    pairs = np.array(np.triu_indices(DIM + 1))
+    parts = [QuadraticForm(k, pairs, draw(size, pairs.shape[1])) for k in (0, 2)]
+    parts += [QuadraticForm(3, pairs[:, : DIM + 1], draw(1, DIM + 1))]
+    parts += [ridges(1, 1, False), ridges(2, size, True), ridges(3, 1, True)]
+    head = Head(draw(size, 3, 4), draw(size, 3, 4) / 4, 1 + draw(widths, 4) / 2, draw(size, 4, 2))
+    basis = Basis.of(variables, (-0.9, 0.7) if has_time else None)
+    y = rng.uniform(-0.9, 0.7, (7, DIM + variables))
+    return RidgeNetwork(basis, tuple(parts), head), y
+
+
+@pytest.mark.parametrize(
+    ("has_time", "parameters", "is_positive"),
+    [(0, 0, True), (1, 0, False), (1, 1, True), (0, 2, 0)],
+)
+def test_jets_match_tapes_and_pullbacks_match_differences(has_time, parameters, is_positive):
+    rng = np.random.default_rng(has_time + parameters)
+    network, y = random_network(rng, has_time, parameters)
+    network = replace(network, is_positive=is_positive)
+    for kind in ("value", "gradient", "laplacian", "metric", "hessian"):
+        for times in range(1 + (has_time and kind != "value")):
+            request = JetRequest(kind, DIM, random_metric(kind, rng, len(y), DIM), times=times)
+            taped = taped_jet(network.tensor, tf.constant(y), request).numpy()
+            found = network.jet(y, request, {})[0]
+            np.testing.assert_allclose(found, taped, atol=1e-11 * abs(taped).max())
+            assert_pullback_matches_differences(network, y, request, rng)
+
+
+@pytest.mark.parametrize(("has_time", "parameters"), [(0, 0), (1, 0), (1, 2)])
+def test_no_enlargement_and_no_other_span_changes_the_values(has_time, parameters):
+    rng = np.random.default_rng(0)
+    network, y = random_network(rng, has_time, parameters)
+    network = replace(network, parts=network.parts[2:])
+    request = JetRequest("value", DIM)
+    values, larger = network.jet(y, request, {})[0], complete(network, DIM)
+    offers = Offers(larger, y, np.ones(len(y)), rng.normal(size=(DIM, 2)), rng)
+    for offer in [*offers.of_degrees(), *offers.of_units()]:
+        larger = offer(larger)
+    assert len(larger.parameters) > 2 * len(network.parameters)
+    for own in (pruned(larger), network.over((0.1, 0.3))):
+        np.testing.assert_allclose(own.jet(y, request, {})[0], values, atol=1e-9)
+
+
+def assert_has_each(found, truth):
+    cosines = (found / np.linalg.norm(found, axis=0)).T @ (truth / np.linalg.norm(truth, axis=0))
+    assert found.shape == truth.shape and abs(cosines).max(axis=0).min() > 1 - 1e-5
+
+
+def test_more_directions_than_axes_are_found_from_values_alone():
+    rng = np.random.default_rng(0)
+    truth, y = rng.normal(size=(8, 11)) / 3, rng.normal(size=(500, 8)) * np.geomspace(0.5, 2, 8)
+    assert_has_each(ridge_directions(lambda y: np.cos(y @ truth + 1).sum(1), y, rng), truth)
+
+
+def test_the_planes_of_kinks_are_found():
+    rng = np.random.default_rng(0)
+    truth, y = rng.normal(size=(12, 4)), rng.normal(size=(500, 12))
+    normals, knots = kink_directions(lambda y: np.maximum(y @ truth, 0.5).sum(1), y, rng)
+    assert_has_each(normals, truth)
+    feet = normals * knots / (normals**2).sum(axis=0)
+    np.testing.assert_allclose(abs(feet.T @ truth - 0.5).min(axis=1), 0, atol=1e-4)
