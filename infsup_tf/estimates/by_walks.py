@@ -79,6 +79,8 @@ def estimate_by_walks(
     count = min(2**14 if dynamics.walls and not is_brief else 2**11, 2**23 // dim)
     pool = problem.domain.sample_interior(count, rng, sampling="random")
     pool = with_columns(pool, variables, evenly(count, len(variables), rng))
+    if problem.domain.is_space:  # u is wanted above all at the last time
+        pool[::2] = at_the_last_time(problem, pool[::2, :dim], rng)
     parts = np.array_split(pool, max(THREADS.count, pool.size // _COORDINATES_IN_CACHE))
     values = np.concatenate(THREADS.map(u.values, parts))
     size = rms(values) or u.unknowns.scale

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.space import Space
 from infsup_tf.problem.points import ages
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
 from infsup_tf.walks.walls import Walls
@@ -302,9 +303,10 @@ class Walker:
 
     def _inside(self, z: Array, otherwise: Array) -> Array:
         """Users' data need not exist outside the domain."""
-        if not self.walls:
+        domain = self.dynamics.problem.domain
+        if isinstance(domain, Space) and not domain.has_walls:
             return z
-        return np.where(self.walls.domain.side(z[:, : self._dim])[:, None] <= 0, z, otherwise)
+        return np.where(domain.side(z[:, : self._dim])[:, None] <= 0, z, otherwise)
 
 
 def _leaps(lengths: Array, dim: int, rng: np.random.Generator) -> Array:

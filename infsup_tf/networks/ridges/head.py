@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.networks.activations import ACTIVATIONS, tensor_tanh
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.ridges.basis import BasisValues
 from infsup_tf.networks.ridges.parts import Weights
@@ -17,7 +18,7 @@ from infsup_tf.networks.ridges.ramps import RampJets, ramp_tensor
 
 # Fills the Jacobian's columns (n, p) from a cotangent, and returns the cotangent of the input.
 LayerPullback = Callable[[Array, Array], Array]
-_WIDEST_BLUR = 6.0  # the logarithm of a factor on the variance, either way
+_WIDEST_BLUR = 8.0  # tanh keeps the logarithm of the factor on the variance within this
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,9 @@ class Head(Weights):
         ones[0] = 1
         inputs, time = np.concatenate([ones, channels], axis=2), _time_channel(request)
         a, through_kernel = _linear(inputs, self.kernel, basis, time)
-        logarithm, through_blur = _linear(inputs, self.blur, basis, time)
-        logarithm[0] = logarithm[0].clip(-_WIDEST_BLUR, _WIDEST_BLUR)
+        blur, through_blur = _linear(inputs, self.blur / _WIDEST_BLUR, basis, time)
+        bounded = ACTIVATIONS["tanh"](blur[0], np)
+        logarithm = _WIDEST_BLUR * chain(blur, *bounded[:3], request)
         plain, growth = basis.variances(self.widths)
         if time:
             logarithm[time] += growth / plain
@@ -67,7 +69,8 @@ class Head(Weights):
             by_squares = [by_plain, by_plain * basis.age + by_rate][: len(self.widths)]
             columns["widths"][...] = 2 * self.widths.ravel() * np.hstack(by_squares)
             by_inputs = through_kernel(by_a, columns["kernel"])
-            return (by_inputs + through_blur(by_logarithm, columns["blur"]))[:, :, 1:]
+            by_blur = multiply_back(chain(blur, *bounded[1:], request), by_logarithm, request)
+            return (by_inputs + _WIDEST_BLUR * through_blur(by_blur, columns["blur"]))[:, :, 1:]
 
         return jet, pullback
 
@@ -80,7 +83,7 @@ class Head(Weights):
 
         inputs = tf.concat([tf.ones_like(basis.age), channels], axis=1)
         plain = basis.variances(self.widths)[0]
-        logarithm = tf.clip_by_value(linear(inputs, self.blur), -_WIDEST_BLUR, _WIDEST_BLUR)
+        logarithm = _WIDEST_BLUR * tensor_tanh(linear(inputs, self.blur) / _WIDEST_BLUR)
         ramps = ramp_tensor(linear(inputs, self.kernel), plain * tf.exp(logarithm))
         return linear(ramps, self.weights)
 

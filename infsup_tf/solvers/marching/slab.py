@@ -25,6 +25,7 @@ _SLOW = 0.55  # an epoch that leaves more than this share of the loss
 _MOST_PER_PARAMETER = 12.0
 UNRESOLVED = 0.02  # a loss above which U does not yet have the shape of u
 _GROWTH, _LEAST_GROWTH = 0.4, 150  # a share of the parameters; and for a ridge network, their count
+_HEAD_START = 3
 _SETTLED, _STARVED = 0.95, 4  # of the loss, left by three steps; held-out loss over training loss
 
 
@@ -63,6 +64,11 @@ class Slab:
     @property
     def has_stalled(self) -> bool:
         return self.idle_epochs >= NETWORK_PATIENCE or self.loss < 1e-14
+
+    @property
+    def prospect(self) -> float:
+        """The loss by which rivals are compared. A ridge network gains more from growing."""
+        return self.loss / _HEAD_START if is_ridges(self.field) else self.loss
 
     @property
     def is_full(self) -> bool:

@@ -88,7 +88,7 @@ class Marching(Solver):
         fields = [self._shared(rows.zero_u.plus(term)) for term in terms]
         if guess:
             fields = [fitted(u, guess.values, rows, steps, rng, self.task.replicas) for u in fields]
-        self._rivals = [Slab(-1.0, 1.0, u, u, _FIRST_ROOM) for u in fields]
+        self._rivals = [Slab(-1.0, 1.0, u, u, _first_room(u)) for u in fields]
         self.slabs = [self._rivals[0]]
 
     def _continue(self, earlier: Field) -> None:
@@ -177,10 +177,12 @@ class Marching(Solver):
         leader = self.slabs[self._index] = min(self._rivals, key=lambda rival: rival.loss)
         epochs = min(rival.epochs for rival in self._rivals)
         if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
-            self._rivals = [r for r in self._rivals if r.loss <= _BEHIND * leader.loss]
+            self._rivals = [r for r in self._rivals if r.prospect <= _BEHIND * leader.loss]
         is_lost = self._most_slabs > 1 and leader.loss > UNRESOLVED
         most = _FEWEST_RACING_EPOCHS + 1 if is_lost else _MOST_RACING_EPOCHS
         if len(self._rivals) < 2 or epochs >= most or self._is_finishing:
+            if not self._is_finishing:
+                self.slabs[self._index] = min(self._rivals, key=lambda rival: rival.prospect)
             self._rivals = []
 
     def _next(self, rng: np.random.Generator) -> Slab:
@@ -265,7 +267,7 @@ class Marching(Solver):
             fresh = first_networks(self._rows(slab), self._options, rng)
             fields = [self._shared(slab.best.with_terms([term])) for term in fresh]
             others = [u for u in fields if kind_of(u) != kind_of(slab.best)]
-            self._rivals = [slab, *(Slab(*slab.span, u, u, _FIRST_ROOM) for u in others)]
+            self._rivals = [slab, *(Slab(*slab.span, u, u, _first_room(u)) for u in others)]
         self._gather()
 
     def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
@@ -299,3 +301,8 @@ class Marching(Solver):
 def _work(rows: float, parameters: int) -> float:
     """Of a step, in the coin of `Sizing`."""
     return rows * parameters * (parameters + 1500)
+
+
+def _first_room(u: Field) -> int:
+    """A ridge network may start large, and must be able to grow while it has rivals."""
+    return max(_FIRST_ROOM, 2 * len(u.parameters)) if is_ridges(u) else _FIRST_ROOM

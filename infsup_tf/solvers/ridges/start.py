@@ -49,7 +49,7 @@ from infsup_tf.walks.walls import flat_of
 _POINTS, _FIRST_STEPS, _STEPS, _PATIENCE, _FINALISTS = 2000, 8, 30, 4, 2
 _UNITS, _MOST_KINKS_IN_THE_HEAD = 3, 3  # the first, of a head that is not one ramp
 _MORE_KNOTS = 0.01, 0.3, 0.7, 0.99  # quantiles
-_EXACT, _CLOSE = 1e-6, 1e-3  # misfits: no other arrangement is tried; and the fit grows no more
+_EXACT, _CLOSE = 1e-6, 3e-3  # misfits: no other arrangement is tried; and the fit grows no more
 _GROWTHS, _MOST_PARAMETERS = 4, 600
 
 
