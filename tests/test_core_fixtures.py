@@ -15,7 +15,7 @@ from tests.families import quenched
 
 FIXTURES = Path(__file__).parent / "fixtures"
 REPLACED = {"burning": burning, "quenched": quenched, "exchange": exchange}
-# Between them, they hold every term and every solver's state that format 4 adds.
+# With those of `STATED`, they hold every term and every solver's state that format 4 adds.
 FEATURES = [
     ("time", "parameter"),
     ("time", "system"),
@@ -71,3 +71,54 @@ def test_format_4(features, tmp_path):
     for solution in solutions:
         np.testing.assert_allclose(solution(x, **given), stored["u"], rtol=1e-8)
         assert [solution.unknowns, solution.eigenvalue] == stored["found"]
+
+
+def knock_out():
+    """A ridge network with a head and pairs, in a Space with bounds and a wall."""
+    space = isn.Space([1, 1], 0.1, lower=0) & isn.Polytope([[-1, -1]], [-1.8], name="barrier")
+    return isn.Problem(
+        space,
+        isn.Diffusion(covariance=lambda s: (0.2 * s) ** 2),
+        isn.Dirichlet(0, on="barrier"),
+        time=(0, 1),
+        terminal=lambda s: np.maximum(s.sum(axis=1) - 2, 0),
+    )
+
+
+def turned_density():
+    """A ridge network that is positive."""
+    frame = np.kron([[0.6, -0.8], [0.8, 0.6]], [[0.8, 0.6], [-0.6, 0.8]])
+    equation = isn.FokkerPlanck(lambda x: -((x @ frame) ** 3 + x @ frame) @ frame.T, 2)
+    return isn.Problem(isn.Space(np.zeros(4), 0.7), equation, isn.Integral(1))
+
+
+def simplex():
+    """Products that vanish on slanted walls."""
+    shape = isn.Polytope(np.vstack([-np.eye(4), np.ones(4)]), [0, 0, 0, 0, 1])
+    return isn.Problem(shape, isn.Diffusion(source=1), isn.Dirichlet(0))
+
+
+def layer_in_space():
+    """Materials in a box that stands for Space."""
+    a = isn.Piecewise([(isn.Box([-0.5], [0.5]), 3.0)], 1.0)
+    return isn.Problem(isn.Space([0], 1), isn.Elliptic(a, c=1, f=lambda x: np.exp(-(x[:, 0] ** 2))))
+
+
+STATED = [knock_out, turned_density, simplex, layer_in_space]
+
+
+@pytest.mark.parametrize("state", STATED, ids=lambda state: state.__name__)
+def test_solutions_of_format_4(state):
+    stored, problem = expected("expected-4-ridges.json", state.__name__), state()
+    for own in (None, problem):
+        solution = isn.load(FIXTURES / f"{state.__name__}-4.isn", own)
+        np.testing.assert_allclose(solution(stored["x"], **problem.usual), stored["u"], rtol=1e-8)
+
+
+def test_a_checkpoint_with_a_ridge_network_goes_on(tmp_path):
+    stored, problem = expected("expected-4-ridges.json", "knock_out"), knock_out()
+    path = shutil.copy(FIXTURES / "knock_out-4.checkpoint", tmp_path)
+    kept = continued(None, problem, path, tol=0, max_steps=stored["steps"])
+    np.testing.assert_allclose(kept(stored["x"], **problem.usual), stored["u"], rtol=1e-8)
+    later = continued(None, problem, path, tol=0, max_steps=stored["steps"] + 1)
+    assert later.history["step"][-2:] == [stored["steps"], stored["steps"] + 1]

@@ -60,7 +60,7 @@ WRONG = {
     "Shapes cannot depend": lambda: isn.Box([0], [K]),
     "`spread` must be": lambda: isn.Space([0, 0], -1),
     "each of the 2 axes": lambda: isn.Space([0, 0], [1, 1, 1]),
-    "Space is not supported in a combination": lambda: SPACE - SQUARE,
+    "Space is not supported in a union": lambda: SPACE | SQUARE,
     "or a product": lambda: ROD * SPACE,
     "Space has no boundary": lambda: isn.Problem(SPACE, HEAT, ZERO, **START),
     "Nothing fixes u in Space": lambda: isn.Problem(SPACE, isn.Poisson(1)),

@@ -9,7 +9,7 @@ import tensorflow as tf
 from infsup_tf.analysis.directions import kink_directions, ridge_directions
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges.basis import Basis
-from infsup_tf.networks.ridges.enlargements import complete, pruned
+from infsup_tf.networks.ridges.enlargements import complete, pairs_of, pruned
 from infsup_tf.networks.ridges.head import Head
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.parts import QuadraticForm, RidgeSum
@@ -40,7 +40,10 @@ def random_network(rng, has_time, parameters):
     head = Head(draw(size, 3, 4), draw(size, 3, 4) / 4, 1 + draw(widths, 4) / 2, draw(size, 4, 2))
     basis = Basis.of(variables, (-0.9, 0.7) if has_time else None)
     y = rng.uniform(-0.9, 0.7, (7, DIM + variables))
-    return RidgeNetwork(basis, tuple(parts), head), y
+    network = RidgeNetwork(basis, tuple(parts), head)
+    products = pairs_of(parts[-1], *network.basis_at(y), size)
+    products = products.with_parameters(draw(products.weights.size) / 400)
+    return replace(network, parts=(*parts, ridges(0, 1, False), products)), y
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import gamma, norm
 
 import infsup_tf as isn
+from infsup_tf.residuals.formulation import formulate
 from tests.problems import quiet_solve
 
 RATE, VOLATILITY, STRIKE, BARRIER = 0.05, 0.25, 100, 90
@@ -156,3 +157,10 @@ def test_a_drift_inward_needs_no_condition_however_the_equation_is_written():
     outward = isn.Residual(lambda x, u: x[:, 0] * u.laplacian - u.gradient[:, 0] - u.dt)
     with pytest.raises(isn.ProblemError, match="drifts out"):
         heat(HALF, outward)
+
+
+def test_particles_follow_the_stated_drift_where_the_covariance_varies():
+    equation = isn.FokkerPlanck(lambda v: 2 * (1 - v), lambda v: v[:, 0])
+    problem = isn.Problem(isn.Space([2], 0.5, lower=0), equation, isn.Integral(1))
+    places = formulate(problem).particles.places
+    assert (places.mean(), places.std()) == pytest.approx((1, 0.5), abs=0.05)

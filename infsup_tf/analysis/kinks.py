@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.summaries import Sums
 from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import Reading
@@ -16,6 +17,18 @@ from infsup_tf.problem.data import Reading
 _CHORDS, _HALVINGS, _COMPARED = 768, 24, 8
 _ON = 2e-6  # how near to a surface a point that was found on it lies
 _FEWEST_ON_ONE, _MOST_SURFACES, _TRIES = 6, 8, 200
+
+
+def of_scaled_points(function: Reading, domain: Domain, inputs: Inputs) -> Reading:
+    """Returns the function as one of scaled coordinates, which is NaN outside the domain."""
+
+    def reading(y: Array) -> Array:
+        x, values = inputs.middle + inputs.length * y, np.full(len(y), np.nan)
+        if (inside := domain.is_inside(x)).any():
+            values[inside] = function(x[inside])
+        return values
+
+    return reading
 
 
 def kink_points(function: Reading, y: Array, rng: np.random.Generator) -> Array:

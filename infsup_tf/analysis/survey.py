@@ -18,7 +18,7 @@ from infsup_tf.analysis.indices import (
     slopes_of,
     stacked,
 )
-from infsup_tf.analysis.kinks import kink_points, sum_values, surfaces_through
+from infsup_tf.analysis.kinks import kink_points, of_scaled_points, sum_values, surfaces_through
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
@@ -116,15 +116,7 @@ class Survey:
         return moved, root / np.sqrt(squares)
 
     def _scaled(self, function: Reading) -> Reading:
-        """Of scaled coordinates, and NaN outside the domain."""
-
-        def reading(y: Array) -> Array:
-            x, values = self._inputs.middle + self._inputs.length * y, np.full(len(y), np.nan)
-            if (inside := self._problem.domain.is_inside(x)).any():
-                values[inside] = function(x[inside])
-            return values
-
-        return reading
+        return of_scaled_points(function, self._problem.domain, self._inputs)
 
     @cached_property
     def _start(self) -> Reading | None:

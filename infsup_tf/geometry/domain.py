@@ -45,6 +45,7 @@ class Domain(Freezable, ABC):
 
     shape_count = 1
     is_space = False
+    has_walls: Any = True
 
     @property
     @abstractmethod

@@ -49,6 +49,7 @@ from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.ridges.basis import Basis
 from infsup_tf.networks.ridges.head import Head
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.pairs import RidgePairs
 from infsup_tf.networks.ridges.parts import QuadraticForm, RidgeSum
 from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.single_index import SingleIndex
@@ -181,6 +182,9 @@ TERMS["summaries"] = record(
     networks=many(_PERCEPTRON, tuple),
 )
 _RIDGE_PARTS = {
+    "pairs": record(
+        RidgePairs, "directions knots variances mixture pairs weights", channel=_OUTPUT
+    ),
     "quadratic": record(QuadraticForm, "pairs weights", channel=_OUTPUT),
     "ridges": record(
         RidgeSum, "directions is_trained owners knots widths weights", channel=_OUTPUT

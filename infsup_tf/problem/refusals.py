@@ -124,7 +124,7 @@ REFUSALS = (
         ALL_OF_SPACE,
         (CONDITION, FLUX),
         MATHEMATICS,
-        "It has no boundary, so it has no flux and takes no condition but Integral.",
+        "Such a Space has no boundary, so it has no flux and takes no condition but Integral.",
     ),
     Refusal(WALLS, (PERIODIC, FLUX), METHOD, "Use a Box that is wide enough."),
     Refusal(SPACE, (ROUGH_GRID,), MATHEMATICS, "No table covers all of it. Write a function."),

@@ -61,6 +61,7 @@ def with_outskirts(collocation: Collocation, sample: Sample, rng: np.random.Gene
         z[:, :dim] = middle + stretches[:, None] * (z[:, :dim] - middle)
         is_kept = collocation.problem.domain.is_inside(z[:, :dim])
         outer = block.rows_at(Places.inside(z[is_kept], dim, np.zeros(is_kept.sum(), int)))
-        outer = outer._replace(weight=(rows.weight[chosen] * stretches**-_FADING)[is_kept])
+        weights = (rows.weight[chosen] * stretches**-_FADING)[is_kept]
+        outer = outer._replace(weight=outer.weight * weights)
         larger[name] = rows.map(lambda *columns: np.concatenate(columns), outer)
     return larger

@@ -10,11 +10,14 @@ from scipy.special import softmax
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.variables import named_columns
 from infsup_tf.geometry.cube_points import resample
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
+from infsup_tf.problem.data import vectors
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
+from infsup_tf.problem.stochastic import FokkerPlanck
 from infsup_tf.residuals.process import Process
 
 _PARTICLES, _SLICES, _STEPS_IN_A_SLICE = 2048, 16, 12
@@ -39,7 +42,7 @@ class Particles:
                 rate = 2 * local.across(np.tile(1 / spread, (len(z), 1))).mean() / dim
                 duration = _RELAXATIONS / count / rate
             limit = spread / duration / 2  # a steep drift would overshoot
-            local = local._replace(drift=-local.drift.clip(-limit, limit))
+            local = local._replace(drift=self._drift(z, local.drift).clip(-limit, limit))
             normals = rng.normal(size=(len(z), dim))
             z = process.mirrored_step(z, local, np.full(len(z), duration), normals)
             if has_time:
@@ -51,6 +54,16 @@ class Particles:
                 "No density settles under this drift, which lets it spread for ever. For the "
                 "equation ∇·(a∇u - bu) = 0, b must point inward and c must be ∇·b."
             )
+
+    def _drift(self, z: Array, backward: Array) -> Array:
+        """Returns the particles' drift (n, d). That of the `backward` paths is its negative only
+        where `a` is constant, but will do for an equation that does not state it."""
+        equation, problem = self._problem.materials[0], self._problem
+        if not isinstance(equation, FokkerPlanck):
+            return -backward
+        return vectors(
+            "drift", equation.drift, z[:, : problem.dim], named_columns(z, problem.variables)
+        )
 
     def _first_points(self, rng: np.random.Generator) -> Array:
         """Drawn by the size of the initial data, among ever better guesses of its law."""

@@ -13,7 +13,7 @@ from infsup_tf.residuals.means import Rule
 
 _WIDENINGS = (1.25, 1.25, 1.4)  # of the normal distribution, for each variant of its rule
 _PILOT = 4096  # points, on which two rules are compared
-_NODES, _REACH, _FLOOR = 2048, 8, 1e-3  # along a line; in deviations; the share spread evenly
+_NODES, _REACH, _FLOOR = 4096, 8, 1e-4  # along a line; in deviations; the share spread evenly
 
 
 def normal_of(inputs: Inputs) -> tuple[Array, Array]:
@@ -21,10 +21,12 @@ def normal_of(inputs: Inputs) -> tuple[Array, Array]:
     return inputs.middle, inputs.length / inputs.in_space.stretch / 2
 
 
-def normal_rule(space: Domain, inputs: Inputs, variant: int, count: int) -> Rule:
+def normal_rule(
+    space: Domain, inputs: Inputs, variant: int, count: int, widening: float = 1
+) -> Rule:
     """Returns points of about that distribution, and weights for an integral over the Space."""
     (middle, deviations), dim = normal_of(inputs), len(inputs.middle)
-    deviations = deviations * _WIDENINGS[variant] ** (2 / max(dim, 4) ** 0.5)
+    deviations = deviations * widening * _WIDENINGS[variant] ** (2 / max(dim, 4) ** 0.5)
     steps = ndtri(CubePoints(dim, variant).take(min(count, 2**23 // dim)))
     logs = (steps**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviations)).sum(axis=1)
     x = middle + deviations * steps
@@ -36,8 +38,11 @@ def rule_in_space(u: Field, variant: int, count: int) -> Rule:
     """Returns a rule for integrals of about U. If U is nearly a product along some directions,
     the rule follows its factors; otherwise it is the `normal_rule`."""
     space = u.unknowns.regions[0]
-    if u.dim <= MOST_LOCAL_DIMENSIONS or u.unknowns.fields:
-        return normal_rule(space, u.inputs, variant, count)
+    is_low = u.dim <= MOST_LOCAL_DIMENSIONS
+    if is_low or u.unknowns.fields:
+        # In few dimensions there are points to spare for tails that are longer than a Gaussian's.
+        has_tails = is_low and any(getattr(term, "fading", None) for term in u.terms)
+        return normal_rule(space, u.inputs, variant, count, 2 ** (has_tails / u.dim))
     x, weights = normal_rule(space, u.inputs, 0, _PILOT)
     values = abs(u.values(x))
     typical = x[np.argsort(-values)[: len(x) // 2]]
@@ -46,7 +51,7 @@ def rule_in_space(u: Field, variant: int, count: int) -> Rule:
     if frame is not None:
         product = _product_rule(u, frame, typical[0], 0, _PILOT)
         if 2 * np.std(product[1] * u.values(product[0])) < np.std(weights * values):
-            return _product_rule(u, frame, typical[0], variant, count // 4)
+            return _product_rule(u, frame, typical[0], variant, count // 2)
     return normal_rule(space, u.inputs, variant, count)
 
 

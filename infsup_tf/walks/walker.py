@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.space import Space
 from infsup_tf.problem.points import ages
 from infsup_tf.walks.dynamics import Coefficients, Dynamics
 from infsup_tf.walks.walls import Walls
@@ -304,7 +303,7 @@ class Walker:
     def _inside(self, z: Array, otherwise: Array) -> Array:
         """Users' data need not exist outside the domain."""
         domain = self.dynamics.problem.domain
-        if isinstance(domain, Space) and not domain.has_walls:
+        if not domain.has_walls:
             return z
         return np.where(domain.side(z[:, : self._dim])[:, None] <= 0, z, otherwise)
 

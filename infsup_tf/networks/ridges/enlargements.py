@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.networks.ridges.basis import Basis
+from infsup_tf.networks.ridges.basis import Basis, BasisValues
 from infsup_tf.networks.ridges.head import Head
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.pairs import RidgePairs
 from infsup_tf.networks.ridges.parts import Part, QuadraticForm, RidgeSum
+from infsup_tf.networks.ridges.ramps import ramp_derivatives
 
 HEAD = -1  # in place of the index of a part
-AFFINE, QUADRATIC, RIDGES = range(3)  # the order of each channel's parts in a `complete` network
-_KINDS = 3
+AFFINE, QUADRATIC, RIDGES, PAIRS = range(4)  # each channel's parts, in a `complete` network
+_KINDS = 4
+_DIFFERENCE = 0.3  # of the spread along a direction
 _MOST_DIMENSIONS_OF_FULL_FORMS = 40  # beyond, a quadratic form is diagonal
 _FIRST_KNOTS, _FIRST_WIDTHS = (0.15, 0.5, 0.85, 0.5), (0.6, 0.6, 0.6, 4.0)  # quantiles; deviations
 
@@ -39,12 +42,13 @@ def _empty_parts(channel: int, dim: int, widths: int) -> list[Part]:
         RidgeSum(
             channel, np.zeros((1, dim, 0)), False, np.zeros(0, int), none, none[[0] * widths], none
         ),
+        RidgePairs(channel, np.zeros((dim, 0)), none[0], none[0], none[:0], affine[:, :0], none),
     ]
 
 
 def _kind_of(part: Part) -> int:
     if not isinstance(part, QuadraticForm):
-        return RIDGES
+        return RIDGES if isinstance(part, RidgeSum) else PAIRS
     return QUADRATIC if part.pairs[0].any() else AFFINE
 
 
@@ -76,7 +80,7 @@ def changed(network: RidgeNetwork, index: int, **arrays: Any) -> RidgeNetwork:
     layer = replace(layer_of(network, index), **arrays)
     if index == HEAD:
         return replace(network, head=layer)
-    return replace(network, parts=(*network.parts[:index], layer, *network.parts[index + 1 :]))
+    return with_part(network, index, layer)
 
 
 def _padded(weights: Array, polynomials: int) -> Array:
@@ -94,9 +98,9 @@ def with_degree(network: RidgeNetwork, index: int, name: str, polynomials: int) 
     """Returns it with at least that many polynomials in one array. Directions become trained."""
     polynomials = min(polynomials, len(network.basis.degrees))
     arrays = {name: _padded(getattr(layer_of(network, index), name), polynomials)}
-    return changed(
-        network, index, **arrays, **({"is_trained": True} if name == "directions" else {})
-    )
+    if name == "directions":
+        return changed(network, index, is_trained=True, **arrays)
+    return changed(network, index, **arrays)
 
 
 def with_units(
@@ -157,3 +161,29 @@ def first_units(z: Array, widths: int) -> tuple[Array, Array]:
     points' projections (n,) on it. One unit is so wide that it is about a parabola."""
     knots, each = np.quantile(z, _FIRST_KNOTS), np.array(_FIRST_WIDTHS) * z.std()
     return knots[None], np.array([each, each.clip(max=each[0])][:widths])
+
+
+def pairs_of(ridges: RidgeSum, x: Array, basis: BasisValues, polynomials: int) -> RidgePairs:
+    """Returns products with no weight yet, of the first derivatives of two of the functions in a
+    sum, and likewise of the second. Those are taken as they are on average at the points x (n, d),
+    by differences between shifted units."""
+    directions, count = ridges.directions_at(basis).mean(axis=0), ridges.directions.shape[2]
+    knots, weights = (basis(own).mean(axis=0) for own in (ridges.knots, ridges.weights))
+    variances = basis.variances(ridges.widths)[0].mean(axis=0)
+    steps = _DIFFERENCE * (x @ directions).std(axis=0)[ridges.owners]
+    units = (
+        np.tile(directions[:, ridges.owners], 3),
+        np.r_[knots - steps, knots, knots + steps],
+        np.tile(variances, 3),
+    )
+    pooling = weights[:, None] * np.eye(count)[ridges.owners]
+    mixture = np.kron([[1, 1], [0, -2], [-1, 1]], pooling)
+    sizes = (next(ramp_derivatives(x @ units[0] - units[1], units[2])) @ mixture).std(axis=0)
+    pairs = np.array(np.triu_indices(count, 1))
+    pairs, mixture = np.c_[pairs, count + pairs], mixture / np.where(sizes, sizes, 1)
+    return RidgePairs(ridges.channel, *units, mixture, pairs, np.zeros((polynomials, len(pairs.T))))
+
+
+def with_part(network: RidgeNetwork, index: int, part: Part) -> RidgeNetwork:
+    """Returns the network with that part in place of another."""
+    return replace(network, parts=(*network.parts[:index], part, *network.parts[index + 1 :]))

@@ -45,9 +45,9 @@ class Head(Weights):
         """Returns the jet (C, n, outputs), from that of the channels (C, n, J)."""
         ones = np.zeros((*channels.shape[:2], 1))
         ones[0] = 1
-        inputs, time = np.concatenate([ones, channels], axis=2), _time_channel(request)
-        a, through_kernel = _linear(inputs, self.kernel, basis, time)
-        blur, through_blur = _linear(inputs, self.blur / _WIDEST_BLUR, basis, time)
+        inputs, time = np.concatenate([ones, channels], axis=2), time_channel(request)
+        a, through_kernel = linear_layer(inputs, self.kernel, basis, time)
+        blur, through_blur = linear_layer(inputs, self.blur / _WIDEST_BLUR, basis, time)
         bounded = ACTIVATIONS["tanh"](blur[0], np)
         logarithm = _WIDEST_BLUR * chain(blur, *bounded[:3], request)
         plain, growth = basis.variances(self.widths)
@@ -56,7 +56,7 @@ class Head(Weights):
         value = plain * np.exp(logarithm[0])
         variance = chain(logarithm, value, value, value, request)
         ramps = RampJets(a, variance, request)
-        jet, through_weights = _linear(ramps(0), self.weights, basis, time)
+        jet, through_weights = linear_layer(ramps(0), self.weights, basis, time)
 
         def pullback(cotangent: Array, out: Array) -> Array:
             columns = self.by_name(out)
@@ -93,12 +93,12 @@ class Head(Weights):
         return sizes
 
 
-def _time_channel(request: JetRequest) -> int:
+def time_channel(request: JetRequest) -> int:
     """Returns the index of a jet's derivative by time, or zero if it has none."""
     return request.firsts if request.firsts > request.dim else 0
 
 
-def _linear(
+def linear_layer(
     inputs: Array, weights: Array, basis: BasisValues, time: int
 ) -> tuple[Array, LayerPullback]:
     """Multiplies jets (C, n, I) by weights (Q, I, O) that vary with time and the parameters."""

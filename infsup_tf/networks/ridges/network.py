@@ -2,9 +2,9 @@
 
     U = (s₁, ..., s_F) + head(the other channels),   sⱼ = Σ parts of channel j
 
-A part is a quadratic form, or a sum of functions of one variable along some directions. Without a
-head this is projection pursuit (Friedman and Stuetzle, J. Amer. Statist. Assoc. 76, 1981). Nothing
-in it refers to the axes, so a problem that is turned is no harder.
+A part is a quadratic form, a sum of functions of one variable along some directions, or products of
+two such functions. A sum alone is projection pursuit (Friedman and Stuetzle, J. Amer. Statist.
+Assoc. 76, 1981). Nothing in it refers to the axes, so a problem that is turned is no harder.
 """
 
 from __future__ import annotations

@@ -54,8 +54,10 @@ class Weights:
 
 class Cotangent(NamedTuple):
     """The factors of a row on a channel's value (n, 1), gradient (n, d), rate (n, 1) and
-    second-order terms (n, s). Those that the row does not read are None."""
+    second-order terms (n, s). Those that the row does not read are None. `whole` (C, n) has
+    them all."""
 
+    whole: Array
     value: Array
     gradient: Any
     rate: Any
@@ -66,6 +68,7 @@ class Cotangent(NamedTuple):
         """From an array (C, n)."""
         value, first, second = request.split(cotangent)
         return cls(
+            cotangent,
             value[:, None],
             first[: request.dim].T if request.firsts else None,
             first[-1][:, None] if request.firsts > request.dim else None,

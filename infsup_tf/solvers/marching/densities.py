@@ -24,35 +24,47 @@ from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.space_rules import normal_of
-from infsup_tf.residuals.whole_space import SpaceCollocation
+from infsup_tf.residuals.whole_space import FarField, SpaceCollocation
 from infsup_tf.solvers.gauss_newton import damped_step
 
 _POINTS, _STEPS, _PATIENCE = 2000, 40, 5
 _FADING_DEGREE, _FADING_REACH = 24, 1.15
-_FAINTEST = 1e-12  # of the initial data's peak
+_FAR_SHARE, _FAR_WEIGHT = 0.15, 1e-3  # of the points; and beside the others, since a sign will do
 
 
 class Logarithm(ResidualBlock):
     """Its value is that of the initial data; without time, its slope is the one at which nothing
     flows, which is exact for a drift down a potential."""
 
-    order = "gradient"
+    order, fills_the_domain = "gradient", True
+    faintest = 1e-12  # of the initial data's peak
     setting: Any
 
     def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
-        setting, dim, rows = self.setting, self.setting.dim, np.arange(count)
-        if setting.particles:
-            z = setting.in_space(rng.uniform(-1, 1, count), rng)
+        if self.setting.particles:
+            z = self.setting.in_space(rng.uniform(-1, 1, count), rng)
         else:
             z = wanted_points(self.problem, count, rng)
+        rows = self._at(z)
+        return rows._replace(weight=rows.weight / count)
+
+    def rows_at(self, places: Places) -> Rows:
+        return self._at(places.z)
+
+    def _at(self, z: Array) -> Rows:
+        setting, dim, count, rows = self.setting, self.setting.dim, len(z), np.arange(len(z))
         coefficients = np.zeros((count, 1 + dim, self.zero_u.unknowns.outputs))
         owners = self.zero_u.unknowns.output_at(z)
         if has_start := self.problem.time_order > 0:
             values = self.problem.initial_values(*self.parts(z)) / self.zero_u.unknowns.scale
-            coefficients[rows, 0, owners], target = 1, np.log(values.clip(_FAINTEST * values.max()))
+            coefficients[rows, 0, owners], target = (
+                1,
+                np.log(values.clip(self.faintest * values.max())),
+            )
         else:
             local, axes = Process(self.problem, self.zero_u)(z), rows % dim
             a = (
@@ -63,9 +75,29 @@ class Logarithm(ResidualBlock):
             slopes = -(np.linalg.pinv(a) @ local.drift[:, :, None])[rows, axes, 0]
             coefficients[rows, 1 + axes, owners], target = 1, slopes * setting.inputs.length
         # Far out the logarithm is large, and need only be about right.
-        weights = 1 / (1 + (target - target.max() if has_start else target) ** 2 / 4) / count
+        weights = 1 / (1 + (target - target.max() if has_start else target) ** 2 / 4)
         own = self.rows(z, owners, coefficients, target, np.ones(count))
         return own._replace(coefficients=coefficients, target=target, weight=weights)
+
+
+class WideLogarithm(Logarithm):
+    """Reaches as far out as the density is held at zero. The units of a ridge network grow without
+    bound, and where they were never fitted they could cancel with the wrong sign."""
+
+    faintest = 1e-250
+
+    def draw(self, count: int, rng: np.random.Generator, batches: int) -> Rows:
+        rows = super().draw(count, rng, batches)
+        if not self.setting.particles:
+            return rows
+        far = self.setting.blocks[FarField.name].draw(int(_FAR_SHARE * count), rng, 1)
+        z = rows.x.copy()
+        outside = np.flatnonzero(far.weight)
+        z[outside, : self.setting.dim] = far.x[outside, : self.setting.dim]
+        rows = self._at(z)
+        weights = rows.weight / count
+        weights[outside] *= _FAR_WEIGHT
+        return rows._replace(weight=weights)
 
 
 def has_logarithm(rows: Collocation, rng: np.random.Generator) -> bool:

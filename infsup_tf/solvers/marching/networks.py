@@ -29,12 +29,18 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.whole_space import SpaceCollocation
-from infsup_tf.solvers.marching.densities import Logarithm, as_density, has_logarithm, made_positive
+from infsup_tf.solvers.marching.densities import (
+    WideLogarithm,
+    as_density,
+    has_logarithm,
+    made_positive,
+)
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.ridges import growth
-from infsup_tf.solvers.ridges.start import first_ridge_network, residual_directions, wall_directions
+from infsup_tf.solvers.ridges.directions import residual_directions, wall_directions
+from infsup_tf.solvers.ridges.start import first_ridge_network
 
 _FIRST_WIDTH, _FIRST_SINES, _TRIALS = 12, 24, 500
 _MOST_COLUMNS_OF_SINES = 8
@@ -89,7 +95,7 @@ def _suits_ridges(rows: Collocation) -> bool:
 def _first_ridges(rows: Collocation, rng: np.random.Generator) -> RidgeNetwork:
     """It is fitted to a density's logarithm, to the initial data, or else to all the rows."""
     if has_logarithm(rows, rng):
-        fitting = rows.with_only(Logarithm(rows))
+        fitting = rows.with_only(WideLogarithm(rows))
         return made_positive(first_ridge_network(rows, fitting, rng), rows, rng)
     starts = [block for block in rows.blocks.values() if isinstance(block, InitialData)]
     return first_ridge_network(rows, rows.with_only(starts[0]) if starts else rows, rng)

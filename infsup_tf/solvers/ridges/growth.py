@@ -21,16 +21,19 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges.enlargements import (
     AFFINE,
     HEAD,
+    PAIRS,
     RIDGES,
     complete,
     first_units,
     layer_of,
+    pairs_of,
     place_of,
     pruned,
     with_channel,
     with_degree,
     with_direction,
     with_head_units,
+    with_part,
     with_units,
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
@@ -44,6 +47,7 @@ Offer = Callable[[RidgeNetwork], RidgeNetwork]
 _OFFERED_UNITS, _OFFERED_IN_THE_HEAD = 40, 12
 _MOST_OFFERED, _MIXED, _RANDOM = 30, 40, 6  # directions, to each channel
 _MOST_IN_ALL = 180  # directions, to all the channels together
+_MOST_PAIRED = 24  # directions
 _MOST_CHANNELS = 6  # beside the outputs
 _SAME = 0.995  # the correlation of two projections, above which their directions count as one
 _FEWEST_ROWS = 3500  # on which offers are judged
@@ -73,6 +77,7 @@ class Offers:
     def of_degrees(self) -> Iterator[Offer]:
         """Yields those that add weights to the units that there are."""
         yield from self._degrees()
+        yield from self._pairs()
         if self._network.head.kernel.size:
             yield from self._channels()
 
@@ -93,6 +98,12 @@ class Offers:
                     continue
                 more = max(len(weights) + self._step, self._fewest)
                 yield partial(with_degree, index=index, name=name, polynomials=more)
+
+    def _pairs(self) -> Iterator[Offer]:
+        ridges, pairs = (layer_of(self._network, kind) for kind in (RIDGES, PAIRS))
+        if 1 < ridges.directions.shape[2] <= _MOST_PAIRED and not pairs.weights.size:
+            part = pairs_of(ridges, self._x, self._basis, self._fewest)
+            yield partial(with_part, index=PAIRS, part=part)
 
     def _widths(self, deviations: Array) -> Array:
         """Returns widths (1 or 2, U) for units whose arguments spread by that much."""
@@ -163,11 +174,8 @@ class Offers:
                 widths = head.widths[:, near] * 2 ** rng.uniform(-1, 1)
                 kernel[:, 0] += _shifts(widths, len(kernel), network, rng)
             else:
-                mixture = (
-                    rng.normal(size=(channels.shape[1], 1))
-                    * rng.random() ** np.c_[: channels.shape[1]]
-                )
-                mixture = standardised(mixture, channels)
+                fading = rng.random() ** np.arange(channels.shape[1])  # the first matter most
+                mixture = standardised((fading * rng.normal(size=len(fading)))[:, None], channels)
                 kernel = np.vstack([-rng.choice(channels) @ mixture, mixture])[None]
                 blur, widths = kernel[:0], self._widths(np.ones(1))
             yield partial(with_head_units, kernel=kernel, blur=blur, widths=widths)
