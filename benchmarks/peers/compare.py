@@ -55,7 +55,7 @@ for peer in REQUIREMENTS:
 
 
 def interpreter(solver):
-    solver = "deepxde" if solver.startswith("deep") else solver  # all of those run on PyTorch
+    solver = "deepxde" if solver.startswith("deepxde") else solver
     if solver not in REQUIREMENTS:
         return sys.executable
     home = HERE.parent / ".peers" / solver
@@ -74,11 +74,12 @@ def keep_reference(case):
 
 def run(solver, case, choice, seed, seconds, settings=SETTINGS):
     """The (seconds, error) rows of one run."""
-    output = runs_folder() / "peers" / f"{solver}-{case}-setting{choice}-seed{seed}-{seconds}s.json"
+    name = f"{solver}-{case.replace('/', '-')}-setting{choice}-seed{seed}-{seconds}s.json"
+    output = runs_folder() / "peers" / name
     if not output.exists():
         output.parent.mkdir(parents=True, exist_ok=True)
         job = {"case": case, "setting": settings[solver][choice], "seed": seed, "seconds": seconds}
-        reference = f"{case}-peers.npz" if case.startswith("T") else f"{case}.npz"
+        reference = f"{case}-peers.npz" if case.startswith(("T", "G")) else f"{case}.npz"
         job |= {"reference": str(REFERENCES / reference), "output": str(output)}
         environment = os.environ | {"DDE_BACKEND": "pytorch", "PYTHONPATH": str(HERE.parent.parent)}
         command = [interpreter(solver), HERE / f"run_{solver}.py", json.dumps(job)]

@@ -1,11 +1,11 @@
-"""infsup_tf beside DeepXDE on T1 to T3, and beside a Deep BSDE solver on T4 and T5: at equal time,
-on one core.
+"""infsup_tf beside DeepXDE on T1 to T3, and beside a Deep BSDE solver on T4, T5, G1, G3, G5 and G7:
+at equal time, on one core.
 
     python -m benchmarks.peers.in_time [CORE [CASE ...]]
 
-Each peer keeps the best of its settings. DeepXDE is credited with its best iterate by the true
-error, and so is Deep BSDE on T5. On T4 one number is judged, and an iterate that crosses it by
-chance would seem exact, so there the mean of the last iterates counts.
+Each peer keeps the best of its settings, and is credited with its best iterate by the true error.
+On T4 and G7 one number is judged, and an iterate that crosses it by chance would seem exact, so
+there the mean of the last iterates counts.
 """
 
 import os
@@ -14,6 +14,7 @@ import sys
 import numpy as np
 
 from benchmarks.cases import REFERENCES
+from benchmarks.correlated.cases import TARGETS
 from benchmarks.families.cases import FAMILIES, UNEVEN, control_cost
 from benchmarks.peers.compare import best_error, final_error, tuned_runs
 
@@ -28,35 +29,41 @@ SETTINGS = {
         {"layers": [32, 32], "activation": "sin", "points": 1200, "weight": 100, "hard": True},
     ],
     "deep_bsde": [
-        {"steps": 20, "width": 110, "batch": 64, "rate": 1e-2},
-        {"steps": 5, "width": 64, "batch": 256, "rate": 1e-2},
-        {"steps": 5, "width": 128, "batch": 256, "rate": 3e-3},
+        {"steps": 20, "width": 64, "batch": 64, "rate": 1e-2, "hints": False},
+        {"steps": 5, "width": 64, "batch": 256, "rate": 1e-2, "hints": False},
+        {"steps": 8, "width": 64, "batch": 128, "rate": 1e-2, "hints": True},
+        {"steps": 16, "width": 128, "batch": 64, "rate": 3e-3, "hints": True},
     ],
 }
 
 
-def keep_reference(name):
-    """Deep BSDE gives u at t = 0 alone, so both are judged there."""
+CORRELATED = {case.name: case for case in TARGETS}
+BY_BSDE = ["T4", "T5", "G1-logs/101", "G3/101", "G5/101", "G7/101"]
+
+
+def judged_points(name):
+    """Returns points with their times, and u there. Deep BSDE gives u at t = 0 alone."""
+    if name in CORRELATED:
+        reference = CORRELATED[name].reference()
+        return np.pad(reference["x"], ((0, 0), (0, 1))), reference["u"]
     x, given, values = FAMILIES[name].reference()
     if name == "T4":
-        x = np.zeros((1, 100))
-        given = {"t": np.zeros(1)}
-        values = np.array([FAMILIES[name].point[2]])
-    elif name == "T5":
-        given = {"t": np.zeros(len(x))}
-        values = control_cost(UNEVEN)(x, given["t"])
-    REFERENCES.mkdir(parents=True, exist_ok=True)
-    np.savez(REFERENCES / f"{name}-peers.npz", points=np.c_[x, given["t"]], values=values)
+        return np.zeros((1, 101)), np.array([FAMILIES[name].point[2]])
+    if name == "T5":
+        return np.pad(x, ((0, 0), (0, 1))), control_cost(UNEVEN)(x, np.zeros(len(x)))
+    return np.c_[x, given["t"]], values
 
 
 def main(core=0, *names):
     os.sched_setaffinity(0, {int(core)})
     print("| case | infsup_tf | peer | ratio |")
-    for name in names or ["T1", "T2", "T3", "T4", "T5"]:
-        keep_reference(name)
-        solvers = "infsup_tf", "deep_bsde" if name in ("T4", "T5") else "deepxde_in_time"
+    for name in names or ["T1", "T2", "T3", *BY_BSDE]:
+        (points, values), path = judged_points(name), REFERENCES / f"{name}-peers.npz"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, points=points, values=values)
+        solvers = "infsup_tf", "deep_bsde" if name in BY_BSDE else "deepxde_in_time"
         ours, theirs = (tuned_runs(solver, name, SECONDS, SETTINGS) for solver in solvers)
-        error, other = final_error(ours), (final_error if name == "T4" else best_error)(theirs)
+        error, other = final_error(ours), best_error(theirs)
         print(f"| {name} | {error:.1e} | {other:.1e} | {other / error:.0f} |", flush=True)
 
 

@@ -1,73 +1,141 @@
-"""One run of the Deep BSDE method (E, Han and Jentzen, arXiv:1706.04702) on T4 or T5, in PyTorch.
+"""One run of the Deep BSDE method (E, Han and Jentzen, arXiv:1706.04702), compiled by XLA.
 
-Y starts at a trained value, follows dY = ‖∇u‖²dt + √2·∇u·dW with a network for ∇u, and is to end at
-the terminal data. To its benefit, Y starts at that data's mean, the rate falls along a cosine, and
-the result is a moving average of the weights.
+The equation is uₜ + ½C:∇∇u + f(x, u, ∇u) = 0 in a `Space`, with a constant C. Y starts at a network
+of X₀, follows dY = -f·dt + ∇u·dX with a second network for ∇u, and is to end at the terminal data.
+To its benefit, x and u are normalised, the first network also reads the terminal data and the
+second its gradient, the rate falls along a cosine, and the result is a moving average of weights.
 """
 
+from types import SimpleNamespace
+
+import keras
 import numpy as np
-import torch
+import tensorflow as tf
 from stopwatch import Trace
-from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-trace, DIM = Trace(), 100
-setting, is_point = trace.job["setting"], trace.job["case"] == "T4"
-torch.manual_seed(trace.job["seed"])
-weights = torch.ones(DIM) if is_point else torch.linspace(0.5, 1.5, DIM)
-steps, width, batch = setting["steps"], setting["width"], setting["batch"]
+import infsup_tf as isn
+from benchmarks.correlated.cases import TARGETS
+from benchmarks.families.cases import FAMILIES
 
-
-def terminal(x):
-    return torch.log((1 + x**2 @ weights) / 2)
+_POOL, _DIFFERENCE = 2**22, 1e-4  # the coordinates of the paths that are drawn at once
 
 
-def perceptron(inputs, outputs):
-    sizes = (inputs, width), (width, width), (width, outputs)
-    first, second, last = (torch.nn.Linear(*size) for size in sizes)
-    return torch.nn.Sequential(first, torch.nn.SiLU(), second, torch.nn.SiLU(), last)
+def covariance_and_driver(equation, dim):
+    """Returns C (d, d) and f, read from a `Diffusion` with constant data or from a `Residual`."""
+    if isinstance(equation, isn.Diffusion):
+        return (
+            equation.covariance,
+            lambda x, u, slopes: (
+                tf.reduce_sum(slopes * equation.drift, axis=1) - equation.discount * u
+            ),
+        )
+
+    def rest(x, u, slopes, hessian=None):
+        hessian = tf.zeros((1, dim, dim), tf.float64) if hessian is None else hessian
+        seconds = {"hessian": hessian, "laplacian": tf.linalg.trace(hessian)}
+        return equation.fn(x, SimpleNamespace(dt=0 * u, value=u, gradient=slopes, **seconds))
+
+    zero = tf.zeros((1, dim, dim), tf.float64)
+    with tf.GradientTape() as tape:
+        tape.watch(zero)
+        value = rest(zero[:, 0], zero[:, 0, 0], zero[:, 0], zero)
+    return 2 * tape.gradient(value, zero)[0].numpy(), rest
 
 
-class Start(torch.nn.Module):
-    """u at t = 0."""
-
-    def __init__(self, level):
-        super().__init__()
-        self.level = torch.nn.Parameter(level)
-        self.network = None if is_point else perceptron(DIM, 1)
-
-    def forward(self, x):
-        return self.level.expand(len(x)) if is_point else self.level + 0.1 * self.network(x)[:, 0]
+def perceptron(inputs, width, outputs):
+    """Two layers beside a linear map, which start at zero."""
+    x = keras.Input((inputs,))
+    hidden = keras.layers.Dense(width, "silu")(keras.layers.Dense(width, "silu")(x))
+    both = keras.layers.Concatenate()([x, hidden])
+    return keras.Model(x, keras.layers.Dense(outputs, kernel_initializer="zeros")(both))
 
 
-def paths(count):
-    """Their points (steps + 1, n, d), and their steps."""
-    moves = (2 / steps) ** 0.5 * torch.randn(steps, count, DIM)
-    return torch.cat([torch.randn(1, count, DIM) * (not is_point), moves]).cumsum(0), moves
+class DeepBSDE:
+    def __init__(self, problem, setting, rng):
+        self.problem, self.setting, self.rng, dim = problem, setting, rng, problem.dim
+        covariance, self.driver = covariance_and_driver(problem.equation, dim)
+        self.dt = problem.duration / setting["steps"]
+        self.root = np.linalg.cholesky(covariance * self.dt)
+        ends = self.paths(1024)[:, -1]
+        self.center, self.spread = problem.domain.center, ends.std(axis=0)
+        self.level, self.size = (own(self.terminal(ends)) for own in (np.mean, np.std))
+        self.unit = np.sqrt(np.mean(self.terminal_gradient(ends) ** 2))
+        self.start = perceptron(dim + 1, setting["width"], 1)
+        self.average = keras.models.clone_model(self.start)
+        self.slope = perceptron(2 * dim + 1, setting["width"], dim)
+        self.optimizer = keras.optimizers.Adam(setting["rate"])
+
+    def terminal(self, x):
+        return self.problem.initial_values(x)
+
+    def terminal_gradient(self, x):
+        """By differences, at the starts of the paths alone, since each takes d values."""
+        moved = x[:, None] + _DIFFERENCE * np.eye(x.shape[1])
+        ahead = self.terminal(moved.reshape(-1, x.shape[1])).reshape(x.shape)
+        return (ahead - self.terminal(x)[:, None]) / _DIFFERENCE
+
+    def paths(self, count):
+        """Returns their points (n, steps + 1, d)."""
+        space, shape = self.problem.domain, (count, self.setting["steps"] + 1, self.problem.dim)
+        normals = self.rng.standard_normal(shape)
+        starts = space.center + space.deviations * normals[:, :1]
+        return np.concatenate([starts, normals[:, 1:] @ self.root.T], axis=1).cumsum(axis=1)
+
+    def batches(self):
+        """Yields paths, the terminal data at both their ends, and its gradient at their starts."""
+        batch, dim = self.setting["batch"], self.problem.dim
+        count = max(_POOL // (batch * dim * (self.setting["steps"] + dim)), 1)
+        while True:
+            x = self.paths(count * batch)
+            hints = self.terminal_gradient(x[:, 0]) if self.setting["hints"] else 0 * x[:, 0]
+            arrays = x, self.terminal(x[:, 0]), self.terminal(x[:, -1]), hints
+            yield from zip(*(np.split(own, count) for own in arrays), strict=True)
+
+    def first_values(self, network, x, data):
+        inputs = [(x - self.center) / self.spread, (data[:, None] - self.level) / self.size]
+        return self.level + self.size * tf.cast(network(tf.concat(inputs, 1))[:, 0], tf.float64)
+
+    @tf.function(jit_compile=True)
+    def step(self, x, first, last, hints):
+        steps, ones = self.setting["steps"], tf.ones_like(x[:, 1:, :1])
+        times = ones * np.linspace(-1, 1, steps)[:, None]
+        inputs = [(x[:, :-1] - self.center) / self.spread, times, ones * hints[:, None] / self.unit]
+        inputs = tf.reshape(tf.concat(inputs, 2), (-1, 2 * self.problem.dim + 1))
+        with tf.GradientTape() as tape:
+            slopes = self.unit * tf.cast(self.slope(inputs), tf.float64)
+            slopes = tf.reshape(slopes, (-1, steps, self.problem.dim))
+            y = self.first_values(self.start, x[:, 0], first)
+            for k in range(steps):
+                change = tf.reduce_sum(slopes[:, k] * (x[:, k + 1] - x[:, k]), axis=1)
+                y += change - self.dt * self.driver(x[:, k], y, slopes[:, k])
+            loss = tf.reduce_mean(((y - last) / self.size) ** 2)
+        weights = self.start.trainable_weights + self.slope.trainable_weights
+        self.optimizer.apply(tape.gradient(loss, weights), weights)
+        for mean, own in zip(self.average.weights, self.start.weights, strict=True):
+            mean.assign(0.99 * mean + 0.01 * own)
+
+    def predict(self, points):
+        x = points[:, : self.problem.dim]
+        return self.first_values(self.average, x, self.terminal(x)).numpy()
 
 
-start = Start(terminal(paths(1024)[0][-1]).mean())
-slope, skip = perceptron(DIM + 1, DIM), torch.nn.Parameter(torch.zeros(steps, 1, DIM))
-optimizer = torch.optim.Adam([*start.parameters(), *slope.parameters(), skip])
-average = AveragedModel(start, multi_avg_fn=get_ema_multi_avg_fn(0.995))
-times = torch.arange(steps)[:, None, None].expand(steps, batch, 1) / steps
+def main():
+    trace = Trace()
+    job, cases = trace.job, FAMILIES | {case.name: case for case in TARGETS}
+    keras.utils.set_random_seed(job["seed"])
+    rng = np.random.default_rng(job["seed"])
+    solver = DeepBSDE(cases[job["case"]].state(), job["setting"], rng)
+    for batch in solver.batches():
+        share = trace.seconds / job["seconds"]
+        if share > 1:
+            break
+        solver.optimizer.learning_rate = job["setting"]["rate"] * (1 + np.cos(np.pi * share)) / 2
+        solver.step(*batch)
+        if len(trace.points) > 1:
+            trace.record(solver.predict)
+    trace.record(solver.predict, force=True)
+    trace.write()
 
 
-def predict(points):
-    with torch.no_grad():
-        return average(torch.as_tensor(points[:, :DIM], dtype=torch.float32)).numpy()
-
-
-while not trace.expired:
-    share = trace.seconds / trace.job["seconds"]
-    optimizer.param_groups[0]["lr"] = setting["rate"] * (1 + np.cos(np.pi * share)) / 2
-    x, moves = paths(batch)
-    gradients = (slope(torch.cat([x[:-1], times], 2)) + skip * x[:-1]) / DIM
-    ends = start(x[0]) + (gradients * (gradients / steps + moves)).sum((0, 2))
-    optimizer.zero_grad()
-    ((ends - terminal(x[-1])) ** 2).mean().backward()
-    optimizer.step()
-    average.update_parameters(start)
-    if not is_point:
-        trace.record(predict)
-trace.record(predict, force=True)
-trace.write()
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ from stopwatch import Trace
 
 import infsup_tf as isn
 from benchmarks.cases import CASES
+from benchmarks.correlated.cases import TARGETS
 from benchmarks.coupled.cases import COUPLED
 from benchmarks.families.cases import FAMILIES
 from benchmarks.real.cases import REAL
@@ -17,7 +18,8 @@ class Record(keras.callbacks.Callback):
         trace.record(self.model.fields()[0].values)
 
 
-problem = (CASES | REAL | FAMILIES | COUPLED)[trace.job["case"]].state()
+cases = CASES | REAL | FAMILIES | COUPLED | {case.name: case for case in TARGETS}
+problem = cases[trace.job["case"]].state()
 limit = trace.job["seconds"] - trace.seconds
 solution = isn.solve(
     problem, tol=0, time_limit=limit, seed=trace.job["seed"], callbacks=[Record()], verbose=0

@@ -1,5 +1,6 @@
 """Samples of u - U at any points, by walks. However poor U is, their mean is right."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.collocation import residual_at
-from infsup_tf.walks.walker import DECAYED, Walker
+from infsup_tf.walks.dynamics import Dynamics
+from infsup_tf.walks.walker import DECAYED, Walker, Walks
 
 _COORDINATES_AT_ONCE = 2**16  # which keeps a step's arrays in the cache
 _SLOTS, _SLOTS_IN_SPACE = 2, 6  # in Space the residual is nearly all of the noise
@@ -29,22 +31,43 @@ def sample_errors(
     """Walks from points x (n, columns), and reads U's residual at `slots` places on each walk. For
     a nonlinear equation the mean is right to first order in the error. The result depends on `rng`,
     and not on the number of threads."""
+    return sample_errors_of(walker, [u], x, walks, rng, slots)[0]
+
+
+def sample_errors_of(
+    walker: Walker,
+    fields: Sequence[Field],
+    x: Array,
+    walks: int,
+    rng: np.random.Generator,
+    slots: int = 0,
+) -> list[Errors]:
+    """Likewise for several U, along the same walks. Where a walk runs out of steps, the first of
+    them stands in for u."""
     slots = slots or (_SLOTS if walker.walls else _SLOTS_IN_SPACE)
     total, size = len(x) * walks, max(_COORDINATES_AT_ONCE // x.shape[1], 64)
     count = 1 if total * x.shape[1] <= _FEW_COORDINATES else 2 * -(-total // (2 * size))
     batches = np.array_split(np.arange(total) // walks, min(total, count))
-    jobs = zip(batches, rng.spawn(len(batches)), strict=True)
-    parts = THREADS.map(lambda job: _one_batch(walker, u, x[job[0]], slots, job[1]), jobs)
-    samples = np.concatenate([values for values, *_ in parts]).reshape(len(x), walks)
-    return Errors(samples, *np.sum([counts for _, *counts in parts], axis=0) / total)
+
+    @np.errstate(over="ignore", invalid="ignore")  # an estimate that is not finite says so
+    def one_batch(job: tuple[Array, np.random.Generator]) -> tuple[list[Array], int, int]:
+        found = walker(x[job[0]], slots, job[1])
+        errors, cut = [_along(found, walker.dynamics, u) for u in fields], found.unfinished
+        for own, u in zip(errors[1:], fields[1:], strict=True) if len(cut) else ():
+            ends = found.ends[cut]
+            own[cut] += found.growth[cut] * (fields[0].values(ends) - u.values(ends))
+        return errors, len(cut), found.steps
+
+    parts = THREADS.map(one_batch, zip(batches, rng.spawn(len(batches)), strict=True))
+    samples = np.hstack([values for values, *_ in parts]).reshape(len(fields), len(x), walks)
+    unfinished, steps = np.sum([counts for _, *counts in parts], axis=0) / total
+    return [Errors(own, unfinished, steps) for own in samples]
 
 
-@np.errstate(over="ignore", invalid="ignore")  # an estimate that is not finite says so
-def _one_batch(
-    walker: Walker, u: Field, starts: Array, slots: int, rng: np.random.Generator
-) -> tuple[Array, int, int]:
-    dynamics, walks = walker.dynamics, walker(starts, slots, rng)
-    problem, columns, errors = dynamics.problem, starts.shape[1], np.zeros(len(starts))
+def _along(walks: Walks, dynamics: Dynamics, u: Field) -> Array:
+    """Returns each walk's sample (n,) of u - U."""
+    problem, (count, slots, columns) = dynamics.problem, walks.visits.shape
+    errors = np.zeros(count)
     if (moved := walks.durations.any(axis=1)).any():
         z = walks.visits[moved].reshape(-1, columns)
         rates = residual_at(problem, u, z) / dynamics.divisor(z)
@@ -57,4 +80,4 @@ def _one_batch(
         slopes = u.gradients(walks.bounces[turned].reshape(-1, columns))
         across = (slopes.reshape(-1, slots, problem.dim) * walks.pushes[turned]).sum(axis=2)
         errors[turned] -= walks.pushed[turned] * across.mean(axis=1)
-    return errors, walks.unfinished, walks.steps
+    return errors

@@ -69,6 +69,7 @@ from infsup_tf.networks.summaries import (
 from infsup_tf.networks.summary_network import SummaryNetwork, SummaryNeurons, View
 from infsup_tf.networks.term import OneOutput
 from infsup_tf.networks.time_slabs import TimeSlabs
+from infsup_tf.networks.wall_pairs import WallPairs
 
 _MOST_OUTPUTS, _MOST_DEGREE, _MOST_COEFFICIENTS = 1000, 64, 40  # that a file may claim
 _MOST_PRODUCTS = 1000
@@ -122,10 +123,14 @@ _BLOCK = checked(
 )
 _PLANES = record(Planes, "axes origins slopes")
 _SPHERES = record(Spheres, "spans centers radii powers")
+_RIDGES = record(Ridges, "directions shifts")
 _SITES = {
     "axes": _PLANES,
     "spans": _SPHERES,
-    "directions": record(Ridges, "directions shifts"),
+    "directions": _RIDGES,
+    "couplings": record(
+        WallPairs, "couplings widths pairs gains", walls=_RIDGES, power=checked((1, 2).__contains__)
+    ),
     "balls": record(Union, balls=_SPHERES),
     "planes": record(SoftMaxima, "rates shifts gains", planes=_PLANES),
 }

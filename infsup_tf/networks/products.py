@@ -21,7 +21,9 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest, multiply_back
 from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.sites import Sites, SiteValues
 from infsup_tf.networks.term import Pullback, Term
+from infsup_tf.networks.wall_pairs import WallPairs
 
 # Derivatives divide by each factor, and the second ones lose digits as it shrinks.
 LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS = 1e-30, 1e-9
@@ -73,7 +75,8 @@ class ProductSum(Term):
         return np.r_[factors, dense[self.is_dense_free]]
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        products, through_products = _products(self._active, len(self.amplitudes), y, request)
+        groups = [(group, _read(group.sites, y, request, memo)) for group in self._active]
+        products, through_products = _products(groups, len(self.amplitudes), y, request)
         if not self.dense.width:
             jet = np.tensordot(self.amplitudes, products, 1)[:, :, None]
             jet[0] += self.boundary_value
@@ -110,8 +113,17 @@ class ProductSum(Term):
         return self.boundary_value + tf.reduce_sum(total, axis=1, keepdims=True)
 
 
+def _read(sites: Sites, y: Array, request: JetRequest, memo: dict[Any, Any]) -> SiteValues:
+    """Only the pairs of walls cost enough to be worth their memory."""
+    if not isinstance(sites, WallPairs):
+        return sites.read(y, request)
+    if sites not in memo:
+        memo[sites] = sites.read(y, request)
+    return memo[sites]
+
+
 def _products(
-    groups: Sequence[Factors], count: int, y: Array, request: JetRequest
+    groups: Sequence[tuple[Factors, SiteValues]], count: int, y: Array, request: JetRequest
 ) -> tuple[Array, Callable[[Array], list[Array]]]:
     """The products' jets (R, channels, n), and the way from their cotangent to the columns."""
     orders = 1 + bool(request.firsts) + request.seconds
@@ -122,8 +134,7 @@ def _products(
     slope = ratios[:, 1 : 1 + request.firsts]
     second = ratios[:, -1]
     ratios[:, 0], passes = 1, []
-    for group in groups:
-        sites = group.sites.read(y, request)
+    for group, sites in groups:
         curves, columns = group.curves(sites.values, orders)
         factor = curves[:, 0]
         factor[abs(factor) < least] = least

@@ -5,7 +5,7 @@ Arrays have the points along their last axis: m scalars are (m, n), and R vector
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -42,6 +42,17 @@ class SiteValues:
         if self.gradients.ndim == 2:
             return self.gradients @ vectors
         return np.einsum("rdn,mdn->rmn", vectors, self.gradients)
+
+
+class Sites(Protocol):
+    """Any m scalar functions of the scaled points y (n, d)."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, y: Array, request: JetRequest) -> SiteValues: ...
+
+    def tensor(self, y: Any) -> Any:
+        """Returns the values (n, m) in TensorFlow operations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +157,7 @@ class Spheres:
         slope = -np.sign(powers) * raised / square
         lengths, trace = square, self.spans.sum(axis=1, keepdims=True)
         if request.kind == "metric":
-            lengths = _squared(offsets, request)
+            lengths = squared_lengths(offsets, request)
             trace = self.spans @ np.einsum("nii->in", request.metric)
         bend = slope / radii * (trace + 2 * (powers - 1) * lengths / square)
         values = radii * (1 - raised) / (2 * abs(powers))
@@ -180,7 +191,7 @@ class Union:
         each = self.balls.read(y, request)
 
         def square(vectors: Array) -> Array:
-            return _squared(vectors[None], request)[0]
+            return squared_lengths(vectors[None], request)[0]
 
         value, gradient, bend = _united(each.values, each.gradients, each.bend, square)
         return SiteValues(value[None], square(gradient)[None], gradient[None], bend[None])
@@ -231,7 +242,7 @@ class SoftMaxima:
         shares /= (total := shares.sum(axis=1))[:, None]
         gradients = np.zeros((len(self), request.dim, len(y)))
         inner.add_gradient(shares, gradients)
-        square = _squared(gradients, request)
+        square = squared_lengths(gradients, request)
         bend = gains * rates * ((shares * inner.square).sum(axis=1) - square)
         values = gains * (largest + np.log(total) / rates - self.shifts[:, None])
         return SiteValues(values, gains**2 * square, gains[:, None] * gradients, bend)
@@ -241,10 +252,9 @@ class SoftMaxima:
         return self.gains * (tf.reduce_logsumexp(exponents, axis=2) / self.rates - self.shifts)
 
 
-def _squared(vectors: Array, request: JetRequest) -> Array:
+def squared_lengths(vectors: Array, request: JetRequest) -> Array:
+    """Returns those (m, n) of vectors (m, d, n), in the request's metric."""
     if request.kind == "metric":
-        return np.einsum("min,nij,mjn->mn", vectors, request.metric, vectors)
+        by_point = vectors.transpose(2, 0, 1)
+        return np.einsum("nmd,nmd->mn", by_point @ request.metric, by_point)
     return np.einsum("mdn,mdn->mn", vectors, vectors)
-
-
-Sites = Planes | Ridges | Spheres | Union | SoftMaxima

@@ -20,9 +20,10 @@ from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import NewtonSolver
-from infsup_tf.solvers.portfolio import Portfolio
+from infsup_tf.solvers.regression_portfolio import RegressionPortfolio, suits_regression
 from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Solver, Task
+from infsup_tf.solvers.spline_portfolio import SplinePortfolio
 from infsup_tf.solvers.spline_solver import SplineSolver
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.walls import plane_of
@@ -31,7 +32,7 @@ _POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 
 
 class Default:
-    """Networks and splines in a portfolio, unless the problem or the options rule out either."""
+    """Networks, in a portfolio with splines or with a regression if the problem allows either."""
 
     default_tol, has_learning_rate = Solver.default_tol, False
 
@@ -53,7 +54,9 @@ class Default:
         networks = Marching(task) if _marches(task, options) else NewtonSolver(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
             go_first = _splines_go_first(problem, networks.collocation)
-            return Portfolio(task, networks, _spline_solver(problem), go_first)
+            return SplinePortfolio(task, networks, _spline_solver(problem), go_first)
+        if isinstance(networks, Marching) and options.is_free and suits_regression(networks):
+            return RegressionPortfolio(task, networks)
         return networks
 
 

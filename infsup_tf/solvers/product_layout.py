@@ -15,6 +15,7 @@ from infsup_tf.networks.perceptron import with_zero_output
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
+from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.walks.walls import flat_of, round_of
 
@@ -25,6 +26,11 @@ _SHARPNESSES = 2.0 ** np.arange(0.5, 6)  # of soft maxima, against the spread of
 _MOST_PAIRS, _LEAST_COUPLING = 32, 0.2
 _MOST_SPHERES = 8  # the largest; further holes are left to the dense network
 _MOST_SLANTED_WALLS = 128  # beyond the 2·d of a box; more are left to the dense network too
+_MOST_PAIRED_WALLS, _PAIR_COEFFICIENTS = 48, 3
+_SQUARE, _PARALLEL = 1e-3, 0.999  # cosines between two walls
+_PAIR_WIDTHS = 2.5 ** np.arange(-4, 1.0)  # of the depth of the deepest point
+# The powers of the couplings and of their sums, and the steps from one width to the other.
+_PAIR_KINDS, _FAINT = ((1, 1, (0, 1, 2)), (2, 1, (0,)), (1, 2, (-1, 0, 1))), 1e-6
 _FIRST_PRODUCTS = 6
 _WIDTHS_PER_ROOT_TIME = 1.6  # tanh(δ / width) is then close to the heat layer erf(δ / 2√t)
 
@@ -67,6 +73,13 @@ class ProductLayout:
         active = np.flatnonzero(self.is_active)
         self.axes = Planes(active, self._middle[active], self._slopes[active])
 
+    @cached_property
+    def _metric(self) -> Array:
+        """(d, d): the mean of `a`, with a mean diagonal of one. Flat walls' depths are measured in
+        it, so that their layers have one width."""
+        a = self._diffusion.equation.conductivity(self._x[:64]).mean(axis=0)
+        return a / np.diag(a).mean() if a.ndim and np.diag(a).min() > 0 else np.eye(self.dim)
+
     def _depths(self, sites: Sites) -> Array:
         """(m, n), with the deep point first."""
         return sites.read(self._y, JetRequest("value", self.dim)).values
@@ -77,7 +90,7 @@ class ProductLayout:
         if not len(axes):
             return []
         origins = self._inputs.scaled(np.array(self._domain.bounds))[end, axes]
-        sites = Planes(axes, origins, 1.0 - 2 * end)
+        sites = Planes(axes, origins, (1.0 - 2 * end) / np.sqrt(np.diag(self._metric)[axes]))
         return [WallGroup(sites, self._depths(sites).max(axis=1), True, list(ends[end, axes]))]
 
     def _flat_walls(self) -> list[WallGroup]:
@@ -99,8 +112,9 @@ class ProductLayout:
         pieces = [index for _, _, own in planes for index in own]
         if len(planes) > 2 * self.dim + _MOST_SLANTED_WALLS or set(pieces).isdisjoint(walls.others):
             return []
-        directions, shifts, _ = zip(*planes, strict=True)
-        sites = Ridges(np.array(directions), np.array(shifts))
+        normals, shifts = (np.array([plane[k] for plane in planes]) for k in (0, 1))
+        speeds = np.sqrt((normals @ self._metric * normals).sum(axis=1))
+        sites = Ridges(normals / speeds[:, None], shifts / speeds)
         return [WallGroup(sites, self._depths(sites).max(axis=1), True, pieces)]
 
     def _coplanar_pieces(self) -> list[tuple[Array, float, list[int]]]:
@@ -181,6 +195,28 @@ class ProductLayout:
         return groups
 
     @cached_property
+    def _wall_pairs(self) -> list[WallPairs]:
+        """For the flat Dirichlet walls, if the diffusion sees any two at an oblique angle."""
+        walls = self.groups[0].sites if self.groups else None
+        if not isinstance(walls, Planes | Ridges) or not 1 < len(walls) <= _MOST_PAIRED_WALLS:
+            return []
+        depths, normals = self._depths(walls)[:, 0], walls.tensor_slopes(self._y)[0].numpy()
+        cosines = normals @ self._metric @ normals.T
+        cosines[abs(cosines) > _PARALLEL] = 0
+        if abs(cosines).max() < _SQUARE:
+            return []
+        walls = Ridges(normals, normals @ self._y[0] - depths)
+        excess, widths = np.pi / np.arccos(-cosines) - 2, np.median(depths) * _PAIR_WIDTHS
+        pairs, groups = np.indices([len(widths)] * 2).reshape(2, -1), []
+        for order, power, gaps in _PAIR_KINDS:
+            chosen, couplings = pairs[:, np.isin(pairs[1] - pairs[0], gaps)], excess**order
+            faint = np.full(chosen.shape[1], _FAINT)  # so that the tanh is linear
+            sites = WallPairs(walls, couplings, widths, chosen, faint, power)
+            sizes = abs(self._depths(sites)).max(axis=1) / _FAINT
+            groups.append(replace(sites, gains=0.7 / sizes.clip(abs(couplings).max() ** power)))
+        return groups
+
+    @cached_property
     def _maxima(self) -> list[SoftMaxima]:
         """Boundary values, as payoffs do, may follow the largest coordinate or the least."""
         if self.boundary_value is not None:
@@ -244,6 +280,7 @@ class ProductLayout:
         ones = np.eye(1, _AXIS_COEFFICIENTS).repeat(count, axis=0)
         factors += [_fixed(sites, None, ones[:, :_RIDGE_COEFFICIENTS]) for sites in self._ridges]
         factors += [_fixed(sites, None, ones[:, :_MAXIMUM_COEFFICIENTS]) for sites in self._maxima]
+        factors += [_fixed(sites, None, ones[:, :_PAIR_COEFFICIENTS]) for sites in self._wall_pairs]
         axes = _fixed(self.axes, None, ones)
         if self._profiles:
             times = (widths[has_profile] / _WIDTHS_PER_ROOT_TIME) ** 2

@@ -24,10 +24,10 @@ class ScalarDynamics(Dynamics):
     def __init__(self, problem: Problem) -> None:
         self.problem, self.domain = problem, problem.domain
         first, *others = problem.materials
-        self._equation = first if isinstance(first, Elliptic) and not others else Elliptic()
+        self.equation = first if isinstance(first, Elliptic) and not others else Elliptic()
         self._x = self.domain.sample_interior(256, seed=0, sampling="random")
-        b, c = self._equation.b, self._equation.c
-        self.has_drift = not is_zero(b) or callable(self._equation.a)
+        b, c = self.equation.b, self.equation.c
+        self.has_drift = not is_zero(b) or callable(self.equation.a)
         self.has_decay = not is_zero(c)
 
     def __call__(self, z: Array, is_exact: bool = True) -> Coefficients:
@@ -67,7 +67,7 @@ class ScalarDynamics(Dynamics):
         for index in np.flatnonzero(~walls.is_dirichlet & ~walls.insulated):
             condition = problem.boundary[problem.boundary_map.usual[index]]
             return f"a wall that is not all Dirichlet or all insulated, as under {condition}"
-        if (c := scalars("c", self._equation.c, self._x)).min() < 0:
+        if (c := scalars("c", self.equation.c, self._x)).min() < 0:
             return "a negative `c`"
         if not (walls.is_dirichlet.any() or c.any()):
             return "a problem with c = 0 and no Dirichlet condition, where no walk ends"
@@ -84,19 +84,19 @@ class ScalarDynamics(Dynamics):
         return not (self.has_drift or self.has_decay or self.walls.has_mirrors)
 
     def conductivity(self, x: Array) -> Array:
-        a = self._equation.conductivity(x)
+        a = self.equation.conductivity(x)
         return np.maximum(a if a.ndim == 1 else np.einsum("nii->n", a) / x.shape[1], 1e-300)
 
     def drift(self, x: Array, is_exact: bool = True) -> Array:
         """The slope of `a` is costly, and counts only if `is_exact`."""
-        if is_exact and callable(self._equation.a):
-            b = self._equation.coefficients(x, self.domain).gradient
+        if is_exact and callable(self.equation.a):
+            b = self.equation.coefficients(x, self.domain).gradient
         else:
-            b = vectors("b", self._equation.b, x)
+            b = vectors("b", self.equation.b, x)
         return b / self.conductivity(x)[:, None]
 
     def decay(self, x: Array) -> Array:
-        return np.maximum(scalars("c", self._equation.c, x), 0) / self.conductivity(x)
+        return np.maximum(scalars("c", self.equation.c, x), 0) / self.conductivity(x)
 
     @cached_property
     def _stiffness(self) -> float:

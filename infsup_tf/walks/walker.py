@@ -38,37 +38,46 @@ class Pace(NamedTuple):
 
 
 class Reservoir:
-    """For each walk, a few of its events, each drawn in proportion to the events' weights.
+    """For each walk, a few of its events, each drawn in proportion to the events' weights. The
+    events may fall into `strata`, among which the slots are shared in turn.
 
     Attributes:
-        total: (n,), the sum of each walk's weights.
+        totals: (n, strata), the sum of each walk's weights.
         places: (n, slots, columns), where the events that are kept took place.
         factors: (n, slots, width), numbers that belong to them.
     """
 
-    def __init__(self, starts: Array, slots: int, width: int) -> None:
-        self.total = np.zeros(len(starts))
+    def __init__(self, starts: Array, slots: int, width: int, strata: int = 1) -> None:
+        self.totals, self._strata = np.zeros((len(starts), strata)), np.arange(slots) % strata
         self.places = np.repeat(starts[:, None], slots, axis=1)
         self.factors = np.ones((len(starts), slots, width))
 
-    def offer(self, walks: Array, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def offer(
+        self, walks: Array, weights: Array, rng: np.random.Generator, strata: Array | int = 0
+    ) -> tuple[Array, Array]:
         """Returns the events that replace earlier ones, and their slots."""
-        self.total[walks] = total = self.total[walks] + weights
+        self.totals[walks, strata] = total = self.totals[walks, strata] + weights
         chances = rng.random((len(walks), self.places.shape[1])) * total[:, None]
-        return np.nonzero(chances < weights[:, None])  # type: ignore[return-value]
+        is_own = self._strata == np.reshape(strata, (-1, 1))
+        return np.nonzero(is_own & (chances < weights[:, None]))  # type: ignore[return-value]
+
+    @property
+    def weights(self) -> Array:
+        """(n, slots): the weight that each slot stands for."""
+        return self.totals[:, self._strata] / np.bincount(self._strata)[self._strata]
 
 
 class Walks(NamedTuple):
     """What n walks met.
 
     Attributes:
-        ends: (n, columns), which mean nothing for a walk that decayed or ran out of steps.
+        ends: (n, columns), which mean nothing for a walk that decayed.
         pieces: (n,), of the boundary, or else DECAYED or AT_THE_START.
         growth: (n,), the factor that decay has put on each walk, where it did not end it.
         visits, durations: (n, slots, columns) and (n, slots), a rule for integrals along the walk.
         pushed: (n,), how far mirrors have turned it back in all.
         bounces, pushes: (n, slots, columns) and (n, slots, d), where and in which direction.
-        unfinished: how many ran out of steps.
+        unfinished: the indices of those that ran out of steps, and count as DECAYED.
         steps: of all the walks together.
     """
 
@@ -80,7 +89,7 @@ class Walks(NamedTuple):
     pushed: Array
     bounces: Array
     pushes: Array
-    unfinished: int
+    unfinished: Array
     steps: int
 
 
@@ -125,7 +134,8 @@ class Walker:
 
     def __call__(self, starts: Array, slots: int, rng: np.random.Generator) -> Walks:
         count, dim, walls = len(starts), self._dim, self.walls
-        visits = Reservoir(starts, slots, 1)
+        strata = min(slots, math.ceil(self._steps)) if self._has_time else 1
+        visits = Reservoir(starts, slots, 1, strata)
         bounces = Reservoir(starts, slots * bool(walls and walls.has_mirrors), dim)
         depth = walls.depth(starts[:, :dim]) if walls else np.full(count, np.inf)
         least = self.pace.least * np.minimum(depth, self._size)
@@ -145,13 +155,14 @@ class Walker:
                 break
             steps += len(live.walks)
             live, is_out, is_gone = step(live, (visits, bounces, rng))
+        ends[live.walks], growth[live.walks] = live.z, live.growth
         if walls and (is_out := pieces >= 0).any():
             ends[is_out, :dim], pieces[is_out] = walls.nearest(
                 ends[is_out, :dim], walls.is_dirichlet
             )
-        durations = visits.total[:, None] * visits.factors[:, :, 0] / slots
-        turns = bounces.total, bounces.places, bounces.factors
-        return Walks(ends, pieces, growth, visits.places, durations, *turns, len(live.walks), steps)
+        durations = visits.weights * visits.factors[:, :, 0]
+        turns = bounces.totals[:, 0], bounces.places, bounces.factors
+        return Walks(ends, pieces, growth, visits.places, durations, *turns, live.walks, steps)
 
     def _on_spheres(self, live: _Live, records: _Records) -> tuple[_Live, Array, Array]:
         """Muller's method, for the steady Laplacian between Dirichlet walls."""
@@ -256,11 +267,15 @@ class Walker:
         visits: Reservoir,
         rng: np.random.Generator,
     ) -> None:
-        """With time, visits crowd towards the initial data, where the residual is largest."""
+        """With time, visits crowd towards the initial data, where the residual is largest, and are
+        stratified by the root of the time that is left."""
         sparsity, left = np.ones(len(spent)), ages(self.dynamics.problem, live.z)
+        strata, count = np.zeros(len(spent), int), visits.totals.shape[1]
         if self._has_time:
             sparsity = np.sqrt(left) + np.sqrt(np.maximum(left - spent, 0))
-        rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng)
+            gone = 1 - np.sqrt(left) / (live.stride * np.ceil(self._steps))
+            strata = (count * gone + 1e-6).astype(int).clip(0, count - 1)
+        rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng, strata)
         z, local, durations = live.z[rows], local.take(rows), step.durations[rows]
         # Splines meet the boundary data within the first instants, which a last step must not miss.
         powers, shares = np.where(spent[rows] < left[rows], 1, _GRADING), 1 - rng.random(len(rows))

@@ -48,10 +48,14 @@ _SHARPEST_SINE, _SHARPEST_TANH = 30, 6
 
 
 def first_networks(
-    rows: Collocation, options: NewtonOptions, rng: np.random.Generator
+    rows: Collocation,
+    options: NewtonOptions,
+    rng: np.random.Generator,
+    fitting: Collocation | None = None,
 ) -> list[Term]:
     """Two tanh layers on all the summaries; and on the plain columns, those and one layer of
-    sines. From four dimensions, a ridge network goes before them."""
+    sines. From four dimensions, a ridge network goes before them, which is fitted to the rows
+    `fitting` if there are any."""
     y, survey, outputs = rows.spread_points(rng), rows.survey, rows.zero_u.unknowns.outputs
     if options.u is not None:
         return [own_network(options.u, rows)]
@@ -80,7 +84,8 @@ def first_networks(
         term = SummaryNetwork(view, (Perceptron([*hidden, last]), Perceptron([linear])))
         terms.append(as_density(term, rows, rng) if has_logarithm(rows, rng) else term)
     if _suits_ridges(rows) and options.is_free:
-        terms.insert(0, _first_ridges(rows, rng))
+        ridges = first_ridge_network(rows, fitting, rng) if fitting else _first_ridges(rows, rng)
+        terms.insert(0, ridges)
     return terms
 
 

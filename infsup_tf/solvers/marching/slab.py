@@ -97,8 +97,7 @@ class Slab:
 
     def has_settled(self, trained: Sequence[float]) -> bool:
         """Says from the loss after each step whether an epoch should end, so that U can grow."""
-        is_slow = len(trained) > 3 and trained[-1] > _SETTLED * trained[-4]
-        return is_slow and is_ridges(self.field)
+        return has_levelled_off(trained) and is_ridges(self.field)
 
     def review(self, step: Step, losses: Sequence[float], loss: float, start_share: float) -> None:
         """Takes note of an epoch with those training `losses`, and the held-out `loss`."""
@@ -137,3 +136,8 @@ STORED_SLAB = record(
 
 def is_ridges(u: Field) -> bool:
     return isinstance(u.terms[0], RidgeNetwork)
+
+
+def has_levelled_off(losses: Sequence[float]) -> bool:
+    """Says so from the loss after each step."""
+    return len(losses) > 3 and losses[-1] > _SETTLED * losses[-4]

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from infsup_tf.common.arguments import build_options
+from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
 from infsup_tf.io.formats import read_field, write_field
@@ -23,6 +23,7 @@ from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.whole_space import SpaceCollocation
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import Guess, as_guess, fitted
@@ -51,7 +52,7 @@ class Marching(Solver):
     """Every decision depends on the seed and on held-out residuals."""
 
     def __init__(self, task: Task) -> None:
-        options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
+        options = build_options(NewtonOptions, task.options, 'method="newton"')
         if not options.normalize:
             require_compatible(task.problem, UNSCALED_NEWTON)
         require_compatible(task.problem, ONE_NETWORK)
@@ -63,13 +64,8 @@ class Marching(Solver):
             replicas=task.replicas,
             near=task.near,
         )
-        super().__init__(task, rows)
+        self._prepare(task, rows, _MOST_SLABS if task.problem.time_order else 1)
         rng = np.random.default_rng([task.seed, 0])
-        self._grows = options.u is None and not options.width
-        self._most_slabs = _MOST_SLABS if task.problem.time_order else 1
-        self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
-        self._samples, self._is_finishing = Samples(task, options, rows), False
-        self.slabs, self._rivals = list[Slab](), list[Slab]()
         guess = as_guess(task.guess, task.problem)
         if guess and guess.u and options.is_free and continues_in(guess.u, rows):
             self._continue(guess.u.on(task.problem.regions))
@@ -81,11 +77,22 @@ class Marching(Solver):
             self._rivals, self.slabs, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
         self._gather()
 
+    def _prepare(self, task: Task, rows: Collocation, most_slabs: int) -> None:
+        """Sets up all but the networks."""
+        super().__init__(task, rows)
+        options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
+        self._grows, self._most_slabs = options.u is None and not options.width, most_slabs
+        self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
+        self._samples, self._is_finishing = Samples(task, options, rows), False
+        self.slabs, self._rivals = list[Slab](), list[Slab]()
+
+    def _first_fields(self, rng: np.random.Generator) -> list[Field]:
+        terms = first_networks(self.collocation, self._options, rng)
+        return [self._shared(self.collocation.zero_u.plus(term)) for term in terms]
+
     def _line_up(self, guess: Guess | None, rng: np.random.Generator) -> None:
         """Starts with one slab and its rivals, each fitted to any guess."""
-        rows, steps = self.collocation, 3 * _STEPS_PER_EPOCH
-        terms = first_networks(rows, self._options, rng)
-        fields = [self._shared(rows.zero_u.plus(term)) for term in terms]
+        rows, steps, fields = self.collocation, 3 * _STEPS_PER_EPOCH, self._first_fields(rng)
         if guess:
             fields = [fitted(u, guess.values, rows, steps, rng, self.task.replicas) for u in fields]
         self._rivals = [Slab(-1.0, 1.0, u, u, _first_room(u)) for u in fields]
@@ -144,14 +151,26 @@ class Marching(Solver):
     def _loss(self, slab: Slab, u: Field) -> tuple[float, float]:
         return self._samples.loss(self._rows(slab), u, self._goal)
 
+    def _objective(self, slab: Slab, parameters: int) -> LeastSquares:
+        return self._samples.training(self._rows(slab), slab, parameters, self._epoch)
+
+    def _training_loss(self, objective: LeastSquares, residual: Array) -> float:
+        return math.sqrt(objective.replicas.sum(residual @ residual))
+
+    def _extra(self, slab: Slab) -> int:
+        """Returns how many parameters the slab's next epoch adds."""
+        return slab.extra if self._grows and not self._is_finishing else 0
+
+    def _has_settled(self, slab: Slab, losses: list[float]) -> bool:
+        return slab.has_settled(losses)
+
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
         warn_if_steered(self)
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         slab = self._next(rng)
-        u, size = slab.field, len(slab.field.parameters)
-        extra = slab.extra if self._grows and not self._is_finishing else 0
-        objective = self._samples.training(self._rows(slab), slab, size + extra, self._epoch)
+        u, extra = slab.field, self._extra(slab)
+        objective = self._objective(slab, len(u.parameters) + extra)
         if extra:
             u, slab.slow_epochs = self._shared(grown(u, extra, objective, slab.damping, rng)), 0
         step, losses = Step(u, slab.damping, np.zeros(0), True), list[float]()
@@ -159,8 +178,8 @@ class Marching(Solver):
             while True:
                 step, self.steps = damped_step(objective, step.field, step.damping), self.steps + 1
                 self.work += _work(len(step.residual), len(u.parameters))
-                losses.append(math.sqrt(objective.replicas.sum(step.residual @ step.residual)))
-                is_done = slab.has_settled(losses) or not step.moved
+                losses.append(self._training_loss(objective, step.residual))
+                is_done = self._has_settled(slab, losses) or not step.moved
                 is_last = is_done or len(losses) >= min(_STEPS_PER_EPOCH, most_steps)
                 yield step_logs(objective, step.residual, None), is_last
         finally:
@@ -170,6 +189,9 @@ class Marching(Solver):
                 self._drop_rivals()
                 self._gather()
 
+    def _may_catch_up(self, rival: Slab, leader: Slab) -> bool:
+        return rival.prospect <= _BEHIND * leader.loss
+
     def _drop_rivals(self) -> None:
         """Drops the rivals that trail, once all have had as many epochs."""
         if not self._rivals:
@@ -177,7 +199,7 @@ class Marching(Solver):
         leader = self.slabs[self._index] = min(self._rivals, key=lambda rival: rival.loss)
         epochs = min(rival.epochs for rival in self._rivals)
         if epochs == max(rival.epochs for rival in self._rivals) >= _FEWEST_RACING_EPOCHS:
-            self._rivals = [r for r in self._rivals if r.prospect <= _BEHIND * leader.loss]
+            self._rivals = [r for r in self._rivals if self._may_catch_up(r, leader)]
         is_lost = self._most_slabs > 1 and leader.loss > UNRESOLVED
         most = _FEWEST_RACING_EPOCHS + 1 if is_lost else _MOST_RACING_EPOCHS
         if len(self._rivals) < 2 or epochs >= most or self._is_finishing:

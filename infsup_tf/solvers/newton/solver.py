@@ -321,5 +321,6 @@ def step_logs(objective: LeastSquares, values: Array, v: Field | None) -> dict[s
     edge, inside = ((plain[part], objective.weights[part]) for part in parts)
     multiplier = paired(v, objective.sample[INTERIOR]) if v else np.zeros_like(inside[0])
     loss = objective.replicas.sum(lagrangian(*edge, *inside, multiplier, objective.augmentation))
-    norms = (root_mean_square(*pair) for pair in (edge, inside, (multiplier, inside[1])))
+    pairs = edge, inside, (multiplier, inside[1])
+    norms = (root_mean_square(*pair) if len(pair[0]) else 0 for pair in pairs)
     return dict(zip(LOG_NAMES, map(float, [loss, *norms]), strict=True))

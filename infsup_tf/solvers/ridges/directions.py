@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from infsup_tf.analysis.directions import kink_directions, ridge_directions
+from infsup_tf.analysis.directions import kink_directions, ridge_directions, standardised
 from infsup_tf.analysis.kinks import of_scaled_points
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
@@ -33,7 +33,10 @@ def first_directions(
         return np.log(abs(values) + 1e-300) if rows.holds_a_density else values
 
     reading = of_scaled_points(start, problem.domain, rows.inputs)
-    return Directions(ridge_directions(reading, x, rng), *kink_directions(reading, x, rng))
+    found = Directions(ridge_directions(reading, x, rng), *kink_directions(reading, x, rng))
+    is_blind = not (found.smooth.size or found.kinks.size) and np.ptp(reading(x))
+    # Data that only jumps has no second differences to read.
+    return found._replace(smooth=standardised(np.eye(rows.dim), x)) if is_blind else found
 
 
 def residual_directions(rows: Collocation, u: Field, y: Array, rng: np.random.Generator) -> Array:

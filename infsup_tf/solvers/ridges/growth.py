@@ -241,7 +241,8 @@ def _trial_columns(
 
 def _thinned(objective: LeastSquares, u: Field, rng: np.random.Generator) -> LeastSquares:
     """Returns as many of its rows as the choice needs, which bounds the memory."""
-    share = (_FEWEST_ROWS + 2 * len(u.parameters)) / len(objective.roots)
+    is_noisy = objective.collocation.request.kind == "value"  # and cheap: it is a regression
+    share = ((1 + 2 * is_noisy) * _FEWEST_ROWS + 2 * len(u.parameters)) / len(objective.roots)
     if share >= 1:
         return objective
     sample = {}

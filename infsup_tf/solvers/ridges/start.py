@@ -41,7 +41,7 @@ def first_ridge_network(
     rows: Collocation, fitting: Collocation, rng: np.random.Generator
 ) -> RidgeNetwork:
     """Returns a network for the problem of `rows` that is fitted to the rows of `fitting`, such as
-    its initial data. It is constant in time."""
+    its initial data."""
     problem = rows.problem
     sample = fitting.draw(*(fitting.counts(_POINTS) if fitting is rows else (_POINTS, 0)), rng)
     y, sample = sample[INTERIOR].y, with_outskirts(fitting, sample, rng)
@@ -61,7 +61,8 @@ def first_ridge_network(
         if fit.misfit > best.misfit / _LEAST_GAIN:
             break
         best = fit
-    return _diffusing(best.network, rows, y) if problem.time_order else best.network
+    is_at_one_time = problem.time_order and not np.ptp(y[:, rows.dim])
+    return _diffusing(_varying(best.network), rows, y) if is_at_one_time else best.network
 
 
 def _best_of(arrangements: Arrangements, objective: LeastSquares) -> _Fit:
@@ -97,6 +98,9 @@ class _Fit(NamedTuple):
 def _fitted(
     network: RidgeNetwork, objective: LeastSquares, steps: int, damping: float = FIRST_DAMPING
 ) -> _Fit:
+    rows = objective.collocation
+    if rows.problem.time_order and np.ptp(objective.sample[INTERIOR].y[:, rows.dim]):
+        network = _varying(pruned(network))
     u, misfits = objective.collocation.zero_u.plus(pruned(network)), list[float]()
     for _ in range(steps):
         u, damping, residual, moved = damped_step(objective, u, damping)
@@ -106,9 +110,19 @@ def _fitted(
     return _Fit(u.split(RidgeNetwork)[0][0], misfits[-1], damping)
 
 
+def _varying(network: RidgeNetwork) -> RidgeNetwork:
+    """Returns it with weights and knots that may change with time and the parameters."""
+    count = 1 + network.basis.degrees.shape[1]
+    for index, part in enumerate(network.parts):
+        for name in ("weights", "knots") if isinstance(part, RidgeSum) else ("weights",):
+            network = with_degree(network, index, name, count)
+    for name in ("kernel", "weights") if network.head.kernel.size else ():
+        network = with_degree(network, HEAD, name, count)
+    return network
+
+
 def _diffusing(network: RidgeNetwork, rows: Collocation, y: Array) -> RidgeNetwork:
-    """Returns it with weights that may change with time, and units that widen as diffusion would
-    widen them."""
+    """Returns it with units that widen as diffusion would widen them."""
     y, diffusion = y[:256], motion_of(rows).diffusion
 
     def widening(slopes: Array) -> Array:
@@ -117,17 +131,14 @@ def _diffusing(network: RidgeNetwork, rows: Collocation, y: Array) -> RidgeNetwo
         rates = finite(np.array([2 * diffusion(y, own).mean() for own in each]))
         return np.sqrt(rates.clip(1e-6))
 
-    count = 1 + network.basis.degrees.shape[1]
     for index, part in enumerate(network.parts):
-        network = with_degree(network, index, "weights", count)
         if isinstance(part, RidgeSum):
             widths = np.array([part.widths[0], widening(part.directions[:1])[part.owners]])
-            network = changed(with_degree(network, index, "knots", count), index, widths=widths)
+            network = changed(network, index, widths=widths)
     if network.head.kernel.size:
         slopes = network.channel_jets(y, JetRequest("gradient", rows.dim))[1:, :, network.outputs :]
         along = slopes.swapaxes(0, 1) @ network.head.kernel[0, 1:]
         network = changed(network, HEAD, widths=np.array([network.head.widths[0], widening(along)]))
-        network = with_degree(with_degree(network, HEAD, "kernel", count), HEAD, "weights", count)
     # Where the diffusion is weak, a kink does stay sharp.
     layers = [own for own in (*network.parts, network.head) if hasattr(own, "widths")]
     least = np.hstack([own.widths[1] / 3 for own in layers]).min(initial=network.basis.least_width)
