@@ -8,8 +8,10 @@ from scipy.stats import norm, special_ortho_group
 import infsup_tf as isn
 from benchmarks.correlated.cases import KINDS
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.semilinear import semilinear_form
+from infsup_tf.residuals.formulation import formulate
 from tests.problems import quiet_solve
 
 DIM = 5
@@ -144,3 +146,68 @@ def test_verify_counts_the_bias_of_linearising():
         assert abs(found.value - np.log(3)) < 3 * found.standard_error
         errors.append(found.standard_error)
     assert errors[1] < 1e-3 < errors[0]
+
+
+def oblique_box():
+    """The diffusion sees each pair of its walls at 60° or 120°."""
+    a = (np.eye(4) + np.ones((4, 4))) / 2
+    return isn.Problem(isn.Box([-1] * 4, [1] * 4), isn.Elliptic(a, f=1), isn.Dirichlet(0))
+
+
+@pytest.mark.slow
+def test_an_exit_time_between_oblique_walls():
+    solution = quiet_solve(oblique_box(), tol=5e-3)
+    groups = [group for group in solution._u.terms[0].factors if not group.is_idle]
+    assert any(isinstance(group.sites, WallPairs) for group in groups)
+    x = np.random.default_rng(0).uniform(-1, 1, (30, 4))
+    walked = solution.verify(x, walks=400, seed=0).value
+    assert solution.status == "converged"
+    assert np.linalg.norm(solution(x) - walked) < 1e-2 * np.linalg.norm(walked)
+
+
+def test_the_keras_model_trains_between_oblique_walls():
+    model = isn.InfSupNet(
+        oblique_box(), network="auto", seed=0, interior_points=200, boundary_points=50
+    )
+    model.compile()
+    history = model.fit(steps_per_epoch=30, epochs=2, verbose=0).history
+    assert history["interior_residual"][1] < history["interior_residual"][0]
+
+
+def regimes():
+    """A price u and its compounded mean v, with vₜ + ½Δv + u = 0, so that v = (1 - t)·u."""
+
+    def equations(x, u, v):
+        return [u.dt + u.laplacian / 2, v.dt + v.laplacian / 2 + u.value]
+
+    return isn.Problem(
+        isn.Space(np.zeros(4), 0.5),
+        isn.System(equations, fields=["u", "v"]),
+        time=(0, 1),
+        terminal={"u": lambda x: np.maximum(x.sum(axis=1) / 2, 0), "v": 0},
+    )
+
+
+def test_a_parabolic_system_in_space_needs_no_box():
+    solution = quiet_solve(regimes(), tol=3e-3)
+    x = 0.5 * np.random.default_rng(0).normal(size=(200, 4))
+    z = x.sum(axis=1) / 2
+    price = z * norm.cdf(z) + norm.pdf(z)
+    assert solution.status == "converged" and solution.report().interior_residual < 0.1
+    np.testing.assert_allclose(solution(x, t=0), np.c_[price, price], atol=1e-2)
+
+
+def torus():
+    def source(x):
+        return np.cos(x[:, 0] - x[:, 1] + 2 * x[:, 3]) + np.sin(x[:, 1] + x[:, 2])
+
+    seams = [isn.Periodic(axis) for axis in range(4)]
+    return isn.Problem(isn.Box([0] * 4, [2 * np.pi] * 4), isn.Elliptic(c=1, f=source), seams)
+
+
+def test_the_waves_that_are_offered_on_a_torus_are_periodic():
+    rows, rng = formulate(torus()), np.random.default_rng(0)
+    layer = rows.neurons(rng, rows.draw(50, 1, rng)["interior"]).broad("wave", 30)
+    turns = layer.kernel / rows.inputs.length
+    assert abs(turns).max() >= 2
+    np.testing.assert_allclose(turns, turns.round(), atol=1e-12)

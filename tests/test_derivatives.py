@@ -25,6 +25,7 @@ from infsup_tf.networks.singular import Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.formulation import formulate
@@ -147,7 +148,10 @@ def test_sum_of_products(width):
 
     signed = Planes(np.array([0, 1, 4, 0, 1]), np.zeros(5), np.array([1, 1, 2, -1, -1]))
     spans = np.array([[1.0] * 5, [1, 0, 1, 1, 0]])
+    walls, couplings = Ridges(rng.normal(size=(4, dim)) / 4, -np.ones(4)), rng.normal(size=(4, 4))
+    paired = walls, couplings + couplings.T, np.array([0.5, 2]), np.array([[0, 0, 1], [0, 1, 1]])
     groups = (
+        *(factors(WallPairs(*paired, np.full(3, 0.2), power), 0, True) for power in (1, 2)),
         factors(
             Planes(np.array([0, 2, 3, 2, 3]), rng.normal(size=5), rng.normal(size=5)), 1, False
         ),

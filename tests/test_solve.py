@@ -69,7 +69,7 @@ def test_time_is_kept_for_the_estimate_after_an_epoch_of_one_step(monkeypatch):
     race = races[-1]
     monkeypatch.setattr(race.networks, "estimate_seconds", lambda: 7.0)
     monkeypatch.setattr(race, "_next", lambda: race.rival)
-    race._with_splines()
+    race.rival = race.rival or race._new_rival()
     assert race.unbroken_seconds() == 7
 
 

@@ -12,6 +12,7 @@ from infsup_tf.networks.singular import Sources
 
 KINDS = ("wave", "ridge", "bump", "peak")
 MOST_DIMENSIONS_OF_DENSE_LAYERS = 20  # beyond, random directions miss what u depends on
+_MORE_WAVES = 1.5  # along a periodic axis, where the longest wave is no longer than the domain
 
 
 def parameters_per_neuron(kind: str, dim: int, regions: int) -> int:
@@ -20,7 +21,7 @@ def parameters_per_neuron(kind: str, dim: int, regions: int) -> int:
 
 class NeuronSampler:
     """Draws neurons for `u`, anchored at scaled points y (n, d) that count in the outputs
-    `owners`."""
+    `owners`. Waves fit the `periods` (d,), where those are not zero."""
 
     def __init__(
         self,
@@ -29,7 +30,9 @@ class NeuronSampler:
         y: Array,
         owners: Array,
         rng: np.random.Generator,
+        periods: Array,
     ) -> None:
+        self._periods, self.is_on_a_torus = periods[:, None], bool(periods.all())
         self._u, self.enrichment, self.y, self.owners, self.rng = u, enrichment, y, owners, rng
         self.outputs, self.stretch = u.unknowns.outputs, u.inputs.stretch
         self.dim = len(self.stretch)
@@ -54,13 +57,20 @@ class NeuronSampler:
             frequency = 2 * self.dim**0.25 * scale
             if self.wavenumber > 3:  # plane waves that solve the homogeneous equation
                 frequency = np.where(rng.uniform(size=count) < 0.5, self.wavenumber, frequency)
-            return Layer(frequency * direction, rng.uniform(-np.pi, np.pi, count), "sin", anchors.T)
+            kernel = self._periodic(frequency * direction)
+            return Layer(kernel, rng.uniform(-np.pi, np.pi, count), "sin", anchors.T)
         bias = 0.5 * rng.normal(size=count)
         if kind == "ridge":
             return Layer(scale * direction, bias, "tanh", anchors.T)
         if kind == "bump":
             return Layer(0.3 * scale * direction, bias, "tanh", anchors.T, -(scale**2) / self.dim)
         return Layer(0.3 * scale * direction, 0 * bias, "exp", anchors.T, -(scale**2) / self.dim)
+
+    def _periodic(self, frequencies: Array) -> Array:
+        """Rounds them (d, m) to whole waves in each period, of which u has many."""
+        lowest = 2 * np.pi / np.where(self._periods, self._periods, 1)
+        whole = lowest * np.round(_MORE_WAVES * frequencies / lowest)
+        return np.where(self._periods, whole, frequencies)
 
     def at_walls(self, count: int) -> tuple[Layer, Array]:
         """Peaks that decay away from the walls, and their regions."""

@@ -10,6 +10,7 @@ from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import SoftMaxima
+from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.product_layout import ProductLayout
 
@@ -25,7 +26,7 @@ def product_network(
     stretch = collocation.inputs.stretch
     first, factors, sizes = layout.first_network(), [], []
     for group in first.factors:
-        if isinstance(group.sites, SoftMaxima):
+        if isinstance(group.sites, SoftMaxima | WallPairs):  # stored weights have none for these
             continue
         is_wall, count = group.widths is not None, len(group.sites)
         free = layout.openings(group, _WALL_COEFFICIENTS if is_wall else _AXIS_COEFFICIENTS)

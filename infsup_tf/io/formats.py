@@ -36,7 +36,7 @@ from infsup_tf.networks.blocks import Block
 from infsup_tf.networks.clamped import Clamped, InMaterials
 from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.envelope import Envelope
-from infsup_tf.networks.expansion import Expansion
+from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
@@ -117,6 +117,7 @@ _SUMMARIES = {
 }
 _VIEW = record(View, "middle gain", summaries=many(one_of(_SUMMARIES), tuple))
 _FAMILIES["view"] = record(SummaryNeurons, view=_VIEW, layer=_LAYER, region=_OUTPUT.of("output"))
+_FAMILIES["layer"] = record(FixedNeurons, layer=_LAYER, region=_OUTPUT.of("output"))
 _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
     record(Block, "axes pattern", degrees=many(whole(_MOST_DEGREE), tuple)),

@@ -47,6 +47,7 @@ from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.refusals import (
     ALL_OF_SPACE,
     BEYOND_PATHS,
+    SYSTEM,
     has_feature,
     require_compatible,
 )
@@ -439,6 +440,8 @@ class Problem(Freezable):
 
     def shape_alone(self) -> "Problem":
         """Returns Laplace's equation in the same domain, for what needs only the geometry."""
+        if has_feature(self, ALL_OF_SPACE):
+            return Problem(self.domain, Elliptic(c=1))
         return Problem(self.domain, Poisson(0), Dirichlet(0))
 
     def weighted(self, weight: ByField) -> Self:
@@ -509,8 +512,13 @@ class Problem(Freezable):
     @property
     def needs_a_box(self) -> bool:
         """Whether it is in Space, and is solved in boxes of growing width."""
-        is_beyond_paths = any(has_feature(self, own) for own in BEYOND_PATHS)
-        return isinstance(self.domain, Space) and is_beyond_paths
+        if not isinstance(self.domain, Space):
+            return False
+        reasons = [own for own in BEYOND_PATHS if has_feature(self, own)]
+        # Beyond 3-D boxes are too costly, and fields that all diffuse in time have paths.
+        is_parabolic = len(self.beginnings) == self.field_count and min(self.degrees) == 2
+        has_paths = is_parabolic and self.dim > MOST_LOCAL_DIMENSIONS and not self.domain.has_walls
+        return bool(reasons) and not (reasons == [SYSTEM] and has_paths)
 
     def _at(self, values: dict[str, float]) -> Self:
         other, boundary = copy.copy(self), copy.copy(self.boundary_map)

@@ -19,6 +19,7 @@ from infsup_tf.geometry.cube_points import Seed
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.term import Term
+from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.barrier import AcrossBarriers
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
@@ -150,7 +151,7 @@ class Collocation(Setting):
         steering: Field | None = None,
     ) -> Self:
         """Returns the rows of one slab of time. Without time there is no other."""
-        if span == self.span and not (before or self.before or self.survey):
+        if span == self.span and not (before or self.before or self.survey or self.follows_paths):
             return self  # with the blocks that it has made
         return replace(self, span=span, before=before, steering=steering)
 
@@ -158,16 +159,19 @@ class Collocation(Setting):
         """The same rows, for the inputs and the unknowns of another U."""
         return replace(self, zero_u=like.with_terms([]))
 
-    def with_only(self, block: ResidualBlock) -> Collocation:
+    def with_only(self, block: ResidualBlock, *others: ResidualBlock) -> Collocation:
         """For a plain regression, with these rows in the interior's place."""
+        blocks = {INTERIOR: block} | {str(index): own for index, own in enumerate(others)}
         other = replace(self)
-        vars(other).update(blocks={INTERIOR: block}, mean=None)
+        vars(other).update(blocks=blocks, mean=None)
         return other
 
     def neurons(self, rng: np.random.Generator, *rows: Rows) -> NeuronSampler:
         """Anchored at the points of those rows."""
         y, side = np.vstack([r.y for r in rows]), np.vstack([r.side for r in rows])
-        return NeuronSampler(self.zero_u, self.enrichment, y, side.argmax(axis=1), rng)
+        periods, axes = np.zeros(y.shape[1]), periodic_axes(self.problem.boundary)
+        periods[axes] = 2 * self.problem.domain.half_widths[axes] / self.inputs.length
+        return NeuronSampler(self.zero_u, self.enrichment, y, side.argmax(axis=1), rng, periods)
 
     @cached_property
     def directions(self) -> DataDirections:

@@ -62,6 +62,7 @@ def with_outskirts(collocation: Collocation, sample: Sample, rng: np.random.Gene
         is_kept = collocation.problem.domain.is_inside(z[:, :dim])
         outer = block.rows_at(Places.inside(z[is_kept], dim, np.zeros(is_kept.sum(), int)))
         weights = (rows.weight[chosen] * stretches**-_FADING)[is_kept]
+        weights = weights.repeat(block.residuals_per_point) / block.residuals_per_point
         outer = outer._replace(weight=outer.weight * weights)
         larger[name] = rows.map(lambda *columns: np.concatenate(columns), outer)
     return larger

@@ -59,7 +59,8 @@ def formulate(
         near: points (m, d) at which some of those paths start.
         allows_energy: for a solver that minimises the rows' squares and nothing else.
     """
-    require_compatible(problem, WHOLE_SPACE)
+    if problem.needs_a_box:
+        require_compatible(problem, WHOLE_SPACE)
     require_decay(problem)
     # A system has no one operator to read, so its lengths are those of Laplace's equation.
     magnitudes = Magnitudes(problem.shape_alone() if problem.coupling else problem)
@@ -72,6 +73,9 @@ def formulate(
         is_enriched=enriched,
     )
     if problem.coupling:
+        if isinstance(problem.domain, Space):
+            rng = np.random.default_rng(0)
+            rows = in_space(rows, wanted_points(problem, _SURVEYED_POINTS, rng), rng, replicas)[0]
         rows = _with_hole_terms(rows.rescaled(like or rows.zero_u), magnitudes)
     elif problem.is_plain:
         rows = replace(rows.rescaled(like or rows.zero_u), diffusion=ScalarDynamics(problem))
@@ -123,7 +127,7 @@ def _surveyed(
 
 
 def motion_of(rows: Collocation) -> Motion:
-    """Returns the diffusion and the drift of a single equation, in scaled units."""
+    """Returns the diffusion and the drift of the paths, in scaled units."""
     process, inputs = Process(rows.problem, rows.zero_u), rows.inputs
 
     def unit() -> float:

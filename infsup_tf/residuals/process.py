@@ -28,7 +28,8 @@ _FARTHEST = 3  # a step of the drift is cut to this many times the points' own e
 
 
 class Process(Dynamics):
-    """Reads its coefficients from the equation's own rows, linearised about one U."""
+    """Reads its coefficients from the equation's own rows, linearised about one U. A system's paths
+    follow, at each point, the equation that diffuses most. They do not give its solution."""
 
     NEEDS = "an equation that diffuses, in one material"
 
@@ -102,7 +103,7 @@ class Process(Dynamics):
         """Whether u is a density: it has an Integral, or in Space the equation keeps the one that
         it starts with, since c = ∇·b."""
         problem = self.problem
-        if not (self.space and problem.time_order):
+        if problem.fields or not (self.space and problem.time_order):
             return problem.is_density
         z, step = wanted_points(problem, 8, 0), 1e-5 * problem.domain.half_widths
         moves = np.eye(self.dim, z.shape[1]) * step[:, None]
@@ -140,14 +141,18 @@ class Process(Dynamics):
         if request.kind == "metric":
             a = a[:, None, None] * rows.metric
         elif request.kind == "hessian":
-            a = np.zeros((len(z), dim, dim))
+            a = np.zeros((len(value), dim, dim))
             a[:, *np.triu_indices(dim)] = -second.T / 2
             a = a + a.swapaxes(1, 2)
         rate = np.sign(a if a.ndim == 1 else np.einsum("nii->n", a))
         if request.times:  # the scaled time runs away from the initial data
             rate = np.sign(self.u.inputs.variables[0].rate) * slopes[request.is_in_time][-1]
         rate = np.where(rate, rate, np.inf)
-        return [(a.T / rate).T, -(first / rate).T, value / rate, rate]
+        table = [(a.T / rate).T, -(first / rate).T, value / rate, rate]
+        if (count := self.problem.field_count) == 1:
+            return table
+        strengths = Coefficients(*table[:-1]).strongest.reshape(len(z), count)
+        return [own[count * np.arange(len(z)) + strengths.argmax(axis=1)] for own in table]
 
     def drifted(self, z: Array, drift: Array, durations: Array) -> Array:
         """In Space an outward drift may reach infinity, so a step's move is bounded."""

@@ -56,7 +56,8 @@ class SpaceCollocation(Collocation):
 
     def dynamics(self, u: Field) -> Process | None:
         process = Process(self.problem, u)
-        return process if self.follows_paths and not process.obstacle_at_walls else None
+        gives_u = self.follows_paths and not self.problem.fields
+        return process if gives_u and not process.obstacle_at_walls else None
 
     @property
     def wavenumbers(self) -> Array:
@@ -119,7 +120,8 @@ def in_space(
             z = along_paths(process, starts, rows.near, rng)
         x = z[:, : problem.dim]
         widths = 2 * np.sqrt(np.quantile((x - middle) ** 2, 0.68, axis=0))
-        offset = problem.initial_values(x).mean() if problem.time_order else unknowns.offset
+        has_one_start = problem.time_order and not problem.fields
+        offset = problem.initial_values(x).mean() if has_one_start else unknowns.offset
     inputs = _inputs(*replicas.agree(np.array([middle, widths]))).with_variables(problem.variables)
     zero_u = Field(inputs, unknowns._replace(offset=float(replicas.agree(offset))))
     given = {own.name: getattr(rows, own.name) for own in fields(rows)}
@@ -159,7 +161,7 @@ class WholeInterior(Interior):
         terms = term_sizes(self, rows, self.slopes_at(0, rows)[1])
         if occupation := self.setting.occupation:
             return terms.value[:, 0] + self.zero_u.unknowns.scale * occupation.unit_residual
-        return floored((terms.rates if self.times else terms.value)[:, 0])
+        return floored((terms.rates if self.times else terms.value).max(axis=1))
 
 
 class NoCondition(IntegralRow):

@@ -92,8 +92,9 @@ def first_networks(
 def _suits_ridges(rows: Collocation) -> bool:
     """Up to 3-D a dense network sees every direction, but a wall in Space needs one of its own."""
     problem, has_walls = rows.problem, has_feature(rows.problem, WALLS)
-    is_simple = rows.zero_u.unknowns.outputs == 1 and problem.time_order < 2 and not rows.before
+    is_simple = len(problem.materials) == 1 and problem.time_order < 2 and not rows.before
     is_needed = rows.dim > MOST_LOCAL_DIMENSIONS or has_walls
+    is_simple &= not problem.fields or rows.follows_paths
     return is_simple and is_needed and rows.dim <= MOST_DIMENSIONS and rows.is_enriched
 
 
@@ -103,7 +104,7 @@ def _first_ridges(rows: Collocation, rng: np.random.Generator) -> RidgeNetwork:
         fitting = rows.with_only(WideLogarithm(rows))
         return made_positive(first_ridge_network(rows, fitting, rng), rows, rng)
     starts = [block for block in rows.blocks.values() if isinstance(block, InitialData)]
-    return first_ridge_network(rows, rows.with_only(starts[0]) if starts else rows, rng)
+    return first_ridge_network(rows, rows.with_only(*starts) if starts else rows, rng)
 
 
 def grown(

@@ -61,13 +61,13 @@ class Regression(Marching):
     """One slab holds all the time. An epoch either adds a batch of walks or trains, and the loss is
     U's error in units of its scale. It begins with the U that least squares has reached."""
 
+    _values: SimulatedValues | None
+
     def __init__(self, task: Task, rows: Collocation, start: Field) -> None:
         self._prepare(task, rows, most_slabs=1)
         self._u, self._values = start, None
         self._walk_work, self._work_per_walk = 0.0, _BATCH_WORK
         self._walk_work_of_fit = self._walk_seconds = 0.0
-
-    _values: SimulatedValues | None
 
     def _part(self, is_held_out: bool) -> SimulatedValues:
         assert self._values

@@ -51,6 +51,9 @@ _ROOM_BEFORE_HALVING = 2000  # of a ridge network, whose polynomials in time cov
 class Marching(Solver):
     """Every decision depends on the seed and on held-out residuals."""
 
+    slabs: list[Slab]
+    _rivals: list[Slab]
+
     def __init__(self, task: Task) -> None:
         options = build_options(NewtonOptions, task.options, 'method="newton"')
         if not options.normalize:
@@ -84,7 +87,7 @@ class Marching(Solver):
         self._grows, self._most_slabs = options.u is None and not options.width, most_slabs
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
-        self.slabs, self._rivals = list[Slab](), list[Slab]()
+        self.slabs, self._rivals = [], []
 
     def _first_fields(self, rng: np.random.Generator) -> list[Field]:
         terms = first_networks(self.collocation, self._options, rng)

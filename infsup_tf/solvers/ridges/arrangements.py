@@ -10,7 +10,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges import enlargements as grow
-from infsup_tf.networks.ridges.enlargements import AFFINE, HEAD, QUADRATIC, RIDGES, place_of
+from infsup_tf.networks.ridges.enlargements import AFFINE, QUADRATIC, RIDGES, place_of
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.parts import RidgeSum
 
@@ -37,7 +37,10 @@ class Arrangements:
         self._y, self._x, self._directions = y, affine.basis_at(y)[0], directions
         self._affine = grow.complete(affine, self._x.shape[1])
         self._widths = len(affine.head.widths)
-        self.quadratic = grow.with_degree(self._affine, QUADRATIC, "weights", 1)
+        self.quadratic, self._outputs = self._affine, range(affine.outputs)
+        for output in self._outputs:
+            index = place_of(output, QUADRATIC)
+            self.quadratic = grow.with_degree(self.quadratic, index, "weights", 1)
 
     def __iter__(self) -> Iterator[RidgeNetwork]:
         """Yields a quadratic form, a sum of ridges and both, the simplest first. A ramp of the
@@ -48,49 +51,55 @@ class Arrangements:
             yield self._with_kinks(affine)
         yield ramp
         if self._directions.smooth.size:
-            yield self._with_kinks(self._with_ridges(affine, 0))
-            yield self._with_ridges(ramp, ramp.channels - 1)
-            yield self._with_kinks(self._with_ridges(self.quadratic, 0))
+            yield self._with_kinks(self._with_ridges(affine, self._outputs))
+            yield self._with_ridges(ramp, range(ramp.outputs, ramp.channels))
+            yield self._with_kinks(self._with_ridges(self.quadratic, self._outputs))
 
-    def _with_ridges(self, network: RidgeNetwork, channel: int) -> RidgeNetwork:
-        for direction in self._directions.smooth.T:
-            units = grow.first_units(self._x @ direction, self._widths)
-            network = grow.with_direction(network, place_of(channel, RIDGES), direction, *units)
+    def _with_ridges(self, network: RidgeNetwork, channels: range) -> RidgeNetwork:
         # Differences give directions to a few digits only, and a few are cheap to train.
         is_trained = self._directions.smooth.size <= _MOST_TRAINED
-        return grow.changed(network, place_of(channel, RIDGES), is_trained=is_trained)
+        for index in (place_of(channel, RIDGES) for channel in channels):
+            for direction in self._directions.smooth.T:
+                units = grow.first_units(self._x @ direction, self._widths)
+                network = grow.with_direction(network, index, direction, *units)
+            network = grow.changed(network, index, is_trained=is_trained)
+        return network
 
     def _with_kinks(self, network: RidgeNetwork) -> RidgeNetwork:
         """A few get a channel each, in which they can curve and be blurred unevenly."""
         (_, normals, knots), widths = self._directions, np.full((self._widths, 1), _SHARP)
         for normal, knot in zip(normals.T, knots, strict=True):
             if len(knots) > _MOST_KINKS_IN_THE_HEAD:
-                network = grow.with_direction(network, RIDGES, normal, np.array([[knot]]), widths)
+                for index in (place_of(output, RIDGES) for output in self._outputs):
+                    network = grow.with_direction(network, index, normal, np.c_[knot], widths)
                 continue
             index = place_of(network.channels, AFFINE)
             network = grow.with_channel(network, _UNREAD, _UNREAD)
             network = grow.changed(network, index, weights=np.r_[-knot, normal][None])
-            kernel = np.eye(network.channels)[None, :, -1:]
+            kernel = np.eye(network.head.kernel.shape[1])[None, :, -1:]
             network = grow.with_head_units(network, kernel, kernel[:0], widths)
         return network
 
     def under_a_head(self, fitted: RidgeNetwork, units: int = _HEAD_UNITS) -> RidgeNetwork:
-        """Returns ramps of a fitted quadratic, which becomes a channel with a spread of one."""
+        """Returns ramps of each output's fitted quadratic, which becomes a channel with a spread of
+        one."""
         fitted, request = grow.pruned(fitted), JetRequest("value", self._x.shape[1])
-        values = fitted.channel_jets(self._y, request)[0, :, 0]
-        fitted, spread = grow.complete(fitted, request.dim), values.std() or 1
-        nothing = self._affine.with_parameters(0 * self._affine.parameters)
-        network = grow.with_channel(nothing, _UNREAD, _UNREAD)
-        for kind in (AFFINE, QUADRATIC):
-            weights = grow.layer_of(fitted, kind).weights / spread
-            network = grow.changed(network, place_of(nothing.channels, kind), weights=weights)
-        knots = np.quantile(values / spread, (np.arange(units) + 0.5) / units)
-        kernel, widths = (
-            np.array([[-knots, np.ones(units)]]),
-            np.full((self._widths, units), _BROAD),
-        )
-        network = grow.with_head_units(network, kernel, kernel[:0], widths)
-        return grow.changed(network, HEAD, weights=network.head.weights + spread / units)
+        values = fitted.channel_jets(self._y, request)[0]
+        fitted = grow.complete(fitted, request.dim)
+        network = self._affine.with_parameters(0 * self._affine.parameters)
+        for output in self._outputs:
+            channel, spread = network.channels, values[:, output].std() or 1
+            network = grow.with_channel(network, _UNREAD, _UNREAD)
+            for kind in (AFFINE, QUADRATIC):
+                weights = grow.layer_of(fitted, place_of(output, kind)).weights / spread
+                network = grow.changed(network, place_of(channel, kind), weights=weights)
+            kernel = np.zeros((1, network.head.kernel.shape[1], units))
+            knots = np.quantile(values[:, output] / spread, (np.arange(units) + 0.5) / units)
+            kernel[0, 0], kernel[0, -1] = -knots, 1
+            widths = np.full((self._widths, units), _BROAD)
+            network = grow.with_head_units(network, kernel, kernel[:0], widths)
+            network.head.weights[0, -units:, output] = spread / units
+        return network
 
     def denser(self, network: RidgeNetwork) -> RidgeNetwork:
         """Returns it with more units spread along each direction, or itself if it has none."""

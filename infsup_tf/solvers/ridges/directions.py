@@ -11,6 +11,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ridges.enlargements import AFFINE, changed, pruned
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.problem.data import scalars
 from infsup_tf.residuals.collocation import Collocation, residual_at
 from infsup_tf.solvers.ridges.arrangements import Directions
 from infsup_tf.walks.walls import flat_of
@@ -29,6 +30,9 @@ def first_directions(
         return Directions(residual_directions(rows, u, y, rng), x.T[:, :0], np.zeros(0))
 
     def start(x: Array) -> Array:
+        if problem.fields:
+            parts = [scalars(own.label, own.data, x) for own in problem.beginnings]
+            return _mixed(np.column_stack(parts), rows)
         values = problem.initial_values(x)
         return np.log(abs(values) + 1e-300) if rows.holds_a_density else values
 
@@ -47,11 +51,19 @@ def residual_directions(rows: Collocation, u: Field, y: Array, rng: np.random.Ge
     @np.errstate(all="ignore")
     def residual(x: Array) -> Array:
         z = np.c_[x, others.repeat(len(x), axis=0)]
+        if rows.problem.fields:
+            return _mixed(residual_at(rows.problem, u, z), rows)
         # That of a density's logarithm is a sum where the density is a product.
         return residual_at(rows.problem, u, z) / (u.values(z) if rows.holds_a_density else 1)
 
     reading = of_scaled_points(residual, rows.problem.domain, rows.inputs)
     return ridge_directions(reading, y[:, : rows.dim], rng)
+
+
+def _mixed(values: Array, rows: Collocation) -> Array:
+    """Returns one combination (n,) of values (n, F) for the fields, in which none cancels."""
+    units = rows.zero_u.units
+    return values @ (np.sqrt(np.arange(1, len(units) + 1)) / units)
 
 
 def wall_directions(rows: Collocation) -> Array:

@@ -43,7 +43,9 @@ def first_ridge_network(
     """Returns a network for the problem of `rows` that is fitted to the rows of `fitting`, such as
     its initial data."""
     problem = rows.problem
-    sample = fitting.draw(*(fitting.counts(_POINTS) if fitting is rows else (_POINTS, 0)), rng)
+    sample = fitting.draw(
+        *(fitting.counts(_POINTS) if fitting is rows else (_POINTS, _POINTS)), rng
+    )
     y, sample = sample[INTERIOR].y, with_outskirts(fitting, sample, rng)
     basis = Basis.of(len(problem.variables), rows.span if problem.time_order else None)
     empty = empty_network(basis, rows.dim, rows.zero_u.unknowns.outputs)
