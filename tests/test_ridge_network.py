@@ -89,10 +89,19 @@ def test_more_directions_than_axes_are_found_from_values_alone():
     assert_has_each(ridge_directions(lambda y: np.cos(y @ truth + 1).sum(1), y, rng), truth)
 
 
-def test_the_planes_of_kinks_are_found():
+@pytest.mark.parametrize(("dim", "count"), [(12, 4), (5, 4), (4, 7)])
+def test_the_planes_of_kinks_are_found(dim, count):
+    for rng in np.random.default_rng(0).spawn(10):
+        truth, y = rng.normal(size=(dim, count)), rng.normal(size=(500, dim))
+        normals, knots = kink_directions(lambda y, w=truth: np.maximum(y @ w, 0.5).sum(1), y, rng)
+        assert_has_each(normals, truth)
+        feet = normals * knots / (normals**2).sum(axis=0)
+        np.testing.assert_allclose(abs(feet.T @ truth - 0.5).min(axis=1), 0, atol=1e-4)
+
+
+def test_parallel_kinks_are_told_apart_and_a_curved_one_has_no_plane():
     rng = np.random.default_rng(0)
-    truth, y = rng.normal(size=(12, 4)), rng.normal(size=(500, 12))
-    normals, knots = kink_directions(lambda y: np.maximum(y @ truth, 0.5).sum(1), y, rng)
-    assert_has_each(normals, truth)
-    feet = normals * knots / (normals**2).sum(axis=0)
-    np.testing.assert_allclose(abs(feet.T @ truth - 0.5).min(axis=1), 0, atol=1e-4)
+    y = rng.normal(size=(500, 6))
+    normals, knots = kink_directions(lambda y: y.sum(1).clip(-1, 2), y, rng)
+    np.testing.assert_allclose(np.sort(knots / normals[0]), [-1, 2], atol=1e-4)
+    assert not kink_directions(lambda y: np.maximum((y**2).sum(1), 5), y, rng)[1].size

@@ -206,6 +206,15 @@ def test_descent_takes_a_point_source_and_a_robin_end_in_the_weak_form():
     assert error_of_model(problem, exact, 3000) < 0.05
 
 
+@pytest.mark.parametrize(("strength", "level"), [(1e-9, 0), (1e9, 0), (1e-3, 300)])
+def test_a_point_source_alone_sets_the_size_of_u_in_the_weak_form(strength, level):
+    equation, source = isn.Elliptic(isn.Grid([1, 4], [0], [1], "cells")), [0.25]
+    problem = isn.Problem(
+        isn.Box([0], [1]), equation, D(level), sources=[isn.PointSource(source, strength)]
+    )
+    assert 0.03 < formulate(problem).zero_u.unknowns.scale / strength < 1
+
+
 def test_a_checkpoint_continues_the_units(tmp_path):
     source = isn.Grid(np.eye(3), [0, 0], [1, 1], "cells")
     problem = isn.Problem(SQUARE, isn.Poisson(source), D(0))

@@ -1,9 +1,9 @@
 """Finds the directions along which a function varies, from its values alone.
 
-The Hessians of Σ φₖ(wₖ·y) all lie in the span of the matrices wₖwₖᵀ. So do the outer products of
-the jumps in its gradient, where it has kinks. The wₖ are then the matrices of rank one in that span
-(Fornasier, Vybíral and Daubechies, Inf. Inference 10, 2021), and the subspace power method finds
-those (Kileel and Pereira, arXiv:1912.04007, 2019).
+The Hessians of Σ φₖ(wₖ·y) all lie in the span of the matrices wₖwₖᵀ. The wₖ are then the matrices
+of rank one in that span (Fornasier, Vybíral and Daubechies, Inf. Inference 10, 2021), and the
+subspace power method finds those (Kileel and Pereira, arXiv:1912.04007, 2019). Where the function
+kinks, the jump in its gradient is itself the direction.
 """
 
 import numpy as np
@@ -21,6 +21,7 @@ _STARTS, _ITERATIONS = 8, 150  # the first is for each dimension of the span
 _RANK_ONE, _PARALLEL = 0.8, 0.98  # the least share of wwᵀ in the span; the cosine between repeats
 _MOST_CONDITION = 100  # of a frame
 _MOST_KINKS, _FEWEST_ON_A_PLANE, _FLAT = 400, 3, 1 - 1e-5  # the last is a cosine
+_IN_A_PLANE = 1e-2  # of the points' spread
 
 
 def ridge_directions(function: Reading, y: Array, rng: np.random.Generator) -> Array:
@@ -54,12 +55,28 @@ def kink_directions(function: Reading, y: Array, rng: np.random.Generator) -> tu
     steps = 1e-3 * _KINK_STEP * spreads
     ahead, behind = (gradients(function, points + sign * across, steps) for sign in (1, -1))
     jumps = finite((ahead - behind) * spreads)
-    normals = _of_rank_one(jumps[:, :, None] * jumps[:, None], rng)
-    cosines = abs(jumps @ normals) / (np.linalg.norm(jumps, axis=1, keepdims=True) + 1e-300)
-    # A curved surface has no normal that several points share.
-    is_flat = (cosines > _FLAT).sum(axis=0) >= _FEWEST_ON_A_PLANE
-    normals, cosines = standardised(normals[:, is_flat] / spreads[:, None], y), cosines[:, is_flat]
-    return normals, np.einsum("kd,dk->k", points[cosines.argmax(axis=0)], normals)
+    is_kink = jumps.any(axis=1)
+    normals = jumps[is_kink] / np.linalg.norm(jumps[is_kink], axis=1, keepdims=True)
+    normals, feet = _shared_planes(normals, points[is_kink] / spreads)
+    normals = standardised(normals.T / spreads[:, None], y)
+    return normals, np.einsum("kd,dk->k", feet * spreads, normals)
+
+
+def _shared_planes(normals: Array, points: Array) -> tuple[Array, Array]:
+    """From a surface's unit normals (n, d) at its points (n, d), returns the normals (K, d) of the
+    planes that several of them share, and a point (K, d) of each. A curved surface has none."""
+    cosines = normals @ normals.T
+    heights = normals @ points.T - np.einsum("nd,nd->n", normals, points)[:, None]
+    is_shared = (abs(cosines) > _FLAT) & (abs(heights) < _IN_A_PLANE)
+    found = []
+    while len(points) and (counts := is_shared.sum(axis=1)).max() >= _FEWEST_ON_A_PLANE:
+        first = counts.argmax()
+        members = is_shared[first].copy()
+        aligned = normals[members] * np.sign(cosines[first, members])[:, None]
+        found.append([np.median(aligned, axis=0), points[members].mean(axis=0)])
+        is_shared[members], is_shared[:, members] = False, False
+    planes = np.reshape(found, (len(found), 2, points.shape[1]))
+    return planes[:, 0], planes[:, 1]
 
 
 def standardised(directions: Array, y: Array) -> Array:

@@ -115,7 +115,9 @@ class Estimator:
             return _combined(u, walked.error, [narrow])
 
         found, missed, hidden = self._by_the_error_equation(u, rng, seconds)
-        errors = np.maximum(np.sqrt(found**2 + missed**2 + off_centre**2), walked.error)
+        # What may be hidden comes on top of what was found. Beyond as much again, it is a doubt.
+        squares = found**2 + missed**2 + np.minimum(hidden, found) ** 2 + off_centre**2
+        errors = np.maximum(np.sqrt(squares), walked.error)
         further = [narrow, Doubt(hidden, doubts.WEAK_DIRECTION)]
         if rows.paths and not is_high and errors.max() > _SURE * found.max():
             walked = self._by_walks(u, rng, has_no_control=is_rugged)

@@ -50,16 +50,17 @@ def given_levels(rows: Collocation) -> Array:
     return totals / np.maximum(counts, 1)
 
 
-def sizes_from_the_data(rows: Collocation, levels: Array) -> Array:
+def sizes_from_the_data(rows: Collocation, levels: Array, least: float = 0) -> Array:
     """Returns the sizes (F,) at which fields with those levels could cancel the data.
 
     The rows are scaled to the size of u, so that is where a constant leaves residuals of one. For
-    nonlinear rows, whose scale depends on those sizes, Brent's method finds it.
+    nonlinear rows, whose scale depends on those sizes, Brent's method finds it. `least` is the
+    size of what the rows may not show, such as point sources.
     """
     if rows.mean and rows.mean.size_of_u:
         return np.array([rows.mean.size_of_u])
     crowded, rows = rows, replace(rows, enrichment=None, paths=None)
-    sizes = _driven_sizes(rows, levels)
+    sizes = _driven_sizes(rows, levels, least)
 
     @cache
     def excess(logarithm: float) -> float:
@@ -81,8 +82,8 @@ def sizes_from_the_data(rows: Collocation, levels: Array) -> Array:
             .draw(_ROWS // 2, np.random.default_rng(0), 1)
         )
         if (load := float(abs(inside.target) @ inside.weight)) > _MISSED:
-            return load * sizes
-    return sizes
+            sizes = load * sizes
+    return sizes.clip(least)
 
 
 def _residual_of_a_constant(rows: Collocation) -> float:
@@ -106,7 +107,7 @@ def _loads_and_parts(block: ResidualBlock, spread: float = 0) -> tuple[Array, Ar
     return usual[:, 0], usual[:, 1:]
 
 
-def _driven_sizes(rows: Collocation, levels: Array) -> Array:
+def _driven_sizes(rows: Collocation, levels: Array, least: float) -> Array:
     """Returns sizes (F,) from the loads, or for a field with none from those that drive it."""
     unit = sized(rows, levels, np.ones(len(levels)))
     found = [_loads_and_parts(block) for block in unit.own_blocks.values()]
@@ -116,7 +117,7 @@ def _driven_sizes(rows: Collocation, levels: Array) -> Array:
         driven = (loads + parts @ sizes)[:, None] / np.where(parts, parts, np.inf)
         for field in np.flatnonzero((sizes == 0) & driven.any(axis=0)):
             sizes[field] = np.exp(np.median(np.log(driven[driven[:, field] > 0, field])))
-    return np.where(sizes, sizes, np.where(levels, abs(levels), 1))
+    return np.where(sizes, sizes, least or np.where(levels, abs(levels), 1))
 
 
 def _telling_sizes(rows: Collocation) -> Array:

@@ -145,7 +145,7 @@ def _levels_and_sizes(rows: Collocation, magnitudes: Magnitudes) -> tuple[Array,
     if problem.unknowns:  # the measurements say nothing until those are near their values
         rows = replace(rows, problem=problem.knowing(problem.known))
     levels = given_levels(rows) if problem.coupling else np.array([rows.zero_u.unknowns.offset])
-    sizes = np.maximum(sizes_from_the_data(rows, levels), magnitudes.size_of_poles)
+    sizes = sizes_from_the_data(rows, levels, magnitudes.size_of_poles)
     return fitted_sizes(rows, levels, sizes)
 
 
