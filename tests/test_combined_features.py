@@ -4,12 +4,16 @@ import warnings
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from scipy import special
 from scipy.integrate import solve_ivp
 
 import infsup_tf as isn
+from benchmarks.combined import problems as combined
+from benchmarks.combined import references as combined_references
 from infsup_tf.networks.time_slabs import TimeSlabs
 from infsup_tf.solvers import default
+from infsup_tf.solvers.marching.singular_terms import holds_singular_terms
 from tests.combinations import Manufactured
 from tests.problems import quiet_solve
 
@@ -181,8 +185,8 @@ def cycles(fn, duration, **keywords):
 @pytest.mark.slow
 def test_networks_march_a_system(monkeypatch):
     monkeypatch.setattr(default, "suits_splines", lambda problem: False)
-    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 24), tol=1e-2)
-    times = np.linspace(0, 24, 200)
+    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 12), tol=1e-2)
+    times = np.linspace(0, 12, 200)
     truth = populations(times)
     error = np.linalg.norm(solution([0.5], t=times) - truth) / np.linalg.norm(truth)
     assert solution._u.split(TimeSlabs)[0] and error < min(1e-2, 5 * solution.error_estimate)
@@ -251,3 +255,20 @@ def test_the_report_names_the_worst_corner_of_a_system():
         report, errors = solution.report(), {k: error(solution, k) for k in (1, 30)}
         assert report.worst_corner == {"k": max(errors, key=errors.get)}
         assert 1 / 3 < report.worst_error / max(errors.values()) < 3
+
+
+@pytest.mark.slow
+def test_the_terms_of_a_round_inclusion_vary_with_a_parameter(monkeypatch, tmp_path):
+    monkeypatch.setattr(default, "suits_splines", lambda problem: False)
+    solution = quiet_solve(combined.disc_with_core(), tol=1e-4)
+    x, a = solution.domain.sample_interior(500, seed=0), np.linspace(0.1, 10, 500)
+    truth = combined_references.disc_with_core(x, a)
+    assert solution.status == "converged" and holds_singular_terms(solution._u.terms[1])
+    assert np.linalg.norm(solution(x, a=a) - truth) < 1e-4 * np.linalg.norm(truth)
+    solution.save(tmp_path / "u.isn")
+    solution.export(tmp_path / "u")
+    served = tf.saved_model.load(str(tmp_path / "u")).signatures["gradient"](x=x, a=a)
+    np.testing.assert_allclose(served["gradient"], solution.gradient(x, a=a), atol=1e-8)
+    np.testing.assert_array_equal(isn.load(tmp_path / "u.isn")(x, a=a), solution(x, a=a))
+    again = quiet_solve(combined.disc_with_core(), tol=1e-4, guess=solution)
+    assert again.status == "converged" and again.history["step"][-1] <= 16

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
+from benchmarks.combined.problems import disc_with_core
 from tests.combinations import Manufactured
 from tests.coupled import burning, exchange, exchanged
 from tests.families import quenched
+from tests.test_regression import orthant
 
 FIXTURES = Path(__file__).parent / "fixtures"
 REPLACED = {"burning": burning, "quenched": quenched, "exchange": exchange}
@@ -104,7 +106,14 @@ def layer_in_space():
     return isn.Problem(isn.Space([0], 1), isn.Elliptic(a, c=1, f=lambda x: np.exp(-(x[:, 0] ** 2))))
 
 
-STATED = [knock_out, turned_density, simplex, layer_in_space]
+def oblique_box():
+    """Products with factors for pairs of walls."""
+    a = (np.eye(4) + np.ones((4, 4))) / 2
+    return isn.Problem(isn.Box([-1] * 4, [1] * 4), isn.Elliptic(a, f=1), isn.Dirichlet(0))
+
+
+# The last has singular terms that vary with a parameter.
+STATED = [knock_out, turned_density, simplex, layer_in_space, oblique_box, disc_with_core]
 
 
 @pytest.mark.parametrize("state", STATED, ids=lambda state: state.__name__)
@@ -115,9 +124,10 @@ def test_solutions_of_format_4(state):
         np.testing.assert_allclose(solution(stored["x"], **problem.usual), stored["u"], rtol=1e-8)
 
 
-def test_a_checkpoint_with_a_ridge_network_goes_on(tmp_path):
-    stored, problem = expected("expected-4-ridges.json", "knock_out"), knock_out()
-    path = shutil.copy(FIXTURES / "knock_out-4.checkpoint", tmp_path)
+@pytest.mark.parametrize("state", [knock_out, orthant], ids=["a ridge network", "a regression"])
+def test_a_checkpoint_goes_on_with(state, tmp_path):
+    stored, problem = expected("expected-4-ridges.json", state.__name__), state()
+    path = shutil.copy(FIXTURES / f"{state.__name__}-4.checkpoint", tmp_path)
     kept = continued(None, problem, path, tol=0, max_steps=stored["steps"])
     np.testing.assert_allclose(kept(stored["x"], **problem.usual), stored["u"], rtol=1e-8)
     later = continued(None, problem, path, tol=0, max_steps=stored["steps"] + 1)

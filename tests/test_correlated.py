@@ -13,6 +13,7 @@ from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.semilinear import semilinear_form
 from infsup_tf.residuals.formulation import formulate
 from tests.problems import quiet_solve
+from tests.test_core_fixtures import oblique_box
 
 DIM = 5
 SIZES, STRIKES = np.array([0.3, 0.6, 1.0, 0.5, 0.8]), np.array([0.2, -0.1, 0.4, 0.0])
@@ -148,12 +149,6 @@ def test_verify_counts_the_bias_of_linearising():
     assert errors[1] < 1e-3 < errors[0]
 
 
-def oblique_box():
-    """The diffusion sees each pair of its walls at 60° or 120°."""
-    a = (np.eye(4) + np.ones((4, 4))) / 2
-    return isn.Problem(isn.Box([-1] * 4, [1] * 4), isn.Elliptic(a, f=1), isn.Dirichlet(0))
-
-
 @pytest.mark.slow
 def test_an_exit_time_between_oblique_walls():
     solution = quiet_solve(oblique_box(), tol=5e-3)
@@ -197,16 +192,10 @@ def test_a_parabolic_system_in_space_needs_no_box():
     np.testing.assert_allclose(solution(x, t=0), np.c_[price, price], atol=1e-2)
 
 
-def torus():
-    def source(x):
-        return np.cos(x[:, 0] - x[:, 1] + 2 * x[:, 3]) + np.sin(x[:, 1] + x[:, 2])
-
-    seams = [isn.Periodic(axis) for axis in range(4)]
-    return isn.Problem(isn.Box([0] * 4, [2 * np.pi] * 4), isn.Elliptic(c=1, f=source), seams)
-
-
 def test_the_waves_that_are_offered_on_a_torus_are_periodic():
-    rows, rng = formulate(torus()), np.random.default_rng(0)
+    box, seams = isn.Box([0] * 4, [2 * np.pi] * 4), isn.Periodic([0, 1, 2, 3])
+    rows = formulate(isn.Problem(box, isn.Elliptic(c=1, f=lambda x: np.sin(x[:, 0])), seams))
+    rng = np.random.default_rng(0)
     layer = rows.neurons(rng, rows.draw(50, 1, rng)["interior"]).broad("wave", 30)
     turns = layer.kernel / rows.inputs.length
     assert abs(turns).max() >= 2

@@ -232,7 +232,7 @@ def test_a_checkpoint_continues_exactly(state, tmp_path):
 
 
 def test_networks_go_on_from_a_guess(monkeypatch):
-    monkeypatch.setattr("infsup_tf.solvers.default.suits_snapshots", lambda problem: False)
+    monkeypatch.setattr("infsup_tf.solvers.default.suits_splines", lambda problem: False)
     decay = quiet_solve(decaying(), tol=1e-4)
     started = quiet_solve(decaying(), guess=decay, near=[0.9], tol=0, max_steps=1)
     assert error_of(started) < 1e-4 < 3e-3 < error_of(quiet_solve(decaying(), tol=0, max_steps=1))

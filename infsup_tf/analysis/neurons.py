@@ -32,7 +32,7 @@ class NeuronSampler:
         rng: np.random.Generator,
         periods: Array,
     ) -> None:
-        self._periods, self.is_on_a_torus = periods[:, None], bool(periods.all())
+        self._periods = periods[:, None]
         self._u, self.enrichment, self.y, self.owners, self.rng = u, enrichment, y, owners, rng
         self.outputs, self.stretch = u.unknowns.outputs, u.inputs.stretch
         self.dim = len(self.stretch)

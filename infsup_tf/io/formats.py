@@ -36,12 +36,13 @@ from infsup_tf.networks.blocks import Block
 from infsup_tf.networks.clamped import Clamped, InMaterials
 from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.envelope import Envelope
-from infsup_tf.networks.expansion import Expansion, FixedNeurons
+from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomials
+from infsup_tf.networks.modulated import Modulated
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
 from infsup_tf.networks.products import ProductSum
@@ -117,7 +118,6 @@ _SUMMARIES = {
 }
 _VIEW = record(View, "middle gain", summaries=many(one_of(_SUMMARIES), tuple))
 _FAMILIES["view"] = record(SummaryNeurons, view=_VIEW, layer=_LAYER, region=_OUTPUT.of("output"))
-_FAMILIES["layer"] = record(FixedNeurons, layer=_LAYER, region=_OUTPUT.of("output"))
 _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
     record(Block, "axes pattern", degrees=many(whole(_MOST_DEGREE), tuple)),
@@ -245,6 +245,13 @@ _POLYNOMIALS = {
     ),
     "steps": record(Steps, "lengths", nodes=checked(lambda nodes: len(nodes) <= _MOST_DEGREE)),
 }
+_FAMILIES["members"] = record(
+    Modulated,
+    "members",
+    family=one_of({key: _FAMILIES[key] for key in ("table", "centers")}, is_tagged=False),
+    polynomials=_POLYNOMIALS["legendre"],
+    region=_OUTPUT.of("output"),
+)
 _POLYNOMIALS["steps and legendre"] = record(
     StepsAndPolynomials, steps=_POLYNOMIALS["steps"], polynomials=_POLYNOMIALS["legendre"]
 )

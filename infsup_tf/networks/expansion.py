@@ -50,9 +50,6 @@ class FixedNeurons(Family):
     def count(self) -> int:
         return len(self.layer.bias)
 
-    def take(self, mask: Array) -> FixedNeurons:
-        return FixedNeurons(self.output, self.layer.take(mask))
-
     def jets(self, y: Array, request: JetRequest) -> Array:
         after = activate(self.layer, enter(self.layer, y, request), request).after
         return np.concatenate([after.value[None], after.first, after.second])

@@ -46,8 +46,7 @@ class Default:
             if not options.is_free:
                 require_compatible(problem, NETWORK_OPTIONS)
             return SplinesAlone.for_task(task)
-        suits = suits_snapshots if problem.parameters else suits_splines
-        has_splines = options.is_free and options.singular_terms and suits(problem)
+        has_splines = options.is_free and options.singular_terms and suits_splines(problem)
         if has_splines and _splines_suffice(problem):
             return SplinesAlone.for_task(task)
         require_compatible(problem, COUPLED_NETWORKS)
@@ -90,12 +89,12 @@ def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
 
 def _splines_suffice(problem: Problem) -> bool:
     """Networks cannot follow rough data or a point source through time or beside a
-    BoundaryEquation, and on a steady equation with parameters they are far behind."""
+    BoundaryEquation, and on a steady equation with parameters they are mostly far behind."""
     if problem.coupling:
         return problem.needs_weak_form
     if problem.evolution:
         return bool(problem.sources or problem.is_rough)
-    return bool(problem.parameters)
+    return bool(problem.parameters) and _snapshots_suffice(problem)
 
 
 def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:
@@ -125,10 +124,9 @@ def suits_splines(problem: Problem) -> bool:
     return is_held and problem.derivatives != "gradient"
 
 
-def suits_snapshots(problem: Problem) -> bool:
-    """Splines converge slowly at a curved interface, which is left to networks where they apply."""
+def _snapshots_suffice(problem: Problem) -> bool:
+    """Splines converge slowly at a curved interface, so networks compete there if they apply."""
     inner = (piece for piece in problem.surface.pieces if piece.outer != OUTSIDE)
     is_square = all(plane_of(piece.patch, problem.dim) for piece in inner)
     has_no_other_way = bool(problem.has_free_constant or problem.sources or problem.is_rough)
-    has_no_other_way |= bool(problem.coupling) or problem.is_density
-    return suits_splines(problem) and (is_square or has_no_other_way)
+    return is_square or has_no_other_way or problem.is_density

@@ -35,6 +35,7 @@ from infsup_tf.solvers.marching.densities import (
     has_logarithm,
     made_positive,
 )
+from infsup_tf.solvers.marching.singular_terms import holds_singular_terms, with_singular_terms
 from infsup_tf.solvers.newton.architectures import deep_second_layer, deep_widened
 from infsup_tf.solvers.newton.first_candidates import own_network
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -44,6 +45,7 @@ from infsup_tf.solvers.ridges.start import first_ridge_network
 
 _FIRST_WIDTH, _FIRST_SINES, _TRIALS = 12, 24, 500
 _MOST_COLUMNS_OF_SINES = 8
+_FEWEST_ADDED = 10  # parameters, for which a network is widened
 _SHARPEST_SINE, _SHARPEST_TANH = 30, 6
 
 
@@ -118,6 +120,9 @@ def grown(
         rows = objective.collocation
         directions = np.c_[wall_directions(rows), residual_directions(rows, u, inside, rng)]
         return growth.grown(u, extra, objective, directions, rng)
+    before, u = len(u.parameters), with_singular_terms(u, extra, objective, damping, rng)
+    if (extra := extra - (len(u.parameters) - before)) < _FEWEST_ADDED:
+        return u
     neurons, (network, linear) = ViewSampler(term.view, y, rng, objective(u) ** 2), term.networks
     size = len(term.view.gain)
     if len(network.layers) == 2:
@@ -131,7 +136,7 @@ def grown(
         network = deep_widened(
             network, extra, size / 2 + 1, lambda n: neurons.layer("tanh", n, _SHARPEST_TANH), rng
         )
-    return u.with_terms([replace(term, networks=(network, linear))])
+    return u.with_terms([replace(term, networks=(network, linear)), *u.terms[1:]])
 
 
 def for_slab(term: Any, span: tuple[float, float], y: Array, is_earlier: bool) -> list[Term]:
@@ -153,8 +158,11 @@ def kind_of(u: Field) -> tuple[int, int]:
 
 def continues_in(u: Field, rows: Collocation) -> bool:
     """Whether an earlier solution's own networks can be trained on these rows."""
-    terms = [term for _, own in slabs_of(u) for term in own.terms]
-    is_own = len(u.terms) == 1 and all(isinstance(t, SummaryNetwork | RidgeNetwork) for t in terms)
+    slabs = [own for _, own in slabs_of(u)]
+    is_own = all(
+        isinstance(own.terms[0], SummaryNetwork | RidgeNetwork) for own in slabs if own.terms
+    )
+    is_own &= bool(u.terms) and all(map(holds_singular_terms, u.terms[1:]))
     is_alike = outline_of(u.unknowns.regions) == outline_of(rows.problem.regions)
     is_alike &= u.inputs.variables == rows.inputs.variables and not rows.mean
     return is_own and is_alike and 0.1 < u.unknowns.scale / rows.zero_u.unknowns.scale < 10

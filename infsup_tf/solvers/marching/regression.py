@@ -186,7 +186,7 @@ class Regression(Marching):
         rows = self.collocation
         terms = first_networks(rows, self._options, rng, fitting=self._rows())
         if len(slabs := slabs_of(self._u)) == 1 and self._u.terms:
-            terms += slabs[0][1].terms
+            terms += slabs[0][1].terms[:1]
         return [rows.zero_u.plus(term) for term in terms]
 
     @property

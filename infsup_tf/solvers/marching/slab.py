@@ -119,7 +119,7 @@ class Slab:
         self.mark, self.idle_epochs = counted(loss, self.mark, self.idle_epochs)
 
 
-_FIELD = checked(lambda field: len(field.terms) == 1, Codec(write_field, read_field))
+_FIELD = checked(lambda field: bool(field.terms), Codec(write_field, read_field))
 STORED_SLAB = record(
     Slab,
     plain="",

@@ -31,14 +31,11 @@ def grow_dense(
     count = int(np.clip(len(field.parameters) // 2, _FEWEST_TRIALS, 0.6 * MOST_TRIALS))
     importance, is_deep = objective(field) ** 2, architecture == "tanh"
     offers = neurons.trials(NEURON_KINDS[architecture] or KINDS, count, importance)
-    fixed: list[Any] = neurons.sources(count // 3, importance)
-    if neurons.is_on_a_torus:  # a wave's frequency is then known, and needs no training
-        fixed += [own for own in offers if own.layer.kind == "wave"]
-        offers = [own for own in offers if own.layer.kind != "wave"]
+    sources = neurons.sources(count // 3, importance)
     costs = [parameters_per_neuron(o.layer.kind, neurons.dim, neurons.outputs) for o in offers]
-    sizes = [family.count for family in (*offers, *fixed)]
-    each = np.repeat(costs + [1] * len(fixed), sizes)
-    extended = field.plus(Expansion([*offers, *fixed], neurons.outputs))
+    sizes = [family.count for family in (*offers, *sources)]
+    each = np.repeat(costs + [1] * len(sources), sizes)
+    extended = field.plus(Expansion([*offers, *sources], neurons.outputs))
     residual, jacobian = objective.linearise(extended, remember=False)
     trials = Trials.beyond(jacobian, residual, len(field.parameters), field.damping_scales, damping)
     del jacobian
@@ -46,7 +43,7 @@ def grow_dense(
     masks, larger = iter(np.split(chosen, np.cumsum(sizes)[:-1])), field
     for offer, mask in zip(offers, masks, strict=False):
         larger = _with_neurons(larger, offer.layer.take(mask)) if mask.any() else larger
-    if kept := [s.take(mask) for s, mask in zip(fixed, masks, strict=True) if mask.any()]:
+    if kept := [s.take(mask) for s, mask in zip(sources, masks, strict=True) if mask.any()]:
         larger = larger.plus(Expansion(kept, neurons.outputs))
     if not is_deep:
         return larger
