@@ -35,9 +35,9 @@ class Space(Box):
     Args:
         center: (d,), that distribution's mean.
         spread: its standard deviation: a number, or one for each axis. With time it may be 0.
-        lower, upper: a bound for all the axes, or one for each, which may be None or infinite. The
-            faces are named as a Box's are. One that the diffusion does not cross needs no
-            condition.
+        lower: a bound for all the axes, or one for each, which may be None or infinite. The faces
+            are named as a Box's are. One that the diffusion does not cross needs no condition.
+        upper: likewise.
 
     Attributes:
         limits: (2, d), those bounds.
