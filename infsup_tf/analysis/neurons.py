@@ -67,7 +67,8 @@ class NeuronSampler:
         return Layer(0.3 * scale * direction, 0 * bias, "exp", anchors.T, -(scale**2) / self.dim)
 
     def _periodic(self, frequencies: Array) -> Array:
-        """Rounds them (d, m) to whole waves in each period, of which u has many."""
+        """Returns the frequencies (d, m), raised and rounded along each periodic axis so that a
+        whole number of waves fits its period."""
         lowest = 2 * np.pi / np.where(self._periods, self._periods, 1)
         whole = lowest * np.round(_MORE_WAVES * frequencies / lowest)
         return np.where(self._periods, whole, frequencies)

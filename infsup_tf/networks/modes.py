@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import combinations_with_replacement, count, islice
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,14 @@ class Polynomials:
         flat = tf.reshape(tf.stack(rows, axis=1), (len(rows) * len(self.warps), -1))
         table = reduce(tf.multiply, (tf.gather(flat, own) for own in self._places))
         return tf.matmul(table, weights, transpose_a=True)
+
+
+def lowest_degrees(variables: int, size: int) -> Array:
+    """Returns the degrees (size, variables) of the first products of polynomials in that many
+    variables, in order of their total degree."""
+    totals = count() if variables else [0]
+    factors = (own for k in totals for own in combinations_with_replacement(range(variables), k))
+    return np.array([np.bincount(own, minlength=variables) for own in islice(factors, size)])
 
 
 def towards_the_ends(even: Array, warps: Array) -> Array:

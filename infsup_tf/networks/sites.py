@@ -253,7 +253,7 @@ class SoftMaxima:
 
 
 def squared_lengths(vectors: Array, request: JetRequest) -> Array:
-    """Returns those (m, n) of vectors (m, d, n), in the request's metric."""
+    """Returns the squared lengths (m, n) of vectors (m, d, n), in the request's metric."""
     if request.kind == "metric":
         by_point = vectors.transpose(2, 0, 1)
         return np.einsum("nmd,nmd->mn", by_point @ request.metric, by_point)

@@ -439,7 +439,8 @@ class Problem(Freezable):
         return other
 
     def shape_alone(self) -> "Problem":
-        """Returns Laplace's equation in the same domain, for what needs only the geometry."""
+        """Returns Laplace's equation in the same domain, for what needs only the geometry. In a
+        Space without walls it has a decay in place of a boundary condition."""
         if has_feature(self, ALL_OF_SPACE):
             return Problem(self.domain, Elliptic(c=1))
         return Problem(self.domain, Poisson(0), Dirichlet(0))

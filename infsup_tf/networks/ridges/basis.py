@@ -7,7 +7,6 @@ long. So a steady problem with no parameters has one, and a weight gains a degre
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import tensorflow as tf
 from numpy.polynomial import legendre
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.networks.modes import lowest_degrees
 from infsup_tf.networks.ridges.ramps import LEAST_VARIANCE
 
 _MOST_POLYNOMIALS = 12  # for each of the variables
@@ -72,10 +72,7 @@ class Basis:
 
     @classmethod
     def of(cls, variables: int, span: tuple[float, float] | None) -> Basis:
-        totals = count() if variables else [0]
-        factors = (f for k in totals for f in combinations_with_replacement(range(variables), k))
-        lowest = islice(factors, max(_MOST_POLYNOMIALS * variables, 1))
-        degrees = np.array([np.bincount(own, minlength=variables) for own in lowest])
+        degrees = lowest_degrees(variables, max(_MOST_POLYNOMIALS * variables, 1))
         return cls(degrees, None if span is None else np.array(span))
 
     def _scaling(self) -> tuple[Array, Array]:

@@ -5,14 +5,11 @@ Their weights depend on the parameters, so each function is offered times severa
 
 from __future__ import annotations
 
-from itertools import chain, combinations_with_replacement, count, islice
-
 import numpy as np
 
-from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import Polynomials
+from infsup_tf.networks.modes import Polynomials, lowest_degrees
 from infsup_tf.networks.modulated import Modulated
 from infsup_tf.networks.term import Term
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
@@ -26,7 +23,8 @@ _LEAST_GAIN = 2e-3  # the share of the squared residual that a function must rem
 def with_singular_terms(
     u: Field, most: int, objective: LeastSquares, damping: float, rng: np.random.Generator
 ) -> Field:
-    """Returns the same function, with up to `most` more of them that remove some residual."""
+    """Returns U plus up to `most` singular functions with zero weights. They are chosen greedily,
+    by the residual that each would remove in a Gauss-Newton step."""
     if not (offers := _offers(objective.collocation, rng)):
         return u
     outputs = u.unknowns.outputs
@@ -45,15 +43,15 @@ def holds_singular_terms(term: Term) -> bool:
 
 
 def _offers(rows: Collocation, rng: np.random.Generator) -> list[Modulated]:
-    """If there are too many pairs of a function and a polynomial, it draws some, and favours low
-    degrees."""
+    """Returns the products of a singular function and a polynomial that are worth trying. If there
+    are too many, it draws some, and favours low degrees."""
     enrichment, parameters = rows.enrichment, len(rows.problem.parameters)
     if rows.problem.time_order or not (parameters and enrichment):
         return []
     if not (term := enrichment.term(*range(enrichment.levels))):
         return []
     families = [*term.families, *enrichment.smooth_companions(term)]
-    degrees = _lowest_degrees(parameters, _POLYNOMIALS_PER_PARAMETER * parameters)
+    degrees = lowest_degrees(parameters, _POLYNOMIALS_PER_PARAMETER * parameters)
     sizes = [family.count for family in families]
     ranks = np.concatenate([np.arange(size) for size in sizes])
     keys = np.outer(1 + ranks, 1 + degrees.sum(axis=1))
@@ -65,10 +63,3 @@ def _offers(rows: Collocation, rng: np.random.Generator) -> list[Modulated]:
         polynomials = Polynomials(degrees[which], np.zeros(parameters))
         offers += [Modulated(family.output, family, members, polynomials)] * bool(len(members))
     return offers
-
-
-def _lowest_degrees(parameters: int, size: int) -> Array:
-    """Returns those (size, parameters) of the first polynomials, by their total degree."""
-    by_total = (combinations_with_replacement(range(parameters), total) for total in count())
-    factors = islice(chain.from_iterable(by_total), size)
-    return np.array([[own.count(index) for index in range(parameters)] for own in factors])

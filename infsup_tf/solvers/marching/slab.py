@@ -139,5 +139,5 @@ def is_ridges(u: Field) -> bool:
 
 
 def has_levelled_off(losses: Sequence[float]) -> bool:
-    """Says so from the loss after each step."""
+    """Says whether the last three steps gained little, from the loss after each step."""
     return len(losses) > 3 and losses[-1] > _SETTLED * losses[-4]
