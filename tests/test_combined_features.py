@@ -185,8 +185,8 @@ def cycles(fn, duration, **keywords):
 @pytest.mark.slow
 def test_networks_march_a_system(monkeypatch):
     monkeypatch.setattr(default, "suits_splines", lambda problem: False)
-    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 12), tol=1e-2)
-    times = np.linspace(0, 12, 200)
+    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 24), tol=1e-2)
+    times = np.linspace(0, 24, 200)
     truth = populations(times)
     error = np.linalg.norm(solution([0.5], t=times) - truth) / np.linalg.norm(truth)
     assert solution._u.split(TimeSlabs)[0] and error < min(1e-2, 5 * solution.error_estimate)
