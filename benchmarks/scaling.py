@@ -20,9 +20,15 @@ from matplotlib.figure import Figure
 
 import infsup_tf as isn
 from benchmarks.high_dimensions import PARABOLA_AND_SINE, cube, directions, ridges
-from infsup_tf.networks.blocks import full_block
-from infsup_tf.networks.perceptron import with_zero_output
-from infsup_tf.networks.single_index import SingleIndex, sines_for
+from infsup_tf.networks.ridges.basis import Basis
+from infsup_tf.networks.ridges.enlargements import (
+    RIDGES,
+    empty_network,
+    first_units,
+    pruned,
+    with_degree,
+    with_direction,
+)
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
@@ -38,11 +44,12 @@ def problem(dim):
 
 
 def newton(dim):
-    """One single-index term with a weight for each coordinate, on 512 + 512 points."""
+    """A ridge network with one trained direction, on 512 + 512 points."""
     collocation, rng = formulate(problem(dim), enriched=False), np.random.default_rng(0)
-    profile = with_zero_output(sines_for(rng.normal(size=512), 6, 1.5, rng))
-    index = (full_block((1,), dim),), (rng.normal(size=dim) / dim**0.5,)
-    u = collocation.zero_u.plus(SingleIndex(collocation.inputs.stretch, *index, profile))
+    direction = rng.normal(size=dim) / dim**0.5
+    network = empty_network(Basis.of(0, None), dim, 1, frame=direction[:, None])
+    network = with_direction(network, RIDGES, direction, first_units(rng.normal(size=512), 1))
+    u = collocation.zero_u.plus(pruned(with_degree(network, RIDGES, "directions", 1)))
 
     def step():
         with THREADS.active():

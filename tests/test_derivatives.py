@@ -10,8 +10,6 @@ import tensorflow as tf
 import infsup_tf as isn
 from infsup_tf.descent_ascent.differentiation import Differentiator, ForwardPropagation, OwnJet
 from infsup_tf.descent_ascent.product_network import product_network
-from infsup_tf.networks.blocks import Block, full_block
-from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest
@@ -20,10 +18,8 @@ from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
-from infsup_tf.networks.subspace import SubspaceNetwork
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.numerics.normal_equations import NormalEquations
@@ -97,42 +93,6 @@ def test_columns_that_are_not_differentiated():
     hidden = Layer(kernel, rng.normal(size=4), "tanh", anchors, curvature)
     term = Perceptron([hidden, Layer(rng.normal(size=(4, 2)), np.zeros(2))])
     assert_term_matches_tapes(term, rng.uniform(-1, 1, (7, 5)), KINDS, rng, dim=2)
-
-
-@pytest.mark.parametrize("shape", [None, "ball", "box"])
-@pytest.mark.parametrize("has_profile", [False, True])
-def test_index_unit(shape, has_profile):
-    rng, dim = np.random.default_rng(0), 10
-    blocks = (
-        full_block((0,), dim),
-        full_block((1,), dim),
-        full_block((4,), dim).tied(),
-        full_block((1, 1), dim).tied(rng.normal(size=dim - 1)),
-        full_block((1, 2, 1), dim),
-        Block((3,), np.array([[7, 2]])),
-        Block((2, 3), np.array([[0, 0, 5], [9, 4, 9]])),
-    )
-    hidden = Layer(rng.normal(size=(1, 3)), rng.normal(size=3), "sin")
-    unit = SingleIndex(
-        rng.uniform(1, 2, dim),
-        blocks,
-        tuple(rng.normal(size=block.size) / 5 for block in blocks),
-        Perceptron([hidden, Layer(rng.normal(size=(3, 1)), np.ones(1))]) if has_profile else None,
-        0.7,
-        shape and Envelope(shape, rng.normal(size=dim) / 9, rng.uniform(1, 2, dim)),
-        output=1,
-        outputs=2,
-    )
-    assert_term_matches_tapes(unit, rng.uniform(-0.5, 0.5, (7, dim)), KINDS[:4], rng)
-
-
-@pytest.mark.parametrize("rank", [1, 3])
-def test_subspace_network(rank):
-    rng = np.random.default_rng(0)
-    hidden = Layer(rng.normal(size=(rank, 4)), rng.normal(size=4), "sin")
-    profile = Perceptron([hidden, Layer(rng.normal(size=(4, 1)), np.ones(1))])
-    network = SubspaceNetwork(rng.uniform(1, 2, 6), rng.normal(size=(6, rank)) / 3, profile)
-    assert_term_matches_tapes(network, rng.uniform(-1, 1, (7, 6)), KINDS[:4], rng)
 
 
 @pytest.mark.parametrize("width", [0, 3])

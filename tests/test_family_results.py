@@ -11,11 +11,11 @@ from PIL import Image
 
 import infsup_tf as isn
 from infsup_tf.estimates.verification import Plan, verify
-from infsup_tf.networks import summaries
+from infsup_tf.networks.dense import DenseNetwork
+from infsup_tf.networks.input_features import InputFeatures, PlainColumns, Sums
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
-from infsup_tf.networks.summary_network import SummaryNetwork, View
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.residuals.formulation import users_scale
 from tests.families import PI, ROD, ZERO, K, decaying, error_of, mode, quenched, screened, spreading
@@ -260,32 +260,6 @@ def test_a_series_for_paraview(plate, tmp_path):
     )
 
 
-def every_summary(dim):
-    rng = np.random.default_rng(0)
-    sums = summaries.Sums(rng.normal(size=(4, dim, 2)))
-    positive = summaries.Sums(
-        np.r_[np.full((1, dim + 1, 1), 3.0), rng.uniform(size=(2, dim + 1, 1))]
-    )
-    pace = summaries.Sums(np.ones((3, dim + 2, 1)) * (np.arange(dim + 2) > dim)[:, None])
-    return [
-        summaries.PlainColumns(np.array([0, dim, dim + 1])),
-        summaries.RootOfAge(dim),
-        sums,
-        summaries.Logarithms(positive),
-        summaries.HeatLayers(
-            summaries.Sums(sums.powers / 3), np.array([True, False]), np.ones(2, bool), pace
-        ),
-        summaries.BlurredMaxima(
-            dim,
-            np.array([0, 1, 1, 0]),
-            np.array([1.0, 1, -1, 0]),
-            rng.normal(size=4) / 4,
-            np.array([0.5]),
-            pace,
-        ),
-    ]
-
-
 @pytest.mark.parametrize(
     ("dim", "kind", "times", "is_positive"),
     [
@@ -295,16 +269,18 @@ def every_summary(dim):
         (13, "metric", 1, True),
     ],
 )
-def test_summary_networks_match_tapes(dim, kind, times, is_positive):
+def test_dense_networks_match_tapes(dim, kind, times, is_positive):
     rng = np.random.default_rng(1)
     y, root = rng.uniform(-0.8, 0.8, (5, dim + 2)), rng.normal(size=(5, dim, dim))
     request = JetRequest(
         kind, dim, root @ root.swapaxes(1, 2) if kind == "metric" else None, times=times
     )
-    view = View.over(every_summary(dim)[: 5 if times == 2 else 6], y)  # waves have no maxima
-    hidden = Layer(rng.normal(size=(len(view.gain), 3)) / 3, rng.normal(size=3), "tanh")
+    inputs = InputFeatures.over(
+        y, [PlainColumns(np.arange(dim + 2)), Sums(rng.normal(size=(4, dim, 2)))]
+    )
+    hidden = Layer(rng.normal(size=(len(inputs.gain), 3)) / 3, rng.normal(size=3), "tanh")
     network = Perceptron([hidden, Layer(rng.normal(size=(3, 1)), np.zeros(1))])
-    term = SummaryNetwork(view, (network,), is_positive)
+    term = DenseNetwork(inputs, (network,), is_positive)
     jet, pullback = term.jet(y, request, {})
     np.testing.assert_allclose(
         jet, taped_jet(term.tensor, tf.constant(y), request), rtol=1e-8, atol=1e-9

@@ -2,37 +2,99 @@
 
 The Hessians of Σ φₖ(wₖ·y) all lie in the span of the matrices wₖwₖᵀ. The wₖ are then the matrices
 of rank one in that span (Fornasier, Vybíral and Daubechies, Inf. Inference 10, 2021), and the
-subspace power method finds those (Kileel and Pereira, arXiv:1912.04007, 2019). Where the function
-kinks, the jump in its gradient is itself the direction.
+subspace power method finds those (Kileel and Pereira, arXiv:1912.04007, 2019). In many dimensions
+the search is first confined to the span of the gradients, if that is small (Constantine, Active
+Subspaces, SIAM, 2015).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.analysis.kinks import kink_points
 from infsup_tf.common.arguments import Array
 from infsup_tf.numerics.norms import finite
 from infsup_tf.problem.data import Reading
 
-MOST_DIMENSIONS = 40  # beyond, a Hessian takes too many values
-_STEP, _KINK_STEP = 2e-3, 1e-4  # of the points' spread
+# Beyond the first, many Hessians take too many values; and beyond the second, so does one.
+MOST_DIMENSIONS, MOST_DIMENSIONS_OF_A_FRAME = 40, 200
+_STEP, _SLOPE_STEP = 2e-3, 1e-5  # of the points' spread, for second and for first differences
 _MATRICES_PER_AXIS, _MOST_PER_AXIS = 6, 3  # that are sampled; and the most that span the rest
 _NOISE = 1e-4  # of the largest singular value
 _STARTS, _ITERATIONS = 8, 150  # the first is for each dimension of the span
 _RANK_ONE, _PARALLEL = 0.8, 0.98  # the least share of wwᵀ in the span; the cosine between repeats
 _MOST_CONDITION = 100  # of a frame
-_MOST_KINKS, _FEWEST_ON_A_PLANE, _FLAT = 400, 3, 1 - 1e-5  # the last is a cosine
-_IN_A_PLANE = 1e-2  # of the points' spread
+_GRADIENTS, _SPARE = (6, 20), 4  # in the first and in the second try; and beyond their rank
+_OFF_DIAGONAL = 1e-3  # the share of a matrix that may be, if it is to count as diagonal
+_FLOATS_AT_ONCE = 2**21
+
+
+class Span(NamedTuple):
+    """Directions (d, r) that hold most of a function's gradients, the strongest first. If it
+    `is_whole`, the function varies along no other."""
+
+    directions: Array
+    is_whole: bool
+
+
+def gradient_span(function: Reading, y: Array) -> Span:
+    """Returns that of a function of points like y (n, d)."""
+    spreads = y.std(axis=0) + 1e-300
+    for count in _GRADIENTS:
+        slopes = finite(gradients(function, y[:count], _SLOPE_STEP * spreads)) * spreads
+        _, sizes, vectors = np.linalg.svd(slopes, full_matrices=False)
+        rounding = 1e-8 * abs(finite(function(y[:count]))).max()
+        rank = int((sizes > max(_NOISE * sizes[0], rounding)).sum())
+        if is_whole := rank + _SPARE <= count:
+            break
+    return Span(vectors[:rank].T / spreads[:, None], is_whole)
 
 
 def ridge_directions(function: Reading, y: Array, rng: np.random.Generator) -> Array:
     """Returns directions (d, K) for a function of points like y (n, d), the surest first. The
     points' projections on each have a standard deviation of one."""
     dim, spreads = y.shape[1], y.std(axis=0) + 1e-300
-    if dim > MOST_DIMENSIONS:
+    if dim <= MOST_DIMENSIONS:
+        return _within(function, y, np.diag(1 / spreads), rng)
+    span = gradient_span(function, rng.permutation(y))
+    if span.is_whole:
+        found = _within(function, y, span.directions, rng)
+        return found if found.shape[1] >= span.directions.shape[1] else standardised(span[0], y)
+    if dim > MOST_DIMENSIONS_OF_A_FRAME:
         return np.zeros((dim, 0))
-    points = rng.permutation(y)[: _MATRICES_PER_AXIS * dim + 30] / spreads
-    hessians = _hessians(lambda own: function(own * spreads), points)
-    return standardised(_of_rank_one(hessians, rng) / spreads[:, None], y)
+    # Orthogonal directions are the eigenvectors of every Hessian.
+    hessians = _hessians(function, rng.permutation(y)[:3], np.diag(spreads))
+    vectors = np.linalg.eigh(hessians[1:].sum(axis=0))[1]
+    is_shared = (
+        len(hessians) > 1
+        and hessians.any(axis=(1, 2)).all()
+        and _is_diagonal(vectors.T @ hessians[0] @ vectors)
+    )
+    return standardised(vectors[:, : dim * is_shared] / spreads[:, None], y)
+
+
+def _within(function: Reading, y: Array, span: Array, rng: np.random.Generator) -> Array:
+    """Returns the `ridge_directions` in a span (d, r), which is orthonormal where the points'
+    coordinates each have a spread of one."""
+    if not span.size:
+        return span
+    points = rng.permutation(y)[: _MATRICES_PER_AXIS * span.shape[1] + 30]
+    hessians = _hessians(function, points, span.T * y.var(axis=0))
+    return standardised(span @ _of_rank_one(hessians, rng), y)
+
+
+def curvature_frame(function: Reading, y: Array) -> Array | None:
+    """Returns the frame (d, d) in which the function's Hessian at the origin is diagonal, or None
+    if it is so in the axes. The points y (n, d) give the units of the coordinates."""
+    spreads = y.std(axis=0) + 1e-300
+    hessians = _hessians(function, 0 * y[:1], np.diag(spreads))
+    if not len(hessians) or _is_diagonal(hessians[0]):
+        return None
+    return np.linalg.eigh(hessians[0] / np.outer(spreads, spreads))[1]
+
+
+def _is_diagonal(matrix: Array) -> bool:
+    rest = matrix - np.diag(matrix.diagonal())
+    return bool(np.linalg.norm(rest) <= _OFF_DIAGONAL * np.linalg.norm(matrix))
 
 
 def frame_of(function: Reading, y: Array, rng: np.random.Generator) -> Array | None:
@@ -44,41 +106,6 @@ def frame_of(function: Reading, y: Array, rng: np.random.Generator) -> Array | N
     return frame[:, abs(frame).argmax(axis=0).argsort(kind="stable")]  # axes keep their order
 
 
-def kink_directions(function: Reading, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Returns the normals (d, K) of the planes on which the function kinks, scaled as those of
-    `ridge_directions` are, and the projection (K,) of each plane on its normal."""
-    dim, spreads = y.shape[1], y.std(axis=0) + 1e-300
-    points = kink_points(function, y, rng)[:_MOST_KINKS]
-    if dim > MOST_DIMENSIONS or not len(points):
-        return np.zeros((dim, 0)), np.zeros(0)
-    across = _KINK_STEP * spreads * rng.normal(size=points.shape)
-    steps = 1e-3 * _KINK_STEP * spreads
-    ahead, behind = (gradients(function, points + sign * across, steps) for sign in (1, -1))
-    jumps = finite((ahead - behind) * spreads)
-    is_kink = jumps.any(axis=1)
-    normals = jumps[is_kink] / np.linalg.norm(jumps[is_kink], axis=1, keepdims=True)
-    normals, feet = _shared_planes(normals, points[is_kink] / spreads)
-    normals = standardised(normals.T / spreads[:, None], y)
-    return normals, np.einsum("kd,dk->k", feet * spreads, normals)
-
-
-def _shared_planes(normals: Array, points: Array) -> tuple[Array, Array]:
-    """From a surface's unit normals (n, d) at its points (n, d), returns the normals (K, d) of the
-    planes that several of them share, and a point (K, d) of each. A curved surface has none."""
-    cosines = normals @ normals.T
-    heights = normals @ points.T - np.einsum("nd,nd->n", normals, points)[:, None]
-    is_shared = (abs(cosines) > _FLAT) & (abs(heights) < _IN_A_PLANE)
-    found = []
-    while len(points) and (counts := is_shared.sum(axis=1)).max() >= _FEWEST_ON_A_PLANE:
-        first = counts.argmax()
-        members = is_shared[first].copy()
-        aligned = normals[members] * np.sign(cosines[first, members])[:, None]
-        found.append([np.median(aligned, axis=0), points[members].mean(axis=0)])
-        is_shared[members], is_shared[:, members] = False, False
-    planes = np.reshape(found, (len(found), 2, points.shape[1]))
-    return planes[:, 0], planes[:, 1]
-
-
 def standardised(directions: Array, y: Array) -> Array:
     """Scales directions (d, K) so that the projections of y (n, d) have a deviation of one."""
     deviations = (y @ directions).std(axis=0)
@@ -87,18 +114,25 @@ def standardised(directions: Array, y: Array) -> Array:
 
 def gradients(function: Reading, y: Array, steps: Array) -> Array:
     """Returns them (n, d) by central differences, with those steps (d,)."""
-    moves = np.diag(steps)
-    ahead, behind = (function((y[:, None] + s * moves).reshape(-1, len(steps))) for s in (1, -1))
-    return (ahead - behind).reshape(y.shape) / (2 * steps)
+    ahead, behind = (_around(function, y, sign * np.diag(steps)) for sign in (1, -1))
+    return (ahead - behind) / (2 * steps)
 
 
-def _hessians(function: Reading, y: Array) -> Array:
-    """Returns them (n, d, d), from second differences along each axis and each sum of two."""
-    (count, dim), (rows, columns) = y.shape, np.triu_indices(y.shape[1])
-    moves = _STEP * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
-    ahead, behind = (function((y[:, None] + s * moves).reshape(-1, dim)) for s in (1, -1))
+def _around(function: Reading, y: Array, moves: Array) -> Array:
+    """Returns the values (n, m) at each point (n, d) after each move (m, d)."""
+    parts = np.array_split(y, min(len(y), len(y) * moves.size // _FLOATS_AT_ONCE + 1) or 1)
+    values = [function((own[:, None] + moves).reshape(-1, y.shape[1])) for own in parts]
+    return np.concatenate(values).reshape(len(y), len(moves))
+
+
+def _hessians(function: Reading, y: Array, axes: Array) -> Array:
+    """Returns those (n, r, r) by the coordinates along some axes (r, d), up to a factor. They come
+    from second differences along each axis and each sum of two, and none is NaN."""
+    count, dim = len(y), len(axes)
+    rows, columns = np.triu_indices(dim)
+    moves = _STEP * (axes[rows] + axes[columns] * (rows != columns)[:, None])
     middle = function(y)[:, None]
-    differences = (ahead + behind).reshape(count, -1) - 2 * middle
+    differences = _around(function, y, moves) + _around(function, y, -moves) - 2 * middle
     differences *= abs(differences) > 1e-13 * abs(middle)  # rounding
     hessians = np.empty((count, dim, dim))
     hessians[:, rows, columns] = hessians[:, columns, rows] = differences

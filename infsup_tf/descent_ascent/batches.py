@@ -97,7 +97,9 @@ class Batches:
         if not self.options.probes:
             return sample
         rng = np.random.default_rng([seed, index, replica, 1])
-        return probed(sample, self.options.probes, self.options.estimates_twice, rng)
+        return probed(
+            self.collocation, sample, self.options.probes, self.options.estimates_twice, rng
+        )
 
     def _as_tensors(self, sample: Sample) -> Sample:
         batches = self.block_size if self.resample else 1

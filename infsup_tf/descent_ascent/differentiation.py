@@ -31,10 +31,10 @@ class Differentiator:
 
 
 class OwnJet(Differentiator):
-    """Uses the forward pass of a sum of products, where that covers the channels."""
+    """Uses the forward pass of a `TermModel`, where that covers the channels."""
 
     def __call__(self, y: Any, request: JetRequest) -> Any:
-        if request.kind not in ("value", "gradient", "laplacian") or request.directions is not None:
+        if request.kind not in self.model.jet_kinds or request.directions is not None:
             return super().__call__(y, request)
         return self.model.jet(y, request)
 

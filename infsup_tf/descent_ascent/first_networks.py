@@ -1,14 +1,20 @@
 """The rows that InfSupNet trains on, and the networks that it starts with."""
 
+from __future__ import annotations
+
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 from numpy.typing import ArrayLike
 
+from infsup_tf.descent_ascent.keras_ridges import RidgeModel, first_layout
 from infsup_tf.descent_ascent.options import DescentOptions
 from infsup_tf.descent_ascent.product_network import product_network
+from infsup_tf.descent_ascent.term_model import from_text
 from infsup_tf.networks.keras_models import build_perceptron
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
@@ -21,9 +27,27 @@ from infsup_tf.problem.refusals import (
 )
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate, near_points, users_scale
+from infsup_tf.solvers.marching.networks import suits_ridges
 from infsup_tf.solvers.product_layout import suits_products
 
+FORMAT = 4
 _MOST_CORNERS = 256  # stored weights of earlier releases have terms at every corner
+
+
+class Origin(NamedTuple):
+    """What a file says of a model's build, beside the options. The `layout` is a ridge network's,
+    as text."""
+
+    format: int = FORMAT
+    layout: str | None = None
+
+    @classmethod
+    def read(cls, stored: Mapping[str, Any]) -> Origin:
+        """Files of the formats 1 to 3 name neither."""
+        return cls(stored.get("format", 3), stored.get("ridges"))
+
+    def written(self) -> dict[str, Any]:
+        return {"format": self.format, "ridges": self.layout}
 
 
 def rows_for(
@@ -60,8 +84,9 @@ def default_network(
     options: DescentOptions,
     dtype: str,
     rng: np.random.Generator,
+    origin: Origin | None = None,
 ) -> keras.Model:
-    """The one for U or for V, as `name` says."""
+    """The one for U or for V, as `name` says. A stored model gets that of its `origin`."""
     dim = len(collocation.inputs.stretch)
     outputs = collocation.zero_u.unknowns.outputs if name == "u" else len(collocation.zero_u.names)
     if name == "v" or options.network != "auto":
@@ -69,4 +94,9 @@ def default_network(
         return build_perceptron(sizes, options.activation, dtype, rng, name, options.normalize)
     if suits_products(collocation):
         return product_network(collocation, options.width, dtype, rng)
+    if origin and origin.layout:
+        return RidgeModel.from_layout(from_text(origin.layout), dtype=dtype, name=name)
+    if not (origin or collocation.problem.unknowns) and suits_ridges(collocation):
+        layout = Replicas.current().share(first_layout(collocation))
+        return RidgeModel.from_layout(layout, dtype=dtype, name=name)
     return build_perceptron([dim, 3 * options.width, outputs], "sine", dtype, rng, name)

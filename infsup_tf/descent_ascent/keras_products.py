@@ -9,49 +9,23 @@ import numpy as np
 import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.io.archive import as_array, from_array
-from infsup_tf.io.formats import TERMS
+from infsup_tf.descent_ascent.term_model import TermModel
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS, ProductSum
+from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS
 from infsup_tf.networks.propagation import Layer, forward
 from infsup_tf.networks.tapes import product_by_halves
 
 
 @keras.saving.register_keras_serializable("infsup_tf")
-class ProductNetwork(keras.Model):
-    """From points (n, d), as every Keras U sees them, to values (n, 1).
+class ProductNetwork(TermModel):
+    """Its `term` is a `ProductSum`."""
 
-    Its one weight holds the changes to `term`'s parameters, each in units of its entry in `sizes`,
-    so that one learning rate suits them all. It computes in float64, whatever its dtype.
-    """
-
-    def __init__(self, term: ProductSum, sizes: Array, stretch: Array, **options: Any) -> None:
-        super().__init__(**options)
-        self.adopt({"term": TERMS["products"].write(term), "sizes": sizes, "stretch": stretch})
-        self.changes = self.add_weight(sizes.shape, "zeros", name="changes")
-        self.built = True
-
-    def layout(self) -> dict[str, Any]:
-        """All but the weights. They mean something only with the layout they were trained in."""
-        return {
-            "term": TERMS["products"].write(self._term),
-            "sizes": self._sizes,
-            "stretch": self._stretch,
-        }
-
-    def adopt(self, layout: dict[str, Any]) -> None:
-        self._term = TERMS["products"].read(layout["term"])
-        self._sizes, self._stretch = layout["sizes"], layout["stretch"]
-
-    def as_term(self, changes: Array) -> ProductSum:
-        return self._term.with_parameters(self._term.parameters + self._sizes * changes)
-
-    def changes_for(self, parameters: Array) -> Array:
-        return (parameters - self._term.parameters) / np.where(self._sizes, self._sizes, np.inf)
+    key, jet_kinds = "products", ("value", "gradient", "laplacian")
 
     def call(self, inputs: Any) -> Any:
-        y = tf.cast(inputs, tf.float64) / self._stretch
-        return self.jet(y, JetRequest("value", len(self._stretch), xp=keras.ops))[0]
+        return self.jet(
+            self._scaled(inputs), JetRequest("value", len(self._stretch), xp=keras.ops)
+        )[0]
 
     def jet(self, y: Any, request: JetRequest) -> Any:
         """In one pass, for the value, the gradient and the Laplacian."""
@@ -97,25 +71,6 @@ class ProductNetwork(keras.Model):
             layer._replace(kernel=tf.gather(flat, layer.kernel), bias=tf.gather(flat, layer.bias))
             for layer in places
         ]
-
-    def save_own_variables(self, store: Any) -> None:
-        store["0"], store["layout"] = np.array(self.changes), as_array("layout", self.layout())
-
-    def load_own_variables(self, store: Any) -> None:
-        if "layout" not in store.keys():  # noqa: SIM118  (a store cannot be iterated)
-            raise ValueError('These weights were not saved with network="auto".')
-        self.changes.assign(np.array(store["0"]))
-        self.adopt(from_array(np.array(store["layout"]), "layout"))
-
-    def get_config(self) -> dict[str, Any]:
-        layout = as_array("layout", self.layout()).tobytes().hex()
-        return {"name": self.name, "dtype": self.dtype, "layout": layout}
-
-    @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> ProductNetwork:
-        options = dict(config)
-        layout = from_array(np.frombuffer(bytes.fromhex(options.pop("layout")), np.uint8), "layout")
-        return cls(TERMS["products"].read(layout.pop("term")), **layout, **options)
 
 
 def _changed(array: Array, is_free: Array, changes: Any) -> Any:

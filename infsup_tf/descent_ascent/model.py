@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
+from functools import partial
 from typing import Any, NoReturn
 
 import keras
@@ -17,8 +18,10 @@ from infsup_tf.common.arguments import Array, build_options, check_count
 from infsup_tf.descent_ascent.algorithm import Algorithm1, Residuals
 from infsup_tf.descent_ascent.batches import Batches
 from infsup_tf.descent_ascent.differentiation import choose_differentiator
-from infsup_tf.descent_ascent.first_networks import default_network, rows_for
+from infsup_tf.descent_ascent.first_networks import FORMAT, Origin, default_network, rows_for
 from infsup_tf.descent_ascent.fitting import run_epochs
+from infsup_tf.descent_ascent.format_3.fixed_neurons import fixed_neurons
+from infsup_tf.descent_ascent.keras_ridges import RidgeModel
 from infsup_tf.descent_ascent.material_scales import material_scales
 from infsup_tf.descent_ascent.operators import Operators
 from infsup_tf.descent_ascent.optimizers import halve_when_due, join_optimizers
@@ -26,9 +29,10 @@ from infsup_tf.descent_ascent.options import BARE, DescentOptions
 from infsup_tf.descent_ascent.running import step_runner
 from infsup_tf.descent_ascent.singular_basis import singular_basis
 from infsup_tf.descent_ascent.stabilised import Stabilised, summed_over
+from infsup_tf.descent_ascent.term_model import as_text
 from infsup_tf.descent_ascent.trial_function import TrialFunction
 from infsup_tf.descent_ascent.unknowns import TrainedUnknowns
-from infsup_tf.descent_ascent.weights import OwnWeights
+from infsup_tf.descent_ascent.weights import OwnWeights, setting_in
 from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.io.formats import read_scaling, write_scaling
@@ -94,6 +98,7 @@ class InfSupNet(keras.Model):
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"`problem` must be a Problem. Received: {problem!r}")
+        origin: Origin | None = options.pop("_origin", None)
         chosen = build_options(DescentOptions, (BARE if bare else {}) | options, "InfSupNet")
         if chosen.network == "auto" and u is not None:
             raise ValueError('network="auto" chooses U. Leave it out with `u`.')
@@ -101,12 +106,12 @@ class InfSupNet(keras.Model):
         dtype = common_dtype({"u": u, "v": v}, dim, dtype, len(problem.fields) or 1)
         super().__init__(dtype=dtype, name=name, autocast=False)
         self.problem, self.options, self.replicas = problem, chosen, Replicas.current()
-        rows = rows_for(problem, chosen, near, dtype)
+        rows = first_rows = rows_for(problem, chosen, near, dtype)
         if (start := as_guess(guess, problem)) and chosen.normalize:
             rows = start.sized(rows, self.replicas)
         rng = np.random.default_rng(fresh_seed() if seed is None else seed)
         self.u = (
-            default_network("u", rows, chosen, dtype, rng)
+            default_network("u", rows, chosen, dtype, rng, origin)
             if u is None
             else one_per_region(u, dim, outputs)
         )
@@ -116,6 +121,13 @@ class InfSupNet(keras.Model):
             self._scales, kernel = material_scales(rows), self.u.layers[-1].kernel
             kernel.assign(kernel * self._scales.astype(dtype))
         basis = None if hasattr(self.u, "as_term") else singular_basis(rows)
+        is_older = bool(origin and origin.format < FORMAT)
+        if is_older and rows.is_marched:
+            basis = fixed_neurons(rows, first_rows)
+        layout = as_text(self.u.layout()) if isinstance(self.u, RidgeModel) else None
+        self.origin = origin if origin and is_older else Origin(FORMAT, layout)
+        given = {"seed": seed, "dtype": dtype, "name": self.name, "near": near, "guess": guess}
+        self._build_again = partial(InfSupNet, problem, u, v, **given, **asdict(chosen))
         self._singular = basis and basis.term
         self._own = OwnWeights(self, basis, int(rng.integers(2**31)))
         self._unknowns = TrainedUnknowns(problem, *self._own.place) if problem.unknowns else None
@@ -185,6 +197,9 @@ class InfSupNet(keras.Model):
             )
         if jit_compile and self.replicas.size == 1 and self.replicas.has_scope:
             warnings.warn("`jit_compile` is ignored in the scope of a strategy.", stacklevel=2)
+            jit_compile = False
+        if jit_compile and isinstance(self.u, RidgeModel) and self.options.derivatives != "tapes":
+            warnings.warn('`jit_compile` is ignored without derivatives="tapes".', stacklevel=2)
             jit_compile = False
         if jit_compile and self.replicas.size > 1:
             raise ValueError("`jit_compile` cannot be used with several replicas. Leave it out.")
@@ -369,12 +384,31 @@ class InfSupNet(keras.Model):
             super().save_weights(*args, **options)
 
     def save_own_variables(self, store: Any) -> None:
-        self._own.write(store, self.collocation)
+        self._own.write(store, self.collocation, self.origin)
 
     def load_own_variables(self, store: Any) -> None:
+        self._origin_of_file = Origin.read(setting_in(store))
         self.adopt_scaling(self._own.read(store, self.problem))
 
     def load_weights(self, filepath: Any, *args: Any, **options: Any) -> None:
+        self._origin_of_file = self.origin
+        try:
+            self._load_whole(filepath, *args, **options)
+        except ValueError:
+            if self._origin_of_file == self.origin:
+                raise
+            # The file has another ridge network, or the networks of an earlier release.
+            with self.replicas.strategy.scope() if self.replicas.has_scope else nullcontext():
+                other = self._build_again(_origin=self._origin_of_file)
+            if self.compiled:
+                other.compile_from_config(self.get_compile_config())
+            other._load_whole(filepath, *args, **options)
+            self.batches.close()
+            self.__dict__.update(vars(other))
+        else:
+            self.origin = self._origin_of_file
+
+    def _load_whole(self, filepath: Any, *args: Any, **options: Any) -> None:
         # Keras loads what it can before it reports an error, which would leave a mixture.
         before, scaling = self.variable_values(), self.collocation.zero_u
         try:
@@ -388,7 +422,8 @@ class InfSupNet(keras.Model):
         is_wrapped = "u" in self._given and len(self.problem.materials) > 1
         own = {"u": self.u.layers[1] if is_wrapped else self.u, "v": self.v}
         networks = {name: keras.saving.serialize_keras_object(own[name]) for name in self._given}
-        return {"name": self.name, "dtype": self.dtype, **networks, **asdict(self.options)}
+        options = asdict(self.options) | self.origin.written()
+        return {"name": self.name, "dtype": self.dtype, **networks, **options}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> InfSupNet:
@@ -402,7 +437,9 @@ class InfSupNet(keras.Model):
             k: keras.saving.deserialize_keras_object(config[k]) for k in "uv" if k in config
         }
         stored_without: dict[str, Any] = {"momentum": 0.0}
-        return cls(problem, **(stored_without | config | networks))
+        origin = Origin.read(config)
+        options = {key: own for key, own in config.items() if key not in origin.written()}
+        return cls(problem, **(stored_without | options | networks), _origin=origin)
 
     def get_compile_config(self) -> dict[str, Any]:
         if not self.compiled:

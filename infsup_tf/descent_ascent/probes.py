@@ -21,16 +21,18 @@ def check_probes(collocation: Collocation, has_singular_terms: bool) -> None:
         )
 
 
-def probed(sample: Sample, probes: int, twice: bool, rng: np.random.Generator) -> Sample:
+def probed(
+    rows: Collocation, sample: Sample, probes: int, twice: bool, rng: np.random.Generator
+) -> Sample:
     """With `twice`, each interior point gets two rows in turn, with independent probes."""
     inside = sample[INTERIOR]
     if twice:
         inside = inside._replace(weight=inside.weight / 2).take(np.arange(2 * len(inside.y)) // 2)
     count, dim = inside.y.shape
     signs = (2.0 * rng.integers(2, size=(count, probes, dim)) - 1) / np.sqrt(probes)
-    if inside.metric is not None:
-        signs = signs @ np.linalg.cholesky(inside.metric).transpose(0, 2, 1)
-    sample = {k: _along_own_direction(rows) for k, rows in (sample | {INTERIOR: inside}).items()}
+    if (metric := rows.blocks[INTERIOR].metric_of(inside)) is not None:
+        signs = signs @ np.linalg.cholesky(metric).transpose(0, 2, 1)
+    sample = {k: _along_own_direction(own) for k, own in (sample | {INTERIOR: inside}).items()}
     directions = np.concatenate([sample[INTERIOR].directions, signs], axis=1)
     coefficients = np.insert(sample[INTERIOR].coefficients, [2] * probes, 0, axis=1)
     return sample | {

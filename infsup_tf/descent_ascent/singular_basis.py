@@ -24,14 +24,15 @@ def singular_basis(collocation: Collocation) -> SingularBasis | None:
     Away from its corner such a function looks like any smooth one, so RMSprop leaves its weight
     near zero. Harmonic polynomials in the basis cancel that smooth part.
     """
-    if not (
-        found := collocation.zero_u.plus(*collocation.singular_terms(0, 1)).split(Expansion)[0]
-    ):
+    found = collocation.zero_u.plus(*collocation.singular_terms(0, 1)).split(Expansion)[0]
+    if not (found and collocation.enrichment):
         return None
-    term = found[0]
-    if collocation.enrichment and not collocation.survey:
-        companions = collocation.enrichment.smooth_companions(term)
-        term = Expansion([*term.families, *companions], term.outputs)
+    companions = collocation.enrichment.smooth_companions(term := found[0])
+    return orthonormal(Expansion([*term.families, *companions], term.outputs), collocation)
+
+
+def orthonormal(term: Expansion, collocation: Collocation) -> SingularBasis:
+    """Returns any fixed functions, with the mixture that makes them so."""
     u, sample = collocation.zero_u.plus(term), collocation.draw(2048, 1024, 0)
     with THREADS.active():
         jacobian = LeastSquares(collocation, sample, u, 1.0).linearise(u)[1]

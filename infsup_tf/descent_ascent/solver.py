@@ -9,6 +9,7 @@ import numpy as np
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.common import convergence
 from infsup_tf.descent_ascent.algorithm import rmsprop
+from infsup_tf.descent_ascent.first_networks import Origin
 from infsup_tf.descent_ascent.model import InfSupNet
 from infsup_tf.io.codecs import COUNT, NUMBER, PLAIN, Codec
 from infsup_tf.io.formats import read_scaling, write_scaling
@@ -56,6 +57,7 @@ class DescentSolver(Solver):
         is_shallow = options["depth"] == 1 and options.get("u") is None and not options.get("bare")
         rate = (1e-2 if is_shallow else 2e-3) * (1 if task.guess is None else _RATE_FROM_A_GUESS)
         rate = options.pop("learning_rate", rate)
+        options["_origin"] = Origin.read(task.stored) if task.stored else None
         model = InfSupNet(problem, seed=task.seed, near=task.near, guess=task.guess, **options)
         model.compile(rmsprop(rate), rmsprop(_V_RATE * rate))
         model.follow_chief()
@@ -138,12 +140,16 @@ class DescentSolver(Solver):
 
     def get_state(self) -> dict[str, Any]:
         """The Keras model holds the rest."""
-        return super().get_state() | {
-            "scaling": write_scaling(self.collocation.zero_u),
-            "current": self.model.variable_values(),
-            "network": self.model.options.network,
-            "layout": self.model.u.layout() if hasattr(self.model.u, "as_term") else None,
-        }
+        return (
+            super().get_state()
+            | self.model.origin.written()
+            | {
+                "scaling": write_scaling(self.collocation.zero_u),
+                "current": self.model.variable_values(),
+                "network": self.model.options.network,
+                "layout": self.model.u.layout() if hasattr(self.model.u, "as_term") else None,
+            }
+        )
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(unpacked(state, "progress", "steps loss idle_epochs mark fallbacks"))

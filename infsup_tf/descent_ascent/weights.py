@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.errors import ProblemError
+from infsup_tf.descent_ascent.first_networks import Origin
 from infsup_tf.descent_ascent.singular_basis import SingularBasis
 from infsup_tf.io.archive import as_array, from_array
 from infsup_tf.io.fingerprint import fingerprint, matches
@@ -15,6 +16,11 @@ from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
+
+
+def setting_in(store: Any) -> dict[str, Any]:
+    """Returns what a model has stored beside its weights."""
+    return from_array(np.array(store["setting"]), "setting")
 
 
 class OwnWeights:
@@ -54,18 +60,18 @@ class OwnWeights:
             *self.velocities,
         ]
 
-    def write(self, store: Any, collocation: Collocation) -> None:
+    def write(self, store: Any, collocation: Collocation, origin: Origin) -> None:
         for index, variable in enumerate(self.in_stored_order()):
             store[str(index)] = variable
         setting = {
             "problem": fingerprint(collocation.problem),
             "scaling": write_scaling(collocation.zero_u),
         }
-        store["setting"] = as_array("setting", setting)
+        store["setting"] = as_array("setting", setting | origin.written())
 
     def read(self, store: Any, problem: Problem) -> Field:
         """Returns the scaling that they were trained in, as a field with no terms."""
-        setting = from_array(np.array(store["setting"]), "setting")
+        setting = setting_in(store)
         if not matches(problem, setting["problem"]):
             raise ProblemError(
                 "These weights belong to another problem. To start from them all the same, load "

@@ -8,25 +8,26 @@ from dataclasses import replace
 import numpy as np
 
 from infsup_tf.analysis.directions import standardised
-from infsup_tf.analysis.first_sums import empty_sums, suits_sums
+from infsup_tf.analysis.feature_neurons import FeatureSampler
 from infsup_tf.analysis.neurons import KINDS, MOST_DIMENSIONS_OF_DENSE_LAYERS
-from infsup_tf.analysis.summary_neurons import ViewSampler
-from infsup_tf.analysis.survey import Survey
 from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.networks.dense import DenseNetwork
 from infsup_tf.networks.expansion import Expansion, Family
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.input_features import InputFeatures
 from infsup_tf.networks.perceptron import quadratic, with_zero_output
+from infsup_tf.networks.ridges.basis import Basis
 from infsup_tf.networks.ridges.enlargements import (
     RIDGES,
     empty_network,
     first_units,
+    pruned,
     with_degree,
     with_direction,
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
-from infsup_tf.networks.ridges.parts import RidgeSum
-from infsup_tf.networks.summary_network import SummaryNetwork, View
-from infsup_tf.residuals.block import INTERIOR
+from infsup_tf.networks.ridges.sums import RidgeSum
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.rows import Sample
 
@@ -34,22 +35,19 @@ from infsup_tf.residuals.rows import Sample
 _ON_FEATURES = ("tanh", 3), ("tanh", 30), ("sin", 12)
 
 
-def takes_sums(rows: Collocation) -> bool:
-    """Returns whether single-index terms probe the error, as they do in high dimensions."""
-    return suits_sums(rows.problem) and not rows.survey
+def is_high_and_steady(rows: Collocation) -> bool:
+    """Says whether nearly every point lies close to the boundary, where one u is given."""
+    return rows.dim >= HIGH_DIMENSION and not (rows.is_marched or rows.problem.fields)
 
 
-def with_missing_terms(rows: Collocation, u: Field, rng: np.random.Generator) -> Field:
-    """Adds the singular terms that U lacks, and a quadratic or else longer single-index terms."""
-    if rows.survey:  # its input features take their place
+def with_missing_terms(rows: Collocation, u: Field) -> Field:
+    """Adds the singular terms that U lacks, and a quadratic."""
+    if rows.is_marched:
         return u
     present = sum(len(term.parameters) for term in u.split(Expansion)[0])
     singular = [term for term in rows.first_singular_terms() if present < len(term.parameters)]
-    has_sums = any(term.has_rare_tails for term in u.terms)
-    if has_sums or (u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and takes_sums(rows)):
-        y = rows.draw(rows.affordable(512), 1, rng)[INTERIOR].y
-        terms = [*u.terms, *([] if has_sums else empty_sums(rows.problem, u.inputs))]
-        return u.with_terms([*(term.enlarged(rng, y) for term in terms), *singular])
+    if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and is_high_and_steady(rows):
+        return u.plus(*singular)
     return u.plus(quadratic(len(u.inputs.stretch), u.unknowns.outputs), *singular)
 
 
@@ -63,8 +61,14 @@ def with_random_neurons(
 ) -> Field:
     """Adds about `count` neurons of all scales, half of them at the sample's rows of most
     `importance` (n,)."""
-    if rows.survey:
-        return _with_neurons_on_features(rows.survey, u, sample, importance, count, rng)
+    y = np.vstack([own.y for own in sample.values()])
+    if rows.is_marched:
+        return _with_neurons_on_features(u, y, importance, count, rng)
+    ridges, others = u.split(RidgeNetwork)
+    if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and is_high_and_steady(rows):
+        ridges = ridges or [pruned(empty_network(Basis.of(0, None), u.dim, u.unknowns.outputs))]
+    if ridges:
+        u = u.with_terms([_with_more_ridges(ridges[0], y, count // 24, rng), *others])
     if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and not u.unknowns.fields:
         return u
     neurons = rows.neurons(rng, *sample.values())
@@ -75,22 +79,17 @@ def with_random_neurons(
 
 
 def _with_neurons_on_features(
-    survey: Survey,
-    u: Field,
-    sample: Sample,
-    importance: Array,
-    count: int,
-    rng: np.random.Generator,
+    u: Field, y: Array, importance: Array, count: int, rng: np.random.Generator
 ) -> Field:
-    y, outputs = np.vstack([own.y for own in sample.values()]), u.unknowns.outputs
+    outputs = u.unknowns.outputs
     term = getattr(u.terms[0], "term", u.terms[0])
     if isinstance(term, RidgeNetwork) and len(u.parameters):
         u = u.with_terms([_with_more_ridges(term, y, count // 24, rng), *u.terms[1:]])
         if term.fading:  # a density fades at infinity, and so do units within its own network
             return u
-    view = term.view if isinstance(term, SummaryNetwork) else View.over(survey.summaries, y)
-    neurons = ViewSampler(view, y, rng, importance)
-    if isinstance(term, SummaryNetwork) and term.fading and len(u.parameters):
+    inputs = term.inputs if isinstance(term, DenseNetwork) else InputFeatures.over(y)
+    neurons = FeatureSampler(inputs, y, rng, importance)
+    if isinstance(term, DenseNetwork) and term.fading and len(u.parameters):
         # A density fades at infinity, and so do neurons within its own network.
         extra = with_zero_output(neurons.layer("tanh", count // 4, 4))
         return u.with_terms([replace(term, networks=(*term.networks, extra)), *u.terms[1:]])
@@ -109,6 +108,6 @@ def _with_more_ridges(
     random = rng.normal(size=(x.shape[1], count)) / (x.std(axis=0)[:, None] + 1e-9)
     empty = empty_network(network.basis, x.shape[1], 1)
     for direction in standardised(np.hstack([*own, random]), x).T:
-        empty = with_direction(empty, RIDGES, direction, *first_units(x @ direction, widths))
+        empty = with_direction(empty, RIDGES, direction, first_units(x @ direction, widths))
     ridges = with_degree(empty, RIDGES, "weights", 1 + 2 * network.basis.degrees.shape[1])
     return replace(network, parts=(*network.parts, ridges.parts[RIDGES]))

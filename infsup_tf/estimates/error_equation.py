@@ -21,7 +21,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.amplification import amplification
 from infsup_tf.estimates.correction import Fit, fit_correction, fixed_if_expensive
 from infsup_tf.estimates.correction_space import (
-    takes_sums,
+    is_high_and_steady,
     with_missing_terms,
     with_random_neurons,
 )
@@ -29,6 +29,7 @@ from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.estimates.weak_directions import WEAK_POINTS, hidden_error
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR
@@ -125,15 +126,15 @@ def _solve(
     seconds: float,
 ) -> SlabError:
     """Fits one correction to a U that is one network over the whole slab."""
-    if takes_sums(rows) and not u.has_products:
+    if is_high_and_steady(rows) and not u.has_products:
         rows = replace(rows, paths=None)  # as `amplification` is measured
     u, fields = fixed_if_expensive(u), len(u.names)
-    weights, richer = len(u.parameters), with_missing_terms(rows, u, rng)
+    weights, richer = len(u.parameters), with_missing_terms(rows, u)
     neurons = int(np.clip(weights // 2, *_NEURONS)) if weights else _NEURONS_ALONE
-    if fields > 1 or u.inputs.variables or rows.survey:
+    if fields > 1 or u.inputs.variables or rows.is_marched:
         neurons = max(neurons, _NEURONS_OF_A_FIELD * max(fields, 2))
-    # A single-index term's error lies mostly in the rare tails of its index.
-    has_tails = any(term.has_rare_tails for term in u.terms)
+    # In high dimensions the error lies mostly in the rare tails of some direction.
+    has_tails = is_high_and_steady(rows) and bool(u.split(RidgeNetwork)[0])
     fewest = _ROWS_WITH_TAILS if has_tails else _ROWS[0]
     wanted = rows.affordable(int(np.clip(4 * (len(richer.parameters) + neurons), fewest, _ROWS[1])))
     count = min(wanted, _points_in_time(rows, richer, span, seconds))
@@ -190,9 +191,10 @@ def _unexplained(
     are U's at the norm's points."""
     rows, gain = objective.collocation, 1.0
     inside, edge = residual[objective.interior], residual[objective.conditions]
-    if takes_sums(rows):
+    if is_high_and_steady(rows):
         # Nearly every point is close to the boundary, so even a rough residual counts in full.
-        inner_gain, gain = amplification(objective, u, residual, norm.z[:2048], rng)
+        gain = amplification(objective, u, residual, norm.z[:2048], rng)
+        inner_gain = max(gain, objective.augmentation**-0.5)  # that of the smoothest mode
         error = left * float(np.linalg.norm(np.r_[inner_gain * inside, gain * edge]))
     else:
         size = float(np.linalg.norm(inside))

@@ -31,15 +31,23 @@ from infsup_tf.io.codecs import (
     whole,
 )
 from infsup_tf.io.keras_terms import KERAS_TERM
-from infsup_tf.io.retired_terms import FourierSeries, SpaceTimeSpline
-from infsup_tf.networks.blocks import Block
+from infsup_tf.io.retired_features import BlurredMaxima, HeatLayers, Logarithms, OfSpace, RootOfAge
+from infsup_tf.io.retired_terms import (
+    Block,
+    Envelope,
+    FourierSeries,
+    SingleIndex,
+    SpaceTimeSpline,
+    SubspaceNetwork,
+)
 from infsup_tf.networks.clamped import Clamped, InMaterials
+from infsup_tf.networks.dense import DenseNetwork
 from infsup_tf.networks.edges import EdgePowers
-from infsup_tf.networks.envelope import Envelope
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
+from infsup_tf.networks.input_features import FeatureNeurons, InputFeatures, PlainColumns, Sums
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomials
 from infsup_tf.networks.modulated import Modulated
@@ -49,25 +57,15 @@ from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.ridges.basis import Basis
 from infsup_tf.networks.ridges.head import Head
+from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.pairs import RidgePairs
-from infsup_tf.networks.ridges.parts import QuadraticForm, RidgeSum
+from infsup_tf.networks.ridges.quadratic import QuadraticForm
+from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
 from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
-from infsup_tf.networks.single_index import SingleIndex
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.splines import SplineFields, SplineTerm
-from infsup_tf.networks.subspace import SubspaceNetwork
-from infsup_tf.networks.summaries import (
-    BlurredMaxima,
-    HeatLayers,
-    Logarithms,
-    OfSpace,
-    PlainColumns,
-    RootOfAge,
-    Sums,
-)
-from infsup_tf.networks.summary_network import SummaryNetwork, SummaryNeurons, View
 from infsup_tf.networks.term import OneOutput
 from infsup_tf.networks.time_slabs import TimeSlabs
 from infsup_tf.networks.wall_pairs import WallPairs
@@ -107,7 +105,7 @@ _FAMILIES = {
 }
 _SUMS = record(Sums, powers=checked(lambda powers: 3 <= len(powers) <= _MOST_DEGREE))
 _COLUMN = whole(LARGEST_DIMENSION)
-_SUMMARIES = {
+_FEATURES = {
     "columns": record(PlainColumns, "indices"),
     "root": record(RootOfAge, dim=_COLUMN),
     "sums": _SUMS,
@@ -116,8 +114,10 @@ _SUMMARIES = {
     "maxima": record(BlurredMaxima, "axes signs shifts widths", dim=_COLUMN, pace=optional(_SUMS)),
     "singular": record(OfSpace, dim=_COLUMN, family=one_of(_FAMILIES, is_tagged=False)),
 }
-_VIEW = record(View, "middle gain", summaries=many(one_of(_SUMMARIES), tuple))
-_FAMILIES["view"] = record(SummaryNeurons, view=_VIEW, layer=_LAYER, region=_OUTPUT.of("output"))
+_VIEW = record(
+    InputFeatures, "middle gain", summaries=many(one_of(_FEATURES), tuple).of("features")
+).of("inputs")
+_FAMILIES["view"] = record(FeatureNeurons, view=_VIEW, layer=_LAYER, region=_OUTPUT.of("output"))
 _BLOCK = checked(
     lambda block: len(block.degrees) == len(block.axes) <= _MOST_DEGREE,
     record(Block, "axes pattern", degrees=many(whole(_MOST_DEGREE), tuple)),
@@ -133,7 +133,11 @@ _SITES = {
         WallPairs, "couplings widths pairs gains", walls=_RIDGES, power=checked((1, 2).__contains__)
     ),
     "balls": record(Union, balls=_SPHERES),
-    "planes": record(SoftMaxima, "rates shifts gains", planes=_PLANES),
+    "planes": record(
+        SoftMaxima,
+        "rates shifts gains",
+        planes=one_of({"axes": _PLANES, "directions": _RIDGES}, is_tagged=False),
+    ),
 }
 _FACTORS = record(
     Factors,
@@ -181,19 +185,23 @@ TERMS = {
     ),
 }
 TERMS["summaries"] = record(
-    SummaryNetwork,
+    DenseNetwork,
     "is_positive",
     fading=optional(_SUMS),
     view=_VIEW,
     networks=many(_PERCEPTRON, tuple),
 )
+_OF_A_SUM = "directions is_trained owners knots widths weights steps"
+_PAIRS = checked(lambda pairs: 0 <= pairs.min() <= pairs.max() <= LARGEST_DIMENSION)
 _RIDGE_PARTS = {
     "pairs": record(
         RidgePairs, "directions knots variances mixture pairs weights", channel=_OUTPUT
     ),
-    "quadratic": record(QuadraticForm, "pairs weights", channel=_OUTPUT),
-    "ridges": record(
-        RidgeSum, "directions is_trained owners knots widths weights", channel=_OUTPUT
+    "quadratic": record(QuadraticForm, "weights frame", "frame", channel=_OUTPUT, pairs=_PAIRS),
+    "ridges": record(RidgeSum, _OF_A_SUM, "steps", channel=_OUTPUT),
+    "product": record(RidgeProduct, f"{_OF_A_SUM} amplitude", channel=_OUTPUT),
+    "maximum": record(
+        RidgeMaximum, "directions offsets gains shifts widths weights", channel=_OUTPUT
     ),
 }
 TERMS["ridges"] = record(
@@ -207,7 +215,7 @@ TERMS["ridges"] = record(
         degrees=checked(lambda d: d.max(initial=0) <= _MOST_DEGREE),
     ),
     parts=many(one_of(_RIDGE_PARTS), tuple),
-    head=record(Head, "kernel blur widths weights"),
+    head=record(Head, "kernel blur widths weights steps", "steps"),
 )
 TERMS["windows"] = checked(
     lambda own: len(own.terms) == len(own.joints) + 1 and (np.diff(own.joints) > 0).all(),

@@ -12,8 +12,8 @@ from numpy.polynomial import hermite_e
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE, tensor_tanh
+from infsup_tf.networks.input_features import Sums
 from infsup_tf.networks.jets import JetRequest, chain, multiply
-from infsup_tf.networks.summaries import Sums
 from infsup_tf.networks.tapes import product_by_halves
 from infsup_tf.networks.term import Pullback, Term
 

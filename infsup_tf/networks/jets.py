@@ -45,6 +45,12 @@ class JetRequest:
         return replace(self, metric=None if self.metric is None else self.metric[points])
 
     @property
+    def distinct_metric(self) -> Any:
+        """The metric, as (1, d, d) if it is a view of one matrix for all the points."""
+        is_shared = isinstance(self.metric, np.ndarray) and not self.metric.strides[0]
+        return self.metric[:1] if is_shared else self.metric
+
+    @property
     def firsts(self) -> int:
         return 0 if self.kind == "value" else self.dim + bool(self.times)
 
@@ -87,7 +93,7 @@ class JetRequest:
         if self.kind == "hessian":
             rows, columns = np.triu_indices(self.dim)
             return self.xp.take(a, rows, axis=0) * self.xp.take(b, columns, axis=0)
-        return self.inner(a, self._lower(b))[None]
+        return self.inner(a, self.lowered(b))[None]
 
     def outer_adjoint(self, a: Any, weights: Any) -> Any:
         """The derivative of sum(weights * outer(a, a)) with respect to a."""
@@ -98,7 +104,7 @@ class JetRequest:
             rate = 2 * (self.times - 1) * weights[-1:] * a[-1:]
             return self.xp.concatenate([own, rate], axis=0)
         if self.kind != "hessian":
-            return (2 * weights) * self._lower(a)
+            return (2 * weights) * self.lowered(a)
         position = np.zeros((self.dim, self.dim), int)
         position[np.triu_indices(self.dim)] = np.arange(self.seconds)
         matrix = self.xp.take(weights, np.maximum(position, position.T), axis=0)
@@ -133,11 +139,14 @@ class JetRequest:
             return sum((a[i] * b[i] for i in range(1, a.shape[0])), a[0] * b[0])
         return self.xp.sum(a * b, axis=0)
 
-    def _lower(self, a: Any) -> Any:
+    def lowered(self, a: Any) -> Any:
+        """Returns vectors (d, n, h) times the matrix with which the Hessian is contracted."""
         if self.directions is not None:
             return self.xp.concatenate([0 * a[:1], a[1:]], axis=0)
         if self.kind != "metric":
             return a
+        if self.xp is np and len(self.distinct_metric) == 1 < a.shape[1]:
+            return np.tensordot(self.metric[0], a, 1)
         if a.shape[1] == 1:
             return self.xp.transpose(self.metric @ a[:, 0], (1, 0, 2))
         return self.xp.transpose(self.metric @ self.xp.transpose(a, (1, 0, 2)), (1, 0, 2))

@@ -227,7 +227,7 @@ class SoftMaxima:
     """s = gain·(log Σⱼ exp(rate·zⱼ) / rate - shift), for the scalars z of `planes`: the largest of
     them, with its kinks rounded off to each of m degrees."""
 
-    planes: Planes
+    planes: Planes | Ridges
     rates: Array
     shifts: Array
     gains: Array

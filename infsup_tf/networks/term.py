@@ -31,7 +31,6 @@ class Term(ABC):
 
     is_opaque = False  # a user's network: its Jacobian is slow, and it may have kinks
     is_product = False  # its error lies in layers that walks find better than a correction does
-    has_rare_tails = False  # a few points in very many may hold most of its error
 
     @property
     @abstractmethod
@@ -74,15 +73,6 @@ class Term(ABC):
     def step_sizes(self, stretch: Array) -> Array:
         """(p,): the change in each parameter that alters the function's shape by about one."""
         return np.ones(len(self.parameters))
-
-    def batch_softness(self) -> Array:
-        """(p,): factors on the damping, for a batch with fewer points than parameters."""
-        return np.ones(len(self.parameters))
-
-    def enlarged(self, rng: np.random.Generator, y: Any = None) -> Term:
-        """The same function, with the cheap additions that it would be offered next. A term
-        that has been trained is given some scaled points y."""
-        return self
 
 
 @dataclass(frozen=True, eq=False)

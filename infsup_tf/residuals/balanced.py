@@ -38,9 +38,9 @@ def term_sizes(block: ResidualBlock, rows: Rows, slopes: Array | None = None) ->
     request, effects = block.request(), abs(slopes) * block.waves[:, None, None]
     value, first, second = request.in_space.split(effects[~request.is_in_time])
     second = second.sum(axis=0)
-    if rows.metric is not None:
+    if (metric := block.metric_of(rows)) is not None:
         squares = block.setting.wavenumbers**2
-        second *= (abs(np.einsum("nii->ni", rows.metric)) @ squares / squares.sum())[:, None]
+        second *= (abs(np.einsum("nii->ni", metric)) @ squares / squares.sum())[:, None]
     rates = effects[request.is_in_time].sum(axis=0)
     return TermSizes(value, np.linalg.norm(first, axis=0), second, rates)
 

@@ -48,6 +48,8 @@ class ResidualBlock:
             `extras` and the `Derivatives` of each field, and returns a tensor (n,).
         residuals_at: if given, it takes places, and returns a quicker way from a jet there to all
             the residuals (n, R), in the units of `residuals.pointwise`.
+        shared_metric: (1, d, d), if all the rows contract the Hessian with one matrix. They then
+            have no `metric` of their own.
     """
 
     name: ClassVar[str]
@@ -58,6 +60,7 @@ class ResidualBlock:
     fills_the_domain = False
     nonlinear_part: Callable[..., Any] | None = None
     residuals_at: Callable[[Places], Callable[[Array], Array]] | None = None
+    shared_metric: Array | None = None
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.problem, self.zero_u = setting, setting.problem, setting.zero_u
@@ -135,7 +138,8 @@ class ResidualBlock:
         sizes = unknowns.scale * unknowns.sizes[owners]
         gain = np.ones(len(x)) if gain is None or not self.setting.is_balanced else gain / sizes
         if unknowns.poles:
-            known = unknowns.poles.jet(x, replace(self.request(), metric=metric))
+            own = metric if self.shared_metric is None else self.shared_metric.repeat(len(x), 0)
+            known = unknowns.poles.jet(x, replace(self.request(), metric=own))
             target = target - np.einsum("nck,cn->n", coefficients, known)
         target = target - coefficients[:, 0] @ unknowns.levels
         target = gain * (target - unknowns.offset * coefficients[:, 0].sum(axis=1))
@@ -160,9 +164,15 @@ class ResidualBlock:
         needed = None
         if xp is np and rows.side.shape[1] > self.problem.field_count:  # several materials
             needed = rows.coefficients.any(axis=1) | (rows.side > 0)
-        return JetRequest(
-            self.order, self.setting.dim, rows.metric, xp, needed=needed, times=self.times
-        )
+        metric = self.metric_of(rows, xp)
+        return JetRequest(self.order, self.setting.dim, metric, xp, needed=needed, times=self.times)
+
+    def metric_of(self, rows: Rows, xp: Any = np) -> Any:
+        """Returns the matrices (n, d, d) with which those rows contract the Hessian, if any."""
+        if (shared := self.shared_metric) is None:
+            return rows.metric
+        shape = rows.y.shape[0], *shared.shape[1:]
+        return xp.broadcast_to(shared if xp is np else xp.cast(shared, rows.y.dtype), shape)
 
     def residual_of(self, u: Field, rows: Rows, memo: dict[Any, Any] | None = None) -> Array:
         """(n,), over all the sites."""

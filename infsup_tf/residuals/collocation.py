@@ -9,10 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from infsup_tf.analysis.data_directions import DataDirections, data_directions
 from infsup_tf.analysis.neurons import NeuronSampler
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
-from infsup_tf.analysis.summary_neurons import fixed_on_features
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import Seed
@@ -151,7 +149,9 @@ class Collocation(Setting):
         steering: Field | None = None,
     ) -> Self:
         """Returns the rows of one slab of time. Without time there is no other."""
-        if span == self.span and not (before or self.before or self.survey or self.follows_paths):
+        if span == self.span and not (
+            before or self.before or self.is_marched or self.follows_paths
+        ):
             return self  # with the blocks that it has made
         return replace(self, span=span, before=before, steering=steering)
 
@@ -172,10 +172,6 @@ class Collocation(Setting):
         periods, axes = np.zeros(y.shape[1]), periodic_axes(self.problem.boundary)
         periods[axes] = 2 * self.problem.domain.half_widths[axes] / self.inputs.length
         return NeuronSampler(self.zero_u, self.enrichment, y, side.argmax(axis=1), rng, periods)
-
-    @cached_property
-    def directions(self) -> DataDirections:
-        return data_directions(self.problem, self.inputs)
 
     @cached_property
     def mean(self) -> Constraint | None:
@@ -220,7 +216,8 @@ class Collocation(Setting):
 
     @property
     def floats_per_row(self) -> int:
-        metric = self.dim**2 * (self.request.kind == "metric")
+        is_shared = self.blocks[INTERIOR].shared_metric is not None
+        metric = self.dim**2 * (self.request.kind == "metric" and not is_shared)
         stencils = 14 * self.dim * any(m.needs_stencils for m in self.problem.materials)
         return self.request.count * self.zero_u.unknowns.outputs + 3 * self.dim + metric + stencils
 
@@ -229,14 +226,8 @@ class Collocation(Setting):
         return min(count, max(_FLOATS_IN_A_SAMPLE // self.floats_per_row, 16))
 
     def singular_terms(self, *levels: int) -> list[Term]:
-        """Returns the singular functions of those levels, or else any input features."""
-        if not self.survey:
-            return self.enrichment.terms(*levels) if self.enrichment else []
-        if not (self.is_enriched and self.survey.is_telling):
-            return []
-        # A stored Keras model draws these again, so no later release may change the draws.
-        y = self.spread_points(rng := np.random.default_rng(0))
-        return [fixed_on_features(self.survey, y, self.dim, self.zero_u.unknowns.outputs, rng)]
+        """Returns the singular functions of those levels, which read x alone."""
+        return self.enrichment.terms(*levels) if self.enrichment and not self.is_marched else []
 
     @property
     def first_level(self) -> int:

@@ -164,7 +164,7 @@ def rough_fit(rows: Collocation) -> tuple[Rows, Array] | None:
     rng, outputs = np.random.default_rng(0), rows.zero_u.unknowns.outputs
     is_single = rows.problem.field_count == 1
     is_cheap = rows.dim <= _MOST_FITTED_DIMENSIONS and outputs <= _MOST_FITTED_MATERIALS
-    if is_single and not (is_cheap and rows.is_linear and not rows.survey):
+    if is_single and not (is_cheap and rows.is_linear and not rows.is_marched):
         return None
     sample = rows.draw(512 * outputs, 256 * outputs, rng)
     neurons = rows.neurons(rng, inside := sample[INTERIOR])

@@ -4,7 +4,6 @@ This is the one place that chooses how a problem's points are drawn, and what is
 before training.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,6 @@ from numpy.typing import ArrayLike
 from infsup_tf.analysis.enrichment import Enrichment, HoleTerms
 from infsup_tf.analysis.magnitudes import Magnitudes, poles_of
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS, Paths
-from infsup_tf.analysis.survey import Motion, Survey
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import sampling_for
 from infsup_tf.geometry.domain import Domain
@@ -23,17 +21,13 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.replicas import ALONE, Replicas
 from infsup_tf.problem.families import require_decay
-from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import WHOLE_SPACE, require_compatible
 from infsup_tf.residuals.centring import require_free_constants
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.field_sizes import fitted_sizes, given_levels, sized, sizes_from_the_data
-from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.whole_space import in_space
 from infsup_tf.walks.diffusion import ScalarDynamics
-
-_SURVEYED_POINTS = 1024
 
 
 def formulate(
@@ -54,7 +48,7 @@ def formulate(
     Args:
         like: a U whose scaling of x and u is to be kept. Without it, both are normalised.
         balanced: whether the rows are normalised too.
-        enriched: whether U gets singular terms or input features, with points that crowd to match.
+        enriched: whether U gets singular terms, with points that crowd to match.
         on_paths: whether, from four dimensions, points also lie along the diffusion's paths.
         near: points (m, d) at which some of those paths start.
         allows_energy: for a solver that minimises the rows' squares and nothing else.
@@ -72,20 +66,22 @@ def formulate(
         sampling=sampling_for(problem.dim, sampling),
         is_enriched=enriched,
     )
+    if isinstance(problem.domain, Space):
+        rows = in_space(rows, replicas)
+    rows = rows.rescaled(like or rows.zero_u)
     if problem.coupling:
-        if isinstance(problem.domain, Space):
-            rng = np.random.default_rng(0)
-            rows = in_space(rows, wanted_points(problem, _SURVEYED_POINTS, rng), rng, replicas)[0]
-        rows = _with_hole_terms(rows.rescaled(like or rows.zero_u), magnitudes)
+        rows = _with_hole_terms(rows, magnitudes)
     elif problem.is_plain:
-        rows = replace(rows.rescaled(like or rows.zero_u), diffusion=ScalarDynamics(problem))
+        rows = replace(rows, diffusion=ScalarDynamics(problem))
         if enriched:
             enrichment = Enrichment(problem, magnitudes, rows.inputs, **of_enrichment)
             rows = replace(rows, enrichment=enrichment)
         if balanced and on_paths and rows.diffusion and problem.dim >= FEWEST_DIMENSIONS:
             rows = replace(rows, paths=Paths(rows.diffusion, magnitudes, near, allows_energy))
     else:
-        rows = _surveyed(rows, like, magnitudes, replicas)
+        rows = replace(rows, is_marched=True)
+        if enriched and rows.is_bounded:
+            rows = replace(rows, enrichment=Enrichment(problem, magnitudes, rows.inputs.in_space))
     if not like:
         rows = sized(rows, *replicas.agree(np.array(_levels_and_sizes(rows, magnitudes))))
         require_free_constants(problem, rows.null_space)
@@ -107,37 +103,6 @@ def _with_hole_terms(rows: Collocation, magnitudes: Magnitudes) -> Collocation:
     if rows.problem.variables or not rows.is_enriched:
         return rows
     return replace(rows, enrichment=HoleTerms(magnitudes, rows.inputs, rows.problem.field_count))
-
-
-def _surveyed(
-    rows: Collocation, like: Field | None, magnitudes: Magnitudes, replicas: Replicas
-) -> Collocation:
-    """Returns the rows with the input features that a single equation's data suggests."""
-    problem, rng = rows.problem, np.random.default_rng(0)
-    z = wanted_points(problem, _SURVEYED_POINTS, rng)
-    if is_whole := isinstance(problem.domain, Space):
-        rows, z = in_space(rows, z, rng, replicas)
-    rows, singular = rows.rescaled(like or rows.zero_u), None
-    if rows.is_enriched and not is_whole:
-        enrichment = Enrichment(problem, magnitudes, rows.inputs.in_space)
-        rows, singular = replace(rows, enrichment=enrichment), enrichment.term(0)
-    families, y = singular.families if singular else (), rows.inputs.scaled(z)
-    survey = Survey(problem, rows.inputs, y, motion_of(rows), families, is_whole)
-    return replace(rows, survey=survey)
-
-
-def motion_of(rows: Collocation) -> Motion:
-    """Returns the diffusion and the drift of the paths, in scaled units."""
-    process, inputs = Process(rows.problem, rows.zero_u), rows.inputs
-
-    def unit() -> float:
-        horizon = process.horizon if math.isfinite(process.horizon) else 1.0  # only walls end paths
-        return horizon / 2 / inputs.length
-
-    def diffusion(y: Array, along: Array) -> Array:
-        return unit() / inputs.length * process(inputs.unscaled(y)).across(along)
-
-    return Motion(diffusion, lambda y: unit() * process(inputs.unscaled(y)).drift)
 
 
 def _levels_and_sizes(rows: Collocation, magnitudes: Magnitudes) -> tuple[Array, Array]:

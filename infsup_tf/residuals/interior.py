@@ -10,18 +10,18 @@ import tensorflow as tf
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.clustering import ClusteredRegion
 from infsup_tf.geometry.cube_points import CubePoints, allocate
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.partition import locate
 from infsup_tf.numerics.tracing import TracedWhenHot
 from infsup_tf.problem.data import rows_of
-from infsup_tf.problem.equations import Coefficients
+from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.nonlinear import Derivatives
+from infsup_tf.problem.parameters import parameters_in
 from infsup_tf.residuals.balanced import BalancedBlock, TermSizes, floored
 from infsup_tf.residuals.block import INTERIOR, evened, in_turn, with_turns
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.setting import Setting
-
-_LAYERED_SHARE = 0.3  # of the points of the first slab, that are moved into initial layers
 
 
 class Interior(BalancedBlock):
@@ -40,6 +40,22 @@ class Interior(BalancedBlock):
             self.nonlinear_part = self._nonlinear_part
         if self.residuals_per_point > 1 and not setting.is_balanced:
             self.residuals_at = self._all_residuals
+
+    @cached_property
+    def shared_metric(self) -> Array | None:  # type: ignore[override]
+        problem, (equation, *others) = self.problem, self.problem.materials
+        if self.order != "metric" or others or problem.dim <= MOST_LOCAL_DIMENSIONS:
+            return None
+        x = problem.domain.middle[None]
+        if self._semilinear:
+            second = self._semilinear.matrices(x, {}) if self._semilinear.is_constant else None
+        elif isinstance(equation, Elliptic):
+            datum = equation.stated.get("covariance", equation.stated.get("a"))
+            is_constant = not (callable(datum) or parameters_in([datum]) or problem.unknowns)
+            second = equation.conductivity(x) if is_constant else None
+        else:
+            return None
+        return None if second is None else _metric(second, problem.dim)
 
     @property
     def residuals_per_point(self) -> int:
@@ -90,14 +106,6 @@ class Interior(BalancedBlock):
         setting = self.setting
         x, weights, owners = self._points_in_space(count, rng, batches)
         z, factors = setting.lifted(x, rng)
-        if setting.is_graded and setting.survey and setting.survey.layers:
-            chosen = np.flatnonzero(rng.random(len(z)) < _LAYERED_SHARE)
-            y, widths = setting.survey.into_layers(setting.inputs.scaled(z[chosen]), rng)
-            moved = setting.inputs.unscaled(y)[:, : setting.dim]
-            is_kept = (widths < 0.2) & self.problem.domain.is_inside(moved)
-            z[chosen[is_kept], : setting.dim] = moved[is_kept]
-            factors[chosen[is_kept]] *= 5 * widths[is_kept]
-            owners = self.zero_u.unknowns.output_at(z)
         return z, weights * factors, owners
 
     def _points_in_space(
@@ -160,7 +168,9 @@ class Interior(BalancedBlock):
             columns = [pde.value, pde.gradient] + [pde.mean_second] * request.in_space.seconds
             factors[np.ix_(here, ~request.is_in_time)] = np.column_stack(columns)
             source[here] = pde.source
-            own = pde.extras | ({"metric": _metric(pde)} if request.kind == "metric" else {})
+            own = dict(pde.extras)
+            if request.kind == "metric" and self.shared_metric is None:
+                own["metric"] = _metric(pde.second, problem.dim)
             for name, column in own.items():
                 extras.setdefault(name, np.zeros((len(x), *column.shape[1:])))[here] = column
         return factors, source, extras
@@ -175,8 +185,9 @@ class Interior(BalancedBlock):
         return floored(sizes) if self.times else sizes
 
 
-def _metric(pde: Coefficients) -> Array:
-    """Returns the symmetric part (n, d, d) of the factors on the Hessian, over their mean."""
-    mean, dim = pde.mean_second[:, None, None], pde.gradient.shape[1]
-    matrices = pde.second if pde.second.ndim == 3 else mean * np.eye(dim)
+def _metric(second: Array, dim: int) -> Array:
+    """Returns the symmetric part (n, d, d) of the factors on the Hessian, over their mean. Those
+    are (n, d, d), or (n,) for a Laplacian."""
+    matrices = second if second.ndim == 3 else second[:, None, None] * np.eye(dim)
+    mean = np.einsum("nii->n", matrices)[:, None, None] / dim
     return (matrices + matrices.swapaxes(1, 2)) / 2 / np.where(mean, mean, 1)

@@ -1,6 +1,5 @@
 """The weighted residuals of a field on a sample, and their Jacobian."""
 
-from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -101,25 +100,6 @@ class LeastSquares:
             span = self.spans[mean.joins]
             jacobian[span] += np.outer(self.roots[span], mean.gradient(u))
         return residuals, jacobian
-
-    def summed(
-        self, u: Field, function: Callable[[Chunk, Array, Array], list[Array]]
-    ) -> list[Array]:
-        """The sums of the arrays that `function` gives for each chunk, its weighted residuals and
-        their cotangent. Each thread holds only its running sum."""
-
-        def visit(chunk: Chunk) -> list[Array]:
-            jet = u.jet(chunk.rows.y, chunk.request, self._memo(chunk))
-            residual, cotangent = self._linearised(chunk, jet)
-            if chunk.rows.far is not None:  # one site alone would mislead
-                residual, cotangent = 0 * residual, 0 * cotangent
-            return function(chunk, self.roots[chunk.span] * residual, cotangent)
-
-        def total(parts: Iterable[list[Array]]) -> list[Array]:
-            return reduce(lambda a, b: list(map(np.add, a, b, a)), parts)
-
-        lanes = [self._chunks[k :: THREADS.count] for k in range(THREADS.count)]
-        return total(THREADS.map(lambda lane: total(map(visit, lane)), filter(None, lanes)))
 
     def _linearised(self, chunk: Chunk, jet: Array) -> tuple[Array, Array]:
         residual, slopes = chunk.block.linearise(chunk.rows, jet)

@@ -40,10 +40,18 @@ class Process(Dynamics):
         self._is_steered = bool(u.terms) and not problem.equation.is_linear
         self._interior = Interior(Setting(problem, u.with_terms([])))
         request = self._interior.request()
-        self.floats = request.count + self.dim**2 * (request.kind in ("metric", "hessian"))
+        self._shared = self._interior.shared_metric
+        has_matrices = request.kind in ("metric", "hessian") and self._shared is None
+        self.floats = request.count + self.dim**2 * has_matrices
 
     def __call__(self, z: Array, is_exact: bool = True) -> Coefficients:
-        return Coefficients(*self._table(z)[:-1])
+        a, *others = self._table(z)[:-1]
+        if self._shared is not None:
+            distinct = a[:1] if (a == a[:1]).all() else a
+            a = np.broadcast_to(
+                distinct[:, None, None] * self._shared, (len(a), self.dim, self.dim)
+            )
+        return Coefficients(a, *others)
 
     def divisor(self, z: Array) -> Array:
         return self._table(z)[-1]
@@ -114,7 +122,7 @@ class Process(Dynamics):
         return rms(self(z).decay - divergence) < 0.2 * rms(divergence)
 
     def _table(self, z: Array) -> list[Array]:
-        """Returns the coefficients and the divisor."""
+        """Returns the coefficients and the divisor. A matrix that all points share is left out."""
         if self._constants:
             return [np.broadcast_to(own, (len(z), *own.shape[1:])) for own in self._constants]
         size = int(np.clip(_FLOATS_AT_ONCE // (4 * self.floats), 16, 2048))
@@ -138,7 +146,7 @@ class Process(Dynamics):
         slopes = finite(slopes.sum(axis=2) / self.u.jet_scales(request)[:, None])
         value, first, second = request.in_space.split(slopes[~request.is_in_time])
         a = -second.sum(axis=0)
-        if request.kind == "metric":
+        if request.kind == "metric" and self._shared is None:
             a = a[:, None, None] * rows.metric
         elif request.kind == "hessian":
             a = np.zeros((len(value), dim, dim))

@@ -9,7 +9,6 @@ from infsup_tf.analysis.enrichment import Enrichment
 from infsup_tf.analysis.magnitudes import Magnitudes, smoothest_wavenumbers
 from infsup_tf.analysis.paths import Paths
 from infsup_tf.analysis.potential import Potential
-from infsup_tf.analysis.survey import Survey
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
@@ -32,8 +31,8 @@ class Setting:
         near: points (m, d) at which the user wants it.
         is_measured: whether the weights sum to the volume and the area, as the paper's do.
         is_weak: whether the rows are the weak form's, which only a descent can follow.
-        survey: the input features that the data suggests, if it has been searched for any.
-        is_enriched: whether U may read those, or have singular terms.
+        is_marched: whether they are those of one equation with time, parameters or Space.
+        is_enriched: whether U may have singular terms, or be a ridge network.
         span: the slab, in scaled time.
         before: u at the slab's start, as a sum of fields with factors; none in the first slab.
     """
@@ -47,7 +46,7 @@ class Setting:
     sampling: str = "sobol"
     is_measured: bool = False
     is_weak: bool = False
-    survey: Survey | None = None
+    is_marched: bool = False
     is_enriched: bool = True
     span: tuple[float, float] = (-1.0, 1.0)
     before: Sequence[tuple[float, Field]] = ()
@@ -86,8 +85,8 @@ class Setting:
 
     @property
     def is_graded(self) -> bool:
-        """Whether points crowd towards the initial time, where the survey's layers begin."""
-        return bool(self.survey) and self.problem.time_order == 1 and self.span[0] == -1
+        """Whether points crowd towards the initial time, where layers begin."""
+        return self.is_marched and self.problem.time_order == 1 and self.span[0] == -1
 
     @property
     def is_bounded(self) -> bool:

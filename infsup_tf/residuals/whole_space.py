@@ -14,7 +14,7 @@ from infsup_tf.geometry.surface import SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.numerics.replicas import Replicas
-from infsup_tf.problem.points import at_times, parameter_values, times_in
+from infsup_tf.problem.points import at_times, parameter_values, times_in, wanted_points
 from infsup_tf.residuals.balanced import floored, term_sizes
 from infsup_tf.residuals.block import ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
@@ -31,6 +31,7 @@ from infsup_tf.residuals.space_rules import normal_of
 _FAR = 3.5  # standard deviations beyond the law's usual radius
 _SHARE_AT_LAST, _SHARE_INWARD = 0.3, 0.25  # of the paths: from the last time; and nearer the centre
 _SHARE_AT_CENTRE = 0.05
+_FIRST_POINTS = 1024
 _PATHS = 3000  # of an occupation
 _NEAREST = 2  # one in so many points is taken to a wall
 
@@ -38,9 +39,11 @@ _NEAREST = 2  # one in so many points is taken to a wall
 @dataclass(frozen=True, eq=False)
 class SpaceCollocation(Collocation):
     """With no domain to fill, points follow the diffusion: its paths back from where u is wanted,
-    or for a density its `particles`. Steady paths that end at walls have an `occupation`."""
+    or for a density its `particles`. Steady paths that end at walls have an `occupation`. The
+    inputs were fitted to the `first_points` (n, columns)."""
 
     occupation: Occupation | None = None
+    first_points: Any = None
 
     def _kinds_of_block(self) -> list[type[ResidualBlock]]:
         return [WholeInterior, NoCondition, WallsOfSpace]
@@ -98,11 +101,11 @@ class SpaceCollocation(Collocation):
         return not self.particles
 
 
-def in_space(
-    rows: Collocation, z: Array, rng: np.random.Generator, replicas: Replicas
-) -> tuple[SpaceCollocation, Array]:
+def in_space(rows: Collocation, replicas: Replicas) -> SpaceCollocation:
     """Returns the rows of a problem in Space, with inputs that are fitted to where its paths or its
-    particles go, and as many points from there as z (n, columns) has."""
+    particles go."""
+    rng = np.random.default_rng(0)
+    z = wanted_points(rows.problem, _FIRST_POINTS, rng)
     problem, unknowns, starts = rows.problem, rows.zero_u.unknowns, np.full(len(z), -1.0)
     unscaled = Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
     process, occupation = Process(problem, rows.zero_u), None
@@ -125,8 +128,8 @@ def in_space(
     inputs = _inputs(*replicas.agree(np.array([middle, widths]))).with_variables(problem.variables)
     zero_u = Field(inputs, unknowns._replace(offset=float(replicas.agree(offset))))
     given = {own.name: getattr(rows, own.name) for own in fields(rows)}
-    whole = SpaceCollocation(**given, occupation=occupation)
-    return replace(whole, zero_u=zero_u, particles=particles), z
+    whole = SpaceCollocation(**given, occupation=occupation, first_points=z)
+    return replace(whole, zero_u=zero_u, particles=particles)
 
 
 def _inputs(middle: Array, widths: Array) -> Inputs:

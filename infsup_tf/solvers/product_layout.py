@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from infsup_tf.analysis.directions import gradient_span
+from infsup_tf.analysis.pieces import entries_of
 from infsup_tf.analysis.source_profiles import PROFILE_DEGREE, SourceProfiles, source_profiles
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
@@ -17,6 +19,7 @@ from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
 from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.solvers.ridges.directions import as_reading, boundary_values
 from infsup_tf.walks.walls import flat_of, round_of
 
 _WALL_COEFFICIENTS, _AXIS_COEFFICIENTS, _RIDGE_COEFFICIENTS = 12, 28, 12
@@ -67,7 +70,7 @@ class ProductLayout:
         self._y = self._inputs.scaled(np.vstack([self._diffusion.deep_point, self._x, edge]))
         flat = self._flat_walls() if slanted_walls else []
         self.groups = [*(flat or self._planes()), *self._spheres()]
-        self.is_active, self.directions = collocation.paths.is_active, collocation.directions
+        self.is_active, self._collocation = collocation.paths.is_active, collocation
         self._middle = self._inputs.scaled(self._domain.middle)
         self._slopes = self._inputs.length / self._domain.half_widths
         active = np.flatnonzero(self.is_active)
@@ -218,24 +221,30 @@ class ProductLayout:
 
     @cached_property
     def _maxima(self) -> list[SoftMaxima]:
-        """Boundary values, as payoffs do, may follow the largest coordinate or the least."""
-        if self.boundary_value is not None:
-            return []
-        groups, (axes, origins, slopes) = [], astuple(self.axes)
-        if (read := self.directions.of_boundary).size:
-            is_read = np.linalg.norm(read[axes], axis=1) > 0.999
-            if is_read.sum() < 2:
-                return []
-            axes, origins, slopes = axes[is_read], origins[is_read], slopes[is_read]
-        for signs in ([1], [-1], [1, -1]):
-            both = np.tile(axes, len(signs)), np.tile(origins, len(signs))
-            planes = Planes(*both, np.outer(signs, slopes).ravel())
+        """For boundary values that follow the largest of some affine functions."""
+        y, groups = self._inputs.scaled(self._x), []
+        readings = boundary_values(self._collocation)
+        for entries in filter(None, (entries_of(own, y) for own in readings)):
+            planes = Ridges(entries.directions.T, entries.offsets)
             rates = _SHARPNESSES / self._depths(planes).std()
             plain = SoftMaxima(planes, rates, 0 * rates, 1 + 0 * rates)
             # The polynomials' range runs from the deep point to past the sample's largest.
             low, high = self._depths(plain).min(axis=1), self._depths(plain).max(axis=1)
             groups.append(SoftMaxima(planes, rates, (low + high) / 2, 1.6 / (high - low)))
         return groups
+
+    @cached_property
+    def data_span(self) -> Array:
+        """(d, r): the directions of each source, `c` or boundary value that varies along few."""
+        rows, data, y = (
+            self._collocation,
+            self._problem.materials[0].data,
+            self._inputs.scaled(self._x),
+        )
+        inner = [as_reading(rows, data[name]) for name in ("f", "c") if callable(data.get(name))]
+        spans = (gradient_span(own, y) for own in [*boundary_values(rows), *inner])
+        few = (own for own, is_whole in spans if is_whole and 2 * own.shape[1] <= self.dim)
+        return np.hstack([np.zeros((self.dim, 0)), *few])
 
     @cached_property
     def boundary_value(self) -> float | None:

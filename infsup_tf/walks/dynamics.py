@@ -29,7 +29,15 @@ class Coefficients(NamedTuple):
     decay: Array
 
     def take(self, rows: Array) -> Coefficients:
-        return Coefficients(*(own[rows] for own in self))
+        drift, decay, a = self.drift[rows], self.decay[rows], self._distinct
+        if len(a) == len(self.decay):
+            return Coefficients(a[rows], drift, decay)
+        return Coefficients(np.broadcast_to(a, (len(decay), *a.shape[1:])), drift, decay)
+
+    @property
+    def _distinct(self) -> Array:
+        """The diffusion, with one row if it is a view of one value for all the points."""
+        return self.diffusion if self.diffusion.strides[0] else self.diffusion[:1]
 
     def noise(self, durations: Array, normals: Array, by_eigenvectors: bool = False) -> Array:
         """Returns the random part (n, d) of steps, from standard normal numbers. Any root of a
@@ -37,7 +45,7 @@ class Coefficients(NamedTuple):
         a = self.diffusion
         if a.ndim == 1:
             return np.sqrt(2 * durations * a.clip(0))[:, None] * normals
-        a, roots = a[:1] if (a == a[:1]).all() else a, None
+        a, roots = a[:1] if (self._distinct == a[:1]).all() else a, None
         if len(a) > 1 and not by_eigenvectors:
             with suppress(np.linalg.LinAlgError):  # the shift lets a singular matrix through
                 roots = np.linalg.cholesky(
@@ -57,8 +65,8 @@ class Coefficients(NamedTuple):
     @property
     def strongest(self) -> Array:
         """(n,): at least the diffusion along any unit vector, by Gershgorin's theorem."""
-        a = abs(self.diffusion)
-        return a if a.ndim == 1 else a.sum(axis=2).max(axis=1)
+        a = abs(self._distinct)
+        return (a if a.ndim == 1 else a.sum(axis=2).max(axis=1)) + np.zeros(len(self.decay))
 
 
 class Dynamics(ABC):

@@ -31,12 +31,12 @@ class BasisValues(NamedTuple):
 
     def variances(self, widths: Array) -> tuple[Any, Array]:
         """Returns those (n, U) of units with `widths` h₀ and perhaps h₁, and their rates (U,)."""
-        rates = self.least_width**2 + (widths[1:] ** 2).sum(axis=0)
+        rates = self.least_width**2 + (widths[1] ** 2 if widths.shape[0] > 1 else 0 * widths[0])
         return LEAST_VARIANCE + widths[0] ** 2 + rates * self.age, rates
 
     def __call__(self, weights: Array) -> Any:
         """Returns weights (Q, m) at the points, as (n, m)."""
-        return self.values[:, : len(weights)] @ weights
+        return self.values[:, : weights.shape[0]] @ weights
 
     def rate(self, weights: Array) -> Array:
         """Returns the derivatives (n, m) of weights (Q, m) by the time."""

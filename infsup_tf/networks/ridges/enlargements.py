@@ -3,52 +3,67 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.ridges.basis import Basis, BasisValues
 from infsup_tf.networks.ridges.head import Head
+from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.pairs import RidgePairs
-from infsup_tf.networks.ridges.parts import Part, QuadraticForm, RidgeSum
+from infsup_tf.networks.ridges.parts import Part
+from infsup_tf.networks.ridges.quadratic import MOST_COORDINATES_OF_FULL_FORMS, QuadraticForm
 from infsup_tf.networks.ridges.ramps import ramp_derivatives
+from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
 
 HEAD = -1  # in place of the index of a part
-AFFINE, QUADRATIC, RIDGES, PAIRS = range(4)  # each channel's parts, in a `complete` network
-_KINDS = 4
+# Each channel's parts, in a `complete` network.
+AFFINE, QUADRATIC, RIDGES, PAIRS, PRODUCT, MAXIMUM = range(_KINDS := 6)
+_POOLINGS = {RidgeSum: RIDGES, RidgePairs: PAIRS, RidgeProduct: PRODUCT, RidgeMaximum: MAXIMUM}
 _DIFFERENCE = 0.3  # of the spread along a direction
-_MOST_DIMENSIONS_OF_FULL_FORMS = 40  # beyond, a quadratic form is diagonal
 _FIRST_KNOTS, _FIRST_WIDTHS = (0.15, 0.5, 0.85, 0.5), (0.6, 0.6, 0.6, 4.0)  # quantiles; deviations
 
 
-def empty_network(basis: Basis, dim: int, outputs: int) -> RidgeNetwork:
-    """Returns the function zero, with an affine part for each output and a head with no units."""
+class Units(NamedTuple):
+    """New units along one direction, with `knots` (Q, U) and `widths` (1 or 2, U). Those with the
+    indices `steps` are steps."""
+
+    knots: Array
+    widths: Array
+    steps: tuple[int, ...] = ()
+
+
+def empty_network(basis: Basis, dim: int, outputs: int, frame: Array | None = None) -> RidgeNetwork:
+    """Returns the function zero, with an affine part for each output and a head with no units. Its
+    quadratic forms will be in that frame (d, r), or else in the axes."""
     widths = np.zeros((1 + (basis.span is not None), 0))
     head = Head(np.zeros((1, 1, 0)), np.zeros((0, 1, 0)), widths, np.zeros((1, 0, outputs)))
-    parts = [part for own in range(outputs) for part in _empty_parts(own, dim, len(widths))]
+    parts = [part for own in range(outputs) for part in _empty_parts(own, dim, len(widths), frame)]
     return RidgeNetwork(basis, tuple(parts), head)
 
 
-def _empty_parts(channel: int, dim: int, widths: int) -> list[Part]:
-    affine = np.array([np.zeros(dim + 1, int), np.arange(dim + 1)])
-    is_full = dim <= _MOST_DIMENSIONS_OF_FULL_FORMS
-    pairs = 1 + np.array(np.triu_indices(dim) if is_full else np.diag_indices(dim))
-    none = np.zeros((1, 0))
+def _empty_parts(channel: int, dim: int, widths: int, frame: Array | None) -> list[Part]:
+    size = dim if frame is None else frame.shape[1]
+    affine = np.array([np.zeros(size + 1, int), np.arange(size + 1)])
+    is_full = size <= MOST_COORDINATES_OF_FULL_FORMS
+    pairs = 1 + np.array(np.triu_indices(size) if is_full else np.diag_indices(size))
+    none, directions = np.zeros((1, 0)), np.zeros((1, dim, 0))
+    ridges: Any = channel, directions, False, np.zeros(0, int), none, none[[0] * widths], none
     return [
-        QuadraticForm(channel, affine, np.zeros((1, dim + 1))),
-        QuadraticForm(channel, pairs, np.zeros((0, pairs.shape[1]))),
-        RidgeSum(
-            channel, np.zeros((1, dim, 0)), False, np.zeros(0, int), none, none[[0] * widths], none
-        ),
-        RidgePairs(channel, np.zeros((dim, 0)), none[0], none[0], none[:0], affine[:, :0], none),
+        QuadraticForm(channel, affine, np.zeros((1, size + 1)), frame),
+        QuadraticForm(channel, pairs, np.zeros((0, pairs.shape[1])), frame),
+        RidgeSum(*ridges),
+        RidgePairs(channel, directions[0], none[0], none[0], none[:0], affine[:, :0], none),
+        RidgeProduct(*ridges),
+        RidgeMaximum(channel, directions, none[0], none[:0], none[:0], none[[0] * widths], none),
     ]
 
 
 def _kind_of(part: Part) -> int:
     if not isinstance(part, QuadraticForm):
-        return RIDGES if isinstance(part, RidgeSum) else PAIRS
+        return _POOLINGS[type(part)]
     return QUADRATIC if part.pairs[0].any() else AFFINE
 
 
@@ -59,8 +74,8 @@ def place_of(channel: int, kind: int) -> int:
 
 def complete(network: RidgeNetwork, dim: int) -> RidgeNetwork:
     """Returns it with each kind of part in each channel, though some have no weights."""
-    widths = len(network.head.widths)
-    parts = [part for own in range(network.channels) for part in _empty_parts(own, dim, widths)]
+    shape = dim, len(network.head.widths), getattr(network.parts[0], "frame", None)
+    parts = [part for own in range(network.channels) for part in _empty_parts(own, *shape)]
     for part in network.parts:
         parts[place_of(part.channel, _kind_of(part))] = part
     return replace(network, parts=tuple(parts))
@@ -103,34 +118,49 @@ def with_degree(network: RidgeNetwork, index: int, name: str, polynomials: int) 
     return changed(network, index, **arrays)
 
 
-def with_units(
-    network: RidgeNetwork, index: int, owners: Array, knots: Array, widths: Array
-) -> RidgeNetwork:
-    """Adds units to a RidgeSum, with `owners` (U,), `knots` (Q, U) and `widths` (1 or 2, U)."""
+def with_units(network: RidgeNetwork, index: int, owners: Array, units: Units) -> RidgeNetwork:
+    """Adds units to a sum or a product, along the directions with the indices `owners` (U,)."""
     part = layer_of(network, index)
     return changed(
         network,
         index,
         owners=np.r_[part.owners, owners],
-        knots=_joined(part.knots, knots, 1),
-        widths=np.hstack([part.widths, widths]),
+        knots=_joined(part.knots, units.knots, 1),
+        widths=np.hstack([part.widths, units.widths]),
         weights=_joined(part.weights, np.zeros((1, len(owners))), 1),
+        steps=np.r_[part.steps, len(part.owners) + np.array(units.steps, int)],
     )
 
 
 def with_direction(
-    network: RidgeNetwork, index: int, direction: Array, knots: Array, widths: Array
+    network: RidgeNetwork, index: int, direction: Array, units: Units
 ) -> RidgeNetwork:
-    """Adds a direction (d,) to a sum of ridges, with units as for `with_units`."""
+    """Adds a direction (d,) with those units to a sum or a product."""
     directions = _joined(layer_of(network, index).directions, direction[None, :, None], 2)
-    owners = np.full(knots.shape[1], directions.shape[2] - 1)
-    return with_units(changed(network, index, directions=directions), index, owners, knots, widths)
+    owners = np.full(units.knots.shape[1], directions.shape[2] - 1)
+    return with_units(changed(network, index, directions=directions), index, owners, units)
+
+
+def with_maxima(
+    network: RidgeNetwork, channel: int, directions: Array, offsets: Array, widths: Array
+) -> RidgeNetwork:
+    """Adds units with those widths (1 or 2, M) to a channel's maximum. If it has no entries yet,
+    they get the `directions` (1, d, K) and the `offsets` (K,)."""
+    index = place_of(channel, MAXIMUM)
+    part = layer_of(network, index)
+    if not part.offsets.size:
+        none = np.zeros((0, len(offsets)))
+        part = replace(part, directions=directions, offsets=offsets, gains=none, shifts=none)
+    weights = _joined(part.weights, np.zeros((1, widths.shape[1])), 1)
+    part = replace(part, widths=np.hstack([part.widths, widths]), weights=weights)
+    return with_part(network, index, part)
 
 
 def with_head_units(
-    network: RidgeNetwork, kernel: Array, blur: Array, widths: Array
+    network: RidgeNetwork, kernel: Array, blur: Array, widths: Array, steps: tuple[int, ...] = ()
 ) -> RidgeNetwork:
-    """Adds units to the head. Their `kernel` and `blur` may lack the channels that came last."""
+    """Adds units to the head, of which those with the indices `steps` are steps. Their `kernel` and
+    `blur` may lack the channels that came last."""
     head = network.head
     missing = ((0, 0), (0, head.kernel.shape[1] - kernel.shape[1]), (0, 0))
     return changed(
@@ -140,27 +170,45 @@ def with_head_units(
         blur=_joined(head.blur, np.pad(blur, missing), 2),
         widths=np.hstack([head.widths, widths]),
         weights=_joined(head.weights, np.zeros((1, kernel.shape[2], network.outputs)), 1),
+        steps=np.r_[head.steps, head.units + np.array(steps, int)],
     )
 
 
-def with_channel(network: RidgeNetwork, kernel: Array, blur: Array) -> RidgeNetwork:
+def with_channel(
+    network: RidgeNetwork, kernel: Array | None = None, blur: Array | None = None
+) -> RidgeNetwork:
     """Adds a channel that is zero, and that the first units of the head read with those factors
-    (Q, M). The network must be `complete`."""
-    head, dim = network.head, len(layer_of(network, AFFINE).pairs.T) - 1
+    (Q, M), if any. The network must be `complete`."""
+    head, dim = network.head, layer_of(network, RIDGES).directions.shape[1]
 
-    def joined(old: Array, new: Array) -> Array:
+    def joined(old: Array, new: Array | None) -> Array:
+        new = np.zeros((0, 0)) if new is None else new
         return _joined(old, np.pad(new, ((0, 0), (0, old.shape[2] - new.shape[1])))[:, None], 1)
 
-    parts = (*network.parts, *_empty_parts(network.channels, dim, len(head.widths)))
+    new = _empty_parts(network.channels, dim, len(head.widths), layer_of(network, AFFINE).frame)
     head = replace(head, kernel=joined(head.kernel, kernel), blur=joined(head.blur, blur))
-    return replace(network, parts=parts, head=head)
+    return replace(network, parts=(*network.parts, *new), head=head)
 
 
-def first_units(z: Array, widths: int) -> tuple[Array, Array]:
-    """Returns the knots (1, U) and the widths (`widths`, U) with which a direction starts, from the
-    points' projections (n,) on it. One unit is so wide that it is about a parabola."""
+def with_level_set(network: RidgeNetwork, form: Array, units: Units) -> RidgeNetwork:
+    """Adds a channel that is the quadratic ŷ·form·ŷ, where ŷ is y with a one before it, and units
+    of the head that read only that channel."""
+    channel, network = network.channels, with_channel(network)
+    weights = np.triu(form + form.T) - np.diag(form.diagonal())
+    for kind, part in enumerate(_empty_parts(channel, len(form) - 1, 1, None)[:RIDGES]):
+        assert isinstance(part, QuadraticForm)
+        if (own := weights[*part.pairs]).any():
+            network = with_part(network, place_of(channel, kind), replace(part, weights=own[None]))
+    kernel = np.zeros((len(units.knots), network.head.kernel.shape[1], units.knots.shape[1]))
+    kernel[:, 0], kernel[0, -1] = -units.knots, 1
+    return with_head_units(network, kernel, kernel[:0], units.widths, units.steps)
+
+
+def first_units(z: Array, widths: int) -> Units:
+    """Returns the units with which a direction starts, from the points' projections (n,) on it.
+    Each has that many widths. One is so wide that it is about a parabola."""
     knots, each = np.quantile(z, _FIRST_KNOTS), np.array(_FIRST_WIDTHS) * z.std()
-    return knots[None], np.array([each, each.clip(max=each[0])][:widths])
+    return Units(knots[None], np.array([each, each.clip(max=each[0])][:widths]))
 
 
 def pairs_of(ridges: RidgeSum, x: Array, basis: BasisValues, polynomials: int) -> RidgePairs:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from infsup_tf.networks.activations import ACTIVATIONS, tensor_tanh
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.ridges.basis import BasisValues
 from infsup_tf.networks.ridges.parts import Weights
-from infsup_tf.networks.ridges.ramps import RampJets, ramp_tensor
+from infsup_tf.networks.ridges.ramps import RampJets, no_steps, unit_tensor
 
 # Fills the Jacobian's columns (n, p) from a cotangent, and returns the cotangent of the input.
 LayerPullback = Callable[[Array, Array], Array]
+_WORTH_THE_CHAIN_RULE = 0.55  # of the derivatives, that may be left
 _WIDEST_BLUR = 8.0  # tanh keeps the logarithm of the factor on the variance within this
 
 
@@ -30,19 +31,75 @@ class Head(Weights):
         kernel, blur: (Q, 1 + J, M) each. The second may have Q = 0.
         widths: (2, M), for h₀ and h₁; or (1, M) without time.
         weights: (Q, M, outputs).
+        steps: the indices of the units that are blurred steps, and not ramps.
     """
 
     kernel: Array
     blur: Array
     widths: Array
     weights: Array
+    steps: Array = field(default_factory=no_steps)
     in_basis = ("kernel", "blur", "weights")
     trained = ("kernel", "blur", "widths", "weights")
+
+    @property
+    def units(self) -> int:
+        return self.kernel.shape[2]
 
     def jet(
         self, channels: Array, basis: BasisValues, request: JetRequest
     ) -> tuple[Array, LayerPullback]:
-        """Returns the jet (C, n, outputs), from that of the channels (C, n, J)."""
+        """Returns the jet (C, n, outputs), from that of the channels (C, n, J). In many dimensions
+        it is cheaper to differentiate by the channels first, and then to apply the chain rule."""
+        kind = "hessian" if request.seconds else request.kind
+        inner = JetRequest(kind, channels.shape[2], times=request.times)
+        if (
+            request.kind in ("value", "hessian")
+            or inner.count > _WORTH_THE_CHAIN_RULE * request.count
+        ):
+            return self._propagated(channels, basis, request)
+        size, time = inner.dim, time_channel(request)
+        seeds = np.zeros((inner.count, *channels.shape[1:]))
+        seeds[0], seeds[1 : 1 + size] = channels[0], np.eye(size)[:, None]
+        by_channels, through_units = self._propagated(seeds, basis, inner)
+        value, first, second = inner.split(by_channels)
+        slopes, hessians = (
+            first[:size].swapaxes(0, 1),
+            np.zeros((len(value), size, size, value.shape[1])),
+        )
+        jet = (channels.swapaxes(0, 1) @ slopes).swapaxes(0, 1)
+        jet[0] = value
+        if time:
+            jet[time] += first[size]
+        if request.seconds:
+            (rows, columns), gradients = np.triu_indices(size), channels[1 : 1 + request.dim]
+            lowered = request.in_space.lowered(gradients)
+            gram = gradients.transpose(1, 2, 0) @ lowered.swapaxes(0, 1)
+            hessians[:, rows, columns] = hessians[:, columns, rows] = second.swapaxes(0, 1)
+            jet[-1] += np.einsum("njl,njlo->no", gram, hessians)
+
+        def pullback(cotangent: Array, out: Array) -> Array:
+            on_units = np.zeros_like(by_channels)
+            on_units[0] = cotangent[0]
+            on_slopes = channels[1:].transpose(1, 2, 0) @ cotangent[1:].swapaxes(0, 1)
+            on_units[1 : 1 + size] = on_slopes.swapaxes(0, 1)
+            back = (cotangent.swapaxes(0, 1) @ slopes.swapaxes(1, 2)).swapaxes(0, 1)
+            if time:
+                on_units[1 + size] = cotangent[time]
+            if request.seconds:
+                entries = gram[:, rows, columns] * np.where(rows == columns, 1, 2)
+                on_units[-inner.seconds :] = entries.T[:, :, None] * cotangent[-1]
+                on_gram = np.einsum("njlo,no->njl", hessians, 2 * cotangent[-1])
+                back[1 : 1 + request.dim] += (lowered.swapaxes(0, 1) @ on_gram).swapaxes(0, 1)
+            back[0] = through_units(on_units, out)[0]
+            return back
+
+        return jet, pullback
+
+    def _propagated(
+        self, channels: Array, basis: BasisValues, request: JetRequest
+    ) -> tuple[Array, LayerPullback]:
+        """Likewise, by carrying each derivative through the units."""
         ones = np.zeros((*channels.shape[:2], 1))
         ones[0] = 1
         inputs, time = np.concatenate([ones, channels], axis=2), time_channel(request)
@@ -55,7 +112,7 @@ class Head(Weights):
             logarithm[time] += growth / plain
         value = plain * np.exp(logarithm[0])
         variance = chain(logarithm, value, value, value, request)
-        ramps = RampJets(a, variance, request)
+        ramps = RampJets(a, variance, self.steps, request)
         jet, through_weights = linear_layer(ramps(0), self.weights, basis, time)
 
         def pullback(cotangent: Array, out: Array) -> Array:
@@ -78,13 +135,14 @@ class Head(Weights):
         """Returns the values (n, outputs) from the channels (n, J), in TensorFlow operations."""
 
         def linear(inputs: Any, weights: Array) -> Any:
-            parts = (basis.values[:, q, None] * (inputs @ own) for q, own in enumerate(weights))
+            polynomials = range(weights.shape[0])
+            parts = (basis.values[:, q, None] * (inputs @ weights[q]) for q in polynomials)
             return sum(parts, start=0 * inputs[:, :1])
 
         inputs = tf.concat([tf.ones_like(basis.age), channels], axis=1)
         plain = basis.variances(self.widths)[0]
         logarithm = _WIDEST_BLUR * tensor_tanh(linear(inputs, self.blur) / _WIDEST_BLUR)
-        ramps = ramp_tensor(linear(inputs, self.kernel), plain * tf.exp(logarithm))
+        ramps = unit_tensor(linear(inputs, self.kernel), plain * tf.exp(logarithm), self.steps)
         return linear(ramps, self.weights)
 
     def step_sizes(self) -> Array:

@@ -2,9 +2,10 @@
 
     U = (s₁, ..., s_F) + head(the other channels),   sⱼ = Σ parts of channel j
 
-A part is a quadratic form, a sum of functions of one variable along some directions, or products of
-two such functions. A sum alone is projection pursuit (Friedman and Stuetzle, J. Amer. Statist.
-Assoc. 76, 1981). Nothing in it refers to the axes, so a problem that is turned is no harder.
+A part is a quadratic form, or functions of one variable along some directions. Those are pooled by
+their sum, their product, their products in pairs, or a blurred maximum. A sum alone is projection
+pursuit (Friedman and Stuetzle, J. Amer. Statist. Assoc. 76, 1981). Nothing in it refers to the
+axes, so a problem that is turned is no harder.
 """
 
 from __future__ import annotations
@@ -18,11 +19,11 @@ import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.activations import ACTIVATIONS, EXPONENT_RANGE
+from infsup_tf.networks.input_features import Sums
 from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.ridges.basis import Basis, BasisValues
 from infsup_tf.networks.ridges.head import Head
-from infsup_tf.networks.ridges.parts import Cotangent, Part, Weights
-from infsup_tf.networks.summaries import Sums
+from infsup_tf.networks.ridges.parts import Cotangent, Part, Points, Weights
 from infsup_tf.networks.term import Pullback, Term, parameter_columns
 
 W = TypeVar("W", bound=Weights)
@@ -61,7 +62,7 @@ class RidgeNetwork(Term):
     def _columns(self) -> list[slice]:
         return parameter_columns(self._layers)
 
-    def with_parameters(self, parameters: Array) -> RidgeNetwork:
+    def with_parameters(self, parameters: Any) -> RidgeNetwork:
         pairs = zip(self._layers, self._columns, strict=True)
         *parts, head = (own.with_parameters(parameters[at]) for own, at in pairs)
         return replace(self, parts=tuple(parts), head=head)
@@ -72,7 +73,7 @@ class RidgeNetwork(Term):
         return np.concatenate([*sizes, self.head.step_sizes()])
 
     def floats_per_point(self, request: JetRequest) -> int:
-        return max(len(self.parameters) // 4, request.count * (1 + self.head.kernel.shape[2]))
+        return max(len(self.parameters) // 4, request.count * (1 + self.head.units))
 
     def over(self, span: tuple[float, float]) -> RidgeNetwork:
         """Returns the same function, with polynomials that suit that span of scaled time."""
@@ -101,21 +102,21 @@ class RidgeNetwork(Term):
 
     def channel_jets(self, y: Array, request: JetRequest) -> Array:
         """Returns the jets (C, n, channels) of the sums of the parts."""
-        x, basis = self.basis_at(y)
-        return self._summed([part.jet(x, basis, request)[0] for part in self.parts])
+        at = Points(*self.basis_at(y), request, {})
+        return self._summed([part.jet(at)[0] for part in self.parts])
 
     def _summed(self, jets: list[Array]) -> Array:
-        total = np.zeros((*jets[0].shape, self.channels))
+        total = np.zeros((self.channels, *jets[0].shape))
         for part, jet in zip(self.parts, jets, strict=True):
-            total[:, :, part.channel] += jet
-        return total
+            total[part.channel] += jet
+        return total.transpose(1, 2, 0)
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        x, basis = self.basis_at(y)
-        passes = [part.jet(x, basis, request) for part in self.parts]
+        at = Points(*self.basis_at(y), request, memo)
+        passes = [part.jet(at) for part in self.parts]
         jet, hidden = np.split(self._summed([own for own, _ in passes]), [self.outputs], axis=2)
-        if has_head := bool(self.head.kernel.size):
-            more, through_head = self.head.jet(hidden, basis, request)
+        if has_head := self.head.units:
+            more, through_head = self.head.jet(hidden, at.basis, request)
             jet = jet + more
         if self.fading:
             if self.fading not in memo:
@@ -130,9 +131,9 @@ class RidgeNetwork(Term):
             by_hidden = 0 * hidden
             if has_head:
                 by_hidden = through_head(cotangent, out[:, self._columns[-1]])
-            by_channel = np.concatenate([cotangent, by_hidden], axis=2)
+            by_channel = [*cotangent.transpose(2, 0, 1), *by_hidden.transpose(2, 0, 1)]
             for part, (_, pull), columns in zip(self.parts, passes, self._columns, strict=False):
-                pull(Cotangent.of(by_channel[:, :, part.channel], request), out[:, columns])
+                pull(Cotangent.of(by_channel[part.channel], request), out[:, columns])
 
         return jet, pullback
 
@@ -142,7 +143,7 @@ class RidgeNetwork(Term):
         values = tf.stack([part.tensor(x, basis) for part in self.parts], axis=1)
         channels = values @ np.eye(self.channels)[[part.channel for part in self.parts]]
         total = channels[:, : self.outputs]
-        if self.head.kernel.size:
+        if self.head.units:
             total += self.head.tensor(channels[:, self.outputs :], basis)
         total += self.fading.tensor(y) if self.fading else 0
         return tf.exp(tf.clip_by_value(total, *EXPONENT_RANGE)) if self.is_positive else total

@@ -13,8 +13,8 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest, chain, multiply, multiply_back
 from infsup_tf.networks.ridges.basis import BasisValues
 from infsup_tf.networks.ridges.head import linear_layer, time_channel
-from infsup_tf.networks.ridges.parts import Cotangent, Part, PartPullback
-from infsup_tf.networks.ridges.ramps import ramp_derivatives, ramp_tensor
+from infsup_tf.networks.ridges.parts import Cotangent, Part, PartPullback, Points
+from infsup_tf.networks.ridges.ramps import no_steps, ramp_derivatives, unit_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ class RidgePairs(Part):
         request.split(z)[1][: request.dim] = own[: request.firsts, None]
         return chain(z, value, slope, bend, request)
 
-    def jet(self, y: Array, basis: BasisValues, request: JetRequest) -> tuple[Array, PartPullback]:
+    def jet(self, at: Points) -> tuple[Array, PartPullback]:
+        y, basis, request, _ = at
         factors, matrices = self._factors(y, request), self._matrices()
         mixed, through_mixed = linear_layer(factors, matrices, basis, time_channel(request))
 
@@ -64,9 +65,9 @@ class RidgePairs(Part):
         return multiply(factors, mixed, request).sum(axis=2), pullback
 
     def tensor(self, y: Any, basis: BasisValues) -> Any:
-        factors = ramp_tensor(y @ self.directions - self.knots, self.variances) @ self.mixture
-        forms = [tf.reduce_sum(factors @ own * factors, axis=1) for own in self._matrices()]
-        return tf.reduce_sum(tf.stack(forms, axis=1) * basis.values[:, : len(forms)], axis=1)
+        units = unit_tensor(y @ self.directions - self.knots, self.variances, no_steps())
+        left, right = (tf.gather(units @ self.mixture, own, axis=1) for own in self.pairs)
+        return tf.reduce_sum(left * right * basis(self.weights), axis=1)
 
     def step_sizes(self, stretch: Array) -> Array:
         return np.full(self.weights.size, 3.0)

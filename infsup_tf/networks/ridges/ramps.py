@@ -4,10 +4,11 @@
 
 This is Bachelier's formula. It solves the heat equation ∂ρ/∂v = ½·∂²ρ/∂a², so all its derivatives
 are derivatives by a. It is smooth where v is large, and becomes a kink as v goes to zero.
+Some units are its derivative, the blurred step Φ(a/√v), which becomes a jump.
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -38,20 +39,36 @@ def ramp_derivatives(a: Array, variance: Array) -> Iterator[Array]:
         before, now, order = now, -(ratio * now + order * before / width) / width, order + 1
 
 
-def ramp_tensor(a: Any, variance: Any) -> Any:
-    """Returns ρ in TensorFlow operations."""
+def no_steps() -> Array:
+    """Returns the indices of the steps among units that are all ramps."""
+    return np.zeros(0, int)
+
+
+def unit_derivatives(a: Array, variance: Array, steps: Array) -> Iterator[Array]:
+    """Likewise for units (n, U), of which those with the indices `steps` are steps."""
+    ramps = ramp_derivatives(a, variance)
+    if not len(steps):
+        return ramps
+    is_step = np.isin(np.arange(a.shape[1]), steps)
+    return (np.where(is_step, higher, lower) for lower, higher in pairwise(ramps))
+
+
+def unit_tensor(a: Any, variance: Any, steps: Array) -> Any:
+    """Returns the values of those units in TensorFlow operations."""
     width = tf.sqrt(variance)
     ratio = tf.clip_by_value(a / width, -_REACH, _REACH)
     bell = _PEAK * (tf.exp(-0.5 * ratio**2) - np.exp(-0.5 * _REACH**2))
-    return a * (1 + tf.math.erf(ratio * 0.5**0.5)) / 2 + width * bell
+    step = (1 + tf.math.erf(ratio * 0.5**0.5)) / 2
+    ramp = a * step + width * bell
+    return tf.where(np.isin(np.arange(a.shape[1]), steps), step, ramp) if len(steps) else ramp
 
 
 class RampJets:
     """The chain rule for ρ and its derivatives, where a and v are both jets (C, n, units)."""
 
-    def __init__(self, a: Array, variance: Array, request: JetRequest) -> None:
+    def __init__(self, a: Array, variance: Array, steps: Array, request: JetRequest) -> None:
         self._a, self._variance, self._request = a, variance, request
-        self._later, self._known = ramp_derivatives(a[0], variance[0]), list[Array]()
+        self._later, self._known = unit_derivatives(a[0], variance[0], steps), list[Array]()
         of_a, of_half = request.split(a)[1], request.split(variance)[1] / 2
         if request.seconds:
             mixed = request.outer(of_a, of_half)

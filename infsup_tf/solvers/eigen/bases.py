@@ -16,9 +16,9 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.extrusions import Round
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.ground_state import Monomials
+from infsup_tf.networks.input_features import Sums
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
-from infsup_tf.networks.summaries import Sums
 from infsup_tf.problem.data import scalars
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem

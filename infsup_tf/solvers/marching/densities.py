@@ -12,13 +12,13 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.convergence import FIRST_DAMPING
+from infsup_tf.networks.dense import DenseNetwork
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.input_features import Sums
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.ridges.enlargements import AFFINE, changed, layer_of
 from infsup_tf.networks.ridges.network import RidgeNetwork
-from infsup_tf.networks.summaries import Sums
-from infsup_tf.networks.summary_network import SummaryNetwork
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
@@ -138,7 +138,7 @@ def made_positive(
     return replace(logarithm, is_positive=True, fading=_fading(rows))
 
 
-def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator) -> SummaryNetwork:
+def as_density(term: DenseNetwork, rows: Collocation, rng: np.random.Generator) -> DenseNetwork:
     """Fits the network to the density's logarithm, and returns its exponential."""
     fitting, u, damping = rows.with_only(Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
     objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
@@ -149,8 +149,8 @@ def as_density(term: SummaryNetwork, rows: Collocation, rng: np.random.Generator
         # A drift that rotates is no gradient, and further steps would only fit the sample's noise.
         if has_stalled(misfits, _PATIENCE):
             break
-    (network, linear), y = u.split(SummaryNetwork)[0][0].networks, objective.sample[INTERIOR].y
+    (network, linear), y = u.split(DenseNetwork)[0][0].networks, objective.sample[INTERIOR].y
     if not rows.problem.time_order:
         bias = linear.layers[0].bias - _peak(u, y)
         linear = Perceptron([linear.layers[0]._replace(bias=bias)])
-    return SummaryNetwork(term.view, (network, linear), True, _fading(rows))
+    return DenseNetwork(term.inputs, (network, linear), True, _fading(rows))

@@ -9,7 +9,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.stalling import counted
 from infsup_tf.solvers.gauss_newton import Step
-from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import PRODUCTS, RIDGES
 from infsup_tf.solvers.newton.review import (
     FEWEST_POINTS_PER_PARAMETER,
     LOST,
@@ -27,11 +27,11 @@ MOST_POINTS_PER_PARAMETER = 16
 _EPOCHS_TO_SETTLE, _EPOCHS_TO_SAMPLE = 2, 4  # after growing; and if it overfits
 _FULL = 0.9  # of the most parameters; the last few would not pay for a growth
 _GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
-_MOST_PARAMETERS, _MOST_PARAMETERS_OF_SUMS = 4000, 30_000  # for dense steps; for small batches
-# Of the loss, that a growth may leave for its kind of term to keep the turn. Sums that fit the
+_MOST_PARAMETERS, _LEAST_GROWTH_OF_RIDGES = 4000, 100
+# Of the loss, that a growth may leave for its kind of term to keep the turn. Ridges that fit the
 # data remove most of the residual, and others only make the products more costly.
-_WORTH_A_TURN, _WORTH_A_TURN_OF_SUMS = 0.85, 0.3
-_MISFIT = 0.1  # sums that leave this loss have missed the data's shape
+_WORTH_A_TURN, _WORTH_A_TURN_OF_RIDGES = 0.85, 0.3
+_MISFIT = 0.1  # ridges that leave this loss have missed the data's shape
 _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 
 
@@ -70,8 +70,13 @@ class Candidate:
     record: Sequence[tuple[float, float]] = ()
 
     @property
-    def grows_sums(self) -> bool:
-        return self.architecture in (INDEX, SUBSPACE)
+    def grows_ridges(self) -> bool:
+        return self.architecture == RIDGES
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is any other than the high-dimensional network."""
+        return not (self.grows_ridges or self.grows_products)
 
     @property
     def grows_products(self) -> bool:
@@ -99,7 +104,7 @@ class Candidate:
     def start_growth(self) -> None:
         """Switches to another kind of term if the last enlargement lowered the loss too little."""
         is_cheap = self.field.dim <= _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS
-        worth = _WORTH_A_TURN_OF_SUMS if self.grows_sums and is_cheap else _WORTH_A_TURN
+        worth = _WORTH_A_TURN_OF_RIDGES if self.grows_ridges and is_cheap else _WORTH_A_TURN
         if self.loss > worth * self.grown_at:
             self.turn_to_next_kind()
             is_first_turn = self.grows_products and is_cheap and not self.field.has_products
@@ -118,11 +123,8 @@ class Candidate:
         size = len(self.field.parameters)
         share = _GROWTH * (2 if self.loss > UNRESOLVED else 1)
         wanted = max(int(share * size) + (size < 3), (20 + self.field.dim) * self.grows_products)
-        return min(wanted, self._most - size) if self.wants_growth else 0
-
-    @property
-    def _most(self) -> int:
-        return _MOST_PARAMETERS_OF_SUMS if self.grows_sums else _MOST_PARAMETERS
+        wanted = max(wanted, _LEAST_GROWTH_OF_RIDGES * self.grows_ridges)
+        return min(wanted, _MOST_PARAMETERS - size) if self.wants_growth else 0
 
     def review(self, step: Step, training_losses: list[float], loss: float, work: float) -> None:
         """Takes an epoch's last step and its held-out loss, and plans the next epoch."""
@@ -145,7 +147,7 @@ class Candidate:
         is_slow = loss > _SLOW * before and epochs >= _EPOCHS_TO_SETTLE
         is_slow |= trained > _FLAT * training_losses[len(training_losses) // 2 - 1]
         is_too_small = loss > max(UNRESOLVED, _BRISK * before)
-        has_room = len(self.field.parameters) < _FULL * self._most
+        has_room = len(self.field.parameters) < _FULL * _MOST_PARAMETERS
         wait = (_EPOCHS_TO_SETTLE + 1) * self.is_on_batches
         wait = _EPOCHS_TO_SAMPLE if overfits(loss, trained) else wait
         self.wants_growth = (is_slow or is_too_small) and has_room and epochs >= wait

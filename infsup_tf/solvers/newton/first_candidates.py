@@ -76,7 +76,9 @@ def first_candidates(
     if kinds.keeps_boundary and collocation.blocks[Boundary.name].order == "value":
         separable.boundary_share = KEPT_BOUNDARY_SHARE
     rivals = [] if kinds.suffice else dense()
-    is_first = kinds.keeps_boundary or separable.grows_sums
+    is_first = kinds.keeps_boundary or (
+        separable.grows_ridges and collocation.dim >= HIGH_DIMENSION
+    )
     return [separable, *rivals] if is_first else [*rivals, separable]
 
 

@@ -9,7 +9,6 @@ from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.selection import MOST_TRIALS
 from infsup_tf.residuals.collocation import Collocation, split_points
 from infsup_tf.residuals.focusing import is_worth_focusing
-from infsup_tf.solvers.newton.architectures import INDEX
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.memory import MemoryBudget
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -41,7 +40,7 @@ class Sizing:
     def counts(self, candidate: Candidate, parameters: int) -> tuple[int, int]:
         """The points of a step, inside and on the boundary."""
         wanted = int(candidate.points_per_parameter * parameters)
-        if candidate.grows_sums:  # a profile's tails are rare, but must be seen
+        if candidate.grows_ridges:  # a profile's tails are rare, but must be seen
             least = candidate.points_per_parameter * min(max(150_000 // self._dim, 400), 2000)
             wanted = max(wanted + _FEWEST_POINTS, int(least))
         if candidate.grows_products:
@@ -59,12 +58,6 @@ class Sizing:
         interior, boundary = split_points(count, self._dim, candidate.boundary_share)
         return self._options.interior_points or interior, self._options.boundary_points or boundary
 
-    def screening_counts(self, candidate: Candidate) -> tuple[int, int]:
-        """A direction among d takes several times d points to see; a fruitless look takes more."""
-        wanted = max(12 * self._dim, 4096) * min(1 + candidate.idle_epochs, 4)
-        count = self._collocation.affordable(wanted)
-        return split_points(count, self._dim, candidate.boundary_share)
-
     def work(self, rows: int, parameters: int, field: Field | None = None) -> float:
         """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
         jets = 4000 * self._dim * (self._dim >= HIGH_DIMENSION)
@@ -79,10 +72,10 @@ class Sizing:
     def opening_work(self, candidate: Candidate, extra: int) -> float:
         """Of an epoch's sample, any growth, and its first step."""
         work = (6 if extra else 2.5) * self.step_work(candidate, extra)
-        if extra and candidate.grows_products:
-            work += 0.5 * self.step_work(candidate, MOST_TRIALS)
-        if extra and candidate.architecture == INDEX:
-            work += 3 * self.work(sum(self.screening_counts(candidate)), 0)
+        if extra and not candidate.is_dense:
+            work += (0.5 if candidate.grows_products else 2) * self.step_work(
+                candidate, MOST_TRIALS
+            )
         return work
 
     def estimate_work(self, candidate: Candidate) -> float:
@@ -91,6 +84,6 @@ class Sizing:
             points = _WALKED_POINTS * min(1, 16 / self._dim) ** 0.6
             points = _WALKED_POINTS_IN_WELLS if self._collocation.potential else points
             return self.work(int(points), 0, candidate.field)
-        if candidate.grows_sums:
+        if candidate.grows_ridges:
             work += 7 * self.work(self._collocation.affordable(12_000), 0)
         return work

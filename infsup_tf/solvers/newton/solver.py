@@ -11,6 +11,7 @@ import numpy as np
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, Codec, many
+from infsup_tf.io.retired_terms import SingleIndex, SubspaceNetwork
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
@@ -23,7 +24,7 @@ from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import join_samples, paired
 from infsup_tf.solvers.gauss_newton import Step, damped_step
 from infsup_tf.solvers.guess import Guess, as_guess, fitted
-from infsup_tf.solvers.newton.architectures import INDEX, PRODUCTS, SUBSPACE, first_terms
+from infsup_tf.solvers.newton.architectures import PRODUCTS, RIDGES, first_terms
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.first_candidates import (
     KEPT_BOUNDARY_SHARE,
@@ -46,9 +47,9 @@ STEPS_PER_EPOCH = 8  # on one sample; more would fit its noise
 _HELD_OUT_POINTS = 8192
 _FLOWING_PARAMETERS = 500  # of the network that follows a pseudo-time
 BUDGET = 5e12  # of `Sizing.work`: a few minutes on two cores
-# An epoch ends when a step leaves this share of the loss. Sums are often linear in their weights,
-# and done in two steps; products gain more from growing; the energy's least value is not zero.
-_SLOW_STEPS = {INDEX: 0.998, SUBSPACE: 0.998, PRODUCTS: 0.97}
+# An epoch ends when a step leaves this share of the loss. Ridges and products gain more from
+# growing; the energy's least value is not zero.
+_SLOW_STEPS = {RIDGES: 0.99, PRODUCTS: 0.97}
 _SLOW_STEP_OF_ENERGY = 0.9995
 _BOUNDARY_SHARES = 0.25, 0.8  # of the points, at least and at most, where it follows the residual
 # The rows of a step, the step, its training loss, V after it, and whether it is the last.
@@ -87,7 +88,7 @@ class NewtonSolver(Solver):
         first, zero_u = self.candidates[0], collocation.zero_u
         if guess:
             self._start_from(guess, is_continued, rng)
-        elif not (first.grows_sums or first.grows_products or self._held_out(zero_u).any()):
+        elif first.is_dense and not self._held_out(zero_u).any():
             # u is the offset, and a random network must go.
             first.field = zero_u.plus(
                 quadratic(len(zero_u.inputs.stretch), zero_u.unknowns.outputs)
@@ -201,7 +202,7 @@ class NewtonSolver(Solver):
         counts = self._sizing.counts(candidate, len(u.parameters) + extra)
         if grows:
             u, rows = self._growth(candidate, u, extra, rng)
-        if candidate.grows_sums or (candidate.waiting and not rows):
+        if candidate.waiting and not rows:
             counts = self._sizing.counts(candidate, len(u.parameters))
         if len(u.parameters) > MOST_DENSE_PARAMETERS and not candidate.v:
             steps = self._batch_steps(candidate, u, counts, rng)
@@ -263,8 +264,8 @@ class NewtonSolver(Solver):
         with np.errstate(all="ignore"):
             norms = [np.linalg.norm(part) for part in (values, values[self._held_out.conditions])]
         loss, edge = map(float, self.task.replicas.agree(norms))
-        if (candidate.grows_sums or candidate.grows_products) and 0 < loss < math.inf:
-            least = least if edge > 1e-9 * loss or candidate.grows_sums else KEPT_BOUNDARY_SHARE
+        if not candidate.is_dense and 0 < loss < math.inf:
+            least = least if edge > 1e-9 * loss or candidate.grows_ridges else KEPT_BOUNDARY_SHARE
             candidate.boundary_share = float(np.clip((edge / loss) ** 2, least, most))
         work = (len(trained) + 1) * self._step_work
         candidate.review(step, trained, loss if math.isfinite(loss) else math.inf, work)
@@ -306,6 +307,12 @@ class NewtonSolver(Solver):
         self._growth = self._growth._replace(collocation=rows, kinds=TermKinds(rows))
         self._draw_held_out_points()
         for candidate in self.candidates:
+            if any(
+                isinstance(term, SingleIndex | SubspaceNetwork) for term in candidate.field.terms
+            ):
+                # Those of format 3 and before stay as they are, and ridges correct them.
+                candidate.field = self._growth.kinds.with_ridges(candidate.field)
+                candidate.best = self._growth.kinds.with_ridges(candidate.best)
             candidate.remeasure(self._held_out.norm(candidate.best))
 
 

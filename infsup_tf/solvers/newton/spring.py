@@ -45,6 +45,5 @@ def _best_momentum(objective: LeastSquares, field: Field, velocity: Array) -> tu
 
 
 def _batch_scales(field: Field, column_norms: Array) -> Array:
-    """Marquardt's rule, but far softer on the parameters that every batch settles."""
-    softness = np.concatenate([term.batch_softness() for term in field.terms])
-    return softness * (column_norms + 1e-6 * column_norms.mean() + 1e-200)
+    """Marquardt's rule."""
+    return column_norms + 1e-6 * column_norms.mean() + 1e-200

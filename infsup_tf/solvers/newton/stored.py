@@ -13,10 +13,11 @@ from infsup_tf.io.codecs import (
     whole,
 )
 from infsup_tf.io.formats import read_field, write_field
-from infsup_tf.solvers.newton.architectures import ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE
+from infsup_tf.solvers.newton.architectures import ARCHITECTURES, PRODUCTS, RIDGES
 from infsup_tf.solvers.newton.candidate import MOST_POINTS_PER_PARAMETER, Candidate
 
-_KIND = checked({*ARCHITECTURES, INDEX, PRODUCTS, SUBSPACE, "own", "fourier"}.__contains__)
+_RENAMED = Codec(read=lambda name: RIDGES if name in ("index", "subspace") else name)
+_KIND = checked({*ARCHITECTURES, PRODUCTS, RIDGES, "own", "fourier"}.__contains__, _RENAMED)
 _FIELD, _LEVEL = Codec(write_field, read_field), whole(len(DEGREES) - 1)
 _NETWORK = checked(lambda field: field.terms, _FIELD)
 STORED_CANDIDATE = record(

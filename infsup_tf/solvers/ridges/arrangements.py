@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from infsup_tf.analysis.pieces import Entries
+from infsup_tf.analysis.surfaces import Plane, Quadric
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges import enlargements as grow
-from infsup_tf.networks.ridges.enlargements import AFFINE, QUADRATIC, RIDGES, place_of
+from infsup_tf.networks.ridges.enlargements import (
+    AFFINE,
+    MAXIMUM,
+    PRODUCT,
+    QUADRATIC,
+    RIDGES,
+    Units,
+    place_of,
+)
 from infsup_tf.networks.ridges.network import RidgeNetwork
-from infsup_tf.networks.ridges.parts import RidgeSum
+from infsup_tf.networks.ridges.sums import RidgeSum
+from infsup_tf.solvers.ridges.directions import Directions
 
 _HEAD_UNITS = 3  # of a head that is not one ramp
-_MOST_KINKS_IN_THE_HEAD, _MOST_TRAINED = 3, 100  # the second counts the entries of directions
+_MOST_PLANES_IN_THE_HEAD, _MOST_TRAINED = 3, 100  # the second counts the entries of directions
 _MORE_KNOTS = 0.01, 0.3, 0.7, 0.99  # quantiles
-_SHARP, _BROAD = 0.01, 0.5  # widths, in standard deviations
-_UNREAD = np.zeros((0, 0))  # the factors on a channel that no unit reads yet
-
-
-class Directions(NamedTuple):
-    """Those (d, K) along which the data is `smooth`, the normals (d, L) of the planes on which it
-    `kinks`, and the `knots` (L,) at which those planes lie."""
-
-    smooth: Array
-    kinks: Array
-    knots: Array
+_SHEER, _SHARP, _BROAD = 1e-5, 0.01, 0.5  # widths, in standard deviations
 
 
 class Arrangements:
@@ -44,16 +44,21 @@ class Arrangements:
 
     def __iter__(self) -> Iterator[RidgeNetwork]:
         """Yields a quadratic form, a sum of ridges and both, the simplest first. A ramp of the
-        affine function is one too, alone and with ridges inside it."""
-        affine, ramp = self._affine, self.under_a_head(self._affine, 1)
+        affine function is one too, alone and with ridges inside it. So are the other poolings."""
+        affine, ramp, found = self._affine, self.under_a_head(self._affine, 1), self._directions
         yield self.quadratic
-        if self._directions.kinks.size:
-            yield self._with_kinks(affine)
+        if found.surfaces:
+            yield self._with_surfaces(affine)
+        if sum(own.is_jump for own in found.planes) > 1:
+            yield self._product()
+        yield from map(self._maximum, found.entries)
         yield ramp
-        if self._directions.smooth.size:
-            yield self._with_kinks(self._with_ridges(affine, self._outputs))
+        if found.smooth.size:
+            yield self._with_surfaces(self._with_ridges(affine, self._outputs))
             yield self._with_ridges(ramp, range(ramp.outputs, ramp.channels))
-            yield self._with_kinks(self._with_ridges(self.quadratic, self._outputs))
+            yield self._with_surfaces(self._with_ridges(self.quadratic, self._outputs))
+        if found.factors.shape[1] > 1:
+            yield self._product()
 
     def _with_ridges(self, network: RidgeNetwork, channels: range) -> RidgeNetwork:
         # Differences give directions to a few digits only, and a few are cheap to train.
@@ -61,24 +66,57 @@ class Arrangements:
         for index in (place_of(channel, RIDGES) for channel in channels):
             for direction in self._directions.smooth.T:
                 units = grow.first_units(self._x @ direction, self._widths)
-                network = grow.with_direction(network, index, direction, *units)
+                network = grow.with_direction(network, index, direction, units)
             network = grow.changed(network, index, is_trained=is_trained)
         return network
 
-    def _with_kinks(self, network: RidgeNetwork) -> RidgeNetwork:
+    def _units_at(self, surface: Plane | Quadric, knot: float) -> Units:
+        """Returns a sharp ramp, and before it a step if the data jumps."""
+        widths = np.tile([_SHEER, _SHARP][not surface.is_jump :], (self._widths, 1))
+        return Units(np.full((1, widths.shape[1]), knot), widths, (0,) * surface.is_jump)
+
+    def _with_surfaces(self, network: RidgeNetwork) -> RidgeNetwork:
         """A few get a channel each, in which they can curve and be blurred unevenly."""
-        (_, normals, knots), widths = self._directions, np.full((self._widths, 1), _SHARP)
-        for normal, knot in zip(normals.T, knots, strict=True):
-            if len(knots) > _MOST_KINKS_IN_THE_HEAD:
-                for index in (place_of(output, RIDGES) for output in self._outputs):
-                    network = grow.with_direction(network, index, normal, np.c_[knot], widths)
+        are_few = len(self._directions.planes) <= _MOST_PLANES_IN_THE_HEAD
+        for own in self._directions.surfaces:
+            if are_few or isinstance(own, Quadric):
+                network = grow.with_level_set(network, own.form, self._units_at(own, 0.0))
                 continue
-            index = place_of(network.channels, AFFINE)
-            network = grow.with_channel(network, _UNREAD, _UNREAD)
-            network = grow.changed(network, index, weights=np.r_[-knot, normal][None])
-            kernel = np.eye(network.head.kernel.shape[1])[None, :, -1:]
-            network = grow.with_head_units(network, kernel, kernel[:0], widths)
+            for index in (place_of(output, RIDGES) for output in self._outputs):
+                units = self._units_at(own, own.knot)
+                network = grow.with_direction(network, index, own.normal, units)
         return network
+
+    def _product(self) -> RidgeNetwork:
+        """Its factors start as one, and as zero beyond each jump."""
+        network = self._affine.with_parameters(0 * self._affine.parameters)
+        for index in (place_of(output, PRODUCT) for output in self._outputs):
+            for direction in self._directions.factors.T:
+                units = grow.first_units(self._x @ direction, self._widths)
+                network = grow.with_direction(network, index, direction, units)
+            for own in self._directions.planes:
+                units = self._units_at(own, own.knot)
+                network = grow.with_direction(network, index, own.normal, units)
+            network = grow.changed(network, index, amplitude=np.ones((1, 1)))
+            product = grow.layer_of(network, index)
+            product.weights[0, product.steps] = -1
+        return network
+
+    def _maximum(self, entries: Entries) -> RidgeNetwork:
+        """Returns ramps of a sharp maximum of the entries."""
+        network = grow.with_channel(self._affine.with_parameters(0 * self._affine.parameters))
+        channel, widths = network.channels - 1, np.full((self._widths, 1), _SHARP)
+        network = grow.with_maxima(network, channel, entries[0][None], entries.offsets, widths)
+        network = grow.changed(network, place_of(channel, MAXIMUM), weights=np.ones((1, 1)))
+        values = entries.largest(self._x)
+        return self._with_ramps(network, np.r_[values.min(), _knots(values, _HEAD_UNITS)])
+
+    def _with_ramps(self, network: RidgeNetwork, knots: Array) -> RidgeNetwork:
+        """Adds broad units to the head, which read the last channel."""
+        kernel = np.zeros((1, network.head.kernel.shape[1], len(knots)))
+        kernel[0, 0], kernel[0, -1] = -knots, 1
+        widths = np.full((self._widths, len(knots)), _BROAD)
+        return grow.with_head_units(network, kernel, kernel[:0], widths)
 
     def under_a_head(self, fitted: RidgeNetwork, units: int = _HEAD_UNITS) -> RidgeNetwork:
         """Returns ramps of each output's fitted quadratic, which becomes a channel with a spread of
@@ -89,15 +127,11 @@ class Arrangements:
         network = self._affine.with_parameters(0 * self._affine.parameters)
         for output in self._outputs:
             channel, spread = network.channels, values[:, output].std() or 1
-            network = grow.with_channel(network, _UNREAD, _UNREAD)
+            network = grow.with_channel(network)
             for kind in (AFFINE, QUADRATIC):
                 weights = grow.layer_of(fitted, place_of(output, kind)).weights / spread
                 network = grow.changed(network, place_of(channel, kind), weights=weights)
-            kernel = np.zeros((1, network.head.kernel.shape[1], units))
-            knots = np.quantile(values[:, output] / spread, (np.arange(units) + 0.5) / units)
-            kernel[0, 0], kernel[0, -1] = -knots, 1
-            widths = np.full((self._widths, units), _BROAD)
-            network = grow.with_head_units(network, kernel, kernel[:0], widths)
+            network = self._with_ramps(network, _knots(values[:, output] / spread, units))
             network.head.weights[0, -units:, output] = spread / units
         return network
 
@@ -107,6 +141,10 @@ class Arrangements:
             if isinstance(part, RidgeSum):
                 knots = np.quantile(self._x @ part.directions[0], _MORE_KNOTS, axis=0)
                 owners = np.tile(np.arange(knots.shape[1]), len(knots))
-                widths = np.full((self._widths, len(owners)), _BROAD)
-                network = grow.with_units(network, index, owners, knots.reshape(1, -1), widths)
+                units = Units(knots.reshape(1, -1), np.full((self._widths, len(owners)), _BROAD))
+                network = grow.with_units(network, index, owners, units)
         return network
+
+
+def _knots(values: Array, count: int) -> Array:
+    return np.quantile(values, (np.arange(count) + 0.5) / count)

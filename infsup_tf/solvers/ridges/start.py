@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from infsup_tf.analysis.directions import MOST_DIMENSIONS
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.ridges.basis import Basis
 from infsup_tf.networks.ridges.enlargements import (
     HEAD,
     changed,
@@ -18,22 +19,24 @@ from infsup_tf.networks.ridges.enlargements import (
     pruned,
     with_degree,
 )
+from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
-from infsup_tf.networks.ridges.parts import RidgeSum
-from infsup_tf.numerics.norms import finite
+from infsup_tf.networks.ridges.quadratic import QuadraticForm
+from infsup_tf.networks.ridges.sums import RidgeSum
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import with_outskirts
-from infsup_tf.residuals.formulation import motion_of
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.gauss_newton import damped_step
 from infsup_tf.solvers.ridges.arrangements import Arrangements
-from infsup_tf.solvers.ridges.directions import first_directions
+from infsup_tf.solvers.ridges.directions import basis_of, first_directions, widening
 from infsup_tf.solvers.ridges.growth import grown
 
 _POINTS, _FIRST_STEPS, _STEPS, _PATIENCE, _FINALISTS = 2000, 8, 30, 4, 2
 _EXACT, _CLOSE = 1e-6, 3e-3  # misfits: no other arrangement is tried; and the fit grows no more
+_MOST_SHARE = 0.6  # parameters for each row
+_BLUR = 0.5  # of a maximum, against the width to which its entries diffuse
 _GROWTHS, _MOST_PARAMETERS, _LEAST_GAIN = 4, 600, 1.5
 
 
@@ -42,23 +45,23 @@ def first_ridge_network(
 ) -> RidgeNetwork:
     """Returns a network for the problem of `rows` that is fitted to the rows of `fitting`, such as
     its initial data."""
-    problem = rows.problem
-    sample = fitting.draw(
-        *(fitting.counts(_POINTS) if fitting is rows else (_POINTS, _POINTS)), rng
-    )
+    problem, outputs = rows.problem, rows.zero_u.unknowns.outputs
+    counts = fitting.counts(_POINTS) if fitting is rows else (_POINTS, _POINTS)
+    sample = fitting.draw(*counts, rng)
     y, sample = sample[INTERIOR].y, with_outskirts(fitting, sample, rng)
-    basis = Basis.of(len(problem.variables), rows.span if problem.time_order else None)
-    empty = empty_network(basis, rows.dim, rows.zero_u.unknowns.outputs)
-    directions = first_directions(rows, empty, y, rng)
-    objective = LeastSquares(fitting, sample, rows.zero_u.plus(pruned(empty)), 1.0)
-    arrangements = Arrangements(_fitted(empty, objective, 2).network, y, directions)
-    best = _best_of(arrangements, objective)
-    for _ in range(_GROWTHS):
+    directions = first_directions(rows, y, rng)
+    empties = [empty_network(basis_of(rows), rows.dim, outputs, own) for own in directions.frames]
+    objective = LeastSquares(fitting, sample, rows.zero_u.plus(pruned(empties[0])), 1.0)
+    framed = [Arrangements(_fitted(own, objective, 2).network, y, directions) for own in empties]
+    if len(framed) > 1:
+        framed.sort(key=lambda own: _fitted(own.quadratic, objective, 2).misfit)
+    best = _best_of(framed[0], objective)
+    for _ in range(0 if problem.is_plain else _GROWTHS):
         size = len(best.network.parameters)
         if best.misfit < (_CLOSE if problem.time_order else _EXACT) or size > _MOST_PARAMETERS:
             break
-        u, offered = rows.zero_u.plus(best.network), np.c_[directions.smooth, directions.kinks]
-        larger: Any = grown(u, max(size // 2, 40), objective, offered, rng).terms[0]
+        u, offered = rows.zero_u.plus(best.network), directions.normals_and_smooth
+        larger: Any = grown(u, max(size // 2, 40), objective, offered, [], rng).terms[0]
         fit = _fitted(larger, objective, _STEPS, best.damping)
         if fit.misfit > best.misfit / _LEAST_GAIN:
             break
@@ -69,8 +72,11 @@ def first_ridge_network(
 
 def _best_of(arrangements: Arrangements, objective: LeastSquares) -> _Fit:
     """Gives each a few steps, and the best two many."""
-    fits = []
+    fits: list[_Fit] = []
     for network in arrangements:
+        size = len(network.parameters)
+        if any(own.misfit < _CLOSE and 2 * len(own.network.parameters) < size for own in fits):
+            continue
         fits.append(_fitted(network, objective, _FIRST_STEPS))
         if fits[-1].misfit < _EXACT:
             break
@@ -101,6 +107,8 @@ def _fitted(
     network: RidgeNetwork, objective: LeastSquares, steps: int, damping: float = FIRST_DAMPING
 ) -> _Fit:
     rows = objective.collocation
+    if len(network.parameters) > _MOST_SHARE * len(objective.roots):
+        return _Fit(pruned(network), math.inf, damping)
     if rows.problem.time_order and np.ptp(objective.sample[INTERIOR].y[:, rows.dim]):
         network = _varying(pruned(network))
     u, misfits = objective.collocation.zero_u.plus(pruned(network)), list[float]()
@@ -113,34 +121,33 @@ def _fitted(
 
 
 def _varying(network: RidgeNetwork) -> RidgeNetwork:
-    """Returns it with weights and knots that may change with time and the parameters."""
+    """Returns it with weights and knots that may change with time and the parameters. In many
+    dimensions a head does that for the quadratic forms, with far fewer weights."""
     count = 1 + network.basis.degrees.shape[1]
     for index, part in enumerate(network.parts):
-        for name in ("weights", "knots") if isinstance(part, RidgeSum) else ("weights",):
+        is_wide = isinstance(part, QuadraticForm) and part.pairs.max() > MOST_DIMENSIONS
+        names = () if is_wide and network.head.units else ("weights", "knots", "amplitude")
+        for name in (own for own in names if own in part.in_basis):
             network = with_degree(network, index, name, count)
-    for name in ("kernel", "weights") if network.head.kernel.size else ():
+    for name in ("kernel", "weights") if network.head.units else ():
         network = with_degree(network, HEAD, name, count)
     return network
 
 
 def _diffusing(network: RidgeNetwork, rows: Collocation, y: Array) -> RidgeNetwork:
     """Returns it with units that widen as diffusion would widen them."""
-    y, diffusion = y[:256], motion_of(rows).diffusion
-
-    def widening(slopes: Array) -> Array:
-        """From the gradients (n or 1, d, units) of the units' arguments."""
-        each = (np.broadcast_to(own, (len(y), rows.dim)) for own in slopes.transpose(2, 0, 1))
-        rates = finite(np.array([2 * diffusion(y, own).mean() for own in each]))
-        return np.sqrt(rates.clip(1e-6))
-
+    widened = widening(rows, y := y[:256])
     for index, part in enumerate(network.parts):
         if isinstance(part, RidgeSum):
-            widths = np.array([part.widths[0], widening(part.directions[:1])[part.owners]])
-            network = changed(network, index, widths=widths)
-    if network.head.kernel.size:
+            later = widened(part.directions[:1])[part.owners]
+            network = changed(network, index, widths=np.array([part.widths[0], later]))
+        elif isinstance(part, RidgeMaximum):
+            later = _BLUR * widened(part.directions).mean() + 0 * part.widths[0]
+            network = changed(network, index, widths=np.array([part.widths[0], later]))
+    if network.head.units:
         slopes = network.channel_jets(y, JetRequest("gradient", rows.dim))[1:, :, network.outputs :]
         along = slopes.swapaxes(0, 1) @ network.head.kernel[0, 1:]
-        network = changed(network, HEAD, widths=np.array([network.head.widths[0], widening(along)]))
+        network = changed(network, HEAD, widths=np.array([network.head.widths[0], widened(along)]))
     # Where the diffusion is weak, a kink does stay sharp.
     layers = [own for own in (*network.parts, network.head) if hasattr(own, "widths")]
     least = np.hstack([own.widths[1] / 3 for own in layers]).min(initial=network.basis.least_width)

@@ -11,14 +11,13 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.solvers.newton.architectures import INDEX, SUBSPACE
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.dense import grow_dense
 from infsup_tf.solvers.newton.growth.kinds import TermKinds
 from infsup_tf.solvers.newton.growth.products import grow_products
-from infsup_tf.solvers.newton.growth.sums import grow_sums
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.sizing import Sizing
+from infsup_tf.solvers.ridges.growth import grown_on_its_residual
 
 Grown = tuple[Field, LeastSquares | None]  # with the rows, if training can reuse them
 
@@ -54,23 +53,16 @@ class Growth(NamedTuple):
         self, candidate: Candidate, u: Field, extra: int, rng: np.random.Generator
     ) -> Grown:
         collocation, weight, size = self.collocation, self.options.augmentation, len(u.parameters)
-        if candidate.architecture == SUBSPACE:
-            return self.kinds.with_sines(u, rng), None
-        if candidate.architecture == INDEX:
-            wanted = self.sizing.screening_counts(candidate)
-            judged = max(
-                self.sizing.counts(candidate, size), (wanted[0] // 3, wanted[1] // 3), key=sum
-            )
-            samples = (collocation.draw(*counts, rng) for counts in (wanted, judged))
-            screening, judging = (LeastSquares(collocation, s, u, weight) for s in samples)
-            return grow_sums(u, self.kinds.hosts, screening, judging, candidate.damping, rng), None
-        if candidate.grows_products and size + extra > MOST_DENSE_PARAMETERS:
+        if not candidate.is_dense and size + extra > MOST_DENSE_PARAMETERS:
             return u, None
         u = self.kinds.with_products(u) if candidate.grows_products else u
+        u = self.kinds.with_ridges(u) if candidate.grows_ridges else u
         counts = self.sizing.counts(candidate, size + extra)
         rows = LeastSquares(
             collocation, focused_sample(collocation, candidate.field, counts, rng), u, weight
         )
         if candidate.grows_products:
             return grow_products(u, self.kinds.layout, extra, rows, candidate.damping, rng), rows
+        if candidate.grows_ridges:
+            return grown_on_its_residual(u, extra, rows, rng), rows
         return grow_dense(candidate.architecture, u, extra, rows, candidate.damping, rng), rows

@@ -172,7 +172,7 @@ def _with_neurons(
     kernel *= sharpness / ((y @ kernel).std(axis=0) + 1e-300)
     bias = -np.einsum("hd,dh->h", rng.choice(y, count), kernel)
     is_trained = np.outer(is_active, np.ones(count, bool))
-    if (along := layout.directions.of_any * stretch[:, None]).any():
+    if (along := layout.data_span * is_active[:, None]).any():
         fixed = np.flatnonzero(rng.random(count) < _SHARE_ALONG_DATA)
         own = along @ rng.normal(size=(along.shape[1], len(fixed)))
         softest, sharpest = np.log(_SHARPNESS_ALONG_DATA)

@@ -7,12 +7,15 @@ Everything here is in scaled units.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.networks.input_features import Sums
+from infsup_tf.networks.jets import JetRequest
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.problem.data import Reading
 
@@ -20,6 +23,8 @@ _STEP = 1e-5
 _DEGREES = (1, 2, 4, 7)
 _EXACT, _USEFUL = 1e-5, 0.5  # shares of the slopes that an index leaves
 _MOST_DIRECTIONS, _FURTHER_RATES, _MOST_POWERS = 4, 4, 13
+_ON = 2e-6  # how near to a surface a point that was found on it lies
+_FEWEST_ON_ONE, _MOST_SURFACES, _TRIES = 6, 8, 200
 
 
 def slopes_of(function: Reading, y: Array) -> tuple[Array, Array]:
@@ -120,3 +125,47 @@ def largest_entries(y: Array, directions: Array) -> tuple[Array, Array] | None:
         if np.mean(entries[0][(y[:, entries[0]] * entries[1]).argmax(axis=1)] == axes) > 0.6:
             return entries
     return None
+
+
+def surfaces_through(
+    points: Array, indices: Sequence[Array], rng: np.random.Generator
+) -> list[Array]:
+    """The powers (degree + 1, d) of sums that vanish on many of the points: level sets of the
+    `indices` or of a coordinate, and up to 3-D any plane or sphere."""
+    dim, found = points.shape[1], list[Array]()
+    while len(points) >= _FEWEST_ON_ONE and len(found) < _MOST_SURFACES:
+        trials = [_level_set(powers, points) for powers in [*indices, *_coordinates(dim)]]
+        if 1 < dim <= MOST_LOCAL_DIMENSIONS:
+            trials += [_sphere_through(rng.choice(points, dim + 1, False)) for _ in range(_TRIES)]
+        are_on = np.array([abs(sum_values(powers, points)) < _ON for powers in trials])
+        best = int((are_on.sum(axis=1) * (1 - 1e-4 * np.arange(len(trials)))).argmax())
+        if are_on[best].sum() < _FEWEST_ON_ONE:
+            break
+        found.append(trials[best])
+        points = points[~are_on[best]]
+    return found
+
+
+def sum_values(powers: Array, y: Array) -> Array:
+    return Sums(powers[:, :, None]).jets(y, JetRequest("value", y.shape[1]))[0, :, 0]
+
+
+def _coordinates(dim: int) -> Iterator[Array]:
+    return (np.array([0 * axis, axis]) for axis in np.eye(dim))
+
+
+def _level_set(powers: Array, points: Array) -> Array:
+    """The one that holds the most points."""
+    values = np.sort(sum_values(powers, points))
+    counts = np.searchsorted(values, values + _ON) - np.arange(len(values))
+    shifted = powers.copy()
+    shifted[0, 0] -= values[counts.argmax() + counts.max() // 2]
+    return shifted
+
+
+def _sphere_through(points: Array) -> Array:
+    """With a slope of about one on it."""
+    dim = points.shape[1]
+    weights = np.linalg.svd(np.c_[np.ones(len(points)), points, (points**2).sum(axis=1)])[2][-1]
+    powers = np.array([weights[0] * np.eye(dim)[0], weights[1:-1], np.full(dim, weights[-1])])
+    return powers / (np.linalg.norm(powers[1] + 2 * powers[2] * points[0]) or 1)

@@ -1,4 +1,4 @@
-"""Chooses, from a problem's data, the summaries that its networks read."""
+"""Chooses, from a problem's data, the input features that a Keras model of format 3 read."""
 
 from __future__ import annotations
 
@@ -10,42 +10,36 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from infsup_tf.analysis.indices import (
+from infsup_tf.analysis.kinks import kink_points, of_scaled_points
+from infsup_tf.common.arguments import Array
+from infsup_tf.descent_ascent.format_3.indices import (
     evolved,
     fitted_slopes,
     indices_along,
     largest_entries,
     slopes_of,
     stacked,
+    sum_values,
+    surfaces_through,
 )
-from infsup_tf.analysis.kinks import kink_points, of_scaled_points, sum_values, surfaces_through
-from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
+from infsup_tf.io.retired_features import BlurredMaxima, HeatLayers, Logarithms, OfSpace, RootOfAge
 from infsup_tf.networks.expansion import Family
+from infsup_tf.networks.input_features import Feature, PlainColumns, Sums
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.scales import Inputs
 from infsup_tf.networks.singular import Powers
-from infsup_tf.networks.summaries import (
-    BlurredMaxima,
-    HeatLayers,
-    Logarithms,
-    OfSpace,
-    PlainColumns,
-    RootOfAge,
-    Summary,
-    Sums,
-)
 from infsup_tf.numerics.norms import rms
 from infsup_tf.problem.data import Reading
 from infsup_tf.problem.problem import Problem
 
-MOST_PLAIN_COLUMNS = 12  # beyond, a network reads coordinates only through summaries, or in a rival
+MOST_PLAIN_COLUMNS = 12  # beyond, a network reads coordinates only through other features
 
 _MOST_SHOWN, _MOST_WALLS, _MOST_SINGULAR, _MOST_SUMS = 6, 64, 6, 8
 _BLURS = np.array([0.2, 0.4, 0.8, 1.6])  # of the distance that the diffusion has come
 _POINTS = 384
-_NEW = 1e-4  # of a sum's spread, that the earlier summaries do not span
+_NEW = 1e-4  # of a sum's spread, that the earlier features do not span
 
 
 class Motion(NamedTuple):
@@ -78,9 +72,9 @@ class Survey:
         self._is_whole = is_whole
 
     @cached_property
-    def summaries(self) -> list[Summary]:
+    def features(self) -> list[Feature]:
         """All that the data suggests."""
-        dim, found = self.dim, list[Summary]()
+        dim, found = self.dim, list[Feature]()
         kept = np.arange(dim if dim > MOST_PLAIN_COLUMNS else 0, self._points.shape[1])
         found += [PlainColumns(kept)] * bool(len(kept))
         if self._sums:
@@ -95,8 +89,8 @@ class Survey:
 
     @property
     def is_telling(self) -> bool:
-        """Whether any summary is more than a column."""
-        return any(not isinstance(summary, PlainColumns) for summary in self.summaries)
+        """Whether any feature is more than a column."""
+        return any(not isinstance(feature, PlainColumns) for feature in self.features)
 
     def into_layers(self, y: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Returns scaled points (n, columns), each moved into one of the `layers` at its own age,

@@ -1,0 +1,76 @@
+"""The ridge network as a Keras model. It cannot grow in training, so it starts with room."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.descent_ascent.term_model import TermModel
+from infsup_tf.io.formats import TERMS
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.threads import THREADS
+from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.solvers.marching.networks import first_ridges
+from infsup_tf.solvers.ridges.growth import grown_on_its_residual
+
+_POINTS, _ROOM = 3000, 200  # on which its enlargements are chosen; and their parameters
+_EFFECT = 0.3  # on the scaled residual, of a change of one in any weight
+
+
+@keras.saving.register_keras_serializable("infsup_tf")
+class RidgeModel(TermModel):
+    """Its `term` is a `RidgeNetwork`."""
+
+    key, jet_kinds = "ridges", ("value", "gradient", "laplacian", "metric", "hessian")
+
+    def call(self, inputs: Any) -> Any:
+        term = self.as_term(tf.cast(self.changes, tf.float64))
+        return tf.cast(term.tensor(self._scaled(inputs)), self.dtype)
+
+    def jet(self, y: Any, request: JetRequest) -> Any:
+        """It comes from the network's own derivatives in NumPy, where tapes would take a pass for
+        each axis."""
+        given = [tf.cast(own, tf.float64) for own in (y, request.metric) if own is not None]
+        passes: list[Any] = []  # NumPy keeps the way back here, between the two calls
+
+        def forward(changes: Array, y: Array, metric: Array | None = None) -> Array:
+            passes[:] = self.as_term(changes).jet(y, replace(request, metric=metric, xp=np), {})
+            return passes[0]
+
+        def backward(cotangent: Array) -> Array:
+            passes[1](cotangent, columns := np.empty((cotangent.shape[1], len(self._sizes))))
+            return columns.sum(axis=0) * self._sizes
+
+        @tf.custom_gradient
+        def jet_of(changes: Any) -> tuple[Any, Any]:
+            jet = tf.numpy_function(forward, [changes, *given], tf.float64)
+            jet.set_shape((request.count, y.shape[0], self._term.outputs))
+
+            def pullback(cotangent: Any) -> Any:
+                with tf.control_dependencies([jet]):
+                    gradient = tf.numpy_function(backward, [cotangent], tf.float64)
+                return tf.reshape(gradient, changes.shape)
+
+            return jet, pullback
+
+        return tf.cast(jet_of(tf.cast(self.changes, tf.float64)), self.dtype)
+
+
+def first_layout(rows: Collocation) -> dict[str, Any]:
+    """Returns that of the network with which `solve` starts, enlarged once."""
+    rng = np.random.default_rng(0)
+    with THREADS.active():
+        u = rows.zero_u.plus(first_ridges(rows, rng))
+        objective = LeastSquares(rows, rows.draw(*rows.counts(rows.affordable(_POINTS)), rng), u)
+        u = grown_on_its_residual(u, _ROOM, objective, rng)
+        effects = np.linalg.norm(finite(objective.linearise(u)[1]), axis=0)
+    (term,), stretch = u.terms, rows.inputs.stretch
+    sizes = np.minimum(term.step_sizes(stretch), _EFFECT / (effects + 1e-300))
+    return {"term": TERMS[RidgeModel.key].write(term), "sizes": sizes, "stretch": stretch}

@@ -1,0 +1,90 @@
+"""What the Keras forms of the package's own networks have in common."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from infsup_tf.common.arguments import Array
+from infsup_tf.io.archive import as_array, from_array
+from infsup_tf.io.formats import TERMS
+from infsup_tf.networks.jets import JetRequest
+
+
+class TermModel(keras.Model):
+    """From points (n, columns), as every Keras U sees them, to values (n, outputs).
+
+    Its one weight holds the changes to `term`'s parameters, each in units of its entry in `sizes`,
+    so that one learning rate suits them all. It computes in float64, whatever its dtype.
+
+    Attributes:
+        key: that of the term's stored form.
+        jet_kinds: those of the requests that `jet` answers.
+    """
+
+    key: ClassVar[str]
+    jet_kinds: ClassVar[tuple[str, ...]]
+
+    def __init__(self, term: Any, sizes: Array, stretch: Array, **options: Any) -> None:
+        super().__init__(**options)
+        self.adopt({"term": TERMS[self.key].write(term), "sizes": sizes, "stretch": stretch})
+        self.changes = self.add_weight(sizes.shape, "zeros", name="changes")
+        self.built = True
+
+    @classmethod
+    def from_layout(cls, layout: dict[str, Any], **options: Any) -> Self:
+        term = TERMS[cls.key].read(layout["term"])
+        return cls(term, layout["sizes"], layout["stretch"], **options)
+
+    def layout(self) -> dict[str, Any]:
+        """Returns all but the weights, which mean something only with the layout that they were
+        trained in."""
+        term = TERMS[self.key].write(self._term)
+        return {"term": term, "sizes": self._sizes, "stretch": self._stretch}
+
+    def adopt(self, layout: dict[str, Any]) -> None:
+        self._term = TERMS[self.key].read(layout["term"])
+        self._sizes, self._stretch = layout["sizes"], layout["stretch"]
+
+    def as_term(self, changes: Any) -> Any:
+        return self._term.with_parameters(changes * self._sizes + self._term.parameters)
+
+    def changes_for(self, parameters: Array) -> Array:
+        return (parameters - self._term.parameters) / np.where(self._sizes, self._sizes, np.inf)
+
+    def jet(self, y: Any, request: JetRequest) -> Any:
+        """Returns the jet (C, n, outputs) at scaled points, which a tape differentiates by the
+        weights."""
+        raise NotImplementedError
+
+    def _scaled(self, inputs: Any) -> Any:
+        return tf.cast(inputs, tf.float64) / self._stretch
+
+    def save_own_variables(self, store: Any) -> None:
+        store["0"], store["layout"] = np.array(self.changes), as_array("layout", self.layout())
+
+    def load_own_variables(self, store: Any) -> None:
+        if "layout" not in store.keys():  # noqa: SIM118  (a store cannot be iterated)
+            raise ValueError('These weights were not saved with network="auto".')
+        self.changes.assign(np.array(store["0"]))
+        self.adopt(from_array(np.array(store["layout"]), "layout"))
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name, "dtype": self.dtype, "layout": as_text(self.layout())}
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Self:
+        options = dict(config)
+        return cls.from_layout(from_text(options.pop("layout")), **options)
+
+
+def as_text(layout: dict[str, Any]) -> str:
+    """Returns a layout in a form that a Keras config can hold."""
+    return as_array("layout", layout).tobytes().hex()
+
+
+def from_text(text: str) -> dict[str, Any]:
+    return from_array(np.frombuffer(bytes.fromhex(text), np.uint8), "layout")
