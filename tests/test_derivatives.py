@@ -20,7 +20,7 @@ from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.singular import Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
-from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.networks.tapes import eager_jet, taped_jet
 from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.numerics.normal_equations import NormalEquations
 from infsup_tf.numerics.threads import THREADS
@@ -270,3 +270,16 @@ def test_normal_equations_in_either_space(shape):
         system = NormalEquations(jacobian, lambda norms: weights)
     assert system.in_point_space == (shape[0] < shape[1])
     np.testing.assert_allclose(system.factorised(0.3)(r), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["laplacian", "metric"])
+def test_one_pass_at_copies_of_the_points_gives_the_same_jet(kind):
+    rng = np.random.default_rng(0)
+    y, kernel = rng.normal(size=(5, 4)), rng.normal(size=(4, 2))
+    request = JetRequest(kind, 3, random_metric(kind, rng, len(y), 3), times=1)
+
+    def waves(y):
+        return tf.sin(y @ kernel)
+
+    expected = taped_jet(waves, tf.constant(y), request)
+    np.testing.assert_allclose(eager_jet(waves, y, request), expected, rtol=1e-12)

@@ -16,6 +16,7 @@ from benchmarks.real.cases import DRIFTING, HALF_BALL, REAL
 from benchmarks.real.recipes import draw, exit_time
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.formulation import formulate
+from infsup_tf.solvers.product_layout import ProductLayout
 from tests.problems import quiet_solve
 
 PEAKED = exit_time(
@@ -98,11 +99,14 @@ def test_a_union_of_balls_has_its_values_built_in_and_is_stored_so(tmp_path):
 def test_the_few_directions_of_the_data_are_read_from_it():
     along = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 2)))[0]
     equation = isn.Poisson(lambda x: np.sin(x @ along).prod(axis=1))
-    found = formulate(isn.Problem(cube(-1, 30), equation, isn.Dirichlet(0))).directions
-    np.testing.assert_allclose(found.of_any @ found.of_any.T, along @ along.T, atol=1e-5)
-    spread_out = isn.Poisson(lambda x: np.cos(x).prod(axis=1))
-    assert found.is_all
-    assert not formulate(isn.Problem(cube(-1, 30), spread_out, isn.Dirichlet(0))).directions.is_all
+
+    def span(equation):
+        problem = isn.Problem(cube(-1, 30), equation, isn.Dirichlet(0))
+        return np.linalg.qr(ProductLayout(formulate(problem)).data_span)[0]
+
+    found = span(equation)
+    np.testing.assert_allclose(found @ found.T, along @ along.T, atol=1e-5)
+    assert not span(isn.Poisson(lambda x: np.cos(x).prod(axis=1))).size
 
 
 @pytest.mark.parametrize("seed", range(20))

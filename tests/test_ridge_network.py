@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 from infsup_tf.analysis.directions import ridge_directions
 from infsup_tf.analysis.pieces import entries_of
@@ -17,7 +16,7 @@ from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.quadratic import QuadraticForm
 from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
-from infsup_tf.networks.tapes import taped_jet
+from infsup_tf.networks.tapes import eager_jet
 from infsup_tf.solvers.ridges.directions import Wall
 from infsup_tf.solvers.ridges.offers import Offers
 from tests.test_derivatives import assert_pullback_matches_differences, random_metric
@@ -71,11 +70,15 @@ def test_jets_match_tapes_and_pullbacks_match_differences(has_time, parameters, 
     network, y = random_network(rng, has_time, parameters)
     network = replace(network, is_positive=is_positive)
     for kind in ("value", "gradient", "laplacian", "metric", "hessian"):
-        for times in range(1 + (has_time and kind != "value")):
-            request = JetRequest(kind, DIM, random_metric(kind, rng, len(y), DIM), times=times)
-            taped = taped_jet(network.tensor, tf.constant(y), request).numpy()
-            found = network.jet(y, request, {})[0]
-            np.testing.assert_allclose(found, taped, atol=1e-11 * abs(taped).max())
+        metric, times = random_metric(kind, rng, len(y), DIM), int(has_time and kind != "value")
+        whole = JetRequest(kind, DIM, metric, times=times)
+        taped = eager_jet(network.tensor, y, whole)
+        for request in [whole, *[whole.in_space] * times]:
+            found, own = (
+                network.jet(y, request, {})[0],
+                taped[(request is whole) | ~whole.is_in_time],
+            )
+            np.testing.assert_allclose(found, own, atol=1e-11 * abs(taped).max())
             assert_pullback_matches_differences(network, y, request, rng)
 
 

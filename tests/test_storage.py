@@ -210,9 +210,9 @@ def test_solution_and_checkpoint_of_format_2(tmp_path):
     np.testing.assert_allclose(solution.gradient(expected["x"]), expected["gradient"], atol=1e-10)
     (tmp_path / "run").write_bytes((FIXTURES / "newton-2.checkpoint").read_bytes())
     resumed = quiet_solve(enveloped(), tol=0, max_steps=14, checkpoint=tmp_path / "run")
-    assert (
-        resumed.history["step"] == [*expected["steps"], 14] and resumed.history["error"][-1] < 3e-5
-    )
+    # Its sums are no longer trained, so the stored U stands until a new network beats it.
+    steps, errors = resumed.history["step"], resumed.history["error"]
+    assert steps == [*expected["steps"], 14] and errors[-1] <= 1.001 * errors[-2]
 
 
 def test_subspace_network_of_format_2():

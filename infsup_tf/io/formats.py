@@ -231,20 +231,18 @@ TERMS["materials"] = record(
     term=one_of(TERMS),
 )
 TERMS["output"] = record(OneOutput, index=_OUTPUT, term=one_of(TERMS))
-_SERIES = many(
-    record(
-        Series,
-        "weights",
-        monomials=checked(
-            lambda own: (
-                0 <= own.factors.min() <= own.factors.max() < _MOST_DEGREE * len(own.is_angle)
-            ),
-            record(Monomials, "is_angle is_soft factors", coordinates=_SUMS),
-        ),
+_SERIES = record(
+    Series,
+    "weights",
+    monomials=checked(
+        lambda own: 0 <= own.factors.min() <= own.factors.max() < _MOST_DEGREE * len(own.is_angle),
+        record(Monomials, "is_angle is_soft factors", coordinates=_SUMS),
     ),
-    tuple,
 )
-TERMS["ground state"] = record(GroundState, walls=_SUMS, exponents=_SERIES, factors=_SERIES)
+_EXPONENT = one_of({"monomials": _SERIES, "head": TERMS["ridges"]}, is_tagged=False)
+TERMS["ground state"] = record(
+    GroundState, walls=_SUMS, exponents=many(_EXPONENT, tuple), factors=many(_SERIES, tuple)
+)
 _POLYNOMIALS = {
     "legendre": record(
         Polynomials,

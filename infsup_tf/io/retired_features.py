@@ -17,7 +17,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Family
 from infsup_tf.networks.input_features import Feature, Sums
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.tapes import product_by_halves, taped_jet
+from infsup_tf.networks.tapes import eager_jet, product_by_halves
 
 _LEAST_AGE = 1e-20  # at the very start a layer is a step
 
@@ -26,7 +26,7 @@ class RetiredFeature(Feature):
     """It states only its `tensor`."""
 
     def jets(self, y: Array, request: JetRequest) -> Array:
-        return taped_jet(self.tensor, tf.constant(y, tf.float64), request).numpy()
+        return eager_jet(self.tensor, y, request)
 
 
 def _root_of_age(y: Any, dim: int, pace: Sums | None = None) -> Any:

@@ -13,7 +13,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.splines import MeasuredTerm, SplineTerm
-from infsup_tf.networks.tapes import product_by_halves, taped_jet
+from infsup_tf.networks.tapes import eager_jet, product_by_halves
 from infsup_tf.networks.term import Pullback, Term
 
 
@@ -30,7 +30,7 @@ class RetiredTerm(Term):
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
         if self not in memo:
-            memo[self] = taped_jet(self.tensor, tf.constant(y, tf.float64), request).numpy()
+            memo[self] = eager_jet(self.tensor, y, request)
         return memo[self], lambda cotangent, out: None
 
 
@@ -100,8 +100,10 @@ class Block(NamedTuple):
         products = tf.ones_like(t[:, :1])
         for degree, axes in zip(self.degrees, self.axes, strict=True):
             powers = np.polynomial.legendre.leg2poly([0] * degree + [(2 * degree + 1) ** 0.5])
-            own = tf.gather(t, axes, axis=1)
-            products *= tf.math.polyval(powers[::-1].tolist(), own) + 0 * own
+            own, value = tf.gather(t, axes, axis=1), powers[-1]
+            for power in powers[-2::-1]:  # Horner's rule
+                value = own * value + power if power else own * value
+            products *= value
         factors = weights if self.pattern is None else weights * self.pattern
         return tf.reduce_sum(products * factors, axis=1)
 

@@ -26,7 +26,7 @@ class Monomials:
 
     Attributes:
         coordinates: each about standard normal, or an angle where it `is_angle`.
-        is_soft: whether they are bent to stay within `SOFT_REACH`, which bounds the products.
+        is_soft: whether they are bent to stay within `SOFT_REACH`, as in exponents of format 3.
         factors: (count, most), places in a table by degree and coordinate. That holds Hermite's
             polynomials, or for an angle cosines and sines in turn.
     """
@@ -98,14 +98,22 @@ class Monomials:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
-    """A weighted sum of `monomials`."""
+class Series(Term):
+    """A sum of `monomials` with fixed weights."""
 
     monomials: Monomials
     weights: Array
+    parameters = np.zeros(0)
 
-    def jet(self, y: Array, request: JetRequest) -> Array:
-        return self.monomials.jets(y, request) @ self.weights[:, None]
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def with_parameters(self, parameters: Array) -> Term:
+        return self
+
+    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+        return self.monomials.jets(y, request) @ self.weights[:, None], lambda cotangent, out: None
 
     def tensor(self, y: Any) -> Any:
         return tf.matmul(self.monomials.tensor(y), self.weights[:, None])
@@ -113,16 +121,17 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class GroundState(Term):
-    """∏walls · exp(Σexponents) · ∏factors. The `walls` vanish where u does."""
+    """∏walls · exp(Σexponents) · ∏factors. The `walls` vanish where u does. The exponent is a ridge
+    network, or in files of format 3 some series."""
 
     walls: Sums
-    exponents: tuple[Series, ...]
+    exponents: tuple[Term, ...]
     factors: tuple[Series, ...] = ()
     parameters = np.zeros(0)
 
     @property
     def size(self) -> int:
-        return sum(len(series.weights) for series in (*self.exponents, *self.factors))
+        return sum(own.size for own in (*self.exponents, *self.factors))
 
     def with_parameters(self, parameters: Array) -> Term:
         return self
@@ -135,18 +144,20 @@ class GroundState(Term):
         walls = self.walls.jets(y, request)
         with np.errstate(all="ignore"):
             logs = chain(walls, np.log(abs(walls[0])), 1 / walls[0], -1 / walls[0] ** 2, request)
-        return logs.sum(axis=2, keepdims=True) + sum(own.jet(y, request) for own in self.exponents)
+        return logs.sum(axis=2, keepdims=True) + sum(
+            own.jet(y, request, {})[0] for own in self.exponents
+        )
 
     def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
-        total: Any = sum(series.jet(y, request) for series in self.exponents)
+        total: Any = sum(own.jet(y, request, {})[0] for own in self.exponents)
         jet = chain(total, *ACTIVATIONS["exp"](total[0], np)[:3], request)
         walls = np.split(self.walls.jets(y, request), self.walls.powers.shape[2], axis=2)
-        for factor in (*walls, *(series.jet(y, request) for series in self.factors)):
+        for factor in (*walls, *(series.jet(y, request, {})[0] for series in self.factors)):
             jet = multiply(jet, factor, request)
         return jet, lambda cotangent, out: None
 
     def tensor(self, y: Any) -> Any:
-        total = tf.add_n([series.tensor(y) for series in self.exponents])
+        total = tf.add_n([own.tensor(y) for own in self.exponents])
         values = tf.exp(tf.clip_by_value(total, *EXPONENT_RANGE))
         values *= product_by_halves(self.walls.tensor(y))[:, None]
         return reduce(tf.multiply, (series.tensor(y) for series in self.factors), values)

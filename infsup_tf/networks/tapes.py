@@ -1,11 +1,16 @@
 """Jets of any differentiable function, by nested GradientTapes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
+
+_FLOATS = 2**20  # in the copies of the points that a tape watches at once
 
 
 def taped_jet(function: Callable[[Any], Any], y: Any, request: JetRequest) -> Any:
@@ -19,6 +24,29 @@ def taped_jet(function: Callable[[Any], Any], y: Any, request: JetRequest) -> An
         tf.zeros_like(request.directions[:, :, 0]),
         request,
     )
+
+
+def eager_jet(function: Callable[[Any], Any], y: Array, request: JetRequest) -> Array:
+    """Likewise for arrays. Outside a graph each pass of a tape is slow, so a Laplacian takes one
+    pass at d copies of the points, in place of d passes."""
+    if request.kind not in ("laplacian", "metric") or request.times == 2:
+        return taped_jet(function, tf.constant(y, tf.float64), request).numpy()
+    lower = eager_jet(function, y, replace(request, kind="gradient"))
+    dim, second = request.dim, np.empty(lower.shape[1:])
+    for rows in np.array_split(np.arange(len(y)), min(y.size * dim // _FLOATS + 1, len(y))):
+        metric = np.eye(dim)[None] if request.metric is None else request.metric[rows]
+        vectors = np.broadcast_to(metric, (len(rows), dim, dim)).reshape(-1, dim)
+        copies = tf.constant(y[rows].repeat(dim, axis=0), tf.float64)
+        with tf.GradientTape(persistent=True) as outer:
+            outer.watch(copies)
+            with tf.GradientTape(persistent=True) as inner:
+                inner.watch(copies)
+                values = tf.unstack(function(copies), axis=1)
+            slopes = [_gradient(inner, own, copies)[:, :dim] * vectors for own in values]
+        for output, own in enumerate(slopes):
+            products = _gradient(outer, own, copies).numpy()[:, :dim].reshape(-1, dim, dim)
+            second[rows, output] = np.einsum("nii->n", products)
+    return np.concatenate([lower, second[None]])
 
 
 def _along_axes(function: Callable[[Any], Any], y: Any, request: JetRequest) -> Any:

@@ -159,11 +159,13 @@ class Collocation(Setting):
         """The same rows, for the inputs and the unknowns of another U."""
         return replace(self, zero_u=like.with_terms([]))
 
-    def with_only(self, block: ResidualBlock, *others: ResidualBlock) -> Collocation:
-        """For a plain regression, with these rows in the interior's place."""
+    def with_only(
+        self, block: ResidualBlock, *others: ResidualBlock, mean: Constraint | None = None
+    ) -> Collocation:
+        """Returns those blocks alone, with the first in the interior's place."""
         blocks = {INTERIOR: block} | {str(index): own for index, own in enumerate(others)}
         other = replace(self)
-        vars(other).update(blocks=blocks, mean=None)
+        vars(other).update(blocks=blocks, mean=mean)
         return other
 
     def neurons(self, rng: np.random.Generator, *rows: Rows) -> NeuronSampler:

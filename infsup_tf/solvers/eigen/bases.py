@@ -1,4 +1,4 @@
-"""The walls and the monomials of a ground state."""
+"""The walls of a ground state, and the polynomials by which the other modes multiply it."""
 
 from __future__ import annotations
 
@@ -96,25 +96,19 @@ class Bases:
         powers[0, 0] -= means
         self._coordinates = Sums(powers / spreads)
 
-    def _of(self, listed: list[tuple[tuple[int, int], ...]], is_soft: bool) -> Monomials:
+    def _of(self, listed: list[tuple[tuple[int, int], ...]]) -> Monomials:
         """Each is (coordinate, degree) pairs."""
         factors = np.zeros((len(listed), max(map(len, listed))), int)
         for row, own in zip(factors, listed, strict=True):
             row[: len(own)] = [degree * len(self._is_angle) + k for k, degree in own]
-        return Monomials(self._coordinates, self._is_angle, is_soft, factors)
+        return Monomials(self._coordinates, self._is_angle, False, factors)
 
-    def quadratic(self, most: int) -> Monomials:
-        """The constant first; and of the mixed terms, those of neighbouring axes."""
-        plain = [((k, degree),) for degree in (1, 2) for k in range(self._dim)]
-        mixed = (((i, 1), (j, 1)) for i, j in self._sets(2) if not self._is_angle[[i, j]].any())
-        return self._of([(), *plain, *islice(mixed, max(most - len(plain), 0))], False)
-
-    def lowest(self, count: int, is_soft: bool) -> Monomials:
+    def lowest(self, count: int) -> Monomials:
         """A hyperbolic cross, which favours single factors and radii. The low modes of any well are
         nearly quadratics times W, so those come first where there is room."""
         radii = range(self._dim, len(self._is_angle))
         shapes: list[Any] = []
-        has_quadratics = not is_soft and self._dim * (self._dim + 3) / 2 < 0.7 * count
+        has_quadratics = self._dim * (self._dim + 3) / 2 < 0.7 * count
         for size, radius in product(range(_MOST_FACTORS + 1), [None, *radii]):
             for degrees in product(range(1, _MOST_DEGREE // max(size, 1) + 1), repeat=size):
                 cost = math.prod(degree + 1 for degree in degrees) ** (_ALONE if size == 1 else 1)
@@ -128,7 +122,7 @@ class Bases:
             for _, _, degrees, tail in sorted(shapes)
             for axes in self._sets(len(degrees))
         )
-        return self._of(list(islice(listed, count)), is_soft)
+        return self._of(list(islice(listed, count)))
 
     def _sets(self, size: int) -> Iterator[tuple[int, ...]]:
         """Of axes, with those that lie close together first."""

@@ -18,7 +18,7 @@ from infsup_tf.networks.scales import Unknowns
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.adaptive_loop import AdaptiveLoop
-from infsup_tf.solvers.eigen.by_ground_state import ByGroundState
+from infsup_tf.solvers.eigen.by_networks import ByNetworks
 from infsup_tf.solvers.eigen.by_splines import BySplines
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Best, SelfJudging, Task, nothing
@@ -48,7 +48,7 @@ class Spectrum(AdaptiveLoop[Round], SelfJudging):
         problem, self._count = task.problem, task.options["count"]
         zero_u = zero_mode(problem)
         super().__init__(task, Collocation(problem, zero_u))
-        kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else ByGroundState
+        kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else ByNetworks
         self._method = kind(task, zero_u, self._count)
         self.astray = self._method.astray
         self._found = [Pair(zero_u.plus(nothing(zero_u)), math.nan)] * (self._count + 1)

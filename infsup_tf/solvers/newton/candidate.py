@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from infsup_tf.analysis.enrichment import DEGREES
+from infsup_tf.io.retired_terms import SingleIndex, SubspaceNetwork
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.stalling import counted
@@ -77,6 +78,12 @@ class Candidate:
     def is_dense(self) -> bool:
         """Whether it is any other than the high-dimensional network."""
         return not (self.grows_ridges or self.grows_products)
+
+    @property
+    def is_retired(self) -> bool:
+        """Whether it comes from an older file, with terms that are no longer trained. Its best U
+        stands until another candidate beats it."""
+        return any(isinstance(term, SingleIndex | SubspaceNetwork) for term in self.field.terms)
 
     @property
     def grows_products(self) -> bool:

@@ -19,6 +19,7 @@ _NO_SOLUTION = 1e-4  # a loss that no want of weights explains, once growing has
 
 def _active(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
     """A network that cannot grow drops out once it idles, if another can."""
+    candidates = [candidate for candidate in candidates if not candidate.is_retired]
     if not any(candidate.grows for candidate in candidates):
         return candidates
     return [c for c in candidates if c.grows or c.idle_epochs < FIXED_NETWORK_PATIENCE]

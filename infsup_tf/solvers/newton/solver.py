@@ -11,7 +11,6 @@ import numpy as np
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, Codec, many
-from infsup_tf.io.retired_terms import SingleIndex, SubspaceNetwork
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
@@ -182,8 +181,8 @@ class NewtonSolver(Solver):
     def _plan(self) -> tuple[Candidate, int]:
         """Who trains next, and with how many more parameters."""
         if self._is_finishing:
-            return leader_of(self.candidates), 0
-        candidate = whose_turn(self.candidates)
+            return leader_of([own for own in self.candidates if not own.is_retired]), 0
+        candidate = whose_turn([own for own in self.candidates if not own.is_retired])
         return candidate, candidate.extra_parameters
 
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
@@ -306,13 +305,13 @@ class NewtonSolver(Solver):
         self.collocation = rows = self.collocation.rescaled(self.candidates[0].field)
         self._growth = self._growth._replace(collocation=rows, kinds=TermKinds(rows))
         self._draw_held_out_points()
-        for candidate in self.candidates:
-            if any(
-                isinstance(term, SingleIndex | SubspaceNetwork) for term in candidate.field.terms
-            ):
-                # Those of format 3 and before stay as they are, and ridges correct them.
-                candidate.field = self._growth.kinds.with_ridges(candidate.field)
-                candidate.best = self._growth.kinds.with_ridges(candidate.best)
+        stored = self.candidates
+        if all(own.is_retired or own.is_dense for own in stored) and any(
+            own.is_retired for own in stored
+        ):
+            self._line_up(np.random.default_rng([self.task.seed, 0]))
+            self.candidates = [*stored, *(own for own in self.candidates if not own.is_dense)]
+        for candidate in stored:
             candidate.remeasure(self._held_out.norm(candidate.best))
 
 

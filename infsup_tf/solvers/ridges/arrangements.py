@@ -76,10 +76,11 @@ class Arrangements:
         return Units(np.full((1, widths.shape[1]), knot), widths, (0,) * surface.is_jump)
 
     def _with_surfaces(self, network: RidgeNetwork) -> RidgeNetwork:
-        """A few get a channel each, in which they can curve and be blurred unevenly."""
+        """A few get a channel each, in which they can curve and be blurred unevenly. A jump
+        stays out of the head if it can, since training would move it unseen."""
         are_few = len(self._directions.planes) <= _MOST_PLANES_IN_THE_HEAD
         for own in self._directions.surfaces:
-            if are_few or isinstance(own, Quadric):
+            if (are_few and not own.is_jump) or isinstance(own, Quadric):
                 network = grow.with_level_set(network, own.form, self._units_at(own, 0.0))
                 continue
             for index in (place_of(output, RIDGES) for output in self._outputs):

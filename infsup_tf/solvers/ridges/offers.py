@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from infsup_tf.analysis.directions import standardised
-from infsup_tf.analysis.surfaces import Plane
+from infsup_tf.analysis.surfaces import Plane, Quadric
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges.enlargements import (
@@ -17,6 +17,7 @@ from infsup_tf.networks.ridges.enlargements import (
     MAXIMUM,
     PAIRS,
     PRODUCT,
+    QUADRATIC,
     RIDGES,
     Units,
     changed,
@@ -85,6 +86,7 @@ class Offers:
             yield from self._new_directions(place_of(channel, RIDGES))
             yield from self._units(place_of(channel, PRODUCT))
         yield from self._maxima()
+        yield from self._functions_of_forms()
         if self._network.head.units:
             yield from self._head_units()
 
@@ -115,6 +117,20 @@ class Offers:
     @property
     def _spare_channels(self) -> int:
         return _MOST_CHANNELS - self._network.channels + self._network.outputs
+
+    def _functions_of_forms(self) -> Iterator[Offer]:
+        """Each is a function of an output's own quadratic form, which gets a channel."""
+        network, (count, dim) = self._network, self._x.shape
+        for output in range(network.outputs if self._spare_channels > 0 else 0):
+            parts = [layer_of(network, place_of(output, kind)) for kind in (AFFINE, QUADRATIC)]
+            if not parts[-1].weights.any() or any(part.frame is not None for part in parts):
+                continue
+            form, padded = np.zeros((1 + dim, 1 + dim)), np.c_[np.ones(count), self._x]
+            for part in parts:
+                form[*part.pairs] = self._basis(part.weights).mean(axis=0)
+            form = Quadric.over(form, self._x).form
+            units = first_units((padded @ form * padded).sum(axis=1), len(network.head.widths))
+            yield partial(with_level_set, form=form, units=units)
 
     def _maxima(self) -> Iterator[Offer]:
         """Each has the entries of one that is there and another blur, in any channel or in a new

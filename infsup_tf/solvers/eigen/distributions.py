@@ -1,4 +1,4 @@
-"""Points by the law of the ground state's square, in scaled coordinates."""
+"""Distributions that are near that of the ground state's square, in scaled coordinates."""
 
 from __future__ import annotations
 
@@ -14,36 +14,41 @@ _WIDENING = 0.8  # which leaves about half of the points in effect, in any dimen
 _BINS, _FLOOR = 24, 0.02  # the second is a share of the points, which lie anywhere
 
 
-class Law(ABC):
-    """One that is near it, and whose points are then weighted."""
+class Distribution(ABC):
+    """Its points are then weighted, to make up the difference."""
 
     @abstractmethod
     def place(self, cube: Array) -> tuple[Array, Array]:
         """Points (n, d) from uniform numbers, and the logarithm of their density."""
 
-    def widened(self) -> Law:
+    def widened(self) -> Distribution:
         """With more points in its tails, if it has any."""
         return self
 
 
 @dataclass(frozen=True)
-class Normal(Law):
+class Normal(Distribution):
     """mean + root·(standard normal)."""
 
     mean: Array
     root: Array
+
+    @classmethod
+    def of(cls, y: Array, weights: Array) -> Normal:
+        """Returns that with the mean and the covariance of weighted points (n, d)."""
+        return cls(weights @ y, np.linalg.cholesky(np.cov(y.T, aweights=weights)))
 
     def place(self, cube: Array) -> tuple[Array, Array]:
         steps = ndtri(cube.clip(1e-15, 1 - 1e-15))
         logs = -(steps**2 + np.log(2 * np.pi)).sum(axis=1) / 2 - np.linalg.slogdet(self.root)[1]
         return self.mean + steps @ self.root.T, logs
 
-    def widened(self) -> Law:
+    def widened(self) -> Distribution:
         return Normal(self.mean, self.root * (1 + _WIDENING / len(self.mean) ** 0.5))
 
 
 @dataclass(frozen=True)
-class Quantiles(Law):
+class Quantiles(Distribution):
     """Independent along the axes, with equal shares between the `edges` (d, bins + 1)."""
 
     edges: Array
