@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
-from tests.families import STORED, decaying
+from tests.families import STORED, decaying, spreading
 from tests.problems import quiet_solve
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -47,3 +47,39 @@ def test_a_keras_model_of_a_wave():
     model = keras.saving.load_model(FIXTURES / "plucked-3.keras", {"problem": problem})
     found = model({"x": np.array([[0.1], [0.6]]), "t": 0.3})
     np.testing.assert_allclose(found[:, 0], [0.0651176, 0.0837188], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_weights_bring_back_the_networks_that_they_were_trained_in(tmp_path):
+    """A new model of this problem has a ridge network, and no fixed neurons."""
+    options = {"width": 2, "depth": 1, "interior_points": 32, "boundary_points": 16}
+    model = isn.InfSupNet(spreading(4), network="auto", **options)
+    model.compile()
+    model.load_weights(FIXTURES / "spreading-3.weights.h5")
+    model.save(tmp_path / "u.keras")
+    for own in (model, keras.saving.load_model(tmp_path / "u.keras", {"problem": spreading(4)})):
+        found = own({"x": np.array([[0.1] * 4, [0.6] * 4]), "t": 0.3})
+        np.testing.assert_allclose(found[:, 0], [0.2622041, 0.38796383], rtol=1e-4)
+    model.fit(steps_per_epoch=1, verbose=0)
+    assert model.steps_done.numpy() == 21
+
+
+def test_weights_in_a_keras_file_bring_back_their_fixed_neurons():
+    path = FIXTURES / "decaying-3.keras"
+    options = vars(keras.saving.load_model(path, {"problem": decaying()}).options)
+    model = isn.InfSupNet(decaying(), **options)
+    model.load_weights(path)
+    found = model({"x": np.array([[0.1], [0.6]]), "t": 0.02, "k": 1.0})
+    np.testing.assert_allclose(found[:, 0], EXPECTED["keras"], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_descent_ascent(tmp_path):
+    path = shutil.copy(FIXTURES / "spreading-3.checkpoint", tmp_path)
+    options = {"network": "auto", "width": 2, "interior_points": 32, "boundary_points": 16}
+    for steps in (21, 22):
+        found = quiet_solve(
+            spreading(4), method="rmsprop", tol=0, max_steps=steps, checkpoint=path, **options
+        )
+    assert found.history["step"] == [20, 21, 22]
+    assert found.history["residual"][-1] == pytest.approx(0.586, rel=0.1)

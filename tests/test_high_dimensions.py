@@ -26,7 +26,7 @@ from infsup_tf.residuals.setting import Setting
 from infsup_tf.results.history import Record
 from tests.problems import error_of, quiet_solve, some_slow
 
-QUICK = ["even-ridges", "shuffled-pairs", "triples", "neumann", "nonlinear"]
+QUICK = ["even-ridges", "shuffled-pairs", "neumann", "nonlinear"]
 
 
 @pytest.mark.parametrize(

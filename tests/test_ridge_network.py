@@ -1,4 +1,4 @@
-"""The ridge network's derivatives against tapes, and the directions that it starts from."""
+"""The ridge network's derivatives against tapes, and what it reads from the data."""
 
 from dataclasses import replace
 

@@ -27,6 +27,7 @@ from infsup_tf.networks.ridges.parts import Cotangent, Part, Points, Weights
 from infsup_tf.networks.term import Pullback, Term, parameter_columns
 
 W = TypeVar("W", bound=Weights)
+_SHARP, _HELD = 1e-3, 1e-14  # a width; and the step size of a weight that is not to move
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,34 @@ class RidgeNetwork(Term):
     def step_sizes(self, stretch: Array) -> Array:
         stretch = stretch[: len(stretch) - self.basis.degrees.shape[1]]
         sizes = [part.step_sizes(stretch) for part in self.parts]
-        return np.concatenate([*sizes, self.head.step_sizes()])
+        sizes.append(self.head.step_sizes())
+        if self.basis.span is not None and self.basis.span[0] == -1:
+            self._hold_jumps(
+                [layer.by_name(own) for layer, own in zip(self._layers, sizes, strict=True)]
+            )
+        return np.concatenate(sizes)
+
+    def _hold_jumps(self, sizes: list[dict[str, Array]]) -> None:
+        """Keeps each sharp step where it is at the initial time, from each layer's step sizes by
+        name. Between the points, no row would tell if it moved."""
+        head, held_channels = self.head, list[int]()
+        for layer, named in list(zip(self._layers, sizes, strict=True))[::-1]:
+            first = {
+                name: own.reshape(getattr(layer, name).shape)[:1] for name, own in named.items()
+            }
+            if steps := [
+                k for k in getattr(layer, "steps", ()) if abs(layer.widths[0, k]) < _SHARP
+            ]:
+                for name in first.keys() & {"knots", "kernel", "widths"}:
+                    first[name][..., steps] = _HELD
+                if "directions" in first:
+                    first["directions"][..., layer.owners[steps]] = _HELD
+                if layer is head:
+                    held_channels += list(
+                        self.outputs + np.nonzero(abs(head.kernel[0, 1:][:, steps]) > _SHARP)[0]
+                    )
+            if layer is not head and layer.channel in held_channels:
+                first["weights"][...] = _HELD
 
     def floats_per_point(self, request: JetRequest) -> int:
         return max(len(self.parameters) // 4, request.count * (1 + self.head.units))

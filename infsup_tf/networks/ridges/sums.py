@@ -129,9 +129,6 @@ class RidgeSum(Part):
         sizes = np.full(len(self.parameters), 0.5)
         named = self.by_name(sizes)
         named["weights"][...] = 3
-        # No row tells where a jump in the data lies between the points, or how sharp it is.
-        own = np.clip(abs(self.widths[0, self.steps]), 1e-5, 0.5)
-        named["knots"][self.steps] = named["widths"][self.steps] = own
         if self.is_trained:
             named["directions"].reshape(self.directions.shape)[...] = stretch[:, None]
         return sizes

@@ -21,13 +21,17 @@ from infsup_tf.networks.ridges.enlargements import (
     place_of,
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.ramps import ramp_derivatives
 from infsup_tf.networks.ridges.sums import RidgeSum
+from infsup_tf.numerics.norms import finite
 from infsup_tf.solvers.ridges.directions import Directions
 
 _HEAD_UNITS = 3  # of a head that is not one ramp
 _MOST_PLANES_IN_THE_HEAD, _MOST_TRAINED = 3, 100  # the second counts the entries of directions
 _MORE_KNOTS = 0.01, 0.3, 0.7, 0.99  # quantiles
-_SHEER, _SHARP, _BROAD = 1e-5, 0.01, 0.5  # widths, in standard deviations
+_UNITS_OF_A_FACTOR, _BEYOND = 7, 2.0  # and how far before the points they start
+_SLICED_POINTS, _LEAST_SINGULAR = 500, 1e-6
+_SHEER, _SHARP, _BROAD = 1e-7, 0.01, 0.5  # widths, in standard deviations
 
 
 class Arrangements:
@@ -89,11 +93,13 @@ class Arrangements:
         return network
 
     def _product(self) -> RidgeNetwork:
-        """Its factors start as one, and as zero beyond each jump."""
+        """Its factors start as the data is along their directions, or as zero beyond a jump."""
         network = self._affine.with_parameters(0 * self._affine.parameters)
         for index in (place_of(output, PRODUCT) for output in self._outputs):
             for direction in self._directions.factors.T:
-                units = grow.first_units(self._x @ direction, self._widths)
+                z = self._x @ direction
+                knots = np.linspace(z.min() - _BEYOND, z.max(), _UNITS_OF_A_FACTOR)[None]
+                units = Units(knots, np.full((self._widths, knots.size), 2 * _BROAD))
                 network = grow.with_direction(network, index, direction, units)
             for own in self._directions.planes:
                 units = self._units_at(own, own.knot)
@@ -101,7 +107,26 @@ class Arrangements:
             network = grow.changed(network, index, amplitude=np.ones((1, 1)))
             product = grow.layer_of(network, index)
             product.weights[0, product.steps] = -1
+            if self._directions.factors.size:
+                product.weights[0] = self._sliced(product)
         return network
+
+    def _sliced(self, product: RidgeSum) -> Array:
+        """Returns the weights (U,) with which each factor follows the data, along the line through
+        the data's peak on which the other factors stay as they are."""
+        assert (values := self._directions.values)
+        directions, x = product.directions[0], self._x[:_SLICED_POINTS]
+        peak, weights = x[finite(abs(values(x))).argmax()], np.zeros(len(product.owners))
+        for index, dual in enumerate(np.linalg.pinv(directions)):
+            z, own = x @ directions[:, index], product.owners == index
+            profile = values(peak + np.outer(z - peak @ directions[:, index], dual))
+            ramps = next(
+                ramp_derivatives(z[:, None] - product.knots[0, own], product.widths[0, own] ** 2)
+            )
+            is_inside = np.isfinite(profile)
+            targets = profile[is_inside] / values(peak[None]) - 1
+            weights[own] = np.linalg.lstsq(ramps[is_inside], targets, rcond=_LEAST_SINGULAR)[0]
+        return weights
 
     def _maximum(self, entries: Entries) -> RidgeNetwork:
         """Returns ramps of a sharp maximum of the entries."""

@@ -33,7 +33,7 @@ from infsup_tf.walks.walls import flat_of, round_of
 _SAME = 0.999  # the correlation of two projections, above which their directions count as one
 _MOST_LEADING = 4  # of the directions of a residual's gradients
 _MOST_WALLS = 256
-_SHARP_LAYER, _STEADY_LAYER = 1e-4, 0.5  # widths at a wall, in standard deviations
+_SHARP_LAYER, _STEADY_LAYER = 1e-8, 0.5  # widths at a wall, in standard deviations
 
 
 class Directions(NamedTuple):
@@ -44,6 +44,7 @@ class Directions(NamedTuple):
         factors: (d, L), along which it is a product of them.
         surfaces: on which it kinks or jumps.
         entries: affine functions whose largest it follows, for each datum that has any.
+        values: the initial data, if there is any.
         frames: in which a quadratic form may hold it. None stands for the axes.
     """
 
@@ -51,6 +52,7 @@ class Directions(NamedTuple):
     factors: Array
     surfaces: list[Plane | Quadric]
     entries: list[Entries]
+    values: Reading | None
     frames: list[Array | None]
 
     @property
@@ -90,7 +92,14 @@ def first_directions(rows: Collocation, y: Array, rng: np.random.Generator) -> D
     is_blind = not (smooth.size or surfaces or entries) and np.ptp(finite(readings[0](x)))
     if has_time and is_blind and rows.dim <= MOST_DIMENSIONS:
         smooth = standardised(np.eye(rows.dim), x)
-    return Directions(smooth, factors, surfaces, entries, _frames(readings, x, smooth))
+    return Directions(
+        smooth,
+        factors,
+        surfaces,
+        entries,
+        values[0] if has_time else None,
+        _frames(readings, x, smooth),
+    )
 
 
 def _frames(readings: list[Reading], x: Array, smooth: Array) -> list[Array | None]:

@@ -112,7 +112,8 @@ class Offers:
                 network, index, normal, Units(knots[:, :1], widths[:, :1], (0,))
             )
         weights, amplitude = np.full((1, len(layers)), -2.0), np.zeros((self._fewest, 1))
-        return changed(network, index, weights=weights, amplitude=amplitude)
+        network = changed(network, index, weights=weights, amplitude=amplitude)
+        return with_degree(network, index, "weights", self._fewest)
 
     @property
     def _spare_channels(self) -> int:
@@ -179,16 +180,17 @@ class Offers:
             return
         z = np.einsum("nd,ndk->nk", self._x, part.directions_at(self._basis))
         for turn in range(max(_OFFERED_UNITS, 2 * count)):
-            owner = turn % count
+            owner, steps = turn % count, tuple[int, ...]()
             if turn // count % 2:
                 near = rng.choice(np.flatnonzero(part.owners == owner), 1)
                 knots, widths = part.knots[:, near], part.widths[:, near] * 2 ** rng.uniform(-1, 1)
                 knots = knots + _shifts(widths, len(knots), self._network, rng)
+                steps = (0,) * (near[0] in part.steps)
             else:
                 knots = rng.choice(z[:, owner], (1, 1))
                 widths = self._widths(z[:, [owner]].std(axis=0))
             owners = np.array([owner])
-            yield partial(with_units, index=index, owners=owners, units=Units(knots, widths))
+            yield partial(with_units, index=index, owners=owners, units=Units(knots, widths, steps))
 
     def _new_directions(self, index: int) -> Iterator[Offer]:
         """Those that were given, and those of the other channels, and some mixtures."""
@@ -229,17 +231,19 @@ class Offers:
         request = JetRequest("value", self._x.shape[1])
         channels = pruned(network).channel_jets(self._y, request)[0, :, network.outputs :]
         for turn in range(_OFFERED_IN_THE_HEAD):
+            steps: tuple[int, ...] = ()
             if turn % 2:
                 near = rng.integers(head.kernel.shape[2], size=1)
                 kernel, blur = head.kernel[:, :, near], head.blur[:, :, near]
                 widths = head.widths[:, near] * 2 ** rng.uniform(-1, 1)
                 kernel[:, 0] += _shifts(widths, len(kernel), network, rng)
+                steps = (0,) * (near[0] in head.steps)
             else:
                 fading = rng.random() ** np.arange(channels.shape[1])  # the first matter most
                 mixture = standardised((fading * rng.normal(size=len(fading)))[:, None], channels)
                 kernel = np.vstack([-rng.choice(channels) @ mixture, mixture])[None]
                 blur, widths = kernel[:0], self._widths(4 ** rng.uniform(-1.5, 0.5, 1))
-            yield partial(with_head_units, kernel=kernel, blur=blur, widths=widths)
+            yield partial(with_head_units, kernel=kernel, blur=blur, widths=widths, steps=steps)
 
     def _channels(self) -> Iterator[Offer]:
         """One that blurs all the units of the head alike, and one that shifts each its own way."""
