@@ -123,10 +123,10 @@ def test_small_batches_with_momentum_reach_the_same_solution(monkeypatch):
 def test_saving_resuming_and_export_in_a_thousand_dimensions(tmp_path):
     u, f = chain(np.ones(999))
     problem = isn.Problem(ball(1000), isn.Poisson(f), isn.Dirichlet(0))
-    solution = quiet_solve(problem, tol=1e-2, checkpoint=tmp_path / "run")
+    solution = quiet_solve(problem, tol=5e-3, checkpoint=tmp_path / "run")
     x = problem.domain.sample_interior(50, 0)
     np.testing.assert_allclose(solution(x), u(x), rtol=1e-2)
-    resumed = quiet_solve(problem, tol=1e-2, checkpoint=tmp_path / "run")
+    resumed = quiet_solve(problem, tol=5e-3, checkpoint=tmp_path / "run")
     assert resumed.history["step"] == solution.history["step"]
     resumed.save(tmp_path / "u.isn")
     loaded = isn.load(tmp_path / "u.isn", problem)

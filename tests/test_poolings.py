@@ -137,7 +137,7 @@ def test_the_keras_form_trains_and_its_weights_open_in_a_model_with_another_layo
     model, x = ridge_model(interior_points=128), {"x": np.eye(4), "t": 0.5}
     before = error_of(model.solution())
     model.compile(steps_per_execution=100)
-    model.fit(steps_per_epoch=400, verbose=0)
+    model.fit(steps_per_epoch=1500, verbose=0)
     assert error_of(model.solution()) < min(before / 3, 3e-2)
     model.save(tmp_path / "u.keras")
     model.save_weights(tmp_path / "u.weights.h5")
@@ -149,4 +149,21 @@ def test_the_keras_form_trains_and_its_weights_open_in_a_model_with_another_layo
     other.load_weights(tmp_path / "u.weights.h5")
     for own in (again, other):
         np.testing.assert_array_equal(own(x), model(x))
-        assert own.u_optimizer.iterations.numpy() == 400
+        assert own.u_optimizer.iterations.numpy() == 1500
+
+
+@pytest.mark.slow
+def test_a_steady_residual_that_is_linear_in_the_hessian_gets_a_ridge_network():
+    factors, along = frame(12) * np.linspace(1, 3, 12) @ frame(12).T, frame(12)[0]
+
+    def exact(x):
+        return np.sin(x @ along)
+
+    def residual(x, u):
+        source = (along @ factors @ along + exact(x)) * exact(x)
+        return keras.ops.sum(u.hessian * factors, axis=(1, 2)) - u.value**2 + source
+
+    box = isn.Box([-1] * 12, [1] * 12)
+    problem = isn.Problem(box, isn.Residual(residual), isn.Dirichlet(exact), exact)
+    solution = quiet_solve(problem, tol=1e-4)
+    assert problem.semilinear and solution.status == "converged" and error_of(solution) < 1e-4

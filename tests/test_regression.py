@@ -29,6 +29,17 @@ def chance(x):
     return norm.cdf(x @ FRAME[:, :3] + 0.5).prod(axis=1)
 
 
+def majority():
+    """Likewise for at least two of them, which no one product holds."""
+    start = {"time": (0, 1), "terminal": lambda x: 1.0 * ((x @ FRAME[:, :3] > -0.5).sum(1) > 1)}
+    return isn.Problem(isn.Space(np.zeros(4), 0.7), isn.Diffusion(covariance=1), **start)
+
+
+def chance_of_a_majority(x):
+    each = norm.cdf(x @ FRAME[:, :3] + 0.5)
+    return (each * np.roll(each, 1, axis=1)).sum(axis=1) - 2 * each.prod(axis=1)
+
+
 @pytest.fixture
 def early_regression(monkeypatch):
     monkeypatch.setattr(regression_portfolio, "_OPENING_WORK", 0)
@@ -58,9 +69,10 @@ def test_simulated_values_are_unbiased_however_poor_u_is_and_know_their_noise():
 @pytest.mark.slow
 def test_data_that_jumps_gets_a_digit_and_a_checkpoint_goes_on(early_regression, tmp_path):
     path, x = tmp_path / "run", 0.7 * np.random.default_rng(0).normal(size=(2000, 4))
-    whole = quiet_solve(orthant(), tol=0, max_steps=45)
-    quiet_solve(orthant(), tol=0, max_steps=int(whole.history["step"][-4]), checkpoint=path)
+    whole = quiet_solve(majority(), tol=0, max_steps=45)
+    quiet_solve(majority(), tol=0, max_steps=int(whole.history["step"][-4]), checkpoint=path)
     assert archive.read(path, "checkpoint")["method"]["regression"]
-    resumed = quiet_solve(orthant(), tol=0, max_steps=45, checkpoint=path)
+    resumed = quiet_solve(majority(), tol=0, max_steps=45, checkpoint=path)
     assert resumed.history["residual"] == pytest.approx(whole.history["residual"], rel=1e-6)
-    assert np.linalg.norm(whole(x, t=0) - chance(x)) < 0.1 * np.linalg.norm(chance(x))
+    truth = chance_of_a_majority(x)
+    assert np.linalg.norm(whole(x, t=0) - truth) < 0.1 * np.linalg.norm(truth)

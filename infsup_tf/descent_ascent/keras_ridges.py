@@ -13,6 +13,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.descent_ascent.term_model import TermModel
 from infsup_tf.io.formats import TERMS
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.collocation import Collocation
@@ -21,6 +22,7 @@ from infsup_tf.solvers.marching.networks import first_ridges
 from infsup_tf.solvers.ridges.growth import grown_on_its_residual
 
 _POINTS, _ROOM = 3000, 200  # on which its enlargements are chosen; and their parameters
+_WIDENINGS = 1, 0.4, 0.1
 _EFFECT = 0.3  # on the scaled residual, of a change of one in any weight
 
 
@@ -67,10 +69,25 @@ def first_layout(rows: Collocation) -> dict[str, Any]:
     """Returns that of the network with which `solve` starts, enlarged once."""
     rng = np.random.default_rng(0)
     with THREADS.active():
-        u = rows.zero_u.plus(first_ridges(rows, rng))
-        objective = LeastSquares(rows, rows.draw(*rows.counts(rows.affordable(_POINTS)), rng), u)
+        network = first_ridges(rows, rng)
+        starts = [rows.zero_u.plus(_widening_less(network, share)) for share in _WIDENINGS]
+        sample = rows.draw(*rows.counts(rows.affordable(_POINTS)), rng)
+        objective = LeastSquares(rows, sample, starts[0])
+        u = min(starts, key=lambda own: np.nan_to_num(np.linalg.norm(objective(own)), nan=np.inf))
         u = grown_on_its_residual(u, _ROOM, objective, rng)
         effects = np.linalg.norm(finite(objective.linearise(u)[1]), axis=0)
     (term,), stretch = u.terms, rows.inputs.stretch
     sizes = np.minimum(term.step_sizes(stretch), _EFFECT / (effects + 1e-300))
     return {"term": TERMS[RidgeModel.key].write(term), "sizes": sizes, "stretch": stretch}
+
+
+def _widening_less(network: RidgeNetwork, share: float) -> RidgeNetwork:
+    """Returns it with that share of each h₁. Units that cancel one another may fit smooth data, and
+    then no longer cancel if they widen as a kink would."""
+
+    def narrower(layer: Any) -> Any:
+        if not hasattr(layer, "widths"):
+            return layer
+        return replace(layer, widths=layer.widths * np.c_[[1, share][: len(layer.widths)]])
+
+    return replace(network, parts=tuple(map(narrower, network.parts)), head=narrower(network.head))

@@ -312,11 +312,10 @@ class Problem(Freezable):
 
     @cached_property
     def semilinear(self) -> Semilinear | None:
-        """The split of a Residual that is linear in u.hessian, where it saves d² numbers a point.
-        A plain problem has none, since its stored Keras models depend on what its rows read."""
+        """The split of a Residual that is linear in u.hessian, where that saves memory."""
         equation = self.materials[0]
         is_costly = self.derivatives == "hessian" and self.dim > MOST_LOCAL_DIMENSIONS
-        if self.coupling or self.is_plain or not (is_costly and isinstance(equation, Residual)):
+        if self.coupling or not (is_costly and isinstance(equation, Residual)):
             return None
         x = self.domain.sample_interior(7, seed=0, sampling="random")
         return semilinear_form(equation, x, list(self.usual)) if not self.unknowns else None

@@ -48,7 +48,8 @@ class WallGroup(NamedTuple):
 
 
 def suits_products(collocation: Collocation) -> bool:
-    is_simple = len(collocation.problem.materials) == 1 and collocation.request.kind != "hessian"
+    problem = collocation.problem
+    is_simple = len(problem.materials) == 1 and problem.derivatives != "hessian"
     return is_simple and collocation.paths is not None
 
 
@@ -56,9 +57,13 @@ class ProductLayout:
     """In scaled units. Every product has one factor for each wall and one for each axis.
 
     Without `slanted_walls`, the only flat walls with factors are the sides of the bounding box.
+    Without `profiles`, the products do not start in the shape of the source.
     """
 
-    def __init__(self, collocation: Collocation, slanted_walls: bool = True) -> None:
+    def __init__(
+        self, collocation: Collocation, slanted_walls: bool = True, profiles: bool = True
+    ) -> None:
+        self._has_profiles = profiles
         assert collocation.paths
         self._problem, self._inputs = collocation.problem, collocation.inputs
         self._unknowns = collocation.zero_u.unknowns
@@ -323,7 +328,7 @@ class ProductLayout:
     @cached_property
     def _profiles(self) -> SourceProfiles | None:
         x = np.vstack([self._diffusion.deep_point, self._x])
-        return source_profiles(self._problem, x, self.axes)
+        return source_profiles(self._problem, x, self.axes) if self._has_profiles else None
 
 
 def _fixed(sites: Sites, widths: Array | None, shared: Array) -> Factors:

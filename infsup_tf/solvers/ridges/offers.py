@@ -45,6 +45,7 @@ Offer = Callable[[RidgeNetwork], RidgeNetwork]
 
 _OFFERED_UNITS, _OFFERED_IN_THE_HEAD = 40, 24
 _MOST_OFFERED, _MIXED, _RANDOM = 30, 40, 6  # directions, to each channel
+_THIN = 0.05  # of the largest singular value of some directions
 _MOST_IN_ALL = 180  # directions, to all the channels together
 _MOST_WALLS_OFFERED = 48  # one by one
 _MOST_PAIRED = 24  # directions
@@ -211,12 +212,16 @@ class Offers:
 
     def _mixtures(self, directions: Array) -> Array:
         """Returns sums and differences of two directions (d, K), along which products of their
-        functions vary; and a few at random."""
+        functions vary; and a few at random, of which some lie in their span if that is small."""
         rng, count = self._rng, directions.shape[1]
         random = rng.normal(size=(len(directions), _RANDOM)) / (self._x.std(axis=0)[:, None] + 1e-9)
         if count < 2:
             return random
         first, second = (directions[:, rng.integers(count, size=_MIXED)] for _ in range(2))
+        if 2 * np.linalg.matrix_rank(directions, _THIN * np.linalg.norm(directions, 2)) <= len(
+            directions
+        ):
+            random = np.hstack([random, directions @ rng.normal(size=(count, 2 * _RANDOM))])
         return np.hstack([random, first + rng.choice([-1, 1], _MIXED) * second])
 
     def _with_direction(

@@ -17,6 +17,8 @@ from infsup_tf.solvers.product_layout import ProductLayout, suits_products
 from infsup_tf.solvers.ridges.directions import basis_of
 from infsup_tf.solvers.ridges.start import first_ridge_network
 
+_MOST_DIMENSIONS_OF_PROFILES = 200  # they bring a polynomial for each axis and each product
+
 
 class TermKinds:
     """Products over the walls make the boundary layers, and the ridge network all the rest."""
@@ -27,7 +29,8 @@ class TermKinds:
 
     @cached_property
     def layout(self) -> ProductLayout:
-        return ProductLayout(self._collocation)
+        is_cheap = self._collocation.dim <= _MOST_DIMENSIONS_OF_PROFILES
+        return ProductLayout(self._collocation, profiles=is_cheap)
 
     @cached_property
     def keeps_boundary(self) -> bool:
