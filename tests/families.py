@@ -72,7 +72,7 @@ def swinging():
     return isn.Problem(ROD, isn.Poisson(), ZERO, time=(0, 9), initial=mode, initial_rate=0)
 
 
-# Between them, their files hold every kind of term and of summary.
+# Between them, their files hold every kind of term and of input feature.
 STORED = {
     state.__name__: state
     for state in (

@@ -55,7 +55,7 @@ def notched_cube():
 
 
 def enveloped():
-    """In 24-D, where U needs an envelope, a profile, and shared and separate weights."""
+    """In 24-D. Its files of format 2 have envelopes, profiles, and shared and separate weights."""
 
     def exact(x):
         return np.sin(5 * x[:, 0] + 3 * x[:, 1]) + (1 - (x**2).sum(axis=1)) * x[:, 2]

@@ -73,31 +73,23 @@ class RidgeNetwork(Term):
         sizes = [part.step_sizes(stretch) for part in self.parts]
         sizes.append(self.head.step_sizes())
         if self.basis.span is not None and self.basis.span[0] == -1:
-            self._hold_jumps(
-                [layer.by_name(own) for layer, own in zip(self._layers, sizes, strict=True)]
-            )
+            self._hold_jumps(sizes)
         return np.concatenate(sizes)
 
-    def _hold_jumps(self, sizes: list[dict[str, Array]]) -> None:
-        """Keeps each sharp step where it is at the initial time, from each layer's step sizes by
-        name. Between the points, no row would tell if it moved."""
-        head, held_channels = self.head, list[int]()
-        for layer, named in list(zip(self._layers, sizes, strict=True))[::-1]:
-            first = {
-                name: own.reshape(getattr(layer, name).shape)[:1] for name, own in named.items()
-            }
-            if steps := [
-                k for k in getattr(layer, "steps", ()) if abs(layer.widths[0, k]) < _SHARP
-            ]:
-                for name in first.keys() & {"knots", "kernel", "widths"}:
-                    first[name][..., steps] = _HELD
-                if "directions" in first:
-                    first["directions"][..., layer.owners[steps]] = _HELD
-                if layer is head:
-                    held_channels += list(
-                        self.outputs + np.nonzero(abs(head.kernel[0, 1:][:, steps]) > _SHARP)[0]
-                    )
-            if layer is not head and layer.channel in held_channels:
+    def _hold_jumps(self, sizes: list[Array]) -> None:
+        """Sets each layer's step sizes so that a sharp step stays where it is at the initial time.
+        Between the points, no row would tell if it moved."""
+        head = self.head
+        is_read = (abs(head.kernel[0, 1:][:, _sharp_steps(head)]) > _SHARP).any(axis=1)
+        for layer, own in zip(self._layers, sizes, strict=True):
+            # The first polynomial alone counts at the initial time, as h₀ does.
+            named, steps = layer.by_name(own).items(), _sharp_steps(layer)
+            first = {name: flat.reshape(getattr(layer, name).shape)[:1] for name, flat in named}
+            for name in first.keys() & {"knots", "kernel", "widths"}:
+                first[name][..., steps] = _HELD
+            if "directions" in first:
+                first["directions"][..., layer.owners[steps]] = _HELD
+            if layer is not head and layer.channel in self.outputs + np.flatnonzero(is_read):
                 first["weights"][...] = _HELD
 
     def floats_per_point(self, request: JetRequest) -> int:
@@ -175,3 +167,7 @@ class RidgeNetwork(Term):
             total += self.head.tensor(channels[:, self.outputs :], basis)
         total += self.fading.tensor(y) if self.fading else 0
         return tf.exp(tf.clip_by_value(total, *EXPONENT_RANGE)) if self.is_positive else total
+
+
+def _sharp_steps(layer: Any) -> list[int]:
+    return [unit for unit in getattr(layer, "steps", ()) if abs(layer.widths[0, unit]) < _SHARP]

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from infsup_tf.analysis.directions import MOST_DIMENSIONS
 from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
@@ -44,6 +45,7 @@ _STEPS_PER_EPOCH = 16
 _FIRST_GOAL, _NEXT_GOAL = 3e-3, 0.15  # of the loss; the second is a share of the last one
 _FEWEST_RACING_EPOCHS, _MOST_RACING_EPOCHS, _BEHIND = 2, 6, 6
 _FIRST_ROOM, _MOST_PARAMETERS = 900, 3500
+_WORK_PER_AXIS = 30_000
 _MOST_SLABS, _SHORTEST = 256, 1e-5
 _ROOM_BEFORE_HALVING = 2000  # of a ridge network, whose polynomials in time cover a long slab well
 
@@ -140,7 +142,12 @@ class Marching(Solver):
         """About that of the next epoch."""
         slab = self.slabs[self._index]
         size = len(slab.field.parameters)
-        return _STEPS_PER_EPOCH * _work(slab.points_per_parameter * size, size)
+        return _STEPS_PER_EPOCH * self._work(slab.points_per_parameter * size, size)
+
+    def _work(self, rows: float, parameters: int) -> float:
+        """Of a step, in the coin of `Sizing`. In many dimensions the derivatives cost the most."""
+        jets = _WORK_PER_AXIS * max(self.collocation.dim - MOST_DIMENSIONS, 0)
+        return rows * (parameters * (parameters + 1500) + jets)
 
     def overfit(self) -> float:
         return max(slab.overfit for slab in self.slabs)
@@ -180,7 +187,7 @@ class Marching(Solver):
         try:
             while True:
                 step, self.steps = damped_step(objective, step.field, step.damping), self.steps + 1
-                self.work += _work(len(step.residual), len(u.parameters))
+                self.work += self._work(len(step.residual), len(u.parameters))
                 losses.append(self._training_loss(objective, step.residual))
                 is_done = self._has_settled(slab, losses) or not step.moved
                 is_last = is_done or len(losses) >= min(_STEPS_PER_EPOCH, most_steps)
@@ -321,11 +328,6 @@ class Marching(Solver):
         self.collocation = replace(self.collocation, zero_u=self.slabs[0].best.with_terms([]))
         self._drop_rivals()
         self._gather()
-
-
-def _work(rows: float, parameters: int) -> float:
-    """Of a step, in the coin of `Sizing`."""
-    return rows * parameters * (parameters + 1500)
 
 
 def _first_room(u: Field) -> int:

@@ -306,9 +306,8 @@ class NewtonSolver(Solver):
         self._growth = self._growth._replace(collocation=rows, kinds=TermKinds(rows))
         self._draw_held_out_points()
         stored = self.candidates
-        if all(own.is_retired or own.is_dense for own in stored) and any(
-            own.is_retired for own in stored
-        ):
+        separable = [own for own in stored if not own.is_dense]
+        if separable and all(own.is_retired for own in separable):
             self._line_up(np.random.default_rng([self.task.seed, 0]))
             self.candidates = [*stored, *(own for own in self.candidates if not own.is_dense)]
         for candidate in stored:

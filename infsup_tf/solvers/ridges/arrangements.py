@@ -28,6 +28,7 @@ from infsup_tf.solvers.ridges.directions import Directions
 
 _HEAD_UNITS = 3  # of a head that is not one ramp
 _MOST_PLANES_IN_THE_HEAD, _MOST_TRAINED = 3, 100  # the second counts the entries of directions
+_HEAD_KNOTS = 0, 0.002, 0.01, 0.04, 0.15, 0.5, 0.85, 0.96, 0.99, 0.998, 1  # quantiles
 _MORE_KNOTS = 0.01, 0.3, 0.7, 0.99  # quantiles
 _UNITS_OF_A_FACTOR, _BEYOND = 7, 2.0  # and how far before the points they start
 _SLICED_POINTS, _LEAST_SINGULAR = 500, 1e-6
@@ -137,11 +138,13 @@ class Arrangements:
         values = entries.largest(self._x)
         return self._with_ramps(network, np.r_[values.min(), _knots(values, _HEAD_UNITS)])
 
-    def _with_ramps(self, network: RidgeNetwork, knots: Array) -> RidgeNetwork:
-        """Adds broad units to the head, which read the last channel."""
+    def _with_ramps(
+        self, network: RidgeNetwork, knots: Array, width: Array | float = _BROAD
+    ) -> RidgeNetwork:
+        """Adds units to the head, which read the last channel."""
         kernel = np.zeros((1, network.head.kernel.shape[1], len(knots)))
         kernel[0, 0], kernel[0, -1] = -knots, 1
-        widths = np.full((self._widths, len(knots)), _BROAD)
+        widths = np.full((self._widths, len(knots)), width)
         return grow.with_head_units(network, kernel, kernel[:0], widths)
 
     def under_a_head(self, fitted: RidgeNetwork, units: int = _HEAD_UNITS) -> RidgeNetwork:
@@ -162,7 +165,12 @@ class Arrangements:
         return network
 
     def denser(self, network: RidgeNetwork) -> RidgeNetwork:
-        """Returns it with more units spread along each direction, or itself if it has none."""
+        """Returns it with more units spread along each direction, and along the channel of a head
+        that reads only one. If it has neither, returns itself."""
+        if network.channels == network.outputs + 1:
+            request = JetRequest("value", self._x.shape[1])
+            knots = np.quantile(network.channel_jets(self._y, request)[0, :, -1], _HEAD_KNOTS)
+            network = self._with_ramps(network, knots, np.gradient(knots))
         for index, part in enumerate(network.parts):
             if isinstance(part, RidgeSum):
                 knots = np.quantile(self._x @ part.directions[0], _MORE_KNOTS, axis=0)
