@@ -61,9 +61,9 @@ def test_a_kind_meets_its_target_and_knows_it(kind):
 @pytest.mark.slow
 def test_a_checkpoint_of_a_growing_ridge_network_continues_exactly(tmp_path):
     problem = KINDS["G6"](0).state()
-    whole = quiet_solve(problem, tol=0, max_steps=90)
+    whole = quiet_solve(problem, tol=0, max_steps=45)
     ends = whole.history["step"]
-    for most in (int(ends[-3]), 90):
+    for most in (int(ends[-3]), int(ends[-2]), 45):
         resumed = quiet_solve(problem, tol=0, max_steps=most, checkpoint=tmp_path / "run")
     assert isinstance(whole._u.terms[0], RidgeNetwork)
     assert resumed.history["residual"] == pytest.approx(whole.history["residual"], rel=1e-6)

@@ -55,7 +55,9 @@ def first_networks(
     if options.u is not None:
         return [own_network(options.u, rows)]
     has_ridges = suits_ridges(rows) and options.is_free
-    terms = [] if has_ridges and rows.dim >= HIGH_DIMENSION else _dense(rows, options, rng)
+    # A dense network may leave a density's far tails wrong, with a residual that looks better.
+    is_alone = has_ridges and (rows.dim >= HIGH_DIMENSION or rows.particles)
+    terms = [] if is_alone else _dense(rows, options, rng)
     if has_ridges:
         terms.insert(
             0, first_ridge_network(rows, fitting, rng) if fitting else first_ridges(rows, rng)
@@ -85,9 +87,11 @@ def _dense(rows: Collocation, options: NewtonOptions, rng: np.random.Generator) 
 
 
 def suits_ridges(rows: Collocation) -> bool:
-    """Up to 3-D, splines or a dense network serve in a bounded domain. A ridge network has no
-    second derivative by time, and it starts from the initial data."""
+    """In a bounded domain up to 3-D, splines or a dense network serve, except for the layers of
+    a diffusion's first moments. A ridge network has no second derivative by time, and it starts
+    from the initial data."""
     is_needed = rows.dim > MOST_LOCAL_DIMENSIONS or not rows.is_bounded
+    is_needed |= rows.dim > 1 and rows.is_graded
     return is_needed and rows.problem.time_order < 2 and not rows.before and rows.is_enriched
 
 

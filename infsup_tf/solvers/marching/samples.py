@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,15 @@ _STARTS = "initial", "terminal"  # how the names of the blocks at a slab's start
 _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
 
 
+class HeldOutDraw(NamedTuple):
+    """For which slab and sweep the held-out points were drawn, and any U that steered them."""
+
+    start: float
+    stop: float
+    sweep: float
+    steering: Field | None
+
+
 class Samples:
     """For any slab of one problem."""
 
@@ -32,7 +42,12 @@ class Samples:
         self._seed, self._replicas, self._options = task.seed, task.replicas, options
         self._share, self._pool, self._count = _LOW if rows.dim <= MOST_LOCAL_DIMENSIONS else _HIGH
         self._memory = MemoryBudget(6 * rows.floats_per_row + 24 * rows.request.count)
-        self._held_out: tuple[Any, LeastSquares] | None = None
+        self.held_out_draw: HeldOutDraw | None = None
+        self._held_out: LeastSquares | None = None
+
+    def resume(self, draw: HeldOutDraw | None) -> None:
+        """The held-out points will be those of a checkpoint's run."""
+        self.held_out_draw, self._held_out = draw, None
 
     def training(self, rows: Collocation, slab: Slab, parameters: int, epoch: int) -> LeastSquares:
         """Each replica draws its own share of the points."""
@@ -55,11 +70,16 @@ class Samples:
     def loss(self, rows: Collocation, u: Field, sweep: float) -> tuple[float, float]:
         """On held-out points, and the share of its square that the start holds. They are drawn
         again in each `sweep`, since the slab before has changed, and the paths that U steers."""
-        if not self._held_out or self._held_out[0] != (rows.span, sweep):
+        is_steered = rows.follows_paths and not rows.is_linear
+        if not (draw := self.held_out_draw) or draw[:3] != (*rows.span, sweep):
+            draw = HeldOutDraw(*rows.span, sweep, rows.steering if is_steered else None)
+            self.held_out_draw, self._held_out = draw, None
+        if not self._held_out:
+            if is_steered:
+                rows = replace(rows, steering=draw.steering)
             sample = rows.draw(*rows.counts(rows.affordable(self._count)), [self._seed, 1])
-            objective = LeastSquares(rows, sample, u, self._options.augmentation, remember=False)
-            self._held_out = (rows.span, sweep), objective
-        objective = self._held_out[1]
+            self._held_out = LeastSquares(rows, sample, u, self._options.augmentation, False)
+        objective = self._held_out
         with np.errstate(all="ignore"):
             squares = objective(u) ** 2
             starts = [own for name, own in objective.spans.items() if name.startswith(_STARTS)]

@@ -17,8 +17,8 @@ import numpy as np
 from infsup_tf.analysis.directions import MOST_DIMENSIONS
 from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.common.convergence import FIRST_DAMPING
-from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many
-from infsup_tf.io.formats import read_field, write_field
+from infsup_tf.io.codecs import COUNT, NUMBER, POSITIVE, Codec, checked, many, optional, record
+from infsup_tf.io.formats import read_field, stored_field, write_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.problem.refusals import ONE_NETWORK, UNSCALED_NEWTON, require_compatible
@@ -35,7 +35,7 @@ from infsup_tf.solvers.marching.networks import (
     grown,
     kind_of,
 )
-from infsup_tf.solvers.marching.samples import Samples
+from infsup_tf.solvers.marching.samples import HeldOutDraw, Samples
 from infsup_tf.solvers.marching.slab import STORED_SLAB, UNRESOLVED, Slab, is_ridges
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import BUDGET, step_logs, warn_if_steered
@@ -321,8 +321,21 @@ class Marching(Solver):
             "work": NUMBER,
         }
 
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {
+            "held_out": self._stored_draw.write(self._samples.held_out_draw)
+        }
+
+    @property
+    def _stored_draw(self) -> Codec:
+        steering = optional(stored_field(self.task.problem.regions))
+        return optional(
+            record(HeldOutDraw, start=NUMBER, stop=NUMBER, sweep=NUMBER, steering=steering)
+        )
+
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
+        self._samples.resume(self._stored_draw.read(state.get("held_out")))
         for own in (*self.slabs, *self._rivals):
             own.field, own.best = (u.on(self.task.problem.regions) for u in (own.field, own.best))
         self.collocation = replace(self.collocation, zero_u=self.slabs[0].best.with_terms([]))

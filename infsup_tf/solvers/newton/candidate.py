@@ -29,9 +29,9 @@ _EPOCHS_TO_SETTLE, _EPOCHS_TO_SAMPLE = 2, 4  # after growing; and if it overfits
 _FULL = 0.9  # of the most parameters; the last few would not pay for a growth
 _GROWTH = 0.35  # of the parameters: fewer waste epochs, and more are chosen less well
 _MOST_PARAMETERS, _LEAST_GROWTH_OF_RIDGES = 4000, 100
-# Of the loss, that a growth may leave for its kind of term to keep the turn. Ridges that fit the
-# data remove most of the residual, and others only make the products more costly.
-_WORTH_A_TURN, _WORTH_A_TURN_OF_RIDGES = 0.85, 0.3
+# Of the loss, that a growth may leave for its kind of term to keep the turn. Ridges that gain
+# little only make the products more costly.
+_WORTH_A_TURN, _WORTH_A_TURN_OF_RIDGES = 0.85, 0.75
 _MISFIT = 0.1  # ridges that leave this loss have missed the data's shape
 _MOST_DIMENSIONS_OF_CHEAP_PRODUCTS = 50
 

@@ -21,6 +21,7 @@ from infsup_tf.networks.ridges.enlargements import (
     place_of,
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.quadratic import MOST_COORDINATES_OF_FULL_FORMS
 from infsup_tf.networks.ridges.ramps import ramp_derivatives
 from infsup_tf.networks.ridges.sums import RidgeSum
 from infsup_tf.numerics.norms import finite
@@ -64,6 +65,18 @@ class Arrangements:
             yield self._with_surfaces(self._with_ridges(self.quadratic, self._outputs))
         if found.factors.shape[1] > 1:
             yield self._product()
+        if self._x.shape[1] <= MOST_COORDINATES_OF_FULL_FORMS:
+            yield self._radial()
+
+    def _radial(self) -> RidgeNetwork:
+        """Returns a function of the distance from the points' mean, as their covariance measures
+        it. That starts a ring or a shell, in which a fitted quadratic sees nothing."""
+        padded = np.c_[np.ones(len(self._x)), self._x]
+        form = Quadric.over(np.linalg.pinv(padded.T @ padded), self._x).form
+        units = grow.first_units((padded @ form * padded).sum(axis=1), self._widths)
+        return grow.with_level_set(
+            self._affine.with_parameters(0 * self._affine.parameters), form, units
+        )
 
     def _with_ridges(self, network: RidgeNetwork, channels: range) -> RidgeNetwork:
         # Differences give directions to a few digits only, and a few are cheap to train.

@@ -122,11 +122,13 @@ def _fitted(
 
 def _varying(network: RidgeNetwork) -> RidgeNetwork:
     """Returns it with weights and knots that may change with time and the parameters. In many
-    dimensions a head does that for the quadratic forms, with far fewer weights."""
+    dimensions the head does that for the forms that it reads, with far fewer weights."""
     count = 1 + network.basis.degrees.shape[1]
     for index, part in enumerate(network.parts):
         is_wide = isinstance(part, QuadraticForm) and part.pairs.max() > MOST_DIMENSIONS
-        names = () if is_wide and network.head.units else ("weights", "knots", "amplitude")
+        names = (
+            () if is_wide and part.channel >= network.outputs else ("weights", "knots", "amplitude")
+        )
         for name in (own for own in names if own in part.in_basis):
             network = with_degree(network, index, name, count)
     for name in ("kernel", "weights") if network.head.units else ():
