@@ -49,8 +49,11 @@ def rule_in_space(u: Field, variant: int, count: int) -> Rule:
     with np.errstate(all="ignore"):
         frame = frame_of(lambda x: np.log(u.values(x)), typical, np.random.default_rng(0))
     if frame is not None:
-        product = _product_rule(u, frame, typical[0], 0, _PILOT)
-        if 2 * np.std(product[1] * u.values(product[0])) < np.std(weights * values):
+        nodes, product_weights = _product_rule(u, frame, typical[0], 0, _PILOT)
+        by_product, by_normal = product_weights * abs(u.values(nodes)), weights * values
+        # A rule that misses most of the mass has little scatter too.
+        finds_mass = by_product.sum() > by_normal.sum() / 2
+        if finds_mass and 2 * np.std(by_product) < np.std(by_normal):
             return _product_rule(u, frame, typical[0], variant, count // 2)
     return normal_rule(space, u.inputs, variant, count)
 
