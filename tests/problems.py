@@ -26,9 +26,9 @@ def parabola(dim=1):
     return isn.Problem(isn.Box([0] * dim, [1] * dim), equation, isn.Dirichlet(exact), exact)
 
 
-def error_of(solution, exact):
+def error_of(solution, exact, points=4000):
     """Relative to u minus its mean."""
-    x = solution.domain.sample_interior(4000, seed=99, sampling="random")
+    x = solution.domain.sample_interior(points, seed=99, sampling="random")
     return np.sqrt(np.mean((solution(x) - exact(x)) ** 2)) / exact(x).std()
 
 
