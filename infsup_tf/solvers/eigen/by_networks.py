@@ -117,13 +117,12 @@ class ByNetworks:
         for _ in range(_FIRST_FITS):
             source = self._rows.distribution(self._ground(network), rng)
             objective = self._objective(network, source, len(network.parameters), rng)
-            before, change = (
-                network,
-                self._fitted(network, objective).parameters - network.parameters,
-            )
+            before = network
+            change = self._fitted(before, objective).parameters - before.parameters
             trials = (before.with_parameters(before.parameters + change / 2**k) for k in range(12))
-            if (network := next(filter(self._fades, trials), None)) is None:
+            if not (fading := list(filter(self._fades, trials))):
                 raise np.linalg.LinAlgError("None fades in Space, where `c` must rise far out.")
+            network = fading[0]
             y, request = source.place(rng.random((256, dim)))[0], JetRequest("value", dim)
             if (network.jet(y, request, {})[0] - before.jet(y, request, {})[0]).std() < 0.05:
                 break
@@ -131,12 +130,9 @@ class ByNetworks:
 
     def _fades(self, quadratic: RidgeNetwork) -> bool:
         dim = self._problem.dim
-        slopes = quadratic.jet(np.eye(1 + dim, dim, -1), JetRequest("gradient", dim), {})[0][
-            1:, :, 0
-        ]
-        return (
-            not self._rows.is_whole or np.linalg.eigvalsh(slopes[:, 1:] - slopes[:, :1]).max() < 0
-        )
+        jet, _ = quadratic.jet(np.eye(1 + dim, dim, -1), JetRequest("gradient", dim), {})
+        hessian = jet[1:, 1:, 0] - jet[1:, :1, 0]  # from the slopes at 0 and at the unit vectors
+        return not self._rows.is_whole or np.linalg.eigvalsh(hessian).max() < 0
 
     def _larger(
         self, network: RidgeNetwork, source: Distribution, rng: np.random.Generator
