@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from infsup_tf.common.arguments import Array
-from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.numerics.norms import finite
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
@@ -15,7 +12,6 @@ from infsup_tf.residuals.rows import Sample
 
 _FOCUSED_SHARE, _POOL = 0.35, 2
 _OUTER_SHARE, _STRETCHES, _FADING = 0.15, (1.3, 2.0), 8  # the last is a power of the stretch
-_PULL = 0.6  # of the way to a corner, at the largest stretch
 
 
 def is_worth_focusing(dim: int) -> bool:
@@ -48,43 +44,21 @@ def focused_sample(
     return sample
 
 
-def training_sample(
-    collocation: Collocation,
-    u: Field,
-    counts: tuple[int, int],
-    rng: np.random.Generator,
-    share: float = _FOCUSED_SHARE,
-    pool: int = _POOL,
-) -> Sample:
-    """A `focused_sample`, with rows far out if U is a ridge network."""
-    sample = focused_sample(collocation, u, counts, rng, share, pool)
-    return with_outskirts(collocation, sample, rng, u) if u.split(RidgeNetwork)[0] else sample
-
-
-def with_outskirts(
-    collocation: Collocation, sample: Sample, rng: np.random.Generator, u: Field | None = None
-) -> Sample:
-    """Adds lightly weighted rows far out.
+def with_outskirts(collocation: Collocation, sample: Sample, rng: np.random.Generator) -> Sample:
+    """Adds lightly weighted rows far out in Space, at points that are stretched about the middle.
 
     In many dimensions a function of one direction may bend where a sample has no point, and one
-    later point in a thousand then finds it. In Space the points are stretched about the middle,
-    which takes them far out along every direction. A bounded domain needs U to say which way.
+    later point in a thousand then finds it. A stretched point lies far out along every direction.
     """
-    dim, larger = collocation.dim, dict(sample)
-    is_plain = dim > MOST_LOCAL_DIMENSIONS and len(collocation.problem.materials) == 1
-    if collocation.is_bounded and not (u and is_plain):
+    if collocation.is_bounded:
         return sample
-    middle = collocation.inputs.middle
+    dim, middle, larger = collocation.dim, collocation.inputs.middle, dict(sample)
     for name, rows in sample.items():
         if not (block := collocation.blocks[name]).fills_the_domain:
             continue
         chosen = rng.choice(len(rows.x), int(_OUTER_SHARE * len(rows.x)), replace=False)
         z, stretches = rows.x[chosen], rng.uniform(*_STRETCHES, len(chosen))
-        if u and collocation.is_bounded:
-            corners = _corners_along_gradients(collocation.problem.domain, u, z, rng)
-            z[:, :dim] += _PULL * (stretches[:, None] - 1) * (corners - z[:, :dim])
-        else:
-            z[:, :dim] = middle + stretches[:, None] * (z[:, :dim] - middle)
+        z[:, :dim] = middle + stretches[:, None] * (z[:, :dim] - middle)
         is_kept = collocation.problem.domain.is_inside(z[:, :dim])
         outer = block.rows_at(Places.inside(z[is_kept], dim, np.zeros(is_kept.sum(), int)))
         weights = (rows.weight[chosen] * stretches**-_FADING)[is_kept]
@@ -92,11 +66,3 @@ def with_outskirts(
         outer = outer._replace(weight=outer.weight * weights)
         larger[name] = rows.map(lambda *columns: np.concatenate(columns), outer)
     return larger
-
-
-def _corners_along_gradients(domain: Domain, u: Field, z: Array, rng: np.random.Generator) -> Array:
-    """Returns the corners (n, d) of the bounding box that lie farthest up or down U's gradients at
-    the points z (n, columns)."""
-    gradients = u.gradients(z).reshape(len(z), len(u.names), domain.dim).sum(axis=1)
-    senses = rng.choice([-1, 1], (len(z), 1))
-    return domain.middle + domain.half_widths * np.sign(senses * finite(gradients))

@@ -11,7 +11,7 @@ import numpy as np
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import training_sample
+from infsup_tf.residuals.focusing import focused_sample, with_outskirts
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import join_samples
 from infsup_tf.solvers.marching.slab import Slab, is_ridges
@@ -60,8 +60,10 @@ class Samples:
         inside, others = rows.counts(min(wanted, self._memory.most_points(parameters + _TRIALS)))
         counts = options.interior_points or inside, options.boundary_points or others
         sources = (np.random.default_rng([self._seed, 4, epoch, own]) for own in replicas.local)
-        counts = replicas.portion(counts)
-        shares = [training_sample(rows, u, counts, rng, self._share, self._pool) for rng in sources]
+        shares = []
+        for rng in sources:
+            own = focused_sample(rows, u, replicas.portion(counts), rng, self._share, self._pool)
+            shares.append(with_outskirts(rows, own, rng) if is_ridges(u) else own)
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(rows, sample, u, options.augmentation, replicas=replicas)
 

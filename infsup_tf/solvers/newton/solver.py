@@ -16,7 +16,7 @@ from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.norms import rms
 from infsup_tf.residuals.block import INTERIOR
-from infsup_tf.residuals.focusing import training_sample
+from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.formulation import formulate, users_scale
 from infsup_tf.residuals.lagrangian import lagrangian, root_mean_square
 from infsup_tf.residuals.least_squares import LeastSquares
@@ -234,7 +234,7 @@ class NewtonSolver(Solver):
         keys = ([self.task.seed, 4, self._epoch, batch, replica] for replica in replicas.local)
         sources = [rng] if replicas.size == 1 else map(np.random.default_rng, keys)
         rows, counts = self.collocation, replicas.portion(counts)
-        shares = [training_sample(rows, u, counts, s) for s in sources]
+        shares = [focused_sample(rows, u, counts, s) for s in sources]
         sample = join_samples(shares, 1 / replicas.size)
         return LeastSquares(self.collocation, sample, u, weight, replicas=replicas)
 

@@ -9,7 +9,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.residuals.focusing import training_sample
+from infsup_tf.residuals.focusing import focused_sample
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.newton.candidate import Candidate
 from infsup_tf.solvers.newton.growth.dense import grow_dense
@@ -59,7 +59,7 @@ class Growth(NamedTuple):
         u = self.kinds.with_ridges(u) if candidate.grows_ridges else u
         counts = self.sizing.counts(candidate, size + extra)
         rows = LeastSquares(
-            collocation, training_sample(collocation, candidate.field, counts, rng), u, weight
+            collocation, focused_sample(collocation, candidate.field, counts, rng), u, weight
         )
         if candidate.grows_products:
             return grow_products(u, self.kinds.layout, extra, rows, candidate.damping, rng), rows
