@@ -104,8 +104,8 @@ class ByNetworks:
         return u.split(RidgeNetwork)[0][0]
 
     def _first_network(self, rng: np.random.Generator) -> RidgeNetwork:
-        """Returns a quadratic form. In Space it starts as that of the Space's own distribution, and
-        a step is shortened if W would no longer fade."""
+        """Returns a quadratic form for the logarithm of the ground state. In Space it starts as
+        that of the Space's own distribution, and a step is halved until the state still decays."""
         domain, dim = self._problem.domain, self._problem.dim
         y = self._zero_u.inputs.scaled(domain.sample_interior(_FEWEST_POINTS, rng))
         frame = curvature_frame(self._potential, y) if dim > MOST_DIMENSIONS else None
@@ -120,9 +120,9 @@ class ByNetworks:
             before = network
             change = self._fitted(before, objective).parameters - before.parameters
             trials = (before.with_parameters(before.parameters + change / 2**k) for k in range(12))
-            if not (fading := list(filter(self._fades, trials))):
+            if (fading := next(filter(self._fades, trials), None)) is None:
                 raise np.linalg.LinAlgError("None fades in Space, where `c` must rise far out.")
-            network = fading[0]
+            network = fading
             y, request = source.place(rng.random((256, dim)))[0], JetRequest("value", dim)
             if (network.jet(y, request, {})[0] - before.jet(y, request, {})[0]).std() < 0.05:
                 break
@@ -154,7 +154,8 @@ class ByNetworks:
     def _pairs(
         self, network: RidgeNetwork, source: Distribution, count: int, rng: np.random.Generator
     ) -> list[Pair]:
-        """Returns those that that many monomials give, each with a norm of one."""
+        """Returns the Ritz pairs in the span of `count` monomials times the ground state. Each
+        eigenfunction has a norm of one."""
         rows, ground = self._rows, self._ground(network)
         points = max(_POINTS_PER_WEIGHT * count, _FEWEST_POINTS)
         y, logs = rows.draw(ground, source.widened(), points, rng)
