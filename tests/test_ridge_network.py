@@ -57,7 +57,7 @@ def random_network(rng, has_time, parameters):
     y = rng.uniform(-0.9, 0.7, (7, DIM + variables))
     network = RidgeNetwork(basis, tuple(parts), head)
     products = pairs_of(parts[-1], *network.basis_at(y), size)
-    products = products.with_parameters(draw(products.weights.size) / 400)
+    products = replace(products, couplings=draw(*products.couplings.shape) / 10)
     return replace(network, parts=(*parts, ridges(0, 1, False), products)), y
 
 

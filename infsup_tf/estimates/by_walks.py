@@ -16,7 +16,8 @@ from infsup_tf.problem.points import at_the_last_time, evenly
 from infsup_tf.walks.dynamics import Dynamics
 from infsup_tf.walks.walker import Pace, Walker
 
-ROUGH_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True)  # good to a tenth or so
+# Good to a tenth or so.
+ROUGH_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True, left_over=0.005)
 _MOST_UNFINISHED = 0.02
 _WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
 _USUAL_STEPS = 150  # longer walks get fewer points

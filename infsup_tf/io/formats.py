@@ -194,9 +194,7 @@ TERMS["summaries"] = record(
 _OF_A_SUM = "directions is_trained owners knots widths weights steps"
 _PAIRS = checked(lambda pairs: 0 <= pairs.min() <= pairs.max() <= LARGEST_DIMENSION)
 _RIDGE_PARTS = {
-    "pairs": record(
-        RidgePairs, "directions knots variances mixture pairs weights", channel=_OUTPUT
-    ),
+    "pairs": record(RidgePairs, f"{_OF_A_SUM} pairs couplings", channel=_OUTPUT),
     "quadratic": record(QuadraticForm, "weights frame", "frame", channel=_OUTPUT, pairs=_PAIRS),
     "ridges": record(RidgeSum, _OF_A_SUM, "steps", channel=_OUTPUT),
     "product": record(RidgeProduct, f"{_OF_A_SUM} amplitude", channel=_OUTPUT),

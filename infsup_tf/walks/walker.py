@@ -26,7 +26,9 @@ class Pace(NamedTuple):
     """A step's deviation is `reach` times the depth, and at least `least` times the first depth.
     Away from walls too, its duration goes with the square of `reach`.
 
-    A walk on spheres ends at that least depth. A `rough` pace takes only first-order care.
+    A walk on spheres ends at that least depth. A `rough` pace takes only first-order care. The
+    walks stop after `most_steps`, or when only the share `left_over` of them is still going: the
+    longest few would take as many steps again as all the others.
     """
 
     reach: float
@@ -35,6 +37,7 @@ class Pace(NamedTuple):
     rough: bool = False
     feels_slope: bool = True  # of a varying `a`
     on_spheres: bool = False
+    left_over: float = 0.0
 
 
 class Reservoir:
@@ -151,7 +154,7 @@ class Walker:
                 ends[live.walks[rows]], growth[live.walks[rows]] = live.z[rows], live.growth[rows]
                 pieces[live.walks[rows]] = np.where(is_out[rows], 0, AT_THE_START)
                 live = _Live(*(own[~is_over] for own in live))
-            if not len(live.walks) or number == self.pace.most_steps:
+            if len(live.walks) <= self.pace.left_over * count or number == self.pace.most_steps:
                 break
             steps += len(live.walks)
             live, is_out, is_gone = step(live, (visits, bounces, rng))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import detrend
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.ridges.basis import Basis, BasisValues
@@ -15,14 +17,16 @@ from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.pairs import RidgePairs
 from infsup_tf.networks.ridges.parts import Part
 from infsup_tf.networks.ridges.quadratic import MOST_COORDINATES_OF_FULL_FORMS, QuadraticForm
-from infsup_tf.networks.ridges.ramps import ramp_derivatives
+from infsup_tf.networks.ridges.ramps import ramp_derivatives, unit_derivatives
 from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
 
 HEAD = -1  # in place of the index of a part
 # Each channel's parts, in a `complete` network.
 AFFINE, QUADRATIC, RIDGES, PAIRS, PRODUCT, MAXIMUM = range(_KINDS := 6)
 _POOLINGS = {RidgeSum: RIDGES, RidgePairs: PAIRS, RidgeProduct: PRODUCT, RidgeMaximum: MAXIMUM}
-_DIFFERENCE = 0.3  # of the spread along a direction
+# For a factor of a pair, in standard deviations along its direction.
+_REACH, _BLUR, _WIDTH_OF_A_FACTOR = 3.0, 0.2, np.array(0.7)
+_KNOTS_OF_A_FACTOR = np.array([-9, -6, -2.4, -1.2, 0, 1.2, 2.4])
 _FIRST_KNOTS, _FIRST_WIDTHS = (0.15, 0.5, 0.85, 0.5), (0.6, 0.6, 0.6, 4.0)  # quantiles; deviations
 
 
@@ -55,7 +59,7 @@ def _empty_parts(channel: int, dim: int, widths: int, frame: Array | None) -> li
         QuadraticForm(channel, affine, np.zeros((1, size + 1)), frame),
         QuadraticForm(channel, pairs, np.zeros((0, pairs.shape[1])), frame),
         RidgeSum(*ridges),
-        RidgePairs(channel, directions[0], none[0], none[0], none[:0], affine[:, :0], none),
+        RidgePairs(*ridges),
         RidgeProduct(*ridges),
         RidgeMaximum(channel, directions, none[0], none[:0], none[:0], none[[0] * widths], none),
     ]
@@ -212,24 +216,39 @@ def first_units(z: Array, widths: int) -> Units:
 
 
 def pairs_of(ridges: RidgeSum, x: Array, basis: BasisValues, polynomials: int) -> RidgePairs:
-    """Returns products with no weight yet, of the first derivatives of two of the functions in a
-    sum, and likewise of the second. Those are taken as they are on average at the points x (n, d),
-    by differences between shifted units."""
-    directions, count = ridges.directions_at(basis).mean(axis=0), ridges.directions.shape[2]
-    knots, weights = (basis(own).mean(axis=0) for own in (ridges.knots, ridges.weights))
-    variances = basis.variances(ridges.widths)[0].mean(axis=0)
-    steps = _DIFFERENCE * (x @ directions).std(axis=0)[ridges.owners]
-    units = (
-        np.tile(directions[:, ridges.owners], 3),
-        np.r_[knots - steps, knots, knots + steps],
-        np.tile(variances, 3),
+    """Returns products with no coupling yet, of the first derivatives of two of the functions in a
+    sum, and likewise of the second. Those are fitted as they are on average, over the range of the
+    points x (n, d).
+
+    A parabola in one of those functions might as well belong to the quadratic form, so it is taken
+    out.
+    """
+    z, count = np.einsum("nd,ndk->nk", x, ridges.directions_at(basis)), ridges.directions.shape[2]
+    middles, spreads, grid = z.mean(axis=0), z.std(axis=0), np.linspace(-_REACH, _REACH, len(x))
+    a = (middles + np.outer(grid, spreads))[:, ridges.owners] - basis(ridges.knots)
+    variances = basis.variances(ridges.widths)[0] + (_BLUR * spreads[ridges.owners]) ** 2
+    slopes, bends = (
+        basis(ridges.weights) * own @ np.eye(count)[ridges.owners]
+        for own in islice(unit_derivatives(a, variances, ridges.steps), 1, 3)
     )
-    pooling = weights[:, None] * np.eye(count)[ridges.owners]
-    mixture = np.kron([[1, 1], [0, -2], [-1, 1]], pooling)
-    sizes = (next(ramp_derivatives(x @ units[0] - units[1], units[2])) @ mixture).std(axis=0)
+    targets = np.hstack([detrend(slopes, axis=0), bends - bends.mean(axis=0)])
+    targets /= np.maximum(targets.std(axis=0), 1e-300)
+    ramps = next(ramp_derivatives(grid[:, None] - _KNOTS_OF_A_FACTOR, _WIDTH_OF_A_FACTOR**2))
+    middles, spreads = np.tile(middles, 2)[:, None], np.tile(spreads, 2)[:, None]
+    weights = np.linalg.lstsq(ramps, targets)[0].T / spreads
+    knots = middles + spreads * _KNOTS_OF_A_FACTOR
     pairs = np.array(np.triu_indices(count, 1))
-    pairs, mixture = np.c_[pairs, count + pairs], mixture / np.where(sizes, sizes, 1)
-    return RidgePairs(ridges.channel, *units, mixture, pairs, np.zeros((polynomials, len(pairs.T))))
+    return RidgePairs(
+        ridges.channel,
+        directions=np.tile(ridges.directions, 2),
+        is_trained=False,
+        owners=np.arange(2 * count).repeat(knots.shape[1]),
+        knots=knots.reshape(1, -1),
+        widths=np.outer([1, 0][: len(ridges.widths)], _WIDTH_OF_A_FACTOR * spreads + 0 * knots),
+        weights=weights.reshape(1, -1),
+        pairs=np.c_[pairs, count + pairs],
+        couplings=np.zeros((polynomials, 2 * len(pairs.T))),
+    )
 
 
 def with_part(network: RidgeNetwork, index: int, part: Part) -> RidgeNetwork:

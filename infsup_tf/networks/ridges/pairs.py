@@ -2,72 +2,63 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.networks.jets import JetRequest, chain, multiply, multiply_back
+from infsup_tf.networks.jets import chain, multiply, multiply_back
 from infsup_tf.networks.ridges.basis import BasisValues
 from infsup_tf.networks.ridges.head import linear_layer, time_channel
-from infsup_tf.networks.ridges.parts import Cotangent, Part, PartPullback, Points
-from infsup_tf.networks.ridges.ramps import no_steps, ramp_derivatives, unit_tensor
+from infsup_tf.networks.ridges.parts import Cotangent, Points
+from infsup_tf.networks.ridges.projections import Profiles, Projections
+from infsup_tf.networks.ridges.sums import PoolingPullback, RidgeSum
 
 
 @dataclass(frozen=True, eq=False)
-class RidgePairs(Part):
-    """Σ weight·gₖ·gₗ over some `pairs` (2, m) of fixed functions gₖ, each of one direction.
+class RidgePairs(RidgeSum):
+    """Σ coupling·φₖ·φₗ over some `pairs` (2, m) of the φₖ of a `RidgeSum`. `couplings` is (Q, m).
+    The directions, the knots and the widths are fixed."""
 
-    Attributes:
-        directions: (d, U), that of each unit.
-        knots, variances: (U,) each.
-        mixture: (U, K), the factors on the units in each gₖ.
-        weights: (Q, m).
-    """
+    pairs: Array = field(default_factory=lambda: np.zeros((2, 0), int))
+    couplings: Array = field(default_factory=lambda: np.zeros((1, 0)))
+    in_basis = (*RidgeSum.in_basis, "couplings")
 
-    channel: int
-    directions: Array
-    knots: Array
-    variances: Array
-    mixture: Array
-    pairs: Array
-    weights: Array
-    in_basis = ("weights",)
-    trained = ("weights",)
+    @property
+    def trained(self) -> tuple[str, ...]:
+        return "weights", "couplings"
 
-    def _matrices(self) -> Array:
-        matrices = np.zeros((len(self.weights), *[self.mixture.shape[1]] * 2))
-        matrices[:, *self.pairs] = self.weights
-        return matrices
+    def _pooled(
+        self, at: Points, along: Projections, own: Profiles
+    ) -> tuple[Array, PoolingPullback]:
+        request, time, (count, size) = at.request, time_channel(at.request), own.value.shape
+        z = np.zeros((request.count, count, size))
+        slopes = request.split(z)[1]
+        factors = own.value[None]
+        if request.firsts:
+            slopes[: request.dim] = along.directions.swapaxes(0, 1)
+            factors = chain(z, *own[:3], request)
+        if time:
+            factors[time] = own.rate
+        matrices = np.zeros((len(self.couplings), size, size))
+        matrices[:, *self.pairs] = self.couplings
+        mixed, through_mixed = linear_layer(factors, matrices, at.basis, time)
 
-    def _factors(self, y: Array, request: JetRequest) -> Array:
-        """Returns the jets (C, n, K) of the gₖ."""
-        ramps = ramp_derivatives(y @ self.directions - self.knots, self.variances)
-        value, slope, bend = (own @ self.mixture for own in islice(ramps, 3))
-        z = np.zeros((request.count, *value.shape))
-        own = self.directions[:, abs(self.mixture).argmax(axis=0)]
-        request.split(z)[1][: request.dim] = own[: request.firsts, None]
-        return chain(z, value, slope, bend, request)
-
-    def jet(self, at: Points) -> tuple[Array, PartPullback]:
-        y, basis, request, _ = at
-        factors, matrices = self._factors(y, request), self._matrices()
-        mixed, through_mixed = linear_layer(factors, matrices, basis, time_channel(request))
-
-        def pullback(cotangent: Cotangent, out: Array) -> None:
-            back = multiply_back(factors, cotangent.whole[:, :, None] + 0 * factors, request)
-            through_mixed(back, columns := np.empty((len(y), matrices.size)))
-            out[...] = columns.reshape(-1, *matrices.shape)[:, :, *self.pairs].reshape(out.shape)
+        def pullback(row: Cotangent, columns: dict[str, Array]) -> Any:
+            whole, by_matrices = row.whole[:, :, None] + 0 * z, np.empty((count, *matrices.shape))
+            on_mixed = multiply_back(factors, whole, request)
+            back = through_mixed(on_mixed, by_matrices.reshape(count, -1))
+            columns["couplings"][...] = by_matrices[:, :, *self.pairs].reshape(count, -1)
+            value, first, second = request.split(back + multiply_back(mixed, whole, request))
+            bend = (second * request.outer(slopes, slopes)).sum(axis=0) if request.seconds else None
+            by = Profiles(value, (first * slopes).sum(axis=0), bend, first[-1] if time else None)
+            return row, own, by
 
         return multiply(factors, mixed, request).sum(axis=2), pullback
 
     def tensor(self, y: Any, basis: BasisValues) -> Any:
-        units = unit_tensor(y @ self.directions - self.knots, self.variances, no_steps())
-        left, right = (tf.gather(units @ self.mixture, own, axis=1) for own in self.pairs)
-        return tf.reduce_sum(left * right * basis(self.weights), axis=1)
-
-    def step_sizes(self, stretch: Array) -> Array:
-        return np.full(self.weights.size, 3.0)
+        factors = self._units_tensor(y, basis) @ self._gathering
+        left, right = (tf.gather(factors, own, axis=1) for own in self.pairs)
+        return tf.reduce_sum(left * right * basis(self.couplings), axis=1)

@@ -95,11 +95,13 @@ class RidgeSum(Part):
             on = [value, slope, 0 * a if bend is None else bend] if request.firsts else [value]
             if along.has_rate:
                 on[1:] = on[1] + rate * a_rate, on[2] + rate * blurring
+            basis.write(_paired(on, ramps), _times(rate, ramps[0]), columns["weights"])
+            if "knots" not in columns:
+                return
             factors = [weights * own for own in on]
             if along.has_rate:
                 factors[0] += rate * weights_rate
             by_a, by_variance = (_paired(factors, ramps[shift:]) for shift in (1, 2))
-            basis.write(_paired(on, ramps), _times(rate, ramps[0]), columns["weights"])
             basis.write(-by_a, _times(rate, -weights * ramps[1]), columns["knots"])
             by_first, *by_second = np.hsplit(columns["widths"], len(self.widths))
             by_first[...] = self.widths[0] * by_variance
@@ -129,7 +131,7 @@ class RidgeSum(Part):
         sizes = np.full(len(self.parameters), 0.5)
         named = self.by_name(sizes)
         named["weights"][...] = 3
-        if self.is_trained:
+        if "directions" in named:
             named["directions"].reshape(self.directions.shape)[...] = stretch[:, None]
         return sizes
 

@@ -37,6 +37,7 @@ from infsup_tf.networks.ridges.enlargements import (
 )
 from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.pairs import RidgePairs
 from infsup_tf.networks.ridges.sums import RidgeSum
 from infsup_tf.numerics.norms import finite
 from infsup_tf.solvers.ridges.directions import Wall
@@ -159,6 +160,8 @@ class Offers:
             for name in layer.in_basis:
                 weights = getattr(layer, name)
                 if not np.prod(weights.shape[1:]) * layer.weights.shape[1]:
+                    continue
+                if isinstance(layer, RidgePairs) and name not in layer.trained:
                     continue
                 more = max(len(weights) + self._step, self._fewest)
                 yield partial(with_degree, index=index, name=name, polynomials=more)

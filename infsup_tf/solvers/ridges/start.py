@@ -37,6 +37,7 @@ _POINTS, _FIRST_STEPS, _STEPS, _PATIENCE, _FINALISTS = 2000, 8, 30, 4, 2
 _EXACT, _CLOSE = 1e-6, 3e-3  # misfits: no other arrangement is tried; and the fit grows no more
 _MOST_SHARE = 0.6  # parameters for each row
 _BLUR = 0.5  # of a maximum, against the width to which its entries diffuse
+_VARYING = "weights", "knots", "amplitude", "couplings"
 _GROWTHS, _MOST_PARAMETERS, _LEAST_GAIN = 4, 600, 1.5
 
 
@@ -126,10 +127,9 @@ def _varying(network: RidgeNetwork) -> RidgeNetwork:
     count = 1 + network.basis.degrees.shape[1]
     for index, part in enumerate(network.parts):
         is_wide = isinstance(part, QuadraticForm) and part.pairs.max() > MOST_DIMENSIONS
-        names = (
-            () if is_wide and part.channel >= network.outputs else ("weights", "knots", "amplitude")
-        )
-        for name in (own for own in names if own in part.in_basis):
+        if is_wide and part.channel >= network.outputs:
+            continue
+        for name in (own for own in _VARYING if own in part.trained):
             network = with_degree(network, index, name, count)
     for name in ("kernel", "weights") if network.head.units else ():
         network = with_degree(network, HEAD, name, count)
