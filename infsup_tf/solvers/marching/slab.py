@@ -67,8 +67,10 @@ class Slab:
 
     @property
     def prospect(self) -> float:
-        """The loss by which rivals are compared. A ridge network gains more from growing."""
-        return self.loss / _HEAD_START if is_ridges(self.field) else self.loss
+        """The loss by which rivals are compared. A ridge network gains more from growing, for as
+        long as it gains at all."""
+        is_gaining = is_ridges(self.field) and self.idle_epochs < 3
+        return self.loss / _HEAD_START if is_gaining else self.loss
 
     @property
     def is_full(self) -> bool:
