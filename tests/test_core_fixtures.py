@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import infsup_tf as isn
 from benchmarks.combined.problems import disc_with_core
@@ -76,7 +77,7 @@ def test_format_4(features, tmp_path):
 
 
 def knock_out():
-    """A ridge network with a head and pairs, in a Space with bounds and a wall."""
+    """A ridge network with a head, in a Space with bounds and a wall."""
     space = isn.Space([1, 1], 0.1, lower=0) & isn.Polytope([[-1, -1]], [-1.8], name="barrier")
     return isn.Problem(
         space,
@@ -112,8 +113,35 @@ def oblique_box():
     return isn.Problem(isn.Box([-1] * 4, [1] * 4), isn.Elliptic(a, f=1), isn.Dirichlet(0))
 
 
-# The last has singular terms that vary with a parameter.
-STATED = [knock_out, turned_density, simplex, layer_in_space, oblique_box, disc_with_core]
+def ending_at(terminal, equation, dim=4):
+    return isn.Problem(isn.Space(np.zeros(dim), 1), equation, time=(0, 0.25), terminal=terminal)
+
+
+def rippled_control():
+    """Ridges that are pooled in pairs."""
+    waves = np.sin(np.arange(54.0) ** 2).reshape(9, 6) * 0.7
+    equation = isn.Residual(lambda x, u: u.dt + u.laplacian - tf.reduce_sum(u.gradient**2, axis=1))
+    return ending_at(lambda x: np.cos(x @ waves + 1).sum(axis=1) / 2, equation, dim=9)
+
+
+def digital():
+    """Steps that are pooled by their product."""
+    return ending_at(lambda x: 1.0 * (x > -0.5).all(axis=1), isn.Diffusion())
+
+
+def best_of_four():
+    """A blurred maximum."""
+    return ending_at(lambda x: np.maximum(x.max(axis=1), 0), isn.Diffusion())
+
+
+def quartic_well():
+    """For `eigen`: a ridge network that is the logarithm of a ground state."""
+    return isn.Problem(isn.Space(np.zeros(4), 0.6), isn.Elliptic(c=lambda x: (x**4).sum(axis=1)))
+
+
+# The first has singular terms that vary with a parameter.
+STATED = [disc_with_core, knock_out, turned_density, simplex, layer_in_space, oblique_box]
+STATED += [rippled_control, digital, best_of_four, quartic_well]
 
 
 @pytest.mark.parametrize("state", STATED, ids=lambda state: state.__name__)

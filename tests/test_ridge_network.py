@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import detrend
 
 from infsup_tf.analysis.directions import ridge_directions
 from infsup_tf.analysis.pieces import entries_of
@@ -111,6 +112,19 @@ def test_no_enlargement_and_no_other_span_changes_the_values(has_time, parameter
     assert len(larger.parameters) > 2 * len(network.parameters)
     for own in (pruned(larger), network.over((0.1, 0.3))):
         np.testing.assert_allclose(own.jet(y, request, {})[0], values, atol=1e-9)
+
+
+def test_the_factors_of_pairs_leave_out_a_parabola():
+    rng = np.random.default_rng(0)
+    x, grid = rng.normal(size=(500, 2)), np.linspace(-3, 3, 61)
+    knots, basis = np.linspace(-6, 6, 25), Basis.of(0, None)
+    weights = np.tile(-2 * np.cos(2 * knots) + 1, 2)[None]  # φ″ is about a cosine plus a constant
+    units = np.repeat([0, 1], 25), np.tile(knots, 2)[None], np.full((1, 50), 0.4), weights
+    values = basis.at(x[:, :0], 1)
+    pairs = pairs_of(RidgeSum(0, np.eye(2)[None], False, *units), x, values, 1)
+    slopes = replace(pairs, couplings=np.array([[1.0, 0.0]]))
+    along = slopes.tensor(np.c_[grid, 0.8 + 0 * grid], basis.at(np.zeros((61, 0)), 1))
+    assert abs(np.corrcoef(along, detrend(np.sin(2 * grid)))[0, 1]) > 0.95
 
 
 def assert_has_each(found, truth):

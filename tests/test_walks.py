@@ -8,8 +8,12 @@ from benchmarks.cases import cube
 from benchmarks.real import series
 from benchmarks.real.recipes import exit_time
 from infsup_tf.estimates import verification
+from infsup_tf.estimates.by_walks import ROUGH_PACE, estimate_by_walks
+from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.process import Process
 from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.inert import inert_axes
+from infsup_tf.walks.walker import Walker
 from tests.problems import SQUARE, everything, quiet_solve
 
 
@@ -161,3 +165,34 @@ def test_an_axis_is_inert_only_if_nothing_reads_it():
     boundary = [isn.Dirichlet(0, on="x0-"), isn.Neumann(0)]
     problem = isn.Problem(cube(0, 6), isn.Elliptic(b=drift, f=lambda x: x[:, 1]), boundary)
     assert inert_axes(ScalarDynamics(problem)).tolist() == [False] * 4 + [True] * 2
+
+
+def test_the_last_few_walks_may_be_left_over():
+    dynamics, starts = ScalarDynamics(exit_time(5).problem()), np.zeros((1000, 5))
+    paces = ROUGH_PACE._replace(left_over=0), ROUGH_PACE._replace(left_over=0.05)
+    whole, cut = (Walker(dynamics, pace)(starts, 1, np.random.default_rng(0)) for pace in paces)
+    assert not len(whole.unfinished) and 30 < len(cut.unfinished) <= 50
+    assert cut.steps < whole.steps
+
+
+@pytest.mark.parametrize("time", [{}, {"initial": 0}, {"terminal": 0}], ids=str)
+@pytest.mark.parametrize(
+    "a", [2.0, np.eye(4) + 0.3, lambda x: np.eye(4) + x[:, :, None] * x[:, None] + np.eye(4, k=1)]
+)
+def test_a_linear_equation_states_the_coefficients_that_its_rows_have(a, time):
+    equation = isn.Elliptic(a, b=np.sin, c=lambda x: 1 + x[:, 0] ** 2, f=1)
+    span = (0, 2) if time else None
+    problem = isn.Problem(isn.Space(np.zeros(4), 1), equation, time=span, **time)
+    process = Process(problem, formulate(problem).zero_u)
+    z = np.random.default_rng(0).uniform(0, 1, (5, 4 + bool(time)))
+    for stated, linearised in zip(process._stated(z), process._linearised(z), strict=True):
+        np.testing.assert_allclose(stated, linearised, atol=1e-12)
+
+
+def test_an_estimate_that_is_late_counts_its_noise_as_error(exit_solution):
+    dynamics, u = ScalarDynamics(exit_time(5).problem()), exit_solution._u
+    whole, late = (
+        estimate_by_walks(dynamics, u, np.zeros((0, 5)), np.random.default_rng(0), seconds=seconds)
+        for seconds in (np.inf, 0)
+    )
+    assert late.is_complete and whole.error / 2 < late.error < 5 * whole.error

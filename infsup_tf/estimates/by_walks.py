@@ -1,6 +1,7 @@
 """The error of U, measured by walks: they share none of the blind spots of training."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -67,13 +68,16 @@ def estimate_by_walks(
     rng: np.random.Generator,
     has_no_control: bool = False,
     is_brief: bool = False,
+    seconds: float = math.inf,
 ) -> WalkEstimate:
     """Returns the largest of the relative L² error, that at the deep point, and those at the
     `named` points (m, columns).
 
     If it `has_no_control`, U is no control variate, and its derivatives are not read. `is_brief`
-    looks only for a gross error.
+    looks only for a gross error. Once half of the `seconds` are gone, no further round is begun
+    that would only lessen the noise, and the noise counts as error.
     """
+    late = time.perf_counter() + seconds / 2
     pace = ROUGH_PACE._replace(most_steps=_BRIEF_STEPS) if is_brief else ROUGH_PACE
     problem, walker, unfinished = dynamics.problem, Walker(dynamics, pace), [0.0]
     dim, variables = problem.dim, problem.variables
@@ -129,7 +133,8 @@ def estimate_by_walks(
         for crowding in _CROWDING[: math.ceil(len(_CROWDING) * thrift)]:
             more = mean_square(max(points // crowding, _FEWEST_POINTS), _WALKS_PER_POINT * crowding)
             found, weight = found.pooled(more, crowding / (weight + crowding)), weight + crowding
-            if found.is_above(_SIGMAS) or max(unfinished) > _MOST_UNFINISHED:
+            is_in_vain = max(unfinished) > _MOST_UNFINISHED or time.perf_counter() > late
+            if found.is_above(_SIGMAS) or is_in_vain:
                 break
     error = math.sqrt(max(found.value, found.noise))
     least = math.sqrt(max(found.value - _SIGMAS * found.noise, 0))
@@ -141,7 +146,7 @@ def estimate_by_walks(
     for walks in (_FEWEST_AT_ONE, max(6 * points // len(own), 2 * _FEWEST_AT_ONE)):
         square, noise = unbiased_squares(errors(own, walks))
         local = np.sqrt(np.maximum(square, noise)) / sizes
-        if (square + _SIGMAS * noise < (error * sizes) ** 2).all():
+        if (square + _SIGMAS * noise < (error * sizes) ** 2).all() or time.perf_counter() > late:
             break
     if math.isnan(worst := float(np.max([error, *local, 0 if dynamics.walls else _FINEST]))):
         return WalkEstimate(math.inf, math.inf, True)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,8 @@ class Estimator:
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool(rows.potential and rows.potential.is_rugged)
         is_high = u.has_products or rows.dim >= HIGH_DIMENSION or rows.follows_paths
-        walked = self._by_walks(u, rng, has_no_control=is_rugged) if is_high else _NO_WALKS
+        by_walks = partial(self._by_walks, u, rng, has_no_control=is_rugged, seconds=seconds)
+        walked = by_walks() if is_high else _NO_WALKS
         if walked.is_complete:
             return _combined(u, walked.error, [narrow])
 
@@ -120,7 +121,7 @@ class Estimator:
         errors = np.maximum(np.sqrt(squares), walked.error)
         further = [narrow, Doubt(hidden, doubts.WEAK_DIRECTION)]
         if rows.paths and not is_high and errors.max() > _SURE * found.max():
-            walked = self._by_walks(u, rng, has_no_control=is_rugged)
+            walked = by_walks()
             if walked.is_complete:
                 errors = errors.clip(max=walked.error).clip(min=walked.least)
         elif not is_high and errors.max() <= tol:
@@ -166,7 +167,7 @@ class Estimator:
             found = np.maximum(found, local.max(axis=0))
         return found, error.missed / sizes, np.minimum(error.hidden / sizes, 1)
 
-    def _by_walks(self, u: Field, rng: np.random.Generator, **options: bool) -> WalkEstimate:
+    def _by_walks(self, u: Field, rng: np.random.Generator, **options: Any) -> WalkEstimate:
         dynamics = self.collocation.dynamics(u)
         if not dynamics or (options.get("has_no_control") and not self._problem.is_linear):
             return _NO_WALKS

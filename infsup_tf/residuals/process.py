@@ -138,7 +138,17 @@ class Process(Dynamics):
             return []
         return self._at(self._points[:1])
 
-    def _at(self, z: Array) -> list[Array]:
+    def _stated(self, z: Array) -> list[Array]:
+        """Returns the factors (n, ...) on -∇∇u, ∇u, u and uₜ in one linear equation. The first
+        lacks a matrix that all points share."""
+        problem, (x, given) = self.problem, self._interior.parts(z)
+        pde = problem.materials[0].coefficients(x, problem.regions[0], given)
+        is_scalar = pde.second.ndim == 1 or self._shared is not None
+        second = pde.mean_second if is_scalar else (pde.second + pde.second.swapaxes(1, 2)) / 2
+        return [-second, pde.gradient, pde.value, np.full(len(z), problem.rate_factors[-1:].sum())]
+
+    def _linearised(self, z: Array) -> list[Array]:
+        """Likewise for any equation, from its rows. That takes three times as long."""
         rows = self._interior.at(z, self.u.unknowns.output_at(z))
         request, dim = self._interior.request(rows), self.dim
         with np.errstate(all="ignore"):
@@ -152,11 +162,17 @@ class Process(Dynamics):
             a = np.zeros((len(value), dim, dim))
             a[:, *np.triu_indices(dim)] = -second.T / 2
             a = a + a.swapaxes(1, 2)
-        rate = np.sign(a if a.ndim == 1 else np.einsum("nii->n", a))
-        if request.times:  # the scaled time runs away from the initial data
-            rate = np.sign(self.u.inputs.variables[0].rate) * slopes[request.is_in_time][-1]
+        return [a, first.T, value, slopes[request.is_in_time][-1:].sum(axis=0)]
+
+    def _at(self, z: Array) -> list[Array]:
+        is_stated = self.problem.equation.is_linear and len(self.problem.materials) == 1
+        a, first, value, rate = self._stated(z) if is_stated else self._linearised(z)
+        if self.problem.time_order:  # the scaled time runs away from the initial data
+            rate = np.sign(self.u.inputs.variables[0].rate) * rate
+        else:
+            rate = np.sign(a if a.ndim == 1 else np.einsum("nii->n", a))
         rate = np.where(rate, rate, np.inf)
-        table = [(a.T / rate).T, -(first / rate).T, value / rate, rate]
+        table = [(a.T / rate).T, -first / rate[:, None], value / rate, rate]
         if (count := self.problem.field_count) == 1:
             return table
         strengths = Coefficients(*table[:-1]).strongest.reshape(len(z), count)

@@ -1,11 +1,14 @@
-"""One Levenberg-Marquardt step in the weights of a network."""
+"""Levenberg-Marquardt steps in the weights of a network."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from infsup_tf.common.arguments import Array
+from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.levenberg_marquardt import (
     Evaluation,
@@ -15,7 +18,10 @@ from infsup_tf.numerics.levenberg_marquardt import (
     levenberg_marquardt_step,
     sum_of_squares,
 )
+from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.residuals.least_squares import LeastSquares
+
+_ROUNDING = 1e-12  # a norm of the residual, below which no further step is taken
 
 
 class Step(NamedTuple):
@@ -61,3 +67,17 @@ def damped_step(
     """
     iterate = levenberg_marquardt_step(_NetworkObjective(objective, shift, rule), field, damping)
     return Step(iterate.x, iterate.damping, iterate.evaluation.residual - shift, iterate.moved)
+
+
+def damped_steps(
+    objective: LeastSquares, field: Field, most: int, patience: int, damping: float = FIRST_DAMPING
+) -> Step:
+    """Returns the last of up to `most` steps. They end when `patience` in a row gain little,
+    since more would only fit the sample's noise."""
+    step, norms = Step(field, damping, np.zeros(0), True), list[float]()
+    for _ in range(most):
+        step = damped_step(objective, step.field, step.damping)
+        norms.append(float(objective.replicas.sum(step.residual @ step.residual)) ** 0.5)
+        if not step.moved or has_stalled(norms, patience) or norms[-1] < _ROUNDING:
+            break
+    return step

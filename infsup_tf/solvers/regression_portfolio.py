@@ -45,7 +45,7 @@ class RegressionPortfolio(Portfolio[Regression]):
         ours, theirs = self._record[-1][1], rival.best().loss
         if rival.epochs < _OPENING_EPOCHS:
             return True
-        share = min(max((min(ours, theirs) / max(ours, theirs)) ** 2, _LEAST_SHARE), _MOST_SHARE)
+        share = min(max((min(ours, theirs) / max(ours, theirs)) ** 4, _LEAST_SHARE), _MOST_SHARE)
         if self._leader is rival:
             return self.networks.work > share * rival.work
         return rival.work < share * self.networks.work and self.networks.best().loss > UNRESOLVED

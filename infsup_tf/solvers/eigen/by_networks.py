@@ -26,7 +26,6 @@ from infsup_tf.networks.ridges.enlargements import (
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.numerics.eigenvalues import GUARDS
-from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.refusals import EIGEN_BEYOND_3D, NEAR, require_compatible
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
@@ -34,7 +33,7 @@ from infsup_tf.solvers.eigen.bases import Bases
 from infsup_tf.solvers.eigen.distributions import Distribution
 from infsup_tf.solvers.eigen.ground_rows import GroundRows, tempered
 from infsup_tf.solvers.eigen.ritz import judged, lowest_factors
-from infsup_tf.solvers.gauss_newton import damped_step
+from infsup_tf.solvers.gauss_newton import damped_steps
 from infsup_tf.solvers.ridges.directions import as_reading
 from infsup_tf.solvers.ridges.growth import grown
 from infsup_tf.solvers.solver import Task
@@ -94,13 +93,8 @@ class ByNetworks:
         roots = objective.roots[objective.interior]
         weights[0, 0] += roots @ objective(u)[objective.interior] / (roots @ roots)
         u = self._zero_u.plus(changed(network, AFFINE, weights=weights))
-        misfits = [float(np.linalg.norm(objective(u)))]
-        damping = min(FIRST_DAMPING, misfits[0] ** 2 + 1e-20)
-        for _ in range(_STEPS):
-            u, damping, residual, moved = damped_step(objective, u, damping)
-            misfits.append(float(np.linalg.norm(residual)))
-            if not moved or has_stalled(misfits, _PATIENCE) or misfits[-1] < _EXACT:
-                break
+        damping = min(FIRST_DAMPING, float(np.sum(objective(u) ** 2)) + 1e-20)
+        u = damped_steps(objective, u, _STEPS, _PATIENCE, damping).field
         return u.split(RidgeNetwork)[0][0]
 
     def _first_network(self, rng: np.random.Generator) -> RidgeNetwork:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.dense import DenseNetwork
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.input_features import Sums
@@ -19,7 +18,6 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.ridges.enlargements import AFFINE, changed, layer_of
 from infsup_tf.networks.ridges.network import RidgeNetwork
-from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
@@ -29,7 +27,7 @@ from infsup_tf.residuals.process import Process
 from infsup_tf.residuals.rows import Rows
 from infsup_tf.residuals.space_rules import normal_of
 from infsup_tf.residuals.whole_space import FarField, SpaceCollocation
-from infsup_tf.solvers.gauss_newton import damped_step
+from infsup_tf.solvers.gauss_newton import damped_steps
 
 _POINTS, _STEPS, _PATIENCE = 2000, 40, 5
 _FADING_DEGREE, _FADING_REACH = 24, 1.15
@@ -140,15 +138,9 @@ def made_positive(
 
 def as_density(term: DenseNetwork, rows: Collocation, rng: np.random.Generator) -> DenseNetwork:
     """Fits the network to the density's logarithm, and returns its exponential."""
-    fitting, u, damping = rows.with_only(Logarithm(rows)), rows.zero_u.plus(term), FIRST_DAMPING
+    fitting, u = rows.with_only(Logarithm(rows)), rows.zero_u.plus(term)
     objective = LeastSquares(fitting, fitting.draw(_POINTS, 0, rng), u, 1.0)
-    misfits: list[float] = []
-    for _ in range(_STEPS):
-        u, damping, residual, _ = damped_step(objective, u, damping)
-        misfits.append(float(np.linalg.norm(residual)))
-        # A drift that rotates is no gradient, and further steps would only fit the sample's noise.
-        if has_stalled(misfits, _PATIENCE):
-            break
+    u = damped_steps(objective, u, _STEPS, _PATIENCE).field
     (network, linear), y = u.split(DenseNetwork)[0][0].networks, objective.sample[INTERIOR].y
     if not rows.problem.time_order:
         bias = linear.layers[0].bias - _peak(u, y)

@@ -24,8 +24,8 @@ _STARTS = "initial", "terminal"  # how the names of the blocks at a slab's start
 # The share of points that follow the residual, the batches that they are picked from, and the
 # held-out points: up to 3-D, where fronts are thin and points cheap; and beyond.
 _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
-# The share of held-out rows in Space that count no more than the next. One path that strays far
-# would otherwise decide every comparison, and hide any progress.
+# The share of held-out rows in Space that count no more than the next, beyond 3-D. One path that
+# strays far would otherwise decide every comparison, and hide any progress.
 _STRAYS = 1e-3
 
 
@@ -85,7 +85,7 @@ class Samples:
         objective = self._held_out
         with np.errstate(all="ignore"):
             squares = objective(u) ** 2
-            if rows.follows_paths:
+            if rows.follows_paths and rows.dim > MOST_LOCAL_DIMENSIONS:
                 squares = np.minimum(squares, np.quantile(squares, 1 - _STRAYS))
             starts = [own for name, own in objective.spans.items() if name.startswith(_STARTS)]
             sums = [squares.sum(), sum(squares[own].sum() for own in starts)]

@@ -23,12 +23,11 @@ from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.quadratic import QuadraticForm
 from infsup_tf.networks.ridges.sums import RidgeSum
-from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import with_outskirts
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.solvers.gauss_newton import damped_step
+from infsup_tf.solvers.gauss_newton import damped_steps
 from infsup_tf.solvers.ridges.arrangements import Arrangements
 from infsup_tf.solvers.ridges.directions import basis_of, first_directions, widening
 from infsup_tf.solvers.ridges.growth import grown
@@ -112,13 +111,9 @@ def _fitted(
         return _Fit(pruned(network), math.inf, damping)
     if rows.problem.time_order and np.ptp(objective.sample[INTERIOR].y[:, rows.dim]):
         network = _varying(pruned(network))
-    u, misfits = objective.collocation.zero_u.plus(pruned(network)), list[float]()
-    for _ in range(steps):
-        u, damping, residual, moved = damped_step(objective, u, damping)
-        misfits.append(float(np.linalg.norm(residual)))
-        if not moved or has_stalled(misfits, _PATIENCE) or misfits[-1] < _EXACT**2:
-            break
-    return _Fit(u.split(RidgeNetwork)[0][0], misfits[-1], damping)
+    step = damped_steps(objective, rows.zero_u.plus(pruned(network)), steps, _PATIENCE, damping)
+    misfit = float(np.linalg.norm(step.residual))
+    return _Fit(step.field.split(RidgeNetwork)[0][0], misfit, step.damping)
 
 
 def _varying(network: RidgeNetwork) -> RidgeNetwork:
