@@ -4,9 +4,9 @@ import tensorflow as tf
 
 import infsup_tf as isn
 
-isn.solve(isn.catalog.semilinear(3), seed=0).export("saved_models/semilinear")
+isn.solve(isn.catalog.semilinear(3), seed=0).export("output/semilinear")
 
-served = tf.saved_model.load("saved_models/semilinear")
+served = tf.saved_model.load("output/semilinear")
 x = tf.constant([[0.1, 0.2, 0.3]], tf.float64)
 u = served.signatures["serving_default"](x=x)["u"]
 gradient = served.signatures["gradient"](x=x)["gradient"]

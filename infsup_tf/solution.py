@@ -33,8 +33,9 @@ from infsup_tf.geometry.slices import Slice
 from infsup_tf.io import archive
 from infsup_tf.io.export import export_saved_model
 from infsup_tf.io.fingerprint import matches
-from infsup_tf.io.formats import write_field
+from infsup_tf.io.formats import read_field, write_field
 from infsup_tf.io.paraview import write_mesh, write_series
+from infsup_tf.io.read_back import require_same_values
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, knows_its_error
 from infsup_tf.numerics.threads import THREADS
@@ -346,6 +347,7 @@ class Solution:
         state = {"u": write_field(self._u), "v": write_field(self._v), "record": record}
         state["domain"] = self.domain.get_config()
         state["problem"] = self._fingerprint
+        require_same_values("file", read_field(state["u"]).values, self._u)
         archive.write(path, "solution", state)
 
     def export(self, path: PathLike) -> None:
@@ -362,7 +364,7 @@ class Solution:
         """
         if not self.writes_files:
             return
-        if Path(path).suffix == ".pvd":
+        if Path(path).suffix.lower() == ".pvd":
             name, snapshots = series(self._u.inputs.variables, values, frames, is_strict=True)
             write_series(
                 self.domain, [(m[name], self._u.snapshot(m)) for m in snapshots], path, points

@@ -123,8 +123,13 @@ class Domain(Freezable, ABC):
 
     def require_inside(self, name: str, x: ArrayLike) -> Array:
         """The points as a new float array (n, d), if they all belong to the domain."""
-        points = as_points(x, self.dim).astype(float)
-        for index in np.flatnonzero(~self.contains(points))[:1]:
+        given = as_points(x, self.dim)
+        points = given.astype(float)
+        outside = np.flatnonzero(~self.contains(points))
+        if len(outside) and given.dtype.kind == "f":  # a point of a wall may be rounded outwards
+            rounding = np.finfo(given.dtype).eps * np.linalg.norm(points[outside], axis=1)
+            outside = outside[~(self.level(points[outside]) <= rounding)]
+        for index in outside[:1]:
             raise ValueError(
                 f"`{name}` must lie in the domain, and its point {index}, "
                 f"{format_point(points[index])}, does not."

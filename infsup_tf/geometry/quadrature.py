@@ -3,6 +3,7 @@
 Two variants of a rule differ by about its error.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,14 +21,17 @@ _MOST_POINTS, _FEWEST_NODES, _MOST_NODES = 2**18, 4, 160  # in all; and between 
 _MOST_CURVES, _MOST_LEVELS = 500, 8  # the cost of the strips grows as the square of either
 
 
-def interior_rule(domain: Domain, variant: int, most: int = 2**18) -> tuple[Array, Array]:
-    """Gauss points in 2-D, and Sobol points elsewhere."""
+def interior_rule(
+    domain: Domain, variant: int, most: int = 2**18, singular: Sequence[Array] = ()
+) -> tuple[Array, Array]:
+    """Gauss points in 2-D, in cells that have any `singular` points (d,) as corners; and Sobol
+    points elsewhere."""
     curves: list[Any] = [piece.patch for piece in domain.surface.pieces] if domain.dim == 2 else []
     turns = [x for curve in curves for x in curve.turns]
     if domain.dim != 2 or max(len(curves), len(turns) / 2) > _MOST_CURVES:
         count = min(most, 2 ** int(np.log2(2**22 / domain.dim)))
         return domain.sample_interior(count, seed=variant), np.full(count, 1 / count)
-    corners = np.vstack([curve.at(np.array([0.0, 1.0]))[0] for curve in curves])
+    corners = np.vstack([curve.at(np.array([0.0, 1.0]))[0] for curve in curves] + [*singular])
     breaks, levels = list(corners[:, 0]), np.unique(corners[:, 1])
     edges = np.unique(breaks + turns)
     nodes, weights = roots_legendre(max(16, int(160 / np.sqrt(len(edges)))) + 7 * variant)
@@ -49,25 +53,30 @@ def interior_rule(domain: Domain, variant: int, most: int = 2**18) -> tuple[Arra
     return points, areas / areas.sum()
 
 
-def iterated_rule(domain: Domain, variant: int) -> tuple[Array, Array] | None:
-    """Gauss points along one axis after another, between the places where a shape begins or ends.
+def iterated_rule(
+    domain: Domain, variant: int, singular: Sequence[Array] = ()
+) -> tuple[Array, Array] | None:
+    """Gauss points along one axis after another, between the places where a shape begins or ends,
+    or where one of the `singular` points (d,) lies.
+
     None if that takes too many. It is exact but for the kinks where a sphere cuts another shape."""
-    hulls = [solid.hull for solid in domain.solids]
+    hulls, cuts = [solid.hull for solid in domain.solids], np.reshape(singular, (-1, domain.dim))
     if not all(solid.fills_hull for solid in domain.solids):
         return None
     stretches = sum(
-        np.log(len(np.unique(ends)) - 1) for ends in np.vstack([h[:2] for h in hulls]).T
+        np.log(len(np.unique(ends)) - 1) for ends in np.vstack([*(h[:2] for h in hulls), cuts]).T
     )
     count = min(int(np.exp((np.log(_MOST_POINTS) - stretches) / domain.dim)), _MOST_NODES) - variant
     if count < _FEWEST_NODES - variant:
         return None
     x, weights = np.zeros((1, 0)), np.ones(1)
     for axis in range(domain.dim):
-        ends = np.sort(np.hstack([_extent(hull, x, axis) for hull in hulls]), axis=1)
+        extents = [_extent(hull, x, axis) for hull in hulls]
+        ends = np.sort(np.hstack([*extents, np.tile(cuts[:, axis], (len(x), 1))]), axis=1)
         line, gap = np.nonzero(np.diff(ends, axis=1) > domain.margin)  # never beside a NaN
         low, width = ends[line, gap, None], (ends[line, gap + 1] - ends[line, gap])[:, None]
         is_rounded = any(axis in ball.axes[:-1] for hull in hulls for ball in hull.rounds)
-        t, own = _gauss(count, crowding=is_rounded or len(hulls) > 1)
+        t, own = _gauss(count, crowding=is_rounded or len(hulls) + len(cuts) > 1)
         x = np.column_stack([np.repeat(x[line], count, axis=0), (low + width * t).ravel()])
         weights = (weights[line, None] * width * own / domain.half_widths[axis]).ravel()
     inside = domain.is_inside(x)

@@ -13,7 +13,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.signature import data_at
+from infsup_tf.problem.signature import data_at, data_over_ranges
 from infsup_tf.walks.walls import Walls
 
 
@@ -26,7 +26,8 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     )
     outer = boundary.is_outer[drawn.pieces]
     where = {"inside": inside, "edge": drawn.points[outer], "pieces": drawn.pieces[outer]}
-    return where | {"layout": _layout(problem), "values": data_at(problem, where)}
+    found = {"values": data_at(problem, where), "over_ranges": data_over_ranges(problem, where)}
+    return where | {"layout": _layout(problem)} | found
 
 
 def matches(problem: Problem, stored: dict[str, Any]) -> bool:
@@ -41,8 +42,14 @@ def matches(problem: Problem, stored: dict[str, Any]) -> bool:
     if pieces != own_pieces:  # another release found more of the boundary, or less
         found = Walls(problem).nearest(stored["edge"], problem.boundary_map.is_outer)[1]
         stored = stored | {"pieces": found}
-    values = data_at(problem, stored)
-    return len(values) == len(stored["values"]) and all(map(_agree, values, stored["values"]))
+    if not _all_agree(data_at(problem, stored), stored["values"]):
+        return False
+    over_ranges = stored.get("over_ranges")  # which the formats 1 to 3 lack
+    return not over_ranges or _all_agree(data_over_ranges(problem, stored), over_ranges)
+
+
+def _all_agree(values: list[Array], stored: list[Array]) -> bool:
+    return len(values) == len(stored) and all(map(_agree, values, stored))
 
 
 def _fits(problem: Problem, stored: dict[str, Any]) -> bool:

@@ -43,6 +43,9 @@ class _Sipping(io.BufferedReader):
         require((size or 0) <= self.most, "table of contents")
         return super().read(size)
 
+    def __del__(self) -> None:
+        """Leaves the file to whoever opened it."""
+
 
 def open_zip(file: IO[bytes]) -> zipfile.ZipFile:
     reader = _Sipping(file)  # type: ignore[arg-type]

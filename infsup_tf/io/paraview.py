@@ -15,9 +15,11 @@ from infsup_tf.geometry.extrusions import Extrusion
 from infsup_tf.geometry.surface import Piece
 from infsup_tf.networks.field import Field
 
+_JOGGLE = 1e-7  # of the spacing
+
 
 def write_mesh(domain: Domain, u: Field, path: PathLike, points: int) -> None:
-    if Path(path).suffix not in (".vtu", ".vtk"):
+    if Path(path).suffix.lower() not in (".vtu", ".vtk"):
         raise ValueError(
             f"`path` must end in .vtu or .vtk, or for a series in .pvd. Received: {path!r}"
         )
@@ -76,7 +78,7 @@ def _write(u: Field, x: Array, cells: Array, path: PathLike) -> None:
         },
     )
     with replacing_file(path) as draft:
-        meshio.write(draft, mesh, file_format=Path(path).suffix[1:])
+        meshio.write(draft, mesh, file_format=Path(path).suffix[1:].lower())
 
 
 def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
@@ -90,7 +92,8 @@ def _triangulate(domain: Domain, u: Field, count: int) -> tuple[Array, Array]:
     y = (x - domain.middle) / spacing
     distinct = np.unique(y.round(6) + 0.0, axis=0, return_index=True)[1]
     x, y = x[distinct], y[distinct]
-    cells = Delaunay(y).simplices
+    # Qhull takes minutes over many points in one plane. Cells that are flat are dropped below.
+    cells = Delaunay(y + _JOGGLE * np.random.default_rng(0).normal(size=y.shape)).simplices
     sizes = np.linalg.det(y[cells[:, 1:]] - y[cells[:, :1]])
     cells[sizes < 0, :2] = cells[sizes < 0, 1::-1]
     return x, cells[(abs(sizes) > 1e-9) & domain.contains(x[cells].mean(axis=1))]

@@ -201,7 +201,16 @@ def copy_network(model: keras.Model, dim: int, dtype: str) -> keras.Model:
     inputs = keras.Input((dim,), dtype=dtype)
     copy = keras.models.clone_model(model, inputs, clone_function=copy_layer, recursive=True)
     copy.set_weights(model.get_weights())
+    _finalize(copy)
     return copy
+
+
+def _finalize(layer: keras.Layer) -> None:
+    """Keras's preprocessing layers, such as Normalization, read their weights only when told to."""
+    if hasattr(layer, "finalize_state"):
+        layer.finalize_state()
+    for inner in getattr(layer, "layers", ()):
+        _finalize(inner)
 
 
 def one_per_region(model: keras.Model, dim: int, regions: int) -> keras.Model:

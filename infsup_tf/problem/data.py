@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from infsup_tf.common.arguments import Array, format_point
-from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.errors import FunctionError, ProblemError
 from infsup_tf.common.frozen import Freezable
 from infsup_tf.common.pointwise import FORM
 from infsup_tf.geometry.domain import Combination, Domain
@@ -227,7 +227,7 @@ def call(name: str, function: Callable[..., Any], x: Array, /, **given: Array) -
         with np.errstate(all="ignore"):  # what matters is reported with its point
             return function(x.copy(), **{key: column.copy() for key, column in given.items()})
     except Exception as error:
-        raise ProblemError(
+        raise FunctionError(
             f"`{name}` failed on an array of points of shape {x.shape}: {error!r:.400}. "
             f"{_advice(function, error, given)}"
         ) from error

@@ -81,7 +81,7 @@ def _numbers(name: str, given: Any) -> Array:
             f"Entry {place[0]} of the `{name}` of Measurements is NaN, infinite or masked. Leave "
             "that measurement out."
         )
-    return array.astype(float)
+    return array if array.dtype == np.float32 else array.astype(float)  # it shows the rounding
 
 
 def _each(name: str, array: Array, count: int) -> Array:
@@ -154,14 +154,18 @@ def _placed(
     for variable in variables:
         column: Any = own.t if variable is time else own.parameters[variable.name]
         with np.errstate(all="ignore"):
-            is_within = abs(variable.scaled(column)) <= 1 + 1e-9
+            rounding = np.finfo(column.dtype).eps * abs(column)
+            nearest = column.astype(float).clip(variable.lower, variable.upper)
+            is_within = abs(variable.scaled(column.astype(float))) <= 1 + 1e-9
+            is_within |= abs(column - nearest) <= rounding
         for value in column[~is_within][:1]:
             raise ProblemError(
                 f"Measurements has {variable.name} = {value:g}, outside the "
                 f"{'`time`' if variable is time else 'range'} from {variable.lower:g} to "
                 f"{variable.upper:g}."
             )
-        z = np.c_[z, column]
+        z = np.c_[z, nearest]
+    values, sigma = own.values.astype(float), own.sigma.astype(float)
     names = [None] * len(z) if own.field is None else own.field.tolist()
     indices = {name: index_of_field(name, fields, "Measurements") for name in set(names)}
-    return Readings(z, own.values, own.sigma, np.array([indices[name] for name in names]))
+    return Readings(z, values, sigma, np.array([indices[name] for name in names]))

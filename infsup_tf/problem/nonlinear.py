@@ -17,6 +17,7 @@ from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slop
 from infsup_tf.problem.parameters import Filled
 
 _AXES_AT_ONCE = 8
+_AS_TWO_FIELDS = "For a complex u, write a System of two real fields, its real and imaginary parts."
 
 
 def _require_function(name: str, function: Any, example: str) -> None:
@@ -33,7 +34,8 @@ def per_point(name: str, result: Any, like: Any) -> Any:
     result = result if tf.is_tensor(result) else np.asarray(result)
     if tf.as_dtype(result.dtype).is_complex:
         raise ProblemError(
-            f"`{name}` returned complex values, and u is real. Take tf.math.real if that is meant."
+            f"`{name}` returned complex values, and u is real. Take tf.math.real if that is meant. "
+            + _AS_TWO_FIELDS
         )
     result = tf.cast(result, tf.float64)
     if result.shape.rank == 0:
@@ -65,7 +67,8 @@ def try_symbolically(name: str, call: Callable[[Any], Any], count: int) -> None:
             f"NumPy may still be applied to x. The call raised: {error!r:.160}"
         ) from error
     advice = FORM if "shape" in str(error).lower() else ""
-    advice = "It must be real." if "complex" in str(error) or "j " in str(error) else advice
+    if "complex" in str(error) or "j " in str(error):
+        advice = f"It must be real. {_AS_TWO_FIELDS}"
     raise ProblemError(
         f"`{name}` failed on points x of shape (n, d) and float64 values of u of shape (n,): "
         f"{error!r:.400}. {advice}"

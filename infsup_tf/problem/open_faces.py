@@ -1,4 +1,4 @@
-"""Checks that the walls of a Space which have no condition need none.
+"""Checks that the walls which have no condition need none.
 
 That is so where the diffusion does not cross them: it has no noise across the wall, and no drift
 out through it (Fichera, Atti Accad. Naz. Lincei 5, 1956).
@@ -18,13 +18,26 @@ from infsup_tf.problem.nonlinear import Residual
 _POINTS, _MOST_NUMBERS = 16, 2**22  # on each wall; and in the matrices at all of them
 _NEGLIGIBLE = 1e-6  # of the coefficient where u is wanted
 _INSIDE = 1e-10  # of the way to there, since data may not exist on the wall itself
+_FOR_PATHS = "Give Dirichlet if paths end there, or Flux(0) if they are turned back."
+_NOISE = "the diffusion reaches it: at {} it has noise across it. " + _FOR_PATHS
+_DRIFT = "the diffusion reaches it: at {} it drifts out through it. " + _FOR_PATHS
+_INFLOW = "at {} it is an inflow, so u is not determined. Give Dirichlet there; an outflow is Free."
 
 
 def require_conditions_where_needed(problem: Any) -> None:
-    """Refuses a wall that has no condition, if the equation's diffusion reaches it."""
+    """Refuses a wall that has no condition, if the equation's diffusion reaches it. In a bounded
+    domain the user has written `Free`, and only an inflow with no diffusion across it is refused.
+    """
+    if problem.coupling:
+        return
     boundary, space = problem.boundary_map, problem.domain
     is_open = np.array([condition.is_silent for condition in boundary.conditions])[boundary.usual]
-    if problem.coupling or not (space.has_walls and is_open.any()):
+    if space.is_space:
+        is_open &= space.has_walls
+    else:
+        is_open &= boundary.is_outer & ~problem.is_joined & problem.equation.is_linear
+        is_open &= problem.time_order < 2 and len(problem.materials) == 1
+    if not is_open.any():
         return
     count = is_open.sum() * int(np.clip(_MOST_NUMBERS // space.dim**2 // is_open.sum(), 1, _POINTS))
     x, normals, _, pieces = problem.surface.draw(
@@ -39,18 +52,18 @@ def require_conditions_where_needed(problem: Any) -> None:
     (noise, drift), usual = (_across(problem, own, normals) for own in (x, inner))
     # The drift that a density's own equation has is not that of its particles.
     is_carried_out = not (problem.is_density or problem.equation.flux_has_drift)
-    causes = {
-        "has noise across it": abs(noise) > _NEGLIGIBLE * abs(usual[0]).max(),
-        "drifts out through it": is_carried_out & (drift > _NEGLIGIBLE * abs(usual[1]).max()),
-    }
+    has_noise = abs(noise) > _NEGLIGIBLE * abs(usual[0]).max()
+    is_inflow = is_carried_out & (drift > _NEGLIGIBLE * abs(usual[1]).max())
+    causes = {_INFLOW: is_inflow & ~has_noise}
+    if space.is_space:
+        causes = {_NOISE: has_noise, _DRIFT: is_inflow}
     for cause, is_true in causes.items():
         for row in np.flatnonzero(is_true)[:1]:
             piece = problem.surface.pieces[pieces[row]]
             name = ".".join(filter(None, [piece.shape_name, piece.face_name]))
             raise ProblemError(
-                f"The wall {f'{name!r} ' * bool(name)}has no condition, but the diffusion reaches "
-                f"it: at {format_point(x[row].round(8))} it {cause}. Give Dirichlet if paths end "
-                "there, or Flux(0) if they are turned back."
+                f"The wall {f'{name!r} ' * bool(name)}has no condition, but "
+                + cause.format(format_point(x[row].round(8)))
             )
 
 

@@ -134,8 +134,7 @@ class Problem(Freezable):
             require_supported(self)
         else:
             self._check_equation(samples, self._check_conditions(count, samples[0]))
-        if isinstance(domain, Space):
-            require_conditions_where_needed(self)
+        require_conditions_where_needed(self)
         for datum in self.exact_fields.values():
             scalars("exact", datum, samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", datum), samples[0][:256])

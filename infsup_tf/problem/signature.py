@@ -4,6 +4,7 @@ Every number here, and its place in the list, is part of the file format.
 """
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,57 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.partition import locate
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.conditions import Periodic
-from infsup_tf.problem.data import scalars
+from infsup_tf.problem.data import Given, rows_of, scalars
 from infsup_tf.problem.nonlinear import Derivatives, Residual
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import BoundaryEquation
 
+Spread = Callable[[Array], Given]  # the time and the parameters for each of some points (n, d)
+
 
 def data_at(problem: Problem, where: dict[str, Any]) -> list[Array]:
     """Returns the data at the points of `where`: those "inside" each material, and those on the
     "edge" with their "pieces"."""
+    return _stated(problem, where, lambda x: {}) + _of_family(problem, where)
+
+
+def data_over_ranges(problem: Problem, where: dict[str, Any]) -> list[Array]:
+    """Likewise at many times and values of the parameters, one for each point. The points are
+    repeated as often as that needs."""
+    if not (variables := problem.variables):
+        return []
+
+    def spread(x: Array) -> Given:
+        # A Kronecker sequence, which covers the range of each variable evenly.
+        steps = np.exp(1 / np.arange(1, len(variables) + 1))
+        scaled = 2 * (np.outer(np.arange(1, len(x) + 1), steps) % 1) - 1
+        return {own.name: own.unscaled(at) for own, at in zip(variables, scaled.T, strict=True)}
+
+    def repeated(rows: Array) -> Array:
+        count = int(np.clip(2**17 // problem.dim**2, 32, 512))
+        return np.resize(rows, (count * bool(len(rows)), *rows.shape[1:]))
+
+    dense: dict[str, Any] = {name: repeated(where[name]) for name in ("edge", "pieces")}
+    dense["inside"] = [repeated(x) for x in where["inside"]]
+    x = dense["inside"][0]
+    starts = [scalars(own.label, own.data, x, spread(x)) for own in problem.beginnings]
+    return _stated(problem, dense, spread) + starts
+
+
+def _stated(problem: Problem, where: dict[str, Any], spread: Spread) -> list[Array]:
+    """Returns the data of the equations and the conditions."""
     if problem.coupling:
-        return _of_coupling(problem, where) + _of_family(problem, where)
-    values = list(problem.boundary_map.data(where["edge"], where["pieces"]))
-    values += _of_later_statements(problem, where["edge"], where["pieces"])
+        return _of_coupling(problem, where, spread)
+    edge, pieces = where["edge"], where["pieces"]
+    values = list(problem.boundary_map.data(edge, pieces, given=spread(edge)))
+    values += _of_later_statements(problem, edge, pieces, spread(edge))
     dim = problem.dim
     seconds = {"gradient": 0, "hessian": dim * (dim + 1) // 2}.get(problem.derivatives, 1)
     for material, region, x in zip(
         problem.materials, problem.regions, where["inside"], strict=True
     ):
-        pde = material.coefficients(x, region)
+        pde = material.coefficients(x, region, spread(x))
         second = pde.second.reshape(len(x), -1).sum(axis=1)
         # The drift holds differences of `a`, whose last digits vary between machines.
         drift = pde.gradient @ np.linspace(1, 2, region.dim)
@@ -42,12 +74,13 @@ def data_at(problem: Problem, where: dict[str, Any]) -> list[Array]:
             value, first, rest = (
                 tf.constant(part.T) for part in (jet[0], jet[1:][:dim], jet[1 + dim :])
             )
-            rates = {"rates": [value**2, value**3]} if problem.evolution else {}
-            values.append(material.nonlinear_part(x, rates, value, first, rest).numpy())
-    return values + _of_family(problem, where)
+            extras: dict[str, Any] = {"rates": [value**2, value**3]} if problem.evolution else {}
+            extras["given"] = spread(x)
+            values.append(material.nonlinear_part(x, extras, value, first, rest).numpy())
+    return values
 
 
-def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
+def _of_coupling(problem: Problem, where: dict[str, Any], spread: Spread) -> list[Array]:
     """Every residual, for some fixed values of the fields and their derivatives."""
     assert (coupling := problem.coupling)
 
@@ -74,9 +107,9 @@ def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
     values = [
         _as_numbers(coupling.names),
         *(
-            coupling.equations(x, fields(x), {})
+            coupling.equations(x, fields(x), spread(x))
             if problem.fields
-            else [_single(problem, x, fields(x))]
+            else [_single(problem, x, fields(x), spread(x))]
         ),
     ]
     values += [scalars(own.label, own.data, x) for own in coupling.beginnings]
@@ -85,15 +118,15 @@ def _of_coupling(problem: Problem, where: dict[str, Any]) -> list[Array]:
         coupling.clauses, coupling.places.holds(edge, where["pieces"]), strict=True
     ):
         values += [np.r_[held, clause.fields, isinstance(clause.condition, Periodic)] * 1.0]
-        own, condition = (edge[held], normals[held]), clause.condition
+        own, condition, given = (edge[held], normals[held]), clause.condition, spread(edge[held])
         if held.any() and isinstance(condition, BoundaryEquation):
-            values += coupling.on_boundary(condition.fn, own[0], fields(own[0]), own[1], {})
+            values += coupling.on_boundary(condition.fn, own[0], fields(own[0]), own[1], given)
         elif held.any():
-            values += coupling.linear_condition(condition, *own, {})
+            values += coupling.linear_condition(condition, *own, given)
     return list(map(np.array, values))
 
 
-def _single(problem: Problem, x: Array, fields: list[Derivatives]) -> Array:
+def _single(problem: Problem, x: Array, fields: list[Derivatives], given: Given) -> Array:
     """Returns the residual (n,) of a single equation beside a BoundaryEquation."""
     assert problem.coupling
     (u,), owners, total = fields, locate(problem.regions, x), np.empty(len(x))
@@ -105,7 +138,7 @@ def _single(problem: Problem, x: Array, fields: list[Derivatives]) -> Array:
         pieces = [tf.gather(own, rows) for own in (u.value, u.gradient, u.second, *u.rates)]
         own, pde = (
             Derivatives(pieces[0], pieces[1], pieces[2], pieces[3:]),
-            material.coefficients(x[rows], region),
+            material.coefficients(x[rows], region, rows_of(given, rows)),
         )
         terms = [own.value * pde.value, np.sum(own.gradient * pde.gradient, axis=1), -pde.source]
         if pde.second.ndim > 1:
@@ -115,7 +148,7 @@ def _single(problem: Problem, x: Array, fields: list[Derivatives]) -> Array:
         if own.rates and not isinstance(material, Residual):
             terms.append(problem.coupling.direction_of_time * own.rates[-1])
         if not material.is_linear:
-            terms += problem.nonlinear_parts(x[rows], [own], {}, pde.extras)
+            terms += problem.nonlinear_parts(x[rows], [own], rows_of(given, rows), pde.extras)
         total[rows] = np.sum(terms, axis=0)
     return total
 
@@ -154,7 +187,7 @@ def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
     return values
 
 
-def _of_later_statements(problem: Problem, x: Array, pieces: Array) -> list[Array]:
+def _of_later_statements(problem: Problem, x: Array, pieces: Array, given: Given) -> list[Array]:
     """Nothing, for a problem that the first releases could state."""
     boundary = problem.boundary_map
     values = [np.r_[source.at, source.strength] for source in problem.sources]
@@ -164,5 +197,5 @@ def _of_later_statements(problem: Problem, x: Array, pieces: Array) -> list[Arra
     if boundary.reads_u.any():
         u = problem.typical_u + (abs(problem.typical_u) or 1) * np.linspace(0, 1, len(x))
         chosen = boundary.condition_at(x, pieces)
-        values += boundary.data_at(chosen, x, boundary.normals(x, pieces), u)
+        values += boundary.data_at(chosen, x, boundary.normals(x, pieces), u, given)
     return values

@@ -55,10 +55,12 @@ def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) 
             lambda k: rules[k][1] * _integrand(fn, rules[k][0], u.values(rules[k][0]))
         )
 
+    poles = u.unknowns.poles.centers if u.unknowns.poles else ()
+
     @cache  # a region with no iterated rule is asked for its other one twice
     def part(rule: Callable[..., Any], index: int, variant: int) -> Array:
         region = u.unknowns.regions[index]
-        if (found := rule(region, variant)) is None:
+        if (found := rule(region, variant, singular=poles)) is None:
             return part(interior_rule, index, variant)
         x, weights = found
         return region.volume * weights * _integrand(fn, x, u.values(x))

@@ -14,14 +14,16 @@ from infsup_tf.results.history import Record
 
 _STUCK = 0.8  # of the residual, left by the second half of the run
 _FEWEST_EPOCHS = 8  # to tell that
-_WHY_STUCK = (
-    "The problem may have no solution, its data may be too rough, or `tol` may be beyond this "
-    "method; `solution.report()` says more"
+_UNRESOLVED = (
+    "The method cannot resolve u any further: the data may be too rough, or `tol` too small for "
+    "it; `solution.report()` says more"
 )
+_NO_DIGIT = 0.3  # an error from which on nothing shows that a solution exists
+_MAYBE_NONE = "Since not one digit was found, the problem may also have no solution"
 _REASONS = {
     "time_limit": ("time ran out", "Raise `time_limit`"),
     "step_limit": ("the steps ran out", "Give a longer `time_limit` or more `max_steps`"),
-    "stalled": ("the residual stopped falling", _WHY_STUCK),
+    "stalled": ("the residual stopped falling", _UNRESOLVED),
     "doubtful": ("the residual is small, but does not prove the answer", ""),
     "diverged": ("training kept producing NaN", "Check that the equation is defined for every u"),
     "stopped": ("it was stopped, by a callback or by Ctrl-C", ""),
@@ -38,8 +40,10 @@ def warn_about(record: Record, doubt: str) -> None:
     reason, advice = _REASONS[record.status]
     if record.status.endswith("_limit") and _is_stuck(record.history):
         advice = (
-            f"More would hardly help, since the residual has all but stopped falling. {_WHY_STUCK}"
+            f"More would hardly help, since the residual has all but stopped falling. {_UNRESOLVED}"
         )
+    if advice.endswith(_UNRESOLVED) and not (estimate is not None and estimate < _NO_DIGIT):
+        advice = f"{advice}. {_MAYBE_NONE}"
     sentences = [f"solve did not reach tol={tol:.1e}: {reason}", doubt.rstrip(".") or advice]
     if estimate is not None:
         reached = f"{estimate:.1e}" if math.isfinite(estimate) else "unknown"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
+from infsup_tf.common.errors import FunctionError, ProblemError
 from infsup_tf.estimates.estimator import STORED_ESTIMATE, Estimate
 from infsup_tf.io.codecs import COUNT, FLAG, NUMBER, TEXT, Codec, checked, record
 from infsup_tf.io.formats import stored_field
@@ -85,6 +85,8 @@ class Fitting(SelfJudging):
         is_fine = self._is_fine or is_near or self._failures > 2
         try:
             return self._solved(fit.place + step, is_fine)
+        except FunctionError:
+            raise
         except (ProblemError, np.linalg.LinAlgError):
             return None
 

@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +106,7 @@ class Solver(Stateful):
         """Brings `model` up to date."""
         self.model.show(*self.best()[:2])
         self.model.collocation = self.collocation
+        self.model.optimizer = SimpleNamespace(iterations=self.steps)  # as TensorBoard reads them
 
     def findings(self) -> dict[str, Any]:
         """What it has found beside U, as attributes of a `Record`."""

@@ -1,0 +1,31 @@
+"""Checks that what is about to be stored or served gives the solution's own values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.variables import with_columns
+from infsup_tf.networks.field import Field
+from infsup_tf.problem.points import evenly
+
+_POINTS = 32
+_TOLERANCE = 1e-5  # of a field's size, which allows for a network in float32
+
+
+def require_same_values(what: str, copy: Callable[[Array], Any], u: Field) -> None:
+    """Compares a copy of U with U itself. The `copy` takes points (n, columns)."""
+    rng, variables, regions = np.random.default_rng(0), u.inputs.variables, u.unknowns.regions
+    each = max(_POINTS // len(regions), 1)
+    x = np.vstack([own.sample_interior(each, rng) for own in regions[:_POINTS]])
+    z = with_columns(x, variables, evenly(len(x), len(variables), rng))
+    with np.errstate(all="ignore"):
+        own, copied = (np.reshape(values, (len(z), -1)) for values in (u.values(z), copy(z)))
+        is_off = abs(copied - own) > _TOLERANCE * np.maximum(abs(own).max(axis=0), u.units)
+    for row, field in np.argwhere(is_off | (np.isfinite(own) & ~np.isfinite(copied)))[:1]:
+        raise ValueError(
+            f"The {what} would give {copied[row, field]:.6g} at {format_point(z[row])}, where the "
+            f"solution is {own[row, field]:.6g}, so it was not made. If you gave `u`, one of its "
+            "layers keeps a state outside its weights and its configuration."
+        )

@@ -1,0 +1,90 @@
+"""Valid input is taken as it is meant, and a message says only what is known."""
+
+import keras
+import meshio
+import numpy as np
+import pytest
+
+import infsup_tf as isn
+from infsup_tf.results.history import Record
+from infsup_tf.solvers.advice import warn_about
+from tests.problems import SQUARE, quiet_solve
+
+LINE, ZERO = isn.Box([0], [1]), isn.Dirichlet(0)
+
+
+@pytest.mark.parametrize(
+    ("domain", "center", "integral"),
+    [(SQUARE, [0.5, 0.5], 0.0736713533), (isn.Ball([0] * 3, 1), [0, 0, 0], 1 / 6)],
+)
+def test_the_integral_around_a_point_source_at_the_centre(domain, center, integral):
+    """By reciprocity it is the value there of the solution with f = 1."""
+    problem = isn.Problem(domain, isn.Poisson(), ZERO, sources=[isn.PointSource(center, 1)])
+    assert quiet_solve(problem, tol=1e-4).integral() == pytest.approx(integral, rel=2e-4)
+
+
+def fit_with(source, **measured):
+    given = {"points": [[0.3], [0.5]], "values": [0.21, 0.25], "sigma": 1e-3} | measured
+    more = {"time": (0, 0.3), "initial": 0} if "t" in measured else {}
+    unknowns, readings = [isn.Unknown("k", 1)], isn.Measurements(**given)
+    domain = isn.Box([0.1], [0.7]) if measured else LINE
+    return isn.Problem(
+        domain, isn.Poisson(source), ZERO, parameters=unknowns, measurements=readings, **more
+    )
+
+
+def test_float32_may_round_a_measurement_past_the_end_of_its_range():
+    problem = fit_with(lambda x, k: k, points=np.float32([[0.1], [0.7]]), t=np.float32(0.3))
+    np.testing.assert_allclose(problem.readings.z, [[0.1, 0.3], [0.7, 0.3]], rtol=1e-7)
+    for wrong in ({"t": 0.3000001}, {"t": np.float32(0.3001)}, {"points": [[0.1], [0.7000001]]}):
+        with pytest.raises(isn.ProblemError, match="outside|must lie in"):
+            fit_with(lambda x, k: k, **wrong)
+
+
+def test_a_fit_passes_on_an_exception_from_the_users_function():
+    def source(x, k):
+        if k.max() > 1.5:
+            raise RuntimeError("the table ends at 1.5")
+        return k
+
+    with pytest.raises(isn.ProblemError, match="the table ends") as caught:
+        quiet_solve(fit_with(source))
+    assert caught.value.solution.unknowns == {"k": 1}
+
+
+@pytest.mark.parametrize("ends", [[isn.Free()], [isn.Dirichlet(0, on="x0+"), isn.Free()]])
+def test_an_inflow_needs_a_condition(ends):
+    def carried(speed, ends):
+        return isn.Problem(LINE, isn.Elliptic(a=0, b=[speed]), ends, time=(0, 1), initial=np.sin)
+
+    with pytest.raises(isn.ProblemError, match="'x0-' has no condition.* inflow"):
+        carried(1.0, ends)
+    assert carried(-1.0, [isn.Dirichlet(0, on="x0+"), isn.Free()]).time_order == 1
+
+
+def test_a_thin_box_is_written_for_paraview_whatever_the_suffixs_case(tmp_path):
+    problem = isn.Problem(isn.Box([0, 0, 0], [1, 1, 0.1]), isn.Poisson(1), ZERO)
+    solution = isn.InfSupNet(problem, width=4, depth=1, singular_terms=False, seed=0).solution()
+    solution.write_vtk(tmp_path / "u.VTU", points=3000)
+    mesh = meshio.read(tmp_path / "u.VTU", "vtu")
+    corners = mesh.points[mesh.cells[0].data]
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 6 == pytest.approx(0.1)
+
+
+def test_tensorboard_can_count_the_steps_per_second(tmp_path):
+    board = keras.callbacks.TensorBoard(tmp_path, write_steps_per_second=True)
+    quiet_solve(isn.Problem(LINE, isn.Poisson(np.exp), ZERO), max_steps=2, callbacks=[board])
+    assert any(b"steps_per_second" in own.read_bytes() for own in tmp_path.rglob("*tfevents*"))
+
+
+def test_a_complex_residual_is_told_to_become_two_fields():
+    with pytest.raises(isn.ProblemError, match="two real fields"):
+        isn.Problem(LINE, isn.Residual(lambda x, u: u.laplacian + 1j * u.value), ZERO)
+
+
+@pytest.mark.parametrize(("estimate", "is_in_doubt"), [(1e-5, False), (0.9, True)])
+def test_only_a_solve_without_a_digit_doubts_that_there_is_a_solution(estimate, is_in_doubt):
+    record = Record("newton", "stalled", {}, estimate)
+    with pytest.warns(isn.ConvergenceWarning, match="cannot resolve") as caught:
+        warn_about(record, "")
+    assert ("no solution" in str(caught[0].message)) == is_in_doubt
