@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from infsup_tf.common.arguments import Array, at_points, shaped_points
 from infsup_tf.common.atomic import PathLike
-from infsup_tf.common.errors import ProblemError, ValuesError
+from infsup_tf.common.errors import FunctionError, ProblemError, ValuesError
 from infsup_tf.common.variables import (
     TIME,
     checked_values,
@@ -197,7 +197,8 @@ class Solution:
         It warns if the quadrature's own error is far above the solution's.
         """
         u = self._u.snapshot(self._numbers(values))
-        return self._vouched("integral", integrals.integral(u, fn, self._wanted_error))
+        found = integrals.integral(u, fn, self._wanted_error, self.problem)
+        return self._vouched("integral", found)
 
     def flux(self, on: Selector = None, **values: float) -> float:
         """∮(a∇u)·n along the outward normal, so that a positive flux heats the body, as in `Flux`.
@@ -382,7 +383,11 @@ class Solution:
                 f"`{what}` needs the equation, which a saved file does not hold. "
                 "Open it with load(path, problem)."
             )
-        if not matches(self.problem, self._fingerprint):
+        try:
+            is_same = matches(self.problem, self._fingerprint)
+        except Exception as error:
+            raise FunctionError(f"`{what}` needs the equation, which failed: {error}") from error
+        if not is_same:
             raise ProblemError(
                 f"`{what}` needs the equation, whose data has changed since it was solved: a "
                 "function reads a variable that now has another value. Bind it when you write the "

@@ -35,7 +35,7 @@ from infsup_tf.solvers.eigen.parametric import ParametricSpectrum
 from infsup_tf.solvers.eigen.solver import Spectrum
 from infsup_tf.solvers.fitting import Fitting, usual_tol
 from infsup_tf.solvers.judge import Outcome
-from infsup_tf.solvers.loop import Limits, Loop
+from infsup_tf.solvers.loop import NOT_CENTRED, Limits, Loop
 from infsup_tf.solvers.solver import Nested, Solver, Task
 from infsup_tf.solvers.stock_callbacks import vet
 from infsup_tf.solvers.truncation import Truncation
@@ -240,7 +240,8 @@ def _record(name: str, loop: Loop, outcome: Outcome) -> Record:
 def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> Solution:
     solver, problem, estimate = loop.solver, loop.solver.task.problem, outcome.estimate
     record = replace(_record(name, loop, outcome), **solver.findings())
-    record.notes += notes_on(problem, outcome.u)
+    if NOT_CENTRED not in outcome.notes:
+        record.notes += notes_on(problem, outcome.u)
     if outcome.status == "converged":
         record.notes += notes_on_a_constant(problem, outcome.u)
     elif estimate and estimate.doubt:

@@ -23,6 +23,16 @@ def test_the_integral_around_a_point_source_at_the_centre(domain, center, integr
     assert quiet_solve(problem, tol=1e-4).integral() == pytest.approx(integral, rel=2e-4)
 
 
+@pytest.mark.parametrize("along", [0.01, pytest.param(0.9, marks=pytest.mark.slow)])
+def test_a_point_source_by_a_periodic_seam(along):
+    """The mean over x₀ is the Green function of an interval."""
+    sources = [isn.PointSource([along, 0.5], 1)]
+    problem = isn.Problem(SQUARE, isn.Poisson(), [isn.Periodic(0), ZERO], sources=sources)
+    solution = quiet_solve(problem, tol=1e-5)
+    assert solution.status == "converged"
+    assert solution.integral() == pytest.approx(0.125, rel=1e-4)
+
+
 def fit_with(source, **measured):
     given = {"points": [[0.3], [0.5]], "values": [0.21, 0.25], "sigma": 1e-3} | measured
     more = {"time": (0, 0.3), "initial": 0} if "t" in measured else {}
@@ -50,6 +60,28 @@ def test_a_fit_passes_on_an_exception_from_the_users_function():
     with pytest.raises(isn.ProblemError, match="the table ends") as caught:
         quiet_solve(fit_with(source))
     assert caught.value.solution.unknowns == {"k": 1}
+
+
+def test_an_exception_from_a_system_carries_the_solution():
+    broken = []
+
+    def equations(x, u, v):
+        if broken:
+            raise RuntimeError("no licence")
+        return [u.laplacian + v.value**2 + np.sin(9 * x[:, 0]), v.laplacian + 1]
+
+    conditions = [isn.Dirichlet(0, field=name) for name in "uv"]
+    problem = isn.Problem(LINE, isn.System(equations, ["u", "v"]), conditions)
+    breaking = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: broken.append(True))
+    with pytest.raises(RuntimeError, match="no licence") as caught:
+        quiet_solve(problem, tol=0, callbacks=[breaking])
+    assert caught.value.solution["v"]([0.5]) == pytest.approx(0.125, rel=0.05)
+
+
+def test_more_modes_than_a_well_holds_are_refused():
+    well = isn.Elliptic(c=lambda x: -2 / np.cosh(x[:, 0]) ** 2)
+    with pytest.raises(isn.ProblemError, match="deep enough to hold 2"):
+        isn.eigen(isn.Problem(isn.Space([0], 2), well), 2, verbose=0)
 
 
 @pytest.mark.parametrize("ends", [[isn.Free()], [isn.Dirichlet(0, on="x0+"), isn.Free()]])

@@ -47,15 +47,20 @@ class Quadrature(NamedTuple):
         return cls(float(first.sum()), abs(first.sum() - second.sum()) / (abs(first).sum() or 1))
 
 
-def integral(u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float) -> Quadrature:
-    """By Gauss points, or by Sobol points if those miss the `wanted` error by less."""
+def integral(
+    u: Field, fn: Callable[[Array, Array], Any] | None, wanted: float, problem: Problem | None
+) -> Quadrature:
+    """By Gauss points, or by Sobol points if those miss the `wanted` error by less. The Gauss rules
+    are cut at point sources. Without its `problem`, U may not know where those are."""
     if isinstance(u.unknowns.regions[0], Space):
         rules = [rule_in_space(u, variant, 2**18) for variant in (0, 2)]
         return Quadrature.of(
             lambda k: rules[k][1] * _integrand(fn, rules[k][0], u.values(rules[k][0]))
         )
 
-    poles = u.unknowns.poles.centers if u.unknowns.poles else ()
+    poles: Any = u.unknowns.poles.centers if u.unknowns.poles else []
+    if problem:
+        poles = [source.at for source in problem.sources]
 
     @cache  # a region with no iterated rule is asked for its other one twice
     def part(rule: Callable[..., Any], index: int, variant: int) -> Array:
@@ -106,7 +111,7 @@ def flux(
     if found.error <= wanted or not has_balance:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
-    inside = integral(u, partial(_production, problem, u), wanted)
+    inside = integral(u, partial(_production, problem, u), wanted, problem)
     inside = inside._replace(value=inside.value - sum(s.strength for s in problem.sources))
     return min(found, inside, key=lambda quadrature: quadrature.error)
 

@@ -19,6 +19,7 @@ from infsup_tf.solvers.progress import Progress
 from infsup_tf.solvers.reporting import ExactError, recorder
 from infsup_tf.solvers.solver import SelfJudging, Solver, Task
 
+NOT_CENTRED = "The equation failed, so a constant that the conditions leave free is not yet fixed."
 _ESTIMATE_GROWTH = 1.3  # the next estimate may take this much longer than the last
 _MOST_RESERVE = 0.4  # of the time limit, that is kept back for work which has not been timed
 
@@ -85,14 +86,19 @@ class Loop:
                 if self._checkpoint and self._checkpoint.is_due:
                     self._save()
             self._save()
-            outcome = self._ended(status, self.salvage().u, self._judge.estimate_of_best())
+            u = self._judge.centred(self.solver.best().u)
+            outcome = self._ended(status, u, self._judge.estimate_of_best())
         except KeyboardInterrupt:
             outcome, self.was_interrupted = self.salvage(), True
         return self._after_callbacks(outcome)
 
     def salvage(self) -> Outcome:
         """What is left of a run that was cut short."""
-        return Outcome("stopped", self._judge.centred(self.solver.best().u))
+        u = self.solver.best().u
+        try:
+            return Outcome("stopped", self._judge.centred(u))
+        except Exception:  # centring calls the user's functions, which may be what failed
+            return Outcome("stopped", u, notes=(NOT_CENTRED,))
 
     def _ended(self, status: str, u: Field, estimate: Estimate) -> Outcome:
         outcome = self._judge.outcome(status, u, estimate)

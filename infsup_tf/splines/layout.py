@@ -78,8 +78,9 @@ def lay_out(problem: Problem) -> Layout:
         degree -= 1
     # In 3-D a cut cell's quadrature is rough, which the weak form bears better.
     is_weak = has_kinks or (is_elliptic and dim == 3 and not is_aligned)
-    is_weak |= bool(problem.sources) and not problem.has_fixed_poles
     is_periodic = np.isin(np.arange(dim), periodic_axes(problem.boundary))
+    # Periodic splines cannot make up for a fundamental solution, which is not periodic.
+    is_weak |= bool(problem.sources and (is_periodic.any() or not problem.has_fixed_poles))
     by_least_squares = not (is_weak or problem.is_second_order_in_each_field)
     degree += by_least_squares
     return Layout(lines, degree, not has_kinks, is_weak, is_aligned, is_periodic, by_least_squares)

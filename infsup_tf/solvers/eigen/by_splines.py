@@ -63,7 +63,10 @@ def _wide_box(whole: Problem, p: Array, zero_u: Field, count: int) -> Box:
         problem = whole.within(box, [Dirichlet(0)]).fixing(whole.parameters_at(p))
         layout = layout_for_eigenpairs(problem, is_framed=True)
         rounds = Eigenpairs(Discretisation(problem, zero_u, None, layout), count)
-        value = rounds(rounds.first_tree([]), None).pairs[count - 1].value
+        try:
+            value = rounds(rounds.first_tree([]), None).pairs[count - 1].value
+        except np.linalg.LinAlgError:  # in a very wide box a continuous spectrum crowds together
+            break
         x = box.sample_interior(2**14, seed=0)
         excess = _excess(problem, x, value)
         held, widths = x[excess <= max(0, np.sort(excess)[_FEWEST_HELD])], upper - lower
