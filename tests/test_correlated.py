@@ -12,6 +12,8 @@ from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.problem.nonlinear import Derivatives
 from infsup_tf.problem.semilinear import semilinear_form
 from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.least_squares import LeastSquares
+from infsup_tf.solvers.marching.samples import _without_strays
 from tests.problems import quiet_solve
 from tests.test_core_fixtures import oblique_box
 
@@ -67,6 +69,15 @@ def test_a_checkpoint_of_a_growing_ridge_network_continues_exactly(tmp_path):
         resumed = quiet_solve(problem, tol=0, max_steps=most, checkpoint=tmp_path / "run")
     assert isinstance(whole._u.terms[0], RidgeNetwork)
     assert resumed.history["residual"] == pytest.approx(whole.history["residual"], rel=1e-6)
+
+
+def test_a_held_out_loss_caps_a_stray_point_but_not_a_thin_layer():
+    rows = formulate(calls(np.eye(DIM)))
+    objective = LeastSquares(rows, rows.draw(4000, 1000, 0), rows.zero_u)
+    radii = np.linalg.norm(np.vstack([own.y[:, :DIM] for own in objective.sample.values()]), axis=1)
+    squares, places = np.ones(len(radii)), [radii.argmax(), radii.argmin()]
+    squares[places] = 1e6
+    assert _without_strays(squares, objective)[places].tolist() == [1, 1e6]
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
 from infsup_tf.residuals.collocation import Collocation
@@ -24,9 +25,7 @@ _STARTS = "initial", "terminal"  # how the names of the blocks at a slab's start
 # The share of points that follow the residual, the batches that they are picked from, and the
 # held-out points: up to 3-D, where fronts are thin and points cheap; and beyond.
 _LOW, _HIGH = (0.55, 10, 20_000), (0.35, 2, 6000)
-# The share of held-out rows in Space that count no more than the next, beyond 3-D. One path that
-# strays far would otherwise decide every comparison, and hide any progress.
-_STRAYS = 1e-3
+_FARTHEST, _LARGEST = 0.02, 0.001  # shares of the held-out rows
 
 
 class HeldOutDraw(NamedTuple):
@@ -86,8 +85,18 @@ class Samples:
         with np.errstate(all="ignore"):
             squares = objective(u) ** 2
             if rows.follows_paths and rows.dim > MOST_LOCAL_DIMENSIONS:
-                squares = np.minimum(squares, np.quantile(squares, 1 - _STRAYS))
+                squares = _without_strays(squares, objective)
             starts = [own for name, own in objective.spans.items() if name.startswith(_STARTS)]
             sums = [squares.sum(), sum(squares[own].sum() for own in starts)]
         total, start = map(float, self._replicas.agree(np.array(sums)))
         return (math.sqrt(total), start / (total or 1)) if math.isfinite(total) else (math.inf, 0.0)
+
+
+def _without_strays(squares: Array, objective: LeastSquares) -> Array:
+    """Caps the squared residuals (m,) of the farthest points at those that others reach. One path
+    that strays would otherwise decide every comparison. A large residual nearer the middle may be
+    all that shows of a thin layer, so it counts in full."""
+    inputs, y = objective.collocation.inputs, np.vstack([r.y for r in objective.sample.values()])
+    radii = np.linalg.norm((y * inputs.stretch)[:, : objective.collocation.dim], axis=1)
+    is_far = radii > np.quantile(radii, 1 - _FARTHEST)
+    return np.where(is_far, np.minimum(squares, np.quantile(squares, 1 - _LARGEST)), squares)
