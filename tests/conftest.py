@@ -1,5 +1,6 @@
 import gc
 import os
+import warnings
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -14,9 +15,10 @@ from tests.problems import everything  # noqa: E402
 @pytest.fixture(scope="session")
 def rich_solution():
     """A roughly trained U with every kind of term: materials, corners, a hole, grown units."""
-    return isn.solve(
-        everything(), seed=0, max_steps=12, activation="mixed", multiplier=True, verbose=0
-    )
+    options = {"seed": 0, "max_steps": 12, "activation": "mixed", "multiplier": True}
+    with warnings.catch_warnings():  # the first test to ask for it may take warnings as errors
+        warnings.simplefilter("ignore", isn.ConvergenceWarning)
+        return isn.solve(everything(), verbose=0, **options)
 
 
 @pytest.fixture
