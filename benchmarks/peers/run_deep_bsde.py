@@ -35,10 +35,10 @@ def covariance_and_driver(equation, dim):
         seconds = {"hessian": hessian, "laplacian": tf.linalg.trace(hessian)}
         return equation.fn(x, SimpleNamespace(dt=0 * u, value=u, gradient=slopes, **seconds))
 
-    zero = tf.zeros((1, dim, dim), tf.float64)
+    zero, origin = tf.zeros((1, dim, dim), tf.float64), tf.zeros((1, dim), tf.float64)
     with tf.GradientTape() as tape:
         tape.watch(zero)
-        value = rest(zero[:, 0], zero[:, 0, 0], zero[:, 0], zero)
+        value = rest(origin, origin[:, 0], origin, zero)
     return 2 * tape.gradient(value, zero)[0].numpy(), rest
 
 
