@@ -117,6 +117,18 @@ def test_an_export_that_would_give_other_values_is_not_written(
     assert not list(tmp_path.iterdir())
 
 
+def test_a_solution_whose_file_keeps_only_the_bounds_is_saved_and_exported_again(tmp_path):
+    ball = isn.Implicit(lambda x: np.linalg.norm(x, axis=1) - 1, [-1.1] * 4, [1.1] * 4)
+    problem, x = isn.Problem(ball, isn.Poisson(1), ZERO), np.full((1, 4), 0.2)
+    solution = isn.InfSupNet(problem, width=4, depth=1, seed=0).solution()
+    solution._record.error_estimate = 1.0
+    solution.save(tmp_path / "first.isn")
+    isn.load(tmp_path / "first.isn").save(tmp_path / "second.isn")
+    isn.load(tmp_path / "second.isn").export(tmp_path / "u")
+    served = tf.saved_model.load(str(tmp_path / "u")).signatures["serving_default"]
+    np.testing.assert_allclose(served(x=tf.constant(x))["u"], solution(x))
+
+
 def test_load_closes_its_file(rich_solution, tmp_path):
     rich_solution.save(tmp_path / "u.isn")
     with warnings.catch_warnings(record=True) as caught:

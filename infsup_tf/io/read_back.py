@@ -7,6 +7,7 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array, format_point
 from infsup_tf.common.variables import with_columns
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.points import evenly
 
@@ -18,7 +19,7 @@ def require_same_values(what: str, copy: Callable[[Array], Any], u: Field) -> No
     """Compares a copy of U with U itself. The `copy` takes points (n, columns)."""
     rng, variables, regions = np.random.default_rng(0), u.inputs.variables, u.unknowns.regions
     each = max(_POINTS // len(regions), 1)
-    x = np.vstack([own.sample_interior(each, rng) for own in regions[:_POINTS]])
+    x = np.vstack([_points_in(own, each, rng) for own in regions[:_POINTS]])
     z = with_columns(x, variables, evenly(len(x), len(variables), rng))
     with np.errstate(all="ignore"):
         own, copied = (np.reshape(values, (len(z), -1)) for values in (u.values(z), copy(z)))
@@ -29,3 +30,11 @@ def require_same_values(what: str, copy: Callable[[Array], Any], u: Field) -> No
             f"solution is {own[row, field]:.6g}, so it was not made. If you gave `u`, one of its "
             "layers keeps a state outside its weights and its configuration."
         )
+
+
+def _points_in(region: Domain, count: int, rng: np.random.Generator) -> Array:
+    """Returns points (count, d). Of some shapes a file keeps only the bounds, and the points then
+    lie in the middle half of those."""
+    if all(np.isfinite(solid.blur) for solid in region.solids):
+        return region.sample_interior(count, rng)
+    return region.middle + region.half_widths * rng.uniform(-0.5, 0.5, (count, region.dim))

@@ -28,7 +28,7 @@ class Pace(NamedTuple):
 
     A walk on spheres ends at that least depth. A `rough` pace takes only first-order care. The
     walks stop after `most_steps`, or when only the share `left_over` of them is still going: the
-    longest few would take as many steps again as all the others.
+    longest few would prolong the loop, whose every step has a fixed cost.
     """
 
     reach: float
