@@ -16,8 +16,9 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.keras_models import build_perceptron, dense_layers
 from infsup_tf.networks.keras_term import snapshot
 from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.enlargements import network_of
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.singular import Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
 from infsup_tf.networks.tapes import eager_jet, taped_jet
@@ -125,7 +126,7 @@ def test_sum_of_products(width):
     )
     hidden = Layer(rng.normal(size=(dim, width)), rng.normal(size=width), "tanh")
     dense = Perceptron([hidden, Layer(rng.normal(size=(width, count)), rng.normal(size=count))])
-    term = ProductSum(groups, dense, rng.uniform(size=len(dense.parameters)) < 0.7, 0.3)
+    term = network_of(ProductSum(groups, dense, rng.uniform(size=len(dense.parameters)) < 0.7, 0.3))
     assert_term_matches_tapes(term, rng.uniform(-0.5, 0.5, (7, dim)), KINDS[:4], rng)
 
 

@@ -10,17 +10,23 @@ import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.descent_ascent.term_model import TermModel
+from infsup_tf.io.formats import WALL_PRODUCTS
 from infsup_tf.networks.jets import JetRequest
-from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS
 from infsup_tf.networks.propagation import Layer, forward
+from infsup_tf.networks.ridges.enlargements import network_of
+from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.wall_products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS
 from infsup_tf.networks.tapes import product_by_halves
 
 
 @keras.saving.register_keras_serializable("infsup_tf")
 class ProductNetwork(TermModel):
-    """Its `term` is a `ProductSum`."""
+    """A ridge network that has only the products at the walls. Its `term` is that part."""
 
-    key, jet_kinds = "products", ("value", "gradient", "laplacian")
+    codec, jet_kinds = WALL_PRODUCTS, ("value", "gradient", "laplacian")
+
+    def as_term(self, changes: Any) -> RidgeNetwork:
+        return network_of(super().as_term(changes))
 
     def call(self, inputs: Any) -> Any:
         return self.jet(

@@ -30,7 +30,8 @@ _EFFECT = 0.3  # on the scaled residual, of a change of one in any weight
 class RidgeModel(TermModel):
     """Its `term` is a `RidgeNetwork`."""
 
-    key, jet_kinds = "ridges", ("value", "gradient", "laplacian", "metric", "hessian")
+    codec = TERMS["ridges"]
+    jet_kinds = ("value", "gradient", "laplacian", "metric", "hessian")
 
     def call(self, inputs: Any) -> Any:
         term = self.as_term(tf.cast(self.changes, tf.float64))
@@ -78,7 +79,7 @@ def first_layout(rows: Collocation) -> dict[str, Any]:
         effects = np.linalg.norm(finite(objective.linearise(u)[1]), axis=0)
     (term,), stretch = u.terms, rows.inputs.stretch
     sizes = np.minimum(term.step_sizes(stretch), _EFFECT / (effects + 1e-300))
-    return {"term": TERMS[RidgeModel.key].write(term), "sizes": sizes, "stretch": stretch}
+    return {"term": RidgeModel.codec.write(term), "sizes": sizes, "stretch": stretch}
 
 
 def _widening_less(network: RidgeNetwork, share: float) -> RidgeNetwork:

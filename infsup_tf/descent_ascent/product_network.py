@@ -7,8 +7,8 @@ import numpy as np
 from infsup_tf.descent_ascent.keras_products import ProductNetwork
 from infsup_tf.geometry.polytopes import has_polytope
 from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.sites import SoftMaxima
 from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.residuals.collocation import Collocation

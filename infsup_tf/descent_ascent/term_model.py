@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.io.archive import as_array, from_array
-from infsup_tf.io.formats import TERMS
+from infsup_tf.io.codecs import Codec
 from infsup_tf.networks.jets import JetRequest
 
 
@@ -21,32 +21,32 @@ class TermModel(keras.Model):
     so that one learning rate suits them all. It computes in float64, whatever its dtype.
 
     Attributes:
-        key: that of the term's stored form.
+        codec: the term's stored form.
         jet_kinds: those of the requests that `jet` answers.
     """
 
-    key: ClassVar[str]
+    codec: ClassVar[Codec]
     jet_kinds: ClassVar[tuple[str, ...]]
 
     def __init__(self, term: Any, sizes: Array, stretch: Array, **options: Any) -> None:
         super().__init__(**options)
-        self.adopt({"term": TERMS[self.key].write(term), "sizes": sizes, "stretch": stretch})
+        self.adopt({"term": self.codec.write(term), "sizes": sizes, "stretch": stretch})
         self.changes = self.add_weight(sizes.shape, "zeros", name="changes")
         self.built = True
 
     @classmethod
     def from_layout(cls, layout: dict[str, Any], **options: Any) -> Self:
-        term = TERMS[cls.key].read(layout["term"])
+        term = cls.codec.read(layout["term"])
         return cls(term, layout["sizes"], layout["stretch"], **options)
 
     def layout(self) -> dict[str, Any]:
         """Returns all but the weights, which mean something only with the layout that they were
         trained in."""
-        term = TERMS[self.key].write(self._term)
+        term = self.codec.write(self._term)
         return {"term": term, "sizes": self._sizes, "stretch": self._stretch}
 
     def adopt(self, layout: dict[str, Any]) -> None:
-        self._term = TERMS[self.key].read(layout["term"])
+        self._term = self.codec.read(layout["term"])
         self._sizes, self._stretch = layout["sizes"], layout["stretch"]
 
     def as_term(self, changes: Any) -> Any:

@@ -67,6 +67,8 @@ def with_random_neurons(
     ridges, others = u.split(RidgeNetwork)
     if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and is_high_and_steady(rows):
         ridges = ridges or [pruned(empty_network(Basis.of(0, None), u.dim, u.unknowns.outputs))]
+    elif not any(own.has_ridges for own in ridges):
+        ridges = []
     if ridges:
         u = u.with_terms([_with_more_ridges(ridges[0], y, count // 24, rng), *others])
     if u.dim > MOST_DIMENSIONS_OF_DENSE_LAYERS and not u.unknowns.fields:

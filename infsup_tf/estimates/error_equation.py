@@ -134,7 +134,7 @@ def _solve(
     if fields > 1 or u.inputs.variables or rows.is_marched:
         neurons = max(neurons, _NEURONS_OF_A_FIELD * max(fields, 2))
     # In high dimensions the error lies mostly in the rare tails of some direction.
-    has_tails = is_high_and_steady(rows) and bool(u.split(RidgeNetwork)[0])
+    has_tails = is_high_and_steady(rows) and any(own.has_ridges for own in u.split(RidgeNetwork)[0])
     fewest = _ROWS_WITH_TAILS if has_tails else _ROWS[0]
     wanted = rows.affordable(int(np.clip(4 * (len(richer.parameters) + neurons), fewest, _ROWS[1])))
     count = min(wanted, _points_in_time(rows, richer, span, seconds))

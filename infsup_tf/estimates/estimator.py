@@ -102,9 +102,9 @@ class Estimator:
     def _of_a_network(
         self, u: Field, rng: np.random.Generator, tol: float, seconds: float
     ) -> Estimate:
-        if np.isinf(off_centre := error_of_centring(self._problem, u)).any():
-            return _combined(u, math.inf)
-        u = self._as_trained(u)
+        if self._problem.parameters and not self._problem.is_determined:
+            return _combined(u, math.inf)  # only splines centre each snapshot
+        centred, u = u, self._as_trained(u)
         rows = self._rows_for(u)
         narrow = doubts.at_features(rows, u, self.features)
         # On a rugged potential U leaves so large a residual that a constant is the better control.
@@ -116,6 +116,7 @@ class Estimator:
             return _combined(u, walked.error, [narrow])
 
         found, missed, hidden = self._by_the_error_equation(u, rng, seconds)
+        off_centre = error_of_centring(self._problem, centred, found.min() / 4)
         # What may be hidden comes on top of what was found. Beyond as much again, it is a doubt.
         squares = found**2 + missed**2 + np.minimum(hidden, found) ** 2 + off_centre**2
         errors = np.maximum(np.sqrt(squares), walked.error)

@@ -53,15 +53,16 @@ from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomi
 from infsup_tf.networks.modulated import Modulated
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.ridges.basis import Basis
+from infsup_tf.networks.ridges.enlargements import network_of
 from infsup_tf.networks.ridges.head import Head
 from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.pairs import RidgePairs
 from infsup_tf.networks.ridges.quadratic import QuadraticForm
 from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.scales import Inputs, Quantity, Unknowns
 from infsup_tf.networks.singular import Powers, Sources
 from infsup_tf.networks.sites import Planes, Ridges, SoftMaxima, Spheres, Union
@@ -176,14 +177,16 @@ TERMS = {
         error=NUMBER,
     ),
     "subspace": record(SubspaceNetwork, "scales directions", profile=_PERCEPTRON),
-    "products": record(
-        ProductSum,
-        "is_dense_free",
-        factors=many(_FACTORS, tuple),
-        dense=_PERCEPTRON,
-        ground=NUMBER.of("boundary_value"),
-    ),
 }
+WALL_PRODUCTS = record(
+    ProductSum,
+    "is_dense_free",
+    factors=many(_FACTORS, tuple),
+    dense=_PERCEPTRON,
+    ground=NUMBER.of("boundary_value"),
+)
+# Up to format 3 they were a term of their own.
+TERMS["products"] = Codec(read=lambda stored: network_of(WALL_PRODUCTS.read(stored)))
 TERMS["summaries"] = record(
     DenseNetwork,
     "is_positive",
@@ -194,6 +197,7 @@ TERMS["summaries"] = record(
 _OF_A_SUM = "directions is_trained owners knots widths weights steps"
 _PAIRS = checked(lambda pairs: 0 <= pairs.min() <= pairs.max() <= LARGEST_DIMENSION)
 _RIDGE_PARTS = {
+    "walls": WALL_PRODUCTS,
     "pairs": record(RidgePairs, f"{_OF_A_SUM} pairs couplings", channel=_OUTPUT),
     "quadratic": record(QuadraticForm, "weights frame", "frame", channel=_OUTPUT, pairs=_PAIRS),
     "ridges": record(RidgeSum, _OF_A_SUM, "steps", channel=_OUTPUT),

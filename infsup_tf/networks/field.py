@@ -50,7 +50,7 @@ class Field:
 
     @property
     def has_products(self) -> bool:
-        return any(term.is_product for term in self.terms)
+        return any(term.has_products for term in self.terms)
 
     @property
     def names(self) -> list[str]:

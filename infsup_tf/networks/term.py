@@ -30,7 +30,7 @@ class Term(ABC):
     """An immutable function from scaled points y (n, columns) to (n, outputs), in float64."""
 
     is_opaque = False  # a user's network: its Jacobian is slow, and it may have kinks
-    is_product = False  # its error lies in layers that walks find better than a correction does
+    has_products = False  # at walls, in whose layers walks find the error better than a correction
 
     @property
     @abstractmethod

@@ -19,7 +19,6 @@ from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.quadrature import interior_rule, iterated_rule
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.numerics.norms import field_norms
@@ -68,12 +67,13 @@ def centred(problem: Problem, u: Field) -> Field:
     return u.plus(Perceptron([hidden, Layer(weights[:-1], weights[-1])]))
 
 
-def error_of_centring(problem: Problem, u: Field) -> Array:
-    """Returns the relative error (F,) that other quadrature rules find in a centred U."""
+def error_of_centring(problem: Problem, u: Field, negligible: float = 0.0) -> Array:
+    """Returns the relative error (F,) that other quadrature rules find in a centred U. One that is
+    `negligible` may be overstated."""
     if _is_centred_by_snapshots(problem):
-        return np.full(len(u.names), 0.0 if knows_its_error(u) else np.inf)
+        return np.zeros(len(u.names))
     if mass := mass_constraint(problem, u.inputs):
-        return np.array([mass.error(u)])
+        return np.array([mass.error(u, negligible)])
     if not len(functions := null_space(problem, u)):
         return np.zeros(len(u.names))
     z, count = wanted_points(problem, 1024, 0), len(problem.variables)

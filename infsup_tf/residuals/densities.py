@@ -21,7 +21,7 @@ from infsup_tf.residuals.setting import Setting
 from infsup_tf.residuals.space_rules import normal_of, normal_rule, rule_in_space
 
 INTEGRAL = "integral"  # the name of the row that a density's integral joins
-_TRAINING_POINTS, _POINTS = 2**11, 2**18
+_TRAINING_POINTS, _FEW_POINTS, _POINTS = 2**11, 2**14, 2**18
 
 
 def mass_constraint(problem: Problem, inputs: Inputs) -> Mass | None:
@@ -62,12 +62,12 @@ class Mass(Constraint):
     def factor_and_target(self, unknowns: Unknowns) -> tuple[float, float]:
         return unknowns.scale, 1.0
 
-    def _rule_for(self, u: Field, variant: int) -> Rule:
-        return self._rule(variant, _POINTS)
+    def _rule_for(self, u: Field, variant: int, most: int) -> Rule:
+        return self._rule(variant, most)
 
-    def _share(self, u: Field, variant: int) -> float:
+    def _share(self, u: Field, variant: int, most: int = _POINTS) -> float:
         """Returns U's integral over the one that is asked for."""
-        x, weights = self._rule_for(u, variant)
+        x, weights = self._rule_for(u, variant, most)
         return float(weights @ u.values(x)) / self._integral
 
     def imposed_on(self, u: Field) -> Field:
@@ -77,9 +77,14 @@ class Mass(Constraint):
             return u
         return replace(u, unknowns=u.unknowns._replace(scale=u.unknowns.scale / share))
 
-    def error(self, u: Field) -> float:
-        """Returns the relative error that two other rules find. Each has two rules' errors."""
-        return sum(abs(self._share(u, variant) - 1) for variant in (1, 2)) / 3
+    def error(self, u: Field, negligible: float = 0.0) -> float:
+        """Returns the relative error that two other rules find. Each has two rules' errors. Short
+        rules are enough if they show that it is `negligible`."""
+        for most in (_FEW_POINTS, _POINTS):
+            error = sum(abs(self._share(u, variant, most) - 1) for variant in (1, 2)) / 3
+            if error <= negligible:
+                break
+        return error
 
 
 class MassInSpace(Mass):
@@ -92,8 +97,8 @@ class MassInSpace(Mass):
     def _rule(self, variant: int, most: int) -> Rule:
         return normal_rule(self._problem.domain, self._inputs, variant, most)
 
-    def _rule_for(self, u: Field, variant: int) -> Rule:
-        return rule_in_space(u, variant, _POINTS)
+    def _rule_for(self, u: Field, variant: int, most: int) -> Rule:
+        return rule_in_space(u, variant, most)
 
     def rule(self) -> Rule:
         x, weights = super().rule()

@@ -14,8 +14,8 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.perceptron import with_zero_output
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.sites import Planes, Ridges, Sites, SoftMaxima, Spheres, Union
 from infsup_tf.networks.wall_pairs import WallPairs
 from infsup_tf.residuals.collocation import Collocation

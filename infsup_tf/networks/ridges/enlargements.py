@@ -19,11 +19,18 @@ from infsup_tf.networks.ridges.parts import Part
 from infsup_tf.networks.ridges.quadratic import MOST_COORDINATES_OF_FULL_FORMS, QuadraticForm
 from infsup_tf.networks.ridges.ramps import ramp_derivatives, unit_derivatives
 from infsup_tf.networks.ridges.sums import RidgeProduct, RidgeSum
+from infsup_tf.networks.ridges.wall_products import ProductSum
 
 HEAD = -1  # in place of the index of a part
 # Each channel's parts, in a `complete` network.
-AFFINE, QUADRATIC, RIDGES, PAIRS, PRODUCT, MAXIMUM = range(_KINDS := 6)
-_POOLINGS = {RidgeSum: RIDGES, RidgePairs: PAIRS, RidgeProduct: PRODUCT, RidgeMaximum: MAXIMUM}
+AFFINE, QUADRATIC, RIDGES, PAIRS, PRODUCT, MAXIMUM, WALLS = range(_KINDS := 7)
+_POOLINGS = {
+    RidgeSum: RIDGES,
+    RidgePairs: PAIRS,
+    RidgeProduct: PRODUCT,
+    RidgeMaximum: MAXIMUM,
+    ProductSum: WALLS,
+}
 # For a factor of a pair, in standard deviations along its direction.
 _REACH, _BLUR, _WIDTH_OF_A_FACTOR = 3.0, 0.2, np.array(0.7)
 _KNOTS_OF_A_FACTOR = np.array([-9, -6, -2.4, -1.2, 0, 1.2, 2.4])
@@ -48,6 +55,12 @@ def empty_network(basis: Basis, dim: int, outputs: int, frame: Array | None = No
     return RidgeNetwork(basis, tuple(parts), head)
 
 
+def network_of(products: ProductSum) -> RidgeNetwork:
+    """Returns the network whose only part is those products at the walls."""
+    dim = len(products.dense.layers[0].kernel)
+    return replace(empty_network(Basis.of(0, None), dim, 1), parts=(products,))
+
+
 def _empty_parts(channel: int, dim: int, widths: int, frame: Array | None) -> list[Part]:
     size = dim if frame is None else frame.shape[1]
     affine = np.array([np.zeros(size + 1, int), np.arange(size + 1)])
@@ -62,6 +75,7 @@ def _empty_parts(channel: int, dim: int, widths: int, frame: Array | None) -> li
         RidgePairs(*ridges),
         RidgeProduct(*ridges),
         RidgeMaximum(channel, directions, none[0], none[:0], none[:0], none[[0] * widths], none),
+        ProductSum.empty(channel, dim),
     ]
 
 

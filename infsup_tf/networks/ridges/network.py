@@ -4,8 +4,8 @@
 
 A part is a quadratic form, or functions of one variable along some directions. Those are pooled by
 their sum, their product, their products in pairs, or a blurred maximum. A sum alone is projection
-pursuit (Friedman and Stuetzle, J. Amer. Statist. Assoc. 76, 1981). Nothing in it refers to the
-axes, so a problem that is turned is no harder.
+pursuit (Friedman and Stuetzle, J. Amer. Statist. Assoc. 76, 1981). In a steady, bounded problem
+the depths below the walls are pooled by products too, which make the boundary layers.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from infsup_tf.networks.jets import JetRequest, chain, multiply_back
 from infsup_tf.networks.ridges.basis import Basis, BasisValues
 from infsup_tf.networks.ridges.head import Head
 from infsup_tf.networks.ridges.parts import Cotangent, Part, Points, Weights
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.term import Pullback, Term, parameter_columns
 
 W = TypeVar("W", bound=Weights)
@@ -50,6 +51,24 @@ class RidgeNetwork(Term):
     def channels(self) -> int:
         """How many there are, those of the outputs included."""
         return self.outputs + self.head.kernel.shape[1] - 1
+
+    @property
+    def wall_products(self) -> ProductSum | None:
+        return next((part for part in self.parts if isinstance(part, ProductSum)), None)
+
+    @property
+    def has_products(self) -> bool:  # type: ignore[override]
+        return self.wall_products is not None
+
+    @property
+    def has_ridges(self) -> bool:
+        """Whether it has any part but the products at the walls."""
+        return len(self.parts) > self.has_products
+
+    def with_wall_products(self, products: ProductSum) -> RidgeNetwork:
+        """Returns it with these in place of any that it has."""
+        others = (part for part in self.parts if not isinstance(part, ProductSum))
+        return replace(self, parts=(*others, products))
 
     @property
     def _layers(self) -> list[Any]:
@@ -93,7 +112,8 @@ class RidgeNetwork(Term):
                 first["weights"][...] = _HELD
 
     def floats_per_point(self, request: JetRequest) -> int:
-        return max(len(self.parameters) // 4, request.count * (1 + self.head.units))
+        of_parts = sum(part.floats_per_point(request) for part in self.parts)
+        return max(of_parts, request.count * (1 + self.head.units))
 
     def over(self, span: tuple[float, float]) -> RidgeNetwork:
         """Returns the same function, with polynomials that suit that span of scaled time."""

@@ -105,6 +105,10 @@ class Part(Weights, ABC):
 
     channel: int
 
+    def floats_per_point(self, request: JetRequest) -> int:
+        """Returns the size of the largest array that a point needs."""
+        return len(self.parameters) // 4
+
     @abstractmethod
     def jet(self, at: Points) -> tuple[Array, PartPullback]:
         """Returns the jet (C, n)."""

@@ -13,12 +13,12 @@ import tensorflow as tf
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.jets import chain, multiply_back
-from infsup_tf.networks.products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS
 from infsup_tf.networks.ridges.basis import BasisValues
 from infsup_tf.networks.ridges.head import linear_layer, time_channel
 from infsup_tf.networks.ridges.parts import Cotangent, Part, PartPullback, Points
 from infsup_tf.networks.ridges.projections import Profiles, Projections
 from infsup_tf.networks.ridges.ramps import no_steps, unit_derivatives, unit_tensor
+from infsup_tf.networks.ridges.wall_products import LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS
 from infsup_tf.networks.tapes import product_by_halves
 
 # Takes a row's factors on the pooled jet, and the columns by name, of which it fills its own. It

@@ -18,6 +18,7 @@ from infsup_tf.numerics.eigenvalues import GUARDS, clusters_of
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.solvers.eigen.ground_rows import BlockRows, stiffness
 
+_RUNS = 16
 _PENALTY = 30  # on the rows of conditions, beside the spread of the eigenvalues
 
 
@@ -62,6 +63,13 @@ def lowest_factors(basis: Monomials, parts: list[BlockRows], count: int) -> Arra
     return turns @ np.where(found.imag < 0, vectors.imag, vectors.real)[:, order]
 
 
+def _sampling_errors(terms: Array) -> Array:
+    """Returns the standard errors (K,) of the sums of terms (n, K) whose mean is zero. Runs of
+    Sobol points are each spread evenly, so the runs' sums scatter less than the terms suggest."""
+    sums = [run.sum(axis=0) for run in np.array_split(terms, _RUNS)]
+    return np.linalg.norm(sums, axis=0) * np.sqrt(_RUNS / (_RUNS - 1))
+
+
 def judged(
     basis: Monomials, vectors: Array, parts: list[BlockRows], count: int, mismatch: float
 ) -> RitzPairs:
@@ -81,7 +89,7 @@ def judged(
         squares = edge.rows.weight @ _applied(edge, basis, vectors)[1] ** 2
         missed = np.hypot(missed, usual * np.sqrt(squares))
     residuals = np.hypot(np.sqrt(weights @ left**2), missed)
-    noises = np.hypot(2 * np.sqrt(weights**2 @ (table * left) ** 2), missed)
+    noises = np.hypot(2 * _sampling_errors(weights[:, None] * table * left), missed)
     order = np.argsort(quotients + noises)[: count + GUARDS]
     order = order[np.argsort(quotients[order])]
     values, residuals, noises = quotients[order], residuals[order], noises[order]
@@ -95,7 +103,7 @@ def judged(
         vectors[:, own] = vectors[:, own] @ mixture
         residuals[own] = np.hypot.reduce(mixture.T * residuals[own], 1)
     errors = (residuals / gaps).clip(1e-14, 1)
-    value_errors = np.maximum(noises + residuals * errors, 1e-14 * abs(values))
+    value_errors = np.maximum(np.hypot(noises, residuals * errors), 1e-14 * abs(values))
     if count > 1:  # a later pair that is still rough may belong among the wanted ones
         value_errors[1:] = np.maximum(value_errors, values - lowest_later)[1:]
     return RitzPairs(vectors, values, value_errors, errors)

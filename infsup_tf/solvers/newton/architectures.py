@@ -13,7 +13,7 @@ from infsup_tf.networks.term import Term
 # "sine" and "mixed" have one hidden layer of these neurons; "tanh" has two layers of tanh neurons.
 NEURON_KINDS: dict[str, tuple[str, ...]] = {"sine": ("wave",), "mixed": KINDS, "tanh": ()}
 ARCHITECTURES = tuple(NEURON_KINDS)
-# The parts of the high-dimensional network, which only the solver chooses.
+# The parts of the ridge network that take turns to grow, which only the solver chooses.
 PRODUCTS, RIDGES = "products", "ridges"
 
 _MOST_RACING_REGIONS = 8

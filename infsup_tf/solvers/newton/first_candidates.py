@@ -45,9 +45,8 @@ def first_candidates(
     dim, outputs = len(collocation.inputs.stretch), collocation.zero_u.unknowns.outputs
     rows = collocation.draw(collocation.affordable(512), 1, rng)[INTERIOR]
     neurons, singular = collocation.neurons(rng, rows), collocation.first_singular_terms()
-    wanted = [
-        t for c in TERMS.values() for t in c.kind.wanted_by(collocation.problem, collocation.inputs)
-    ]
+    classes = [codec.kind for codec in TERMS.values() if codec.kind]
+    wanted = [t for own in classes for t in own.wanted_by(collocation.problem, collocation.inputs)]
 
     def candidate(name: str, terms: list[Term], grows: bool = True) -> Candidate:
         field = collocation.zero_u.plus(*terms, *wanted)

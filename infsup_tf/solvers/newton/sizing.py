@@ -61,7 +61,7 @@ class Sizing:
     def work(self, rows: int, parameters: int, field: Field | None = None) -> float:
         """The Gram matrix's multiplications, with the Jacobian's cost in the same coin."""
         jets = 4000 * self._dim * (self._dim >= HIGH_DIMENSION)
-        products = [term for term in field.terms if term.is_product] if field else []
+        products = [term for term in field.terms if term.has_products] if field else []
         jets += 2000 * sum(term.floats_per_point(self._collocation.request) for term in products)
         return float(rows * (parameters * (min(rows, parameters) + 1500) + jets))
 

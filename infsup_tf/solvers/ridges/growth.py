@@ -16,11 +16,16 @@ from infsup_tf.analysis.surfaces import Plane
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.ridges.enlargements import (
+    WALLS,
     complete,
+    layer_of,
+    network_of,
     pruned,
+    with_part,
 )
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.sums import RidgeSum
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.networks.term import FixedTerm
 from infsup_tf.numerics.normal_equations import MOST_DENSE_PARAMETERS
 from infsup_tf.numerics.norms import finite
@@ -58,8 +63,11 @@ def _trial_columns(
     u: Field, network: RidgeNetwork, offers: list[Offer], objective: LeastSquares
 ) -> tuple[Array, Array]:
     """Returns the columns that the offers bring, as rows (q, m), and the offer (q,) of each."""
-    owners = _owners(network, offers)
-    others = map(FixedTerm, u.split(RidgeNetwork)[1])
+    others, products = u.split(RidgeNetwork)[1], layer_of(network, WALLS)
+    if len(products.parameters):  # no offer changes them, and their columns are expensive
+        others.append(network_of(products))
+        network = with_part(network, WALLS, ProductSum.empty(0, u.dim))
+    owners, others = _owners(network, offers), list(map(FixedTerm, others))
     jacobian = objective.linearise(u.with_terms([_taken(network, offers), *others]), False)[1]
     # The knots and the widths of a unit that has no weight yet have columns of zeros.
     is_trial = (owners >= 0) & jacobian.any(axis=0)

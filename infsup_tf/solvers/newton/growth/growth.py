@@ -55,8 +55,7 @@ class Growth(NamedTuple):
         collocation, weight, size = self.collocation, self.options.augmentation, len(u.parameters)
         if not candidate.is_dense and size + extra > MOST_DENSE_PARAMETERS:
             return u, None
-        u = self.kinds.with_products(u) if candidate.grows_products else u
-        u = self.kinds.with_ridges(u) if candidate.grows_ridges else u
+        u = u if candidate.is_dense else self.kinds.ready_to_grow(u, candidate.architecture)
         counts = self.sizing.counts(candidate, size + extra)
         rows = LeastSquares(
             collocation, focused_sample(collocation, candidate.field, counts, rng), u, weight

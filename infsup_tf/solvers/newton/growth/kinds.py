@@ -1,4 +1,4 @@
-"""The two parts of the high-dimensional network of a steady, bounded problem, and their order."""
+"""Which parts of the ridge network grow in a steady, bounded problem, and in what order."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from infsup_tf.analysis.neurons import MOST_DIMENSIONS_OF_DENSE_LAYERS
 from infsup_tf.geometry.domain import HIGH_DIMENSION, MOST_LOCAL_DIMENSIONS
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.ridges.enlargements import empty_network, pruned
+from infsup_tf.networks.ridges.enlargements import empty_network, network_of, pruned
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.term import Term
 from infsup_tf.residuals.collocation import Collocation
@@ -21,7 +21,7 @@ _MOST_DIMENSIONS_OF_PROFILES = 200  # they bring a polynomial for each axis and 
 
 
 class TermKinds:
-    """Products over the walls make the boundary layers, and the ridge network all the rest."""
+    """The products at the walls make the boundary layers, and the other parts all the rest."""
 
     def __init__(self, collocation: Collocation) -> None:
         self._collocation, self._has_products = collocation, suits_products(collocation)
@@ -55,18 +55,18 @@ class TermKinds:
     def first_terms(self, rng: np.random.Generator) -> list[Term]:
         rows = self._collocation
         if self.order[0] == PRODUCTS:
-            return [self.layout.first_network()]
+            return [network_of(self.layout.first_network())]
         singular = [] if self._has_products else rows.first_singular_terms()
         return [first_ridge_network(rows, rows, rng), *singular]
 
-    def with_ridges(self, u: Field) -> Field:
-        """Returns the same function, with a ridge network among its terms."""
-        if u.split(RidgeNetwork)[0]:
-            return u
-        return u.plus(pruned(empty_network(basis_of(self._collocation), u.dim, u.unknowns.outputs)))
-
-    def with_products(self, u: Field) -> Field:
-        """Returns the same function, with a sum of products among its terms."""
-        if u.has_products:
-            return u
-        return u.plus(replace(self.layout.first_network(), boundary_value=0.0))
+    def ready_to_grow(self, u: Field, kind: str) -> Field:
+        """Returns the same function, with a ridge network that has some parts of that kind."""
+        empty = empty_network(basis_of(self._collocation), u.dim, u.unknowns.outputs)
+        networks, others = u.split(RidgeNetwork)
+        network = networks[0] if networks else replace(empty, parts=())
+        if kind == RIDGES and not network.has_ridges:
+            network = replace(network, parts=(*pruned(empty).parts, *network.parts))
+        if kind == PRODUCTS and not network.has_products:
+            products = replace(self.layout.first_network(), boundary_value=0.0)
+            network = network.with_wall_products(products)
+        return u.with_terms([network, *others])

@@ -1,4 +1,4 @@
-"""Enlarges a sum of products, without changing its function.
+"""Enlarges a ridge network's products at the walls, without changing its function.
 
 The network is offered more products, more hidden neurons and more coefficients, shared or not, and
 keeps those that remove the most residual.
@@ -12,8 +12,9 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import Perceptron
-from infsup_tf.networks.products import ProductSum
 from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.network import RidgeNetwork
+from infsup_tf.networks.ridges.wall_products import ProductSum
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.selection import MOST_TRIALS, Trials
 from infsup_tf.residuals.least_squares import LeastSquares
@@ -38,8 +39,10 @@ def grow_products(
     damping: float,
     rng: np.random.Generator,
 ) -> Field:
-    """Adds about `extra` parameters to the field's sum of products."""
-    (term,), others = field.split(ProductSum)
+    """Adds about `extra` parameters to the products at the walls of the field's ridge network."""
+    (network,), others = field.split(RidgeNetwork)
+    term = network.wall_products
+    assert term
     products, neurons = len(term.amplitudes), term.dense.width
     larger = _with_neurons(
         _with_products(term, layout, rng), layout, objective, objective(field), rng
@@ -54,8 +57,9 @@ def grow_products(
 
     offered = _with_masks(larger, [a | b for a, b in zip(known, offers, strict=True)])
     is_trial, is_used = np.concatenate([m.ravel() for m in offers]), _flat(_masks(offered))
-    is_new = np.r_[is_trial[is_used], np.zeros(len(field.parameters) - len(term.parameters), bool)]
-    trial_field = field.with_terms([offered, *others])
+    trial_field = field.with_terms([*others, network.with_wall_products(offered)])
+    is_new = np.zeros(len(trial_field.parameters), bool)
+    is_new[-is_used.sum() :] = is_trial[is_used]  # the products come last
     residual, jacobian = objective.linearise(trial_field, remember=False)
     norms = np.einsum("mp,mp->p", jacobian, jacobian)
     if not np.isfinite(norms).all():
@@ -66,7 +70,8 @@ def grow_products(
     trials = Trials.beyond(jacobian, residual, ~is_new, np.ones_like, damping)
     least = _CHANCE * np.maximum(chances[is_new] / (residual @ residual), 1 / len(residual))
     is_trial[is_trial] = trials.most_useful(costs[is_trial], extra, least)
-    return field.with_terms([*others, _accepted(larger, known, trained, is_trial, products)])
+    accepted = _accepted(larger, known, trained, is_trial, products)
+    return field.with_terms([*others, network.with_wall_products(accepted)])
 
 
 def _masks(term: ProductSum) -> list[Array]:

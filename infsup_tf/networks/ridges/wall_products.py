@@ -1,8 +1,8 @@
-"""The term of U for real problems in many dimensions: a sum of products.
+"""The ridge network's pooling by products at the walls of a steady, bounded problem.
 
-    U = boundary_value + Σᵣ hᵣ(y) · ∏ⱼ φᵣⱼ(sⱼ(y))
+    s = boundary_value + Σᵣ hᵣ(y) · ∏ⱼ φᵣⱼ(zⱼ(y))
 
-Each s is a coordinate or the depth below a wall, and h is a small dense network with one output
+Each z is a coordinate or the depth below a wall, and h is a small dense network with one output
 for each product. A product whose φ vanish at the Dirichlet walls keeps the Dirichlet values. Its
 derivatives come from those of its logarithm, which is a sum, so they cost a multiple of d.
 """
@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
@@ -20,9 +20,11 @@ import tensorflow as tf
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.jets import JetRequest, multiply_back
-from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.perceptron import Perceptron, with_zero_output
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.ridges.basis import BasisValues
+from infsup_tf.networks.ridges.parts import Cotangent, Part, PartPullback, Points
 from infsup_tf.networks.sites import Sites, SiteValues
-from infsup_tf.networks.term import Pullback, Term
 from infsup_tf.networks.wall_pairs import WallPairs
 
 # Derivatives divide by each factor, and the second ones lose digits as it shrinks.
@@ -30,8 +32,8 @@ LEAST_FACTOR, LEAST_FACTOR_OF_SECONDS = 1e-30, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class ProductSum(Term):
-    """For one region, and any channels but "hessian".
+class ProductSum(Part):
+    """For one output, and any jet but the whole Hessian.
 
     `dense` has one hidden layer, which may be empty. `is_dense_free` marks its trained weights.
     """
@@ -40,7 +42,18 @@ class ProductSum(Term):
     dense: Perceptron
     is_dense_free: Array
     boundary_value: float = 0.0
-    is_product = True
+    channel: int = 0
+    in_basis: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def empty(cls, channel: int, dim: int) -> ProductSum:
+        """Returns a sum of no products."""
+        dense = with_zero_output(Layer(np.zeros((dim, 0)), np.zeros(0), "tanh"), 0)
+        return cls((), dense, np.zeros(0, bool), channel=channel)
+
+    @property
+    def polynomials(self) -> int:
+        return 1
 
     @property
     def amplitudes(self) -> Array:
@@ -74,15 +87,16 @@ class ProductSum(Term):
         factors = np.full(len(self.parameters) - self.is_dense_free.sum(), 0.3)
         return np.r_[factors, dense[self.is_dense_free]]
 
-    def jet(self, y: Array, request: JetRequest, memo: dict[Any, Any]) -> tuple[Array, Pullback]:
+    def jet(self, at: Points) -> tuple[Array, PartPullback]:
+        y, _, request, memo = at
         groups = [(group, _read(group.sites, y, request, memo)) for group in self._active]
         products, through_products = _products(groups, len(self.amplitudes), y, request)
         if not self.dense.width:
-            jet = np.tensordot(self.amplitudes, products, 1)[:, :, None]
+            jet = np.tensordot(self.amplitudes, products, 1)
             jet[0] += self.boundary_value
 
-            def pull_plainly(cotangent: Array, out: Array) -> None:
-                back = cotangent[:, :, 0]
+            def pull_plainly(cotangent: Cotangent, out: Array) -> None:
+                back = cotangent.whole
                 own = np.einsum("rcn,cn->rn", products, back)[self.is_dense_free]
                 columns = through_products(self.amplitudes[:, None, None] * back)
                 np.concatenate([*columns, own], out=out.T)
@@ -97,20 +111,20 @@ class ProductSum(Term):
             jet[-1] += 2 * request.outer(weights[1:-1], products[1:-1])[0].sum(axis=1)
         jet[0] += self.boundary_value
 
-        def pullback(cotangent: Array, out: Array) -> None:
-            back = np.repeat(cotangent, len(self.amplitudes), axis=2)
+        def pullback(cotangent: Cotangent, out: Array) -> None:
+            back = np.repeat(cotangent.whole[:, :, None], len(self.amplitudes), axis=2)
             own = np.empty((len(y), len(self.is_dense_free)))
             through_dense(multiply_back(products, back, request), own)
             back = np.ascontiguousarray(multiply_back(weights, back, request).transpose(2, 0, 1))
             np.concatenate([*through_products(back), own[:, self.is_dense_free].T], out=out.T)
 
-        return jet[:, :, None], pullback
+        return jet, pullback
 
-    def tensor(self, y: Any) -> Any:
+    def tensor(self, y: Any, basis: BasisValues) -> Any:
         total = self.dense.tensor(y) if self.dense.width else self.amplitudes + 0 * y[:, :1]
         for group in self._active:
             total *= group.tensor(y)
-        return self.boundary_value + tf.reduce_sum(total, axis=1, keepdims=True)
+        return self.boundary_value + tf.reduce_sum(total, axis=1)
 
 
 def _read(sites: Sites, y: Array, request: JetRequest, memo: dict[Any, Any]) -> SiteValues:
