@@ -45,6 +45,7 @@ from infsup_tf.problem.refusals import EIGEN, FLUX, VERIFY, require_compatible
 from infsup_tf.residuals.collocation import Collocation, residual_at
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.results import integrals
+from infsup_tf.results.coverage import warn_of_far_points
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.results.history import STORED_RECORD, Record
 from infsup_tf.results.plotting import animate, plot_solution
@@ -98,6 +99,7 @@ class Solution:
     ) -> Array:
         def warning_of_outsiders(points: Array) -> Array:
             self.domain.warn_of_outsiders(points[:, : self.domain.dim])
+            warn_of_far_points(self._u, self._record.centres, points)
             return function(points)
 
         return self._at(warning_of_outsiders, x, values)
@@ -236,6 +238,7 @@ class Solution:
         """
         model = FieldModel()
         model.show(self._u, self._v)
+        require_same_values("Keras model", read_field(write_field(self._u)).values, self._u)
         return model
 
     def verify(

@@ -24,6 +24,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import ByField, Problem
 from infsup_tf.problem.self_adjoint import require_self_adjoint
 from infsup_tf.residuals.centring import notes_on
+from infsup_tf.residuals.characteristics import require_conditions_at_inflows
 from infsup_tf.residuals.formulation import near_points
 from infsup_tf.results.history import Record, as_history
 from infsup_tf.solution import Solution
@@ -88,6 +89,7 @@ def solve(
     """
     start = time.perf_counter()
     name = _checked_method(problem, method)
+    require_conditions_at_inflows(problem)
     kind = Nested(Fitting, SOLVERS[name]) if problem.unknowns else SOLVERS[name]
     kind = Nested(Truncation, kind) if problem.needs_a_box else kind
     if tol is None:
@@ -240,6 +242,9 @@ def _record(name: str, loop: Loop, outcome: Outcome) -> Record:
 def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> Solution:
     solver, problem, estimate = loop.solver, loop.solver.task.problem, outcome.estimate
     record = replace(_record(name, loop, outcome), **solver.findings())
+    if solver.collocation.follows_paths:
+        near = [] if solver.task.near is None else solver.task.near.tolist()
+        record.centres = [problem.domain.middle.tolist(), *near]
     if NOT_CENTRED not in outcome.notes:
         record.notes += notes_on(problem, outcome.u)
     if outcome.status == "converged":

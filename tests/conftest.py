@@ -35,6 +35,9 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def coarse_search_of_the_data(request, monkeypatch):
-    """It would take a third of a second in each of hundreds of solves, and has its own tests."""
-    if request.path.name != "test_doubts.py" and "narrow_initial" not in request.node.name:
+    """It would take a third of a second in each of hundreds of quick solves. The slow tests, and
+    those of the search itself, run it as it is shipped."""
+    is_of_the_search = request.path.name in ("test_doubts.py", "test_blind_spots.py")
+    is_slow = request.node.get_closest_marker("slow")
+    if not (is_slow or is_of_the_search or "narrow_initial" in request.node.name):
         monkeypatch.setattr(features, "_MOST_SECONDS", 0)

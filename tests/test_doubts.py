@@ -6,7 +6,7 @@ import pytest
 from scipy.special import erfi
 
 import infsup_tf as isn
-from benchmarks import traps
+from benchmarks.traps import sweep
 from infsup_tf.estimates.error_equation import SlabError
 from infsup_tf.problem.features import find_features
 from tests.problems import SQUARE, parabola, quiet_solve
@@ -15,10 +15,13 @@ DISC, LINE = isn.Ball([0, 0], 1), isn.Box([0], [1])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3 * len(traps.KINDS)))
-def test_converged_means_right(seed):
-    run = traps.attempt(seed, max_steps=32)
-    assert run["status"] != "converged" or run["error"] <= 3 * run["tol"]
+@pytest.mark.parametrize("first", range(3))
+def test_most_converge_and_converged_means_right(first):
+    """Together the three have one problem of each kind."""
+    runs = [sweep.attempt(seed, max_steps=64) for seed in range(first, len(sweep.KINDS), 3)]
+    assert not list(filter(sweep.is_converged_and_wrong, runs))
+    assert not list(filter(sweep.is_too_low_in_silence, runs))
+    assert np.mean(list(map(sweep.has_converged, runs))) >= 0.75
 
 
 def spike(sigma, background):

@@ -136,3 +136,51 @@ def test_load_closes_its_file(rich_solution, tmp_path):
         isn.load(tmp_path / "u.isn")
         gc.collect()
     assert not [own for own in caught if "u.isn" in str(own.message)]
+
+
+def insulated_square():
+    source = isn.Poisson(lambda x: np.cos(np.pi * x[:, 0]))
+    return isn.Problem(isn.Box([0, 0], [1, 1]), source, [isn.Neumann(0), isn.Integral(5)])
+
+
+def test_the_model_of_a_callback_and_its_file_keep_the_integral(tmp_path):
+    path, x = tmp_path / "u.keras", np.array([[0.3, 0.3]])
+    saver = keras.callbacks.ModelCheckpoint(path)
+    quiet_solve(insulated_square(), tol=1e-5, callbacks=[saver])
+    for values in (saver.model(x), saver.model.predict(x), keras.saving.load_model(path)(x)):
+        assert float(values[0, 0]) == pytest.approx(5 + np.cos(0.3 * np.pi) / np.pi**2, abs=1e-4)
+
+
+def test_an_infsupnet_gives_its_solutions_values():
+    model, x = isn.InfSupNet(insulated_square(), seed=0), np.array([[0.3, 0.3]])
+    wanted = model.solution()(x)
+    assert abs(wanted[0] - 5) < 1
+    for values in (model(x), model.predict(x), tf.function(model)(x)):
+        np.testing.assert_allclose(values[:, 0], wanted, rtol=1e-5)
+
+
+def restoring_the_first_epoch():
+    return keras.callbacks.EarlyStopping("step", patience=1, mode="min", restore_best_weights=True)
+
+
+def test_restoring_weights_restores_a_fits_unknowns():
+    x = np.linspace(0.1, 0.9, 5)[:, None]
+    problem = isn.Problem(
+        LINE,
+        isn.Elliptic(a=lambda x, k: k, f=1),
+        ZERO,
+        parameters=[isn.Unknown("k", 1)],
+        measurements=isn.Measurements(x, x[:, 0] * (1 - x[:, 0]) / 6, sigma=1e-4),
+    )
+    with pytest.warns(isn.ConvergenceWarning):
+        solution = quiet_solve(problem, callbacks=[restoring_the_first_epoch()])
+    assert solution.history["k"][-1] > 1.1 and solution.unknowns["k"] == 1
+    assert solution([0.5])[0] == pytest.approx(0.125, rel=1e-2)
+
+
+def test_restoring_weights_restores_the_eigenvalues():
+    problem = isn.Problem(isn.catalog.l_shape().domain, isn.Poisson(), ZERO)
+    with pytest.warns(isn.ConvergenceWarning):
+        (mode,) = isn.eigen(problem, verbose=0, callbacks=[restoring_the_first_epoch()])
+    first, second = mode.history["eigenvalue"]
+    assert mode.eigenvalue == first != second

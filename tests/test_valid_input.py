@@ -4,8 +4,11 @@ import keras
 import meshio
 import numpy as np
 import pytest
+import trimesh
+from threadpoolctl import ThreadpoolController
 
 import infsup_tf as isn
+from infsup_tf.numerics.threads import THREADS
 from infsup_tf.results.history import Record
 from infsup_tf.solvers.advice import warn_about
 from tests.problems import SQUARE, quiet_solve
@@ -120,3 +123,86 @@ def test_only_a_solve_without_a_digit_doubts_that_there_is_a_solution(estimate, 
     with pytest.warns(isn.ConvergenceWarning, match="cannot resolve") as caught:
         warn_about(record, "")
     assert ("no solution" in str(caught[0].message)) == is_in_doubt
+
+
+@pytest.mark.parametrize("is_propped", [False, True])
+def test_a_clamped_beam(is_propped):
+    def bending(x, w, m):
+        return [w.laplacian - m.value, m.laplacian - 1]
+
+    ends = [isn.Dirichlet(0, field="w"), isn.Neumann(0, field="w")]
+    if is_propped:
+        ends = [isn.Dirichlet(0, on=["x0-", "x0+"], field="w"), isn.Neumann(0, on="x0-", field="w")]
+        ends.append(isn.Dirichlet(0, on="x0+", field="m"))
+    problem = isn.Problem(isn.Box([0], [1]), isn.System(bending, ["w", "m"]), ends)
+    assert quiet_solve(problem)([0.5])[0, 0] == pytest.approx(1 / (192 if is_propped else 384))
+
+
+def prism(outline):
+    """Returns vertices and polygons, with the ends whole and starting beside a hollow."""
+    count = len(outline)
+    vertices = [(*corner, height) for height in (0, 1) for corner in outline]
+    sides = [(k, (k + 1) % count, (k + 1) % count + count, k + count) for k in range(count)]
+    return np.array(vertices, float), [range(count)[::-1], range(count, 2 * count), *sides]
+
+
+def polygon_file(kind, vertices, polygons):
+    points = [" ".join(map(str, own)) for own in vertices]
+    if kind == "obj":
+        faces = [" ".join(str(k + 1) for k in own) for own in polygons]
+        return "\n".join([f"v {own}" for own in points] + [f"f {own}" for own in faces]).encode()
+    header = f"ply\nformat {kind} 1.0\nelement vertex {len(vertices)}\n"
+    header += "".join(f"property float {axis}\n" for axis in "xyz")
+    header += f"element face {len(polygons)}\nproperty list uchar int vertex_indices\nend_header\n"
+    if kind == "ascii":
+        faces = [" ".join(map(str, [len(own), *own])) for own in polygons]
+        return (header + "\n".join(points + faces)).encode()
+    order = "<" if "little" in kind else ">"
+    faces = [bytes([len(own)]) + np.array(own, order + "i4").tobytes() for own in polygons]
+    return b"".join([header.encode(), vertices.astype(order + "f4").tobytes(), *faces])
+
+
+@pytest.mark.parametrize("kind", ["obj", "ascii", "binary_little_endian", "binary_big_endian"])
+@pytest.mark.parametrize(
+    "outline, volume",
+    [
+        ([(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 0)], 3),
+        ([(0, 0), (3, 0), (3, 2), (2, 2), (2, 1), (1, 1), (1, 2), (0, 2)], 5),
+    ],
+)
+def test_faces_that_are_not_convex_and_differ_in_size(kind, outline, volume, tmp_path):
+    path = tmp_path / ("part.obj" if kind == "obj" else "part.ply")
+    path.write_bytes(polygon_file(kind, *prism(outline)))
+    assert isn.Mesh(path).volume == pytest.approx(volume)
+
+
+@pytest.mark.parametrize(
+    "lower, upper, volume, area",
+    [
+        ([1, 0.25, 0.25], [2, 0.75, 0.75], 1.25, 8),
+        ([1, 0.1, 0.1], [3, 0.9, 0.9], 2.28, 12.4),
+        ([1, 0, 0], [2, 0.5, 0.5], 1.25, 8),
+        ([1, 0.8, 0.8], [2, 1.8, 1.8], 2, 11.92),
+    ],
+)
+def test_two_bodies_that_touch_on_part_of_a_face(lower, upper, volume, area):
+    bodies = [trimesh.creation.box(bounds=own) for own in ([[0] * 3, [1] * 3], [lower, upper])]
+    both = trimesh.util.concatenate(bodies)
+    mesh = isn.Mesh((both.vertices, both.faces))
+    assert (mesh.volume, np.exp(mesh.surface.log_area)) == pytest.approx((volume, area))
+
+
+def test_a_blas_that_keeps_its_own_threads_gets_no_others(monkeypatch, two_threads):
+    with THREADS.active():
+        assert THREADS.count == 2
+    none = ThreadpoolController().select(user_api="no such library")
+    monkeypatch.setattr("infsup_tf.numerics.threads._blas", lambda: none)
+    with THREADS.active():
+        assert THREADS.count == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_warning_of_numpy_leaks_from_any_thread(two_threads):
+    with THREADS.active():
+        assert THREADS.map(lambda _: np.exp(np.full(10**5, 1e3))[0], range(8)) == [np.inf] * 8
+    assert np.geterr()["over"] == "warn"

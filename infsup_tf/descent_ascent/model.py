@@ -156,6 +156,7 @@ class InfSupNet(keras.Model):
             rows, self._singular, self.options, self.dtype, self.replicas, self._unknowns
         )
         self.collocation = rows
+        self._is_free = rows.problem.is_density or bool(len(rows.null_space))
         self.train_function: Any = None
         self._algorithm: Algorithm1 | None = None
         self._is_the_papers = how == "tapes" and _needs_no_stabiliser(rows, self.options)
@@ -299,8 +300,18 @@ class InfSupNet(keras.Model):
     def call(self, x: Any) -> Any:
         """u (n, 1) or the fields (n, fields), in the user's units, at the points of `as_keras`."""
         points = tf.cast(as_one_tensor(x, self.collocation.zero_u), tf.float64)
-        values = tf.cast(self._trial.tensor(points), self.dtype)
+        values = self._centred().tensor(points) if self._is_free else self._trial.tensor(points)
+        values = tf.cast(values, self.dtype)
         return values if self.problem.fields else values[:, None]
+
+    def _known_problem(self) -> Problem:
+        return self.problem.knowing(self.unknowns) if self._unknowns else self.problem
+
+    def _centred(self) -> Field:
+        """Returns U with its Integrals, and with whatever else the conditions leave free fixed."""
+        with tf.init_scope():
+            u = self.fields()[0]
+            return centred(self._known_problem(), u) if self._is_free else u
 
     def __call__(self, x: Any, **options: Any) -> Any:
         # Keras would round the points to the model's dtype before they are centred.
@@ -310,7 +321,7 @@ class InfSupNet(keras.Model):
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         """u (n, 1) at points (n, d). The arguments are those of Keras."""
-        return predicted(self, self.fields()[0], x, *arguments, **options)
+        return predicted(self, self._centred(), x, *arguments, **options)
 
     def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError(
@@ -341,7 +352,7 @@ class InfSupNet(keras.Model):
         record = Record("rmsprop", status, as_history(self.epoch_logs))
         record.balanced = self.options.normalize
         record.overfit = self.batches.overfit(u, int(self.sampler_seed.numpy()))
-        known = self.problem.knowing(self.unknowns) if self._unknowns else self.problem
+        known = self._known_problem()
         record.notes += notes_on(known, u)
         u = centred(known, u)
         if self._unknowns:

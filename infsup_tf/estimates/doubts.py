@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from infsup_tf.common.arguments import Array, format_point
+from infsup_tf.common.arguments import Array
+from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.domain import Domain
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.norms import rms
-from infsup_tf.problem.features import INSIDE, Feature
+from infsup_tf.problem.features import Feature
 from infsup_tf.problem.jumps import find_jumps
 from infsup_tf.problem.points import wanted_points
+from infsup_tf.problem.readings import INSIDE
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.places import Places, Region
 
@@ -20,10 +22,14 @@ KINKS = (
 )
 WEAK_DIRECTION = (
     "u can change a long way while the residual hardly does, so a small residual proves little. "
-    "A drift that holds the diffusion in a well does this, as do a resonance and a part of the "
-    "domain that no condition holds. Check the conditions, or try a weaker drift first."
+    "The equation may be near a resonance, unstable, or held too loosely by its conditions."
 )
 BY_WALKS = "Random walks find an error that the residual does not show; `solution.verify` gives u."
+RARE = "Paths that are too rare for training to meet"
+UNBALANCED = (
+    "The flux through the boundary does not balance the sources, in the domain or in a part of it, "
+    "though the residual is small."
+)
 _LEAST_KINK = 1e-4  # of the slopes' size
 _ERROR_PER_RESIDUAL = 0.6  # of a unit point source, in a disc
 
@@ -60,16 +66,16 @@ def at_features(collocation: Collocation, u: Field, features: list[Feature]) -> 
     size = max(rms(own.values(z)) / own.unknowns.scale for own in u.components)
     worst = features[errors.argmax()]
     reason = (
-        f"`{worst.name}` has a feature of width {worst.width:.1g} at {format_point(worst.point)}, "
-        "which U does not resolve. Up to 3-D, solve's default method and network resolve it, given "
-        "time. Otherwise widen it, or state it as a PointSource."
+        f"{worst.described(collocation.problem)}, which U does not resolve. Up to 3-D, solve's "
+        "default method and network resolve it, given time. Otherwise widen it"
+        + (", or state it as a PointSource." if worst.variable is None else ".")
     )
     return Doubt(error / max(size, error, 1e-300), reason)
 
 
 def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
     problem, dim = collocation.problem, collocation.dim
-    z = np.c_[feature.point[None], [[v.unscaled(0.0) for v in u.inputs.variables]]]
+    z = with_columns(feature.point[None], problem.variables, feature.columns[None])
     places, region = Places.inside(z, dim, u.unknowns.output_at(z)), Region.INSIDE
     if feature.piece != INSIDE:
         piece, region = problem.surface.pieces[feature.piece], Region.BOUNDARY
@@ -89,5 +95,8 @@ def _left_at(collocation: Collocation, u: Field, feature: Feature) -> float:
             power = min(dim - 1, dim / 2 + has_slope)
         residual = block.residual(rows, u.jet(rows.y, block.request(rows)))
         measure = share**power if feature.is_alone else max(share**power, share / 10)
+        if feature.variable is not None:  # a pulse in time acts long after it is over
+            is_lasting = problem.evolution and not feature.variable
+            measure = 4 * feature.width if is_lasting else 2 * feature.width**0.5
         errors.append(measure * float(np.nan_to_num(abs(residual).max(), nan=np.inf)))
     return _ERROR_PER_RESIDUAL * max(errors)

@@ -11,6 +11,8 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.estimates import doubts
 from infsup_tf.estimates.by_walks import WalkEstimate, estimate_by_walks
+from infsup_tf.estimates.checks import Checks
+from infsup_tf.estimates.conditioning import MAGNIFIED
 from infsup_tf.estimates.doubts import Doubt
 from infsup_tf.estimates.error_equation import LinearisedError
 from infsup_tf.estimates.norm import ErrorNorm
@@ -18,7 +20,7 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION
 from infsup_tf.io.codecs import NUMBER, TEXT, many, record
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, spline_term
-from infsup_tf.problem.features import Feature, find_features
+from infsup_tf.problem.features import Feature
 from infsup_tf.problem.points import at_the_last_time
 from infsup_tf.residuals.centring import error_of_centring
 from infsup_tf.residuals.collocation import Collocation
@@ -48,10 +50,8 @@ class Estimate(NamedTuple):
     @property
     def may_fade(self) -> bool:
         """Whether more training could remove the doubt."""
-        return (
-            self.doubt in ("", doubts.WEAK_DIRECTION, doubts.BY_WALKS)
-            or self.plain > _FADING * self.error
-        )
+        fading = doubts.WEAK_DIRECTION, doubts.BY_WALKS, doubts.UNBALANCED, MAGNIFIED
+        return not self.doubt or self.doubt.startswith(fading) or self.plain > _FADING * self.error
 
 
 STORED_ESTIMATE = record(
@@ -63,17 +63,13 @@ class Estimator:
     """Estimates the error of any U for one problem.
 
     Splines have measured their own error. For a network, the linearised error equation is solved.
-    Random walks take its place in high dimensions and in Space, and check it elsewhere.
+    Random walks take its place in high dimensions and in Space, and check it elsewhere. The
+    `Checks` come on top of each.
     """
 
     def __init__(self, collocation: Collocation, features: list[Feature] | None = None) -> None:
         self._given, self._problem = collocation, collocation.problem
-        if features is not None:
-            self.features = features
-
-    @cached_property
-    def features(self) -> list[Feature]:
-        return find_features(self._problem)
+        self._checks = Checks(self._problem, features)
 
     @cached_property
     def collocation(self) -> Collocation:
@@ -89,7 +85,8 @@ class Estimator:
         """Brief walks confirm an error below `tol`. With few `seconds`, the estimate is cruder."""
         problem = self._problem
         if knows_its_error(u):
-            return _combined(u, np.hypot(spline_term(u).errors, error_of_centring(problem, u)))
+            errors = np.hypot(spline_term(u).errors, error_of_centring(problem, u))
+            return _combined(u, errors, self._checks(self._given, u, rng))
         if problem.is_rough:
             middle = problem.parameters_at(np.zeros(len(problem.parameters)))
             return _combined(u, error_against_splines(problem, u, seconds, middle))
@@ -106,21 +103,21 @@ class Estimator:
             return _combined(u, math.inf)  # only splines centre each snapshot
         centred, u = u, self._as_trained(u)
         rows = self._rows_for(u)
-        narrow = doubts.at_features(rows, u, self.features)
+        further = self._checks(rows, u, rng.spawn(1)[0])
         # On a rugged potential U leaves so large a residual that a constant is the better control.
         is_rugged = bool(rows.potential and rows.potential.is_rugged)
         is_high = u.has_products or rows.dim >= HIGH_DIMENSION or rows.follows_paths
         by_walks = partial(self._by_walks, u, rng, has_no_control=is_rugged, seconds=seconds)
         walked = by_walks() if is_high else _NO_WALKS
         if walked.is_complete:
-            return _combined(u, walked.error, [narrow])
+            return _combined(u, walked.error, further)
 
         found, missed, hidden = self._by_the_error_equation(u, rng, seconds)
         off_centre = error_of_centring(self._problem, centred, found.min() / 4)
         # What may be hidden comes on top of what was found. Beyond as much again, it is a doubt.
         squares = found**2 + missed**2 + np.minimum(hidden, found) ** 2 + off_centre**2
         errors = np.maximum(np.sqrt(squares), walked.error)
-        further = [narrow, Doubt(hidden, doubts.WEAK_DIRECTION)]
+        further.append(Doubt(hidden, doubts.WEAK_DIRECTION))
         if rows.paths and not is_high and errors.max() > _SURE * found.max():
             walked = by_walks()
             if walked.is_complete:
@@ -182,7 +179,8 @@ def _combined(u: Field, errors: Array | float, further: Sequence[Doubt] = ()) ->
     for doubt in further:
         own = _or_infinite(doubt.error)
         by_field = np.maximum(by_field, own)
-        error, reason = max((error, reason), (float(own.max()), doubt.reason))
+        if own.max() > error:
+            error, reason = float(own.max()), doubt.reason
     is_telling = error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
     fields = tuple(by_field.tolist()) if u.unknowns.fields else ()
     return Estimate(max(plain, error), plain, reason if is_telling else "", fields)

@@ -23,12 +23,13 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.points import ages
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.process import Process
+from infsup_tf.residuals.tails import PATHS, rare_part
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.diffusion import ScalarDynamics
 from infsup_tf.walks.walker import Pace, Walker
 
 _USUAL_WALKS, _FIRST_WALKS = 4000, 32
-_MOST_AT_ONCE = 2**20
+_MOST_AT_ONCE, _MOST_RARE_PATHS = 2**20, 2**14
 _MOST_STEPS = 200_000
 _ON_SPHERES = Pace(reach=1, least=1e-5, most_steps=_MOST_STEPS, on_spheres=True)
 _FINE = Pace(reach=0.2, least=0.015, most_steps=_MOST_STEPS)
@@ -57,6 +58,15 @@ class Verification:
         arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
         shaped: Any = {name: own.reshape(shape + own.shape[1:]) for name, own in arrays.items()}
         return replace(self, **shaped)
+
+
+def _moments(samples: Array) -> tuple[int, float, float]:
+    """Returns the count, the mean and the deviation. With heavy tails the deviation is itself
+    uncertain, and mostly too low, so it is raised by two of its own standard errors."""
+    deviation = rms(samples - samples.mean())
+    kurtosis = np.mean(((samples - samples.mean()) / (deviation or 1)) ** 4)
+    widening = 1 + math.sqrt(max(kurtosis - 3, 0) / len(samples))
+    return len(samples), samples.mean(), deviation * widening
 
 
 def _pooled(batches: list[Array]) -> tuple[Array, Array]:
@@ -100,8 +110,7 @@ class Plan(NamedTuple):
         with THREADS.active():
             while count:
                 for sample, batches in zip(samplers, runs, strict=True):
-                    rows = [(count, s.mean(), rms(s - s.mean())) for s in sample(count)]
-                    batches.append(np.array(rows).T)
+                    batches.append(np.transpose(list(map(_moments, sample(count)))))
                 done, spent = done + count, time.perf_counter() - self.start
                 affordable = 0.8 * (self.seconds - spent) / spent * done
                 affordable *= affordable > _FIRST_WALKS
@@ -178,6 +187,9 @@ def _by_walks(
     if isinstance(dynamics, Process) and len(z) and not is_linear:
         with THREADS.active():
             biases = LinearisationBias(dynamics, u, plan.rng)(z)
+    paths = int(np.clip(_MOST_RARE_PATHS // max(len(z), 1), PATHS // 8, PATHS))
+    rare = [rare_part(dynamics.problem, control, plan.rng, own, paths).size for own in z]
+    biases = np.hypot(biases, rare)
     samplers = [partial(sample, walker, z) for walker in walkers]
     found = plan.share(0.3 if has_gradient else 1).run(samplers, control.values(z))
     found = replace(found, standard_error=np.hypot(found.standard_error, biases))

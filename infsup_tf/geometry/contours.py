@@ -10,23 +10,24 @@ from scipy.interpolate import CubicSpline
 from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.curves import cross
 
-_NODES = 1024  # along each axis. Even, so that a shape which touches the box there stays round
+NODES = 1024  # along each axis. Even, so that a shape which touches the box there stays round
 _LEAST_CORNER, _STANDING_OUT = 0.02, 6  # radians; and times the bend of the points around
 _FITTED = 4  # points on each side, whose cubics meet in the corner
 _LONGEST_TIP = 40  # steps of the grid
 
 
 def trace_loops(
-    is_inside: Callable[[Array], Array], lower: Array, upper: Array
+    is_inside: Callable[[Array], Array], lower: Array, upper: Array, count: int = NODES
 ) -> list[list[Array]]:
-    """For each loop, the points (n, 2) of its smooth runs, with the set on their left."""
+    """For each loop, the points (n, 2) of its smooth runs, with the set on their left. The grid has
+    `count` nodes along each axis."""
     from contourpy import contour_generator
 
     def placed(index: Array) -> Array:
-        return np.clip(lower + index / (_NODES - 1) * (upper - lower), lower, upper)
+        return np.clip(lower + index / (count - 1) * (upper - lower), lower, upper)
 
-    nodes = np.indices((_NODES, _NODES)).reshape(2, -1).T
-    filled = is_inside(placed(nodes)).reshape(_NODES, _NODES)
+    nodes = np.indices((count, count)).reshape(2, -1).T
+    filled = is_inside(placed(nodes)).reshape(count, count)
     found: Any = contour_generator(z=filled.T * 1.0, fill_type="OuterOffset").filled(0.5, 2)
     rings = [ring[:-1] for p, ends in zip(*found, strict=True) for ring in np.split(p, ends[1:-1])]
     if not rings:

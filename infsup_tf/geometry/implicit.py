@@ -17,15 +17,17 @@ from infsup_tf.common.pointwise import FORM, require_pointwise_in_x
 from infsup_tf.geometry.contours import trace_loops
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.curves import Curve, Segment, cross
-from infsup_tf.geometry.domain import HIGH_DIMENSION
+from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.geometry.level_sets import Function, LevelSet, survey
 from infsup_tf.geometry.loops import Loops
 from infsup_tf.geometry.shapes import Box, Shape
+from infsup_tf.geometry.small_details import small_loops, with_small_intervals, zeros_apart
 from infsup_tf.geometry.splines import Spline, cubic_through
 from infsup_tf.geometry.surface import Piece
 
 _TABLE = 64  # nodes along each axis, of what a file keeps of a 3-D shape
 _SIDE_PROBES = 2**16
+_LOST = 8  # times the spacing of the known points, from the nearest of them
 _STRAIGHT = 1e-9  # of the box
 
 
@@ -35,6 +37,8 @@ class Implicit(Shape):
     `fn` maps points (n, d) to values (n,). It need not be a distance. Where the box cuts the shape,
     the faces are named as a `Box`'s are.
     """
+
+    _lost_details: Array = np.zeros((0, 1))  # points of the boundary that its pieces lack
 
     def __init__(
         self,
@@ -51,11 +55,16 @@ class Implicit(Shape):
         x = self.box.sample_interior(256, seed=0)
         require_pointwise_in_x("fn", function.fn, x)
         if self.box.dim == 1:
-            self._form: Any = _Intervals(_ends_of_intervals(function))
+            self._form: Any = _Intervals(
+                with_small_intervals(function, _ends_of_intervals(function))
+            )
         elif self.box.dim == 2:
-            self._form = _Runs(trace_loops(lambda x: function(x) < 0, *self.box.bounds), self.box)
+            loops = trace_loops(lambda x: function(x) < 0, *self.box.bounds)
+            small, self._lost_details = small_loops(function, loops)
+            self._form = _Runs(loops + small, self.box)
         else:
             self._form = _Solid(function, self.box)
+            self._lost_details = self._form.lost_details()
         if not self.pieces:
             raise ProblemError(
                 f"The Implicit shape is empty: `fn` is negative nowhere that was tried in "
@@ -96,6 +105,12 @@ class Implicit(Shape):
 
     def __repr__(self) -> str:
         return f"<Implicit in {self.box!r}>"
+
+
+def lost_details(shapes: Sequence[Domain]) -> list[Array]:
+    """Returns points (d,) at which those shapes have a detail that is too small to be traced."""
+    solids = (solid for shape in shapes for solid in shape.solids)
+    return [x for solid in solids if isinstance(solid, Implicit) for x in solid._lost_details]
 
 
 class StoredImplicit(Implicit):
@@ -209,6 +224,16 @@ class _Solid:
             is_cut = np.reshape([bool(face) for face in faces], (-1, 2)).T
             within = np.clip([x.min(axis=0) - reach, x.max(axis=0) + reach], *box.bounds)
             self.bounds = tuple(np.where(is_cut, box.bounds, within))
+
+    def lost_details(self) -> Array:
+        """Returns points (m, d) of the boundary that the survey has missed. Beyond 3-D its points
+        lie too far apart to tell."""
+        surface, dim = self._surface, self._box.dim
+        if dim > 3:
+            return np.zeros((0, dim))
+        if not surface:
+            return zeros_apart(self._function, np.zeros((0, dim)), 0.0)
+        return zeros_apart(self._function, surface.points, _LOST * surface.spacing)
 
     def _require_continuous(self, surface: LevelSet) -> None:
         gaps = abs(surface.function(surface.points)) / (

@@ -17,6 +17,7 @@ from infsup_tf.common.atomic import PathLike
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import frozen
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.flat_faces import without_overlaps
 from infsup_tf.geometry.mesh_files import read_mesh
 from infsup_tf.geometry.parity import Parity
 from infsup_tf.geometry.shapes import Shape
@@ -28,7 +29,9 @@ MOST_TRIANGLES = 2_000_000
 _CREASE = math.cos(math.radians(25))  # between normals; a sharper edge parts two pieces
 _MOST_PIECES = 24  # beside the box's sides; the smaller ones make one more
 _FLAT = 1e-6  # of the size: a triangle this near a side of the bounding box lies in it
-_PROBES = 2**14
+_PROBES, _MOST_SUSPECTS = 2**14, 4096
+# Of a triangle's corners: a point near its middle, and one near each corner.
+_WEIGHTS = np.array([[0.31, 0.33, 0.36], *(0.94 * np.eye(3) + [0.017, 0.02, 0.023])])
 
 
 class Mesh(Shape):
@@ -49,7 +52,7 @@ class Mesh(Shape):
         vertices, faces = welded(*_checked(given))
         order = cKDTree(vertices[faces].mean(axis=1), compact_nodes=False).indices
         self.vertices, self.faces = frozen((vertices, faces[order].astype(np.int32)))
-        if (self.half_widths <= self.margin).any() or not len(self._outward):
+        if (self.half_widths <= self.margin).any() or not len(self._outward[1]):
             raise ProblemError("The mesh is flat, and has no inside. Export a solid.")
         self._require_one_surface()
 
@@ -65,20 +68,38 @@ class Mesh(Shape):
         """Whether the inside lies behind those points, and before them."""
         return self._parity(x - self.margin * normals), self._parity(x + self.margin * normals)
 
-    @cached_property
-    def _outward(self) -> Array:
-        """The faces that have the inside on one side, each turned away from it. So neither a file's
-        normals nor its order of corners matters."""
-        vectors = area_vectors(corners := self.vertices[self.faces])
+    def _sides_of(self, corners: Array, weights: Array) -> tuple[Array, Array]:
+        """As `_beside`, at one point of each triangle (m, 3, 3). A sliver has no inside."""
+        vectors = area_vectors(corners)
         areas = np.linalg.norm(vectors, axis=1)
         is_wide = areas > 10 * self.margin * np.ptp(corners, axis=1).max(axis=1)
-        faces, normals = self.faces[is_wide], vectors[is_wide] / areas[is_wide, None]
-        behind, before = self._beside(np.array([0.31, 0.33, 0.36]) @ corners[is_wide], normals)
-        return np.where(behind[:, None], faces, faces[:, ::-1])[behind != before]
+        sides = np.zeros((2, len(corners)), bool)
+        normals = vectors[is_wide] / areas[is_wide, None]
+        sides[:, is_wide] = self._beside(weights @ corners[is_wide], normals)
+        return sides[0], sides[1]
+
+    @cached_property
+    def _outward(self) -> tuple[Array, Array]:
+        """Vertices, and the faces that have the inside on one side, each turned away from it. So
+        neither a file's normals nor its order of corners matters."""
+        vertices, faces = self.vertices, self.faces
+        behind, before = self._sides_of(corners := vertices[faces], _WEIGHTS[0])
+        is_hidden = behind & before
+        for weights in _WEIGHTS[1:] if len(faces) < _PROBES else ():  # large faces may barely meet
+            is_hidden |= np.logical_and(*self._sides_of(corners, weights))
+        suspects = np.flatnonzero(is_hidden)[:_MOST_SUSPECTS]
+        is_replaced, others = without_overlaps(corners, suspects, self.margin)
+        if is_replaced.any():
+            added, numbers = np.unique(others.reshape(-1, 3), axis=0, return_inverse=True)
+            faces = np.vstack([faces[~is_replaced], len(vertices) + numbers.reshape(-1, 3)])
+            vertices = np.vstack([vertices, added])
+            behind, before = self._sides_of(vertices[faces], _WEIGHTS[0])
+        return vertices, np.where(behind[:, None], faces, faces[:, ::-1])[behind != before]
 
     @cached_property
     def _triangles(self) -> Triangles:
-        return Triangles(self.vertices[self._outward])
+        vertices, faces = self._outward
+        return Triangles(vertices[faces])
 
     def _require_one_surface(self) -> None:
         x, normals = self._triangles.place(CubePoints(3, seed=0).take(_PROBES))
@@ -98,7 +119,7 @@ class Mesh(Shape):
         is_side = gaps < _FLAT * (self.half_widths + abs(self.middle))[:, None]
         is_side = is_side.reshape(-1, 6) & np.repeat(abs(normals) > _CREASE, 2, axis=1)
         labels = np.where(is_side.any(axis=1), is_side.argmax(axis=1), -1)
-        order = np.argsort(keys := edge_keys(self._outward))
+        order = np.argsort(keys := edge_keys(self._outward[1]))
         pairs = np.column_stack([order[:-1], order[1:]])[np.diff(keys[order]) == 0] // 3
         is_smooth = np.einsum("nd,nd->n", *normals[pairs.T]) > _CREASE
         groups = groups_of(pairs[is_smooth & (labels[pairs] < 0).all(axis=1)], len(labels))

@@ -1,4 +1,4 @@
-"""Reads STL, OBJ and PLY files through trimesh, after putting right what it would trip over."""
+"""Reads STL, OBJ and PLY files, after putting right what a parser would trip over."""
 
 import codecs
 import io
@@ -9,6 +9,8 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.atomic import PathLike, local_path
 from infsup_tf.common.errors import ProblemError
+from infsup_tf.geometry.flat_faces import triangles_of
+from infsup_tf.geometry.ply import read_ply
 
 KINDS = ("stl", "obj", "ply")
 _MOST_BYTES = 1_000_000_000
@@ -39,16 +41,21 @@ def read_mesh(path: PathLike) -> tuple[Array, Array]:
     try:
         if not content.strip():
             raise ValueError("it is empty")
-        content = {"stl": _plain_stl, "obj": _plain_obj, "ply": _plain_ply}[kind](content)
-        mesh = trimesh.load_mesh(io.BytesIO(content), kind, process=False, skip_materials=True)
-        arrays = np.array(mesh.vertices, float), np.array(mesh.faces)
-        if not len(mesh.faces):
+        if kind == "stl":
+            mesh = trimesh.load_mesh(io.BytesIO(_plain_stl(content)), kind, process=False)
+            vertices, faces = np.array(mesh.vertices, float), np.array(mesh.faces)
+        else:
+            vertices, polygons = (
+                _read_obj(content) if kind == "obj" else read_ply(_plain_ply(content))
+            )
+            faces = triangles_of(vertices, polygons)
+        if not len(faces):
             raise ValueError("it has no triangles")
     except Exception as error:
         raise ProblemError(
             f"{path} cannot be read as {kind.upper()}: {error!s:.200}. Export it again."
         ) from error
-    return arrays
+    return vertices, faces
 
 
 def _text(content: bytes) -> bytes:
@@ -81,18 +88,17 @@ def _plain_stl(content: bytes) -> bytes:
     return b"\n".join([b"solid", *corners, b"endsolid"])
 
 
-def _plain_obj(content: bytes) -> bytes:
-    """Without textures, normals and groups, by which trimesh would split the surface."""
+def _read_obj(content: bytes) -> tuple[Array, list[list[int]]]:
+    """Returns the vertices (n, 3) and the polygons. Textures, normals and groups are left out."""
     text = re.sub(rb" ?#.*", b"", _text(content).lower()).replace(b"\\\n", b" ")
-    lines, count = [], 0
+    vertices, polygons = list[list[float]](), list[list[int]]()
     for word, *rest in (line.split() for line in text.splitlines() if line[:2] in (b"v ", b"f ")):
         if word == b"v":
-            rest, count = [number.replace(b",", b".") for number in rest[:3]], count + 1
+            vertices.append([float(number.replace(b",", b".")) for number in rest[:3]])
         else:  # a negative number counts back from this line
             numbers = (int(corner.partition(b"/")[0]) for corner in rest)
-            rest = [b"%d" % (k if k > 0 else count + 1 + k) for k in numbers]
-        lines.append(b" ".join([word, *rest]))
-    return b"\n".join(lines) + b"\n"
+            polygons.append([k - 1 if k > 0 else len(vertices) + k for k in numbers])
+    return np.array(vertices).reshape(len(vertices), 3), polygons
 
 
 def _plain_ply(content: bytes) -> bytes:

@@ -245,11 +245,14 @@ _EXPONENT = one_of({"monomials": _SERIES, "head": TERMS["ridges"]}, is_tagged=Fa
 TERMS["ground state"] = record(
     GroundState, walls=_SUMS, exponents=many(_EXPONENT, tuple), factors=many(_SERIES, tuple)
 )
+STORED_PEAKS = checked(lambda peaks: peaks.shape[1:] == (3,) and (peaks[:, 2] > 0).all())
 _POLYNOMIALS = {
     "legendre": record(
         Polynomials,
+        added="peaks",
+        peaks=STORED_PEAKS,
         bends=PLAIN.of("warps"),
-        degrees=checked(lambda d: 0 <= d.min() <= d.max() <= _MOST_DEGREE),
+        degrees=checked(lambda d: 0 <= d.min() <= d.max() <= 2 * _MOST_DEGREE),
     ),
     "steps": record(Steps, "lengths", nodes=checked(lambda nodes: len(nodes) <= _MOST_DEGREE)),
 }

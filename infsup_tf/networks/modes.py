@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement, count, islice
 from typing import Any
@@ -16,6 +16,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.peaks import crowded, no_peaks, spread_out
 from infsup_tf.networks.splines import MeasuredTerm, SplineTerm
 from infsup_tf.networks.term import Pullback, Term
 
@@ -25,17 +26,22 @@ class Polynomials:
     """Products of Legendre polynomials in the scaled parameters, with `degrees` (count, k).
 
     A parameter p with a `warp` is read as log(1 + warp·p), scaled to [-1, 1] again: that suits one
-    by which u is divided.
+    by which u is divided. One that has `peaks` is read through the map of `spread_out` instead.
     """
 
     degrees: Array
     warps: Array
+    peaks: Array = field(default_factory=no_peaks)
 
     def _read(self, p: Any, xp: Any) -> Any:
         warps = np.where(self.warps, self.warps, 0.5)
         low, high = np.log1p(-warps), np.log1p(warps)
         warped = (2 * xp.log(xp.maximum(1 + warps * p, 1e-9)) - low - high) / (high - low)
-        return warped * (self.warps != 0) + p * (self.warps == 0)
+        read = warped * (self.warps != 0) + p * (self.warps == 0)
+        for index in np.unique(self.peaks[:, 0]).astype(int):
+            is_own = np.arange(len(warps)) == index
+            read = read * ~is_own + spread_out(p[:, index], index, self.peaks, xp)[:, None] * is_own
+        return read
 
     @cached_property
     def _places(self) -> Array:
@@ -75,12 +81,16 @@ def lowest_degrees(variables: int, size: int) -> Array:
     return np.array([np.bincount(own, minlength=variables) for own in islice(factors, size)])
 
 
-def towards_the_ends(even: Array, warps: Array) -> Array:
+def towards_the_ends(even: Array, warps: Array, peaks: Array) -> Array:
     """Takes evenly spread points (n, k) to parameters that crowd towards the ends of their ranges,
-    like Chebyshev's points, as `Polynomials` with those warps read them."""
+    like Chebyshev's points, as `Polynomials` with those warps and peaks read them."""
     ends, safe = (1.05 * np.sin(np.pi / 2 * even)).clip(-1, 1), np.where(warps, warps, 0.5)
     warped = (np.sqrt(1 - safe**2) * np.exp(ends * np.arctanh(safe)) - 1) / safe
-    return np.where(warps, warped, ends)
+    return np.where(
+        np.isin(np.arange(len(warps)), peaks[:, 0]),
+        crowded(ends, peaks),
+        np.where(warps, warped, ends),
+    )
 
 
 @dataclass(frozen=True, eq=False)

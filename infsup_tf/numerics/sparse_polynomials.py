@@ -10,13 +10,13 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.modes import Polynomials
 from infsup_tf.numerics.norms import rms
 
-_MOST_DEGREE, _MOST_POLYNOMIALS = 48, 1500
+_MOST_DEGREE, _MOST_DEGREE_AT_PEAKS, _MOST_POLYNOMIALS = 48, 128, 1500
 _SHARE_OF_ROWS, _GROWTH, _PATIENCE = 0.6, 0.15, 3
 _MOST_TRIALS, _SHORT_LIST = 6000, 4  # the second, for each one that is taken
 
 
 def chosen_polynomials(
-    p: Array, values: Array, weights: Array, warps: Array
+    p: Array, values: Array, weights: Array, warps: Array, peaks: Array
 ) -> tuple[Polynomials, float]:
     """Adds neighbours of those that it has, for as long as the error with one row left out falls.
 
@@ -34,23 +34,24 @@ def chosen_polynomials(
         idle = (idle + 1) * (error > 0.98 * least)
         best, least = (degrees, error) if error < least else (best, least)
         room = min(int(_SHARE_OF_ROWS * len(p)), _MOST_POLYNOMIALS) - len(degrees)
-        if room <= 0 or idle >= _PATIENCE or not len(trials := _neighbours(degrees)):
-            return Polynomials(best, warps), least
-        columns = weights[:, None] * Polynomials(trials, warps)(p)
+        trials = _neighbours(degrees, _MOST_DEGREE_AT_PEAKS if len(peaks) else _MOST_DEGREE)
+        if room <= 0 or idle >= _PATIENCE * (1 + bool(len(peaks))) or not len(trials):
+            return Polynomials(best, warps, peaks), least
+        columns = weights[:, None] * Polynomials(trials, warps, peaks)(p)
         count = min(room, max(2, int(_GROWTH * len(degrees))))
         taken, new = _most_useful(columns, basis, left, count)
         degrees, basis = np.vstack([degrees, trials[taken]]), np.c_[basis, new]
         left = left - new @ (new.T @ left)
 
 
-def _neighbours(degrees: Array) -> Array:
+def _neighbours(degrees: Array, most: int) -> Array:
     """One or two degrees up, since a symmetry may leave out every other one. The lowest first."""
     steps = np.vstack([k * np.eye(degrees.shape[1], dtype=int) for k in (1, 2)])
     both = np.vstack([degrees, (degrees[:, None] + steps).reshape(-1, degrees.shape[1])])
     rows = np.ascontiguousarray(both, np.uint8).view(f"V{both.shape[1]}")[:, 0]
     firsts = np.sort(np.unique(rows, return_index=True)[1])
     trials = both[firsts[firsts >= len(degrees)]]
-    return trials[trials.max(axis=1) <= _MOST_DEGREE][:_MOST_TRIALS]
+    return trials[trials.max(axis=1) <= most][:_MOST_TRIALS]
 
 
 def _most_useful(columns: Array, basis: Array, left: Array, count: int) -> tuple[list[int], Array]:

@@ -5,10 +5,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -25,11 +26,19 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _start_a_worker() -> None:
+    _blas().limit(limits=1)
+    np.seterr(all="ignore")  # for this thread alone
+
+
 class Threads:
     """While `active`, each thread takes whole chunks and calls BLAS single-threaded.
 
     NumPy, SciPy and TensorFlow each bring a pool that spins while idle; left on, they take the
-    cores from one another. The limit is lifted when the last solve in the process ends.
+    cores from one another. The limit is lifted when the last solve in the process ends. A BLAS that
+    cannot be limited, as Apple's Accelerate, keeps its own threads and gets no others.
+
+    NumPy's warnings are silenced meanwhile. A trial step may overflow, and results are checked.
     """
 
     count, _users, _lock, _lending = 1, 0, threading.Lock(), threading.Lock()
@@ -40,12 +49,12 @@ class Threads:
         others = [info["filepath"] for info in _blas().info() if info["internal_api"] != "mkl"]
         with self._lock:
             if not self._users:
-                self.count, limit = core_count(), partial(_blas().limit, limits=1)
-                self._pool = ThreadPoolExecutor(self.count, "infsup-worker", limit)
+                self.count = core_count() if _blas().info() else 1
+                self._pool = ThreadPoolExecutor(self.count, "infsup-worker", _start_a_worker)
                 self._limits = _blas().select(filepath=others).limit(limits=1)
             self._users += 1
         try:
-            with _blas().select(internal_api="mkl").limit(limits=1):
+            with _blas().select(internal_api="mkl").limit(limits=1), np.errstate(all="ignore"):
                 yield
         finally:
             with self._lock:

@@ -204,24 +204,26 @@ class Coupling:
     def readings(self) -> list[tuple[str, Reading]]:
         """A System's residuals at fixed fields, in which its data shows."""
 
-        def residual(index: int, x: Array) -> Array:
-            return _numbers(self.equations(x, self._fixed_fields(x), {})[index])
+        def residual(index: int, x: Array, given: Given) -> Array:
+            return _numbers(self.equations(x, self._fixed_fields(x), given)[index])
 
         return [("fn", partial(residual, index)) for index in range(self.count)]
 
     def edge_readings(self) -> list[tuple[str, EdgeReading]]:
         """Likewise for the conditions, each with NaN where it does not hold."""
 
-        def residual(index: int, turn: int, x: Array, normals: Array, pieces: Array) -> Array:
+        def residual(
+            index: int, turn: int, x: Array, normals: Array, pieces: Array, given: Given
+        ) -> Array:
             values, condition = np.full(len(x), np.nan), self.clauses[index].condition
             if not (own := self.places.holds(x, pieces)[index]).any():
                 return values
-            x, normals = x[own], normals[own]
+            x, normals, given = x[own], normals[own], rows_of(given, own)
             if isinstance(condition, BoundaryEquation):
-                found = self.on_boundary(condition.fn, x, self._fixed_fields(x), normals, {})
+                found = self.on_boundary(condition.fn, x, self._fixed_fields(x), normals, given)
                 values[own] = _numbers(found[turn])
             else:
-                values[own] = self.linear_condition(condition, x, normals, {})[1]
+                values[own] = self.linear_condition(condition, x, normals, given)[1]
             return values
 
         return [
@@ -338,6 +340,8 @@ class Coupling:
 
     def _has_plain_conditions(self) -> bool:
         if not self.names or self.order == "hessian" or 1 in self.degrees:
+            return False
+        if self.places.has_clamped_field:
             return False
         if any(isinstance(own.condition, BoundaryEquation) for own in self._clauses):
             return False

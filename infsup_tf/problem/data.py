@@ -18,9 +18,10 @@ from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
 
 Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Placeholder]
-EdgeReading = Callable[[Array, Array, Array], Array]  # of points, normals and pieces
-Reading = Callable[[Array], Array]
 Given = dict[str, Array]  # by name, what a function may read beside the points
+Reading = Callable[[Array, Given], Array]
+EdgeReading = Callable[[Array, Array, Array, Given], Array]  # of points, normals and pieces
+ALL_NAMES = "**"  # among the `named_arguments` of a function that takes any keyword
 
 
 class Piecewise(Freezable):
@@ -100,7 +101,17 @@ def named_arguments(data: Any, leading: int = 1) -> set[str]:
     except (TypeError, ValueError):  # a constant, or a built-in function
         return set()
     by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return {a.name for a in arguments if a.default is a.empty and a.kind in by_name}
+    names = {a.name for a in arguments if a.default is a.empty and a.kind in by_name}
+    return names | ({ALL_NAMES} if _takes_any_keyword(data, leading) else set())
+
+
+def _takes_any_keyword(function: Any, leading: int) -> bool:
+    """A wrapper's (*args, **kwargs) and an object's options are no wish for the parameters."""
+    if not inspect.isfunction(function):
+        return False
+    kinds = [own.kind for own in inspect.signature(function).parameters.values()]
+    is_wrapper = inspect.Parameter.VAR_POSITIONAL in kinds
+    return inspect.Parameter.VAR_KEYWORD in kinds[leading:] and not is_wrapper
 
 
 def filled(data: Any, values: Mapping[str, float], leading: int = 1) -> Any:
@@ -112,6 +123,8 @@ def filled(data: Any, values: Mapping[str, float], leading: int = 1) -> Any:
         return {name: filled(datum, values) for name, datum in data.items()}
     data = data.data if isinstance(data, Filled) else data
     names = named_arguments(data, leading) | {p.name for p in parameters_in(data)}
+    if ALL_NAMES in names:
+        names = names - {ALL_NAMES} | values.keys() - inspect.signature(data).parameters.keys()
     return Filled(data, names, values) if names & values.keys() else data
 
 

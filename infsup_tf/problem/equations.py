@@ -117,7 +117,7 @@ class Equation(Freezable, ABC):
         """Whether adding a constant to u leaves the equation unchanged."""
 
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
-        """Each of the user's functions as one scalar function of x, where u has that value."""
+        """Each of the user's functions as one scalar function, where u has that value."""
         return {
             name: partial(as_scalars, name, data)
             for name, data in self.stated.items()

@@ -19,6 +19,7 @@ from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.checks import require_elliptic
 from infsup_tf.problem.data import (
+    ALL_NAMES,
     Data,
     Given,
     Piecewise,
@@ -72,6 +73,7 @@ def require_known_names(
                     )
                 read.add(parameter.name)
             named = named_arguments(own, leading)
+            named = named - {ALL_NAMES} | set(names if ALL_NAMES in named else ())
             read |= named
             # A plain problem's functions are called, and their errors explained then.
             for name in sorted(named - {*names, "u", "normal"}) if names or leading > 1 else ():

@@ -21,7 +21,8 @@ _SLIVER = 2e-3  # of a piece: a predicate's tolerance may overlap or miss so muc
 class FieldConditions:
     """A condition without `on` takes the part on which no other one is about any of its fields.
 
-    `shares` (clauses, pieces) says how much of each piece each holds on.
+    `shares` (clauses, pieces) says how much of each piece each holds on. It
+    `has_clamped_field` if some field has both a value and a slope on one part.
     """
 
     def __init__(
@@ -77,9 +78,16 @@ class FieldConditions:
 
     def _check_counts(self, counts: Array, degrees: Sequence[int]) -> None:
         is_own = np.array([not isinstance(c, BoundaryEquation) for c in self._conditions])
+        counts = counts * [not condition.is_silent for condition in self._conditions]
+        gives_values = np.array([own.gives_values for own in self._conditions])
+        self.has_clamped_field, is_full = False, counts @ self._held >= len(self._names)
         for field, name in enumerate(self._names):
             held = self._held & (self._about[:, field] > 0)[:, None]
-            if (row := self._place(held[is_own].sum(axis=0) > 1)) is not None:
+            # A value and a slope together are those of an equation of fourth order, as two fields.
+            is_clamped = (held[is_own & (counts > 0)].sum(axis=0) == 2) & (len(self._names) > 1)
+            is_clamped &= held[is_own & gives_values].sum(axis=0) == 1
+            self.has_clamped_field |= self._place(is_clamped) is not None
+            if (row := self._place(held[is_own].sum(axis=0) > 1 + is_clamped)) is not None:
                 first, second = np.flatnonzero(held[:, row] & is_own)[:2]
                 raise ProblemError(
                     f"Two conditions on {name!r} apply to the same part of the boundary: "
@@ -88,12 +96,11 @@ class FieldConditions:
                 )
             # A field of lower order, such as a pressure, needs none, or one at an inflow alone.
             is_needed = degrees[field] == 2 and held.any()
-            if is_needed and (row := self._place(~held.any(axis=0))) is not None:
+            if is_needed and (row := self._place(~held.any(axis=0) & ~is_full)) is not None:
                 raise ProblemError(
                     f"Part of the boundary has no condition on {name!r}: {self._described(row)}. "
                     "Add one without `on` to take the rest, or Free if it needs none."
                 )
-        counts = counts * [not condition.is_silent for condition in self._conditions]
         if (row := self._place(counts @ self._held > len(self._names))) is not None:
             here = [c for c, own in zip(self._conditions, self._held[:, row], strict=True) if own]
             raise ProblemError(

@@ -103,10 +103,11 @@ class NonlinearDiffusion(Equation):
         return per_point("q", _called(self.q, x, value, given), value)
 
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
-        def q(x: Array) -> Array:
-            return self.diffusivity(x, tf.constant(np.full(len(x), u))).numpy()
+        def q(x: Array, given: Given) -> Array:
+            return self.diffusivity(x, tf.constant(np.full(len(x), u)), given).numpy()
 
-        return super().readings(order, u) | ({"q": q} if self.needs_stencils else {})
+        varies = self.needs_stencils or isinstance(self.q, Filled)
+        return super().readings(order, u) | ({"q": q} if varies else {})
 
     def derivatives_read(self, x: Array) -> Order:
         try_symbolically("q", lambda u: self.diffusivity(x, u), len(x))
@@ -243,13 +244,13 @@ class Residual(Equation):
         return self
 
     def readings(self, order: Order, u: float) -> dict[str, Reading]:
-        def fn(x: Array) -> Array:
+        def fn(x: Array, given: Given) -> Array:
             count, dim = x.shape
             seconds = dim * (dim + 1) // 2 if order == "hessian" else 1
             # Not zero, so that every coefficient shows.
             jet = (np.full(count, u + 0.37), np.full(x.shape, 0.3), np.full((count, seconds), 0.2))
             with np.errstate(all="ignore"):
-                values = self.nonlinear_part(x, {}, *map(tf.constant, jet)).numpy()
+                values = self.nonlinear_part(x, {"given": given}, *map(tf.constant, jet)).numpy()
             return np.where(np.isfinite(values), values, np.nan)
 
         return {"fn": fn}

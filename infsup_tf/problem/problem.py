@@ -27,7 +27,16 @@ from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.checks import check_balance, check_material
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Integral
 from infsup_tf.problem.coupling import Coupling, PlacedClause, is_coupled
-from infsup_tf.problem.data import Data, Given, filled, layouts, named_arguments, scalars, vectors
+from infsup_tf.problem.data import (
+    ALL_NAMES,
+    Data,
+    Given,
+    filled,
+    layouts,
+    named_arguments,
+    scalars,
+    vectors,
+)
 from infsup_tf.problem.equations import Elliptic, Equation, Order, Poisson
 from infsup_tf.problem.evolution import Beginning, Evolution, checked_evolution
 from infsup_tf.problem.families import (
@@ -168,7 +177,8 @@ class Problem(Freezable):
             data.append((f"fn` of `{own}", own.fn, self.field_count + 2))
         require_known_names(data, listed, bool(evolution))
         self.evolution = evolution and evolution.at(self.usual)
-        timed = [name for name, datum, leading in data if TIME in named_arguments(datum, leading)]
+        in_time = {TIME, ALL_NAMES} if evolution else set()
+        timed = [name for name, datum, leading in data if in_time & named_arguments(datum, leading)]
         self._timed_data = [name for name in timed if not name.startswith(("initial", "terminal"))]
 
     @property

@@ -9,8 +9,8 @@ import numpy as np
 
 from infsup_tf.common.arguments import Array
 
-# From points (n, d) and a label for each to the points moved onto their set, and the values there,
-# which are NaN where the function does not exist.
+# From points (n, d) and their labels (n, m) to the points moved onto their set, and the values
+# there, which are NaN where the function does not exist.
 Reader = Callable[[Array, Array], tuple[Array, Array]]
 _STANDING_OUT, _ROUNDING = 100, 1e-13  # over the usual fourth difference; of the values
 _MOST_TRACES, _CLIMBS, _TRIES = 96, 48, 16
@@ -27,17 +27,22 @@ class Spikes(NamedTuple):
 
 
 def find_spikes(
-    read: Reader, lines: Iterable[tuple[Array, Array, Array]], reach: Array, deadline: float
+    read: Reader,
+    lines: Iterable[tuple[Array, Array, Array]],
+    reach: Array,
+    deadline: float,
+    smooth_share: float = 0.9,
 ) -> Spikes:
-    """`lines` gives batches of points (l, m, d), their values (l, m) and labels (l,). `reach` (d,)
-    is the size of a feature that ordinary points would not miss."""
+    """`lines` gives batches of points (l, m, d), their values (l, m) and labels (l, k). `reach`
+    (d,) is the size of a feature that ordinary points would not miss. A spike must stand out from
+    the `smooth_share` of the points."""
     traces = []
     for x, values, labels in lines:
-        traces.append(_traces(x, values, labels))
+        traces.append(_traces(x, values, labels, smooth_share))
         if time.perf_counter() > deadline:
             break
     if not traces:
-        return Spikes(np.zeros((0, len(reach))), np.zeros(0, int), np.zeros(0))
+        return Spikes(np.zeros((0, len(reach))), np.zeros((0, 1)), np.zeros(0))
     x, labels, bends, steps = map(np.concatenate, zip(*traces, strict=True))
     chosen = _strongest_apart(x, abs(bends), reach)
     if not len(chosen):
@@ -54,14 +59,16 @@ def find_spikes(
     return Spikes(peaks[kept], labels[chosen][kept], widths[kept])
 
 
-def _traces(x: Array, values: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
+def _traces(
+    x: Array, values: Array, labels: Array, smooth_share: float
+) -> tuple[Array, Array, Array, Array]:
     """On each line, the fourth difference that stands out most, if any does."""
     bends, middles = np.diff(values, 4, axis=1), abs(values[:, 2:-2])
     is_known = np.isfinite(middles)
     bends[~np.isfinite(bends)] = middles[~is_known] = 0
     sizes = abs(bends)
     known = sizes.ravel()[::7][is_known.ravel()[::7]]
-    usual = np.quantile(known, 0.9) if len(known) else 0.0
+    usual = np.quantile(known, smooth_share) if len(known) else 0.0
     sizes -= _ROUNDING * middles + _STANDING_OUT * usual
     rows = np.flatnonzero(sizes.max(axis=1) > 0)
     at = sizes[rows].argmax(axis=1)
@@ -86,7 +93,9 @@ class _PeakFinder:
         self._rng = np.random.default_rng(0)
 
     def _at(self, x: Array) -> tuple[Array, Array]:
-        points, values = self._read(x.reshape(-1, x.shape[2]), np.repeat(self._labels, x.shape[1]))
+        points, values = self._read(
+            x.reshape(-1, x.shape[2]), self._labels.repeat(x.shape[1], axis=0)
+        )
         return points.reshape(x.shape), self._signs[:, None] * values.reshape(x.shape[:2])
 
     def _around(self, x: Array, radii: Array, count: int) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
+from infsup_tf.analysis.wells import wells_of
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.variables import named_columns
@@ -22,17 +23,22 @@ from infsup_tf.residuals.process import Process
 
 _PARTICLES, _SLICES, _STEPS_IN_A_SLICE = 2048, 16, 12
 _RELAXATIONS = 12  # times that the diffusion needs to cross the crowd, before it counts as settled
+_NEAR = 0.5  # of the Space's bounds along each axis: a well that the first points reach
 _WIDENINGS = np.array([1.0, 1.0, 1.3, 1.8])
 _SHARE_OF_THE_LAW = 0.2  # of the points, from where the user wants u
 
 
 class Particles:
-    """`places` (slices, particles, d) run evenly through time; without time there is one slice."""
+    """`places` (slices, particles, d) run evenly through time; without time there is one slice, and
+    `wells` (m, d) are the points to which the drift leads."""
 
     def __init__(self, problem: Problem, zero_u: Field) -> None:
         assert isinstance(problem.domain, Space)
         self._problem, self._space, rng = problem, problem.domain, np.random.default_rng(0)
         process, z = Process(problem, zero_u), self._first_points(rng)
+        self.wells = np.zeros((0, problem.dim))
+        if not problem.time_order:
+            self._start_in_every_well(process, z, rng)
         places, dim, has_time = [z[:, : problem.dim].copy()], problem.dim, problem.time_order > 0
         for step in range(count := _SLICES * _STEPS_IN_A_SLICE):
             local, spread = process(z), z[:, :dim].std(axis=0)
@@ -54,6 +60,21 @@ class Particles:
                 "No density settles under this drift, which lets it spread for ever. For the "
                 "equation ∇·(a∇u - bu) = 0, b must point inward and c must be ∇·b."
             )
+
+    def _start_in_every_well(self, process: Process, z: Array, rng: np.random.Generator) -> None:
+        """Moves some of the points z to each well that none of them is near. They would take an
+        exponentially long time to get there."""
+        space = self._space
+
+        def drift(x: Array) -> Array:
+            own = np.c_[x, np.resize(z[:, space.dim :], (len(x), z.shape[1] - space.dim))]
+            return self._drift(own, process(own).drift)
+
+        self.wells = wells_of(drift, space)
+        distances = np.linalg.norm((self.wells - space.middle) / space.half_widths, axis=1)
+        if len(far := self.wells[distances > _NEAR * space.dim**0.5]):
+            moved = rng.choice(far, len(z) // 2)
+            z[: len(moved), : space.dim] = moved
 
     def _drift(self, z: Array, backward: Array) -> Array:
         """Returns the particles' drift (n, d). That of the `backward` paths is its negative only

@@ -1,5 +1,7 @@
 """U as a Keras model."""
 
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -19,18 +21,35 @@ class FieldModel(keras.Model):
 
     Its size may change between epochs, so its weights are one array of bytes in the package's
     format.
+
+    Attributes:
+        centre: fixes what the conditions leave free of U, before it is evaluated or stored.
+        state_of_solver: gives what else belongs to the present weights, such as fitted unknowns.
+        restored_state: what it gave for the weights that were last set, if they are known.
     """
+
+    centre: Callable[[Field], Field] | None = None
+    state_of_solver: Callable[[], Any] | None = None
+    restored_state: Any = None
 
     def __init__(self, count: int = 1, **options: Any) -> None:
         """Keras asks for the `count` of the fields before it loads them."""
         super().__init__(**(options | {"dtype": "float64"}))
         self.optimizer, self.built, self._count = None, True, count
+        object.__setattr__(self, "_states", {})  # Keras would track and save a plain dictionary
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"count": self._count}
 
     def show(self, u: Field, v: Field) -> None:
         self._u, self._v, self._count = u, v, len(u.names)
+        self._centred: Field | None = None
+
+    def _served(self) -> Field:
+        if self._centred is None:
+            with tf.init_scope():
+                self._centred = self.centre(self._u) if self.centre else self._u
+        return self._centred
 
     def fields(self) -> tuple[Field, Field]:
         return self._u, self._v
@@ -41,8 +60,8 @@ class FieldModel(keras.Model):
     def call(self, x: Any) -> Any:
         x = tf.cast(as_one_tensor(x, self._u), tf.float64)
         if x.shape.rank == 2:
-            return tf.reshape(self._u.tensor(x), (-1, self._count))
-        values = self._u.tensor(tf.reshape(x, (-1, len(self._u.inputs.stretch))))
+            return tf.reshape(self._served().tensor(x), (-1, self._count))
+        values = self._served().tensor(tf.reshape(x, (-1, len(self._u.inputs.stretch))))
         return tf.reshape(values, tf.concat([tf.shape(x)[:-1], [self._count]], 0))
 
     def compute_output_shape(self, input_shape: Any) -> Any:
@@ -50,17 +69,25 @@ class FieldModel(keras.Model):
         return (*shape[:-1], self._count)
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
-        return predicted(self, self._u, x, *arguments, **options)
+        return predicted(self, self._served(), x, *arguments, **options)
+
+    def _as_array(self) -> Array:
+        return as_array("model", {"u": write_field(self._served()), "v": write_field(self._v)})
 
     def get_weights(self) -> list[Array]:
-        return [as_array("model", {"u": write_field(self._u), "v": write_field(self._v)})]
+        weights = self._as_array()
+        if self.state_of_solver:  # which is kept for as long as the caller keeps the weights
+            self._states[id(weights)] = self.state_of_solver()
+            weakref.finalize(weights, self._states.pop, id(weights))
+        return [weights]
 
     def set_weights(self, weights: list[Array]) -> None:
         state = from_array(weights[0], "model")
         self.show(read_field(state["u"]), read_field(state["v"]))
+        object.__setattr__(self, "restored_state", self._states.get(id(weights[0])))
 
     def save_own_variables(self, store: Any) -> None:
-        store["0"] = self.get_weights()[0]
+        store["0"] = self._as_array()
 
     def load_own_variables(self, store: Any) -> None:
         self.set_weights([np.array(store["0"])])

@@ -27,13 +27,14 @@ class Record:
     eigenvalue_error: float | None = None
     eigenvalue_weights: list[float] = field(default_factory=list)  # of u's polynomials
     is_weighted: bool = False  # whether `eigen` was given a weight
+    centres: list[list[float]] = field(default_factory=list)  # of the paths, if in Space
 
 
 STORED_RECORD = record(
     Record,
     "method tol balanced",
     added="field_errors unknowns standard_errors eigenvalue eigenvalue_error eigenvalue_weights "
-    "is_weighted",
+    "is_weighted centres",
     status=TEXT,
     history=checked(lambda logs: len(set(map(len, logs.values()))) < 2, named(many(NUMBER))),
     error_estimate=NUMBER,
@@ -46,6 +47,7 @@ STORED_RECORD = record(
     eigenvalue_error=optional(NUMBER),
     eigenvalue_weights=many(NUMBER),
     is_weighted=FLAG,
+    centres=many(many(NUMBER)),
 )
 
 

@@ -6,7 +6,6 @@ from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import tensorflow as tf
 
 from infsup_tf.analysis.paths import FEWEST_DIMENSIONS
 from infsup_tf.common.arguments import Array
@@ -17,13 +16,14 @@ from infsup_tf.geometry.surface import Surface, SurfaceSample
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import tree_of
 from infsup_tf.networks.splines import SplineTerm
-from infsup_tf.problem.boundary import BoundaryData, BoundaryMap
+from infsup_tf.problem.boundary import BoundaryMap
 from infsup_tf.problem.conditions import Dirichlet, Neumann, Selector
-from infsup_tf.problem.data import is_zero, scalars, vectors
+from infsup_tf.problem.data import scalars
 from infsup_tf.problem.equations import Elliptic
-from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
+from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
+from infsup_tf.residuals.fluxes import flux_density, production
 from infsup_tf.residuals.space_rules import rule_in_space
 from infsup_tf.splines.galerkin import conductances
 from infsup_tf.splines.rules import boundary_points, gauss_count
@@ -111,7 +111,7 @@ def flux(
     if found.error <= wanted or not has_balance:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
-    inside = integral(u, partial(_production, problem, u), wanted, problem)
+    inside = integral(u, partial(production, problem, u), wanted, problem)
     inside = inside._replace(value=inside.value - sum(s.strength for s in problem.sources))
     return min(found, inside, key=lambda quadrature: quadrature.error)
 
@@ -129,7 +129,7 @@ def _through(
     x, normals, weights, pieces = edge
     weights, values = weights * chosen.data(x, pieces).alpha, u.values(x)
     given = boundary.data_at(boundary.condition_at(x, chosen.origins[pieces]), x, normals, values)
-    found = weights * _density(problem, u, x, normals, surface.sides[pieces, 0], given)
+    found = weights * flux_density(problem, u, x, normals, surface.sides[pieces, 0], given)
     if units:
         is_given = (given.alpha != 0) & (given.beta == 0) & (given.kappa == 0)
         missed = is_given * (given.g / np.where(is_given, given.alpha, 1) - values)
@@ -155,18 +155,6 @@ def _edge_rule(surface: Surface, indices: Array, variant: int) -> SurfaceSample:
     )
 
 
-def _production(problem: Problem, u: Field, x: Array, values: Array) -> Array:
-    """b·∇u + cu - f, which is ∇·(a∇u)."""
-    owners, result = u.unknowns.output_at(x), np.empty(len(x))
-    for index in np.unique(owners):
-        data, here = problem.materials[index].data, owners == index
-        c, f = (scalars(name, data[name], x[here]) for name in "cf")
-        result[here] = c * values[here] - f
-        if not is_zero(data["b"]):
-            result[here] += (vectors("b", data["b"], x[here]) * u.gradients(x[here])).sum(axis=1)
-    return result
-
-
 def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
     """What U's residual takes from the flux through the `areas` (pieces,) that were chosen.
 
@@ -186,25 +174,3 @@ def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
         )
         weights = weights * far**2 / (near**2 + far**2)
     return problem.domain.volume * float(weights @ residual_at(problem, u, x))
-
-
-def _density(
-    problem: Problem, u: Field, x: Array, normals: Array, owners: Array, given: BoundaryData
-) -> Array:
-    """(a∇u)·n at points of the boundary."""
-    if problem.grids or u.split(SplineTerm)[0]:  # either may jump at the boundary itself
-        x = x - 10 * problem.domain.margin * normals
-    values, slopes, density = u.values(x), u.gradients(x), np.empty(len(x))
-    normal = (given.g - given.alpha * values) / np.where(given.beta, given.beta, 1)
-    slopes += normals * ((normal - (slopes * normals).sum(axis=1)) * (given.beta != 0))[:, None]
-    for index in np.unique(owners):
-        material, here = problem.materials[index], owners == index
-        a = material.conductivity(x[here])
-        if isinstance(material, NonlinearDiffusion):
-            a = material.diffusivity(x[here], tf.constant(values[here])).numpy()
-        form = "ni,nij,nj->n" if a.ndim == 3 else "ni,n,ni->n"
-        density[here] = np.einsum(form, normals[here], a, slopes[here])
-        if material.flux_has_drift:
-            b = vectors("b", material.data["b"], x[here])
-            density[here] -= (b * normals[here]).sum(axis=1) * values[here]
-    return np.where(given.kappa, given.g, density)

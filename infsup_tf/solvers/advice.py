@@ -19,13 +19,18 @@ _UNRESOLVED = (
     "it; `solution.report()` says more"
 )
 _NO_DIGIT = 0.3  # an error from which on nothing shows that a solution exists
+_VAGUE = 0.03  # an error from which on the equation, linearised about U, is no safe guide
+_MAYBE_LARGER = ", and the error may be far larger"
 _MAYBE_NONE = "Since not one digit was found, the problem may also have no solution"
 _REASONS = {
     "time_limit": ("time ran out", "Raise `time_limit`"),
     "step_limit": ("the steps ran out", "Give a longer `time_limit` or more `max_steps`"),
     "stalled": ("the residual stopped falling", _UNRESOLVED),
     "doubtful": ("the residual is small, but does not prove the answer", ""),
-    "diverged": ("training kept producing NaN", "Check that the equation is defined for every u"),
+    "diverged": (
+        "it diverged, to NaN or to values far beyond the data's size",
+        "Check that the equation is defined for every u and that u stays finite, or give a `guess`",
+    ),
     "stopped": ("it was stopped, by a callback or by Ctrl-C", ""),
 }
 
@@ -47,7 +52,8 @@ def warn_about(record: Record, doubt: str) -> None:
     sentences = [f"solve did not reach tol={tol:.1e}: {reason}", doubt.rstrip(".") or advice]
     if estimate is not None:
         reached = f"{estimate:.1e}" if math.isfinite(estimate) else "unknown"
-        sentences.append(f"The estimated relative error is {reached}")
+        is_vague = math.isfinite(estimate) and bool(doubt or estimate > _VAGUE)
+        sentences.append(f"The estimated relative error is {reached}{_MAYBE_LARGER * is_vague}")
     warnings.warn(". ".join(filter(None, sentences)) + ".", ConvergenceWarning, stacklevel=3)
 
 

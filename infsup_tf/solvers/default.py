@@ -25,6 +25,7 @@ from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Solver, Task
 from infsup_tf.solvers.spline_portfolio import SplinePortfolio
 from infsup_tf.solvers.spline_solver import SplineSolver
+from infsup_tf.solvers.truncation import Truncation, rare_places
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.walls import plane_of
 
@@ -42,6 +43,9 @@ class Default:
         options = build_options(NewtonOptions, task.options, 'method="newton"')
         if options.multiplier:
             require_compatible(problem, MULTIPLIER)
+        # A checkpoint goes on with the solver that wrote it.
+        if (not task.stored or "field_errors" in task.stored) and (places := rare_places(task)):
+            return Truncation(Default, task, places)
         if problem.is_rough and problem.is_plain:
             if not options.is_free:
                 require_compatible(problem, NETWORK_OPTIONS)

@@ -13,6 +13,8 @@ from infsup_tf.io.codecs import NUMBER, Codec
 from infsup_tf.io.state import Stateful
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.numerics.norms import finite, rms
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.residuals.centring import centred
 from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
@@ -21,6 +23,7 @@ _IN_VAIN = 0.01  # of tol: a doubt that outlasts such a small plain error will n
 _FIRST_GAIN = 0.25  # the usual error for each unit of scaled residual, until one is measured
 _MOVED, _STALE = 0.7, 0.1  # of the loss at the last estimate: worth another; no guide any more
 _SHARE_OF_LIMIT, _FEWEST_SECONDS = 0.3, 3.0  # that one estimate may take; and may always take
+_BLOWN_UP = 1e6  # times the size that U was given
 _UNKNOWN = Estimate(math.inf, math.inf)
 
 
@@ -98,6 +101,8 @@ class Judge(Stateful):
         """The estimate has the last word on the status, and may put a constant in U's place."""
         if status != "stopped" and estimate.plain <= self._tol:
             status = "converged" if estimate.meets(self._tol) else "doubtful"
+        elif status != "stopped" and estimate.error > fallback.SUSPECT and self._has_blown_up(u):
+            status = "diverged"
         estimator = self.estimator
         is_suspect = status != "converged" and estimate.error > fallback.SUSPECT
         if is_suspect and estimator:
@@ -109,6 +114,14 @@ class Judge(Stateful):
                 estimate = Estimate(min(error, 1.0), plain, estimate.doubt, fields)
                 return Outcome(status, u, estimate, (fallback.NOTE,))
         return Outcome(status, u, estimate)
+
+    def _has_blown_up(self, u: Field) -> bool:
+        """Says whether U is far beyond any size that the data calls for."""
+        if isinstance(self._solver, SelfJudging):
+            return False
+        z = wanted_points(self._task.problem, 256, 0)
+        changes = u.relative_values(z) - u.with_terms([]).relative_values(z)
+        return bool(rms(finite(changes)) > _BLOWN_UP)
 
     def stored(self) -> dict[str, Codec]:
         """Earlier formats had other estimates, so theirs are made again."""

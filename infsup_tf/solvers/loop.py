@@ -13,6 +13,8 @@ from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.io import guards
 from infsup_tf.io.codecs import NUMBER, checked, many, named
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.results.field_model import FieldModel
 from infsup_tf.solvers.checkpoints import Checkpoint
 from infsup_tf.solvers.judge import Judge, Outcome, Witness
 from infsup_tf.solvers.progress import Progress
@@ -69,6 +71,10 @@ class Loop:
                 self._earlier_seconds = self.logs[-1]["seconds"] if self.logs else 0.0
                 solver.set_state(stored["method"])
                 self._judge.set_state(stored)
+        if isinstance(solver.model, FieldModel):
+            solver.model.centre = judge.centred
+            if isinstance(solver, SelfJudging):
+                solver.model.state_of_solver = solver.get_state
         solver.publish()
 
     @property
@@ -112,16 +118,22 @@ class Loop:
 
     def _after_callbacks(self, outcome: Outcome) -> Outcome:
         """A callback may put other weights in place, as `restore_best_weights` does."""
-        before = self.solver.model.fields()[0].parameters
+        solver, before = self.solver, self.solver.model.fields()[0]
         self._listeners.on_train_end(dict(self.logs[-1]) if self.logs else {})
-        restored = self.solver.model.fields()[0]
-        if np.array_equal(restored.parameters, before, equal_nan=True):
+        u = solver.model.fields()[0]
+        is_network = not (isinstance(solver, SelfJudging) or knows_its_error(u))
+        is_alike = is_network and np.array_equal(u.parameters, before.parameters, equal_nan=True)
+        if u is before or is_alike:
             return outcome
-        u = self._judge.centred(restored)
+        if state := getattr(solver.model, "restored_state", None):
+            solver.set_state(state)
+            u = solver.best().u
+        u = self._judge.centred(u)
         if outcome.estimate is None:
             return outcome._replace(u=u)
         status = "stopped" if outcome.status == "converged" else outcome.status
-        again = self._ended(status, u, self._judge.estimate(u))
+        estimate = self._judge.estimate_of_best() if state else self._judge.estimate(u)
+        again = self._ended(status, u, estimate)
         holds = again.estimate and again.estimate.meets(self.limits.tol)
         return again._replace(status=outcome.status) if holds else again
 

@@ -29,9 +29,10 @@ from infsup_tf.io.codecs import (
     optional,
     record,
 )
-from infsup_tf.io.formats import STORED_TREE, stored_field
+from infsup_tf.io.formats import STORED_PEAKS, STORED_TREE, stored_field
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import towards_the_ends, tree_of
+from infsup_tf.networks.peaks import EVEN_SHARE, crowded, no_peaks
 from infsup_tf.numerics.low_rank import LowRank
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.points import evenly
@@ -50,6 +51,8 @@ _TOWARDS_THE_ENDS = 0.7  # of the others
 _AT_ONCE, _MOST_NUMBERS = 8, 3e7  # snapshots between looks at the clock; and in all of them
 _FINER, _LEAST_GAIN = 0.1, 1.2  # of the error, that a finer tree aims at; and that it must reach
 _MOST_TO_TRY_WARPS = 200
+_MOST_PEAKS, _FAINTEST_POLE = 8, 1e-7
+_MAPPED_WIDTHS = 2  # of a peak in the data, over which the polynomials' variable runs evenly
 _LEAST_RATIO = 3  # of a positive parameter's ends, for its logarithm to be tried
 _FAILED = "For some values of the parameters no solution could be found. Narrow the ranges."
 _SNAPSHOT = optional(
@@ -76,6 +79,21 @@ class SnapshotSolver(Solver):
         self._p, self._found = np.zeros((0, count)), list[Snapshot | None]()
         self._warps, self.errors = np.zeros(count), list[float]()
         self._fit_error, self._tree_error, self._may_refine = math.inf, math.inf, True
+        self._poles, self._unseen = no_peaks(), no_peaks()
+        self._show_peaks()
+
+    def _show_peaks(self) -> None:
+        """Tells the snapshots of the pulses and peaks that the data and the poles make."""
+        first = int(bool(self.task.problem.evolution))
+        narrow = [own for own in self.features if own.variable is not None]
+        self._source.pulses = [own for own in narrow if own.variable == 0 and first]
+        of_data = [
+            (index - first, own.columns[index], _MAPPED_WIDTHS * own.width)
+            for own in narrow
+            if (index := own.variable or 0) >= first
+        ]
+        peaks = np.vstack([np.reshape(of_data, (-1, 3)), self._poles])
+        self._source.peaks = self.task.replicas.share(peaks[:_MOST_PEAKS])
 
     def _snapshots_like(self, zero_u: Field) -> Snapshots:
         return Snapshots(self.task.problem, zero_u, self.task.near)
@@ -129,6 +147,7 @@ class SnapshotSolver(Solver):
         if len(self._found) == len(self._p):
             count = max(int(_MORE * len(self._p)), _FIRST_SNAPSHOTS)
             drawn = self._drawn(min(count, self._room), rng)  # only the chief's `rng` chose cells
+            drawn[: len(self._unseen)] = self._unseen[: len(drawn), 1:2]
             self._p = np.vstack([self._p, self.task.replicas.agree(drawn)])
         try:
             while True:
@@ -165,7 +184,9 @@ class SnapshotSolver(Solver):
 
     def _drawn(self, count: int, rng: np.random.Generator) -> Array:
         even = evenly(count, len(self._warps), rng)
-        at_ends = towards_the_ends(even, self._warps)
+        at_ends = towards_the_ends(even, self._warps, peaks := self._source.peaks)
+        if len(peaks):
+            even = np.where(rng.random((count, 1)) < EVEN_SHARE, even, crowded(even, peaks))
         is_even = rng.random(count) > _TOWARDS_THE_ENDS
         return np.where((is_even | _is_held_out(len(self._p), count))[:, None], even, at_ends)
 
@@ -189,16 +210,33 @@ class SnapshotSolver(Solver):
         p, agree = self._p[: len(is_solved)][is_solved], self.task.replicas.agree
         snapshots = list(filter(None, self._found))
         basis = ReducedBasis(self._source, self._source.space(self._tree), snapshots, p)
+        hidden = self._look_at_poles(*self.task.replicas.share(basis.poles()), p)
         if len(p) <= _MOST_TO_TRY_WARPS:
             self._warps = agree(basis.best_warps(self._warps, self._natural_warps, is_held_out))
         fitted = basis.fitted(self._warps, is_held_out, min(self._tree_error, 1))
-        errors = agree(fitted.errors)
+        errors = np.hypot(agree(fitted.errors), hidden)
         floor = math.hypot(self._tree_error, math.sqrt(1 - is_solved.mean()), 1e-15)
         self._fit_error = float(errors.max())
         self.errors.append(error := math.hypot(self._fit_error, floor))
-        if error <= self._loss or None in self._found:
+        if error <= self._loss or None in self._found or hidden > self._loss:
             self._loss = error
             self._keep(fitted._replace(errors=np.hypot(errors, floor)))
+
+    def _look_at_poles(self, peaks: Array, sizes: Array, p: Array) -> float:
+        """Returns the error that unresolved poles may hide. A rational fit may show one that is not
+        there, so the next snapshots go to its place, and only then do the polynomials follow."""
+        known = self._source.peaks
+        is_new = (abs(peaks[:, 1:2] - known[:, 1]) > known[:, 2]).all(axis=1)
+        is_new &= sizes > max(self.task.tol, _FAINTEST_POLE) / 3
+        peaks, sizes = peaks[is_new], sizes[is_new]
+        is_seen = (abs(peaks[:, 1:2] - p[:, 0]) < peaks[:, 2:]).any(axis=1)
+        self._unseen = peaks[~is_seen]
+        if is_seen.any() and len(known) < _MOST_PEAKS:
+            self._poles = np.vstack([self._poles, peaks[is_seen]])
+            self._show_peaks()
+            # The cells were judged away from the peak, where u is far less sensitive to them.
+            self._tree_error, self._may_refine = 1.0, True
+        return min(float(np.linalg.norm(sizes)), 1.0)
 
     def _keep(self, fitted: Fitted) -> None:
         self._best = with_errors(self._source.zero_u.with_splines(fitted.terms), fitted.errors)
@@ -235,6 +273,8 @@ class SnapshotSolver(Solver):
             "members": checked(lambda p: p.shape[1:] == (count,)).of("_p"),
             "snapshots": many(_SNAPSHOT).of("_found").added(),
             "bends": checked(lambda warps: warps.shape == (count,)).of("_warps"),
+            "poles": STORED_PEAKS.of("_poles").added(),
+            "unseen_poles": STORED_PEAKS.of("_unseen").added(),
             "errors": many(NUMBER).of("_all_errors"),
             "may_refine": FLAG.of("_may_refine"),
             "best": stored_field(self.task.problem.regions).of("_best"),
@@ -244,6 +284,7 @@ class SnapshotSolver(Solver):
         super().set_state(state)
         work, self._source = self.work, self._snapshots_like(self._best.with_terms([]))
         self.work = work
+        self._show_peaks()
 
 
 def _is_held_out(first: int, count: int) -> Array:

@@ -44,6 +44,7 @@ class Task(NamedTuple):
     tol: float = 0.0
     deadline: float = math.inf  # on time.perf_counter's clock
     splines: Field | None = None  # that solve a like problem, to go on from
+    features: list[Feature] | None = None  # of the data, if it has been searched
 
 
 class Best(NamedTuple):
@@ -92,8 +93,9 @@ class Solver(Stateful):
 
     @cached_property
     def features(self) -> list[Feature]:
-        """The narrow ones of the data. Only the chief looks for them."""
-        return find_features(self.task.problem) if self.task.replicas.is_chief else []
+        """The narrow ones of the data."""
+        known = self.task.features
+        return find_features(self.task.problem) if known is None else known
 
     def held_out_rows(
         self, count: int, key: list[int], u: Field, weight: float = AUGMENTATION

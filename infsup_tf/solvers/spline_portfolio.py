@@ -1,10 +1,11 @@
 """When splines join the networks, and how much of the work they get."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from infsup_tf.estimates.doubts import at_features
+from infsup_tf.estimates.checks import Checks
 from infsup_tf.estimates.norm import ErrorNorm
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error, tree_of
@@ -65,12 +66,18 @@ class SplinePortfolio(Portfolio[Splines]):
         first, second = (norm.without_null_space(norm.values(u)) for u in (ours, theirs))
         return float((norm(first - second) / norm.sizes(second)).max())
 
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self.task.problem, self.features)
+
     def _network_error(self) -> float:
         """Roughly, and on the scale of the splines' estimate."""
         best, error = self.networks.best(), 0.0
         if self.task.replicas.is_chief:
-            narrow = at_features(self.collocation, best.u, self.features)
-            error = max(usual_error(best), float(narrow.error))
+            hidden = self._checks.of_the_residual(
+                self.collocation, best.u, np.random.default_rng(0)
+            )
+            error = max(usual_error(best), *(float(own.error) for own in hidden))
         if self.rival and self.rival.errors:
             other = self.rival.best()
             distance = self._distance(best.u, other.u)
@@ -121,8 +128,9 @@ class SplinePortfolio(Portfolio[Splines]):
         return self._are_networks_slow and rival.work < share * work
 
     def _new_rival(self) -> Splines:
-        splines = self._kind_of_splines(self.task, self.collocation)
-        splines.features = self.features
+        splines = self._kind_of_splines(
+            self.task._replace(features=self.features), self.collocation
+        )
         best = self.networks.best()
         if not splines.start and (self.task.guess is not None or best.loss < UNRESOLVED):
             splines.start = best.u

@@ -40,7 +40,8 @@ class SplineSolver(AdaptiveLoop[Attempt]):
 
     def _set_up(self, like: Field) -> None:
         task = self.task
-        setup = Discretisation(task.problem, like, task.near)
+        pulses = [own for own in self.features if own.variable is not None]
+        setup = Discretisation(task.problem, like, task.near, pulses=pulses)
         self._adaptation = adaptation_for(setup, task.tol, task.deadline)
 
     @property

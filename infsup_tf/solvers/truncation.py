@@ -1,7 +1,7 @@
 """Solves a problem in Space in ever wider boxes, until the box no longer changes u where it counts.
 
-This is for what no diffusion's paths describe: waves, systems, materials and point sources; and
-for pure diffusion outside holes, whose paths need not end.
+This is for what no diffusion's paths describe: waves, systems, materials and point sources; for
+pure diffusion outside holes, whose paths need not end; and for data that paths too rarely meet.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates.estimator import Estimate
-from infsup_tf.geometry.domain import Domain
+from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.geometry.patches import Plane
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.space import Space
@@ -26,18 +26,22 @@ from infsup_tf.io.formats import stored_field
 from infsup_tf.networks.clamped import Clamped, InMaterials
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs, Unknowns
-from infsup_tf.numerics.norms import finite
+from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.stalling import has_stalled
 from infsup_tf.problem.conditions import Condition, Dirichlet, Free, Neumann
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import EXTERIOR, has_feature
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.far_data import data_beyond
+from infsup_tf.residuals.tails import has_tails, rare_part
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
 
 _FIRST_WIDTH, _WIDER = 1.4, 1.5  # beside the Space's bounds; and beside the last box
 _SHARE_OF_TOL, _SHARE_OF_TIME = 0.3, 0.4  # for one box; the second, of the time that is left
+_TIGHTER, _LOPSIDED = 0.1, 3  # the tolerance, box after box, if u is that much larger in the box
 _POINTS = 4096
+_SHARE_OF_SCATTER = 0.01  # a rare part below this much of u's variation is left to networks
 _FAR = "far side"  # the name of the box
 
 
@@ -45,7 +49,8 @@ class Truncation(SelfJudging):
     """An epoch is one solve by the `forward` kind of solver. The error is the change from the last
     box, under the Space's distribution, together with that solve's own."""
 
-    def __init__(self, forward: Any, task: Task) -> None:
+    def __init__(self, forward: Any, task: Task, places: Sequence[Array] = ()) -> None:
+        """Every box holds the `places` (d,)."""
         problem, self._forward = task.problem, forward
         assert isinstance(problem.domain, Space)
         self._space = problem.domain
@@ -58,7 +63,11 @@ class Truncation(SelfJudging):
         x = problem.domain.sample_interior(_POINTS, seed=0)
         x = x if task.near is None else np.vstack([x, np.resize(task.near, x.shape)])
         columns = np.random.default_rng(0).uniform(-1, 1, (len(x), len(problem.variables)))
+        if problem.time_order == 1:  # u is wanted above all at the last time
+            columns[::2, 0] = 1
         self._z = with_columns(x, problem.variables, columns)
+        self._places = list(places)
+        self._places += list(data_beyond(problem, zero_u, self._box()))
 
     def _box(self) -> Box:
         """It holds every point that the user has named, and reaches every material and wall."""
@@ -66,6 +75,7 @@ class Truncation(SelfJudging):
         named_points = [*(own.at for own in problem.sources), *([] if near is None else near)]
         named_points += list(problem.readings.z[:, : problem.dim]) if problem.readings else []
         middle = problem.domain.middle
+        named_points += self._places
         named_points += [middle.clip(*shape.bounds) for shape in problem.material_shapes]
         named_points += [own.patch.nearest(middle[None])[0][0] for own in self._walls]
         reach = abs(np.vstack([*problem.domain.bounds, *named_points]) - middle).max(axis=0)
@@ -89,7 +99,7 @@ class Truncation(SelfJudging):
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         task, box = self.task, self._space.within(self._box())
         problem = task.problem.within(box, self._conditions(box))
-        own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * task.tol)
+        own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * self._tol())
         u, estimate, self._status, self._findings = solve_within(self._forward, own, _SHARE_OF_TIME)
         corners = u.inputs.in_space.scaled(np.array(box.bounds))
         terms = list(u.terms)
@@ -107,6 +117,16 @@ class Truncation(SelfJudging):
         self._errors.append(max(self._field_errors))
         self.steps += 1
         yield logs_of_error(self._errors[-1]), True
+
+    def _tol(self) -> float:
+        """A box's own error is relative to u in all of it, which may be far above u where it is
+        wanted. The change from the last box shows the error there."""
+        if not self.steps:
+            return self.task.tol
+        z = self._z.copy()
+        z[:, : self._space.dim] = self._box().sample_interior(len(z), seed=0)
+        ratio = rms(self._values(self._u)) / (rms(finite(self._u.values(z))) or 1)
+        return self.task.tol * max(min(_LOPSIDED * ratio, 1), _TIGHTER**self.steps)
 
     def _values(self, u: Field) -> Array:
         """Returns (n, F). u is infinite at a point source."""
@@ -134,6 +154,19 @@ class Truncation(SelfJudging):
             "field_errors": many(NUMBER).of("_field_errors"),
             "findings": named(named(NUMBER)).of("_findings"),
         }
+
+
+def rare_places(task: Task) -> list[Array]:
+    """Returns points (d,) at which data that matters lies beyond the usual paths, if boxes can
+    reach them."""
+    problem = task.problem
+    is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not (problem.known or task.options)
+    if not (is_small and problem.is_linear and has_tails(problem) and not problem.domain.has_walls):
+        return []
+    zero_u = Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
+    rare = rare_part(problem, zero_u, np.random.default_rng(0))
+    least = max(_SHARE_OF_TOL * task.tol * abs(rare.level), _SHARE_OF_SCATTER * rare.scatter)
+    return list(rare.ends) if rare.size > least else []
 
 
 def _fades_by_a_power(problem: Problem) -> bool:

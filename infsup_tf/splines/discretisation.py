@@ -38,6 +38,7 @@ class Discretisation:
         zero_u: a U with no terms, which has the inputs and the unknowns.
         near: points (m, d) at which the error counts too.
         blocks: the problem's residual blocks, in the user's units.
+        pulses: the features that are narrow in time, which the time steps must meet.
     """
 
     def __init__(
@@ -46,8 +47,10 @@ class Discretisation:
         zero_u: Field,
         near: Array | None = None,
         layout: Layout | None = None,
+        pulses: Sequence[Feature] = (),
     ) -> None:
         self.problem, self.layout = problem, layout or lay_out(problem)
+        self.pulses = pulses
         self.near = np.zeros((0, problem.dim)) if near is None else near
         poles = None if self.layout.is_weak else zero_u.unknowns.poles
         self.zero_u = Field(zero_u.inputs, zero_u.unknowns._replace(poles=poles))
@@ -80,6 +83,7 @@ class Discretisation:
 
     def first_tree(self, features: Sequence[Feature]) -> CellTree:
         """Returns cells that resolve the narrow features of the data."""
+        features = [own for own in features if own.variable is None]
         refinement, is_few = self.refinement, len(features) <= _FEW_FEATURES
         if self.layout.by_least_squares and is_few and self.problem.dim < 3:
             # Least squares would rather drop a narrow source than bend coarse splines around it.

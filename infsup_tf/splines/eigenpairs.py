@@ -137,6 +137,11 @@ class Eigenpairs:
             ]
             rates = gaps / np.where(last.gaps, last.gaps, 1)
             errors = extrapolated(gaps, np.array(moves), rates, _FEWEST_GAPS, Galerkin.most_gaps)
+        # A further pair may yet fall below those that are wanted, and is then refined with them.
+        lowest = values[count:] - errors[0, count:]
+        overtakers = np.flatnonzero(lowest < values[count - 1] - 2 * errors[0, count - 1])
+        errors[0, :count] = np.maximum(errors[0, :count], values[:count] - lowest.min())
+        count += overtakers.max(initial=-1) + 1
         pairs = self._pairs(space, values, vectors, errors)
         slopes = (changes[1:, inside, :count] ** 2).sum(axis=(0, 2))
         energies = space.by_cell(slopes.reshape(-1, space.fields).sum(axis=1))

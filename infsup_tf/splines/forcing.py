@@ -10,7 +10,8 @@ from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.splines.forms import Form
 
 _POINTS, _TIMES, _AT_ONCE = 400, 2000, 250  # of each integral; that are tried; and in one call
-_MOST_LOADS, _ROUNDING = 100, 1e-10
+_MOST_LOADS, _ROUNDING, _FAINT = 100, 1e-10, 1e-4
+_WITHIN_A_PULSE = np.linspace(-3, 3, 13)  # in its widths
 
 
 class Forcing:
@@ -35,14 +36,15 @@ class Forcing:
             self._samples.append((part.residual, part.site.places.take(chosen)))
         count = _TIMES if self._varies else 1
         tried = (np.arange(count) + 0.5) * 2 / count - 1
-        batches = [
-            self._residuals(own) for own in np.array_split(tried, count // _AT_ONCE + 1)[:count]
-        ]
+        middles, widths = np.reshape([(p.columns[0], p.width) for p in setup.pulses], (-1, 2)).T
+        self._is_calm = (abs(tried[:, None] - middles) > 4 * widths).all(axis=1)
+        tried = np.r_[tried, (middles + np.outer(_WITHIN_A_PULSE, widths)).ravel().clip(-1, 1)]
+        batches = list(map(self._residuals, np.array_split(tried, -(-len(tried) // _AT_ONCE))))
         parts = [np.vstack(own) for own in zip(*batches, strict=True)]
         # Each counts by its own variation, so that none hides another.
         self._firsts = [part[0] for part in parts]
         self._gains = [1 / (np.linalg.norm((p - p[0]).std(axis=0)) or 1) for p in parts]
-        self._tried = self._table(parts, count)
+        self._tried = self._table(parts, len(tried))
         self.times: Array | None = None
         if setup.blocks.has_fixed_operator:
             triangle, order = qr(self._tried.T, mode="r", pivoting=True)
@@ -78,9 +80,15 @@ class Forcing:
         return amounts
 
     def is_seen_at(self, times: Array) -> bool:
-        """Says whether those times meet most of the data's variation, as they may not a pulse."""
-        count = len(self._tried)
+        """Says whether those times meet most of the data's variation, known pulses aside."""
+        count = len(self._is_calm)
+        table = self._tried[:count][self._is_calm]
+        if not len(table):
+            return True
         met = np.unique(((times.ravel() + 1) / 2 * count).astype(int).clip(0, count - 1))
         nearest = met[np.searchsorted((met[1:] + met[:-1]) / 2, np.arange(count))]
-        variation = rms(self._tried - self._tried.mean(axis=0))
-        return rms(self._tried - self._tried[nearest]) <= variation / 2
+        missed = (self._tried[:count] - self._tried[nearest])[
+            self._is_calm & self._is_calm[nearest]
+        ]
+        variation = rms(table - table.mean(axis=0))
+        return not missed.size or rms(missed) <= variation / 2 + _FAINT * rms(self._tried)

@@ -132,9 +132,12 @@ def _spacing(domain: Domain) -> float:
 
 def _subdivided(lines: Sequence[Array], spacing: float) -> list[Array]:
     def parts(line: Array) -> Iterator[Array]:
+        # On a single cell across a thin domain, a symmetric u gains nothing from an odd degree, and
+        # the two degrees would agree on a wrong answer.
+        fewest = 2 if len(line) == 2 else 1
         for low, high in pairwise(line):
             count = round((high - low) / spacing)
             # Even, so that no Gauss point lies in the middle, where data is often singular.
-            yield np.linspace(low, high, (count + count % 2 if count > 1 else 1) + 1)[1:]
+            yield np.linspace(low, high, (count + count % 2 if count > 1 else fewest) + 1)[1:]
 
     return [np.concatenate([line[:1], *parts(line)]) for line in lines]

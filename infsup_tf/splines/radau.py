@@ -127,7 +127,7 @@ class Radau:
             rate, before = size / before, size
             is_slow = not rate < convergence.SLOW_CONTRACTION
             if (
-                size < tol
+                size <= tol
                 or (is_slow and size < bearable)
                 or (rate and not is_slow and size * rate < tol)
             ):

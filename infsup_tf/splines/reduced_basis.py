@@ -24,8 +24,10 @@ from infsup_tf.networks.modes import (
     towards_the_ends,
     tree_of,
 )
+from infsup_tf.networks.peaks import no_peaks, shares_of
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
 from infsup_tf.numerics.norms import rms
+from infsup_tf.numerics.poles import peaks_of_poles
 from infsup_tf.numerics.sparse_polynomials import chosen_polynomials
 from infsup_tf.splines.adaptation import Snapshot
 from infsup_tf.splines.radau import NODES
@@ -64,9 +66,10 @@ class ReducedBasis:
         values = np.array([[own.values(k, at_points, times) for k in fields] for own in snapshots])
         levels = np.resize(setup.levels, len(fields))[:, None]
         sizes = np.sqrt(np.mean((values + levels) ** 2, axis=2))
-        self._norms = source.norms(np.sqrt(np.mean(sizes**2, axis=0)))
+        self._peaks, self._shares = source.peaks, shares_of(p, source.peaks)
+        self._norms = source.norms(np.sqrt(np.average(sizes**2, 0, self._shares)))
         sizes = (sizes / self._norms).max(axis=1)
-        self._weights = 1 / np.maximum(sizes, _SMALL * rms(sizes) or 1)
+        self._weights = 1 / np.maximum(sizes, _SMALL * rms(sizes, self._shares) or 1)
         self._constants = constants = np.array([own.constants for own in snapshots])
         floor = abs(constants).max(initial=1e-300) / 100  # as for an eigenvalue of zero
         # Each of these has a norm of about one in each snapshot.
@@ -79,7 +82,9 @@ class ReducedBasis:
         seen = np.hstack([own[is_seen] for own in self._outputs])
         mixtures = np.random.default_rng(0).normal(size=(min(_MOST_OUTPUTS, len(seen)), len(seen)))
         leading = seen @ np.linalg.qr((mixtures @ seen).T)[0]
-        return chosen_polynomials(self._p[is_seen], leading, self._weights[is_seen], warps)
+        return chosen_polynomials(
+            self._p[is_seen], leading, self._weights[is_seen], warps, self._peaks
+        )
 
     def best_warps(self, warps: Array, natural: Array, is_held_out: Array) -> Array:
         """Returns the `Polynomials.warps` that fit best. It tries all of the `natural` ones, none,
@@ -93,6 +98,15 @@ class ReducedBasis:
             best = min(best, flipped, key=error)
         return np.array(best)
 
+    def poles(self) -> tuple[Array, Array]:
+        """Returns the peaks (m, 3) that poles beside the range of one parameter make, as at a
+        resonance; and how much (m,) each adds to the relative L² norm."""
+        if self._p.shape[1] > 1 or self._constants.size or len(self._snapshots[0].lengths):
+            return no_peaks(), np.zeros(0)
+        outputs = np.hstack(self._outputs)
+        mixture = np.random.default_rng(0).normal(size=outputs.shape[1])
+        return peaks_of_poles(self._p[:, 0], outputs @ mixture)
+
     def _regression(self, polynomials: Polynomials, rows: Array | slice) -> Array:
         """Returns the matrix that takes data at those rows to the polynomials' weights."""
         weights = self._weights[rows]
@@ -104,7 +118,9 @@ class ReducedBasis:
         polynomials, left_out = self._chosen(warps, ~is_held_out)
         predict = polynomials(self._p[is_held_out]) @ self._regression(polynomials, ~is_held_out)
         misses = (predict @ own[~is_held_out] - own[is_held_out] for own in self._outputs)
-        errors = np.array([rms(np.linalg.norm(own, axis=1)) for own in misses])
+        errors = np.array(
+            [rms(np.linalg.norm(own, axis=1), self._shares[is_held_out]) for own in misses]
+        )
         # The other snapshots lie towards the ends of the ranges, and keep a lucky few from
         # misleading.
         errors = np.maximum(errors, _AT_ENDS * left_out * errors / (np.linalg.norm(errors) or 1))
@@ -156,7 +172,9 @@ def solved_again(source: Snapshots, u: Field) -> Field:
     if isinstance(basis, StepsAndPolynomials):
         polynomials, lengths = basis.polynomials, basis.steps.lengths
     shape = _SNAPSHOTS_PER_POLYNOMIAL * len(polynomials.degrees), len(polynomials.warps)
-    p = towards_the_ends(np.random.default_rng(0).uniform(-1, 1, shape), polynomials.warps)
+    p = towards_the_ends(
+        np.random.default_rng(0).uniform(-1, 1, shape), polynomials.warps, polynomials.peaks
+    )
 
     def start(own: Array) -> Field:
         return u.snapshot(source.problem.usual | source.problem.parameters_at(own))

@@ -15,6 +15,7 @@ from infsup_tf.common.variables import with_columns
 from infsup_tf.geometry.cell_tree import CellTree
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import spline_term
+from infsup_tf.networks.peaks import no_peaks
 from infsup_tf.numerics.norms import field_norms, rms
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.features import Feature
@@ -30,7 +31,7 @@ from infsup_tf.splines.time_adaptation import adaptation_for
 
 _POINTS, _CORNERS_TO_EVEN = 2048, 24
 _PROBES = 4, 2, 2  # values of the parameters at which the error is measured, by the order in time
-_MOST_ROUNDS, _MOST_SPLINES = 8, 30_000
+_MOST_ROUNDS, _MOST_SPLINES, _PEAKS_PROBED = 8, 30_000, 3
 
 Start = Callable[[Array], Field]  # gives the U from which a steady, nonlinear snapshot is solved
 
@@ -49,6 +50,8 @@ class Snapshots:
         zero_u: has the inputs and the unknowns of the whole parametric problem.
         setup: of the snapshot in the middle of the ranges.
         z: (n, columns), the points and times at which snapshots are compared.
+        pulses: the features of the data that are narrow in time.
+        peaks: (m, 3), those along the parameters, as in `networks.peaks`.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class Snapshots:
     ) -> None:
         self.problem, self.zero_u, self._near, self.work = problem, zero_u, near, 0.0
         self._count, self._layout = len(problem.parameters), layout or lay_out(problem)
+        self.pulses, self.peaks = list[Feature](), no_peaks()
         self.setup = self._setup(np.zeros(self._count))
         self._space: SplineSpace | None = None
         x, variables = problem.domain.sample_interior(_POINTS, seed=0), self.setup.problem.variables
@@ -71,13 +75,18 @@ class Snapshots:
     def _setup(self, p: Array) -> Discretisation:
         problem = self._problem_at(p)
         zero_u = Field(self.zero_u.inputs.with_variables(problem.variables), self.zero_u.unknowns)
-        return Discretisation(problem, zero_u, self._near, self._layout)
+        return Discretisation(problem, zero_u, self._near, self._layout, self.pulses)
 
     def _adaptation(self, p: Array, step_tol: float, deadline: float = math.inf) -> Adaptation:
         return adaptation_for(self._setup(p), deadline=deadline, step_tol=step_tol)
 
     def _corners(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice([-1.0, 1.0], (count, self._count))
+
+    def _at_peaks(self, p: Array) -> list[Array]:
+        """Returns p moved to each of the first few peaks in turn."""
+        columns = np.arange(self._count)
+        return [np.where(columns == index, at, p) for index, at, _ in self.peaks[:_PEAKS_PROBED]]
 
     def _evened(self, tree: CellTree) -> CellTree:
         for p in self._corners(_CORNERS_TO_EVEN, np.random.default_rng(0)):
@@ -110,6 +119,7 @@ class Snapshots:
         """Refines for a random p and for one corner of the ranges after another, until the error
         at that p has fallen by about the factor `gain`. Returns None if there is no room."""
         probe, resolution, before = rng.uniform(-1, 1, self._count), first, 0.0
+        probe = [*self._at_peaks(probe), probe][0]
         points = [p for corner in self._corners(_MOST_ROUNDS // 2, rng) for p in (probe, corner)]
         for p in points:
             attempt = self._round(p, resolution, start, deadline)
@@ -134,6 +144,7 @@ class Snapshots:
     ) -> float:
         """Returns the relative error that it leaves in a few snapshots, in the worst field."""
         points = evenly(_PROBES[self.problem.time_order], self._count, rng)
+        points = np.vstack([points, *self._at_peaks(points[0])])
         found = np.array([self._error_at(p, resolution, start, deadline) for p in points])
         errors, sizes = np.sqrt(np.mean(found**2, axis=0))
         return float((errors / self.norms(sizes)).max())

@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.modes import Steps
+from infsup_tf.problem.features import Feature
 from infsup_tf.splines.radau import NODES, STAGES, TO_LEGENDRE, Radau, Step
 from infsup_tf.splines.semidiscrete import Semidiscrete
 
@@ -28,6 +29,7 @@ _OF_A_JUMP, _OF_A_TAIL = 0.2, 0.02  # the error in a step, for each unit of thos
 _SHORT = 1 / 8  # a step shorter than this counts by the root of its length
 _OF_THE_LARGEST, _OF_THE_SCALE = 0.1, 1e-3  # floors on the size that a field's error is relative to
 _EXTRAPOLATED = 3  # the degree of the polynomial that gives a step's first guess
+_PULSE_WIDTHS = 3  # the longest step near a pulse, and how far from it that holds
 _NOTED_TIMES = np.array([-0.43, 0.29, 0.99])  # at which the form is shown its residuals
 
 
@@ -85,7 +87,7 @@ class March:
     def __init__(self, equations: Semidiscrete, tol: float, deadline: float) -> None:
         self._equations, self._radau = equations, Radau(equations)
         self._tol, self._deadline, setup = tol, deadline, equations.form.setup
-        self._levels = setup.levels
+        self._levels, self._pulses = setup.levels, setup.pulses
         self._floors = np.full(len(setup.levels), _OF_THE_SCALE * setup.zero_u.unknowns.scale)
         self.time = -1.0
         self._last: _Trial | None = None
@@ -181,6 +183,8 @@ class March:
     def _shortened(self, length: float, ratio: int) -> _Trial:
         """Returns the first step, from that length down, that meets the tolerance."""
         before, refusals = math.inf, 0
+        while any(self._leaps_over(pulse, length) for pulse in self._pulses):
+            length /= ratio
         while True:
             if trial := self._tried(length, extrapolates=not refusals):
                 # An impulse in a field with no initial data is none that a short step resolves.
@@ -192,6 +196,12 @@ class March:
                 raise np.linalg.LinAlgError("No time step was short enough.")
             refusals += 1
             length /= ratio ** (1 + refusals // 3)
+
+    def _leaps_over(self, pulse: Feature, length: float) -> bool:
+        """Says whether the stages of the next step might miss that pulse in the data."""
+        reach = _PULSE_WIDTHS * pulse.width
+        distance = abs(self.time + length / 2 - pulse.columns[0])
+        return bool(length > reach and distance < length / 2 + reach)
 
 
 def _is_noted(step: Step) -> bool:

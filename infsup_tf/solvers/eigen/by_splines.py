@@ -8,13 +8,15 @@ from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.cube_points import CubePoints
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
 from infsup_tf.problem.conditions import Dirichlet
 from infsup_tf.problem.data import scalars
-from infsup_tf.problem.features import find_features
+from infsup_tf.problem.features import Feature, find_features
 from infsup_tf.problem.problem import Problem
+from infsup_tf.solvers.eigen.wells import Well, Wells
 from infsup_tf.solvers.solver import Task
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.eigenpairs import Eigenpairs, Round, layout_for_eigenpairs
@@ -33,13 +35,21 @@ class BySplines:
     def __init__(self, task: Task, zero_u: Field, count: int) -> None:
         problem = bounded(task.problem, zero_u, count)
         layout = layout_for_eigenpairs(problem, is_framed=problem is not task.problem)
+        self._wells = Wells(task.problem).found
         self._rounds = Eigenpairs(Discretisation(problem, zero_u, task.near, layout), count)
 
     def __call__(self, last: Round | None, number: int) -> Round:
         rounds = self._rounds
         if not last:
-            return rounds(rounds.first_tree(find_features(rounds.setup.problem)), None)
+            problem = rounds.setup.problem
+            features = find_features(problem) + _features_of(self._wells, problem.domain)
+            return rounds(rounds.first_tree(features), None)
         return rounds(last.tree, last) if last.tree else last
+
+
+def _features_of(wells: list[Well], box: Domain) -> list[Feature]:
+    """On coarse cells a well's eigenvalue is too high, and its mode would never be refined."""
+    return [well.as_feature for well in wells if box.is_inside(well.point[None])[0]]
 
 
 def bounded(problem: Problem, zero_u: Field, count: int) -> Problem:
@@ -57,27 +67,31 @@ def bounded(problem: Problem, zero_u: Field, count: int) -> Problem:
 def _wide_box(whole: Problem, p: Array, zero_u: Field, count: int) -> Box:
     """u fades only where c is above λ·weight. Rough solves at the scaled parameters p, whose λ are
     too high, widen the box until it holds all the rest, and narrow it if that is a small part."""
-    lower, upper = whole.domain.bounds
+    (lower, upper), fixed = whole.domain.bounds, whole.fixing(whole.parameters_at(p))
+    wells = Wells(fixed).found
     for _ in range(_MOST_BOXES):
         box = Box(lower, upper)
         problem = whole.within(box, [Dirichlet(0)]).fixing(whole.parameters_at(p))
         layout = layout_for_eigenpairs(problem, is_framed=True)
         rounds = Eigenpairs(Discretisation(problem, zero_u, None, layout), count)
         try:
-            value = rounds(rounds.first_tree([]), None).pairs[count - 1].value
+            value = rounds(rounds.first_tree(_features_of(wells, box)), None).pairs[count - 1].value
         except np.linalg.LinAlgError:  # in a very wide box a continuous spectrum crowds together
             break
         x = box.sample_interior(2**14, seed=0)
         excess = _excess(problem, x, value)
         held, widths = x[excess <= max(0, np.sort(excess)[_FEWEST_HELD])], upper - lower
+        for well in (own for own in wells if _excess(fixed, own.point[None], value)[0] < 0):
+            held = np.vstack([held, well.point - well.widths, well.point + well.widths])
         ends = np.array([held.min(axis=0), held.max(axis=0)])
-        spans, is_reached = ends[1] - ends[0], abs(ends - [lower, upper]) < 0.08 * widths
+        spans, is_reached = ends[1] - ends[0], ([lower, upper] - ends) * _OUTWARD < 0.08 * widths
         if is_reached.any():
-            lower, upper = [lower, upper] + _WIDER * widths * is_reached * _OUTWARD
+            both = np.array([np.minimum(lower, ends[0]), np.maximum(upper, ends[1])])
+            lower, upper = both + _WIDER * widths * is_reached * _OUTWARD
         elif (spans < 0.1 * widths).any():
             lower, upper = ends + np.maximum(spans, widths / 20) * _OUTWARD
         else:
-            return _beyond(whole.fixing(whole.parameters_at(p)), Box(*ends), value)
+            return _beyond(fixed, Box(*ends), value)
     raise ProblemError(
         "Too few eigenfunctions were found that fade in Space. `c` must rise far out, or have "
         f"a well that is deep enough to hold {count}."

@@ -9,6 +9,7 @@ import numpy as np
 from infsup_tf.analysis.magnitudes import inputs_for
 from infsup_tf.common import convergence
 from infsup_tf.common.errors import ProblemError
+from infsup_tf.estimates.checks import of_the_shapes
 from infsup_tf.estimates.estimator import Estimate
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
@@ -18,8 +19,8 @@ from infsup_tf.networks.scales import Unknowns
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.solvers.adaptive_loop import AdaptiveLoop
-from infsup_tf.solvers.eigen.by_networks import ByNetworks
 from infsup_tf.solvers.eigen.by_splines import BySplines
+from infsup_tf.solvers.eigen.well_by_well import WellByWell
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Best, SelfJudging, Task, nothing
 from infsup_tf.splines.eigenpairs import Pair, Round
@@ -48,7 +49,7 @@ class Spectrum(AdaptiveLoop[Round], SelfJudging):
         problem, self._count = task.problem, task.options["count"]
         zero_u = zero_mode(problem)
         super().__init__(task, Collocation(problem, zero_u))
-        kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else ByNetworks
+        kind = BySplines if problem.dim <= MOST_LOCAL_DIMENSIONS else WellByWell
         self._method = kind(task, zero_u, self._count)
         self.astray = self._method.astray
         self._found = [Pair(zero_u.plus(nothing(zero_u)), math.nan)] * (self._count + 1)
@@ -73,7 +74,8 @@ class Spectrum(AdaptiveLoop[Round], SelfJudging):
         return Best(u, u.unscaled([]), loss, self._verdict(loss), notes=notes)
 
     def estimate(self) -> Estimate:
-        return Estimate(*[self.best().loss] * 2)  # type: ignore[arg-type]
+        loss, (doubt, reason) = self.best().loss, of_the_shapes(self.task.problem)
+        return Estimate(max(loss, float(doubt)), loss, reason)
 
     def _logs(self) -> dict[str, float]:
         logs = {"loss": self.best().loss ** 2 / 2, "eigenvalue": self._found[0].value}

@@ -1,14 +1,4 @@
-"""Seeded problems with known answers, each of a kind on which a small residual can mislead.
-
-    python -m benchmarks.traps [FIRST STOP]
-
-The sweep asks one thing: that "converged" means an error within 3 times `tol`. Seeds below 1,000
-may shape the design. Finished runs are kept in benchmarks/runs/COMMIT/traps.jsonl.
-"""
-
-import json
-import sys
-import warnings
+"""Misleading problems that are steady, scalar and bounded."""
 
 import numpy as np
 from scipy.integrate import cumulative_simpson
@@ -16,13 +6,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erf, exp1
 
 import infsup_tf as isn
-from benchmarks.provenance import runs_folder
-
-SECONDS, REPORTED = 5, range(1000, 1200)
-
-
-def between(rng, low, high):
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+from benchmarks.traps.trap import Trap, between
 
 
 def cube(dim):
@@ -54,7 +38,7 @@ def narrow_source(rng):
         peak = np.exp(-((x - at) ** 2).sum(axis=1) / (2 * sigma**2))
         return background + peak / (2 * np.pi * sigma**2) ** (dim / 2)
 
-    return isn.Problem(isn.Ball([0] * dim, 1), isn.Poisson(source), isn.Dirichlet(0)), exact
+    return Trap(isn.Problem(isn.Ball([0] * dim, 1), isn.Poisson(source), isn.Dirichlet(0)), exact)
 
 
 def strong_drift(rng):
@@ -70,7 +54,9 @@ def strong_drift(rng):
         return np.pad(potential.deriv()(x[:, :1]), ((0, 0), (0, dim - 1)))
 
     ends = [isn.Dirichlet(1, on="x0-"), isn.Dirichlet(2, on="x0+"), isn.Neumann(0)]
-    return isn.Problem(cube(dim), isn.Elliptic(a=a, b=drift), ends), lambda x: profile(x[:, 0])
+    return Trap(
+        isn.Problem(cube(dim), isn.Elliptic(a=a, b=drift), ends), lambda x: profile(x[:, 0])
+    )
 
 
 def cut_face(rng):
@@ -90,7 +76,7 @@ def cut_face(rng):
     def exact(x):
         return (1 - (x**2).sum(axis=1)) / (2 * dim) + green(x) / peak / dim
 
-    return isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(exact)), exact
+    return Trap(isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(exact)), exact)
 
 
 def near_resonance(rng):
@@ -98,14 +84,14 @@ def near_resonance(rng):
     k = np.pi * (rng.integers(1, 5) + rng.choice([-1, 1]) * between(rng, 1e-6, 0.1))
     ends = [isn.Dirichlet(0, on="x0-"), isn.Dirichlet(np.sin(k), on="x0+"), isn.Neumann(0)]
     domain = isn.Box([0] * dim, [1, 0.2][:dim])
-    return isn.Problem(domain, isn.Elliptic(c=-(k**2)), ends), lambda x: np.sin(k * x[:, 0])
+    return Trap(isn.Problem(domain, isn.Elliptic(c=-(k**2)), ends), lambda x: np.sin(k * x[:, 0]))
 
 
 def weak_hold(rng):
     """Only a slight cooling fixes the level of u."""
     dim, h = int(rng.choice([1, 2, 3, 5, 12])), between(rng, 1e-6, 0.1)
     problem = isn.Problem(isn.Ball([0] * dim, 1), isn.Poisson(dim), isn.Robin(h, 1, 0))
-    return problem, lambda x: 1 / h + (1 - (x**2).sum(axis=1)) / 2
+    return Trap(problem, lambda x: 1 / h + (1 - (x**2).sum(axis=1)) / 2)
 
 
 def thin_front(rng):
@@ -117,7 +103,7 @@ def thin_front(rng):
         return np.tanh(steepness * (x @ normal - shift))
 
     equation = isn.Poisson(lambda x: 2 * steepness**2 * exact(x) * (1 - exact(x) ** 2))
-    return isn.Problem(cube(dim), equation, isn.Dirichlet(exact)), exact
+    return Trap(isn.Problem(cube(dim), equation, isn.Dirichlet(exact)), exact)
 
 
 def narrow_boundary_value(rng):
@@ -128,7 +114,7 @@ def narrow_boundary_value(rng):
         depth = x[:, 1] + 1 + gap
         return level + depth / ((x[:, 0] - at) ** 2 + depth**2) * gap**0.5
 
-    return isn.Problem(cube(2), isn.Poisson(), isn.Dirichlet(exact)), exact
+    return Trap(isn.Problem(cube(2), isn.Poisson(), isn.Dirichlet(exact)), exact)
 
 
 def thin_coating(rng):
@@ -140,67 +126,45 @@ def thin_coating(rng):
     drops = np.r_[0, np.cumsum(np.diff(knots) / [1, a, 1])]
     ends = [isn.Dirichlet(0, on="x0-"), isn.Dirichlet(1, on="x0+"), isn.Neumann(0)]
     problem = isn.Problem(cube(dim), isn.Elliptic(a=isn.Piecewise([(layer, a)], 1)), ends)
-    return problem, lambda x: np.interp(x[:, 0], knots, drops / drops[-1])
+    return Trap(problem, lambda x: np.interp(x[:, 0], knots, drops / drops[-1]))
 
 
-KINDS = [narrow_source, strong_drift, cut_face] * 2
-KINDS += [near_resonance, weak_hold, thin_front, narrow_boundary_value, thin_coating]
+def hidden_level(rng):
+    """A drift holds the diffusion in the middle, and u's level there hangs on the two ends."""
+    a, right = 0.5 / rng.uniform(2, 40), 1 + between(rng, 1e-3, 0.1)
+    t = np.linspace(-1, right, 40_001)
+    rise = cumulative_simpson(np.exp((t**2 - right**2) / (2 * a)), x=t, initial=0)
+    profile = CubicSpline(t, rise / rise[-1])
+    ends = [isn.Dirichlet(0, on="x0-"), isn.Dirichlet(1, on="x0+")]
+    problem = isn.Problem(isn.Box([-1], [right]), isn.Elliptic(a=a, b=lambda x: x), ends)
+    return Trap(problem, lambda x: profile(x[:, 0]))
 
 
-def attempt(seed, **limits):
-    """The solver is not told the answer."""
-    rng, kind = np.random.default_rng([12, seed]), KINDS[seed % len(KINDS)]
-    (problem, exact), tol = kind(rng), between(rng, 1e-4, 3e-2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        solution = isn.solve(problem, tol=tol, seed=seed, verbose=0, **limits)
-    x = problem.domain.sample_interior(2**15, seed=1)
-    u = exact(x)
-    return {
-        "seed": seed,
-        "kind": kind.__name__,
-        "dim": x.shape[1],
-        "tol": tol,
-        "status": solution.status,
-        "error": float(np.linalg.norm(solution(x) - u) / np.linalg.norm(u)),
-        "estimate": solution.error_estimate,
-        "seconds": solution.history["seconds"][-1],
-    }
+def pinhole(rng):
+    """An Implicit disc with a small hole, on which u is about one."""
+    radius, at = between(rng, 1e-4, 0.05), rng.uniform(-0.4, 0.4, 2)
+
+    def level(x):
+        return np.maximum(np.linalg.norm(x, axis=1) - 1, radius - np.linalg.norm(x - at, axis=1))
+
+    def exact(x):
+        size = np.linalg.norm(at)
+        near, image = (np.linalg.norm(y, axis=1) for y in (x - at, size * x - at / size))
+        return 1 + np.log(near / image) / np.log(radius)
+
+    disc = isn.Implicit(level, [-1.1, -1.1], [1.1, 1.1])
+    return Trap(isn.Problem(disc, isn.Poisson(), isn.Dirichlet(exact)), exact)
 
 
-def table(runs):
-    tests = {
-        "problems": lambda run, said: True,
-        "converged": lambda run, said: said,
-        "of those, above `tol`": lambda run, said: said and run["error"] > run["tol"],
-        "above 3 times `tol`": lambda run, said: said and run["error"] > 3 * run["tol"],
-        "within `tol`, but not converged": lambda run, said: (
-            not said and run["error"] <= run["tol"]
-        ),
-        "worse than u = 0": lambda run, said: run["error"] > 1.01,
-    }
-    lines = [f"| kind | {' | '.join(tests)} |", "|---" * (len(tests) + 1) + "|"]
-    for name in [*dict.fromkeys(kind.__name__ for kind in KINDS), "all"]:
-        own = [run for run in runs if name in (run["kind"], "all")]
-        counts = (sum(test(r, r["status"] == "converged") for r in own) for test in tests.values())
-        lines.append(f"| {name.replace('_', ' ')} | {' | '.join(map(str, counts))} |")
-    return "\n".join(lines)
+def source_by_a_seam(rng):
+    """A point source in a periodic strip."""
+    at = np.array([between(rng, 0.005, 0.5), rng.uniform(0.2, 0.8)])
 
+    def exact(x):
+        # Each image along the strip has Green's function of the strip.
+        shifts = np.cosh(np.pi * (x[:, :1] - at[0] - np.arange(-8, 9)))
+        far, near = (shifts - np.cos(np.pi * (x[:, 1:] + sign * at[1])) for sign in (1, -1))
+        return np.log(far / near).sum(axis=1) / (4 * np.pi)
 
-def read_runs(seeds):
-    path = runs_folder() / "traps.jsonl"
-    lines = path.read_text().splitlines() if path.exists() else []
-    return [run for run in map(json.loads, lines) if run["seed"] in seeds]
-
-
-def main():
-    seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else REPORTED
-    for seed in sorted(set(seeds) - {run["seed"] for run in read_runs(seeds)}):
-        line = json.dumps(attempt(seed, time_limit=SECONDS))
-        with open(runs_folder() / "traps.jsonl", "a") as file:
-            print(line, file=file)
-    print(table(read_runs(seeds)))
-
-
-if __name__ == "__main__":
-    main()
+    sides, sources = [isn.Periodic(0), isn.Dirichlet(0)], [isn.PointSource(at, 1)]
+    return Trap(isn.Problem(isn.Box([0, 0], [1, 1]), isn.Poisson(), sides, sources=sources), exact)
