@@ -12,6 +12,7 @@ from infsup_tf.numerics.norms import rms
 
 _MOST_DEGREE, _MOST_DEGREE_AT_PEAKS, _MOST_POLYNOMIALS = 48, 128, 1500
 _SHARE_OF_ROWS, _GROWTH, _PATIENCE = 0.6, 0.15, 3
+_RESOLVED = 1e-6  # an error from which on any peak has been followed
 _MOST_TRIALS, _SHORT_LIST = 6000, 4  # the second, for each one that is taken
 
 
@@ -35,7 +36,9 @@ def chosen_polynomials(
         best, least = (degrees, error) if error < least else (best, least)
         room = min(int(_SHARE_OF_ROWS * len(p)), _MOST_POLYNOMIALS) - len(degrees)
         trials = _neighbours(degrees, _MOST_DEGREE_AT_PEAKS if len(peaks) else _MOST_DEGREE)
-        if room <= 0 or idle >= _PATIENCE * (1 + bool(len(peaks))) or not len(trials):
+        # Low degrees gain nothing on a peak, so that their failure says nothing of higher ones.
+        is_idle = idle >= _PATIENCE and not (len(peaks) and least > _RESOLVED)
+        if room <= 0 or is_idle or not len(trials):
             return Polynomials(best, warps, peaks), least
         columns = weights[:, None] * Polynomials(trials, warps, peaks)(p)
         count = min(room, max(2, int(_GROWTH * len(degrees))))

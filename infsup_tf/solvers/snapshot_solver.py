@@ -51,8 +51,9 @@ _TOWARDS_THE_ENDS = 0.7  # of the others
 _AT_ONCE, _MOST_NUMBERS = 8, 3e7  # snapshots between looks at the clock; and in all of them
 _FINER, _LEAST_GAIN = 0.1, 1.2  # of the error, that a finer tree aims at; and that it must reach
 _MOST_TO_TRY_WARPS = 200
+_SAME_PEAK = 4  # widths, within which a pole belongs to a known peak
 _MOST_PEAKS, _FAINTEST_POLE = 8, 1e-7
-_MAPPED_WIDTHS = 2  # of a peak in the data, over which the polynomials' variable runs evenly
+_MAPPED_WIDTHS = 1.5  # of a peak in the data, over which the polynomials' variable runs evenly
 _LEAST_RATIO = 3  # of a positive parameter's ends, for its logarithm to be tried
 _FAILED = "For some values of the parameters no solution could be found. Narrow the ranges."
 _SNAPSHOT = optional(
@@ -145,7 +146,7 @@ class SnapshotSolver(Solver):
         if not self._tree or self._wants_finer_cells:
             self._refine(rng)
         if len(self._found) == len(self._p):
-            count = max(int(_MORE * len(self._p)), _FIRST_SNAPSHOTS)
+            count = max(int(_MORE * len(self._p)), _FIRST_SNAPSHOTS * (1 + len(self._source.peaks)))
             drawn = self._drawn(min(count, self._room), rng)  # only the chief's `rng` chose cells
             drawn[: len(self._unseen)] = self._unseen[: len(drawn), 1:2]
             self._p = np.vstack([self._p, self.task.replicas.agree(drawn)])
@@ -226,7 +227,7 @@ class SnapshotSolver(Solver):
         """Returns the error that unresolved poles may hide. A rational fit may show one that is not
         there, so the next snapshots go to its place, and only then do the polynomials follow."""
         known = self._source.peaks
-        is_new = (abs(peaks[:, 1:2] - known[:, 1]) > known[:, 2]).all(axis=1)
+        is_new = (abs(peaks[:, 1:2] - known[:, 1]) > _SAME_PEAK * known[:, 2]).all(axis=1)
         is_new &= sizes > max(self.task.tol, _FAINTEST_POLE) / 3
         peaks, sizes = peaks[is_new], sizes[is_new]
         is_seen = (abs(peaks[:, 1:2] - p[:, 0]) < peaks[:, 2:]).any(axis=1)
@@ -234,9 +235,19 @@ class SnapshotSolver(Solver):
         if is_seen.any() and len(known) < _MOST_PEAKS:
             self._poles = np.vstack([self._poles, peaks[is_seen]])
             self._show_peaks()
-            # The cells were judged away from the peak, where u is far less sensitive to them.
-            self._tree_error, self._may_refine = 1.0, True
+            self._judge_the_cells_again()
         return min(float(np.linalg.norm(sizes)), 1.0)
+
+    def _judge_the_cells_again(self) -> None:
+        """They were judged away from a new peak, where u is far less sensitive to them."""
+        assert self._tree
+        replicas, resolution = self.task.replicas, Resolution(self._tree, self._step_tol)
+        error = 1.0
+        if replicas.is_chief:
+            with suppress(np.linalg.LinAlgError, OutOfTime):
+                rng = np.random.default_rng([self.task.seed, 3, self.steps])
+                error = self._source.error_of(resolution, self._start_at, rng, self.task.deadline)
+        self._tree_error, self._may_refine = max(replicas.share(error), self._tree_error), True
 
     def _keep(self, fitted: Fitted) -> None:
         self._best = with_errors(self._source.zero_u.with_splines(fitted.terms), fitted.errors)

@@ -39,8 +39,9 @@ from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_err
 
 _FIRST_WIDTH, _WIDER = 1.4, 1.5  # beside the Space's bounds; and beside the last box
 _SHARE_OF_TOL, _SHARE_OF_TIME = 0.3, 0.4  # for one box; the second, of the time that is left
-_TIGHTER, _LOPSIDED = 0.1, 3  # the tolerance, box after box, if u is that much larger in the box
-_POINTS = 4096
+_WIDER_AROUND_RARE_DATA = 1.13  # since paths fade out as a Gaussian does
+_TIGHTER, _LOPSIDED = 0.01, 3  # the tolerance, box after box, if u is that much larger in the box
+_POINTS, _LEAST_TOL = 4096, 1e-10
 _SHARE_OF_SCATTER = 0.01  # a rare part below this much of u's variation is left to networks
 _FAR = "far side"  # the name of the box
 
@@ -66,7 +67,7 @@ class Truncation(SelfJudging):
         if problem.time_order == 1:  # u is wanted above all at the last time
             columns[::2, 0] = 1
         self._z = with_columns(x, problem.variables, columns)
-        self._places = list(places)
+        self._places, self._wider = list(places), _WIDER_AROUND_RARE_DATA if places else _WIDER
         self._places += list(data_beyond(problem, zero_u, self._box()))
 
     def _box(self) -> Box:
@@ -79,7 +80,7 @@ class Truncation(SelfJudging):
         named_points += [middle.clip(*shape.bounds) for shape in problem.material_shapes]
         named_points += [own.patch.nearest(middle[None])[0][0] for own in self._walls]
         reach = abs(np.vstack([*problem.domain.bounds, *named_points]) - middle).max(axis=0)
-        reach *= _FIRST_WIDTH * _WIDER**self.steps
+        reach *= _FIRST_WIDTH * self._wider**self.steps
         return Box(middle - reach, middle + reach, _FAR)
 
     @property
@@ -126,7 +127,8 @@ class Truncation(SelfJudging):
         z = self._z.copy()
         z[:, : self._space.dim] = self._box().sample_interior(len(z), seed=0)
         ratio = rms(self._values(self._u)) / (rms(finite(self._u.values(z))) or 1)
-        return self.task.tol * max(min(_LOPSIDED * ratio, 1), _TIGHTER**self.steps)
+        tol = self.task.tol * max(min(_LOPSIDED * ratio, 1), _TIGHTER**self.steps)
+        return max(tol, min(self.task.tol, _LEAST_TOL))
 
     def _values(self, u: Field) -> Array:
         """Returns (n, F). u is infinite at a point source."""
