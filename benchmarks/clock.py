@@ -77,6 +77,7 @@ def membrane():
 CASES = {
     "100 modes": (partial(drum, 100), 5),
     "300 modes": (partial(drum, 300), 5),
+    "1,000 modes": (partial(drum, 1000), 5),
     "a plate's mode": (plate, 2),
     "a 100-D oscillator": (partial(oscillator, 100), 5),
     "20 fields": (partial(chain_of_species, 20), 5),

@@ -18,6 +18,7 @@ from infsup_tf.common.errors import ProblemError
 from infsup_tf.descent_ascent.solver import DescentSolver
 from infsup_tf.io.fingerprint import fingerprint
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.haste import hurrying_after
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
 from infsup_tf.numerics.threads import THREADS
@@ -44,6 +45,7 @@ from infsup_tf.system_solution import solution_of
 
 # By the names that `method` takes.
 SOLVERS: dict[str, Any] = {"newton": Default, "rmsprop": DescentSolver}
+_SHARE_OF_SET_UP, _LEAST_SET_UP = 0.4, 2.0  # of the time limit; and seconds
 T = TypeVar("T")
 
 
@@ -211,7 +213,7 @@ def _run(
     task = Task(problem, options, points, seed, replicas, state, guess, limits.tol, deadline)
     listeners, stamp = replicas.callbacks(vetted.callbacks), fingerprint(problem)
 
-    with THREADS.active(), closing(kind.for_task(task)) as solver:
+    with THREADS.active(), closing(_set_up(kind, task, limits)) as solver:
         loop = Loop(solver, limits, listeners, file, is_verbose=bool(call.verbose))
         try:
             outcome = loop.run()
@@ -227,6 +229,14 @@ def _run(
     elif file and vetted.is_temporary:
         file.delete()
     return result, outcome.estimate.doubt if outcome.estimate else ""
+
+
+def _set_up(kind: Any, task: Task, limits: Limits) -> Solver:
+    """Replicas must all do the same work, whatever their clocks say."""
+    seconds = _SHARE_OF_SET_UP * (limits.seconds or math.inf)
+    seconds = math.inf if task.replicas.is_spread else max(seconds, _LEAST_SET_UP)
+    with hurrying_after(limits.start + seconds):
+        return kind.for_task(task)
 
 
 def _record(name: str, loop: Loop, outcome: Outcome) -> Record:

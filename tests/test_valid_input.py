@@ -8,9 +8,14 @@ import trimesh
 from threadpoolctl import ThreadpoolController
 
 import infsup_tf as isn
+from infsup_tf.estimates.estimator import Estimate
+from infsup_tf.numerics.replicas import ALONE
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.results.history import Record
 from infsup_tf.solvers.advice import warn_about
+from infsup_tf.solvers.default import Default
+from infsup_tf.solvers.judge import Judge
+from infsup_tf.solvers.solver import Task
 from tests.problems import SQUARE, quiet_solve
 
 LINE, ZERO = isn.Box([0], [1]), isn.Dirichlet(0)
@@ -206,3 +211,25 @@ def test_no_warning_of_numpy_leaks_from_any_thread(two_threads):
     with THREADS.active():
         assert THREADS.map(lambda _: np.exp(np.full(10**5, 1e3))[0], range(8)) == [np.inf] * 8
     assert np.geterr()["over"] == "warn"
+
+
+@pytest.mark.slow
+def test_a_hundred_modes_and_too_many():
+    drum = isn.Problem(isn.Box([0, 0], [1, 1]), isn.Poisson(), isn.Dirichlet(0))
+    with pytest.raises(
+        isn.ProblemError, match=r"5,000 modes needs about .* and at most [\d,]+ fit"
+    ):
+        isn.eigen(drum, 5000, verbose=0)
+    with pytest.warns(isn.ConvergenceWarning):
+        modes = isn.eigen(drum, 100, verbose=0, max_steps=1)
+    squares = np.sort((np.indices((20, 20)).reshape(2, -1).T + 1) ** 2 @ [1, 1])[:100]
+    np.testing.assert_allclose([own.eigenvalue for own in modes], np.pi**2 * squares, rtol=1e-4)
+
+
+def test_a_run_that_blows_up_says_that_it_diverged():
+    solution = quiet_solve(isn.catalog.l_shape(), tol=1e-2, width=8, max_steps=8)
+    task = Task(solution.problem, {}, None, 0, ALONE)
+    u = solution._u.with_parameters(1e9 * solution._u.parameters)
+    judge = Judge(Default.for_task(task), 1e-6, None)
+    assert judge.outcome("time_limit", u, Estimate(1.0, 1.0)).status == "diverged"
+    assert judge.outcome("time_limit", solution._u, Estimate(1.0, 1.0)).status == "time_limit"

@@ -39,6 +39,7 @@ from infsup_tf.residuals.least_squares import LeastSquares
 
 _RIDGE = 3e-5  # times the loss
 _NEURONS, _NEURONS_OF_A_FIELD = (200, 600), 300  # at least and at most; and in a system
+_MOST_NEURONS = 2400  # in all the fields
 _NEURONS_ALONE = 900  # beside a U whose weights are fixed
 # What the fit leaves counts by this power of its share: hardly at a half, and in full near one.
 _UNEXPLAINED_POWER = 6
@@ -132,7 +133,8 @@ def _solve(
     weights, richer = len(u.parameters), with_missing_terms(rows, u)
     neurons = int(np.clip(weights // 2, *_NEURONS)) if weights else _NEURONS_ALONE
     if fields > 1 or u.inputs.variables or rows.is_marched:
-        neurons = max(neurons, _NEURONS_OF_A_FIELD * max(fields, 2))
+        most = min((_PRODUCTS_PER_SECOND * seconds / 16) ** (1 / 3), _MOST_NEURONS)
+        neurons = max(neurons, int(min(_NEURONS_OF_A_FIELD * fields, most)), _NEURONS[1])
     # In high dimensions the error lies mostly in the rare tails of some direction.
     has_tails = is_high_and_steady(rows) and any(own.has_ridges for own in u.split(RidgeNetwork)[0])
     fewest = _ROWS_WITH_TAILS if has_tails else _ROWS[0]

@@ -4,6 +4,7 @@ A first guess comes from the data. A small fit with fixed neurons then corrects 
 alone can be wrong by a factor of a thousand, as behind a poor conductor or on a fin.
 """
 
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -14,6 +15,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.perceptron import quadratic
+from infsup_tf.numerics.haste import is_late
 from infsup_tf.numerics.levenberg_marquardt import DenseObjective, levenberg_marquardt
 from infsup_tf.numerics.norms import finite, rms
 from infsup_tf.numerics.threads import THREADS
@@ -27,10 +29,12 @@ from infsup_tf.residuals.rows import Rows
 _ROWS = 2048  # at which the residual of a constant is measured
 _ROUNDS, _STEPS, _NEURONS, _DAMPING = 4, 3, 52, 1e-10  # of the rough fit
 _MOST_FITTED_DIMENSIONS, _MOST_FITTED_MATERIALS = 30, 8
+_MOST_FIELDS = 5  # more of them share the neurons and the points of so many
 _GOOD_FIT = 0.3  # of the residual; a rough fit that leaves more says nothing of a single u's size
 _LEAST_SHARE = 0.05  # of the size at which a field would matter in another's equation
 _LEAST_RATIO = 1e-3  # of a field's size after a fit, to its size before and to its mean
 _MISSED = 100  # times the size that evenly spread points suggest
+_MOST_FIELDS = 5  # more of them share the neurons and the points of so many
 _ROUNDING, _FAINT = 1e-12, 1e-60
 
 
@@ -151,7 +155,7 @@ def fitted_sizes(rows: Collocation, levels: Array, sizes: Array) -> tuple[Array,
         ratios = np.where(ratios, ratios, 1)
         is_free = own.null_space[:, 0].round(6).any(axis=0)
         means, sizes = sizes * means * ~is_free, sizes * ratios
-        if abs(np.log(ratios)).max() < np.log(2):
+        if abs(np.log(ratios)).max() < np.log(2) or is_late():
             break
     return levels + means, sizes
 
@@ -166,9 +170,11 @@ def rough_fit(rows: Collocation) -> tuple[Rows, Array] | None:
     is_cheap = rows.dim <= _MOST_FITTED_DIMENSIONS and outputs <= _MOST_FITTED_MATERIALS
     if is_single and not (is_cheap and rows.is_linear and not rows.is_marched):
         return None
-    sample = rows.draw(512 * outputs, 256 * outputs, rng)
+    share = min(_MOST_FIELDS / rows.problem.field_count, 1)
+    sample = rows.draw(int(512 * share * outputs), int(256 * share * outputs), rng)
+    count = math.ceil(share * _NEURONS)
     neurons = rows.neurons(rng, inside := sample[INTERIOR])
-    ridges = [FixedNeurons(k, neurons.broad("ridge", _NEURONS)) for k in range(outputs)]
+    ridges = [FixedNeurons(k, neurons.broad("ridge", count)) for k in range(outputs)]
     terms = [quadratic(len(rows.inputs.stretch), outputs), Expansion(ridges, outputs)]
     u = rows.zero_u.unscaled([*terms, *rows.singular_terms(0)])
     residuals = LeastSquares(rows, sample, u, 1.0)

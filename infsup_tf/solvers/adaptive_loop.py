@@ -4,7 +4,7 @@ import math
 import time
 from abc import abstractmethod
 from collections.abc import Generator
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from infsup_tf.solvers.solver import Batch, Solver, Task, logs_of_error
 from infsup_tf.splines.time_steps import OutOfTime
 
 R = TypeVar("R")
+
+COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
+# Shares of the time that is left, for a round: another can follow; little is wasted; it will fit.
+_EARLY, _LATE, _SAFE = 0.38, 0.7, 0.95
 
 
 class AdaptiveLoop(Solver, Generic[R]):
@@ -93,6 +97,19 @@ class AdaptiveLoop(Solver, Generic[R]):
             if self.errors[-1] <= bound:
                 self._keep(found)
         self._seconds = time.perf_counter() - clock
+        self._fit_the_next_round_into_the_time()
+
+    def _fit_the_next_round_into_the_time(self) -> None:
+        """Halves fewer cells if the round would end too late, or would leave much time and yet too
+        little for another."""
+        last: Any = self._last
+        left, wanted = self.task.deadline - time.perf_counter(), self.unbroken_seconds()
+        if not (last and last.tree and last.refiner) or wanted < _EARLY * left:
+            return
+        if wanted < _LATE * left or wanted > _SAFE * left:
+            seconds = (_EARLY if wanted < _LATE * left else _SAFE) * max(left, 0)
+            if tree := last.refiner(most_growth=(seconds / self._seconds) ** (1 / COST_BY_SIZE)):
+                self._last = last._replace(tree=tree)
 
     def _worst_to_keep(self) -> float:
         return self.astray * min(self.errors, default=math.inf)

@@ -30,6 +30,7 @@ from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.walls import plane_of
 
 _POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
+_MOST_FIELDS = 12
 
 
 class Default:
@@ -122,6 +123,8 @@ def suits_splines(problem: Problem) -> bool:
         return False
     if problem.is_density:  # networks follow its particles, and are used where they can be
         return problem.is_linear and bool(problem.parameters)
+    if problem.field_count > _MOST_FIELDS and problem.dim > 1 and not problem.needs_weak_form:
+        return False  # the first cells would fill the memory
     if problem.coupling or problem.evolution:
         return True
     is_held = problem.is_linear or not problem.has_free_constant

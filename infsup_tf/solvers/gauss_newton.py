@@ -10,6 +10,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.convergence import FIRST_DAMPING
 from infsup_tf.networks.field import Field
+from infsup_tf.numerics.haste import is_late
 from infsup_tf.numerics.levenberg_marquardt import (
     Evaluation,
     LinearModel,
@@ -78,6 +79,6 @@ def damped_steps(
     for _ in range(most):
         step = damped_step(objective, step.field, step.damping)
         norms.append(float(objective.replicas.sum(step.residual @ step.residual)) ** 0.5)
-        if not step.moved or has_stalled(norms, patience) or norms[-1] < _ROUNDING:
+        if not step.moved or has_stalled(norms, patience) or norms[-1] < _ROUNDING or is_late():
             break
     return step

@@ -12,13 +12,11 @@ from infsup_tf.networks.modes import knows_its_error, spline_term, tree_of
 from infsup_tf.networks.perceptron import quadratic
 from infsup_tf.networks.splines import SplineTerm
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.solvers.adaptive_loop import AdaptiveLoop
+from infsup_tf.solvers.adaptive_loop import COST_BY_SIZE, AdaptiveLoop
 from infsup_tf.solvers.solver import Best, Task, nothing
 from infsup_tf.splines.adaptation import Attempt
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.time_adaptation import adaptation_for
-
-_COST_BY_SIZE = 1.4  # a round's time grows as this power of its cells
 
 
 class SplineSolver(AdaptiveLoop[Attempt]):
@@ -79,7 +77,7 @@ class SplineSolver(AdaptiveLoop[Attempt]):
     def _growth(self, found: Attempt) -> float:
         if not found.tree:
             return 0.0
-        return (len(found.tree.leaves) / len(spline_term(found.u).tree.leaves)) ** _COST_BY_SIZE
+        return (len(found.tree.leaves) / len(spline_term(found.u).tree.leaves)) ** COST_BY_SIZE
 
     def _worst_to_keep(self) -> float:
         """Format 3 chose its time steps otherwise, or had none. Its U stands until it is beaten."""

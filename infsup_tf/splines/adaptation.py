@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from infsup_tf.splines.forms import Form
 from infsup_tf.splines.galerkin import Galerkin
 from infsup_tf.splines.least_squares import LeastSquares
 from infsup_tf.splines.radau import NODES
+from infsup_tf.splines.refinement import Refiner
 from infsup_tf.splines.space import SplineSpace
 
 _SLOWEST = 0.8  # of the last round's gap
@@ -42,6 +44,7 @@ class Attempt(NamedTuple):
         gap: the relative difference from the lower degree.
         tree: for the next round; None if there is no room for one.
         step_tol: with time, the tolerance of the next round's steps.
+        refiner: gives a smaller tree in place of `tree`. It is not stored.
     """
 
     u: Field
@@ -49,6 +52,7 @@ class Attempt(NamedTuple):
     tree: CellTree | None
     work: float
     step_tol: float = 0.0
+    refiner: Refiner | None = None
 
     @property
     def error(self) -> float:
@@ -124,7 +128,8 @@ class Adaptation:
         comparison = Comparison(self.setup, lower.space, self.times, AtTimes.of(u, self.times))
         found = self._assessed(comparison, AtTimes.of(rough, self.times), lower, higher, last)
         u = with_errors(u, np.maximum(found.errors, left / comparison.norms))
-        return Attempt(u, found.gap, found.finer(1), lower.work + higher.work)
+        refiner = found.refiner(1)
+        return Attempt(u, found.gap, refiner(), lower.work + higher.work, refiner=refiner)
 
     def _assessed(
         self,
@@ -149,17 +154,17 @@ class Adaptation:
         errors = np.maximum(errors, tied * comparison.spreads / comparison.norms)
         errors = np.maximum(errors, max(higher.unexplained(lower), 1e-15))
 
-        def finer(memory: float) -> CellTree | None:
+        def refiner(memory: float) -> Refiner:
             indicators = [own.copy() for own in higher.indicators(lower, difference)]
             for own in indicators:
                 own[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
                 own[ties] += tied / _FEW_TIES * own.sum() / max(len(ties), 1)
             memory *= space.fields * max(_MEMORY_OF_A_FIELD * space.fields, 1)
             marks_widely = tree.dim == 1 and len(self.times.shares) > 1
-            load = memory * space.size
-            return setup.refinement.next_tree(tree, space.leaves, indicators, load, marks_widely)
+            load, next_tree = memory * space.size, setup.refinement.next_tree
+            return partial(next_tree, tree, space.leaves, indicators, load, marks_widely)
 
-        return Assessment(float(gaps.max()), errors, finer)
+        return Assessment(float(gaps.max()), errors, refiner)
 
     def again(self, u: Field) -> Field:
         """Solves on the cells of a U that solves a like problem, by Newton's method from that U."""
@@ -191,12 +196,12 @@ class Adaptation:
 
 
 class Assessment(NamedTuple):
-    """The largest `gap` between the degrees, and the relative `errors` (F,). `finer` gives the next
-    tree, if there is room for a solve that needs so many times the memory of a steady one."""
+    """The largest `gap` between the degrees, and the relative `errors` (F,). `refiner` makes the
+    next tree, for a solve that needs so many times the memory of a steady one."""
 
     gap: float
     errors: Array
-    finer: Callable[[float], CellTree | None]
+    refiner: Callable[[float], Refiner]
 
 
 def with_errors(u: Field, errors: Array) -> Field:

@@ -52,11 +52,13 @@ class AtTimes(NamedTuple):
         flat = self.polynomials.reshape(*self.polynomials.shape[:2], -1)
         cells = SplineTerm(self.tree, abs(flat).sum(axis=2), 1, 0)
 
+        size = int(np.clip(_MOST_VALUES // flat[0].size, 64, _AT_ONCE))
+
         def of_chunk(chunk: Array) -> Array:
             rows, products = cells.products(chunk, JetRequest(kind, y.shape[1]))
             return products @ flat[rows]
 
-        jets = np.concatenate(THREADS.map(of_chunk, np.array_split(y, len(y) // _AT_ONCE + 1)))
+        jets = np.concatenate(THREADS.map(of_chunk, np.array_split(y, len(y) // size + 1)))
         return jets.reshape(*jets.shape[:2], *self.polynomials.shape[2:])
 
 

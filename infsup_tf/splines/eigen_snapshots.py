@@ -103,9 +103,9 @@ class EigenSnapshots(Snapshots):
             flat = space.evaluation_matrix(x) @ coefficients.reshape(space.size, -1)
             return flat.reshape(-1, len(values))
 
-        vectors = vectors @ orthonormalising(
-            table(space.inside.places.x, vectors), rounds.weights(space)
-        )
+        inside = table(space.inside.places.x, vectors)
+        gram = inside.T @ (rounds.weights(space)[:, None] * inside)
+        vectors = vectors @ orthonormalising(inside, gram)
         mixture = self._followed(values, table(self.z, vectors))
         coefficients = (vectors @ mixture).swapaxes(1, 2).reshape(space.size, -1)
         return Snapshot.steady(coefficients, rounds.work)._replace(constants=values @ mixture**2)

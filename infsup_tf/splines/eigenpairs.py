@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +23,18 @@ from infsup_tf.splines.adaptation import extrapolated, form_in, with_errors
 from infsup_tf.splines.comparison import AtTimes
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.galerkin import Galerkin
-from infsup_tf.splines.krylov import lowest_pairs
+from infsup_tf.splines.krylov import cost_of_pairs, lowest_pairs
 from infsup_tf.splines.layout import Layout, lay_out
 from infsup_tf.splines.lower_bound import below_the_spectrum
+from infsup_tf.splines.refinement import Refiner
 from infsup_tf.splines.space import SplineSpace
 
 # Factors on the gaps between the degrees. An eigenvalue gains more from a degree than its mode.
 _FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.08], [0.2]]), 2
 _NEAR_WEIGHT, _ROUNDING = 100, 1e-12
-_SPLINES_PER_PAIR = 12
+_CELLS_PER_PAIR = 2.5
+_MOST_GIGABYTES, _ALWAYS_ALLOWED = 2.0, 3.0  # for the matrices; and seconds
+_MOST_NUMBERS = 1e7  # in a table of the modes' values and slopes
 _SURE = 0.02  # of the eigenvalues' spread: an error that lets them place the next shift
 _ASKEW = 0.02  # an inner product of two modes that no error of a self-adjoint problem explains
 
@@ -48,17 +52,18 @@ class Pair(NamedTuple):
 
 class Round(NamedTuple):
     """`pairs` has a few more than were asked for. `gaps` (2, pairs) are the differences from the
-    lower degree in λ and in u."""
+    lower degree in λ and in u. `refiner` is as in `Attempt`."""
 
     pairs: list[Pair]
     gaps: Array
     tree: CellTree | None
     is_last: int
+    refiner: Refiner | None = None
 
 
 def layout_for_eigenpairs(problem: Problem, is_framed: bool) -> Layout:
     """If it `is_framed`, a ring of empty cells makes u zero beyond the domain."""
-    layout = lay_out(problem)
+    layout = lay_out(problem, has_end_layers=False)
     if is_framed:
         lines = [np.r_[2 * own[0] - own[1], own, 2 * own[-1] - own[-2]] for own in layout.lines]
         layout = layout._replace(lines=lines)
@@ -72,11 +77,28 @@ class Eigenpairs:
     def __init__(self, setup: Discretisation, count: int) -> None:
         self.setup, self._count, self.work = setup, count, 0.0
 
-    def first_tree(self, features: Sequence[Feature]) -> CellTree:
-        tree, cover = self.setup.first_tree(features), self.setup.cover
-        while cover.alive(tree)[tree.leaves].sum() < _SPLINES_PER_PAIR * (self._count + GUARDS):
+    def first_tree(self, features: Sequence[Feature], seconds: float = math.inf) -> CellTree:
+        """Returns cells enough for the pairs. Raises ProblemError if more than the usual ones are
+        needed, and a round on them would not fit in memory or in those seconds."""
+        tree, setup = self.setup.first_tree(features), self.setup
+        while (fitting := self._most_pairs(tree)) < self._count:
             tree = tree.halved(tree.leaves)
+            size = setup.space(tree).size * setup.problem.field_count
+            needed, gigabytes = cost_of_pairs(size, self._count + GUARDS)
+            if gigabytes > _MOST_GIGABYTES or 2 * needed > max(seconds, _ALWAYS_ALLOWED):
+                what = (
+                    f"{gigabytes:.1f} GB" if gigabytes > _MOST_GIGABYTES else f"{2 * needed:.0f} s"
+                )
+                raise ProblemError(
+                    f"A first answer for {self._count:,} modes needs about {what}, and at most "
+                    f"{fitting:,} fit. Ask for fewer"
+                    + ("." if gigabytes > _MOST_GIGABYTES else ", or raise `time_limit`.")
+                )
         return tree
+
+    def _most_pairs(self, tree: CellTree) -> int:
+        cells = self.setup.cover.alive(tree)[tree.leaves].sum()
+        return max(int(cells / _CELLS_PER_PAIR) - GUARDS, 0)
 
     def solved(self, space: SplineSpace, known: Array) -> tuple[Array, Array]:
         """Returns K eigenvalues and their coefficients (N, F, K). `known` are the eigenvalues of a
@@ -100,6 +122,25 @@ class Eigenpairs:
         site = space.inside
         return (site.weights[:, None] * self.setup.problem.weight_at(site.places.x)).ravel()
 
+    def _some_points(self, space: SplineSpace, count: int) -> tuple[Array, Array]:
+        """Returns the indices (m,) of as many points inside as a table of that many modes has room
+        for, and the weights (m·F,) of the inner product there."""
+        weights, total = self.weights(space).reshape(-1, space.fields), len(space.inside.cells)
+        most = int(_MOST_NUMBERS / (count * space.fields * (1 + space.tree.dim)))
+        chosen = np.sort(np.random.default_rng(0).permutation(total)[:most])
+        return chosen, (weights[chosen] * total / len(chosen)).ravel()
+
+    def _gram(self, space: SplineSpace, polynomials: Array) -> Array:
+        """Returns the modes' inner products (K, K), over all the points."""
+        y = self.setup.zero_u.inputs.scaled(space.inside.places.x)
+        tree = self.setup.scaled(space.tree)
+        weights, count = self.weights(space).reshape(len(y), -1), polynomials.shape[3]
+        gram, parts = np.zeros((count, count)), int(weights.size * count / _MOST_NUMBERS) + 1
+        for rows in np.array_split(np.arange(len(y)), parts):
+            values = _jets(tree, polynomials, y[rows], "value")[0]
+            gram += values.T @ (weights[rows].reshape(-1, 1) * values)
+        return gram
+
     def __call__(self, tree: CellTree, last: Round | None) -> Round:
         """Raises numpy.linalg.LinAlgError if no pairs are found."""
         setup, count, degree = self.setup, self._count, self.setup.layout.degree
@@ -109,14 +150,18 @@ class Eigenpairs:
         lower, space = setup.space(tree, degree - 1), setup.space(tree)
         rough_values, rough = self.solved(lower, known)
         values, vectors = self.solved(space, rough_values if is_sure else known)
-        y = setup.zero_u.inputs.scaled(np.vstack([space.inside.places.x, setup.near]))
-        weights, scaled = self.weights(space), setup.scaled(tree)
-        inside, table = slice(len(weights)), _jets(scaled, space.splines.polynomials(vectors), y)
+        chosen, weights = self._some_points(space, len(values))
+        y = setup.zero_u.inputs.scaled(np.vstack([space.inside.places.x[chosen], setup.near]))
+        scaled, polynomials = setup.scaled(tree), space.splines.polynomials(vectors)
+        inside, table = slice(len(weights)), _jets(scaled, polynomials, y)
+        gram = table[0, inside].T @ (weights[:, None] * table[0, inside])
+        if len(chosen) < len(space.inside.cells):
+            gram = self._gram(space, polynomials)
         gaps = np.array([abs(values - rough_values), np.zeros(len(values))])
         clusters = clusters_of(values, gaps[0])
         if not is_known_self_adjoint(setup.problem):
-            _require_orthogonal(table[0, inside], weights, clusters)
-        mixture = orthonormalising(table[0, inside], weights)
+            _require_orthogonal(gram, clusters)
+        mixture = orthonormalising(table[0, inside], gram)
         table, vectors = table @ mixture, vectors @ mixture
         changes = error_of_span(
             table, _jets(scaled, lower.splines.polynomials(rough), y), weights, clusters
@@ -144,12 +189,14 @@ class Eigenpairs:
         count += overtakers.max(initial=-1) + 1
         pairs = self._pairs(space, values, vectors, errors)
         slopes = (changes[1:, inside, :count] ** 2).sum(axis=(0, 2))
-        energies = space.by_cell(slopes.reshape(-1, space.fields).sum(axis=1))
+        squares = np.zeros(len(space.inside.cells))
+        squares[chosen] = slopes.reshape(-1, space.fields).sum(axis=1)
+        energies = space.by_cell(squares)
         energies[tree.locate(setup.near).cells] *= _NEAR_WEIGHT
         indicators = energies, energies * tree.boxes[1].max(axis=1) ** 2
         load = space.size * space.fields**2 * max(1.5, len(values) / 12)
-        finer = setup.refinement.next_tree(tree, space.leaves, indicators, load)
-        return Round(pairs, gaps, finer, int(not finer))
+        refiner = partial(setup.refinement.next_tree, tree, space.leaves, indicators, load)
+        return Round(pairs, gaps, finer := refiner(), int(not finer), refiner)
 
     def _pairs(
         self, space: SplineSpace, values: Array, vectors: Array, errors: Array
@@ -181,9 +228,8 @@ def _jets(tree: CellTree, polynomials: Array, y: Array, kind: str = "gradient") 
     return jets.reshape(len(jets), -1, polynomials.shape[3])
 
 
-def _require_orthogonal(values: Array, weights: Array, clusters: list[Array]) -> None:
+def _require_orthogonal(gram: Array, clusters: list[Array]) -> None:
     """The modes of distinct eigenvalues are so, if the problem is self-adjoint."""
-    gram = values.T @ (weights[:, None] * values)
     cosines = abs(gram) / np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
     for own in clusters:
         if np.delete(cosines[own], own, axis=1).max(initial=0) > _ASKEW:
@@ -193,8 +239,9 @@ def _require_orthogonal(values: Array, weights: Array, clusters: list[Array]) ->
             )
 
 
-def orthonormalising(values: Array, weights: Array) -> Array:
-    """Returns the mixture (K, K) that makes the columns so, in order, and mostly positive."""
-    mixture = np.linalg.inv(np.linalg.cholesky(values.T @ (weights[:, None] * values))).T
+def orthonormalising(values: Array, gram: Array) -> Array:
+    """Returns the mixture (K, K) that makes the columns of the `values` so, in order, and mostly
+    positive. `gram` has their inner products."""
+    mixture = np.linalg.inv(np.linalg.cholesky(gram)).T
     mixed = values @ mixture
     return mixture * np.sign(mixed[abs(mixed).argmax(axis=0), np.arange(len(mixture))])

@@ -3,6 +3,7 @@
 A single Krylov sequence, as ARPACK's, may miss a repeated eigenvalue; a block cannot.
 """
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,8 @@ from infsup_tf.numerics.eigenvalues import GUARDS
 from infsup_tf.numerics.sparse_systems import factored
 
 _BLOCKS, _RESTARTS = 5, 30
+_MANY_PAIRS, _DENSE = 40, 14  # with fewer unknowns for each, it is quicker to find all the pairs
+_TIMED = 200
 _SETTLED, _ROUNDED, _UNSETTLED = 1e-11, 1e-7, 1e-4  # relative residuals
 _FAR, _CLOSER = 4, 0.8  # times their spread, below the eigenvalues; and the share of that to gain
 
@@ -23,6 +26,8 @@ def lowest_pairs(stiffness: Any, mass: Any, gram: Any, count: int) -> tuple[Arra
     count). `gram` gives an inner product. Raises numpy.linalg.LinAlgError if they do not settle."""
     solve, rng, shift = factored(stiffness)[0], np.random.default_rng(0), 0.0
     sizes = np.where(gram.diagonal(), abs(gram.diagonal()), np.inf) ** 0.5
+    if count > _MANY_PAIRS and len(sizes) < _DENSE * count:
+        return _dense_pairs(solve(mass.toarray()), count)
     block = rng.normal(size=(len(sizes), count + 2)) / sizes[:, None]
     block = solve(mass @ block)
     least, best = np.inf, (np.zeros(0), block)
@@ -39,6 +44,28 @@ def lowest_pairs(stiffness: Any, mass: Any, gram: Any, count: int) -> tuple[Arra
     if not least < _UNSETTLED:
         raise np.linalg.LinAlgError("The iteration did not settle.")
     return best
+
+
+def cost_of_pairs(size: int, count: int) -> tuple[float, float]:
+    """Returns about the seconds and the gigabytes that `lowest_pairs` takes for a matrix of that
+    size. It times a small dense problem, and scales that up."""
+    matrix, start = np.random.default_rng(0).normal(size=(_TIMED, _TIMED)), time.perf_counter()
+    eig(matrix)
+    width = min(size, _DENSE * count)
+    seconds = (time.perf_counter() - start) * (width / _TIMED) ** 2.5 * size / width
+    return seconds, 40e-9 * size * width
+
+
+def _dense_pairs(inverse: Array, count: int) -> tuple[Array, Array]:
+    inverses, vectors = eig(inverse)
+    order = np.argsort(-abs(inverses))[:count]
+    order = order[np.argsort(1 / inverses[order].real)]
+    return 1 / inverses[order].real, _real(inverses, vectors)[:, order]
+
+
+def _real(values: Array, vectors: Array) -> Array:
+    """Rounding may turn a repeated value into a complex pair, whose parts span its space."""
+    return np.where(values.imag < 0, vectors.imag, vectors.real)
 
 
 def _restarted(
@@ -70,7 +97,6 @@ def _restarted(
     basis, weighted, images = (own[:, :used] for own in (basis, weighted, images))
     values, turns = eig(weighted.T @ images, weighted.T @ basis)
     order = np.argsort(-abs(values))[:count]
-    # Rounding may turn a repeated value into a complex pair, whose parts span its space.
-    turns = np.where(values.imag < 0, turns.imag, turns.real)[:, order]
+    turns = _real(values, turns)[:, order]
     values, block = values[order].real, images @ turns
     return values, block, norms(block - basis @ turns * values) / norms(block)

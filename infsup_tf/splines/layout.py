@@ -52,9 +52,10 @@ class Layout(NamedTuple):
         return len(self.lines) == 3 and self.is_aligned and self.is_weak
 
 
-def lay_out(problem: Problem) -> Layout:
+def lay_out(problem: Problem, has_end_layers: bool = True) -> Layout:
     """The splines have kinks where u has them along whole planes: between the cells of a Grid and
-    between materials. Those also fit a domain made of boxes exactly."""
+    between materials. Those also fit a domain made of boxes exactly. If u `has_end_layers`,
+    a thin domain gets cells about as long as it is thick."""
     domain, dim = problem.domain, problem.dim
     planes, is_square = _planes(problem.surface)
     walls = _merged(domain, [[at for k, at in planes if k == axis] for axis in range(dim)])
@@ -72,7 +73,7 @@ def lay_out(problem: Problem) -> Layout:
         if _count(finer) <= most:
             lines = finer
             break
-    lines = _subdivided(lines, _spacing(domain))
+    lines = _subdivided(lines, _spacing(domain, has_end_layers))
     degree = (_KINKED_DEGREES if has_kinks else _SMOOTH_DEGREES)[dim - 1]
     while has_kinks and degree > 2 and _count(lines) * degree**dim > _MOST_FIRST_SPLINES:
         degree -= 1
@@ -122,11 +123,13 @@ def _merged(domain: Domain, places: Sequence[Any]) -> list[Array]:
     return lines
 
 
-def _spacing(domain: Domain) -> float:
+def _spacing(domain: Domain, has_end_layers: bool) -> float:
     """Of cells that are about as long as wide, but for an axis shorter than one of them."""
     widths, count = np.sort(2 * domain.half_widths), _FIRST_CELLS[domain.dim - 1]
     spacings = ((widths[k:].prod() / count) ** (1 / (len(widths) - k)) for k in range(len(widths)))
     spacing = next(size for size, width in zip(spacings, widths, strict=True) if size <= width)
+    if not has_end_layers and domain.dim == 3 and spacing > 2 * widths[0]:
+        return max(2 * spacing, widths[-1] / _MOST_ALONG)
     return max(min(spacing, 2 * widths[0]), widths[-1] / _MOST_ALONG)
 
 

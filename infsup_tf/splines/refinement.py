@@ -1,7 +1,7 @@
 """Which cells are halved: first around what is known beforehand, and then where the error is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,10 @@ _LEAST_MARKED, _MOST_MARKED = 0.04, 0.25  # of the leaves
 _FEW, _REPEATS = 0.01, 2  # so few leaves lie at a singular point, and are halved again
 _LEAST_ROOM, _MOST_GROWTH = 1.15, 3.0  # of the leaves, in a round
 _THRIFTS = 0.5 ** np.arange(6)  # of the marked leaves, tried in turn until the tree fits
+
+
+# `Refinement.next_tree` for one round, which takes `most_growth` by name.
+Refiner = Callable[..., CellTree | None]
 
 
 class Refinement:
@@ -76,11 +80,12 @@ class Refinement:
         indicators: Sequence[Array],
         splines: float,
         marks_widely: bool = False,
+        most_growth: float = math.inf,
     ) -> CellTree | None:
         """Each indicator (cells,) marks those of the `leaves` that hold most of its sum. None if
         there is no room for more than the present `splines`. If a round costs much the same however
-        many cells it has, it `marks_widely`."""
-        room, count = self._most_splines / splines, len(leaves)
+        many cells it has, it `marks_widely`. `most_growth` bounds the factor on the leaves."""
+        room, count = min(self._most_splines / splines, most_growth), len(leaves)
         if room < _LEAST_ROOM or not len(leaves := leaves[tree.levels[leaves] < self._deepest]):
             return None
         ranked = [leaves[np.argsort(-indicator[leaves])] for indicator in indicators]

@@ -126,7 +126,7 @@ class TimeAdaptation(Adaptation):
         comparison = Comparison(self.setup, lower.space, self.times, at_times)
         if last and last.error > _MOSTLY_IN_TIME * last.gap:
             last = None  # the change since then says nothing of the cells
-        gap, in_space, finer = self._assessed(
+        gap, in_space, refiner_for = self._assessed(
             comparison, rough_at_times, lower.form, higher.form, last
         )
         in_time = in_time / comparison.norms
@@ -140,13 +140,15 @@ class TimeAdaptation(Adaptation):
         change = _change_of_tolerance(in_time.max(), in_space.max(), enough, gain)
         step_tol = max(change * (reached if change < 1 else step_tol), convergence.LEAST_STEP_TOL)
         next_tree: CellTree | None = tree
+        refiner = None
         if in_space.max() > max(enough, 0.1 * in_time.max()):
-            next_tree = finer(_MEMORY[tree.dim - 1] * (1 if higher.is_fixed else 2))
+            refiner = refiner_for(_MEMORY[tree.dim - 1] * (1 if higher.is_fixed else 2))
+            next_tree = refiner()
         if fine.stages.size > MOST_NUMBERS / 2:
             next_tree = None
         work = lower.form.work + higher.form.work
         step_tol = min(step_tol, convergence.FIRST_STEP_TOL)
-        return Attempt(with_errors(u, errors), gap, next_tree, work, step_tol)
+        return Attempt(with_errors(u, errors), gap, next_tree, work, step_tol, refiner)
 
     def again(self, u: Field) -> Field:
         """Marches with the cells and the steps of a U that solves a like problem."""

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import time
+
 import numpy as np
 
 from infsup_tf.common import convergence
@@ -36,6 +39,7 @@ class BySplines:
         problem = bounded(task.problem, zero_u, count)
         layout = layout_for_eigenpairs(problem, is_framed=problem is not task.problem)
         self._wells = Wells(task.problem).found
+        self._deadline = math.inf if task.replicas.is_spread else task.deadline
         self._rounds = Eigenpairs(Discretisation(problem, zero_u, task.near, layout), count)
 
     def __call__(self, last: Round | None, number: int) -> Round:
@@ -43,7 +47,7 @@ class BySplines:
         if not last:
             problem = rounds.setup.problem
             features = find_features(problem) + _features_of(self._wells, problem.domain)
-            return rounds(rounds.first_tree(features), None)
+            return rounds(rounds.first_tree(features, self._deadline - time.perf_counter()), None)
         return rounds(last.tree, last) if last.tree else last
 
 

@@ -15,17 +15,18 @@ from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.io.codecs import COUNT, NUMBER, Codec, many, optional, record
 from infsup_tf.io.formats import STORED_TREE, stored_field
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.modes import spline_term
 from infsup_tf.networks.scales import Unknowns
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import Collocation
-from infsup_tf.solvers.adaptive_loop import AdaptiveLoop
+from infsup_tf.solvers.adaptive_loop import COST_BY_SIZE, AdaptiveLoop
 from infsup_tf.solvers.eigen.by_splines import BySplines
 from infsup_tf.solvers.eigen.well_by_well import WellByWell
 from infsup_tf.solvers.reporting import LOG_NAMES
 from infsup_tf.solvers.solver import Best, SelfJudging, Task, nothing
 from infsup_tf.splines.eigenpairs import Pair, Round
 
-_COSTLIER = 3.0  # than the last round, the next may be
+_COSTLIER = 3.0  # than the last round, the next of a network may be
 
 
 def zero_mode(problem: Problem) -> Field:
@@ -96,7 +97,10 @@ class Spectrum(AdaptiveLoop[Round], SelfJudging):
         self._found = found.pairs
 
     def _growth(self, found: Round) -> float:
-        return 0.0 if found.is_last else _COSTLIER
+        if found.is_last or not found.tree:
+            return 0.0 if found.is_last else _COSTLIER
+        cells = len(spline_term(found.pairs[0].u).tree.leaves)
+        return (len(found.tree.leaves) / cells) ** COST_BY_SIZE
 
     def stored(self) -> dict[str, Codec]:
         pairs = stored_pairs(self.task.problem)

@@ -23,6 +23,7 @@ from infsup_tf.networks.ridges.maximum import RidgeMaximum
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.networks.ridges.quadratic import QuadraticForm
 from infsup_tf.networks.ridges.sums import RidgeSum
+from infsup_tf.numerics.haste import is_late
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.focusing import with_outskirts
@@ -57,8 +58,8 @@ def first_ridge_network(
         framed.sort(key=lambda own: _fitted(own.quadratic, objective, 2).misfit)
     best = _best_of(framed[0], objective)
     for _ in range(0 if problem.is_plain else _GROWTHS):
-        size = len(best.network.parameters)
-        if best.misfit < (_CLOSE if problem.time_order else _EXACT) or size > _MOST_PARAMETERS:
+        size, enough = len(best.network.parameters), _CLOSE if problem.time_order else _EXACT
+        if best.misfit < enough or size > _MOST_PARAMETERS or is_late():
             break
         u, offered = rows.zero_u.plus(best.network), directions.normals_and_smooth
         larger: Any = grown(u, max(size // 2, 40), objective, offered, [], rng).terms[0]
@@ -78,12 +79,14 @@ def _best_of(arrangements: Arrangements, objective: LeastSquares) -> _Fit:
         if any(own.misfit < _CLOSE and 2 * len(own.network.parameters) < size for own in fits):
             continue
         fits.append(_fitted(network, objective, _FIRST_STEPS))
-        if fits[-1].misfit < _EXACT:
+        if fits[-1].misfit < _EXACT or is_late():
             break
     else:
         quadratic = _fitted(arrangements.quadratic, objective, 3).network
         fits.append(_fitted(arrangements.under_a_head(quadratic), objective, _FIRST_STEPS))
     leaders = sorted(fits, key=_Fit.demerit)[:_FINALISTS]
+    if is_late():
+        return leaders[0]
     finals = (_fitted(fit.network, objective, _STEPS, fit.damping) for fit in leaders)
     best = min(finals, key=_Fit.demerit)
     if best.misfit > _CLOSE and (denser := arrangements.denser(best.network)) is not best.network:
