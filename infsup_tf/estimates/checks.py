@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +21,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.characteristics import open_inflow
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.tails import has_tails, rare_part
+from infsup_tf.residuals.tails import has_tails, rare_data, rare_part
 
 _POINTS = 1024
 _ROUNDING = 1e-15  # of the data and of the equations, relative to their sizes
@@ -69,16 +70,22 @@ class Checks:
         size = rms(u.relative_values(wanted_points(self._problem, _POINTS, 0)))
         return [narrow, Doubt(min(factor * (residual / (size or 1) + _ROUNDING), 1.0), reason)]
 
+    @cached_property
+    def _has_rare_data(self) -> bool:
+        return bool(rare_data(self._problem).size)
+
     def _in_the_tails(self, u: Field, rng: np.random.Generator) -> Doubt:
-        if not has_tails(self._problem) or not (rare := rare_part(self._problem, u, rng)).size:
+        """If the data itself is rare, ordinary walks say nothing, and so the noise counts too."""
+        if not has_tails(self._problem) or not len((rare := rare_part(self._problem, u, rng)).ends):
             return Doubt(0.0, "")
+        error = math.hypot(rare.size, rare.noise) if self._has_rare_data else rare.proved
         size = rms(u.values(wanted_points(self._problem, _POINTS, 0, (1, 1))))
         reason = (
-            f"{RARE}, around {format_point(rare.ends[0].round(4))}, add about {rare.size:.0e} to "
-            "u, which U lacks. Up to 3-D, solve's default method finds that part for a linear "
-            "equation. Otherwise widen the Space's `spread`."
+            f"{RARE}, around {format_point(rare.ends[0].round(4))}, may add {error:.0e} to u. Up "
+            "to 3-D, solve's default method finds that part for a linear equation. Otherwise give "
+            "it more time, or widen the Space's `spread`."
         )
-        return Doubt(rare.size / max(size, rare.size), reason)
+        return Doubt(error / max(size, error, 1e-300), reason)
 
     def _of_the_balance(self, u: Field, rng: np.random.Generator) -> Doubt:
         """Its points would miss a narrow feature, and take that for a lost source."""

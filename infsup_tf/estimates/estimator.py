@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
     @property
     def may_fade(self) -> bool:
         """Whether more training could remove the doubt."""
-        fading = doubts.WEAK_DIRECTION, doubts.BY_WALKS, doubts.UNBALANCED, MAGNIFIED
+        fading = doubts.WEAK_DIRECTION, doubts.BY_WALKS, doubts.UNBALANCED, doubts.RARE, MAGNIFIED
         return not self.doubt or self.doubt.startswith(fading) or self.plain > _FADING * self.error
 
 

@@ -188,7 +188,7 @@ def _by_walks(
         with THREADS.active():
             biases = LinearisationBias(dynamics, u, plan.rng)(z)
     paths = int(np.clip(_MOST_RARE_PATHS // max(len(z), 1), PATHS // 8, PATHS))
-    rare = [rare_part(dynamics.problem, control, plan.rng, own, paths).size for own in z]
+    rare = [rare_part(dynamics.problem, control, plan.rng, own, paths).proved for own in z]
     biases = np.hypot(biases, rare)
     samplers = [partial(sample, walker, z) for walker in walkers]
     found = plan.share(0.3 if has_gradient else 1).run(samplers, control.values(z))

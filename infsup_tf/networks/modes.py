@@ -84,7 +84,9 @@ def lowest_degrees(variables: int, size: int) -> Array:
 def towards_the_ends(even: Array, warps: Array, peaks: Array) -> Array:
     """Takes evenly spread points (n, k) to parameters that crowd towards the ends of their ranges,
     like Chebyshev's points, as `Polynomials` with those warps and peaks read them."""
-    ends, safe = (1.05 * np.sin(np.pi / 2 * even)).clip(-1, 1), np.where(warps, warps, 0.5)
+    # The high degrees that a peak needs would swing in the gap that the clipping leaves.
+    reach = 1.0005 if len(peaks) else 1.05
+    ends, safe = (reach * np.sin(np.pi / 2 * even)).clip(-1, 1), np.where(warps, warps, 0.5)
     warped = (np.sqrt(1 - safe**2) * np.exp(ends * np.arctanh(safe)) - 1) / safe
     return np.where(
         np.isin(np.arange(len(warps)), peaks[:, 0]),

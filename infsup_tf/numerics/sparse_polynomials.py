@@ -12,6 +12,7 @@ from infsup_tf.numerics.norms import rms
 
 _MOST_DEGREE, _MOST_DEGREE_AT_PEAKS, _MOST_POLYNOMIALS = 48, 128, 1500
 _SHARE_OF_ROWS, _GROWTH, _PATIENCE = 0.6, 0.15, 3
+_SHARE_AT_PEAKS = 0.45
 _RESOLVED = 1e-6  # an error from which on any peak has been followed
 _MOST_TRIALS, _SHORT_LIST = 6000, 4  # the second, for each one that is taken
 
@@ -34,7 +35,8 @@ def chosen_polynomials(
         error = rms(np.linalg.norm(left, axis=1) / freedom)
         idle = (idle + 1) * (error > 0.98 * least)
         best, least = (degrees, error) if error < least else (best, least)
-        room = min(int(_SHARE_OF_ROWS * len(p)), _MOST_POLYNOMIALS) - len(degrees)
+        share = _SHARE_AT_PEAKS if len(peaks) else _SHARE_OF_ROWS
+        room = min(int(share * len(p)), _MOST_POLYNOMIALS) - len(degrees)
         trials = _neighbours(degrees, _MOST_DEGREE_AT_PEAKS if len(peaks) else _MOST_DEGREE)
         # Low degrees gain nothing on a peak, so that their failure says nothing of higher ones.
         is_idle = idle >= _PATIENCE and not (len(peaks) and least > _RESOLVED)

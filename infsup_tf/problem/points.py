@@ -8,6 +8,7 @@ drop the times that it is given, and its initial data lies infinitely far back.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from infsup_tf.geometry.cube_points import Seed, sampling_for
 from infsup_tf.problem.problem import Problem
 
 _YOUNGEST, _YOUNG_SHARE, _GROWN = 1e-6, 0.3, 0.1  # shares of the first slab, and of its points
+_SHARE_AT_PULSES, _PULSE_WIDTHS = 0.3, 4  # of the points; and on each side of one
 _SHARE_NEAR_ENDS = 0.3  # of the parameters' values, since a fit is worst there
 
 
@@ -112,3 +114,32 @@ def earlier(problem: Problem, z: Array, durations: Array) -> Array:
         left = np.maximum(ages(problem, z) - durations, 0)
         moved[:, problem.dim] = evolution.time.start + evolution.direction * left
     return moved
+
+
+def drawn_to_pulses(
+    problem: Problem,
+    z: Array,
+    pulses: Sequence[tuple[int, float, float]],
+    span: tuple[float, float],
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Moves some of the points z (n, columns) to the pulses, each of which is the index of a
+    variable, with a scaled middle and width. Returns them with factors (n,) on their weights."""
+    bounds = np.tile([-1.0, 1.0], (len(problem.variables), 1))
+    bounds[: bool(problem.evolution)] = span
+    windows = [
+        (index, *np.clip(middle + _PULSE_WIDTHS * width * np.array([-1, 1]), *bounds[index]))
+        for index, middle, width in pulses
+    ]
+    if not (windows := [own for own in windows if own[1] < own[2]]):
+        return z, np.ones(len(z))
+    z, share = z.copy(), _SHARE_AT_PULSES / len(windows)
+    owners, density = rng.random(len(z)) // share, np.full(len(z), 1 - _SHARE_AT_PULSES)
+    for number, (index, low, high) in enumerate(windows):
+        values = rng.uniform(low, high, np.count_nonzero(owners == number))
+        z[owners == number, problem.dim + index] = problem.variables[index].unscaled(values)
+    for index, low, high in windows:
+        scaled = problem.variables[index].scaled(z[:, problem.dim + index])
+        is_within = (low <= scaled) & (scaled <= high)
+        density += is_within * share * np.ptp(bounds[index]) / (high - low)
+    return z, 1 / density

@@ -13,7 +13,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.scales import Inputs
-from infsup_tf.problem.points import lifted
+from infsup_tf.problem.points import drawn_to_pulses, lifted
 from infsup_tf.problem.problem import Problem
 
 
@@ -35,6 +35,7 @@ class Setting:
         is_enriched: whether U may have singular terms, or be a ridge network.
         span: the slab, in scaled time.
         before: u at the slab's start, as a sum of fields with factors; none in the first slab.
+        pulses: of the data along the time or a parameter, as for `drawn_to_pulses`.
     """
 
     problem: Problem
@@ -50,6 +51,7 @@ class Setting:
     is_enriched: bool = True
     span: tuple[float, float] = (-1.0, 1.0)
     before: Sequence[tuple[float, Field]] = ()
+    pulses: Sequence[tuple[int, float, float]] = ()
 
     @property
     def dim(self) -> int:
@@ -103,7 +105,9 @@ class Setting:
 
     def lifted(self, x: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Returns points x (n, d) with a time and parameters each, and factors on their weights."""
-        return lifted(self.problem, x, self.span, self.is_graded, rng)
+        z, weights = lifted(self.problem, x, self.span, self.is_graded, rng)
+        z, factors = drawn_to_pulses(self.problem, z, self.pulses, self.span, rng)
+        return z, weights * factors
 
     def points_at_the_start(self, count: int, rng: np.random.Generator) -> Array:
         """Returns points (n, columns) for the initial data, whatever their time."""

@@ -17,6 +17,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.geometry.space import Space
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.scales import Inputs, Unknowns
 from infsup_tf.problem.points import ages, at_the_last_time
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
@@ -25,7 +26,8 @@ from infsup_tf.residuals.process import Process
 PATHS = 1024
 _USUAL, _STANDING_OUT = 0.98, 30  # a quantile of the ordinary paths; and times that
 _WIDENING, _FARTHEST = 3.0, 8.0  # times the usual noise; and in standard deviations
-_DIRECTIONS, _SHIFTS = 8, 128
+_DIRECTIONS, _SHIFTS, _TEMPERING = 8, 128, 0.25
+_SHARE_OF_SCATTER = 0.01
 _FEWEST_STEPS, _MOST_STEPS = 3, 12
 
 
@@ -34,14 +36,21 @@ class RarePart(NamedTuple):
 
     Attributes:
         size: that part.
+        noise: one that the paths cannot tell from zero.
         level, scatter: the median of the ordinary paths' samples, and their mean distance from it.
         ends: (m, d), where the rare paths end that add most.
     """
 
     size: float = 0.0
+    noise: float = 0.0
     level: float = 0.0
     scatter: float = 0.0
     ends: Array = np.zeros((0, 1))
+
+    @property
+    def proved(self) -> float:
+        """The size that stands out of the noise."""
+        return max(self.size**2 - self.noise**2, 0) ** 0.5
 
 
 def has_tails(problem: Problem) -> bool:
@@ -78,6 +87,13 @@ def rare_part(
         return RarePart()
 
 
+def rare_data(problem: Problem) -> RarePart:
+    """Returns the rare part of u itself, with a size of zero if that is little of u's variation."""
+    zero_u = Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
+    rare = rare_part(problem, zero_u, np.random.default_rng(0))
+    return rare if rare.size > _SHARE_OF_SCATTER * rare.scatter else RarePart()
+
+
 def _searched(
     samples: Callable[[Array, Array], tuple[Array, Array]],
     is_spread: Array,
@@ -88,7 +104,7 @@ def _searched(
     shape = (2, count, len(is_spread))
     ordinary = samples(*rng.normal(size=shape)[:, : count // 2])[0]
     level = float(np.median(ordinary))
-    found = RarePart(0.0, level, float(abs(ordinary - level).mean()))
+    found = RarePart(0.0, 0.0, level, float(abs(ordinary - level).mean()))
     cut = _STANDING_OUT * np.quantile(abs(ordinary - level), _USUAL) + 1e-12 * abs(level)
     wide = _WIDENING * rng.normal(size=shape)
     wide[0] *= is_spread
@@ -100,15 +116,27 @@ def _searched(
     ways = rng.choice(np.concatenate([means, nearest], axis=1), _SHIFTS, axis=1)
     ways /= np.sqrt((ways**2).sum(axis=(0, 2)))[:, None]
     shifts = (ways * rng.uniform(0, _FARTHEST, (2, _SHIFTS, 1)))[[0, 1, 1]]
-    # The product of two paths from one start has the error's square as its mean.
-    normals = rng.normal(size=(3, *shape[1:])) + shifts[:, np.arange(count) % _SHIFTS]
-    exponents = np.einsum("knd,ksd->ns", normals, shifts) - (shifts**2).sum(axis=(0, 2)) / 2
-    (first, ends), (second, _) = (samples(normals[0], own) for own in normals[1:])
-    first, second = ((own - level) * (abs(own - level) > cut) for own in (first, second))
-    products = np.nan_to_num(first * second * np.exp(-logsumexp(exponents, 1, 1 / _SHIFTS)))
-    square = products.mean() - products.std() / count**0.5
+
+    def weighted_products(shifts: Array) -> tuple[Array, Array, Array]:
+        """The product of two paths from one start has the error's square as its mean."""
+        normals = rng.normal(size=(3, *shape[1:])) + shifts[:, np.arange(count) % _SHIFTS]
+        exponents = np.einsum("knd,ksd->ns", normals, shifts) - (shifts**2).sum(axis=(0, 2)) / 2
+        (first, ends), (second, _) = (samples(normals[0], own) for own in normals[1:])
+        first, second = ((own - level) * (abs(own - level) > cut) for own in (first, second))
+        likelihoods = np.exp(-logsumexp(exponents, 1, 1 / _SHIFTS))
+        return np.nan_to_num(first * second * likelihoods), normals, ends
+
+    products, normals, ends = weighted_products(shifts)
+    if not products.any():
+        return found
+    # Half of the shifts then move to the middle of what was found, as in the cross-entropy method.
+    middle = np.average(normals, axis=1, weights=abs(products) ** _TEMPERING)
+    middle[0], middle[1:] = middle[0] * is_spread, middle[1:].mean(axis=0)
+    shifts[:, ::2] = middle[:, None] * rng.uniform(0.8, 1.1, (_SHIFTS // 2, 1))
+    products, _, ends = weighted_products(shifts)
     largest = np.argsort(-products)[: min(np.count_nonzero(products > 0), 4 * _DIRECTIONS)]
-    return found._replace(size=float(np.sqrt(max(square, 0))), ends=ends[largest])
+    size, noise = np.sqrt([max(products.mean(), 0), products.std() / count**0.5]).tolist()
+    return found._replace(size=size, noise=noise, ends=ends[largest])
 
 
 def _errors(
@@ -118,13 +146,15 @@ def _errors(
     steps of each path add up to its `noises` (n, d), in standard deviations."""
     problem, steps = process.problem, int(np.clip(process.steps, _FEWEST_STEPS, _MOST_STEPS))
     durations = ages(problem, z) if problem.evolution else rng.exponential(process.horizon, len(z))
-    normals = rng.normal(size=(steps, *noises.shape))
-    normals += noises / steps**0.5 - normals.mean(axis=0)
+    # The steps end at random times, so that one of those ends can sample the residual.
+    shares = rng.dirichlet(np.ones(steps), len(z)).T
+    roots, normals = np.sqrt(shares)[:, :, None], rng.normal(size=(steps, *noises.shape))
+    normals += roots * (noises - (roots * normals).sum(axis=0))
     path, growth = [z], [np.ones(len(z))]
-    for own in normals:
+    for own, share in zip(normals, shares, strict=True):
         local = process(path[-1])
-        path.append(process.stepped(path[-1], local, durations / steps, own))
-        growth.append(growth[-1] * np.exp(-local.decay * durations / steps))
+        path.append(process.stepped(path[-1], local, durations * share, own))
+        growth.append(growth[-1] * np.exp(-local.decay * durations * share))
     ends, errors = path[-1], np.zeros(len(z))
     if problem.evolution:
         errors += growth[-1] * (process.given(ends, np.full(len(z), -1)) - u.values(ends))

@@ -103,9 +103,9 @@ def _splines_suffice(problem: Problem) -> bool:
 
 
 def _splines_go_first(problem: Problem, collocation: Collocation) -> bool:
-    """Networks are costly or poor on tables, boards and meshes, and among very many holes. In time,
-    steps are far cheaper on a line, and they keep a system on the branch that it starts on."""
-    if problem.evolution and (problem.dim == 1 or problem.coupling):
+    """Networks are costly or poor on tables, boards and meshes, and among very many holes. On a
+    line, steps and snapshots are far cheaper. Steps keep a system on its first branch."""
+    if (problem.variables and problem.dim == 1) or (problem.evolution and problem.coupling):
         return True
     enrichment = collocation.enrichment
     if len(problem.materials) == 1 and enrichment and len(enrichment.holes) > _FEW_HOLES:

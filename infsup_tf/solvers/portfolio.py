@@ -28,7 +28,7 @@ class Portfolio(Solver, Generic[R]):
     def __init__(self, task: Task, networks: NewtonSolver | Marching) -> None:
         self.networks = networks
         self.rival: R | None = None
-        super().__init__(task, self.networks.collocation)
+        super().__init__(task._replace(features=networks.features), networks.collocation)
         self._record: list[list[float]] = []  # the networks' work and error, by epoch
         self._running: Solver = self.networks
         self._is_finishing = False

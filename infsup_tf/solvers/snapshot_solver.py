@@ -51,6 +51,8 @@ _TOWARDS_THE_ENDS = 0.7  # of the others
 _AT_ONCE, _MOST_NUMBERS = 8, 3e7  # snapshots between looks at the clock; and in all of them
 _FINER, _LEAST_GAIN = 0.1, 1.2  # of the error, that a finer tree aims at; and that it must reach
 _MOST_TO_TRY_WARPS = 200
+_MOST_CAUTION = 100  # the error there counts as its geometric mean with the last, up to this ratio
+_FEWEST_FOR_A_PEAK = 300  # snapshots, before a fit that gains nothing has stalled
 _SAME_PEAK = 4  # widths, within which a pole belongs to a known peak
 _MOST_PEAKS, _FAINTEST_POLE = 8, 1e-7
 _MAPPED_WIDTHS = 1.5  # of a peak in the data, over which the polynomials' variable runs evenly
@@ -109,6 +111,7 @@ class SnapshotSolver(Solver):
 
     def best(self) -> Best:
         is_idle = has_stalled(self.errors, convergence.SNAPSHOT_PATIENCE)
+        is_idle &= len(self._found) > _FEWEST_FOR_A_PEAK * len(self._source.peaks)
         is_limited = not self._may_refine and self._fit_error < self._tree_error / 2
         verdict = None
         if is_idle or is_limited or not self._room or self._loss < convergence.SNAPSHOT_ROUNDING:
@@ -216,6 +219,8 @@ class SnapshotSolver(Solver):
             self._warps = agree(basis.best_warps(self._warps, self._natural_warps, is_held_out))
         fitted = basis.fitted(self._warps, is_held_out, min(self._tree_error, 1))
         errors = np.hypot(agree(fitted.errors), hidden)
+        if len(self._source.peaks) and self.errors:  # few of those held out lie on a peak's flanks
+            errors *= np.clip(self.errors[-1] / (errors.max() or 1), 1, _MOST_CAUTION) ** 0.5
         floor = math.hypot(self._tree_error, math.sqrt(1 - is_solved.mean()), 1e-15)
         self._fit_error = float(errors.max())
         self.errors.append(error := math.hypot(self._fit_error, floor))

@@ -43,7 +43,8 @@ class SplinePortfolio(Portfolio[Splines]):
     ) -> None:
         super().__init__(task, networks)
         if earlier := self._splines_of_the_guess():
-            self.task = task._replace(splines=earlier)
+            self.task = self.task._replace(splines=earlier)
+        go_first |= bool(self.features and task.problem.coupling)  # networks are slow on both
         self._kind_of_splines, self._splines_go_first = kind, go_first or bool(self.task.splines)
         self._has_smooth_splines = lay_out(task.problem).is_smooth
 

@@ -33,16 +33,16 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import EXTERIOR, has_feature
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.far_data import data_beyond
-from infsup_tf.residuals.tails import has_tails, rare_part
+from infsup_tf.residuals.tails import has_tails, rare_data
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
 
 _FIRST_WIDTH, _WIDER = 1.4, 1.5  # beside the Space's bounds; and beside the last box
 _SHARE_OF_TOL, _SHARE_OF_TIME = 0.3, 0.4  # for one box; the second, of the time that is left
+_LAST_SHARE = 0.9  # once a box has run out of time
 _WIDER_AROUND_RARE_DATA = 1.13  # since paths fade out as a Gaussian does
 _TIGHTER, _LOPSIDED = 0.01, 3  # the tolerance, box after box, if u is that much larger in the box
 _POINTS, _LEAST_TOL = 4096, 1e-10
-_SHARE_OF_SCATTER = 0.01  # a rare part below this much of u's variation is left to networks
 _FAR = "far side"  # the name of the box
 
 
@@ -60,6 +60,7 @@ class Truncation(SelfJudging):
         super().__init__(task, Collocation(problem, zero_u))
         self._u, self._status = zero_u.plus(nothing(zero_u)), ""
         self._field_errors, self._errors = [math.inf] * len(zero_u.names), list[float]()
+        self._is_last = False
         self._findings: dict[str, dict[str, float]] = {}
         x = problem.domain.sample_interior(_POINTS, seed=0)
         x = x if task.near is None else np.vstack([x, np.resize(task.near, x.shape)])
@@ -101,7 +102,9 @@ class Truncation(SelfJudging):
         task, box = self.task, self._space.within(self._box())
         problem = task.problem.within(box, self._conditions(box))
         own = task._replace(problem=problem, stored=None, tol=_SHARE_OF_TOL * self._tol())
-        u, estimate, self._status, self._findings = solve_within(self._forward, own, _SHARE_OF_TIME)
+        self._is_last = self.steps > 1 and self._status == "time_limit"
+        share = _LAST_SHARE if self._is_last else _SHARE_OF_TIME
+        u, estimate, self._status, self._findings = solve_within(self._forward, own, share)
         corners = u.inputs.in_space.scaled(np.array(box.bounds))
         terms = list(u.terms)
         if len(problem.regions) > 1:
@@ -136,8 +139,9 @@ class Truncation(SelfJudging):
 
     def best(self) -> Best:
         verdict = "stalled" if has_stalled(self._errors[1:], convergence.BOX_PATIENCE) else None
-        if self.steps > 1 and self._status != "converged":  # a wider box would do no better
-            verdict = self._status
+        may_go_on = self._status == "time_limit" and not self._is_last
+        if self.steps > 1 and self._status != "converged" and not may_go_on:
+            verdict = self._status  # a wider box would do no better
         return Best(self._u, self._u.unscaled([]), max(self._field_errors), verdict)
 
     def estimate(self) -> Estimate:
@@ -165,10 +169,8 @@ def rare_places(task: Task) -> list[Array]:
     is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not (problem.known or task.options)
     if not (is_small and problem.is_linear and has_tails(problem) and not problem.domain.has_walls):
         return []
-    zero_u = Field(Inputs.identity(problem.dim, problem.variables), Unknowns(problem.regions))
-    rare = rare_part(problem, zero_u, np.random.default_rng(0))
-    least = max(_SHARE_OF_TOL * task.tol * abs(rare.level), _SHARE_OF_SCATTER * rare.scatter)
-    return list(rare.ends) if rare.size > least else []
+    rare = rare_data(problem)
+    return list(rare.ends) if rare.size > _SHARE_OF_TOL * task.tol * abs(rare.level) else []
 
 
 def _fades_by_a_power(problem: Problem) -> bool:

@@ -85,14 +85,12 @@ class Eigenpairs:
             tree = tree.halved(tree.leaves)
             size = setup.space(tree).size * setup.problem.field_count
             needed, gigabytes = cost_of_pairs(size, self._count + GUARDS)
-            if gigabytes > _MOST_GIGABYTES or 2 * needed > max(seconds, _ALWAYS_ALLOWED):
-                what = (
-                    f"{gigabytes:.1f} GB" if gigabytes > _MOST_GIGABYTES else f"{2 * needed:.0f} s"
-                )
+            is_large = gigabytes > _MOST_GIGABYTES
+            if is_large or 2 * needed > max(seconds, _ALWAYS_ALLOWED):
+                what = f"{gigabytes:.1f} GB" if is_large else f"{2 * needed:.0f} s"
                 raise ProblemError(
                     f"A first answer for {self._count:,} modes needs about {what}, and at most "
-                    f"{fitting:,} fit. Ask for fewer"
-                    + ("." if gigabytes > _MOST_GIGABYTES else ", or raise `time_limit`.")
+                    f"{fitting:,} fit. Ask for fewer{'' if is_large else ', or give more time'}."
                 )
         return tree
 

@@ -29,6 +29,7 @@ from infsup_tf.numerics.low_rank import LowRank, leading_directions
 from infsup_tf.numerics.norms import rms
 from infsup_tf.numerics.poles import peaks_of_poles
 from infsup_tf.numerics.sparse_polynomials import chosen_polynomials
+from infsup_tf.problem.points import evenly
 from infsup_tf.splines.adaptation import Snapshot
 from infsup_tf.splines.radau import NODES
 from infsup_tf.splines.snapshots import Resolution, Snapshots
@@ -39,7 +40,7 @@ _MOST_OUTPUTS = 40  # leading combinations of the snapshots' values, by which po
 _AT_ENDS = 0.5  # the share of the leave-one-out error that counts
 _SMALL = 0.2  # of the usual size: a smaller snapshot counts by its absolute error
 _DROPPED = 0.15  # of the error, that the modes which are left out may add
-_SNAPSHOTS_PER_POLYNOMIAL = 2
+_SNAPSHOTS_PER_POLYNOMIAL, _FURTHER_POINTS = 2, 2048
 
 
 class Fitted(NamedTuple):
@@ -124,8 +125,18 @@ class ReducedBasis:
         # The other snapshots lie towards the ends of the ranges, and keep a lucky few from
         # misleading.
         errors = np.maximum(errors, _AT_ENDS * left_out * errors / (np.linalg.norm(errors) or 1))
+        errors = np.maximum(errors, self._swings(polynomials, ~is_held_out))
         terms = self.terms(polynomials, _DROPPED * max(errors.max(), floor))
         return Fitted(terms, self._regression(polynomials, slice(None)) @ self._constants, errors)
+
+    def _swings(self, polynomials: Polynomials, is_seen: Array) -> Array:
+        """Returns how far (F + K,) the fit moves when the other snapshots join those that are seen,
+        at many more parameters. Polynomials may swing where there is no snapshot of either kind."""
+        table = polynomials(evenly(_FURTHER_POINTS, self._p.shape[1], np.random.default_rng(0)))
+        change = self._regression(polynomials, slice(None))
+        change[:, is_seen] -= self._regression(polynomials, is_seen)
+        root = np.linalg.qr(table, "r") / len(table) ** 0.5
+        return np.array([np.linalg.norm(root @ (change @ own)) for own in self._outputs])
 
     def terms(self, polynomials: Polynomials, dropped: float) -> list[Modes]:
         """Returns each field's modes, less those that make up the relative error `dropped`."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from infsup_tf.networks.modes import Modes, Steps, steps_of, tree_of
 from infsup_tf.numerics.low_rank import LowRank, leading_directions
 from infsup_tf.numerics.norms import column_rms, field_norms
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.problem.features import Feature
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
 from infsup_tf.splines.adaptation import Adaptation, Attempt, Snapshot, form_in, with_errors
@@ -36,6 +37,7 @@ from infsup_tf.splines.time_steps import MOST_NUMBERS, March, Trajectory, stage_
 _FEWEST_STEPS, _MOST_FOR_A_PULSE = 8, 1024
 _EVEN_TIMES = (60, 20, 20)  # at which solutions are compared, by dimension
 _YOUTH, _YOUNG_TIMES = 0.04, 8  # a share of the span, and the times in it
+_MOST_PULSES, _AFTER_A_PULSE = 4, np.array([-1, 0.5, 2, 5, 14, 40])  # in its widths
 _MEMORY = (1, 4, 4)  # beside that of a steady solve, by dimension
 _DROPPED = 0.05  # of the error, that the modes which are left out may add
 _FINEST_TOL = 1e-8  # for a U from which derivatives are taken by differences
@@ -47,15 +49,20 @@ _OF_HALVED_STEPS = 1 / 30  # the tolerance that gives about the steps which a ro
 _RETRIES, _FIRST_SECONDS = 3, 5.0  # of a first round, on finer cells; and that it may always take
 
 
-def sampled_times(count: int, is_graded: bool) -> Times:
+def sampled_times(count: int, is_graded: bool, pulses: Sequence[Feature] = ()) -> Times:
     """A diffusion's error may lie almost all in its first moments, while its layers are thinner
-    than the cells. If the times are `is_graded`, some crowd there."""
+    than the cells. If the times are `is_graded`, some crowd there. Others follow each pulse."""
     # An irrational stride meets no rhythm of the steps, or of the solution.
     youth, even = _YOUTH * is_graded, np.r_[np.arange(1, count) * 0.6180339887 % 1, 1]
     edges = _YOUTH * 4.0 ** -np.arange(_YOUNG_TIMES * is_graded + 1)
     ages = np.r_[edges[:-1] / 2, youth + (1 - youth) * even]
     shares = np.r_[-np.diff(edges), np.full(len(even), (1 - youth) / len(even))]
-    return Times(2 * ages[:, None] - 1, shares)
+    for pulse in pulses[:_MOST_PULSES]:
+        delays = pulse.width / 2 * _AFTER_A_PULSE
+        later = (pulse.columns[0] + 1) / 2 + (delays[1:] + delays[:-1]) / 2
+        is_kept = (later < 1) & (np.diff(delays) < 2 / count)
+        ages, shares = np.r_[later[is_kept], ages], np.r_[np.diff(delays)[is_kept], shares]
+    return Times(2 * ages[:, None] - 1, shares / shares.sum())
 
 
 class TimeAdaptation(Adaptation):
@@ -70,7 +77,7 @@ class TimeAdaptation(Adaptation):
         self._step_tol = step_tol
         diffuses = setup.problem.time_order == 1
         self._tol, self._deadline, dim = tol, deadline, setup.problem.dim
-        self.times = sampled_times(_EVEN_TIMES[dim - 1], diffuses)
+        self.times = sampled_times(_EVEN_TIMES[dim - 1], diffuses, setup.pulses)
         # A diffusion goes through many lengths of step, and the factors of each are costly.
         self._ratio = 4 if dim > 1 and diffuses else 2
         self._forcing: Forcing | None = None

@@ -85,6 +85,12 @@ class Marching(Solver):
     def _prepare(self, task: Task, rows: Collocation, most_slabs: int) -> None:
         """Sets up all but the networks."""
         super().__init__(task, rows)
+        if pulses := [
+            (own.variable, own.columns[own.variable], own.width)
+            for own in self.features
+            if own.variable is not None
+        ]:
+            self.collocation = rows = replace(rows, pulses=pulses)
         options = self._options = build_options(NewtonOptions, task.options, 'method="newton"')
         self._grows, self._most_slabs = options.u is None and not options.width, most_slabs
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
