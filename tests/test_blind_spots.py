@@ -152,9 +152,18 @@ def test_a_rare_bet_beside_a_constant_is_priced():
     assert solution([0], t=0)[0] == pytest.approx(1e-3 + 100 * ndtr(-4), rel=1e-2)
 
 
-def test_a_rare_payoff_beyond_3d_is_measured_and_named():
-    solution, said = solved_with_warnings(far_call(5), max_steps=4)
-    assert solution.status != "converged" and "too rare" in said
+@pytest.mark.slow
+def test_a_rare_payoff_beyond_3d_is_priced():
+    solution = quiet_solve(far_call(5), tol=1e-2)
+    assert solution.status == "converged"
+    assert solution(np.zeros(5), t=0)[0] == pytest.approx(FAR_CALL, rel=1e-2)
+
+
+def test_a_u_that_lacks_a_rare_payoff_is_told_so():
+    model = isn.InfSupNet(far_call(5), seed=0)
+    model.u.set_weights([0 * own for own in model.u.get_weights()])
+    solution = model.solution()
+    assert solution.error_estimate > 0.5 and "too rare" in str(solution)
     checked = solution.verify(np.zeros(5), t=0, seed=0, walks=200)
     assert abs(checked.value[0] - FAR_CALL) < 3 * checked.standard_error[0] < 10 * FAR_CALL
 

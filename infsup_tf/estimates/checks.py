@@ -21,11 +21,12 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.characteristics import open_inflow
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.residuals.tails import has_tails, rare_data, rare_part
+from infsup_tf.residuals.tails import rare_data, rare_part
 
 _POINTS = 1024
 _ROUNDING = 1e-15  # of the data and of the equations, relative to their sizes
 _GROSS_IMBALANCE, _ERROR_PER_IMBALANCE = 0.1, 0.5
+_OF_RARE_DATA = 4e-7  # what a kink that so few paths meet may add, if it is slightly blurred
 _OF_A_LOST_DETAIL = 0.2  # about what a pinhole with a Dirichlet condition does
 
 
@@ -76,8 +77,9 @@ class Checks:
 
     def _in_the_tails(self, u: Field, rng: np.random.Generator) -> Doubt:
         """If the data itself is rare, ordinary walks say nothing, and so the noise counts too."""
-        if not has_tails(self._problem) or not len((rare := rare_part(self._problem, u, rng)).ends):
-            return Doubt(0.0, "")
+        least = _OF_RARE_DATA * self._has_rare_data
+        if not len((rare := rare_part(self._problem, u, rng)).ends):
+            return Doubt(least, "")
         error = math.hypot(rare.size, rare.noise) if self._has_rare_data else rare.proved
         size = rms(u.values(wanted_points(self._problem, _POINTS, 0, (1, 1))))
         reason = (
@@ -85,7 +87,7 @@ class Checks:
             "to 3-D, solve's default method finds that part for a linear equation. Otherwise give "
             "it more time, or widen the Space's `spread`."
         )
-        return Doubt(error / max(size, error, 1e-300), reason)
+        return Doubt(max(error / max(size, error, 1e-300), least), reason)
 
     def _of_the_balance(self, u: Field, rng: np.random.Generator) -> Doubt:
         """Its points would miss a narrow feature, and take that for a lost source."""

@@ -1,6 +1,8 @@
 """Chooses the solver that method="newton" stands for."""
 
-from infsup_tf.common.arguments import build_options
+import numpy as np
+
+from infsup_tf.common.arguments import Array, build_options
 from infsup_tf.estimates.fallback import constant_like
 from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS
 from infsup_tf.geometry.space import Space
@@ -16,6 +18,7 @@ from infsup_tf.problem.refusals import (
 )
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
+from infsup_tf.residuals.tails import rare_data
 from infsup_tf.solvers.guess import as_guess
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.options import NewtonOptions
@@ -25,12 +28,13 @@ from infsup_tf.solvers.snapshot_solver import SnapshotSolver
 from infsup_tf.solvers.solver import Solver, Task
 from infsup_tf.solvers.spline_portfolio import SplinePortfolio
 from infsup_tf.solvers.spline_solver import SplineSolver
-from infsup_tf.solvers.truncation import Truncation, rare_places
+from infsup_tf.solvers.truncation import Truncation
 from infsup_tf.splines.layout import lay_out
 from infsup_tf.walks.walls import plane_of
 
 _POINTS, _FEW_MATERIALS, _FEW_HOLES = 1024, 8, 40
 _MOST_FIELDS = 12
+_SHARE_OF_TOL, _RARE_PLACES, _ON_THE_WAY = 0.3, 3, (0.4, 0.8)
 
 
 class Default:
@@ -44,9 +48,13 @@ class Default:
         options = build_options(NewtonOptions, task.options, 'method="newton"')
         if options.multiplier:
             require_compatible(problem, MULTIPLIER)
-        # A checkpoint goes on with the solver that wrote it.
-        if (not task.stored or "field_errors" in task.stored) and (places := rare_places(task)):
-            return Truncation(Default, task, places)
+        if len(places := _rare_places(task)):
+            if _suits_boxes(task):
+                return Truncation(Default, task, list(places))
+            # Paths then start on the way there too, and `tol` must hold at those starts.
+            middle, own = problem.domain.middle, places[:_RARE_PLACES]
+            near = [middle + share * (own - middle) for share in _ON_THE_WAY]
+            task = task._replace(near=np.vstack(near if task.near is None else [task.near, *near]))
         if problem.is_rough and problem.is_plain:
             if not options.is_free:
                 require_compatible(problem, NETWORK_OPTIONS)
@@ -77,6 +85,20 @@ class SplinesAlone(Default):
             x = problem.domain.sample_boundary(_POINTS, seed=0).points
             solver.start = constant_like(solver.best().u, guess.values(x).mean(keepdims=True))
         return solver
+
+
+def _rare_places(task: Task) -> Array:
+    """Returns points (m, d) of Space at which data that matters lies beyond the usual paths."""
+    rare = rare_data(task.problem)
+    return rare.ends if rare.size > _SHARE_OF_TOL * task.tol * abs(rare.level) else rare.ends[:0]
+
+
+def _suits_boxes(task: Task) -> bool:
+    """A fit needs the networks' derivatives, and a checkpoint goes on with its own solver."""
+    problem = task.problem
+    is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not problem.domain.has_walls  # type: ignore[attr-defined]
+    is_open = not (problem.known or task.options) and problem.is_linear
+    return is_small and is_open and (not task.stored or "field_errors" in task.stored)
 
 
 def _marches(task: Task, options: NewtonOptions) -> bool:

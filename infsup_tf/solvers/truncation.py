@@ -16,7 +16,7 @@ from infsup_tf.common import convergence
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import with_columns
 from infsup_tf.estimates.estimator import Estimate
-from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
+from infsup_tf.geometry.domain import Domain
 from infsup_tf.geometry.patches import Plane
 from infsup_tf.geometry.shapes import Box
 from infsup_tf.geometry.space import Space
@@ -33,7 +33,6 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import EXTERIOR, has_feature
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.far_data import data_beyond
-from infsup_tf.residuals.tails import has_tails, rare_data
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
 
@@ -160,17 +159,6 @@ class Truncation(SelfJudging):
             "field_errors": many(NUMBER).of("_field_errors"),
             "findings": named(named(NUMBER)).of("_findings"),
         }
-
-
-def rare_places(task: Task) -> list[Array]:
-    """Returns points (d,) at which data that matters lies beyond the usual paths, if boxes can
-    reach them."""
-    problem = task.problem
-    is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not (problem.known or task.options)
-    if not (is_small and problem.is_linear and has_tails(problem) and not problem.domain.has_walls):
-        return []
-    rare = rare_data(problem)
-    return list(rare.ends) if rare.size > _SHARE_OF_TOL * task.tol * abs(rare.level) else []
 
 
 def _fades_by_a_power(problem: Problem) -> bool:

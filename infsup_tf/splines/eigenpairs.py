@@ -29,8 +29,8 @@ from infsup_tf.splines.lower_bound import below_the_spectrum
 from infsup_tf.splines.refinement import Refiner
 from infsup_tf.splines.space import SplineSpace
 
-# Factors on the gaps between the degrees. An eigenvalue gains more from a degree than its mode.
-_FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.08], [0.2]]), 2
+# Factors on the gaps between the degrees. Both degrees may give nearly one λ by chance.
+_FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.4], [0.2]]), 2
 _NEAR_WEIGHT, _ROUNDING = 100, 1e-12
 _CELLS_PER_PAIR = 2.5
 _MOST_GIGABYTES, _ALWAYS_ALLOWED = 2.0, 3.0  # for the matrices; and seconds
