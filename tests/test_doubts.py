@@ -52,7 +52,7 @@ def test_a_well_that_the_residual_barely_sees():
 
     ends = [isn.Dirichlet(1, on="x0-"), isn.Dirichlet(2, on="x0+")]
     problem = isn.Problem(isn.Box([-1], [1]), isn.Elliptic(a=0.02, b=lambda x: x), ends)
-    with pytest.warns(isn.ConvergenceWarning, match="residual hardly does"):
+    with pytest.warns(isn.ConvergenceWarning, match="magnifies any error"):
         solution = quiet_solve(problem, max_steps=120)
     x = np.linspace(-1, 1, 400)
     assert solution.error_estimate > np.linalg.norm(solution(x) - exact(x)) / 30 / 3

@@ -4,6 +4,8 @@ It reads only U's values and slopes, and states the sources afresh. So it finds 
 training have lost, such as a point source, a condition, or the flux across a kink or a seam.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import expit
 
@@ -63,7 +65,7 @@ def _applies(problem: Problem) -> bool:
     return is_simple and is_plain
 
 
-def _has_thin_layers(material: Elliptic, x: Array, problem: Problem) -> bool:
+def _has_thin_layers(material: Any, x: Array, problem: Problem) -> bool:
     a = material.conductivity(x)
     a = a if a.ndim == 1 else np.linalg.eigvalsh(a)[:, 0]
     width = _THINNEST * problem.domain.half_widths.max()

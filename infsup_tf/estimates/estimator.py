@@ -181,7 +181,9 @@ def _combined(u: Field, errors: Array | float, further: Sequence[Doubt] = ()) ->
         by_field = np.maximum(by_field, own)
         if own.max() > error:
             error, reason = float(own.max()), doubt.reason
-    is_telling = error > min(_SURE * plain, _GROSS) and math.isfinite(plain)
+    # Poor conditioning is named sooner, since it is then what makes the plain error large too.
+    least = min((_FADING if reason.startswith(MAGNIFIED) else _SURE) * plain, _GROSS)
+    is_telling = error > least and math.isfinite(plain)
     fields = tuple(by_field.tolist()) if u.unknowns.fields else ()
     return Estimate(max(plain, error), plain, reason if is_telling else "", fields)
 

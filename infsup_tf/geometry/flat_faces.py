@@ -14,7 +14,7 @@ def triangles_of(vertices: Array, polygons: Sequence[Sequence[int]]) -> Array:
     that does not exist are left for the mesh to refuse."""
     sizes, found = np.array([len(own) for own in polygons]), [np.zeros((0, 3), int)]
     for size in np.unique(sizes[sizes > 2]):
-        own = np.array([polygons[index] for index in np.flatnonzero(sizes == size)], int)
+        own: Array = np.array([polygon for polygon in polygons if len(polygon) == size], np.int64)
         is_bent = np.zeros(len(own), bool)
         if size > 3 and 0 <= own.min() <= own.max() < len(vertices):
             is_bent = ~_is_fan(vertices[own])

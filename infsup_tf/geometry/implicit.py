@@ -109,8 +109,9 @@ class Implicit(Shape):
 
 def lost_details(shapes: Sequence[Domain]) -> list[Array]:
     """Returns points (d,) at which those shapes have a detail that is too small to be traced."""
-    solids = (solid for shape in shapes for solid in shape.solids)
-    return [x for solid in solids if isinstance(solid, Implicit) for x in solid._lost_details]
+    solids: list[object] = [solid for shape in shapes for solid in shape.solids]
+    implicit = [solid for solid in solids if isinstance(solid, Implicit)]
+    return [x for solid in implicit for x in solid._lost_details]
 
 
 class StoredImplicit(Implicit):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
@@ -14,7 +15,7 @@ from infsup_tf.geometry.domain import MOST_LOCAL_DIMENSIONS, Domain
 from infsup_tf.geometry.partition import Partition
 from infsup_tf.geometry.quadrature import interior_rule
 from infsup_tf.problem.boundary import BoundaryMap
-from infsup_tf.problem.data import Given, scalars
+from infsup_tf.problem.data import DataReading, Given, scalars
 from infsup_tf.problem.equations import Elliptic, Equation, Order
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.jumps import find_jumps
@@ -43,17 +44,22 @@ def check_material(
         _check_grid(a)
         del fixes["a"]
     for name in fixes.keys() & readings.keys():
-        _check_continuous(name, readings[name], region, x, fixes[name])
+        _check_continuous(name, partial(_as_usual, readings[name]), region, x, fixes[name])
     equation.coefficients(x[: max(8, 2**15 // region.dim**2)], region)
     for name in equation.stated.keys() & {"c", "f", "discount", "source"}:
         scalars(name, equation.stated[name], x)
+
+
+def _as_usual(reading: DataReading, x: Array) -> Array:
+    """Reads the data in the middle of the ranges of any time and parameters."""
+    return reading(x, {})
 
 
 def _check_pointwise(equation: Equation, x: Array, order: Order, typical_u: float) -> None:
     dim, rng = x.shape[1], np.random.default_rng(0)
     x = x[: max(16, 2**20 // dim**2)] if order in ("metric", "hessian") else x
     for name, reading in Equation.readings(equation, order, typical_u).items():
-        require_pointwise_in_x(name, reading, x)
+        require_pointwise_in_x(name, partial(_as_usual, reading), x)
     if equation.is_linear:
         return
     sizes = (), (dim,), (dim * (dim + 1) // 2 if order == "hessian" else 1,)

@@ -16,7 +16,7 @@ from infsup_tf.common.pointwise import require_pointwise, require_pointwise_in_x
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.partition import locate
 from infsup_tf.problem.conditions import Condition, Periodic
-from infsup_tf.problem.data import EdgeReading, Given, Reading, filled, rows_of, scalars
+from infsup_tf.problem.data import DataReading, EdgeReading, Given, filled, rows_of, scalars
 from infsup_tf.problem.equations import Elliptic, Order
 from infsup_tf.problem.evolution import Beginning
 from infsup_tf.problem.field_conditions import FieldConditions
@@ -201,7 +201,7 @@ class Coupling:
             slopes = self._by_material(x - 10 * self._domain.margin * normals, read)["conormals"]
         return np.c_[alpha, slopes], g
 
-    def readings(self) -> list[tuple[str, Reading]]:
+    def readings(self) -> list[tuple[str, DataReading]]:
         """A System's residuals at fixed fields, in which its data shows."""
 
         def residual(index: int, x: Array, given: Given) -> Array:

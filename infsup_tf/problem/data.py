@@ -19,7 +19,8 @@ from infsup_tf.problem.parameters import Filled, Placeholder, parameters_in
 
 Data = Union[ArrayLike, Callable[..., Any], "Piecewise", Placeholder]
 Given = dict[str, Array]  # by name, what a function may read beside the points
-Reading = Callable[[Array, Given], Array]
+Reading = Callable[[Array], Array]
+DataReading = Callable[[Array, Given], Array]
 EdgeReading = Callable[[Array, Array, Array, Given], Array]  # of points, normals and pieces
 ALL_NAMES = "**"  # among the `named_arguments` of a function that takes any keyword
 

@@ -17,8 +17,8 @@ from infsup_tf.geometry.domain import HIGH_DIMENSION, Domain
 from infsup_tf.problem.conditions import Condition
 from infsup_tf.problem.data import (
     Data,
+    DataReading,
     Given,
-    Reading,
     as_scalars,
     branch_at,
     filled,
@@ -116,7 +116,7 @@ class Equation(Freezable, ABC):
     def ignores_constants(self, x: Array) -> bool:
         """Whether adding a constant to u leaves the equation unchanged."""
 
-    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+    def readings(self, order: Order, u: float) -> dict[str, DataReading]:
         """Each of the user's functions as one scalar function, where u has that value."""
         return {
             name: partial(as_scalars, name, data)

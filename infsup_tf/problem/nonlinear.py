@@ -11,7 +11,7 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.pointwise import FORM
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.problem.data import Data, Given, Reading, branch_at, scalars
+from infsup_tf.problem.data import Data, DataReading, Given, branch_at, scalars
 from infsup_tf.problem.differences import stencils, tracing_error
 from infsup_tf.problem.equations import Coefficients, Equation, Order, with_slopes
 from infsup_tf.problem.parameters import Filled
@@ -102,7 +102,7 @@ class NonlinearDiffusion(Equation):
     def diffusivity(self, x: Any, value: Any, given: Given | None = None) -> Any:
         return per_point("q", _called(self.q, x, value, given), value)
 
-    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+    def readings(self, order: Order, u: float) -> dict[str, DataReading]:
         def q(x: Array, given: Given) -> Array:
             return self.diffusivity(x, tf.constant(np.full(len(x), u)), given).numpy()
 
@@ -243,7 +243,7 @@ class Residual(Equation):
     def within(self, point: Array) -> Equation:
         return self
 
-    def readings(self, order: Order, u: float) -> dict[str, Reading]:
+    def readings(self, order: Order, u: float) -> dict[str, DataReading]:
         def fn(x: Array, given: Given) -> Array:
             count, dim = x.shape
             seconds = dim * (dim + 1) // 2 if order == "hessian" else 1

@@ -11,7 +11,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.variables import TIME
 from infsup_tf.geometry.domain import Domain
-from infsup_tf.problem.data import EdgeReading, Given, Reading, rows_of, scalars
+from infsup_tf.problem.data import DataReading, EdgeReading, Given, rows_of, scalars
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 
@@ -79,7 +79,7 @@ def edge_data(problem: Problem) -> list[Datum]:
 
 
 def _inside(
-    region: Domain, reading: Reading, x: Array, pieces: Array | None, given: Given
+    region: Domain, reading: DataReading, x: Array, pieces: Array | None, given: Given
 ) -> tuple[Array, Array]:
     """Users' data need not exist outside the domain. Without `pieces`, all of x is inside."""
     if pieces is None or (is_inside := region.is_inside(x)).all():

@@ -23,7 +23,7 @@ def data_beyond(problem: Problem, zero_u: Field, box: Box) -> Array:
     just beyond the box. Two boxes in a row would agree without them."""
     reach, rng = _reach(problem, zero_u, box), np.random.default_rng(0)
     wide = Box(box.lower - reach, box.upper + reach)
-    shell = Box(*(box.middle + sign * _NEXT_BOX * box.half_widths for sign in (-1, 1)))
+    shell = Box(box.middle - _NEXT_BOX * box.half_widths, box.middle + _NEXT_BOX * box.half_widths)
     x = np.vstack([shell.sample_interior(_POINTS // 8, rng), wide.sample_interior(_POINTS, rng)])
     feet = x.clip(*box.bounds)
     is_kept = (x != feet).any(axis=1) & problem.domain.is_inside(x) & problem.domain.is_inside(feet)

@@ -96,7 +96,7 @@ def _rare_places(task: Task) -> Array:
 def _suits_boxes(task: Task) -> bool:
     """A fit needs the networks' derivatives, and a checkpoint goes on with its own solver."""
     problem = task.problem
-    is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not problem.domain.has_walls  # type: ignore[attr-defined]
+    is_small = problem.dim <= MOST_LOCAL_DIMENSIONS and not problem.domain.has_walls
     is_open = not (problem.known or task.options) and problem.is_linear
     return is_small and is_open and (not task.stored or "field_errors" in task.stored)
 

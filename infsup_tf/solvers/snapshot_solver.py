@@ -214,7 +214,8 @@ class SnapshotSolver(Solver):
         p, agree = self._p[: len(is_solved)][is_solved], self.task.replicas.agree
         snapshots = list(filter(None, self._found))
         basis = ReducedBasis(self._source, self._source.space(self._tree), snapshots, p)
-        hidden = self._look_at_poles(*self.task.replicas.share(basis.poles()), p)
+        peaks, sizes = self.task.replicas.share(basis.poles())
+        hidden = self._look_at_poles(peaks, sizes, p)
         if len(p) <= _MOST_TO_TRY_WARPS:
             self._warps = agree(basis.best_warps(self._warps, self._natural_warps, is_held_out))
         fitted = basis.fitted(self._warps, is_held_out, min(self._tree_error, 1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -124,7 +124,7 @@ class Survey:
             return []
         readings = problem.materials[0].readings(problem.derivatives, problem.typical_u)
         own = [
-            self._scaled(reading)
+            self._scaled(partial(reading, given={}))  # type: ignore[call-arg]
             for name, reading in readings.items()
             if name not in ("b", "drift")
         ]
