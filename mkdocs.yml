@@ -24,6 +24,7 @@ nav:
   - families.md
   - systems.md
   - eigen.md
+  - obstacles.md
   - fits.md
   - solve.md
   - keras.md

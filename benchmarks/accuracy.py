@@ -27,6 +27,7 @@ from benchmarks.coupled import unseen as coupled_unseen
 from benchmarks.families import cases as families
 from benchmarks.families import tuning as family_tuning
 from benchmarks.families import unseen as family_unseen
+from benchmarks.multiplier import obstacles
 from benchmarks.provenance import runs_folder
 from benchmarks.random_problems import random_case
 from benchmarks.real import cases as real
@@ -84,6 +85,14 @@ SUITES = {
     "correlated": Suite(correlated.TARGETS, {"time_limit": 120}, seeds=(0,)),
     "correlated-tuning": Suite(correlated.TUNING, {"time_limit": 120}, seeds=(0,)),
     "correlated-unseen": Suite(correlated_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
+    "obstacles": Suite(obstacles.TARGETS, {"time_limit": 120}),
+    "obstacles-tuning": Suite(obstacles.TUNING, {"time_limit": 120}, seeds=(0,)),
+    "obstacles-rmsprop": Suite(
+        obstacles.TARGETS[:2],
+        {"method": "rmsprop", "time_limit": 120},
+        targets={"O1": 1e-2, "O2/101": 1e-2},
+    ),
+    "bermudan": Suite(obstacles.BERMUDAN, {"time_limit": 300}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),
 }

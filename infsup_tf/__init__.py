@@ -19,7 +19,8 @@ from infsup_tf.problem.equations import Elliptic, Poisson
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.measurements import Measurements
 from infsup_tf.problem.nonlinear import NonlinearDiffusion, Residual
-from infsup_tf.problem.parameters import Parameter, Unknown
+from infsup_tf.problem.obstacles import Obstacle
+from infsup_tf.problem.parameters import Parameter, Unknown, UnknownField
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.sources import PointSource
 from infsup_tf.problem.stochastic import Diffusion, FokkerPlanck
@@ -48,6 +49,7 @@ __all__ = [
     "Mesh",
     "Neumann",
     "NonlinearDiffusion",
+    "Obstacle",
     "Parameter",
     "Periodic",
     "Piecewise",
@@ -63,6 +65,7 @@ __all__ = [
     "Space",
     "System",
     "Unknown",
+    "UnknownField",
     "catalog",
     "eigen",
     "load",

@@ -25,6 +25,7 @@ from infsup_tf.common.variables import (
     series,
     shown_values,
 )
+from infsup_tf.estimates.bounds import Bounds, bounds
 from infsup_tf.estimates.estimator import Estimator
 from infsup_tf.estimates.report import Report, analyse
 from infsup_tf.estimates.verification import Plan, Verification, verify
@@ -38,22 +39,26 @@ from infsup_tf.io.paraview import write_mesh, write_series
 from infsup_tf.io.read_back import require_same_values
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import Modes, knows_its_error
+from infsup_tf.networks.projected import Projected
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.conditions import Selector
 from infsup_tf.problem.problem import Problem
-from infsup_tf.problem.refusals import EIGEN, FLUX, VERIFY, require_compatible
+from infsup_tf.problem.refusals import BOUNDS, EIGEN, FLUX, VERIFY, require_compatible
 from infsup_tf.residuals.collocation import Collocation, residual_at
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.results import integrals
+from infsup_tf.results.contact import NOT_STORED, contact_force, lost_limits
 from infsup_tf.results.coverage import warn_of_far_points
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.results.history import STORED_RECORD, Record
 from infsup_tf.results.plotting import animate, plot_solution
+from infsup_tf.results.quantities import improvements, with_its_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_QUADRATURE_ERROR, _USUAL_ERROR_OF_DESCENT = 1e-9, 1e-3
+_FINER = 0.01  # of U's error, that the quadrature of a corrected quantity aims at
 
 
 class Solution:
@@ -127,7 +132,7 @@ class Solution:
         return self._at(partial(self._residual, self._needed_problem("residual")), x, values)
 
     def _residual(self, problem: Problem, z: Array) -> Array:
-        residual = residual_at(problem, self._u, z)
+        residual = residual_at(problem, self._u.unprojected, z)
         if self.eigenvalue is None:
             return residual
         x, columns = np.hsplit(z.astype(float), [problem.dim])
@@ -135,15 +140,68 @@ class Solution:
         shifts = self._eigenvalues(columns)[:, None] * weights
         return residual - shifts.reshape(residual.shape) * self._u.values(z)
 
+    def contact(self, x: ArrayLike, **values: ArrayLike) -> Array:
+        """Whether u touches an `Obstacle`, as booleans (...): for an option, when to exercise."""
+        u = self._with_obstacles("contact")
+        return self._inside(lambda z: u.contact_sides(z.astype(float)), x, values) != 0
+
+    def contact_force(self, x: ArrayLike, **values: ArrayLike) -> Array:
+        """Au - f where u touches an `Obstacle`, and zero elsewhere, as (...). At one of its `times`
+        the force is an impulse, and this is the jump in u."""
+        u, problem = self._with_obstacles("contact_force"), self._needed_problem("contact_force")
+        return self._inside(lambda z: contact_force(problem, u, z.astype(float)), x, values)
+
+    def bounds(
+        self,
+        x: ArrayLike,
+        *,
+        walks: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+        **values: ArrayLike,
+    ) -> Bounds:
+        """`.lower` and `.upper` bounds on u beside an `Obstacle`, and their `.standard_error`, each
+        (...). They hold however poor this solution is; a better one brings them closer.
+
+        The arguments are those of `verify`.
+
+        Raises:
+            ProblemError: for a nonlinear equation, and for a problem that walks do not cover.
+        """
+        self.domain.require_inside("x", x)
+        u, problem = self._with_obstacles("bounds"), self._needed_problem("bounds")
+        require_compatible(problem, BOUNDS)
+        z = joined(shaped_points(x, problem.dim), problem.variables, values)
+        points, shape = u.on_dates(z.reshape(-1, z.shape[-1]).astype(float)), z.shape[:-1]
+        found = bounds(problem, u, points, Plan.checked(walks, time_limit, seed))
+        arrays = found.lower, found.upper, found.standard_error
+        lower, upper, error = (own.reshape(shape) for own in arrays)
+        return Bounds(lower, upper, error, found.walks)
+
+    def _with_obstacles(self, what: str) -> Projected:
+        if not isinstance(self._u, Projected):
+            raise ProblemError(
+                f"`{what}` needs a problem with an Obstacle, and this solution has none. A file "
+                "lacks one that is not plain NumPy, unless it is opened with load(path, problem)."
+            )
+        return self._u
+
+    def _storable(self, what: str) -> Field:
+        """Returns U with those of its obstacles that are formulas, and warns of any other."""
+        for name in lost_limits(self._u):
+            warnings.warn(NOT_STORED.format(name, what), stacklevel=3)
+        u = self._u
+        return Projected.of(u.unprojected, u.formulas) if isinstance(u, Projected) else u
+
     @property
-    def unknowns(self) -> dict[str, float]:
-        """The fitted value of each `Unknown`."""
+    def unknowns(self) -> dict[str, Any]:
+        """The fitted value of each `Unknown`. That of an `UnknownField` is a function of points."""
         return dict(self._record.unknowns)
 
     @property
-    def standard_errors(self) -> dict[str, float]:
-        """Theirs, from `sigma` and the linearised fit. One that the data cannot determine at all
-        has an infinite one."""
+    def standard_errors(self) -> dict[str, Any]:
+        """Theirs, from `sigma` and the linearised fit. A constant that the data cannot determine at
+        all has an infinite one. A field's is a function of points, and at most the prior's."""
         return dict(self._record.standard_errors)
 
     @property
@@ -192,28 +250,65 @@ class Solution:
         return {v.name: column.item() for v, column in zip(variables, columns, strict=True)}
 
     def integral(
-        self, fn: Callable[[Array, Array], ArrayLike] | None = None, **values: float
-    ) -> float:
+        self,
+        fn: Callable[[Array, Array], ArrayLike] | None = None,
+        *,
+        error: Any = False,
+        **values: float,
+    ) -> Any:
         """∫u over the domain, or ∫fn(x, u) for a function of points (n, d) and values (n,).
 
-        It warns if the quadrature's own error is far above the solution's.
+        It warns if the quadrature's own error is far above the solution's. With `error=True` it
+        returns a pair instead: the value after a correction by the adjoint, and the error left.
         """
-        u = self._u.snapshot(self._numbers(values))
-        found = integrals.integral(u, fn, self._wanted_error, self.problem)
-        return self._vouched("integral", found)
+        error, values = self._beside_a_parameter("error", error, values)
+        values = self._numbers(values)
 
-    def flux(self, on: Selector = None, **values: float) -> float:
+        def of(u: Field, wanted: float) -> integrals.Quadrature:
+            return integrals.integral(u.snapshot(values), fn, wanted, self.problem)
+
+        return self._quantity("integral", of, error)
+
+    def flux(self, on: Selector = None, *, error: Any = False, **values: float) -> Any:
         """∮(a∇u)·n along the outward normal, so that a positive flux heats the body, as in `Flux`.
 
         Args:
             on: a name, a list of names or a predicate, as for a condition. By default, the whole
                 boundary.
+            error: whether to return a pair, as `integral` does.
         """
+        error, values = self._beside_a_parameter("error", error, values)
         problem, values = self._needed_problem("flux"), self._numbers(values)
         require_compatible(problem, FLUX)
-        snapshot, u = self._snapshot_problem("flux", values), self._u.snapshot(values)
-        found = integrals.flux(snapshot, u, on, self._wanted_error, is_steady=not problem.evolution)
-        return self._vouched("flux", found)
+        snapshot = self._snapshot_problem("flux", values)
+
+        def of(u: Field, wanted: float) -> integrals.Quadrature:
+            own = u.unprojected.snapshot(values)
+            return integrals.flux(snapshot, own, on, wanted, is_steady=not problem.evolution)
+
+        return self._quantity("flux", of, error)
+
+    def _beside_a_parameter(
+        self, name: str, flag: Any, values: dict[str, Any]
+    ) -> tuple[bool, dict[str, Any]]:
+        """Returns a keyword's flag and the other values. A Parameter of that name keeps it."""
+        if name not in [variable.name for variable in self._u.inputs.variables]:
+            return bool(flag), values
+        return False, values | ({} if flag is False else {name: flag})
+
+    def _quantity(
+        self, name: str, of: Callable[[Field, float], integrals.Quadrature], has_error: bool
+    ) -> Any:
+        if not has_error:
+            return self._vouched(name, of(self._u, self._wanted_error))
+        finer = partial(of, wanted=max(_FINER * self._wanted_error, _LEAST_QUADRATURE_ERROR))  # type: ignore[call-arg]
+        return with_its_error(finer, self._u, self._improvements, self.error_estimate)
+
+    @cached_property
+    def _improvements(self) -> list[Field]:
+        if self.eigenvalue is not None:  # its error equation is singular
+            return []
+        return improvements(self._needed_problem("error=True"), self._u)
 
     @property
     def _wanted_error(self) -> float:
@@ -236,9 +331,9 @@ class Solution:
         With time or parameters it takes a dictionary of "x" and each of their names, or else one
         array with a further column for each.
         """
-        model = FieldModel()
-        model.show(self._u, self._v)
-        require_same_values("Keras model", read_field(write_field(self._u)).values, self._u)
+        model, u = FieldModel(), self._storable("Keras model")
+        model.show(u, self._v)
+        require_same_values("Keras model", read_field(write_field(u)).values, u)
         return model
 
     def verify(
@@ -268,12 +363,11 @@ class Solution:
         self.domain.require_inside("x", x)
         problem = self._needed_problem("verify")
         require_compatible(problem, VERIFY, *([] if self.eigenvalue is None else [EIGEN]))
-        if "gradient" in [variable.name for variable in problem.variables]:  # a Parameter's name
-            values, gradient = values | ({} if gradient is False else {"gradient": gradient}), False
+        gradient, values = self._beside_a_parameter("gradient", gradient, values)
         z = joined(shaped_points(x, problem.dim), problem.variables, values)
         points, shape = z.reshape(-1, z.shape[-1]).astype(float), z.shape[:-1]
         plan = Plan.checked(walks, time_limit, seed)
-        return verify(problem, self._u, points, plan, bool(gradient)).reshaped(shape)
+        return verify(problem, self._u, points, plan, gradient).reshaped(shape)
 
     @property
     def status(self) -> str:
@@ -292,7 +386,8 @@ class Solution:
         if self._record.error_estimate is None:
             with THREADS.active():
                 self._needed_problem("error_estimate")
-                estimate = Estimator(self._collocation)(self._u, np.random.default_rng(0))
+                estimator = Estimator(self._collocation)
+                estimate = estimator(self._u.unprojected, np.random.default_rng(0))
             self._record.error_estimate = estimate.error
             self._record.field_errors = list(estimate.fields)
             self._record.notes += [estimate.doubt] * bool(estimate.doubt)
@@ -309,7 +404,7 @@ class Solution:
         """The residuals, ‖v‖ and the duality gap on fresh points, and what limits the result."""
         problem, record, u, v = self._needed_problem("report"), self._record, self._u, self._v
         if self.eigenvalue is None:
-            return analyse(self._collocation, u, v, record.balanced, record.overfit)
+            return analyse(self._collocation, u.unprojected, v, record.balanced, record.overfit)
         u, v = u.snapshot(problem.usual), v.snapshot(problem.usual)
         collocation = formulate(self._snapshot_problem("report", problem.usual), u)
         return analyse(collocation, u, v, record.balanced, record.overfit)
@@ -348,16 +443,18 @@ class Solution:
             return
         estimate = self._estimate_if_possible()
         record = STORED_RECORD.write(self._record) | {"error_estimate": estimate}
-        state = {"u": write_field(self._u), "v": write_field(self._v), "record": record}
+        u = self._storable("file")
+        state = {"u": write_field(u), "v": write_field(self._v), "record": record}
         state["domain"] = self.domain.get_config()
         state["problem"] = self._fingerprint
-        require_same_values("file", read_field(state["u"]).values, self._u)
+        require_same_values("file", read_field(state["u"]).values, u)
         archive.write(path, "solution", state)
 
     def export(self, path: PathLike) -> None:
-        """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient"."""
+        """Writes U as a SavedModel folder, with the signatures "serving_default" and "gradient".
+        With an `Obstacle` it has "contact" too."""
         if self.writes_files:
-            export_saved_model(self._u, path)
+            export_saved_model(self._storable("export"), path)
 
     def write_vtk(
         self, path: PathLike, points: int = 20_000, *, frames: int = 40, **values: Any
@@ -378,7 +475,7 @@ class Solution:
 
     @cached_property
     def _collocation(self) -> Collocation:
-        return formulate(self._needed_problem("error_estimate"), self._u)
+        return formulate(self._needed_problem("error_estimate"), self._u.unprojected)
 
     def _needed_problem(self, what: str) -> Problem:
         if self.problem is None:
@@ -404,7 +501,8 @@ class Solution:
         """What was found beside u."""
         record = self._record
         lines = [
-            f"{k} = {v:.6g} +- {record.standard_errors[k]:.2g}" for k, v in self.unknowns.items()
+            f"{k} = {v!r}" if callable(v) else f"{k} = {v:.6g} +- {record.standard_errors[k]:.2g}"
+            for k, v in self.unknowns.items()
         ]
         if record.eigenvalue is not None:
             lines.append(f"eigenvalue {record.eigenvalue:.13g} +- {record.eigenvalue_error:.0e}")

@@ -27,6 +27,7 @@ from infsup_tf.problem.self_adjoint import require_self_adjoint
 from infsup_tf.residuals.centring import notes_on
 from infsup_tf.residuals.characteristics import require_conditions_at_inflows
 from infsup_tf.residuals.formulation import near_points
+from infsup_tf.results.contact import projected
 from infsup_tf.results.history import Record, as_history
 from infsup_tf.solution import Solution
 from infsup_tf.solvers import interrupts
@@ -261,7 +262,8 @@ def _solution(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) ->
         record.notes += notes_on_a_constant(problem, outcome.u)
     elif estimate and estimate.doubt:
         record.notes.append(estimate.doubt)
-    return _finished(solver, outcome.u, record, stamp)
+    known = problem.knowing(record.unknowns) if problem.obstacles and record.unknowns else problem
+    return _finished(solver, projected(known, outcome.u), record, stamp)
 
 
 def _eigenpairs(name: str, loop: Loop, outcome: Outcome, stamp: dict[str, Any]) -> list[Solution]:

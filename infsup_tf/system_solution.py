@@ -52,15 +52,15 @@ class SystemSolution(Solution):
         record = replace(self._record, error_estimate=error_estimate, field_errors=[])
         u, v = (whole.components[index] for whole in (self._u, self._v))
         solution = FieldSolution(self.domain, u, v, record, None, self._fingerprint)
-        solution.writes_files = self.writes_files
+        solution.writes_files, solution.place = self.writes_files, (self, index)
         return solution
 
-    def integral(self, fn: Callable[..., ArrayLike] | None = None, **values: float) -> NoReturn:
+    def integral(self, fn: Callable[..., ArrayLike] | None = None, **values: Any) -> NoReturn:
         raise ProblemError(
             f"`integral` is of one field, as in solution[{self.fields[0]!r}].integral()."
         )
 
-    def flux(self, on: Selector = None, **values: float) -> NoReturn:
+    def flux(self, on: Selector = None, **values: Any) -> NoReturn:
         raise ProblemError(f"`flux` is of one field, as in solution[{self.fields[0]!r}].flux().")
 
     def _lines(self) -> list[str]:
@@ -69,7 +69,14 @@ class SystemSolution(Solution):
 
 
 class FieldSolution(Solution):
-    """One field has no equation of its own."""
+    """One field has no equation of its own. Its `place` is the whole, and its index in that."""
+
+    place: tuple[SystemSolution, int]
+
+    @property
+    def _improvements(self) -> list[Field]:  # type: ignore[override]
+        whole, index = self.place
+        return [own.components[index] for own in whole._improvements]
 
     @cached_property
     def _without_data(self) -> Problem:

@@ -163,7 +163,7 @@ def test_verify_counts_the_bias_of_linearising():
 @pytest.mark.slow
 def test_an_exit_time_between_oblique_walls():
     solution = quiet_solve(oblique_box(), tol=5e-3)
-    groups = [group for group in solution._u.terms[0].factors if not group.is_idle]
+    groups = [group for group in solution._u.terms[0].wall_products.factors if not group.is_idle]
     assert any(isinstance(group.sites, WallPairs) for group in groups)
     x = np.random.default_rng(0).uniform(-1, 1, (30, 4))
     walked = solution.verify(x, walks=400, seed=0).value

@@ -26,8 +26,9 @@ PAGES = [
 def test_released_names_are_still_there():
     names = """Ball BoundaryEquation Box ConvergenceWarning Diffusion Dirichlet DualityGap Elliptic
     Flux FokkerPlanck Free Grid Implicit InfSupNet Integral Measurements Mesh Neumann
-    NonlinearDiffusion Parameter Periodic Piecewise PointSource Poisson Polygon Polytope Problem
-    ProblemError Residual Robin Solution Space System Unknown catalog eigen load solve"""
+    NonlinearDiffusion Obstacle Parameter Periodic Piecewise PointSource Poisson Polygon Polytope
+    Problem ProblemError Residual Robin Solution Space System Unknown UnknownField catalog eigen
+    load solve"""
     assert isn.__all__ == names.split() and all(hasattr(isn, name) for name in isn.__all__)
 
 
@@ -71,6 +72,7 @@ def test_code_in_the_docs(page, tmp_path, monkeypatch):
             "systems",
             "eigen",
             "fits",
+            "obstacles",
             "contributing",
         ):  # which assert
             assert_right(solution)

@@ -176,3 +176,46 @@ def test_centring_chooses_the_rule_that_suits_u(dim, steepness, tol):
     own, x = centred(problem, u), box.middle[None]
     assert own.values(x) - u.values(x) == pytest.approx(2 - mean, abs=tol)
     assert error_of_centring(problem, own) < tol
+
+
+def assert_corrected(quantity, truth, gain):
+    value, error = quantity(error=True)
+    assert abs(value - truth) < min(3 * error, abs(quantity() - truth) / gain)
+    assert error < abs(quantity() - truth)
+
+
+def test_the_adjoint_corrects_a_networks_integral_and_flux():
+    def exact(x):
+        return np.exp(3 * x[:, 0]) * np.sin(5 * x[:, 1])
+
+    problem = isn.Problem(
+        isn.Box([0, 0], [1, 1]), isn.Poisson(lambda x: 16 * exact(x)), isn.Dirichlet(exact)
+    )
+    solution = quiet_solve(problem, tol=1e-2, activation="tanh", width=6)
+    along = (1 - np.cos(5)) / 5
+    assert_corrected(solution.integral, (np.exp(3) - 1) / 3 * along, gain=10)
+    assert_corrected(lambda **flag: solution.flux("x0+", **flag), 3 * np.exp(3) * along, gain=10)
+
+
+def test_a_quantity_of_one_field_at_one_time():
+    def exchange(x, u, v):
+        return [u.dt - 0.1 * u.laplacian - v.value, v.dt - 0.1 * v.laplacian + u.value]
+
+    first = {"u": lambda x: np.sin(np.pi * x[:, 0]), "v": 0}
+    ends = isn.Dirichlet(0, field=["u", "v"])
+    problem = isn.Problem(
+        isn.Box([0], [1]), isn.System(exchange, ["u", "v"]), ends, time=(0, 1), initial=first
+    )
+    truth = -2 / np.pi * np.exp(-0.07 * np.pi**2) * np.sin(0.7)
+    for options in ({}, {"activation": "tanh"}):
+        solution = quiet_solve(problem, tol=1e-2, **options)
+        value, error = solution["v"].integral(t=0.7, error=True)
+        assert abs(value - truth) < 3 * error < 1e-3
+
+
+def test_a_parameter_named_error_keeps_its_meaning():
+    size = isn.Parameter("error", 1, 2)
+    problem = isn.Problem(isn.Box([0], [1]), isn.Poisson(size), isn.Dirichlet(0), parameters=[size])
+    solution = quiet_solve(problem)
+    assert solution.integral(error=1.5) == pytest.approx(1.5 / 12)
+    assert solution.flux(error=1) == pytest.approx(-1)

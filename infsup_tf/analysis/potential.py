@@ -37,7 +37,7 @@ class Potential:
         cls, diffusion: ScalarDynamics, is_active: Array, allows_energy: bool
     ) -> Potential | None:
         """None unless the drift has a potential with a barrier, which uniform points can survey."""
-        if not diffusion.has_drift or diffusion.obstacle:
+        if not diffusion.has_drift or diffusion.hindrance or diffusion.problem.obstacles:
             return None
         try:
             potential = cls(diffusion, is_active, allows_energy)

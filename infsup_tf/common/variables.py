@@ -52,6 +52,13 @@ class Variable(NamedTuple):
         return self.start * (1 - share) + self.stop * share
 
 
+def is_at(variable: Variable, listed: Array, values: Any, xp: Any = np) -> Any:
+    """Says whether each of the values (n,) is one of those `listed`, up to float32's rounding."""
+    slack = 2e-7 * max(abs(variable.lower), abs(variable.upper))
+    slack = min(slack, 1e-5 * (variable.upper - variable.lower))
+    return xp.any(abs(values[:, None] - listed) <= slack, axis=1)
+
+
 def with_columns(x: Array, variables: Sequence[Variable], scaled: Array) -> Array:
     """Points (n, d) beside the variables' values, which are given scaled, as (n, k)."""
     pairs = zip(variables, scaled.T, strict=True)

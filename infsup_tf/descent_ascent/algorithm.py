@@ -34,6 +34,7 @@ class Residuals(NamedTuple):
     boundary: Tensor  # Bu − g (N_b,), with B as in (3)
     boundary_weights: Tensor  # |∂Ω| / N_b
     penalty: Tensor = 0.0  # what a stabiliser adds to (8); the paper has none
+    gaps: Tensor = ()  # to a lower and an upper obstacle, each (N,); the paper has none
 
 
 def rmsprop(learning_rate: float = 1e-3) -> keras.optimizers.Optimizer:

@@ -20,6 +20,7 @@ from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import (
     COUPLED_NETWORKS,
+    DESCENT,
     DESCENT_DENSITY,
     ONE_NETWORK,
     WEAK_DESCENT,
@@ -54,7 +55,9 @@ def rows_for(
     problem: Problem, options: DescentOptions, near: ArrayLike | None, dtype: str
 ) -> Collocation:
     domain, is_auto = problem.domain, options.network == "auto"
-    require_compatible(problem, ONE_NETWORK, COUPLED_NETWORKS, DESCENT_DENSITY, WEAK_DESCENT)
+    require_compatible(
+        problem, DESCENT, ONE_NETWORK, COUPLED_NETWORKS, DESCENT_DENSITY, WEAK_DESCENT
+    )
     if near is not None and not options.normalize:
         warnings.warn("`near` adds no points to training without normalize=True.", stacklevel=3)
     rows = formulate(

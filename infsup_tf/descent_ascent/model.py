@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from infsup_tf.common.arguments import Array, build_options, check_count
 from infsup_tf.descent_ascent.algorithm import Algorithm1, Residuals
 from infsup_tf.descent_ascent.batches import Batches
+from infsup_tf.descent_ascent.contact import WithContact
 from infsup_tf.descent_ascent.differentiation import choose_differentiator
 from infsup_tf.descent_ascent.first_networks import FORMAT, Origin, default_network, rows_for
 from infsup_tf.descent_ascent.fitting import run_epochs
@@ -39,6 +40,7 @@ from infsup_tf.io.formats import read_scaling, write_scaling
 from infsup_tf.networks.field import Field
 from infsup_tf.networks.keras_models import common_dtype, one_per_region
 from infsup_tf.networks.keras_term import snapshot
+from infsup_tf.networks.projected import Projected
 from infsup_tf.networks.scales import Unknowns
 from infsup_tf.numerics.replicas import Replicas
 from infsup_tf.numerics.seeds import fresh_seed
@@ -48,6 +50,7 @@ from infsup_tf.residuals.centring import centred, notes_on
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.lagrangian import root_mean_square
 from infsup_tf.residuals.rows import Sample
+from infsup_tf.results.contact import projected, with_the_sign_of_a_force
 from infsup_tf.results.field_model import as_one_tensor, as_tensors, predicted
 from infsup_tf.results.history import Record, as_history
 from infsup_tf.solution import Solution
@@ -157,6 +160,7 @@ class InfSupNet(keras.Model):
         )
         self.collocation = rows
         self._is_free = rows.problem.is_density or bool(len(rows.null_space))
+        self._limits = projected(self.problem, rows.zero_u) if self.problem.obstacles else None
         self.train_function: Any = None
         self._algorithm: Algorithm1 | None = None
         self._is_the_papers = how == "tapes" and _needs_no_stabiliser(rows, self.options)
@@ -223,7 +227,7 @@ class InfSupNet(keras.Model):
         if self._is_the_papers:
             steps = options.ascent_steps, options.descent_steps
             return Algorithm1(self.u, self.v, Operators(self.collocation), optimizers, steps)
-        return Stabilised(
+        return (WithContact if self.problem.obstacles else Stabilised)(
             self._trial,
             self._of_v,
             self.collocation,
@@ -301,6 +305,8 @@ class InfSupNet(keras.Model):
         """u (n, 1) or the fields (n, fields), in the user's units, at the points of `as_keras`."""
         points = tf.cast(as_one_tensor(x, self.collocation.zero_u), tf.float64)
         values = self._centred().tensor(points) if self._is_free else self._trial.tensor(points)
+        if isinstance(self._limits, Projected):
+            values = self._limits.clipped(values, points)
         values = tf.cast(values, self.dtype)
         return values if self.problem.fields else values[:, None]
 
@@ -321,7 +327,8 @@ class InfSupNet(keras.Model):
 
     def predict(self, x: Any, *arguments: Any, **options: Any) -> Any:
         """u (n, 1) at points (n, d). The arguments are those of Keras."""
-        return predicted(self, self._centred(), x, *arguments, **options)
+        u = Projected.of(self._centred(), getattr(self._limits, "limits", ()))
+        return predicted(self, u, x, *arguments, **options)
 
     def evaluate(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError(
@@ -338,7 +345,8 @@ class InfSupNet(keras.Model):
         """U, with averaged weights, and V, as they are now."""
         v = snapshot(self.v, self.collocation.inputs.stretch)
         outputs = Unknowns.of([self.problem.domain], self.problem.fields)
-        return self._trial.field(), Field(self.collocation.inputs, outputs, [v])
+        multiplier = Field(self.collocation.inputs, outputs, [v])
+        return self._trial.field(), with_the_sign_of_a_force(self.problem, multiplier)
 
     @property
     def unknowns(self) -> dict[str, float]:
@@ -358,6 +366,7 @@ class InfSupNet(keras.Model):
         if self._unknowns:
             with THREADS.active():
                 record = self._unknowns.report(record, self._trial.place(), u)
+        u = projected(known, u)
         solution = solution_of(known.domain, u, v, record, self.problem, fingerprint(self.problem))
         solution.writes_files = self.replicas.is_chief
         return solution
@@ -472,7 +481,7 @@ def _needs_no_stabiliser(rows: Collocation, options: DescentOptions) -> bool:
     problem = rows.problem
     is_extended = problem.variables or problem.fields or problem.unknowns or rows.is_weak
     is_stabilised = options.normalize or options.augmentation or options.singular_terms
-    return not (is_extended or rows.mean or is_stabilised or options.probes)
+    return not (is_extended or problem.obstacles or rows.mean or is_stabilised or options.probes)
 
 
 def _logs(loss: Any, residuals: Residuals, v: Any, replicas: Replicas) -> dict[str, Any]:

@@ -22,7 +22,8 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.measured import Measured
 from infsup_tf.residuals.rows import Rows, Sample
 from infsup_tf.results.history import Record
-from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit
+from infsup_tf.solvers.coordinates import Coordinates
+from infsup_tf.solvers.linearised_fit import LinearisedFit
 
 STEPS_ON_A_LINE = 25
 _NUDGE = 0.01  # long enough for float32

@@ -62,7 +62,7 @@ def _applies(problem: Problem) -> bool:
     is_simple = len(problem.surface.pieces) <= _MOST_PIECES and not problem.grids
     is_simple &= len(problem.materials) <= _MOST_MATERIALS and problem.time_order < 2
     is_plain = isinstance(problem.equation, Elliptic) and not problem.equation.flux_has_drift
-    return is_simple and is_plain
+    return is_simple and is_plain and not problem.obstacles
 
 
 def _has_thin_layers(material: Any, x: Array, problem: Problem) -> bool:

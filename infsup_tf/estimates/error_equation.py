@@ -76,21 +76,22 @@ class LinearisedError:
 
     Attributes:
         found, missed, hidden: as in `SlabError`, over all the time.
+        slabs: the error in each.
     """
 
     def __init__(
         self, rows: Collocation, u: Field, rng: np.random.Generator, seconds: float = math.inf
     ) -> None:
-        self._u, self._slabs = u, list[SlabError]()
+        self._u, self.slabs = u, list[SlabError]()
         slabs, before = slabs_of(u), list[tuple[float, Field]]()
         for span, own in slabs:
             error = _solve(rows.within(span, before, u), own, span, rng, seconds / len(slabs))
-            self._slabs.append(error)
+            self.slabs.append(error)
             before = [(1.0, own), *error.correction]
-        shares = np.array([np.ptp(slab.span) / 2 for slab in self._slabs])
-        self.found: Array = np.sqrt(shares @ np.square([slab.found for slab in self._slabs]))
-        self.missed: Array = np.sqrt(shares @ np.square([slab.missed for slab in self._slabs]))
-        self.hidden = max(slab.hidden for slab in self._slabs)
+        shares = np.array([np.ptp(slab.span) / 2 for slab in self.slabs])
+        self.found: Array = np.sqrt(shares @ np.square([slab.found for slab in self.slabs]))
+        self.missed: Array = np.sqrt(shares @ np.square([slab.missed for slab in self.slabs]))
+        self.hidden = max(slab.hidden for slab in self.slabs)
 
     def values(self, z: Array) -> Array:
         """Returns u - U (n, F) in the user's units, at points (n, columns)."""
@@ -112,10 +113,10 @@ class LinearisedError:
     def _parts(self, z: Array) -> Iterator[tuple[Array, float, Field]]:
         """Yields the indices of the points in a slab, with each part of its correction."""
         owners = np.zeros(len(z), int)
-        if joints := [slab.span[0] for slab in self._slabs[1:]]:
+        if joints := [slab.span[0] for slab in self.slabs[1:]]:
             owners = np.searchsorted(joints, self._u.inputs.scaled(z)[:, self._u.dim])
         for index in np.unique(owners):
-            for factor, field in self._slabs[index].correction:
+            for factor, field in self.slabs[index].correction:
                 yield np.flatnonzero(owners == index), factor, field
 
 

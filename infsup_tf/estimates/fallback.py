@@ -28,7 +28,7 @@ def better_constant(
     constant does not.
     """
     problem, constant, scale = rows.problem, u.with_terms([]), u.unknowns.scale
-    if problem.sources or rows.holds_a_density:
+    if problem.sources or rows.holds_a_density or problem.obstacles:
         return None  # no constant is near such a u
     z = wanted_points(problem, _POINTS, rng)
     if rows.magnitudes and rows.diffusion and (dynamics := rows.dynamics(u)):

@@ -1,11 +1,12 @@
 """Samples of u - U at any points, by walks. However poor U is, their mean is right."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from infsup_tf.common.arguments import Array
+from infsup_tf.estimates.stopped_walks import ErrorWalks
 from infsup_tf.networks.field import Field
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.collocation import residual_at
@@ -45,21 +46,40 @@ def sample_errors_of(
     """Likewise for several U, along the same walks. Where a walk runs out of steps, the first of
     them stands in for u."""
     slots = slots or (_SLOTS if walker.walls else _SLOTS_IN_SPACE)
+
+    def one_batch(starts: Array, rng: np.random.Generator) -> tuple[Walks, Array]:
+        if walker.dynamics.problem.obstacles:
+            found, own = ErrorWalks(walker, fields[0]).errors(starts, rng)
+            return found, own[None]
+        found = walker(starts, slots, rng)
+        errors, cut = [_along(found, walker.dynamics, u) for u in fields], found.unfinished
+        for own, u in zip(errors[1:], fields[1:], strict=True) if len(cut) else ():
+            ends = found.ends[cut]
+            own[cut] += found.growth[cut] * (fields[0].values(ends) - u.values(ends))
+        return found, np.array(errors)
+
+    return in_batches(one_batch, x, walks, rng)
+
+
+def in_batches(
+    sample: Callable[[Array, np.random.Generator], tuple[Walks, Array]],
+    x: Array,
+    walks: int,
+    rng: np.random.Generator,
+) -> list[Errors]:
+    """Shares the walks from points x (n, columns) among the threads. `sample` walks from m starts,
+    and returns K samples (K, m) of each."""
     total, size = len(x) * walks, max(_COORDINATES_AT_ONCE // x.shape[1], 64)
     count = 1 if total * x.shape[1] <= _FEW_COORDINATES else 2 * -(-total // (2 * size))
     batches = np.array_split(np.arange(total) // walks, min(total, count))
 
     @np.errstate(over="ignore", invalid="ignore")  # an estimate that is not finite says so
-    def one_batch(job: tuple[Array, np.random.Generator]) -> tuple[list[Array], int, int]:
-        found = walker(x[job[0]], slots, job[1])
-        errors, cut = [_along(found, walker.dynamics, u) for u in fields], found.unfinished
-        for own, u in zip(errors[1:], fields[1:], strict=True) if len(cut) else ():
-            ends = found.ends[cut]
-            own[cut] += found.growth[cut] * (fields[0].values(ends) - u.values(ends))
-        return errors, len(cut), found.steps
+    def one_batch(job: tuple[Array, np.random.Generator]) -> tuple[Array, int, int]:
+        found, samples = sample(x[job[0]], job[1])
+        return samples, len(found.unfinished), found.steps
 
     parts = THREADS.map(one_batch, zip(batches, rng.spawn(len(batches)), strict=True))
-    samples = np.hstack([values for values, *_ in parts]).reshape(len(fields), len(x), walks)
+    samples = np.hstack([values for values, *_ in parts]).reshape(-1, len(x), walks)
     unfinished, steps = np.sum([counts for _, *counts in parts], axis=0) / total
     return [Errors(own, unfinished, steps) for own in samples]
 

@@ -30,10 +30,10 @@ from infsup_tf.walks.walker import Pace, Walker
 
 _USUAL_WALKS, _FIRST_WALKS = 4000, 32
 _MOST_AT_ONCE, _MOST_RARE_PATHS = 2**20, 2**14
-_MOST_STEPS = 200_000
-_ON_SPHERES = Pace(reach=1, least=1e-5, most_steps=_MOST_STEPS, on_spheres=True)
-_FINE = Pace(reach=0.2, least=0.015, most_steps=_MOST_STEPS)
-_COARSE = Pace(reach=0.4, least=0.03, most_steps=_MOST_STEPS)
+MOST_STEPS = 200_000
+_ON_SPHERES = Pace(reach=1, least=1e-5, most_steps=MOST_STEPS, on_spheres=True)
+_FINE = Pace(reach=0.2, least=0.015, most_steps=MOST_STEPS)
+_COARSE = Pace(reach=0.4, least=0.03, most_steps=MOST_STEPS)
 # Coarse steps last four times as long, so their bias exceeds the fine ones' by three times it.
 _EXCESS = 3
 _STEPS_IN_A_LENGTH = 6  # of the differences that give a gradient
@@ -100,12 +100,12 @@ class Plan(NamedTuple):
         now = time.perf_counter()
         return self._replace(start=now, seconds=part * max(self.start + self.seconds - now, 0))
 
-    def run(self, samplers: Sequence[Sampler], values: Array) -> Verification:
-        """Corrects U's `values`. A second sampler takes coarser steps, which shows their bias."""
-        if not len(values):
-            return Verification(np.zeros(0), np.zeros(0), 0)
+    def means(
+        self, samplers: Sequence[Sampler], size: int
+    ) -> tuple[list[tuple[Array, Array]], int]:
+        """Returns each sampler's means (size,) with their standard errors, and the walks taken."""
         runs: list[list[Array]] = [[] for _ in samplers]
-        done, most = 0, max(_MOST_AT_ONCE // len(values), 2)
+        done, most = 0, max(_MOST_AT_ONCE // size, 2)
         count = int(min(self.wanted, most, _FIRST_WALKS if self.seconds < math.inf else most))
         with THREADS.active():
             while count:
@@ -115,7 +115,13 @@ class Plan(NamedTuple):
                 affordable = 0.8 * (self.seconds - spent) / spent * done
                 affordable *= affordable > _FIRST_WALKS
                 count = int(min(self.wanted - done, most, affordable))
-        found = list(map(_pooled, runs))
+        return list(map(_pooled, runs)), done
+
+    def run(self, samplers: Sequence[Sampler], values: Array) -> Verification:
+        """Corrects U's `values`. A second sampler takes coarser steps, which shows their bias."""
+        if not len(values):
+            return Verification(np.zeros(0), np.zeros(0), 0)
+        found, done = self.means(samplers, len(values))
         (mean, noise), bias = found[0], (found[-1][0] - found[0][0]) / _EXCESS
         rounding = 4 * np.spacing(abs(values + mean))
         return Verification(values + mean, np.hypot(np.hypot(noise, bias), rounding), done)
@@ -126,7 +132,7 @@ def verify(problem: Problem, u: Field, z: Array, plan: Plan, has_gradient: bool)
     if not problem.has_plain_snapshots:
         return _by_walks(Process(problem, u), u, z, plan, has_gradient)
     if not problem.variables:
-        return _by_walks(_steady_dynamics(problem, u), u, z, plan, has_gradient)
+        return _by_walks(steady_dynamics(problem, u), u, z, plan, has_gradient)
     # Each value of the parameters is a problem of its own, with the quicker walks of a steady one.
     rows, owners = np.unique(z[:, problem.dim :], axis=0, return_inverse=True)
     found, counts = np.zeros((2, len(z))), list[int]()
@@ -134,7 +140,7 @@ def verify(problem: Problem, u: Field, z: Array, plan: Plan, has_gradient: bool)
     for index, row in enumerate(rows.tolist()):
         values = dict(zip((v.name for v in problem.variables), row, strict=True))
         here, snapshot = owners.ravel() == index, u.snapshot(values)
-        dynamics = _steady_dynamics(problem.snapshot(values), snapshot)
+        dynamics = steady_dynamics(problem.snapshot(values), snapshot)
         share = plan.share(1 / (len(rows) - index))
         own = _by_walks(dynamics, snapshot, z[here, : problem.dim], share, has_gradient)
         found[:, here], counts = (own.value, own.standard_error), [*counts, own.walks]
@@ -145,13 +151,13 @@ def verify(problem: Problem, u: Field, z: Array, plan: Plan, has_gradient: bool)
     )
 
 
-def _steady_dynamics(problem: Problem, u: Field) -> ScalarDynamics | Process:
+def steady_dynamics(problem: Problem, u: Field) -> ScalarDynamics | Process:
     """With a scalar `a`, time can be rescaled so that the noise is Brownian, which is quicker."""
     is_general = problem.derivatives == "metric" or not problem.equation.is_linear
     return Process(problem, u) if is_general else ScalarDynamics(problem)
 
 
-def _control_variate(problem: Problem, u: Field) -> Field:
+def control_variate(problem: Problem, u: Field) -> Field:
     """Returns U, unless it has kinks: its residual lacks what they add. Then it returns only the
     known part of u."""
     if has_kinks(u.snapshot(problem.usual), problem.domain):
@@ -168,11 +174,11 @@ def _by_walks(
     dynamics: ScalarDynamics | Process, u: Field, z: Array, plan: Plan, has_gradient: bool
 ) -> Verification:
     """Returns u at points (n, columns), from U and the mean of its error along the walks."""
-    control, is_linear = _control_variate(dynamics.problem, u), dynamics.problem.is_linear
-    obstacle = dynamics.obstacle or (not (is_linear or control is u) and _KINKED)
-    if obstacle:
+    control, is_linear = control_variate(dynamics.problem, u), dynamics.problem.is_linear
+    hindrance = dynamics.hindrance or (not (is_linear or control is u) and _KINKED)
+    if hindrance:
         raise ProblemError(
-            f"`verify` does not cover {obstacle}. It needs {dynamics.NEEDS}, and walls that are "
+            f"`verify` does not cover {hindrance}. It needs {dynamics.NEEDS}, and walls that are "
             "Dirichlet or insulated. `error_estimate` and `report` cover every problem."
         )
     paces = [_ON_SPHERES] if dynamics.is_brownian else [_FINE, _COARSE]
@@ -180,7 +186,7 @@ def _by_walks(
 
     def sample(walker: Walker, starts: Array, count: int) -> Array:
         samples, unfinished, _ = sample_errors(walker, control, starts, count, plan.rng)
-        _require_finished(unfinished)
+        require_finished(unfinished)
         return samples
 
     biases = np.zeros(len(z))
@@ -241,10 +247,10 @@ def _differences(
     return slopes.swapaxes(1, 2).reshape(-1, count)
 
 
-def _require_finished(unfinished: float) -> None:
+def require_finished(unfinished: float, method: str = "verify") -> None:
     if unfinished:
         raise ProblemError(
-            f"{unfinished:.1%} of the walks had not ended after {_MOST_STEPS:,} steps, so their "
+            f"{unfinished:.1%} of the walks had not ended after {MOST_STEPS:,} steps, so their "
             "mean would be wrong. A drift holds them in a well, or they cannot find a Dirichlet "
-            "wall. `verify` cannot check this point."
+            f"wall. `{method}` cannot check this point."
         )

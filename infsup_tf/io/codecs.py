@@ -59,7 +59,10 @@ def many(codec: Codec, kind: type = list) -> Codec:
 
 def named(codec: Codec) -> Codec:
     """A dictionary with any keys."""
-    return Codec(read=lambda stored: {key: codec.read(value) for key, value in stored.items()})
+    return Codec(
+        lambda values: {key: codec.write(value) for key, value in values.items()},
+        lambda stored: {key: codec.read(value) for key, value in stored.items()},
+    )
 
 
 def optional(codec: Codec) -> Codec:

@@ -10,11 +10,12 @@ from infsup_tf.common.arguments import Array
 from infsup_tf.common.atomic import PathLike, replacing_folder
 from infsup_tf.io.read_back import require_same_values
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.projected import Projected
 
 
 def export_saved_model(u: Field, path: PathLike) -> None:
     """Time and each parameter are inputs (n,) of their own. An input with one row holds for all n.
-    For a system both signatures have an output for each field, by its name."""
+    For a system all the signatures have an output for each field, by its name."""
     fields = dict(zip(u.names, u.components, strict=True))
     names = _input_names([variable.name for variable in u.inputs.variables])
 
@@ -39,11 +40,21 @@ def export_saved_model(u: Field, path: PathLike) -> None:
             for name, result in results.items()
         }
 
+    def contact(**inputs: Any) -> dict[str, Any]:
+        z, pairs = joined(inputs), fields.items()
+        return {
+            name if u.unknowns.fields else "contact": own.contact_sides(z) != 0
+            for name, own in pairs
+            if isinstance(own, Projected)
+        }
+
+    functions = {"serving_default": values, "gradient": gradients}
+    functions |= {"contact": contact} if isinstance(u, Projected) else {}
     specs = {"x": tf.TensorSpec((None, u.dim), tf.float64, name="x")}
     specs |= {name: tf.TensorSpec((None,), tf.float64, name=name) for name in names}
     signatures = {
         name: tf.function(function, autograph=False).get_concrete_function(**specs)
-        for name, function in (("serving_default", values), ("gradient", gradients))
+        for name, function in functions.items()
     }
 
     def served(z: Array) -> Array:

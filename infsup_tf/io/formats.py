@@ -46,6 +46,7 @@ from infsup_tf.networks.edges import EdgePowers
 from infsup_tf.networks.expansion import Expansion
 from infsup_tf.networks.factors import Factors
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.formula import Formula, Operation
 from infsup_tf.networks.ground_state import GroundState, Monomials, Series
 from infsup_tf.networks.input_features import FeatureNeurons, InputFeatures, PlainColumns, Sums
 from infsup_tf.networks.jets import JetRequest
@@ -53,6 +54,7 @@ from infsup_tf.networks.modes import Modes, Polynomials, Steps, StepsAndPolynomi
 from infsup_tf.networks.modulated import Modulated
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.poles import Poles
+from infsup_tf.networks.projected import Limit, Projected
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.ridges.basis import Basis
 from infsup_tf.networks.ridges.enlargements import network_of
@@ -213,6 +215,8 @@ TERMS["ridges"] = record(
     basis=record(
         Basis,
         "span",
+        added="origin",
+        origin=NUMBER,
         least_width=NUMBER,
         degrees=checked(lambda d: d.max(initial=0) <= _MOST_DEGREE),
     ),
@@ -293,6 +297,20 @@ _FIELDS = many(
 _POLES = record(Poles, "centers metrics weights")
 
 
+_OPERATION = checked(lambda own: own.is_known, record(Operation, "name arguments options"))
+_LIMITS = many(
+    record(
+        Limit,
+        "times",
+        field=COUNT,
+        sign=checked(lambda sign: sign in (1, -1)),
+        height=record(Formula, operations=many(_OPERATION)),
+        slack=NUMBER,
+        plateau=NUMBER,
+    )
+)
+
+
 def write_scaling(field: Field) -> dict[str, Any]:
     inputs, unknowns = field.inputs, field.unknowns
     later = {
@@ -319,7 +337,10 @@ def read_scaling(stored: dict[str, Any], regions: Sequence[Domain]) -> Field:
 def write_field(field: Field) -> dict[str, Any]:
     regions = [region.get_config() for region in field.components[0].unknowns.regions]
     terms = many(one_of(TERMS)).write(field.terms)
-    return {"scaling": write_scaling(field), "regions": regions, "terms": terms}
+    stored = {"scaling": write_scaling(field), "regions": regions, "terms": terms}
+    if isinstance(field, Projected):
+        stored["limits"] = _LIMITS.write(field.formulas)
+    return stored
 
 
 def read_field(stored: dict[str, Any]) -> Field:
@@ -327,6 +348,7 @@ def read_field(stored: dict[str, Any]) -> Field:
     field = read_scaling(stored["scaling"], regions).plus(
         *many(one_of(TERMS)).read(stored["terms"])
     )
+    field = Projected.of(field, _LIMITS.read(stored.get("limits", [])))
     # Arrays that do not fit together fail here, and not later. One count might fit by chance.
     with np.errstate(all="ignore"):
         middle = np.r_[regions[0].middle, [v.start for v in field.inputs.variables]]

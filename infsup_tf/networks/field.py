@@ -53,6 +53,11 @@ class Field:
         return any(term.has_products for term in self.terms)
 
     @property
+    def unprojected(self) -> Field:
+        """The function that solvers see, which may cross an obstacle by its error."""
+        return self
+
+    @property
     def names(self) -> list[str]:
         """Of the `components`."""
         return [own.name for own in self.unknowns.fields] or ["u"]

@@ -18,6 +18,7 @@ from infsup_tf.common.variables import TIME, Variable, named_columns, with_colum
 from infsup_tf.geometry.cube_points import CubePoints
 from infsup_tf.geometry.space import Space
 from infsup_tf.problem.checks import require_elliptic
+from infsup_tf.problem.conditions import Dirichlet
 from infsup_tf.problem.data import (
     ALL_NAMES,
     Data,
@@ -147,6 +148,33 @@ def require_supported(problem: Any) -> None:
         require_decay(problem)
     if problem.is_density:
         _require_free_factor(problem)
+
+
+def require_room_for_u(problem: Any, samples: Sequence[Array]) -> None:
+    """Refuses obstacles that cross each other, or the Dirichlet data. `samples` has points (n, d)
+    of each material."""
+    if not (obstacles := problem.obstacles):
+        return
+    x, boundary = np.vstack(samples), problem.boundary_map
+    obstacles.require_sound(x, values_all_over(len(x), problem.variables))
+    if not problem.domain.has_walls:
+        return
+    x, normals, _, pieces = problem.surface.draw(4 * _POINTS, CubePoints(problem.dim, 0))
+    is_real = boundary.is_outer[pieces] & (abs(problem.domain.level(x)) <= problem.domain.margin)
+    x, normals, pieces = x[is_real], normals[is_real], pieces[is_real]
+    given = values_all_over(len(x), problem.variables)
+    if not problem.coupling:
+        alpha, beta, kappa, g = boundary.data(x, pieces, normals=normals, given=given)
+        here = (alpha != 0) & (beta == 0) & (kappa == 0)
+        here &= ~boundary.reads_u[boundary.condition_at(x, pieces)]
+        obstacles.require_room_for(g[here] / alpha[here], x[here], rows_of(given, here), 0)
+    for clause in problem.clauses:
+        condition, here = clause.condition, clause.holds(x, pieces)
+        if isinstance(condition, Dirichlet) and not condition.reads("u") and here.any():
+            own = rows_of(given, here)
+            values = scalars("g", condition.g, x[here], own | {"normal": normals[here]})
+            for field in clause.fields:
+                obstacles.require_room_for(values, x[here], own, field)
 
 
 def require_decay(problem: Any) -> None:

@@ -9,11 +9,13 @@ from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.common.errors import ProblemError
 from infsup_tf.common.frozen import Freezable
 from infsup_tf.common.variables import Variable
+from infsup_tf.problem.gaussian_fields import FieldValue, KarhunenLoeve
 
 # Data functions, or the methods of a solution, have arguments of these names.
 _TAKEN = "x t u normal self on fn path axes at resolution points walks seed time_limit frames"
@@ -98,6 +100,46 @@ class Unknown(Placeholder):
         return f"Unknown({self.name!r}, {self.guess:g})"
 
 
+class UnknownField(Unknown):
+    """A function of x that is fitted to the problem's `measurements`. It stands where an `Unknown`
+    can, and has a Gaussian prior.
+
+    Args:
+        name: by which functions and `solution.unknowns` know it.
+        guess: the prior's mean, a number. For a field that must stay positive, such as a
+            conductivity, the prior is that of its logarithm, and this is the median.
+        spread: the prior's standard deviation; for such a field, that of its logarithm.
+        length: the correlation at a distance r is exp(−r²/2·length²). It may differ by axis.
+    """
+
+    def __init__(self, name: str, guess: float, spread: float, length: ArrayLike) -> None:
+        try:
+            sizes = np.asarray([float(spread), *np.ravel(length)], float)
+        except (TypeError, ValueError):
+            sizes = np.zeros(1)
+        if not (len(sizes) > 1 and np.isfinite(sizes).all() and (sizes > 0).all()):
+            raise ProblemError(
+                f"The `spread` and the `length` of `{name}` must be positive numbers. Received: "
+                f"{spread!r} and {length!r}"
+            )
+        self.spread, *lengths = sizes.tolist()
+        self.length = lengths[0] if len(lengths) == 1 else tuple(lengths)
+        super().__init__(name, guess)
+
+    def first_value(self, lower: Array, upper: Array) -> FieldValue:
+        """Returns the guess as a function on that box."""
+        if np.size(self.length) not in (1, len(lower)):
+            raise ProblemError(
+                f"The `length` of `{self.name}` must be one number, or one for each of the "
+                f"{len(lower)} axes. Received: {self.length}"
+            )
+        expansion = KarhunenLoeve.over(lower, upper, np.resize(self.length, len(lower)))
+        return FieldValue(expansion, np.zeros(len(expansion)), self.guess, self.spread)
+
+    def __repr__(self) -> str:
+        return f"UnknownField({self.name!r}, {self.guess:g}, {self.spread:g}, {self.length})"
+
+
 def checked_range(what: str, ends: Any) -> tuple[float, float]:
     pair = list(ends) if isinstance(ends, list | tuple | np.ndarray) else []
     are_numbers = all(isinstance(end, numbers.Real) and math.isfinite(end) for end in pair)
@@ -138,11 +180,13 @@ class Filled:
     def __call__(self, x: Any, /, *leading: Any, **given: Any) -> Any:
         own = {name: given[name] for name in self.names & given.keys()}
         for name in (self.names & self.usual.keys()) - own.keys():
-            own[name] = np.full(x.shape[0], self.usual[name])
+            value: Any = self.usual[name]  # that of an UnknownField is a function
+            own[name] = value(np.asarray(x)) if callable(value) else np.full(x.shape[0], value)
         if callable(self.data):
             return self.data(x, *leading, **own)
         return substituted(self.data, own, (len(x),))
 
 
 def varies_in_space(data: Any) -> bool:
-    return callable(data.data if isinstance(data, Filled) else data)
+    data = data.data if isinstance(data, Filled) else data
+    return callable(data) or any(isinstance(own, UnknownField) for own in parameters_in(data))

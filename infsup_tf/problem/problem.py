@@ -43,14 +43,16 @@ from infsup_tf.problem.families import (
     check_over_ranges,
     checked_parameters,
     require_known_names,
+    require_room_for_u,
     require_supported,
     values_all_over,
 )
 from infsup_tf.problem.grid import Grid
 from infsup_tf.problem.measurements import Measurements, checked_measurements
 from infsup_tf.problem.nonlinear import Derivatives, Residual
+from infsup_tf.problem.obstacles import Obstacle, Obstacles
 from infsup_tf.problem.open_faces import require_conditions_where_needed
-from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown
+from infsup_tf.problem.parameters import Parameter, Placeholder, Unknown, UnknownField
 from infsup_tf.problem.periodic import Joint, require_matching_ends
 from infsup_tf.problem.picture import draw_problem
 from infsup_tf.problem.refusals import (
@@ -66,6 +68,7 @@ from infsup_tf.problem.systems import BoundaryEquation, by_field, index_of_field
 from infsup_tf.problem.typical import branch_of, typical_value
 
 ByField = Data | Mapping[str, Data] | None
+Listed = Condition | Integral | Obstacle
 
 
 class Problem(Freezable):
@@ -78,14 +81,16 @@ class Problem(Freezable):
         equation: `Poisson`, `Elliptic`, `Diffusion`, `FokkerPlanck`, `NonlinearDiffusion`,
             `Residual` or `System`.
         boundary: one condition or a list. The one without `on` takes the rest of the boundary.
-            The list may have an `Integral`, and for a `Space` without walls nothing else.
+            The list may have an `Integral` or an `Obstacle`, and for a `Space` without walls
+            nothing else.
         exact: the solution, if known. It feeds logs and plots, and nothing else.
         sources: a list of `PointSource`, which add to f.
         time: (t0, t1). The equation is then u_t + Au = f, unless a `Residual` states it whole.
         initial: u at t0.
         initial_rate: u_t at t0, which makes the equation u_tt + Au = f.
         terminal: u at t1, in place of `initial`, which makes it -u_t + Au = f.
-        parameters: a list of `Parameter`, all of whose values one solve covers; or of `Unknown`.
+        parameters: a list of `Parameter`, all of whose values one solve covers; or of `Unknown`
+            and `UnknownField`.
         measurements: the `Measurements` that the unknowns are fitted to, or a list of them.
 
     For a `System`, `exact` and the initial data are dictionaries by the fields' names.
@@ -100,7 +105,7 @@ class Problem(Freezable):
         self,
         domain: Domain,
         equation: Equation,
-        boundary: Condition | Integral | Sequence[Condition | Integral] | None = None,
+        boundary: Listed | Sequence[Listed] | None = None,
         exact: ByField = None,
         *,
         sources: Sequence[PointSource] = (),
@@ -111,7 +116,8 @@ class Problem(Freezable):
         parameters: Sequence[Parameter | Unknown] = (),
         measurements: Measurements | Sequence[Measurements] | None = None,
     ) -> None:
-        conditions, integrals = _conditions_and_integrals(domain, boundary)
+        conditions, integrals, obstacles = _sorted_by_kind(domain, boundary)
+        self._stated_obstacles = frozen(obstacles)
         _check_arguments(domain, equation, conditions)
         self.domain, self.equation = domain.frozen_copy(), equation.stated_in(domain).frozen_copy()
         self.stated_conditions: list[Condition] = frozen(conditions)
@@ -144,6 +150,7 @@ class Problem(Freezable):
         else:
             self._check_equation(samples, self._check_conditions(count, samples[0]))
         require_conditions_where_needed(self)
+        require_room_for_u(self, samples)
         for datum in self.exact_fields.values():
             scalars("exact", datum, samples[0])
             require_pointwise_in_x("exact", partial(scalars, "exact", datum), samples[0][:256])
@@ -164,7 +171,12 @@ class Problem(Freezable):
         self.unknowns = frozen([own for own in listed if isinstance(own, Unknown)])
         times, equation = [evolution.time] if evolution else [], self.equation
         self.variables = (*times, *(parameter.variable for parameter in self.parameters))
-        self.known = {unknown.name: unknown.guess for unknown in self.unknowns}
+        self.known: dict[str, Any] = {
+            own.name: own.first_value(*self.domain.bounds)
+            if isinstance(own, UnknownField)
+            else own.guess
+            for own in self.unknowns
+        }
         self.usual = {v.name: float(v.unscaled(0.0)) for v in self.variables} | self.known
         data = [(name, datum, 1) for name, datum in equation.stated.items()]
         for name, start in evolution.data.items() if evolution else ():
@@ -175,7 +187,10 @@ class Problem(Freezable):
         data += [(name, fn, equation.leading) for name, fn in equation.functions.items()]
         for own in (own for own in self.boundary if isinstance(own, BoundaryEquation)):
             data.append((f"fn` of `{own}", own.fn, self.field_count + 2))
+        obstacles = Obstacles(self._stated_obstacles, self.fields, times[0] if times else None)
+        data += [(side.label, side.data, 1) for side in obstacles.sides]
         require_known_names(data, listed, bool(evolution))
+        self.obstacles = obstacles.at(self.usual)
         self.evolution = evolution and evolution.at(self.usual)
         in_time = {TIME, ALL_NAMES} if evolution else set()
         timed = [name for name, datum, leading in data if in_time & named_arguments(datum, leading)]
@@ -194,7 +209,8 @@ class Problem(Freezable):
     def initial_values(self, x: Array, given: Given | None = None) -> Array:
         """Returns a single u (n,) at points (n, d), at the end of `time` where it is given."""
         assert self.evolution
-        return self.evolution.start(x, given)
+        at_first = (given or {}) | {TIME: np.full(len(x), self.evolution.time.start)}
+        return self.obstacles.projected(self.evolution.start(x, given), x, at_first)
 
     @property
     def rate_factors(self) -> Array:
@@ -212,6 +228,11 @@ class Problem(Freezable):
         if isinstance(self.domain, Space):
             return 0.0, 0.0
         return self.domain.log_volume, self.surface.log_area
+
+    @property
+    def unknown_fields(self) -> list[str]:
+        """The names of the unknowns that are functions of x, whether or not they have values."""
+        return [name for name, value in self.known.items() if callable(value)]
 
     @property
     def field_count(self) -> int:
@@ -308,6 +329,7 @@ class Problem(Freezable):
         self.boundary_map = BoundaryMap(conditions, self.partition.surface, self.domain)
         self.surface = self.boundary_map.surface
         self.is_linear = equation.is_linear and not self.boundary_map.reads_u.any()
+        self.is_linear &= not self.obstacles
         self.coupling = Coupling(self, samples[0]) if coupled else None
         if self.coupling:
             self.is_linear, self.has_free_constant, self.typical_u = False, False, 0.0
@@ -352,7 +374,7 @@ class Problem(Freezable):
         if (is_joined := boundary.is_periodic[boundary.usual[pieces]]).any():
             require_matching_ends(domain, x[is_joined], normals[is_joined])
         is_held = boundary.data(x, pieces, normals=normals).alpha.any() or boundary.reads_u.any()
-        return bool(is_held or self.evolution or isinstance(domain, Space))
+        return bool(is_held or self.obstacles or self.evolution or isinstance(domain, Space))
 
     def _check_equation(self, samples: list[Array], is_held: bool) -> None:
         pairs, order = list(zip(self.materials, samples, strict=True)), self.derivatives
@@ -398,7 +420,7 @@ class Problem(Freezable):
         """The problem at one time and one value of each parameter, less any derivative in time. It
         is not checked again."""
         other = self._at(self.known | dict(values))
-        other.readings = None
+        other.readings, other.obstacles = None, other.obstacles.without_time()
         other.usual, other.variables, other.parameters, other.evolution = self.known, (), [], None
         return other.freeze()
 
@@ -416,7 +438,7 @@ class Problem(Freezable):
         other.evolution = self.evolution and self.evolution.at(usual)
         return other.freeze()
 
-    def knowing(self, values: Mapping[str, float]) -> Self:
+    def knowing(self, values: Mapping[str, Any]) -> Self:
         """The problem with those values for its unknowns, and no measurements.
 
         Raises ProblemError if they make it unsound, as a negative conductivity does."""
@@ -432,7 +454,7 @@ class Problem(Freezable):
     def within(self, domain: Domain, conditions: Sequence[Condition]) -> "Problem":
         """Returns the same equation and data in another domain, with other conditions."""
         listed, sources = [*self.parameters, *self.unknowns], self._sources
-        boundary = [*conditions, *self._stated_integrals]
+        boundary = [*conditions, *self._stated_integrals, *self._stated_obstacles]
         with warnings.catch_warnings():  # they were given when this one was stated
             warnings.filterwarnings("ignore", "Nothing reads")
             other = Problem(
@@ -537,6 +559,7 @@ class Problem(Freezable):
         other.materials = [material.at(values) for material in self.materials]
         other.equation, other.exact = self.equation.at(values), filled(self.exact, values)
         other.sources = [source.with_values(values) for source in self._sources]
+        other.obstacles = self.obstacles.at(values)
         other._weight = self._weight and filled(self._weight, values)
         other.coupling = self.coupling and self.coupling.at(other.materials, values)
         return other
@@ -569,20 +592,21 @@ class Problem(Freezable):
 
     def __repr__(self) -> str:
         conditions: list[Any] = [] if has_feature(self, ALL_OF_SPACE) else list(self.boundary)
-        conditions += self._stated_integrals
+        conditions += [*self._stated_integrals, *self._stated_obstacles]
         ranges = "".join(f", {v.name} from {v.lower:g} to {v.upper:g}" for v in self.variables)
         return f"Problem({self.domain!r}, {type(self.equation).__name__}, {conditions!r}{ranges})"
 
 
-def _conditions_and_integrals(domain: object, given: Any) -> tuple[list[Any], list[Integral]]:
+def _sorted_by_kind(domain: object, given: Any) -> tuple[list[Any], list[Integral], list[Obstacle]]:
     listed = as_list(given)
-    conditions = [entry for entry in listed if not isinstance(entry, Integral)]
+    conditions = [entry for entry in listed if not isinstance(entry, Integral | Obstacle)]
     if isinstance(domain, Space) and not conditions:
         conditions = [Free()]
     elif isinstance(domain, Space) and domain.has_walls:
         has_rest = any(getattr(own, "on", None) is None for own in conditions)
         conditions += [] if has_rest else [Free()]  # which is checked to be enough
-    return conditions, [entry for entry in listed if isinstance(entry, Integral)]
+    integrals = [entry for entry in listed if isinstance(entry, Integral)]
+    return conditions, integrals, [entry for entry in listed if isinstance(entry, Obstacle)]
 
 
 def _check_arguments(domain: object, equation: object, conditions: Sequence[object]) -> None:

@@ -58,6 +58,9 @@ def inner_data(problem: Problem) -> list[Datum]:
     for label, _, _, data in (own for own in problem.beginnings if callable(own.data)):
         read = partial(_inside, domain, partial(at_first, label, data))
         found.append(Datum(label, domain, read, reads_time=False))
+    for side in (own for own in problem.obstacles.lasting if callable(own.data)):
+        read = partial(_inside, domain, side.heights)
+        found.append(Datum(side.label, domain, read, reads_time=problem.reads_time))
     return found
 
 

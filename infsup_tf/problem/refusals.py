@@ -21,6 +21,7 @@ TIME = "`time`"
 WAVES = "`initial_rate`"
 PARAMETER = "a Parameter"
 UNKNOWN = "an Unknown"
+UNKNOWN_FIELD = "an UnknownField"
 SPACE = "Space"
 ALL_OF_SPACE = "Space without walls"
 WALLS = "bounds or walls in Space"
@@ -39,6 +40,9 @@ FREE_CONSTANT = "a free constant"
 DENSITY = "a density"
 DENSITY_IN_SPACE = "a density in Space"
 WEIGHT = "`weight`"
+OBSTACLE = "Obstacle"
+OBSTACLE_IN_TIME = "an Obstacle with `time`"
+DATES = "an Obstacle with `times`"
 # What is solved in boxes, if the domain is Space.
 BEYOND_PATHS = WAVES, SYSTEM, POINT_SOURCE, PIECEWISE, EXTERIOR
 
@@ -57,6 +61,8 @@ NETWORK_OPTIONS = "an option for the Newton method's network"
 ONE_NETWORK = "one network for all times or parameters"
 PROBES = "`probes`"
 WEAK_DESCENT = "descent-ascent on a Grid as `a`"
+DESCENT = "descent-ascent"
+BOUNDS = "`bounds`"
 DESCENT_FIT = "an Unknown in InfSupNet"
 DESCENT_DENSITY = "descent-ascent on a density in Space"
 
@@ -68,6 +74,7 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     WAVES: lambda problem: problem.evolution and problem.evolution.order == 2,
     PARAMETER: lambda problem: problem.parameters,
     UNKNOWN: lambda problem: problem.unknowns,
+    UNKNOWN_FIELD: lambda problem: problem.unknown_fields,
     SPACE: lambda problem: isinstance(problem.domain, Space),
     ALL_OF_SPACE: lambda problem: has_feature(problem, SPACE) and not problem.domain.has_walls,
     WALLS: lambda problem: has_feature(problem, SPACE) and problem.domain.has_walls,
@@ -98,6 +105,9 @@ _PROPERTIES: dict[str, Callable[[Any], object]] = {
     DENSITY: lambda problem: problem.is_density,
     DENSITY_IN_SPACE: lambda problem: problem.is_density and isinstance(problem.domain, Space),
     WEIGHT: lambda problem: problem.is_weighted,
+    OBSTACLE: lambda problem: problem.obstacles,
+    OBSTACLE_IN_TIME: lambda problem: problem.obstacles and problem.evolution,
+    DATES: lambda problem: len(problem.obstacles.dates),
 }
 # These uses count only for a problem that has one of the properties beside them.
 _ONLY_WITH = {
@@ -149,8 +159,26 @@ REFUSALS = (
         "Random walks represent one equation whose data determines u. Use `error_estimate`.",
     ),
     Refusal(
+        OBSTACLE,
+        (INTEGRAL, WAVES, EIGEN),
+        MATHEMATICS,
+        "The contact force would change the integral, a wave needs a law of impact, and Au = λu is "
+        "linear.",
+    ),
+    Refusal(VERIFY, (OBSTACLE,), MATHEMATICS, "Walks cannot know where to stop. Use `bounds`."),
+    Refusal(
+        BOUNDS, (SYSTEM,), MATHEMATICS, "Random walks represent one equation. Use `error_estimate`."
+    ),
+    Refusal(
+        OBSTACLE_IN_TIME,
+        (POINT_SOURCE, ROUGH_GRID),
+        METHOD,
+        "Only networks follow a contact set through time. Write a smooth function.",
+    ),
+    Refusal(DESCENT, (DATES, UNKNOWN_FIELD), METHOD, "Use solve's default method."),
+    Refusal(
         MULTIPLIER,
-        (TIME, PARAMETER, SPACE, DENSITY, SYSTEM),
+        (TIME, PARAMETER, SPACE, DENSITY, SYSTEM, OBSTACLE),
         METHOD,
         'Leave it out, or use method="rmsprop".',
     ),
@@ -185,8 +213,10 @@ REFUSALS = (
         METHOD,
         "It needs a linear equation: a nonlinear one would turn the probes' noise into bias.",
     ),
-    Refusal(WEAK_DESCENT, (PIECEWISE, PERIODIC), METHOD, "Use solve's default method."),
-    Refusal(DESCENT_FIT, (POINT_SOURCE, ROUGH_GRID), METHOD, "Use solve's default method."),
+    Refusal(WEAK_DESCENT, (PIECEWISE, PERIODIC, OBSTACLE), METHOD, "Use solve's default method."),
+    Refusal(
+        DESCENT_FIT, (POINT_SOURCE, ROUGH_GRID, OBSTACLE), METHOD, "Use solve's default method."
+    ),
     Refusal(DESCENT_DENSITY, (NONLINEAR,), METHOD, "Use solve's default method."),
     Refusal(
         EIGEN_BEYOND_3D,

@@ -16,6 +16,7 @@ from infsup_tf.geometry.space import Space
 from infsup_tf.problem.conditions import Periodic
 from infsup_tf.problem.data import Given, rows_of, scalars
 from infsup_tf.problem.nonlinear import Derivatives, Residual
+from infsup_tf.problem.parameters import UnknownField
 from infsup_tf.problem.periodic import periodic_axes
 from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.systems import BoundaryEquation
@@ -26,7 +27,8 @@ Spread = Callable[[Array], Given]  # the time and the parameters for each of som
 def data_at(problem: Problem, where: dict[str, Any]) -> list[Array]:
     """Returns the data at the points of `where`: those "inside" each material, and those on the
     "edge" with their "pieces"."""
-    return _stated(problem, where, lambda x: {}) + _of_family(problem, where)
+    values = _stated(problem, where, lambda x: {}) + _of_family(problem, where)
+    return values + _of_obstacles(problem, where, lambda x: {})
 
 
 def data_over_ranges(problem: Problem, where: dict[str, Any]) -> list[Array]:
@@ -49,7 +51,15 @@ def data_over_ranges(problem: Problem, where: dict[str, Any]) -> list[Array]:
     dense["inside"] = [repeated(x) for x in where["inside"]]
     x = dense["inside"][0]
     starts = [scalars(own.label, own.data, x, spread(x)) for own in problem.beginnings]
-    return _stated(problem, dense, spread) + starts
+    return _stated(problem, dense, spread) + starts + _of_obstacles(problem, dense, spread)
+
+
+def _of_obstacles(problem: Problem, where: dict[str, Any], spread: Spread) -> list[Array]:
+    x, values = np.vstack(where["inside"]), []
+    for side in problem.obstacles.sides:
+        times = [] if side.times is None else side.times
+        values += [np.r_[side.field, side.sign, times] * 1.0, side.heights(x, spread(x))]
+    return values
 
 
 def _stated(problem: Problem, where: dict[str, Any], spread: Spread) -> list[Array]:
@@ -168,6 +178,8 @@ def _of_family(problem: Problem, where: dict[str, Any]) -> list[Array]:
         ]  # no region has them
     if problem.readings:
         values += [_as_numbers(list(problem.known)), *(1.0 * column for column in problem.readings)]
+        fields = (own for own in problem.unknowns if isinstance(own, UnknownField))
+        values += [np.r_[own.guess, own.spread, own.length] for own in fields]
     if not (variables := problem.variables):
         return values
     values += [

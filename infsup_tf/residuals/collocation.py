@@ -22,6 +22,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.barrier import AcrossBarriers
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.boundary import Boundary
+from infsup_tf.residuals.complementarity import Complementarity
 from infsup_tf.residuals.densities import IntegralRow, Mass, mass_constraint
 from infsup_tf.residuals.field_conditions import FieldCondition
 from infsup_tf.residuals.initial_data import InitialData
@@ -68,7 +69,10 @@ class Collocation(Setting):
     @cached_property
     def blocks(self) -> dict[str, Any]:
         """All the blocks by name, with the interior first."""
-        return self.own_blocks | self.added_blocks
+        found = self.own_blocks | self.added_blocks
+        if self.problem.obstacles.lasting:
+            found[INTERIOR] = Complementarity(found[INTERIOR])
+        return found
 
     @cached_property
     def own_blocks(self) -> dict[str, Any]:
@@ -95,7 +99,7 @@ class Collocation(Setting):
 
     @cached_property
     def is_linear(self) -> bool:
-        return all(block.is_linear for block in self.blocks.values())
+        return all(own.is_linear for own in self.blocks.values()) and not self.problem.obstacles
 
     @property
     def reads_time(self) -> bool:
@@ -112,7 +116,7 @@ class Collocation(Setting):
         """(m, 1 + d, F): the affine functions that can be added to a solution."""
         added = [block for block in self.added_blocks.values() if block.region]
         if self.problem.clauses:  # only probing shows what they leave free
-            blocks = [*self.own_blocks.values(), *added]
+            blocks = [*(self.blocks[name] for name in self.own_blocks), *added]
             return probed_null_space(blocks, self.dim, may_slope=not self.inputs.variables)
         constant = np.eye(1 + self.dim, 1)[None]
         if not self.problem.has_free_constant or any(sees_a_constant(b, self.dim) for b in added):
@@ -191,7 +195,7 @@ class Collocation(Setting):
         found: ScalarDynamics | Process | None = self.diffusion
         if self.paths and self.problem.is_linear and self.problem.derivatives == "metric":
             found = Process(self.problem, u)
-        return found if is_quick and found and not found.obstacle else None
+        return found if is_quick and found and not found.hindrance else None
 
     @property
     def holds_a_density(self) -> bool:

@@ -17,7 +17,8 @@ from infsup_tf.residuals.setting import Setting
 
 class InitialData(ResidualBlock):
     """One field's value, and for a wave its rate, are the user's in the first slab. In any other
-    they are those with which the slab before ends. Splines start from the data itself instead."""
+    they are those with which the slab before ends. Either is projected onto any obstacles that hold
+    at that time. Splines start from the data itself instead."""
 
     fills_the_domain = True
 
@@ -47,11 +48,12 @@ class InitialData(ResidualBlock):
         z[:, self.setting.dim] = self.problem.variables[0].unscaled(self.setting.span[0])
         owners = unknowns.output_of(np.full(len(z), self._field), z)
         coefficients = np.zeros((len(z), self.request().count, unknowns.outputs))
-        values, gain = np.empty(len(z)), np.ones(len(z))
+        values, gain, obstacles = np.empty(len(z)), np.ones(len(z)), self.problem.obstacles
         for own in self.beginnings:
             rows = np.arange(own.order, len(z), len(self.beginnings))
             coefficients[rows, -1 if own.order else 0, owners[rows]] = 1
-            values[rows] = self._given(own, z[rows], owners[rows])
+            given = self._given(own, z[rows], owners[rows])
+            values[rows] = obstacles.projected(given, *self.parts(z[rows]), self._field)
             gain[rows] = self._duration if own.order else 1
         return self.rows(z, owners, coefficients, values, gain)
 

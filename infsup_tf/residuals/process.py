@@ -64,7 +64,7 @@ class Process(Dynamics):
         return WallsInSpace(self.problem) if has_conditions else None
 
     @cached_property
-    def obstacle(self) -> str | None:
+    def hindrance(self) -> str | None:
         """What keeps walks from giving u, if anything does."""
         problem = self.problem
         if problem.boundary_map.reads_u.any():
@@ -86,10 +86,10 @@ class Process(Dynamics):
                 return "a steady equation of first order"
             if local.decay.min() < 0:
                 return "a negative `c`"
-        return self.obstacle_at_walls
+        return self.hindrance_at_walls
 
     @cached_property
-    def obstacle_at_walls(self) -> str | None:
+    def hindrance_at_walls(self) -> str | None:
         """What keeps walks from meeting the conditions, if anything does."""
         problem, walls = self.problem, self.walls
         if not walls:

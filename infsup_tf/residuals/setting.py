@@ -87,8 +87,10 @@ class Setting:
 
     @property
     def is_graded(self) -> bool:
-        """Whether points crowd towards the initial time, where layers begin."""
-        return self.is_marched and self.problem.time_order == 1 and self.span[0] == -1
+        """Whether points crowd towards the slab's start, because layers begin there: at the initial
+        time, and at an obstacle's dates."""
+        has_kinks = self.span[0] in (-1, *self.problem.obstacles.joints)
+        return self.is_marched and self.problem.time_order == 1 and has_kinks
 
     @property
     def is_bounded(self) -> bool:

@@ -60,7 +60,7 @@ class SpaceCollocation(Collocation):
     def dynamics(self, u: Field) -> Process | None:
         process = Process(self.problem, u)
         gives_u = self.follows_paths and not self.problem.fields
-        return process if gives_u and not process.obstacle_at_walls else None
+        return process if gives_u and not process.hindrance_at_walls else None
 
     @property
     def wavenumbers(self) -> Array:

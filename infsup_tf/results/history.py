@@ -2,10 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from infsup_tf.io.codecs import FLAG, NUMBER, TEXT, checked, many, named, optional, record
+from infsup_tf.io.codecs import (
+    FLAG,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    Codec,
+    checked,
+    many,
+    named,
+    one_of,
+    optional,
+    record,
+)
+from infsup_tf.problem.gaussian_fields import Axis, FieldError, FieldValue, KarhunenLoeve
 
 
 @dataclass
@@ -21,8 +35,8 @@ class Record:
     overfit: float = 1.0  # the residual on fresh points over that on the training points
     notes: list[str] = field(default_factory=list)
     field_errors: list[float] = field(default_factory=list)  # of a system
-    unknowns: dict[str, float] = field(default_factory=dict)
-    standard_errors: dict[str, float] = field(default_factory=dict)
+    unknowns: dict[str, Any] = field(default_factory=dict)  # numbers, or functions of x
+    standard_errors: dict[str, Any] = field(default_factory=dict)
     eigenvalue: float | None = None
     eigenvalue_error: float | None = None
     eigenvalue_weights: list[float] = field(default_factory=list)  # of u's polynomials
@@ -30,6 +44,26 @@ class Record:
     centres: list[list[float]] = field(default_factory=list)  # of the paths, if in Space
 
 
+_AXIS = record(Axis, "nodes mixtures", length=POSITIVE)
+_VALUE = record(
+    FieldValue,
+    "weights",
+    expansion=record(KarhunenLoeve, "indices", axes=many(_AXIS)),
+    guess=NUMBER,
+    spread=POSITIVE,
+    is_positive=FLAG,
+)
+_FUNCTION = checked(
+    lambda own: own(np.zeros((2, len(getattr(own, "value", own).expansion.axes)))).shape == (2,),
+    one_of({"field": _VALUE, "error": record(FieldError, "seen root", value=_VALUE)}),
+)
+# Fitted values or their standard errors, by name.
+STORED_FINDINGS = Codec(
+    lambda found: {k: _FUNCTION.write(own) if callable(own) else own for k, own in found.items()},
+    lambda stored: {
+        k: (_FUNCTION if isinstance(own, dict) else NUMBER).read(own) for k, own in stored.items()
+    },
+)
 STORED_RECORD = record(
     Record,
     "method tol balanced",
@@ -41,8 +75,8 @@ STORED_RECORD = record(
     overfit=NUMBER,
     notes=many(TEXT),
     field_errors=many(NUMBER),
-    unknowns=named(NUMBER),
-    standard_errors=named(NUMBER),
+    unknowns=STORED_FINDINGS,
+    standard_errors=STORED_FINDINGS,
     eigenvalue=optional(NUMBER),
     eigenvalue_error=optional(NUMBER),
     eigenvalue_weights=many(NUMBER),

@@ -35,16 +35,18 @@ _COORDINATES = 2**24  # of a rule's points, at most
 
 
 class Quadrature(NamedTuple):
-    """`error` is that of the rule alone, relative to the integral of the integrand's size."""
+    """`error` is that of the rule alone, relative to the `size`, which is ∫|integrand|."""
 
     value: float
     error: float
+    size: float
 
     @classmethod
     def of(cls, parts: Callable[[int], Array]) -> Self:
         """From the weighted values of each variant of a rule."""
         first, second = parts(0), parts(1)
-        return cls(float(first.sum()), abs(first.sum() - second.sum()) / (abs(first).sum() or 1))
+        size = float(abs(first).sum())
+        return cls(float(first.sum()), abs(first.sum() - second.sum()) / (size or 1), size)
 
 
 def integral(
@@ -107,7 +109,7 @@ def flux(
     indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
     found = Quadrature.of(partial(_through, problem, u, chosen, indices, is_steady))
     has_balance = isinstance(problem.equation, Elliptic) and on is None and is_steady
-    has_balance &= not problem.equation.flux_has_drift
+    has_balance &= not (problem.equation.flux_has_drift or problem.obstacles)
     if found.error <= wanted or not has_balance:
         return found
     # Many faces leave few points for each, and the divergence theorem needs none.
@@ -162,6 +164,8 @@ def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
     of it leaves through that wall, so each point's residual is shared out by its distances.
     """
     if problem.dim < FEWEST_DIMENSIONS or isinstance(problem.equation, Residual):
+        return 0.0
+    if problem.obstacles:  # whose force is a part of the residual
         return 0.0
     walls, surface = Walls(problem), problem.surface
     is_chosen = walls.is_dirichlet & (areas > np.exp(surface.log_area) * surface.shares / 2)

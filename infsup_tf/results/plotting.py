@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Panel = tuple[str, Callable[[Array], Array]]
-_V, _NOTHING = "multiplier v", 1e-22
+_V, _CONTACT, _NOTHING = "multiplier v", "contact set", 1e-22
+_SIGNED = _V, "residual Au", "error u"  # how the labels of panels about zero begin
 _CURVES = {
     "error": "error against exact",
     "residual": "best residual",
@@ -39,18 +40,23 @@ def plot_solution(
     grid: Slice,
     given: dict[str, float],
 ) -> Figure:
-    panels = [(label, grid.values(function)) for label, function in _panels(solution, given)]
+    wanted = _panels(solution, given) + _contact_panels(solution, given)
+    wanted += (of_fields := _field_panels(solution))
+    panels = [(label, grid.values(function)) for label, function in wanted]
     panels = [(label, values) for label, values in panels if label != _V or values.any()]
     layout = (2, len(panels) // 2 + 1) if len(panels) > 2 else (1, len(panels) + 1)
-    is_system = hasattr(solution, "fields")
     figure = new_figure(path, (4.8 * layout[1], 3.6 * layout[0] + 0.5))
     for index, (label, values) in enumerate(panels, start=1):
         grid.label(frame := figure.add_subplot(*layout, index, title=label))
         if solution.domain.dim == 1:
             frame.plot(grid.x[:, 0], values)
             frame.set(ylabel=label)
+        elif label.startswith(_CONTACT):
+            _draw_set(frame, grid.edges, values)
         else:
-            _draw_map(frame, grid.edges, values, label, is_signed=index > 1 and not is_system)
+            _draw_map(frame, grid.edges, values, label, is_signed=label.startswith(_SIGNED))
+        if label in dict(of_fields) and solution.problem:
+            _draw_readings(frame, grid, solution.problem.readings.z)
     _draw_history(figure.add_subplot(*layout, len(panels) + 1), solution.history)
     verdict = f"{solution.status}: estimated relative error {estimate:.1e}"
     figure.suptitle(f"{verdict}\n{_caption(grid, given)}".strip())
@@ -111,6 +117,47 @@ def _panels(solution: Any, given: dict[str, float]) -> list[Panel]:
         return [*panels, ("residual Au - f", partial(solution.residual, **given))]
     exact = filled(exact, given | solution.unknowns)
     return [*panels, ("error u - exact", lambda x: u(x) - scalars("exact", exact, x))]
+
+
+def _contact_panels(solution: Any, given: dict[str, float]) -> list[Panel]:
+    """Returns one for each field that has an obstacle."""
+    names = getattr(solution, "fields", ())
+    fields = {f"{_CONTACT} of {name}": solution[name] for name in names} or {_CONTACT: solution}
+    return [
+        (label, lambda x, own=own: 1.0 * own.contact(x, **given))  # type: ignore[misc]
+        for label, own in fields.items()
+        if getattr(own._u, "limits", ())
+    ]
+
+
+def _field_panels(solution: Any) -> list[Panel]:
+    """Returns the value and the standard error of each unknown field."""
+    panels: list[Panel] = []
+    for name, value in solution.unknowns.items():
+        if callable(value):
+            error = solution.standard_errors[name]
+            panels += [(f"fitted {name}", value), (f"standard error of {name}", error)]
+    return panels
+
+
+def _draw_readings(frame: Any, grid: Slice, z: Array) -> None:
+    """Marks the measured points, as they project onto the slice."""
+    style = {"color": "black", "label": "measurements", "linewidths": 0.5}
+    if len(grid.axes) == 1:
+        frame.scatter(
+            z[:, 0], 0 * z[:, 0], marker="|", transform=frame.get_xaxis_transform(), **style
+        )
+    else:
+        frame.scatter(*z[:, grid.axes].T, s=8, edgecolors="white", **style)
+    frame.legend(loc="upper right", fontsize="small")
+
+
+def _draw_set(frame: Any, edges: list[Array], values: Any) -> None:
+    from matplotlib.colors import ListedColormap
+
+    colours = ListedColormap(["#eeeeee", "#c0392b"])
+    image = frame.pcolormesh(*edges, values, rasterized=True, cmap=colours, vmin=-0.5, vmax=1.5)
+    frame.figure.colorbar(image, ax=frame).set_ticks([0, 1], labels=["free", "touches"])
 
 
 def _draw_map(frame: Any, edges: list[Array], values: Any, label: str, is_signed: bool) -> None:

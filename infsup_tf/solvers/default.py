@@ -20,6 +20,7 @@ from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.tails import rare_data
 from infsup_tf.solvers.guess import as_guess
+from infsup_tf.solvers.marching.dates import BetweenDates
 from infsup_tf.solvers.marching.solver import Marching
 from infsup_tf.solvers.newton.options import NewtonOptions
 from infsup_tf.solvers.newton.solver import NewtonSolver
@@ -63,7 +64,8 @@ class Default:
         if has_splines and _splines_suffice(problem):
             return SplinesAlone.for_task(task)
         require_compatible(problem, COUPLED_NETWORKS)
-        networks = Marching(task) if _marches(task, options) else NewtonSolver(task)
+        marching = BetweenDates if problem.obstacles.joints else Marching
+        networks = marching(task) if _marches(task, options) else NewtonSolver(task)
         if has_splines and all(own.region for own in networks.collocation.added_blocks.values()):
             go_first = _splines_go_first(problem, networks.collocation)
             return SplinePortfolio(task, networks, _spline_solver(problem), go_first)
@@ -107,7 +109,7 @@ def _marches(task: Task, options: NewtonOptions) -> bool:
     if not task.problem.coupling:
         return not task.problem.is_plain
     is_open = options.is_free and "contenders" not in (task.stored or {})
-    return is_open and bool(task.problem.evolution)
+    return bool(task.problem.obstacles.joints or (is_open and task.problem.evolution))
 
 
 def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
@@ -117,6 +119,8 @@ def _spline_solver(problem: Problem) -> type[SplineSolver | SnapshotSolver]:
 def _splines_suffice(problem: Problem) -> bool:
     """Networks cannot follow rough data or a point source through time or beside a
     BoundaryEquation, and on a steady equation with parameters they are mostly far behind."""
+    if problem.unknown_fields and not problem.evolution:
+        return True  # their adjoint holds its fine detail, which a small network's lacks
     if problem.coupling:
         return problem.needs_weak_form
     if problem.evolution:
@@ -143,6 +147,8 @@ def suits_splines(problem: Problem) -> bool:
         return False
     if any(isinstance(c, Periodic) and c.field for c in problem.boundary):
         return False
+    if problem.obstacles and (problem.evolution or lay_out(problem).by_least_squares):
+        return False  # only Galerkin's steady equations take a contact force
     if problem.is_density:  # networks follow its particles, and are used where they can be
         return problem.is_linear and bool(problem.parameters)
     if problem.field_count > _MOST_FIELDS and problem.dim > 1 and not problem.needs_weak_form:

@@ -19,11 +19,13 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.numerics.levenberg_marquardt import levenberg_marquardt_step
 from infsup_tf.numerics.norms import rms
+from infsup_tf.problem.gaussian_fields import FieldError
 from infsup_tf.problem.measurements import Readings
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.results.history import Record
 from infsup_tf.solution import Solution
-from infsup_tf.solvers.linearised_fit import Coordinates, LinearisedFit, next_horizon
+from infsup_tf.solvers.coordinates import Coordinates
+from infsup_tf.solvers.linearised_fit import LinearisedFit, next_horizon
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.misfit import Misfit, Trial
 from infsup_tf.solvers.reporting import LOG_NAMES
@@ -52,7 +54,7 @@ class Fitting(SelfJudging):
         assert problem.readings
         self._signal = problem.readings.signal
         self._coordinates, zero_u = Coordinates(problem), self.collocation.zero_u
-        self._fit = self._fit_at(np.zeros(len(problem.known)), zero_u.plus(nothing(zero_u)))
+        self._fit = self._fit_at(np.zeros(self._coordinates.size), zero_u.plus(nothing(zero_u)))
         self._estimate, self._status = Estimate(math.inf, math.inf), ""
         self._is_fine, self._failures, self._damping = False, 0, 0.0
         # Over a long time the misfit of a nonlinear problem or of waves has many local minima.
@@ -68,6 +70,8 @@ class Fitting(SelfJudging):
         task, fit = self.task, self._fit
         problem = task.problem.knowing(self._coordinates.values(place))
         guess, tol = task.guess, task.tol if is_fine else max(task.tol, _ROUGH_TOL)
+        if self._status and problem.unknown_fields and not is_fine:  # they would fit U's error
+            tol = max(task.tol, min(tol, _HARMLESS * fit.distance / self._signal))
         splines = fit.u if knows_its_error(fit.u) else None
         is_worth_keeping = self._is_fine or not self.collocation.is_linear
         if self._status and is_worth_keeping and not (splines or fit.u.unknowns.poles):
@@ -118,8 +122,8 @@ class Fitting(SelfJudging):
             self._fit, self._estimate, self._status, self._is_fine = trial
         self._review()
         squares = self._fit.misfits @ self._fit.misfits
-        logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.misfits)}
-        values = self._coordinates.values(self._fit.place)
+        logs = {"loss": float(squares) / 2, "misfit": rms(self._fit.of_readings)}
+        values = self._coordinates.constants(self._fit.place)
         yield values | dict.fromkeys(LOG_NAMES, math.nan) | logs, True
 
     def _review(self) -> None:
@@ -149,7 +153,10 @@ class Fitting(SelfJudging):
         if self._status:
             return self._fit.findings()
         known = self.task.problem.known
-        return {"unknowns": dict(known), "standard_errors": dict.fromkeys(known, math.inf)}
+        errors: dict[str, Any] = dict.fromkeys(known, math.inf)
+        for name, own in self._coordinates.fields(self._fit.place).items():
+            errors[name] = FieldError(own, *np.zeros((2, len(own.weights), 0)))  # the prior's
+        return {"unknowns": self._coordinates.values(self._fit.place), "standard_errors": errors}
 
     def stored(self) -> dict[str, Codec]:
         place = checked(lambda own: own.shape == self._fit.place.shape)

@@ -111,7 +111,7 @@ def as_guess(given: Any, problem: Problem) -> Guess | None:
         count = len(problem.fields) or 1
         parts = [partial(read, filled(data.get(k, 0), problem.usual)) for k in range(count)]
     values = (lambda z: np.column_stack([own(z) for own in parts])) if problem.fields else parts[0]
-    guess = Guess(values, given._u if isinstance(given, Solution) else None)
+    guess = Guess(values, given._u.unprojected if isinstance(given, Solution) else None)
     z = wanted_points(problem, 64, 0)
     require_pointwise_in_x("guess", guess.values, z)
     return guess

@@ -5,21 +5,25 @@ from __future__ import annotations
 import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from infsup_tf.common.arguments import Array
-from infsup_tf.common.errors import ProblemError
 from infsup_tf.networks.field import Field
-from infsup_tf.problem.points import scaled_times
+from infsup_tf.problem.gaussian_fields import FieldError
+from infsup_tf.problem.points import scaled_times, wanted_points
 from infsup_tf.problem.problem import Problem
+from infsup_tf.solvers.coordinates import Coordinates
 from infsup_tf.solvers.responses import Response, response_of
 
 _NUDGES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9  # of an unknown's size
 _AGREED = 0.02  # between the slopes from two of them, of which the second is ten times better
 _UNSEEN = 1e-7  # a relative effect on the readings that may be rounding
 _ALIKE = 3e-4  # effects whose directions differ by less cannot be told apart at this accuracy
+_ALIKE_BESIDE_A_PRIOR = 1e-7  # which tells them apart
+_LACKING = 0.02  # of a field's variance
 _EXPLAINED = 0.15  # of the misfit, that a linear model which can be trusted leaves at most
 _DETERMINED = 0.2  # a standard error in the coordinates
 _NEARLY_THERE = 0.15  # a step that is left, beside the way that an unknown has come or its size
@@ -27,35 +31,26 @@ _UNSETTLED = 1.0  # standard errors
 _FAR_ABOVE, _SIGMAS = 2.0, 5  # of the expected squared misfit; and of its standard deviation
 
 
-class Coordinates:
-    """Those in which the unknowns move: the logarithm of one whose sign the problem fixes, as that
-    of a conductivity, and otherwise multiples of the guess's size. The guess is at zero."""
+class _Posterior(NamedTuple):
+    """What the linearised fit knows of the P coordinates. It is worked out in the span of the
+    orthonormal columns `seen` (P, r), beyond which the data says nothing and the prior stands.
 
-    def __init__(self, problem: Problem) -> None:
-        self._names, self._guesses = list(problem.known), np.array([*problem.known.values()])
-        self.is_signed = np.array([_keeps_its_sign(problem, name) for name in self._names], bool)
-        self.sizes = np.where(self._guesses, abs(self._guesses), 1)
+    Attributes:
+        inverse: (r, rows), the pseudo-inverse of the slopes within that span.
+        is_lost: (K,), which constants it cannot recover.
+        axes, deviations: (r, r) and (r,), those of the covariance within that span.
+    """
 
-    def values(self, place: Array) -> dict[str, float]:
-        signed = self._guesses * np.exp(place * self.is_signed)
-        own = np.where(self.is_signed, signed, self._guesses + self.sizes * place)
-        return dict(zip(self._names, own.tolist(), strict=True))
+    seen: Array
+    inverse: Array
+    is_lost: Array
+    axes: Array
+    deviations: Array
 
-    def rates(self, place: Array) -> Array:
-        """Of the values, by the coordinates."""
-        return np.where(self.is_signed, abs(np.array([*self.values(place).values()])), self.sizes)
-
-    def nudges(self, place: Array, share: float) -> Array:
-        """(unknowns, unknowns): a small step in each."""
-        return share * np.diag(np.where(self.is_signed, 1, np.maximum(abs(place), 1)))
-
-
-def _keeps_its_sign(problem: Problem, name: str) -> bool:
-    try:
-        problem.knowing(problem.known | {name: -problem.known[name]})
-    except ProblemError:
-        return True
-    return False
+    @property
+    def root(self) -> Array:
+        """(P, r): that of the covariance within the span."""
+        return self.seen @ self.axes * self.deviations
 
 
 def misfits(problem: Problem, u: Field) -> Array:
@@ -66,11 +61,16 @@ def misfits(problem: Problem, u: Field) -> Array:
 
 class LinearisedFit:
     """U solves the `problem` at that `place`. The equation and its multiplier V are eliminated from
-    the saddle system, which leaves a small least-squares problem in the unknowns alone."""
+    the saddle system, which leaves a small least-squares problem in the unknowns alone.
+
+    Its rows are the misfits of the n readings, and then any fields' weights, which are their
+    misfits to the prior. The least sum of their squares is the most probable value.
+    """
 
     def __init__(self, problem: Problem, coordinates: Coordinates, place: Array, u: Field) -> None:
         self._problem, self.coordinates, self.place, self.u = problem, coordinates, place, u
-        self.misfits = misfits(problem, u)
+        self.of_readings = misfits(problem, u)
+        self.misfits = np.r_[self.of_readings, place[coordinates.count :]]
 
     @cached_property
     def times(self) -> Array:
@@ -78,13 +78,18 @@ class LinearisedFit:
         assert (readings := self._problem.readings)
         return scaled_times(self._problem, readings.z)
 
+    def _counts_until(self, horizon: float) -> Array:
+        return np.r_[self.times <= horizon, np.ones(len(self.misfits) - len(self.times))]
+
     def misfits_until(self, horizon: float) -> Array:
-        return self.misfits * (self.times <= horizon)
+        return self.misfits * self._counts_until(horizon)
 
     def until(self, horizon: float) -> LinearisedFit:
         """Returns the fit in which the readings after that scaled time count for nothing."""
-        slopes, other = self.slopes * (self.times <= horizon)[:, None], copy.copy(self)
-        vars(other).pop("_directions", None)
+        if horizon >= self.times.max():
+            return self
+        slopes, other = self.slopes * self._counts_until(horizon)[:, None], copy.copy(self)
+        vars(other).pop("_posterior", None)
         vars(other).update(misfits=self.misfits_until(horizon), slopes=slopes)
         return other
 
@@ -97,8 +102,8 @@ class LinearisedFit:
 
     @property
     def determines_all(self) -> bool:
-        inverse, is_lost = self._directions
-        return not is_lost.any() and np.linalg.norm(inverse, axis=1).max() < _DETERMINED
+        errors = np.linalg.norm(self._posterior.root[: self.coordinates.count], axis=1)
+        return not self._posterior.is_lost.any() and errors.max(initial=0) < _DETERMINED
 
     @cached_property
     def response(self) -> Response:
@@ -106,42 +111,63 @@ class LinearisedFit:
 
     @cached_property
     def slopes(self) -> Array:
-        """(n, unknowns): of the misfits, by the coordinates."""
-        slopes = self._differences(_NUDGES[0])
+        """(rows, P): of the misfits, by the coordinates."""
+        coordinates, readings = self.coordinates, self._problem.readings
+        assert readings
+        columns = [self._by_differences(slice(coordinates.count))]
+        for name, span in coordinates.spans.items():
+            found = self.response.by_field(name, readings)
+            own = self._by_differences(span) if found is None else found / readings.sigma[:, None]
+            columns.append(own)
+        of_prior = np.eye(coordinates.size - coordinates.count, coordinates.size, coordinates.count)
+        return np.vstack([np.hstack(columns), of_prior])
+
+    def _by_differences(self, span: slice) -> Array:
+        """Returns the slopes (n, k) of the readings' misfits, by that span of the coordinates."""
+        slopes = self._differences(span, _NUDGES[0])
         # A network's weights may have to move so far that U does not follow them linearly.
         for share in _NUDGES[1:] if not self.response.is_linear else ():
-            rough, slopes = slopes, self._differences(share)
+            rough, slopes = slopes, self._differences(span, share)
             gaps, sizes = (np.linalg.norm(own, axis=0) for own in (slopes - rough, slopes))
             if (gaps <= _AGREED * sizes).all():
                 break
         return slopes
 
-    def _differences(self, share: float) -> Array:
-        problem, nudges = self._problem, self.coordinates.nudges(self.place, share)
+    def _differences(self, span: slice, share: float) -> Array:
+        problem, nudges = self._problem, self.coordinates.nudges(self.place, share)[span]
         assert problem.readings
+        if not len(nudges):
+            return np.zeros((len(self.times), 0))
         problems = (problem.knowing(self.coordinates.values(self.place + own)) for own in nudges)
         moved = np.column_stack([misfits(problem, self.response(own)) for own in problems])
         changes = np.nan_to_num(moved - self._unmoved[:, None])
         is_seen = np.linalg.norm(changes, axis=0) > _UNSEEN * share * problem.readings.signal
-        return changes * is_seen / nudges.diagonal()
+        return changes * is_seen / nudges.sum(axis=1)
 
     @cached_property
     def _unmoved(self) -> Array:
         return misfits(self._problem, self.response(self.response.problem))
 
     @cached_property
-    def _directions(self) -> tuple[Array, Array]:
-        """The pseudo-inverse of the slopes, and which unknowns it cannot recover."""
-        norms = np.linalg.norm(self.slopes, axis=0)
+    def _posterior(self) -> _Posterior:
+        """The fields' weights move only along the readings' slopes, and back towards zero. So the
+        work grows with the count of readings, and hardly with that of the weights."""
+        count, rows = self.coordinates.count, len(self.times)
+        moves = np.c_[self.slopes[:rows, count:].T, self.place[count:]]
+        seen = linalg.block_diag(np.eye(count), np.linalg.qr(moves)[0])
+        slopes = self.slopes @ seen
+        norms = np.linalg.norm(slopes, axis=0)
         norms = np.where(norms, norms, 1)
-        inverse = np.linalg.pinv(self.slopes / norms, _ALIKE)
-        return inverse / norms[:, None], np.diag(inverse @ (self.slopes / norms)) < 1 - 1e-3
+        inverse = np.linalg.pinv(slopes / norms, _ALIKE_BESIDE_A_PRIOR if len(moves) else _ALIKE)
+        is_lost = np.einsum("kn,nk->k", inverse, slopes / norms)[:count] < 1 - 1e-3
+        inverse = inverse / norms[:, None]
+        return _Posterior(seen, inverse, is_lost, *np.linalg.svd(inverse, full_matrices=False)[:2])
 
     def step(self, damping: float = 0.0) -> Array:
         """Returns Levenberg's step in the coordinates, which without damping is Gauss-Newton's."""
-        inverse = self._directions[0]
+        seen, inverse, _, axes, deviations = self._posterior
         plain = -inverse @ self.misfits
-        return np.linalg.solve(np.eye(len(plain)) + damping * inverse @ inverse.T, plain)
+        return seen @ (axes @ (plain @ axes / (1 + damping * deviations**2)) if damping else plain)
 
     @property
     def distance(self) -> float:
@@ -151,19 +177,27 @@ class LinearisedFit:
     def multiplier(self) -> Field:
         """V, the adjoint: the slope of half the squared misfit by the source f is -V."""
         assert (readings := self._problem.readings)
-        return self.response.adjoint(readings, self.misfits / readings.sigma)
+        return self.response.adjoint(readings, self.of_readings / readings.sigma)
 
     def findings(self) -> dict[str, Any]:
         """As attributes of a `Record`."""
-        inverse, is_lost = self._directions
-        errors = self.coordinates.rates(self.place) * np.linalg.norm(inverse, axis=1)
-        values = self.coordinates.values(self.place)
-        errors = dict(zip(values, np.where(is_lost, np.inf, errors).tolist(), strict=True))
-        return {"unknowns": values, "standard_errors": errors}
+        coordinates, (seen, _, is_lost, *_) = self.coordinates, self._posterior
+        root, values = self._posterior.root, coordinates.values(self.place)
+        sizes = coordinates.rates(self.place) * np.linalg.norm(root[: coordinates.count], axis=1)
+        errors: dict[str, Any] = dict(
+            zip(coordinates.names, np.where(is_lost, np.inf, sizes).tolist(), strict=True)
+        )
+        for name, span in coordinates.spans.items():
+            errors[name] = FieldError(values[name], seen[span], root[span])
+        return {"unknowns": values, "standard_errors": {name: errors[name] for name in values}}
 
     def notes(self) -> list[str]:
-        values, errors = self.findings().values()
-        notes, is_lost, guesses = [], self._directions[1], self._problem.known
+        values, errors = self.coordinates.constants(self.place), self.findings()["standard_errors"]
+        notes, is_lost, guesses = (
+            self._notes_on_fields(),
+            self._posterior.is_lost,
+            self._problem.known,
+        )
         if lost := [f"`{name}`" for name, own in zip(values, is_lost, strict=True) if own]:
             notes.append(
                 f"The data cannot determine {' and '.join(lost)}: other values fit it just as "
@@ -183,7 +217,7 @@ class LinearisedFit:
                 f"The fit has not settled: a further step would move it by {self.distance:.2g} "
                 "standard errors. Give it more time or steps, or a better guess."
             )
-        free = max(len(self.misfits) - len(values), 1)
+        free = max(len(self.times) - len(values), 1)
         squares = float(self.misfits @ self.misfits)
         if squares > max(_FAR_ABOVE * free, free + _SIGMAS * (2 * free) ** 0.5):
             notes.append(
@@ -191,6 +225,17 @@ class LinearisedFit:
                 "explain the data, or `sigma` is too small, or the fit has ended far from the "
                 "right values. The standard errors do not allow for that."
             )
+        return notes
+
+    def _notes_on_fields(self) -> list[str]:
+        notes, x = [], wanted_points(self._problem, 256, 0)[:, : self._problem.dim]
+        for name, own in self.coordinates.fields(self.place).items():
+            if (lacking := 1 - (own.expansion(x) ** 2).sum(axis=1).mean()) > _LACKING:
+                notes.append(
+                    f"The `length` of `{name}` is too short for its {len(own.weights):,} degrees "
+                    f"of freedom, which lack {lacking:.0%} of the prior's variance. The fit takes "
+                    "no account of that part. Give a longer one, at least along some axes."
+                )
         return notes
 
 
@@ -206,7 +251,7 @@ def next_horizon(fit: LinearisedFit, horizon: float, is_stuck: bool) -> float:
         return horizon
     halvings = np.arange(int(np.log2(len(fit.times))), 0, -1)
     counts = len(fit.times) >> halvings
-    times = np.unique(np.sort(fit.times)[counts[counts >= 2 * len(fit.place)] - 1])
+    times = np.unique(np.sort(fit.times)[counts[counts >= max(2 * fit.coordinates.count, 2)] - 1])
     longer = [time for time in times[times > horizon].tolist() if fit.until(time).determines_all]
     longer.append(math.inf)
     if explained := [time for time in longer if fit.until(time).explains_the_misfit]:

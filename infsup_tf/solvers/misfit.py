@@ -38,7 +38,7 @@ class Misfit(Objective[Trial | None]):
     """The squared misfit of the readings up to the scaled time `horizon`, for one step.
 
     Attributes:
-        solve: gives the trial after a step (K,) in the coordinates, or None if there is none.
+        solve: gives the trial after a step in the coordinates, or None if there is none.
         signal: the norm of the readings, in standard deviations.
         is_careful: whether no unknown may change its sign in one step.
         has_leapt: whether the step that was tried was a leap.
@@ -73,17 +73,17 @@ class Misfit(Objective[Trial | None]):
         is_guarded = self.is_careful & ~is_signed & (abs(values) > 0.03)
         for damping in (0, *np.geomspace(1e-3, 1e15, 73)):
             step = fit.step(damping)
-            limits = np.where(
-                is_guarded & (step * values < 0), _TOWARDS_ZERO * abs(values), longest
-            )
-            if (abs(step) <= np.where(is_signed, _LONGEST, limits)).all():
+            own = step[: len(values)]
+            limits = np.where(is_guarded & (own * values < 0), _TOWARDS_ZERO * abs(values), longest)
+            is_within = (abs(own) <= np.where(is_signed, _LONGEST, limits)).all()
+            if is_within and fit.coordinates.largest_factor(step) <= _LONGEST:
                 break
         return step
 
     def shift(self, x: Trial | None, step: Array) -> Trial | None:
         assert x
         fit, trial = x.fit.until(self.horizon), self.solve(step)
-        self.has_leapt = bool((abs(step) > _longest_stride(fit)).any())
+        self.has_leapt = bool((abs(step[: fit.coordinates.count]) > _longest_stride(fit)).any())
         is_sound = trial is not None and trial.estimate.error < max(_USELESS, x.estimate.error)
         if trial and is_sound and self.has_leapt:
             after = trial.fit.misfits_until(self.horizon)
@@ -93,12 +93,12 @@ class Misfit(Objective[Trial | None]):
 
 
 def _relative_values(fit: LinearisedFit) -> Array:
-    """Returns the unknowns (K,) over the sizes of their guesses."""
-    return np.array([*fit.coordinates.values(fit.place).values()]) / fit.coordinates.sizes
+    """Returns the constants (K,) over the sizes of their guesses."""
+    return np.array([*fit.coordinates.constants(fit.place).values()]) / fit.coordinates.sizes
 
 
 def _longest_stride(fit: LinearisedFit) -> Array:
-    """Returns the length (K,) in each coordinate beyond which a step is a leap."""
+    """Returns the length (K,) in each constant's coordinate beyond which a step is a leap."""
     return _LEAP * np.maximum(abs(_relative_values(fit)), 1)
 
 

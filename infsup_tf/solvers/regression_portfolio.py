@@ -15,7 +15,7 @@ def suits_regression(networks: Marching) -> bool:
     """It needs walks, and one process. Up to 3-D, a bounded problem's residual serves better."""
     rows = networks.collocation
     is_hard = rows.dim > MOST_LOCAL_DIMENSIONS or not rows.is_bounded
-    is_plain = rows.problem.field_count == 1 and not rows.added_blocks
+    is_plain = rows.problem.field_count == 1 and not (rows.added_blocks or rows.problem.obstacles)
     is_alone = networks.task.replicas.size == 1
     return is_hard and is_plain and is_alone and rows.dynamics(rows.zero_u) is not None
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from infsup_tf.analysis.magnitudes import with_poles_of
 from infsup_tf.common.arguments import Array
+from infsup_tf.estimates.correction import fixed_if_expensive
+from infsup_tf.estimates.correction_space import with_random_neurons
 from infsup_tf.networks.expansion import Expansion, FixedNeurons
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import knows_its_error
+from infsup_tf.networks.modes import knows_its_error, tree_of
 from infsup_tf.networks.perceptron import Perceptron
 from infsup_tf.networks.propagation import Layer
 from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
@@ -23,15 +25,17 @@ from infsup_tf.residuals.centring import centred
 from infsup_tf.residuals.collocation import split_points
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.least_squares import LeastSquares
-from infsup_tf.splines.adaptation import Adaptation
+from infsup_tf.solvers.field_nudges import FieldNudges
+from infsup_tf.splines.adaptation import Adaptation, form_in
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.reduced_basis import solved_again
+from infsup_tf.splines.sensitivities import sensitivities
 from infsup_tf.splines.snapshots import Snapshots
 from infsup_tf.splines.time_adaptation import adaptation_for
 
 _ROWS_PER_PARAMETER, _FEWEST_ROWS, _MOST_ROWS = 3, 3000, 12_000
 _RIDGE = 1e-12  # of the diagonal
-_NEURONS_OF_V = 160
+_NEURONS_OF_V, _NEURONS_OF_FIELDS = 160, 900
 
 
 class Response(ABC):
@@ -54,6 +58,18 @@ class Response(ABC):
         """The V with (A'w, V) = -Σ slopes·w(points) for every w, where that is cheap; or zero."""
         return self.u.unscaled([])
 
+    def by_field(self, name: str, readings: Readings) -> Array | None:
+        """Returns the derivatives (n, M) of the readings' values by the weights of that unknown
+        field, from one adjoint for each reading. Returns None if each weight needs a solve."""
+        problem = self.problem
+        # These read the field at other places than the residual's own, or its second derivatives.
+        is_spread = problem.sources or problem.joints or not problem.is_determined
+        is_spread = is_spread or any(own.flux_has_drift for own in problem.materials)
+        return None if is_spread else self._by_adjoints(FieldNudges(problem, name), readings)
+
+    @abstractmethod
+    def _by_adjoints(self, nudges: FieldNudges, readings: Readings) -> Array | None: ...
+
 
 class OfSplines(Response):
     """Splines are solved for again, on the same cells and with the same time steps."""
@@ -68,6 +84,17 @@ class OfSplines(Response):
         if self.u.inputs.variables:
             return super().adjoint(readings, slopes)
         return Adaptation(Discretisation(self.problem, self.u)).adjoint(self.u, readings.z, -slopes)
+
+    def _by_adjoints(self, nudges: FieldNudges, readings: Readings) -> Array | None:
+        if self.u.inputs.variables or self.problem.obstacles:
+            return None
+        setup = Discretisation(self.problem, self.u)
+        if setup.layout.by_least_squares or len(setup.blocks.null_space):
+            return None
+        space = setup.space(tree_of(self.u))
+        others = (Discretisation(own, self.u, layout=setup.layout) for own in nudges.problems)
+        form, *nudged = (form_in(own, space) for own in (setup, *others))
+        return sensitivities(form, nudged, self.u, readings.z, readings.fields, nudges.paired)  # type: ignore[arg-type]
 
 
 class OfNetworks(Response):
@@ -104,6 +131,28 @@ class OfNetworks(Response):
         for slabs in self.u.split(TimeSlabs)[0]:
             return self.u.with_terms([replace(slabs, terms=tuple(u.terms[0] for u in moved))])
         return moved[0]
+
+    def _by_adjoints(self, nudges: FieldNudges, readings: Readings) -> Array | None:
+        """Random neurons join U, whose own weights could not follow the field's finer terms."""
+        if len(self._slabs) > 1 or len(self._rows.null_space):
+            return None
+        (span, u), rng, plain = self._slabs[0], np.random.default_rng(0), self._systems[0][0]
+        rows, importance = plain.collocation, np.ones(len(plain.roots))
+        u = with_random_neurons(
+            rows, fixed_if_expensive(u), plain.sample, importance, _NEURONS_OF_FIELDS, rng
+        )
+        objective = self._objective(self.problem, span, None, u)
+        residual, jacobian = objective.linearise(u)
+        if (solve := _factorised(jacobian)).system.in_point_space:
+            return None
+        loads = np.zeros((len(readings.z), len(u.parameters)))
+        for index, own in enumerate(u.components):
+            here = readings.fields == index
+            loads[here] = own.unknowns.scale * own.value_jacobian(readings.z[here])
+        v = solve.system.jacobian @ solve.inverse_times(loads.T)
+        changes = [self._objective(own, span, None, u)(u) - residual for own in nudges.problems]
+        x = np.vstack([own.x for own in objective.sample.values()])[:, : self.problem.dim]
+        return -nudges.paired(x, np.array(changes), v)
 
     def adjoint(self, readings: Readings, slopes: Array) -> Field:
         """It is found at the interior rows, and some neurons are fitted to those values. They

@@ -33,6 +33,7 @@ from infsup_tf.problem.problem import Problem
 from infsup_tf.problem.refusals import EXTERIOR, has_feature
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.far_data import data_beyond
+from infsup_tf.results.history import STORED_FINDINGS
 from infsup_tf.solvers.loop import solve_within
 from infsup_tf.solvers.solver import Batch, Best, SelfJudging, Task, logs_of_error, nothing
 
@@ -157,7 +158,7 @@ class Truncation(SelfJudging):
             "status": TEXT.of("_status"),
             "errors": many(NUMBER).of("_errors"),
             "field_errors": many(NUMBER).of("_field_errors"),
-            "findings": named(named(NUMBER)).of("_findings"),
+            "findings": named(STORED_FINDINGS).of("_findings"),
         }
 
 

@@ -29,6 +29,7 @@ from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.pointwise import AffineResidual
 from infsup_tf.residuals.weak_form import conormals_at, nitsche, weak_coefficients
 from infsup_tf.splines.comparison import Difference
+from infsup_tf.splines.contact import less_the_contact_force
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form, Part, Slopes, Solved, tested
 from infsup_tf.splines.layout import Layout, lay_out
@@ -218,15 +219,21 @@ class Galerkin(Form):
         site, residual = part.site, part.residual(part.site.places)
         request = residual.request
         jet = np.zeros((request.count, len(site.cells), self.space.fields))
-        if not residual.is_affine:
+        has_contact = part.is_equation and self.problem.obstacles
+        if has_contact or not residual.is_affine:
             jet = self.jet_of(u, site.places, request)
         values, trial = residual.linearise(jet)
-        with np.errstate(all="ignore"):
-            load = np.einsum("nrcf,cnf->nr", trial, jet) - values
+        load = _load(values, trial, jet)
         test = part.test(site, slopes := Slopes(trial, request))
         if part.is_equation:
             if not self.problem.fields:
                 self._sources[id(site)] = load[:, 0].copy()
+            if has_contact:
+                sizes = np.einsum("nff->nf", self._leading_terms(slopes))
+                values, trial = less_the_contact_force(
+                    self.setup, site, self.space.degree, sizes, jet, (values, trial)
+                )
+                load = _load(values, trial, jet)
             if inertia:
                 mass, trial = inertia * self._leading_terms(slopes), np.array(trial)
                 now = self.jet_of(u, site.places, JetRequest("value", request.dim))[0]
@@ -327,6 +334,12 @@ class Galerkin(Form):
         degrees = np.indices([size] * dim).reshape(dim, -1).max(axis=0)
         last, before = (squares[:, degrees == size - k].sum(axis=1) for k in (1, 2))
         return last, before
+
+
+@np.errstate(all="ignore")
+def _load(values: Array, slopes: Array, jet: Array) -> Array:
+    """Returns the right side (n, R) of residuals that are linearised about that jet."""
+    return np.einsum("nrcf,cnf->nr", slopes, jet) - values
 
 
 def _value_test(site: Site, slopes: Slopes) -> Array:

@@ -17,7 +17,7 @@ _STEPS_OVER_THE_HORIZON = 5.5
 
 class ScalarDynamics(Dynamics):
     """Any problem has one, which shows where its answer is decided. It gives u itself only if
-    there is no `obstacle`."""
+    there is no `hindrance`."""
 
     NEEDS = "a linear equation with a scalar `a` and c ≥ 0"
 
@@ -51,12 +51,12 @@ class ScalarDynamics(Dynamics):
         return _STEPS_OVER_THE_HORIZON
 
     @cached_property
-    def obstacle(self) -> str | None:
+    def hindrance(self) -> str | None:
         """What keeps walks from giving u, if anything does."""
         problem, walls = self.problem, self.walls
         if not problem.equation.is_linear:
             return f"a nonlinear equation ({type(problem.equation).__name__})"
-        if not problem.is_linear:
+        if problem.boundary_map.reads_u.any():
             return "a condition that reads u"
         if problem.is_rough:
             return "an `a` that is a Grid with kinks or jumps"

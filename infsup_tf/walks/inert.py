@@ -18,7 +18,7 @@ def inert_axes(diffusion: ScalarDynamics) -> Array:
     inert = ((walls.ends >= 0) & walls.insulated[walls.ends]).all(axis=0)
     for index in walls.others:
         inert[as_extrusion(walls.pieces[index].patch, domain.dim).axes] = False
-    if diffusion.obstacle or not inert.any():
+    if diffusion.hindrance or problem.obstacles or not inert.any():
         return np.zeros(domain.dim, bool)
     rng, data = np.random.default_rng(0), problem.materials[0].data
     count = int(np.clip(2**21 // domain.dim**2, 64, _POINTS))

@@ -96,7 +96,7 @@ class Walks(NamedTuple):
     steps: int
 
 
-class _Live(NamedTuple):
+class Live(NamedTuple):
     """The walks that go on: their indices, points and depths, the least deviation of a step, the
     most by which one lowers the root of the time that is left, and their growth."""
 
@@ -108,7 +108,7 @@ class _Live(NamedTuple):
     growth: Array
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """`free` is where it would end with no mirror. Walks that it takes to a wall are `is_out`."""
 
     durations: Array
@@ -118,7 +118,7 @@ class _Step(NamedTuple):
     is_out: Array
 
 
-_Records = tuple[Reservoir, Reservoir, np.random.Generator]  # the visits, the bounces, and chance
+Records = tuple[Reservoir, Reservoir, np.random.Generator]  # the visits, the bounces, and chance
 
 
 class Walker:
@@ -143,7 +143,7 @@ class Walker:
         depth = walls.depth(starts[:, :dim]) if walls else np.full(count, np.inf)
         least = self.pace.least * np.minimum(depth, self._size)
         stride = np.sqrt(ages(self.dynamics.problem, starts)) / np.ceil(self._steps)
-        live = _Live(np.arange(count), starts, depth, least, stride, np.ones(count))
+        live = Live(np.arange(count), starts, depth, least, stride, np.ones(count))
         ends, growth, pieces = starts.copy(), np.ones(count), np.full(count, DECAYED)
         is_out, is_gone = depth <= 4 * self.dynamics.problem.domain.margin, np.zeros(count, bool)
         step, steps = self._on_spheres if self.pace.on_spheres else self._in_time, 0
@@ -153,7 +153,7 @@ class Walker:
                 rows = np.flatnonzero(has_arrived & ~is_gone)
                 ends[live.walks[rows]], growth[live.walks[rows]] = live.z[rows], live.growth[rows]
                 pieces[live.walks[rows]] = np.where(is_out[rows], 0, AT_THE_START)
-                live = _Live(*(own[~is_over] for own in live))
+                live = Live(*(own[~is_over] for own in live))
             if len(live.walks) <= self.pace.left_over * count or number == self.pace.most_steps:
                 break
             steps += len(live.walks)
@@ -167,7 +167,7 @@ class Walker:
         turns = bounces.totals[:, 0], bounces.places, bounces.factors
         return Walks(ends, pieces, growth, visits.places, durations, *turns, live.walks, steps)
 
-    def _on_spheres(self, live: _Live, records: _Records) -> tuple[_Live, Array, Array]:
+    def _on_spheres(self, live: Live, records: Records) -> tuple[Live, Array, Array]:
         """Muller's method, for the steady Laplacian between Dirichlet walls."""
         assert self.walls
         (visits, _, rng), x, depth, dim = records, live.z, live.depth, self._dim
@@ -179,11 +179,11 @@ class Walker:
         depth = self.walls.depth(x)
         return live._replace(z=x, depth=depth), depth <= live.least, np.zeros(len(x), bool)
 
-    def _in_time(self, live: _Live, records: _Records) -> tuple[_Live, Array, Array]:
+    def _in_time(self, live: Live, records: Records) -> tuple[Live, Array, Array]:
         """Takes one step. Returns the walks, those that met a wall, and those that decayed."""
         visits, bounces, rng = records
         local, durations, free = self._free_step(live, rng)
-        step = _Step(durations, free, free, live.depth, np.zeros(len(free), bool))
+        step = Step(durations, free, free, live.depth, np.zeros(len(free), bool))
         if self.walls:
             step = self._at_walls(self.walls, live, local, step, rng)
         spent, is_gone, growth = step.durations, np.zeros(len(free), bool), live.growth
@@ -200,12 +200,16 @@ class Walker:
             self._note_bounces(self.walls, live, step, ~is_gone, bounces, rng)
         return live, step.is_out, is_gone
 
-    def _durations(self, live: _Live, local: Coefficients) -> Array:
+    def _time_left(self, live: Live) -> tuple[Array, Array]:
+        """Returns the time (n,) that no step may exceed, and the stride in its root."""
+        return ages(self.dynamics.problem, live.z), live.stride
+
+    def _durations(self, live: Live, local: Coefficients) -> Array:
         """Steps are short near a wall, and near the initial data, where layers begin."""
         if self._has_time:
-            left = ages(self.dynamics.problem, live.z)
-            roots = np.sqrt(left) - live.stride
-            durations = np.where(roots > 1e-6 * live.stride, left - roots**2, left)
+            left, stride = self._time_left(live)
+            roots = np.sqrt(left) - stride
+            durations = np.where(roots > 1e-6 * stride, left - roots**2, left)
         else:
             durations = np.full(len(live.z), self.dynamics.horizon / self._steps)
         if not self.walls:
@@ -220,9 +224,7 @@ class Walker:
                 durations = np.minimum(durations, deviation / abs(local.drift).max(axis=1))
         return durations
 
-    def _free_step(
-        self, live: _Live, rng: np.random.Generator
-    ) -> tuple[Coefficients, Array, Array]:
+    def _free_step(self, live: Live, rng: np.random.Generator) -> tuple[Coefficients, Array, Array]:
         """Returns a step's coefficients and durations, and where it would end with no wall."""
         dynamics, z = self.dynamics, live.z
         local = dynamics(z, self.pace.feels_slope)
@@ -238,8 +240,8 @@ class Walker:
         return local, durations, dynamics.stepped(z, local, durations, normals)
 
     def _at_walls(
-        self, walls: Walls, live: _Live, local: Coefficients, step: _Step, rng: np.random.Generator
-    ) -> _Step:
+        self, walls: Walls, live: Live, local: Coefficients, step: Step, rng: np.random.Generator
+    ) -> Step:
         """Turns a free step back at mirrors, and cuts it short at a Dirichlet wall."""
         z, free, dim = live.z, step.free, self._dim
         reached = self._reflected(free, z)
@@ -259,13 +261,13 @@ class Walker:
         free[out] = _bridge(z[out], free[out], local.take(out), durations[out], shares, rng)
         reached[out] = self._reflected(free[out], z[out])
         durations[out] *= shares
-        return _Step(durations, free, reached, depth, is_out)
+        return Step(durations, free, reached, depth, is_out)
 
     def _note_visits(
         self,
-        live: _Live,
+        live: Live,
         local: Coefficients,
-        step: _Step,
+        step: Step,
         spent: Array,
         visits: Reservoir,
         rng: np.random.Generator,
@@ -279,21 +281,35 @@ class Walker:
             gone = 1 - np.sqrt(left) / (live.stride * np.ceil(self._steps))
             strata = (count * gone + 1e-6).astype(int).clip(0, count - 1)
         rows, slots = visits.offer(live.walks, live.growth * spent / sparsity, rng, strata)
+        places, factors = self._visited(live, local, step, spent, rows, rng)
+        visits.places[live.walks[rows], slots] = places
+        visits.factors[live.walks[rows], slots, 0] = factors * sparsity[rows]
+
+    def _visited(
+        self,
+        live: Live,
+        local: Coefficients,
+        step: Step,
+        spent: Array,
+        rows: Array,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        """Returns a random point (m, columns) of each of those rows' steps, and the factors (m,)
+        that make a function's value there an unbiased mean over the step, with its decay."""
         z, local, durations = live.z[rows], local.take(rows), step.durations[rows]
         # Splines meet the boundary data within the first instants, which a last step must not miss.
-        powers, shares = np.where(spent[rows] < left[rows], 1, _GRADING), 1 - rng.random(len(rows))
+        powers = np.where((spent < self._time_left(live)[0])[rows], 1, _GRADING)
+        shares = 1 - rng.random(len(rows))
         moments = (1 - np.maximum(shares**powers, _YOUNGEST)) * spent[rows]
-        sparsity = sparsity[rows] * powers * shares ** (powers - 1)
         visited = _bridge(z, step.free[rows], local, durations, moments / durations, rng)
-        growth = np.exp(-local.decay * moments)
-        visits.places[live.walks[rows], slots] = self._inside(self._reflected(visited, z), z)
-        visits.factors[live.walks[rows], slots, 0] = growth * sparsity
+        factors = np.exp(-local.decay * moments) * powers * shares ** (powers - 1)
+        return self._inside(self._reflected(visited, z), z), factors
 
     def _note_bounces(
         self,
         walls: Walls,
-        live: _Live,
-        step: _Step,
+        live: Live,
+        step: Step,
         counts: Array,
         bounces: Reservoir,
         rng: np.random.Generator,

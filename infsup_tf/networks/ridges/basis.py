@@ -64,16 +64,18 @@ class Basis:
         span: (2,), the scaled time that they cover, or None if the first variable is no time.
         least_width: of a unit, at an age of one. A kink that falls between the points would hide
             its second derivative from the residual.
+        origin: the scaled time from which ages count, at which the data has its kinks.
     """
 
     degrees: Array
     span: Array | None
     least_width: float = 0.04
+    origin: float = -1.0
 
     @classmethod
     def of(cls, variables: int, span: tuple[float, float] | None) -> Basis:
         degrees = lowest_degrees(variables, max(_MOST_POLYNOMIALS * variables, 1))
-        return cls(degrees, None if span is None else np.array(span))
+        return cls(degrees, None) if span is None else cls(degrees, np.array(span), origin=span[0])
 
     def _scaling(self) -> tuple[Array, Array]:
         """Returns the middles and the half-widths of the variables."""
@@ -94,7 +96,8 @@ class Basis:
         radau = (np.eye(top + 1) + np.eye(top + 1, k=1))[:, degrees[:, 0]]
         slopes, others = legendre.legder(radau, scl=1 / halves[0]), factors[:, :, 1:].prod(axis=2)
         values, rates = (table[:, 0, : len(own)] @ own * others for own in (radau, slopes))
-        return BasisValues(values, rates, np.maximum(variables[:, :1] + 1, 0), self.least_width)
+        age = np.maximum(variables[:, :1] - self.origin, 0)
+        return BasisValues(values, rates, age, self.least_width)
 
     def tensor(self, y: Any, size: int) -> BasisValues:
         """Likewise in TensorFlow operations and with no rates, at scaled points (n, columns)."""
@@ -109,7 +112,7 @@ class Basis:
             if self.span is not None and not index:
                 rows[1:] = map(tf.add, rows[1:], rows[:-1])
             values *= tf.stack([rows[degree] for degree in own], axis=1)
-        age = tf.ones_like(y[:, :1]) if self.span is None else y[:, first : first + 1] + 1
+        age = tf.ones_like(y[:, :1]) if self.span is None else y[:, first : first + 1] - self.origin
         return BasisValues(values, None, tf.where(age < 0, 0 * age, age), self.least_width)
 
     def converter(self, other: Basis) -> Array:

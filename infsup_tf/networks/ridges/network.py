@@ -91,7 +91,7 @@ class RidgeNetwork(Term):
         stretch = stretch[: len(stretch) - self.basis.degrees.shape[1]]
         sizes = [part.step_sizes(stretch) for part in self.parts]
         sizes.append(self.head.step_sizes())
-        if self.basis.span is not None and self.basis.span[0] == -1:
+        if self.basis.span is not None and self.basis.span[0] == self.basis.origin:
             self._hold_jumps(sizes)
         return np.concatenate(sizes)
 
@@ -130,6 +130,10 @@ class RidgeNetwork(Term):
 
         parts = tuple(map(converted, self.parts))
         return replace(self, basis=basis, parts=parts, head=converted(self.head))
+
+    def moved_to(self, span: tuple[float, float]) -> RidgeNetwork:
+        """Returns the network that does in that span of time what this one does in its own."""
+        return replace(self, basis=replace(self.basis, span=np.array(span), origin=span[0]))
 
     @cached_property
     def _polynomials(self) -> int:

@@ -72,12 +72,12 @@ class Marching(Solver):
         self._prepare(task, rows, _MOST_SLABS if task.problem.time_order else 1)
         rng = np.random.default_rng([task.seed, 0])
         guess = as_guess(task.guess, task.problem)
-        if guess and guess.u and options.is_free and continues_in(guess.u, rows):
+        if guess and guess.u and options.is_free and self._may_continue(guess.u):
             self._continue(guess.u.on(task.problem.regions))
         else:
             self._line_up(guess, rng)
         self._gather()
-        if not (guess or self._loss(self.slabs[0], rows.zero_u)[0]):
+        if not (guess or task.problem.obstacles or self._loss(self.slabs[0], rows.zero_u)[0]):
             u = rows.zero_u.plus(nothing(rows.zero_u))  # a random network would spoil the constant
             self._rivals, self.slabs, self._grows = [], [Slab(-1.0, 1.0, u, u, 0)], False
         self._gather()
@@ -96,6 +96,9 @@ class Marching(Solver):
         self._index, self._goal, self._epoch, self.work = 0, _FIRST_GOAL, 0, 0.0
         self._samples, self._is_finishing = Samples(task, options, rows), False
         self.slabs, self._rivals = [], []
+
+    def _may_continue(self, earlier: Field) -> bool:
+        return continues_in(earlier, self.collocation)
 
     def _first_fields(self, rng: np.random.Generator) -> list[Field]:
         terms = first_networks(self.collocation, self._options, rng)

@@ -1,0 +1,1 @@
+"""Obstacles, quantities and unknown fields: the problems in which V is not zero."""
