@@ -161,7 +161,7 @@ def test_a_needle_between_the_points_is_found():
     def needle(x):
         return 2 * np.exp(-(((x[:, 0] - 0.3137) / 2e-4) ** 2)) - 1
 
-    solution = quiet_solve(string(isn.Obstacle(needle), isn.Poisson(0)), tol=1e-2)
+    solution = quiet_solve(string(isn.Obstacle(needle), isn.Poisson(0)), tol=1e-2, max_steps=150)
     assert error_of(solution(X), np.interp(X[:, 0], [-1, 0.3137, 1], [0, 1, 0])) < 1e-2
 
 
@@ -169,7 +169,7 @@ def test_a_needle_between_the_points_is_found():
 def test_the_membrane_of_o1():
     solution = quiet_solve(obstacles.membrane(), tol=1e-4)
     x = np.random.default_rng(0).random((4000, 2))
-    error = error_of(solution(x), differences.membrane(-1, obstacles.ridge, 256)(x))
+    error = error_of(solution(x), differences.membrane(-1, obstacles.ridge)(x))
     assert (
         knows_its_error(solution._u) and error < 1e-4 and (solution(x) >= obstacles.ridge(x)).all()
     )

@@ -146,7 +146,7 @@ def square_points(rng):
 
 
 TARGETS = [
-    Case("O1", membrane, square_points, lambda x: differences.membrane(-1, ridge)(x), 1e-4),
+    Case("O1", membrane, square_points, lambda x: differences.membrane(-1, ridge, 1024)(x), 1e-4),
     geometric_put(101),
     heston_put(),
     Case(

@@ -17,21 +17,24 @@ from infsup_tf.networks.field import Field
 from infsup_tf.problem.data import scalars, vectors
 from infsup_tf.problem.equations import Elliptic
 from infsup_tf.problem.periodic import periodic_axes
+from infsup_tf.problem.points import wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.fluxes import flux_density, production
 
 _POINTS, _EDGE_POINTS, _PARTS, _MOST_PIECES, _MOST_MATERIALS = 2048, 1024, 6, 64, 8
 _SOFTNESS = 0.25  # of a part's edge, in half widths of the domain
 _SIGMAS = 5  # of the quadrature's noise, that count for nothing
+_FAINT = 0.03  # of U's variation over all the times and parameters
 _THINNEST = 0.1  # a layer, in half widths, that these points can integrate
 
 
 def imbalance(problem: Problem, u: Field, rng: np.random.Generator) -> float:
     """Returns the largest share of the fluxes and the sources that fails to balance, beyond the
-    quadrature's noise, at the last time. It is zero where the check does not apply."""
+    quadrature's noise, at the last time and random parameters. It is zero where it does not apply."""
     if not _applies(problem):
         return 0.0
-    columns = np.eye(1, len(problem.variables)) * bool(problem.evolution)
+    columns = rng.uniform(-1, 1, (1, len(problem.variables)))
+    columns[:, : bool(problem.evolution)] = 1
     z = with_columns(problem.domain.middle[None], problem.variables, columns)[0]
     values = {own.name: at for own, at in zip(problem.variables, z[problem.dim :], strict=True)}
     steady, snapshot = problem.snapshot(values) if values else problem, u.snapshot(values)
@@ -50,8 +53,11 @@ def imbalance(problem: Problem, u: Field, rng: np.random.Generator) -> float:
     noise = np.sqrt(sum(len(own) * own.var(axis=0) for own in terms))
     terms += [-own.strength * parts(np.array([own.at])) for own in steady.sources]
     gaps, sizes = abs(np.vstack(terms).sum(axis=0)), abs(np.vstack(terms)).sum(axis=0)
-    # A constant U has only rounding to balance.
-    least = 1e-6 * abs(snapshot.values(x)).max() * abs(material.conductivity(x)).max()
+    # A constant U has only rounding to balance, and one that is faint here only its error.
+    least = 1e-6 * abs(snapshot.values(x)).max()
+    if problem.variables:
+        least = max(least, _FAINT * u.values(wanted_points(problem, _EDGE_POINTS, 0)).std())
+    least *= abs(material.conductivity(x)).max()
     least *= problem.domain.volume / problem.domain.half_widths.min() ** 2
     return float(np.nan_to_num((gaps - _SIGMAS * noise).clip(0) / (sizes + least)).max())
 

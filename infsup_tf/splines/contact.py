@@ -17,7 +17,7 @@ from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.sites import Site
 
 # γ, in units of the operator's size on a wave as long as a cell over the degree's square.
-_STRONG_WEIGHT, _WEAK_WEIGHT = 1.0, 10.0
+_STRONG_WEIGHT, _WEAK_WEIGHT = 0.03, 10.0
 
 
 def less_the_contact_force(

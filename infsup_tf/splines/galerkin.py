@@ -33,7 +33,7 @@ from infsup_tf.splines.contact import less_the_contact_force
 from infsup_tf.splines.discretisation import Discretisation
 from infsup_tf.splines.forms import Form, Part, Slopes, Solved, tested
 from infsup_tf.splines.layout import Layout, lay_out
-from infsup_tf.splines.pseudo_time import newton_with_pseudo_time
+from infsup_tf.splines.pseudo_time import newton_with_pseudo_time, until_contact_settles
 from infsup_tf.splines.sites import Site
 from infsup_tf.splines.space import MatrixRows, SplineSpace
 
@@ -45,6 +45,7 @@ _MOST_FACTORED = 12_000  # splines, where an iteration would do too
 _OF_A_FREE_CONSTANT = 1e-9  # an inertia that only picks that constant
 _ILL_CONDITIONED = 300  # times the response that diffusion alone would give to a unit source
 _GROSS_MISMATCH = 0.3  # between the responses of the two degrees
+_CONTACT_STEPS = 10
 _POINTS = 4096  # at which a change in U is measured
 # The least error, in gaps to the lower degree, if u is smooth and if it is not.
 _FEWEST_GAPS, _GAPS_PER_DECAY = (0.05, 0.35), 2
@@ -262,6 +263,13 @@ class Galerkin(Form):
     def solve(self, start: Field, steps: int, tol: float) -> Solved:
         inside, zero_u = self.space.inside, self.setup.zero_u
         few = inside.take(slice(None, None, len(inside.cells) // _POINTS + 1))
+        if self.problem.obstacles:
+            blocks = self.setup.blocks.own_blocks.values()
+            if not (start.terms and all(own.is_linear for own in blocks)):
+                start = newton_with_pseudo_time(self._step, start, few, steps, tol).u
+            return until_contact_settles(
+                self._step, start, few, _CONTACT_STEPS * min(steps, 2), tol
+            )
         if not self.setup.blocks.is_linear:
             return newton_with_pseudo_time(self._step, start, few, steps, tol)
         if self.setup.blocks.mean:  # a linear problem with such a constraint is a density

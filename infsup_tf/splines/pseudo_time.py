@@ -13,6 +13,7 @@ from infsup_tf.splines.forms import Solved
 from infsup_tf.splines.sites import Site
 
 _CURVATURE = 5.0  # of a nonlinear term, in units of u's size
+_LAYERS = 3.0
 _FIRST_INERTIA, _LEAST_INERTIA, _LONGEST_STEP = 1.0, 1e-2, 0.3  # the last, of u's size
 
 
@@ -56,3 +57,21 @@ def newton_with_pseudo_time(
     if found is None:
         raise np.linalg.LinAlgError("No step of Newton's method was of use.")
     return found
+
+
+def until_contact_settles(
+    step: Callable[[Field, float], Solved], start: Field, site: Site, steps: int, tol: float
+) -> Solved:
+    """Takes plain Newton steps beside obstacles, and returns the last iterate.
+
+    A contact set that is too large shrinks by one layer of quadrature points in a step. So a small
+    change does not show that the next is smaller, and what is left is taken to be several times it.
+    """
+    sizes, u = start.unknowns.sizes[: len(start.names)], start
+    weights, values = site.weights.repeat(len(sizes)), (u.values(site.places.x) / sizes).ravel()
+    for _ in range(steps):
+        found, before = step(u, 0.0), values
+        u, values = found.u, (found.u.values(site.places.x) / sizes).ravel()
+        if (left := _LAYERS * rms(values - before, weights)) < tol * rms(values, weights):
+            break
+    return found._replace(left=left)
