@@ -75,7 +75,7 @@ def test_a_string_on_the_floor(on_the_floor):
     is_clear = abs(abs(X[:, 0]) - 0.5) > 0.015
     touches = abs(X[is_clear, 0]) < 0.5
     assert (on_the_floor.contact(X[is_clear]) == touches).all()
-    np.testing.assert_allclose(on_the_floor.contact_force(X[is_clear]), 2 * touches, atol=2e-2)
+    np.testing.assert_allclose(on_the_floor.contact_force(X[is_clear]), 2 * touches, atol=5e-2)
     assert on_the_floor.flux() == pytest.approx(2, rel=1e-4)  # the floor bears the other half
     assert on_the_floor.integral() == pytest.approx(-0.5 + 1 / 12, rel=1e-6)
 

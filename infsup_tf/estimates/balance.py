@@ -30,7 +30,7 @@ _THINNEST = 0.1  # a layer, in half widths, that these points can integrate
 
 def imbalance(problem: Problem, u: Field, rng: np.random.Generator) -> float:
     """Returns the largest share of the fluxes and the sources that fails to balance, beyond the
-    quadrature's noise, at the last time and random parameters. It is zero where it does not apply."""
+    quadrature's noise, at the last time and random parameters. It is 0 if it does not apply."""
     if not _applies(problem):
         return 0.0
     columns = rng.uniform(-1, 1, (1, len(problem.variables)))

@@ -22,6 +22,7 @@ from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.balanced import term_sizes, usual_size
 from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.collocation import Collocation
+from infsup_tf.residuals.complementarity import GAP_WEIGHT, Complementarity
 from infsup_tf.residuals.initial_data import InitialData
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.residuals.rows import Rows
@@ -95,7 +96,10 @@ def _residual_of_a_constant(rows: Collocation) -> float:
     sample, norms = rows.draw(*rows.counts(rows.affordable(_ROWS)), seed=0), []
     for name, own in sample.items():
         with np.errstate(all="ignore"):
-            residuals = finite(rows.blocks[name].residual_of(rows.zero_u, own))
+            residuals = finite((block := rows.blocks[name]).residual_of(rows.zero_u, own))
+            if isinstance(block, Complementarity):  # whose rows magnify a gap to an obstacle
+                forces = finite(block.equation.residual_of(rows.zero_u, own))
+                residuals = np.minimum(abs(residuals), abs(forces) + abs(residuals) / GAP_WEIGHT)
         norms.append(rms(residuals, own.weight) if own.weight.any() else 0.0)
     return max(norms)
 

@@ -100,6 +100,12 @@ class BetweenDates(Marching):
             slab.idle_epochs, slab.mark = 0, slab.loss
         self._gather()
 
+    def seconds_ahead(self, step_seconds: float, starts_epoch: bool) -> float:
+        # The estimate's walks read the residual several times in each slab.
+        return (
+            super().seconds_ahead(step_seconds, starts_epoch) + 3 * len(self.slabs) * step_seconds
+        )
+
     def stored(self) -> dict[str, Codec]:
         counts = {"sweep": COUNT.of("_sweep"), "entered_at": COUNT.of("_entered_at")}
         return super().stored() | counts
