@@ -52,7 +52,7 @@ from infsup_tf.results.coverage import warn_of_far_points
 from infsup_tf.results.field_model import FieldModel
 from infsup_tf.results.history import STORED_RECORD, Record
 from infsup_tf.results.plotting import animate, plot_solution
-from infsup_tf.results.quantities import improvements, with_its_error
+from infsup_tf.results.quantities import Quantity, improvements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -263,11 +263,12 @@ class Solution:
         """
         error, values = self._beside_a_parameter("error", error, values)
         values = self._numbers(values)
-
-        def of(u: Field, wanted: float) -> integrals.Quadrature:
-            return integrals.integral(u.snapshot(values), fn, wanted, self.problem)
-
-        return self._quantity("integral", of, error)
+        wanted = self._wanted_of_a_rule(error)
+        quantity = Quantity(
+            lambda u: integrals.integral(u.snapshot(values), fn, wanted, self.problem),
+            lambda u, variant: integrals.rough_integral(u.snapshot(values), fn, variant),
+        )
+        return self._measured("integral", quantity, error)
 
     def flux(self, on: Selector = None, *, error: Any = False, **values: float) -> Any:
         """∮(a∇u)·n along the outward normal, so that a positive flux heats the body, as in `Flux`.
@@ -281,12 +282,16 @@ class Solution:
         problem, values = self._needed_problem("flux"), self._numbers(values)
         require_compatible(problem, FLUX)
         snapshot = self._snapshot_problem("flux", values)
+        wanted, is_steady = self._wanted_of_a_rule(error), not problem.evolution
 
-        def of(u: Field, wanted: float) -> integrals.Quadrature:
-            own = u.unprojected.snapshot(values)
-            return integrals.flux(snapshot, own, on, wanted, is_steady=not problem.evolution)
+        def at(u: Field) -> Field:
+            return u.unprojected.snapshot(values)
 
-        return self._quantity("flux", of, error)
+        quantity = Quantity(
+            lambda u: integrals.flux(snapshot, at(u), on, wanted, is_steady),
+            lambda u, variant: integrals.rough_flux(snapshot, at(u), on, is_steady, variant),
+        )
+        return self._measured("flux", quantity, error)
 
     def _beside_a_parameter(
         self, name: str, flag: Any, values: dict[str, Any]
@@ -296,13 +301,13 @@ class Solution:
             return bool(flag), values
         return False, values | ({} if flag is False else {name: flag})
 
-    def _quantity(
-        self, name: str, of: Callable[[Field, float], integrals.Quadrature], has_error: bool
-    ) -> Any:
-        if not has_error:
-            return self._vouched(name, of(self._u, self._wanted_error))
-        finer = partial(of, wanted=max(_FINER * self._wanted_error, _LEAST_QUADRATURE_ERROR))  # type: ignore[call-arg]
-        return with_its_error(finer, self._u, self._improvements, self.error_estimate)
+    def _wanted_of_a_rule(self, has_error: bool) -> float:
+        return max(self._wanted_error * (_FINER if has_error else 1), _LEAST_QUADRATURE_ERROR)
+
+    def _measured(self, name: str, quantity: Quantity, has_error: bool) -> Any:
+        if has_error:
+            return quantity.with_its_error(self._u, self._improvements, self.error_estimate)
+        return self._vouched(name, quantity.fine(self._u))
 
     @cached_property
     def _improvements(self) -> list[Field]:

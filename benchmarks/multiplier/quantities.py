@@ -36,7 +36,7 @@ def product_rule(rules):
 
 def box_rule(lower, upper):
     """An axis with no width gets one point, which makes a rule for a face."""
-    count = min(int(6e6 ** (1 / max(np.sum(upper > lower), 1))), 400)
+    count = min(int(2e6 ** (1 / max(np.sum(upper > lower), 1))), 400)
     nodes, weights = roots_jacobi(count, 0, 0)
     return product_rule(
         (a + (b - a) * (nodes + 1) / 2, (b - a) / 2 * weights) if b > a else ([a], np.ones(1))
@@ -47,7 +47,7 @@ def box_rule(lower, upper):
 def ball_rule(center, radius):
     """Each coordinate runs over the chord that those before it leave."""
     dim = len(center)
-    count = min(int(6e6 ** (1 / dim)), 200)
+    count = min(int(2e6 ** (1 / dim)), 200)
     t, weights = product_rule(roots_jacobi(count, k / 2, k / 2) for k in range(dim)[::-1])
     chords = np.cumprod(np.c_[np.ones(len(t)), np.sqrt(1 - t[:, :-1] ** 2)], axis=1)
     return center + radius * t * chords, radius**dim * weights
@@ -96,6 +96,8 @@ def main(which=""):
     rows = []
     for case in TUNED_ON if which == "tuning" else REPORTED:
         for name, *figures in measure(case):
+            if not figures[0]:  # a condition fixes it
+                continue
             rows.append(figures)
             errors = " | ".join(f"{own:.1e}" for own in figures[:3])
             print(f"| {case.name} | {name} | {errors} | {figures[3]:.1f} |", flush=True)

@@ -24,13 +24,13 @@ from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
 from infsup_tf.residuals.fluxes import flux_density, production
-from infsup_tf.residuals.space_rules import rule_in_space
+from infsup_tf.residuals.space_rules import normal_rule, rule_in_space
 from infsup_tf.splines.galerkin import conductances
 from infsup_tf.splines.rules import boundary_points, gauss_count
 from infsup_tf.walks.walls import Walls
 
 _BOUNDARY_POINTS, _FEWEST_PER_PIECE = 2**17, 8
-_RESIDUAL_POINTS = 2**16
+_ROUGH_POINTS = 2**13
 _COORDINATES = 2**24  # of a rule's points, at most
 
 
@@ -81,6 +81,19 @@ def integral(
     return min(found, Quadrature.of(partial(parts, interior_rule)), key=lambda found: found.error)
 
 
+def rough_integral(u: Field, fn: Callable[[Array, Array], Any] | None, variant: int) -> float:
+    """Takes few points, which do not depend on U. That is enough for a small change in U."""
+    total = 0.0
+    for region in u.unknowns.regions:
+        if isinstance(region, Space):
+            x, weights = normal_rule(region, u.inputs, variant, _ROUGH_POINTS)
+        else:
+            x, weights = interior_rule(region, variant, _ROUGH_POINTS)
+            weights = region.volume * weights
+        total += weights @ _integrand(fn, x, u.values(x))
+    return float(total)
+
+
 def _integrand(fn: Any, x: Array, values: Array) -> Array:
     if fn is None:
         return values
@@ -104,10 +117,7 @@ def flux(
     problem: Problem, u: Field, on: Selector, wanted: float, is_steady: bool = True
 ) -> Quadrature:
     """Where a condition fixes the flux, that counts in place of U's own slope."""
-    selection = [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)]
-    chosen = BoundaryMap(selection, problem.surface, problem.domain)
-    indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
-    found = Quadrature.of(partial(_through, problem, u, chosen, indices, is_steady))
+    found = Quadrature.of(partial(_through, problem, u, on, is_steady, _BOUNDARY_POINTS))
     has_balance = isinstance(problem.equation, Elliptic) and on is None and is_steady
     has_balance &= not (problem.equation.flux_has_drift or problem.obstacles)
     if found.error <= wanted or not has_balance:
@@ -118,16 +128,24 @@ def flux(
     return min(found, inside, key=lambda quadrature: quadrature.error)
 
 
+def rough_flux(problem: Problem, u: Field, on: Selector, is_steady: bool, variant: int) -> float:
+    """Takes few points, as `rough_integral` does."""
+    return float(_through(problem, u, on, is_steady, _ROUGH_POINTS, variant).sum())
+
+
 def _through(
-    problem: Problem, u: Field, chosen: BoundaryMap, indices: Array, is_steady: bool, variant: int
+    problem: Problem, u: Field, on: Selector, is_steady: bool, most: int, variant: int
 ) -> Array:
-    """The weighted flux at points of those pieces, where the first condition of `chosen` holds."""
+    """The weighted flux at about the `most` points of the part that `on` selects."""
+    selection = [Dirichlet(0, on), Neumann(0)][: 1 + (on is not None)]
+    chosen = BoundaryMap(selection, problem.surface, problem.domain)
+    indices = np.flatnonzero(chosen.is_outer & ((chosen.usual == 0) | callable(on)))
     surface, boundary = chosen.surface, problem.boundary_map
     if units := u.split(SplineTerm)[0]:
         tree, count = tree_of(u), gauss_count(units[0].degree, u.dim) + variant
         edge, _, lengths = boundary_points(surface, problem.domain.margin, tree, indices, count)
     else:
-        edge = _edge_rule(surface, indices, variant)
+        edge = _edge_rule(surface, indices, most, variant)
     x, normals, weights, pieces = edge
     weights, values = weights * chosen.data(x, pieces).alpha, u.values(x)
     given = boundary.data_at(boundary.condition_at(x, chosen.origins[pieces]), x, normals, values)
@@ -141,13 +159,13 @@ def _through(
             * conductances(problem, edge._replace(pieces=chosen.origins[pieces]), lengths)
         )
     areas = np.bincount(chosen.origins[pieces], weights, len(problem.surface.pieces))
-    return np.r_[found, is_steady and _leak(problem, u, areas, variant)]
+    return np.r_[found, is_steady and _leak(problem, u, areas, most // 2, variant)]
 
 
-def _edge_rule(surface: Surface, indices: Array, variant: int) -> SurfaceSample:
+def _edge_rule(surface: Surface, indices: Array, budget: int, variant: int) -> SurfaceSample:
     """With areas as the shares."""
     dim = len(surface.origin)
-    budget = min(_BOUNDARY_POINTS, _COORDINATES // dim)
+    budget = min(budget, _COORDINATES // dim)
     most = 2 ** int(np.log2(max(budget // len(indices), _FEWEST_PER_PIECE)))
     rules = [piece_rule(surface.pieces[index], dim, variant, most) for index in indices]
     x, normals, weights = map(np.concatenate, zip(*rules, strict=True))
@@ -157,7 +175,7 @@ def _edge_rule(surface: Surface, indices: Array, variant: int) -> SurfaceSample:
     )
 
 
-def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
+def _leak(problem: Problem, u: Field, areas: Array, count: int, variant: int) -> float:
     """What U's residual takes from the flux through the `areas` (pieces,) that were chosen.
 
     Along paths, a residual beside a Dirichlet wall counts little, since it moves u little. But all
@@ -171,7 +189,7 @@ def _leak(problem: Problem, u: Field, areas: Array, variant: int) -> float:
     is_chosen = walls.is_dirichlet & (areas > np.exp(surface.log_area) * surface.shares / 2)
     if not is_chosen.any():
         return 0.0
-    x, weights = interior_rule(problem.domain, variant, _RESIDUAL_POINTS)
+    x, weights = interior_rule(problem.domain, variant, count)
     if (others := walls.is_dirichlet & ~is_chosen).any():
         near, far = (
             np.linalg.norm(x - walls.nearest(x, among)[0], axis=1) for among in (is_chosen, others)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -22,7 +22,7 @@ from infsup_tf.networks.field import Field
 from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.networks.term import Pullback, Term
-from infsup_tf.networks.time_slabs import TimeSlabs
+from infsup_tf.networks.time_slabs import TimeSlabs, slabs_of
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.centring import centred
@@ -33,8 +33,8 @@ from infsup_tf.splines.layout import lay_out
 from infsup_tf.splines.time_adaptation import adaptation_for
 
 _FITS = 3  # of the error equation, each with its own points and neurons
-_OF_THE_SCATTER, _OF_THE_CORRECTION = 1.0, 0.05  # what a mean of those may still be off by
-_OF_A_DEGREE, _OF_THE_ESTIMATE = 1.0, 0.02  # likewise for splines of one degree more
+_OF_THE_CORRECTION = 0.05  # what their mean may be off by, beside their scatter
+_OF_THE_ESTIMATE = 0.02  # the least that splines of one degree more may be off by
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,26 +89,33 @@ def _with_its_error(problem: Problem, u: Field, seed: int) -> Field:
     slabs = LinearisedError(formulate(problem, u), u, np.random.default_rng(seed)).slabs
     if not all(own.correction for own in slabs):
         return u
-    terms = [
-        _Mixture([(factor, term) for factor, field in own.correction for term in field.terms])
-        for own in slabs
-    ]
+    terms = []
+    for slab, (_, own) in zip(slabs, slabs_of(u), strict=True):
+        # Half of the central difference is as good here, and costs half as much to evaluate.
+        factor, ahead = slab.correction[0]
+        parts = [(2 * factor, term) for term in ahead.terms]
+        terms.append(_Mixture(parts + [(-2 * factor, term) for term in own.terms]))
     joints = np.array([own.span[0] for own in slabs[1:]])
     return u.plus(TimeSlabs(u.dim, joints, tuple(terms)) if len(joints) else terms[0])
 
 
-def with_its_error(
-    quantity: Callable[[Field], Quadrature], u: Field, better: Sequence[Field], estimate: float
-) -> tuple[float, float]:
-    """Returns the quantity's value and its error, from U, its `improvements` and its estimate."""
-    plain, found = quantity(u), [quantity(own) for own in better]
-    values = np.array([own.value for own in found or [plain]])
-    value, change = values.mean(), abs(values.mean() - plain.value)
-    if not change:
-        left = estimate * plain.size
-    elif len(values) == 1:
-        left = max(_OF_A_DEGREE * change, _OF_THE_ESTIMATE * estimate * plain.size)
-    else:
-        left = np.hypot(_OF_THE_SCATTER * values.std(ddof=1), _OF_THE_CORRECTION * change)
-    of_the_rule = max(own.error * own.size for own in found or [plain])
-    return float(value), float(np.hypot(left, of_the_rule))
+class Quantity(NamedTuple):
+    """A functional of U, by a `fine` rule, and by one of several `rough` ones."""
+
+    fine: Callable[[Field], Quadrature]
+    rough: Callable[[Field, int], float]
+
+    def with_its_error(
+        self, u: Field, better: Sequence[Field], estimate: float
+    ) -> tuple[float, float]:
+        """Returns the value and its error, from U, its `improvements` and its estimate."""
+        found = self.fine(u)
+        value, left = found.value, estimate * found.size
+        if len(better) == 1:
+            found = self.fine(better[0])
+            value, left = found.value, max(abs(found.value - value), _OF_THE_ESTIMATE * left)
+        elif better:
+            changes = [self.rough(own, k) - self.rough(u, k) for k, own in enumerate(better)]
+            change, scatter = np.mean(changes), np.std(changes, ddof=1)
+            value, left = value + change, np.hypot(scatter, _OF_THE_CORRECTION * change) or left
+        return float(value), float(np.hypot(left, found.error * found.size))
