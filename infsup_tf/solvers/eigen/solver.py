@@ -69,9 +69,9 @@ class Spectrum(AdaptiveLoop[Round], SelfJudging):
     def best(self) -> Best:
         loss, u = self._error(self._found), self._found[0].u
         worst = max(pair.value_error / (abs(pair.value) or 1) for pair in self.pairs)
-        notes = [f"The eigenvalues alone are good to about {worst:.0e}."] * (
-            worst < self.task.tol < loss
-        )
+        notes = []
+        if worst < self.task.tol < loss:
+            notes.append(f"The eigenvalues alone are good to about {worst:.0e}.")
         return Best(u, u.unscaled([]), loss, self._verdict(loss), notes=notes)
 
     def estimate(self) -> Estimate:
