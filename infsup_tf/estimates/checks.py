@@ -26,7 +26,11 @@ from infsup_tf.residuals.tails import rare_data, rare_part
 _POINTS = 1024
 _ROUNDING = 1e-15  # of the data and of the equations, relative to their sizes
 _GROSS_IMBALANCE, _ERROR_PER_IMBALANCE = 0.1, 0.5
-_OF_RARE_DATA = 4e-7  # what a kink that so few paths meet may add, if it is slightly blurred
+_OF_RARE_DATA = 1e-5  # what a kink that so few paths meet may add, if it is slightly blurred
+_SENSITIVE = (
+    "Much of u comes from data that paths rarely meet, so it is very sensitive to where that data "
+    "begins. No more than five digits can be vouched for."
+)
 _OF_A_LOST_DETAIL = 0.2  # about what a pinhole with a Dirichlet condition does
 
 
@@ -79,7 +83,7 @@ class Checks:
         """If the data itself is rare, ordinary walks say nothing, and so the noise counts too."""
         least = _OF_RARE_DATA * self._has_rare_data
         if not len((rare := rare_part(self._problem, u, rng)).ends):
-            return Doubt(least, "")
+            return Doubt(least, _SENSITIVE)
         error = math.hypot(rare.size, rare.noise) if self._has_rare_data else rare.proved
         size = rms(u.values(wanted_points(self._problem, _POINTS, 0, (1, 1))))
         reason = (
@@ -87,7 +91,8 @@ class Checks:
             "to 3-D, solve's default method finds that part for a linear equation. Otherwise give "
             "it more time, or widen the Space's `spread`."
         )
-        return Doubt(max(error / max(size, error, 1e-300), least), reason)
+        error /= max(size, error, 1e-300)
+        return Doubt(error, reason) if error > least else Doubt(least, _SENSITIVE)
 
     def _of_the_balance(self, u: Field, rng: np.random.Generator) -> Doubt:
         """Its points would miss a narrow feature, and take that for a lost source."""

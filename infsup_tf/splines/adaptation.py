@@ -217,4 +217,6 @@ def extrapolated(
     """Returns what is left of a geometric series of `changes` that falls at the `rate` of the gaps
     between the degrees, but from `fewest` to `most` times those `gaps`."""
     rate = np.minimum(rate, _SLOWEST)
+    # A round that hardly lowered the gap does not show that the higher degree is much the better.
+    fewest = np.maximum(fewest, rate**2)
     return np.clip(changes * rate / (1 - rate), fewest * gaps, most * gaps)

@@ -29,8 +29,9 @@ from infsup_tf.splines.lower_bound import below_the_spectrum
 from infsup_tf.splines.refinement import Refiner
 from infsup_tf.splines.space import SplineSpace
 
-# Factors on the gaps between the degrees. Both degrees may give nearly one λ by chance.
+# Factors on the gaps between the degrees.
 _FEWEST_GAPS, _WITHOUT_A_RATE = np.array([[0.4], [0.2]]), 2
+_OF_THE_SPREAD = 0.1  # of the eigenvalues: less than the energy that lies in a mode's slopes
 _NEAR_WEIGHT, _ROUNDING = 100, 1e-12
 _CELLS_PER_PAIR = 2.5
 _MOST_GIGABYTES, _ALWAYS_ALLOWED = 2.0, 3.0  # for the matrices; and seconds
@@ -171,6 +172,10 @@ class Eigenpairs:
             return np.vstack([(weights @ own[inside] ** 2) ** 0.5, named]).max(axis=0)
 
         gaps[1] = sizes(changes[0])
+        # Both degrees may give one λ by chance, but not where their functions' slopes differ.
+        energies, whole = (weights @ (own[1:, inside] ** 2).sum(axis=0) for own in (changes, table))
+        shares = energies / np.maximum(whole, whole.max() / len(whole))
+        gaps[0] = np.maximum(gaps[0], _OF_THE_SPREAD * np.ptp(values) * shares)
         errors = _WITHOUT_A_RATE * gaps
         if last:
             earlier = table_of([pair.u for pair in last.pairs], y)[None]
