@@ -46,7 +46,7 @@ from infsup_tf.system_solution import solution_of
 
 # By the names that `method` takes.
 SOLVERS: dict[str, Any] = {"newton": Default, "rmsprop": DescentSolver}
-_SHARE_OF_SET_UP, _LEAST_SET_UP = 0.4, 2.0  # of the time limit; and seconds
+_SHARE_OF_SET_UP, _LEAST_SET_UP = 0.3, 1.5  # of the time limit; and seconds
 T = TypeVar("T")
 
 

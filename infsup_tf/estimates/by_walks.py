@@ -21,7 +21,7 @@ from infsup_tf.walks.walker import Pace, Walker
 ROUGH_PACE = Pace(reach=0.45, least=0.1, most_steps=8000, rough=True, left_over=0.005)
 _MOST_UNFINISHED = 0.02
 _WALKS_PER_POINT, _CROWDING, _FEWEST_POINTS = 40, (1, 3, 6), 16
-_USUAL_STEPS = 150  # longer walks get fewer points
+_USUAL_STEPS, _USUAL_SECONDS = 150, 3.0  # longer walks get fewer points, and so does less time
 _STEPS_IN_A_RESIDUAL = 20  # beside an obstacle, every step reads one
 _DEEP_ALLOWANCE = 3  # the deep point between walls may be this many times worse than the domain
 _SIGMAS = 3  # an error this far above its noise is taken as proved
@@ -107,7 +107,7 @@ def estimate_by_walks(
         if trial.unfinished > _MOST_UNFINISHED:
             return WalkEstimate(0.0, 0.0, False)
         steps = trial.steps * (_STEPS_IN_A_RESIDUAL if problem.obstacles else 1)
-        thrift = float(np.clip(_USUAL_STEPS / (steps + 1), 0.2, 1))
+        thrift = float(np.clip(min(_USUAL_STEPS / (steps + 1), seconds / _USUAL_SECONDS), 0.2, 1))
     # A few places may hold most of the error, so a pilot looks where U stands out, or misses the
     # nearest wall's value.
     points = int(256 * min(1, 16 / dim) ** 0.6 * thrift)

@@ -22,7 +22,8 @@ _AIM = 0.5  # of tol: the estimate is itself uncertain
 _IN_VAIN = 0.01  # of tol: a doubt that outlasts such a small plain error will not go
 _FIRST_GAIN = 0.25  # the usual error for each unit of scaled residual, until one is measured
 _MOVED, _STALE = 0.7, 0.1  # of the loss at the last estimate: worth another; no guide any more
-_SHARE_OF_LIMIT, _FEWEST_SECONDS = 0.3, 3.0  # that one estimate may take; and may always take
+_SHARE_OF_LIMIT, _FEWEST_SECONDS = 0.3, 3.0  # that one estimate may take; and at least
+_SECONDS_IF_LATE, _GRACE = 0.3, 0.2  # that it gets past the deadline; the second, of those
 _BLOWN_UP = 1e6  # times the size that U was given
 _UNKNOWN = Estimate(math.inf, math.inf)
 
@@ -92,7 +93,10 @@ class Judge(Stateful):
         start, estimate = time.perf_counter(), _UNKNOWN
         if self._task.replicas.is_chief:
             rng = np.random.default_rng([self._task.seed, 3, self._solver.steps])
-            estimate = self.estimator(u, rng, self._tol, self._allowance)
+            left = max(self._task.deadline - start, _SECONDS_IF_LATE)
+            estimate = self.estimator(
+                u, rng, self._tol, min(self._allowance, left + _GRACE * self._allowance)
+            )
         self.last_seconds = time.perf_counter() - start
         self.seconds += self.last_seconds
         return Estimate(*self._task.replicas.share(estimate))

@@ -23,6 +23,7 @@ from infsup_tf.solvers.solver import SelfJudging, Solver, Task
 
 NOT_CENTRED = "The equation failed, so a constant that the conditions leave free is not yet fixed."
 _ESTIMATE_GROWTH = 1.3  # the next estimate may take this much longer than the last
+_OF_THE_SET_UP = 0.8  # about what a first estimate takes, since both read the problem all over
 _MOST_RESERVE = 0.4  # of the time limit, that is kept back for work which has not been timed
 
 
@@ -76,6 +77,7 @@ class Loop:
             if isinstance(solver, SelfJudging):
                 solver.model.state_of_solver = solver.get_state
         solver.publish()
+        self._set_up_seconds = self.seconds
 
     @property
     def seconds(self) -> float:
@@ -154,6 +156,8 @@ class Loop:
             return False
         ahead = self.solver.seconds_ahead(self._step_seconds, starts_epoch)
         ahead = max(ahead, self._step_seconds + _ESTIMATE_GROWTH * self._judge.last_seconds)
+        if not (self._judge.last_seconds or knows_its_error(self.solver.best().u)):
+            ahead = max(ahead, _OF_THE_SET_UP * self._set_up_seconds)
         ahead = min(ahead, _MOST_RESERVE * limit)
         if starts_epoch:
             ahead = max(ahead, self.solver.unbroken_seconds())

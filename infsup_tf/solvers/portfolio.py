@@ -1,5 +1,7 @@
 """Least squares on networks and a rival method take turns, and whichever does better gets most."""
 
+import math
+import time
 from abc import abstractmethod
 from collections.abc import Generator
 from contextlib import closing
@@ -16,7 +18,7 @@ _BRISK = 0.1  # of the error, left by the last two thirds of the networks' work
 
 
 class Portfolio(Solver, Generic[R]):
-    """Gives each epoch to one of the two solvers. Like theirs, its decisions need no clock.
+    """Gives each epoch to one of the two solvers. Only its last decisions need a clock.
 
     Attributes:
         rival: None until it is started. Its loss is its error.
@@ -62,8 +64,14 @@ class Portfolio(Solver, Generic[R]):
     def _next(self) -> Solver | None:
         """None stands for a rival that is yet to start."""
         if self._is_finishing:
-            # The rival's next epoch is too long, and the networks' next may be too.
-            return self.networks if self._leader.best().verdict else self._leader
+            # The networks' short steps can use time in which no epoch of the rival would end.
+            left = (
+                math.inf
+                if self.task.replicas.is_spread
+                else self.task.deadline - time.perf_counter()
+            )
+            is_over = self._leader.unbroken_seconds() > left and not self.networks.best().verdict
+            return self.networks if is_over or self._leader.best().verdict else self._leader
         if not self.rival:
             return None if self._is_rival_due else self.networks
         if self.rival.best().verdict:
