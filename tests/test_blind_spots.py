@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 import infsup_tf as isn
 from benchmarks.correlated.equilibria import levels
+from benchmarks.correlated.heston import heston
 from infsup_tf.estimates.balance import imbalance
 from infsup_tf.problem.features import find_features
 from tests.problems import SQUARE, quiet_solve
@@ -272,3 +273,13 @@ def test_a_point_far_from_the_centre_draws_a_warning(tmp_path):
         warnings.simplefilter("error")
         solution([[-6], [3]], t=0.1)
         solution(problem.domain.sample_interior(20_000, seed=0), t=0.1)
+
+
+@pytest.mark.slow
+def test_few_walks_with_heavy_tails_get_a_wide_enough_bar():
+    case = heston(0)
+    with pytest.warns(isn.ConvergenceWarning):
+        solution = quiet_solve(case.state(), max_steps=100)
+    for seed in range(12):
+        checked = solution.verify([100, 0.0175], t=0, walks=500, seed=seed)
+        assert abs(checked.value[0] - 5.7851554) < 3 * checked.standard_error[0] < 0.2
