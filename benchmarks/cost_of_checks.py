@@ -41,12 +41,8 @@ def main():
     warnings.simplefilter("ignore")
     cases = [*CASES.values(), *(FAMILIES[name] for name in ("T1", "T2", "K1"))]
     checks, solves = np.transpose([seconds(case) for case in cases])
-    print(
-        f"A median of {np.median(checks / solves):.1%}, and {checks.sum() / solves.sum():.1%} in all."
-    )
-    print(
-        f"They take at most {checks.max():.1f} s, and the median solve {np.median(solves):.1f} s."
-    )
+    print(f"Median {np.median(checks / solves):.1%}; in all {sum(checks) / sum(solves):.1%}.")
+    print(f"At most {checks.max():.1f} s, and the median solve takes {np.median(solves):.1f} s.")
 
 
 if __name__ == "__main__":
