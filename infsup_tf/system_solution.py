@@ -74,7 +74,7 @@ class FieldSolution(Solution):
     place: tuple[SystemSolution, int]
 
     @property
-    def _improvements(self) -> list[Field]:  # type: ignore[override]
+    def _improvements(self) -> list[Field]:
         whole, index = self.place
         return [own.components[index] for own in whole._improvements]
 

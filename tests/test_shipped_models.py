@@ -57,10 +57,7 @@ def test_each_model_has_the_error_that_its_readme_states(references, tmp_path):
 
 
 def test_they_take_five_megabytes_at_most():
-    assert (
-        sum(f.stat().st_size for name in [*NAMES, "heat_sink"] for f in (FOLDER / name).rglob("*"))
-        < 5e6
-    )
+    assert sum(f.stat().st_size for f in FOLDER.rglob("*")) < 5e6
 
 
 @pytest.mark.slow
@@ -94,3 +91,31 @@ def test_the_heat_sink_answers_its_request():
             element=skfem.ElementTriP2,
         )
         assert value - 298 == pytest.approx(ref.steady(system)(np.array([point]))[0], rel=3e-4)
+
+
+def test_the_american_puts_rule_earns_its_price():
+    """The deltas hedge the paths, which takes out most of their noise and nothing of their mean."""
+    served, rng = (
+        tf.saved_model.load(str(FOLDER / "american_put")).signatures,
+        np.random.default_rng(0),
+    )
+    covariance, steps, count = np.array([[0.04, 0.02], [0.02, 0.09]]), 100, 2000
+    s, earned, live = np.full((count, 2), 100.0), np.zeros(count), np.arange(count)
+
+    def asked(name, step):
+        given = {"x": tf.constant(s), "t": tf.constant([step / steps], tf.float64)}
+        return next(iter(served[name](**given).values())).numpy()
+
+    price = asked("serving_default", 0)[0]
+    for step in range(1, steps + 1):
+        deltas, discount = asked("gradient", step - 1), np.exp(-0.05 * step / steps)
+        noise = rng.multivariate_normal(
+            -np.diag(covariance) / 2 / steps, covariance / steps, len(s)
+        )
+        s = s * np.exp(0.05 / steps + noise)
+        earned[live] -= discount * (deltas * s * -np.expm1(-noise)).sum(axis=1)
+        stops = asked("contact", step) | (step == steps)
+        earned[live[stops]] += discount * np.maximum(100 - s[stops].mean(axis=1), 0)
+        s, live = s[~stops], live[~stops]
+    assert earned.mean() == pytest.approx(price, rel=1e-2)
+    assert price > 6.1  # without early exercise it is worth 5.79

@@ -168,7 +168,7 @@ class ErrorWalks(StoppedWalks):
     def _visit(self, walks: Array, z: Array, growth: Array, local: Coefficients) -> Array:
         forces = super()._visit(walks, z, growth, local)
         if self._problem.obstacles.lasting:
-            rate = 2 / self._problem.duration
+            rate: Array | float = 2 / self._problem.duration
             if math.isinf(self._problem.duration):  # that of the smoothest mode
                 rate = local.strongest * (np.pi / 2 / self._u.inputs.length) ** 2 + abs(local.decay)
             values = self._u.values(z)

@@ -187,8 +187,8 @@ class _Traced(NDArrayOperatorsMixin):
         return self._apply("getitem", self, index=list(map(plain, entries)))
 
     def clip(self, lower: Any = None, upper: Any = None) -> Any:
-        raised = self if lower is None else np.maximum(self, lower)
-        return raised if upper is None else np.minimum(raised, upper)
+        raised = self if lower is None else self._apply("maximum", self, lower)
+        return raised if upper is None else self._apply("minimum", raised, upper)
 
     def dot(self, other: Any) -> _Traced:
         return self._apply("matmul", self, other)

@@ -56,7 +56,7 @@ class Projected(Field):
         return cls(u.inputs, u.unknowns, u.terms, limits, time) if limits else u
 
     @cached_property
-    def unprojected(self) -> Field:  # type: ignore[override]
+    def unprojected(self) -> Field:
         return Field(self.inputs, self.unknowns, self.terms)
 
     @property

@@ -57,7 +57,7 @@ def data_over_ranges(problem: Problem, where: dict[str, Any]) -> list[Array]:
 def _of_obstacles(problem: Problem, where: dict[str, Any], spread: Spread) -> list[Array]:
     x, values = np.vstack(where["inside"]), []
     for side in problem.obstacles.sides:
-        times = [] if side.times is None else side.times
+        times = np.zeros(0) if side.times is None else side.times
         values += [np.r_[side.field, side.sign, times] * 1.0, side.heights(x, spread(x))]
     return values
 

@@ -19,7 +19,7 @@ from infsup_tf.problem.data import Piecewise
 from infsup_tf.problem.nonlinear import Residual
 from infsup_tf.problem.obstacles import Side
 from infsup_tf.problem.parameters import Filled, Placeholder
-from infsup_tf.problem.points import wanted_points
+from infsup_tf.problem.points import at_the_last_time, wanted_points
 from infsup_tf.problem.problem import Problem
 from infsup_tf.residuals.collocation import residual_at
 from infsup_tf.residuals.complementarity import Complementarity
@@ -28,6 +28,8 @@ from infsup_tf.residuals.places import Places
 from infsup_tf.residuals.setting import Setting
 
 _POINTS, _TRACED_POINTS = 4096, 2004  # the second is more than any dimension
+# A gap that is too small leaves holes in the contact set, and one too large only moves its edge.
+_COST_OF_A_MISS, _MARGIN = 10, 1.5
 NOT_STORED = (
     "The Obstacle's {} is not made of NumPy's plain operations, which docs/obstacles.md lists. So "
     "the {} holds U without it: that may cross it, and shows no contact. For a file, "
@@ -40,6 +42,8 @@ def projected(problem: Problem, u: Field) -> Field:
     if not problem.obstacles:
         return u
     z = wanted_points(problem, min(_POINTS, 2**24 // problem.dim**2 + 256), 0)
+    if problem.domain.is_space:  # u is wanted above all at the last time
+        z[::2] = at_the_last_time(problem, z[::2, : problem.dim], np.random.default_rng(0))
     sides = _active_set(problem, u, z) if problem.obstacles.lasting else None
     limits = []
     for side in problem.obstacles.sides:
@@ -70,10 +74,10 @@ def _best_threshold(gaps: Array, touches: Array) -> float:
     """Returns the gap that best tells the points which touch from the others. A file has no
     equation, so the gap alone must say where u touches."""
     order = np.argsort(gaps)
-    scores = np.cumsum(np.r_[0, np.where(touches[order], 1, -1)])
+    scores = np.cumsum(np.r_[0, np.where(touches[order], _COST_OF_A_MISS, -1)])
     if not (count := int(scores.argmax())):
         return 0.0
-    return max(float(gaps[order][count - 1 : count + 1].mean()), 0.0)
+    return max(_MARGIN * float(gaps[order][count - 1]), 0.0)
 
 
 def _plateau(problem: Problem, u: Field, side: Side, z: Array, heights: Array) -> float:

@@ -32,7 +32,7 @@ class FieldNudges:
         leading.append((equation.functions.get("q"), equation.leading))
         is_derived = any(name in named_arguments(*own) for own in leading)
         changes = [
-            self._field.changed_by(lambda x, k=k: _NUDGE * self._monomials(x)[k])  # type: ignore[misc]
+            self._field.changed_by(lambda x, k=k: _NUDGE * self._monomials(x)[k])
             for k in range(1 + problem.dim * is_derived)
         ]
         self.problems = [problem.knowing(problem.known | {name: own}) for own in changes]
