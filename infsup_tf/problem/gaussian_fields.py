@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ MOST_TERMS = 2000
 _LEFT_OUT = 1e-6  # the share of the prior's variance that the expansion aims to lack
 _NODES_PER_LENGTH, _FEWEST_NODES, _MOST_NODES = 2.5, 8, 1000
 _AT_ONCE = 4096  # points
+_FULL_GRID = 16  # times the points: up to there, all pairs of their coordinates are cheaper
 
 
 class Axis(NamedTuple):
@@ -91,21 +92,29 @@ class KarhunenLoeve:
         found = (np.unique(padded[:, [*own, dim]], axis=0, return_inverse=True) for own in halves)
         return [(own, rows, back.ravel()) for own, (rows, back) in zip(halves, found, strict=True)]
 
-    def _factors(self, x: Array, along: int | None = None) -> list[Array]:
-        """Returns the distinct products (n, k) of each half."""
-        return [
-            reduce(
-                np.multiply,
-                (self.axes[k](x[:, k], k == along)[:, rows[:, j]] for j, k in enumerate(axes)),
-                np.ones((len(x), len(rows))),
-            )
-            for axes, rows, _ in self._halves
-        ]
+    def _factors(self, x: Array, along: int | None = None) -> list[tuple[Array, Array]]:
+        """Returns each half's distinct products (m, k) at its distinct coordinates, and which of
+        those (n,) each point has. The Gauss points of cells share most of theirs."""
+        found = []
+        for axes, rows, _ in self._halves:
+            mixture = x[:, axes] @ np.sqrt(np.arange(1.0, len(axes) + 1))
+            _, firsts, places = np.unique(mixture, return_index=True, return_inverse=True)
+            if (x[firsts[places]][:, axes] != x[:, axes]).any():  # two points were taken for one
+                firsts = places = np.arange(len(x))
+            products = np.ones((len(firsts), len(rows)))
+            for column, axis in enumerate(axes):
+                products *= self.axes[axis](x[firsts, axis], axis == along)[:, rows[:, column]]
+            found.append((products, places))
+        return found
 
-    def __call__(self, x: Array, along: int | None = None) -> Array:
+    def __call__(self, x: Array, along: int | None = None, dtype: type = float) -> Array:
         """Returns the terms (n, M) at points (n, d), or their derivatives `along` that axis."""
-        (first, second), (ours, theirs) = self._factors(x, along), (own[2] for own in self._halves)
-        return first[:, ours] * second[:, theirs]
+        first, second = (
+            np.ascontiguousarray(products[:, half[2]], dtype)[places]
+            for (products, places), half in zip(self._factors(x, along), self._halves, strict=True)
+        )
+        first *= second
+        return first
 
     def summed(self, x: Array, weights: Array) -> Array:
         """Returns the sum (n,) of the terms with those weights (M,)."""
@@ -113,8 +122,12 @@ class KarhunenLoeve:
         table, sums = np.zeros((len(first), len(second))), np.zeros(len(x))
         table[ours, theirs] = weights
         for start in range(0, len(x) if weights.any() else 0, _AT_ONCE):
-            left, right = self._factors(x[start : start + _AT_ONCE])
-            sums[start : start + _AT_ONCE] = np.einsum("nk,nk->n", left @ table, right)
+            rows = slice(start, start + _AT_ONCE)
+            (left, of_left), (right, of_right) = self._factors(x[rows])
+            if len(left) * len(right) < _FULL_GRID * len(of_left):
+                sums[rows] = (left @ table @ right.T)[of_left, of_right]
+            else:
+                sums[rows] = np.einsum("nk,nk->n", (left @ table)[of_left], right[of_right])
         return sums
 
 
@@ -139,13 +152,20 @@ class FieldValue:
 
         def values(x: Array) -> Array:
             x = np.asarray(x, float)
-            total = self.spread * (self.expansion.summed(x, self.weights) + change(x))
+            total = self.spread * (_summed(self, x.tobytes()) + change(x))
             return self.guess * np.exp(total) if self.is_positive else self.guess + total
 
         return values
 
     def __repr__(self) -> str:
         return f"<a function of x, with {len(self.weights)} degrees of freedom>"
+
+
+@lru_cache(maxsize=8)
+def _summed(value: FieldValue, points: bytes) -> Array:
+    """A field and its slightly changed copies are read at the same points, one after another."""
+    x = np.frombuffer(points).reshape(-1, len(value.expansion.axes))
+    return value.expansion.summed(x, value.weights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,6 +77,8 @@ class Fitting(SelfJudging):
         if self._status and is_worth_keeping and not (splines or fit.u.unknowns.poles):
             guess = Solution(problem.domain, fit.u, fit.u, Record("", "", {}), None, {})
         own = task._replace(problem=problem, stored=None, guess=guess, tol=tol, splines=splines)
+        if not self._coordinates.count:  # a smooth field brings no narrow feature of its own
+            own = own._replace(features=self.features)
         share = _FINE_SHARE if is_fine else _ROUGH_SHARE
         u, estimate, status, _ = solve_within(self._forward, own, share)
         return Trial(self._fit_at(place, u), estimate, status, is_fine)
