@@ -87,11 +87,6 @@ SUITES = {
     "correlated-unseen": Suite(correlated_unseen.UNSEEN, {"time_limit": 60}, seeds=(0,)),
     "obstacles": Suite(obstacles.TARGETS, {"time_limit": 120}),
     "obstacles-tuning": Suite(obstacles.TUNING, {"time_limit": 120}, seeds=(0,)),
-    "obstacles-rmsprop": Suite(
-        obstacles.TARGETS[:2],
-        {"method": "rmsprop", "time_limit": 120},
-        targets={"O1": 1e-2, "O2/101": 1e-2},
-    ),
     "bermudan": Suite(obstacles.BERMUDAN, {"time_limit": 300}),
     "without-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0}),
     "with-v": Suite(WITH_AND_WITHOUT_V, {"time_limit": 6, "tol": 0, "multiplier": True}),

@@ -1,6 +1,7 @@
 """Obstacles, against formulas, finite differences and trees."""
 
 import warnings
+from pathlib import Path
 
 import keras
 import numpy as np
@@ -15,6 +16,7 @@ from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.residuals.complementarity import fischer_burmeister
 from tests.problems import quiet_solve
 
+FIXTURES = Path(__file__).parent / "fixtures"
 LINE, ZERO, X = isn.Box([-1], [1]), isn.Dirichlet(0), np.linspace(-1, 1, 201)[:, None]
 
 
@@ -341,3 +343,12 @@ def test_walks_are_refused_by_name(on_the_floor):
     nonlinear = string(equation=isn.Residual(lambda x, u: 2 - u.laplacian + u.value**3))
     with pytest.raises(isn.ProblemError, match="does not cover a nonlinear equation"):
         quiet_solve(nonlinear, tol=1e-2).bounds([0.7])
+
+
+def test_a_file_of_format_4():
+    stored, x = (
+        isn.load(FIXTURES / "bermudan_put-4.isn", option([1 / 3, 2 / 3])),
+        np.log([[65], [100]]),
+    )
+    np.testing.assert_allclose(stored(x, t=0), tree([1 / 3, 2 / 3])(x), rtol=3e-3)
+    assert stored.contact(x, t=1 / 3).tolist() == [True, False]

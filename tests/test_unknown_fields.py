@@ -1,5 +1,7 @@
 """Unknown fields, against the posterior of a linear problem and a fit by finite elements."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
@@ -175,3 +177,10 @@ def test_refused():
         isn.Problem(LINE, isn.Poisson(f), ZERO, parameters=[f])
     with pytest.raises(isn.ProblemError, match="not supported with an UnknownField"):
         isn.InfSupNet(source_problem()[0])
+
+
+def test_a_file_of_format_4():
+    problem, mean, deviation = source_problem()
+    stored = isn.load(Path(__file__).parent / "fixtures" / "fitted_source-4.isn", problem)
+    assert (abs(stored.unknowns["f"](X[:, None]) - mean) < 0.1 * deviation).all()
+    np.testing.assert_allclose(stored.standard_errors["f"](X[:, None]), deviation, rtol=0.03)

@@ -18,7 +18,7 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.residuals.block import INTERIOR
 from infsup_tf.residuals.rows import Rows, Sample
 
-_GAP_WEIGHT = 10.0  # γ
+_GAP_WEIGHT = 6.0  # γ; a far larger one keeps U off the obstacle, so that V never grows
 
 
 class WithContact(Stabilised):
