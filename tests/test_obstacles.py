@@ -181,7 +181,7 @@ def test_the_membrane_of_o1():
 def test_an_american_put():
     solution, x = quiet_solve(option(), tol=2e-3), np.log(np.linspace(70, 130, 61))[:, None]
     assert solution.status == "converged" and error_of(solution(x, t=0), tree()(x)) < 2e-3
-    assert solution.contact(np.log([[60], [80], [300]]), t=0).tolist() == [True, False, False]
+    assert solution.contact(np.log([[60], [80], [160]]), t=0).tolist() == [True, False, False]
     assert not solution.contact(np.log([[150]]), t=0.99)  # worthless, and so not exercised
     assert solution.contact_force(np.log([60]), t=0.5) == pytest.approx(5, rel=0.1)  # interest
     found, truth = solution.bounds(x[30], t=0, walks=1000, seed=0), tree()(x[30])

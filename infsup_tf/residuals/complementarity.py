@@ -24,7 +24,7 @@ from infsup_tf.residuals.block import INTERIOR, ResidualBlock
 from infsup_tf.residuals.places import Places, Region
 from infsup_tf.residuals.rows import Rows
 
-GAP_WEIGHT = 20.0  # γ, beside rows in which a residual of one moves u by about its own size
+GAP_WEIGHT = 6.0  # γ, beside rows in which a residual of one moves u by about its own size
 _FAR = 1e30  # in place of an obstacle that is not there; float32 holds it too
 _LOWER, _UPPER, _SIGN, _OWN = "lower obstacle", "upper obstacle", "orientation", "own output"
 

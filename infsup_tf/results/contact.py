@@ -29,7 +29,7 @@ from infsup_tf.residuals.setting import Setting
 
 _POINTS, _TRACED_POINTS = 4096, 2004  # the second is more than any dimension
 # A gap that is too small leaves holes in the contact set, and one too large only moves its edge.
-_COST_OF_A_MISS, _MARGIN = 10, 1.5
+_COST_OF_A_MISS, _MARGIN, _MOST_ERRORS = 10, 1.5, 5
 NOT_STORED = (
     "The Obstacle's {} is not made of NumPy's plain operations, which docs/obstacles.md lists. So "
     "the {} holds U without it: that may cross it, and shows no contact. For a file, "
@@ -77,7 +77,9 @@ def _best_threshold(gaps: Array, touches: Array) -> float:
     scores = np.cumsum(np.r_[0, np.where(touches[order], _COST_OF_A_MISS, -1)])
     if not (count := int(scores.argmax())):
         return 0.0
-    return max(_MARGIN * float(gaps[order][count - 1]), 0.0)
+    # A residual that is noisy beside the contact set marks gaps that are no error of U.
+    error = max(-gaps.min(), np.median(abs(gaps[touches])))
+    return float(np.clip(_MARGIN * gaps[order][count - 1], 0, _MOST_ERRORS * error))
 
 
 def _plateau(problem: Problem, u: Field, side: Side, z: Array, heights: Array) -> float:
