@@ -109,12 +109,11 @@ class KarhunenLoeve:
 
     def __call__(self, x: Array, along: int | None = None, dtype: type = float) -> Array:
         """Returns the terms (n, M) at points (n, d), or their derivatives `along` that axis."""
-        first, second = (
+        factors: list[Array] = [
             np.ascontiguousarray(products[:, half[2]], dtype)[places]
             for (products, places), half in zip(self._factors(x, along), self._halves, strict=True)
-        )
-        first *= second
-        return first
+        ]
+        return np.multiply(factors[0], factors[1], out=factors[0])
 
     def summed(self, x: Array, weights: Array) -> Array:
         """Returns the sum (n,) of the terms with those weights (M,)."""
