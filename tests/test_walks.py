@@ -9,6 +9,12 @@ from benchmarks.real import series
 from benchmarks.real.recipes import exit_time
 from infsup_tf.estimates import verification
 from infsup_tf.estimates.by_walks import ROUGH_PACE, estimate_by_walks
+from infsup_tf.estimates.verification import Plan, verify
+from infsup_tf.networks.field import Field
+from infsup_tf.networks.perceptron import Perceptron
+from infsup_tf.networks.propagation import Layer
+from infsup_tf.networks.scales import Inputs, Unknowns
+from infsup_tf.networks.time_slabs import TimeSlabs
 from infsup_tf.residuals.formulation import formulate
 from infsup_tf.residuals.process import Process
 from infsup_tf.walks.diffusion import ScalarDynamics
@@ -196,3 +202,13 @@ def test_an_estimate_that_is_late_counts_its_noise_as_error(exit_solution):
         for seconds in (np.inf, 0)
     )
     assert late.is_complete and whole.error / 2 < late.error < 5 * whole.error
+
+
+def test_walks_count_a_jump_of_u_between_slabs_of_time():
+    """u = 1 + t, and U is off by 0.3 from the middle on, with no residual to show for it."""
+    problem = isn.Problem(isn.Space([0], 1), isn.Poisson(1), time=(0, 1), initial=1)
+    terms = [Perceptron([Layer(np.array([[0], [0.5]]), np.array([own]))]) for own in (1.5, 1.8)]
+    inputs = Inputs.identity(1, problem.variables)
+    u = Field(inputs, Unknowns(problem.regions), [TimeSlabs(1, np.zeros(1), tuple(terms))])
+    found = verify(problem, u, np.array([[0.2, 0.9], [0.2, 0.3]]), Plan.checked(50, None, 0), False)
+    np.testing.assert_allclose(found.value, [1.9, 1.3], atol=1e-6)

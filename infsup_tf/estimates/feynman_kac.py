@@ -8,6 +8,7 @@ import numpy as np
 from infsup_tf.common.arguments import Array
 from infsup_tf.estimates.stopped_walks import ErrorWalks
 from infsup_tf.networks.field import Field
+from infsup_tf.networks.time_slabs import slabs_of
 from infsup_tf.numerics.threads import THREADS
 from infsup_tf.residuals.collocation import residual_at
 from infsup_tf.walks.dynamics import Dynamics
@@ -48,7 +49,8 @@ def sample_errors_of(
     slots = slots or (_SLOTS if walker.walls else _SLOTS_IN_SPACE)
 
     def one_batch(starts: Array, rng: np.random.Generator) -> tuple[Walks, Array]:
-        if walker.dynamics.problem.obstacles:
+        # Plain walks would step over the joints of U's slabs, and miss its jumps there.
+        if walker.dynamics.problem.obstacles or len(fields) == 1 < len(slabs_of(fields[0])):
             found, own = ErrorWalks(walker, fields[0]).errors(starts, rng)
             return found, own[None]
         found = walker(starts, slots, rng)

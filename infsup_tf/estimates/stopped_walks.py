@@ -136,7 +136,8 @@ class StoppedWalks(Walker, ABC):
 
 class ErrorWalks(StoppedWalks):
     """Stops in the active set of Newton's method, where the force outweighs the gap. The mean is
-    one step of policy iteration, which is u − U to first order."""
+    one step of policy iteration, which is u − U to first order. With no obstacle it is u − U
+    itself."""
 
     def __init__(self, like: Walker, u: Field) -> None:
         super().__init__(like, u)
