@@ -28,6 +28,7 @@ from infsup_tf.splines.refinement import Refiner
 from infsup_tf.splines.space import SplineSpace
 
 _SLOWEST = 0.8  # of the last round's gap
+_OF_A_SLOW_GAP = 0.4
 _NEAR_WEIGHT = 100  # of a leaf that holds a point which the user named
 _FEW_TIES = 0.02  # of the boundary, as at a sharp tip
 _NEWTON_STEPS, _FIRST_NEWTON_STEPS = 6, 80
@@ -218,5 +219,5 @@ def extrapolated(
     between the degrees, but from `fewest` to `most` times those `gaps`."""
     rate = np.minimum(rate, _SLOWEST)
     # A round that hardly lowered the gap does not show that the higher degree is much the better.
-    fewest = np.maximum(fewest, rate**2)
+    fewest = np.maximum(fewest, _OF_A_SLOW_GAP * rate**2)
     return np.clip(changes * rate / (1 - rate), fewest * gaps, most * gaps)
