@@ -21,8 +21,10 @@ test-slow: $(VENV)/.tools
 	$(PYTEST) -m slow
 
 coverage: $(VENV)/.tools
-	$(BIN)/python -m pip install -q slipcover
-	$(BIN)/python -m slipcover --source infsup_tf --skip-covered -m pytest -q
+	$(BIN)/python -m pip install -q "coverage>=7.10"
+	-$(ONE_CORE) $(KEEP_MEMORY) $(BIN)/python -m coverage run -m pytest -q -n 2 --dist worksteal $(TESTS)
+	$(BIN)/python -m coverage combine -q
+	$(BIN)/python -m coverage report
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

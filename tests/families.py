@@ -110,3 +110,35 @@ def tent_on_an_l():
     domain = isn.Box([-1, -1], [1, 1]) - isn.Box([0, 0], [1, 1])
     start = {"time": (0, 0.1), "initial": lambda x: np.maximum(-x[:, 0] - x[:, 1] - 0.5, 0)}
     return isn.Problem(domain, isn.Poisson(1), isn.Dirichlet(0), **start)
+
+
+def _in_space(dim, equation, initial, **more):
+    return isn.Problem(isn.Space([0] * dim, 0.5), equation, time=(0, 1), initial=initial, **more)
+
+
+def _radius_squared(x):
+    return (x**2).sum(axis=1)
+
+
+# The data of each made format 3 choose its fixed neurons in another way.
+WITH_FIXED_NEURONS = {
+    "call_on_the_best": call_on_the_best,
+    "tent_on_an_l": tent_on_an_l,
+    "ridge_source": lambda: _in_space(
+        2, isn.Elliptic(a=[[1, 0.5], [0.5, 1]], f=lambda x: np.tanh(x[:, 0] + 2 * x[:, 1])), 0
+    ),
+    "largest_entry": lambda: _in_space(2, isn.Poisson(), lambda x: x.max(axis=1)),
+    "middle_entry": lambda: _in_space(3, isn.Poisson(), lambda x: np.median(x, axis=1)),
+    "carried": lambda: _in_space(
+        2,
+        isn.Residual(lambda x, u: u.dt + u.gradient[:, 0]),
+        lambda x: np.exp(-_radius_squared(x)),
+    ),
+    "half_disc": lambda: isn.Problem(
+        isn.Ball([0, 0], 1, name="rim") & isn.Box([-2, 0], [2, 2]),
+        isn.Poisson(),
+        [isn.Dirichlet(0, on="rim"), isn.Free()],
+        time=(0, 0.1),
+        initial=lambda x: abs(x[:, 1] - 0.5 - 0.2 * np.sin(5 * x[:, 0])),
+    ),
+}

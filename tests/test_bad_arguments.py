@@ -43,6 +43,43 @@ def ball(x):
     return (x**2).sum(axis=1) - 1
 
 
+class Uncopyable(keras.Model):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def call(self, x):
+        return self.layer(x)
+
+    def get_config(self):
+        return {}
+
+
+class Lossless(isn.InfSupNet):
+    def compute_loss(self, x=None, y=None, y_pred=None, sample_weight=None):
+        pass
+
+
+class Logless(isn.InfSupNet):
+    def train_step(self, batch):
+        super().train_step(batch)
+
+
+def take_a_step(kind):
+    own = kind(parabola(), width=2, depth=1)
+    own.compile(run_eagerly=True)
+    own.fit(steps_per_epoch=1, verbose=0)
+
+
+def only_among_many(x, u):
+    return u.laplacian + 0 * u.value[15]
+
+
+def in_space(equation, dim=1, **others):
+    return isn.Problem(isn.Space([0] * dim, 1), equation, **others)
+
+
+RAGGED = [[1], [1, 2]]
 SHARED = keras.optimizers.RMSprop()
 BOTH = isn.Dirichlet(0, field=["u", "v"])
 LAYERS = isn.Piecewise([(isn.Box([0], [0.5]), 1.0)], otherwise=2.0)
@@ -98,6 +135,56 @@ REFUSED = {
     "takes no `v_optimizer`": lambda: model().compile("newton", v_optimizer=SHARED),
     "at most 4,500": lambda: fit_by_newton(network(units=2000)),
     "all its weights are frozen": lambda: fit_by_newton(network(), is_frozen=True),
+    "calling it failed": lambda: model(u=network(inputs=3)),
+    "`v` has no trainable": lambda: model(v=keras.Sequential([keras.layers.Identity()])),
+    "cannot be copied": lambda: isn.InfSupNet(
+        on_a_line(isn.Elliptic(a=LAYERS, f=1)), u=Uncopyable(network())
+    ),
+    "Keras cannot copy": lambda: (
+        quiet_solve(parabola(), u=Uncopyable(network()), max_steps=1).network
+    ),
+    "returned None": lambda: take_a_step(Lossless),
+    "dictionary of logs": lambda: take_a_step(Logless),
+    "list of \\(shape, value\\) pairs": lambda: isn.Piecewise(1.0, otherwise=2.0),
+    "columns of x run from": lambda: on_a_line(isn.Poisson(lambda x: x[:, 3])),
+    "must be numeric": lambda: on_a_line(isn.Poisson(lambda x: RAGGED)),
+    "Grid's `values`": lambda: isn.Grid(RAGGED, [0], [1]),
+    "`values` of Measurements": lambda: isn.Measurements(POINTS, RAGGED, 0.1),
+    "must be positive numbers": lambda: isn.UnknownField("f", 1, spread="wide", length=1),
+    "`fn` has masked values": lambda: on_a_line(
+        isn.Residual(lambda x, u: np.ma.masked_all(len(x)))
+    ),
+    "`fn` failed on 3 points": lambda: on_a_line(isn.Residual(only_among_many)),
+    "read only `.value` and `.gradient`": lambda: on_a_line(
+        boundary=isn.BoundaryEquation(lambda x, u, normal: u.laplacian)
+    ),
+    "at least one, and no more": lambda: on_a_line(
+        boundary=isn.BoundaryEquation(lambda x, u, normal: [u.value, u.value])
+    ),
+    "More conditions than fields": lambda: on_a_line(
+        pair(),
+        [
+            isn.BoundaryEquation(lambda x, u, v, normal: [u.value, v.value], on="x0-"),
+            isn.Dirichlet(0, on="x0-", field="u"),
+            BOTH,
+        ],
+    ),
+    "has no bounds|unbounded|Space": lambda: isn.Space([0], 1) - isn.Space([1], 1),
+    "takes up too little": lambda: (
+        isn.Implicit(lambda x: (x**2).sum(axis=1) - 0.03**2, [-1] * 3, [1] * 3).volume
+    ),
+    "`c` is lowest far out": lambda: isn.eigen(
+        in_space(isn.Elliptic(c=lambda x: np.exp(-(x**2).sum(axis=1))))
+    ),
+    "all of the domain on one side": lambda: isn.eigen(
+        isn.Problem(
+            isn.Box([0] * 4, [2] * 4) - isn.Box([1, 1, 0, 0], [2] * 4), isn.Poisson(), ZERO
+        ),
+        2,
+    ),
+    "`normalize": lambda: quiet_solve(
+        in_space(isn.Poisson(), time=(0, 1), initial=1), normalize=False
+    ),
     "`model.sample\\(\\)`": lambda: model().lagrangian(np.zeros((4, 1))),
 }
 
@@ -112,6 +199,7 @@ def test_a_solution_refuses_what_it_cannot_answer(tmp_path):
     solution = quiet_solve(parabola(), max_steps=1)
     for message, call in {
         "masked values": lambda: solution(np.ma.masked_less(POINTS, 0.3)),
+        "takes points alone": lambda: solution(POINTS, t=1),
         "from `eigen`": solution.eigenvalue_at,
         "must end in .vtu": lambda: solution.write_vtk(tmp_path / "u.txt"),
         "2-D or 3-D": lambda: solution.write_vtk(tmp_path / "u.vtu"),
@@ -132,10 +220,42 @@ def test_a_missing_extra_is_named(monkeypatch, tmp_path):
             call()
 
 
+def test_a_system_refuses_what_only_one_field_or_only_all_can_do(tmp_path):
+    heat = pair(lambda x, u, v: [u.dt - u.laplacian, v.dt - v.laplacian - 1])
+    solution = quiet_solve(on_a_line(heat, BOTH, time=(0, 1), initial=0), tol=0.1)
+    for message, call in {
+        "animation is of one field": lambda: solution.plot(tmp_path / "u.gif"),
+        "not supported for one field": lambda: solution["u"].residual(POINTS, t=0.5),
+        "dictionary of .*Received": lambda: solution.as_keras().predict({"x": POINTS}, verbose=0),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_a_checkpoint_takes_the_place_of_a_backup(tmp_path):
+    backup = keras.callbacks.BackupAndRestore(str(tmp_path / "backup"))
+    with pytest.warns(UserWarning, match="BackupAndRestore is ignored"):
+        quiet_solve(parabola(), max_steps=1, callbacks=[backup], checkpoint=tmp_path / "run")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def compile_in_a_scope():
+    with tf.distribute.OneDeviceStrategy("CPU:0").scope():
+        model().compile(jit_compile=True)
+
+
 @pytest.mark.parametrize(
     "message, call",
     {
         "ignored by the Newton": lambda: model().compile("newton", jit_compile=True),
+        "ignored in the scope": compile_in_a_scope,
+        "ignored without derivatives": lambda: isn.InfSupNet(
+            in_space(isn.Elliptic(c=1, f=1)), network="auto"
+        ).compile(jit_compile=True),
+        "SwapEMAWeights is ignored": lambda: quiet_solve(
+            parabola(), max_steps=1, callbacks=[keras.callbacks.SwapEMAWeights()]
+        ),
+        "`guess` is ignored": lambda: isn.eigen(on_a_line(isn.Poisson()), guess=1, verbose=0),
         "adds no points": lambda: model(near=[[0.5]], normalize=False),
     }.items(),
 )

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
+from infsup_tf.networks.term import Term
 from tests.coupled import PI, STORED, X, fin, kinked_beam, string
 from tests.problems import quiet_solve
 
@@ -46,3 +47,26 @@ def test_a_keras_model():
     model = keras.saving.load_model(FIXTURES / "fin-3.keras", {"problem": fin()})
     assert model.unknowns == pytest.approx(EXPECTED["keras"]["unknowns"], rel=1e-5)
     np.testing.assert_allclose(model(X)[:, 0], EXPECTED["keras"]["u"], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("is_retired", [False, True])
+def test_a_fit_in_time_goes_on_even_if_its_terms_are_retired(is_retired, tmp_path, monkeypatch):
+    """By the time of the readings u is steady, with k = 1."""
+    if is_retired:
+        monkeypatch.setattr("infsup_tf.solvers.fitting.SpaceTimeSpline", Term)
+    k, x = isn.Unknown("k", 0.8), np.linspace(0.1, 0.9, 9)[:, None]
+    values = 0.01 * np.minimum(x, 1 - x)[:, 0] / 2 * (1 - np.exp(-20.0))
+    problem = isn.Problem(
+        isn.Box([0], [1]),
+        isn.Elliptic(a=k),
+        isn.Dirichlet(0),
+        time=(0, 2),
+        initial=0,
+        sources=[isn.PointSource([0.5], 0.01)],
+        parameters=[k],
+        measurements=isn.Measurements(x, values, 1e-4, t=2),
+    )
+    path = shutil.copy(FIXTURES / "heated-3.checkpoint", tmp_path)
+    found = quiet_solve(problem, tol=1e-2, checkpoint=path).unknowns["k"]
+    assert found == pytest.approx(1, rel=1e-2)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import infsup_tf as isn
-from tests.families import STORED, call_on_the_best, decaying, spreading, tent_on_an_l
+from tests.families import STORED, WITH_FIXED_NEURONS, decaying, spreading
 from tests.problems import quiet_solve
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -52,14 +52,23 @@ def test_a_keras_model_of_a_wave():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "state, expected",
-    [(call_on_the_best, [0.91201246, 0.8310304]), (tent_on_an_l, [0.03941298, 0.42616394])],
+    "name, expected",
+    {
+        "call_on_the_best": [0.91201246, 0.8310304],
+        "tent_on_an_l": [0.03941298, 0.42616394],
+        "ridge_source": [-0.004912, -0.006325],
+        "largest_entry": [0.722615, 0.718525],
+        "middle_entry": [0.03681, 0.019822],
+        "carried": [0.503373, 0.489869],
+        "half_disc": [0.230201, 0.218954],
+    }.items(),
 )
-def test_a_keras_model_with_neurons_for_kinks_and_corners(state, expected):
-    problem = state()
-    model = keras.saving.load_model(FIXTURES / f"{state.__name__}-3.keras", {"problem": problem})
-    x = np.array([[-0.1] * 3, [-0.6, 0.3, 0.2]])[:, : problem.dim]
-    np.testing.assert_allclose(model({"x": x, "t": 0.05})[:, 0], expected, rtol=1e-4)
+def test_a_keras_model_draws_its_fixed_neurons_again(name, expected):
+    problem = WITH_FIXED_NEURONS[name]()
+    model = keras.saving.load_model(FIXTURES / f"{name}-3.keras", {"problem": problem})
+    is_older = name in ("call_on_the_best", "tent_on_an_l")
+    x = np.array([[-0.1] * 3 if is_older else [-0.1, 0.2, 0.4], [-0.6, 0.3, 0.2]])[:, : problem.dim]
+    np.testing.assert_allclose(model({"x": x, "t": 0.05})[:, 0], expected, 1e-4, 1e-6)
 
 
 @pytest.mark.slow

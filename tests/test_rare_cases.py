@@ -61,7 +61,7 @@ def test_folders_are_exchanged_without_the_call_of_linux(tmp_path, monkeypatch):
 def test_tapes_give_the_mixed_derivatives_that_the_forward_pass_does(equation):
     problem, values = isn.Problem(SQUARE, equation, ZERO), []
     for derivatives in ("tapes", "forward"):
-        model = isn.InfSupNet(problem, derivatives=derivatives, **SMALL)
+        model = isn.InfSupNet(problem, derivatives=derivatives, bare=True, **SMALL)
         rng = np.random.default_rng(0)
         for network in (model.u, model.v):
             network.set_weights([rng.normal(size=own.shape) for own in network.get_weights()])

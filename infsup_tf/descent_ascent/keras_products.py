@@ -43,8 +43,6 @@ class ProductNetwork(TermModel):
         # The products (n, R), and the gradients (d, n, R) and Laplacians of their logarithms.
         value, log_gradient, second = 1.0, 0.0, 0.0
         for group, change in zip(term.factors, changes, strict=True):
-            if group.is_idle:
-                continue
             shared, own = tf.split(change, [group.is_shared_free.sum(), group.is_own_free.sum()])
             coefficients = _changed(group.shared, group.is_shared_free, shared)[:, None]
             coefficients += _changed(group.own, group.is_own_free, own)

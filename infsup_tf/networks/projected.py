@@ -90,8 +90,6 @@ class Projected(Field):
             return z
         xp, times = keras.ops if tf.is_tensor(z) else np, z[:, self.dim]
         dates = np.concatenate([[], *(own.times for own in self.limits if own.times is not None)])
-        if not len(dates):
-            return z
         argmin = np.argmin if xp is np else tf.argmin  # TFLite cannot hold Keras's
         nearest = xp.take(dates, argmin(abs(times[:, None] - dates), axis=1))
         nearest = nearest + 1e-13 * (self.time.start - nearest)

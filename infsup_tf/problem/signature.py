@@ -143,8 +143,7 @@ def _single(problem: Problem, x: Array, fields: list[Derivatives], given: Given)
     for index, (material, region) in enumerate(
         zip(problem.materials, problem.regions, strict=True)
     ):
-        if not len(rows := np.flatnonzero(owners == index)):
-            continue
+        rows = np.flatnonzero(owners == index)
         pieces = [tf.gather(own, rows) for own in (u.value, u.gradient, u.second, *u.rates)]
         own, pde = (
             Derivatives(pieces[0], pieces[1], pieces[2], pieces[3:]),

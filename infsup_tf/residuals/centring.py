@@ -94,8 +94,7 @@ def notes_on(problem: Problem, u: Field) -> list[str]:
     if len(functions) <= len(problem.integrals):
         return []
     names = [f"`{name}`" for name in problem.fields] or ["u"]
-    if not (free := [name for k, name in enumerate(names) if functions[:, :, k].any()]):
-        return []
+    free = [name for k, name in enumerate(names) if functions[:, :, k].any()]
     if functions[:, 1:].any():
         what = (
             "a constant or a linear function, such as a rotation. This solution has none of those"

@@ -49,12 +49,11 @@ class Interior(BalancedBlock):
         x = problem.domain.middle[None]
         if self._semilinear:
             second = self._semilinear.matrices(x, {}) if self._semilinear.is_constant else None
-        elif isinstance(equation, Elliptic):
+        else:
+            assert isinstance(equation, Elliptic)  # no other equation has a metric
             datum = equation.stated.get("covariance", equation.stated.get("a"))
             is_constant = not (callable(datum) or parameters_in([datum]) or problem.unknowns)
             second = equation.conductivity(x) if is_constant else None
-        else:
-            return None
         return None if second is None else _metric(second, problem.dim)
 
     @property

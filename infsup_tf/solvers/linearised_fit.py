@@ -12,7 +12,6 @@ from scipy import linalg
 
 from infsup_tf.common.arguments import Array
 from infsup_tf.networks.field import Field
-from infsup_tf.networks.modes import knows_its_error
 from infsup_tf.problem.gaussian_fields import FieldError
 from infsup_tf.problem.points import scaled_times, wanted_points
 from infsup_tf.problem.problem import Problem
@@ -75,8 +74,7 @@ class LinearisedFit:
     def of_readings(self) -> Array:
         """(n,): their misfits. Beside an unknown field, those are corrected for U's own error."""
         assert (readings := self._problem.readings)
-        has_adjoints = self.coordinates.spans and not knows_its_error(self.u)
-        corrections = self.response.corrections(readings) if has_adjoints else 0.0
+        corrections = self.response.corrections(readings) if self.coordinates.spans else 0.0
         return misfits(self._problem, self.u) + corrections / readings.sigma
 
     @cached_property

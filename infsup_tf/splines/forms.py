@@ -120,9 +120,9 @@ class Form(ABC):
     def fewest_gaps(self, difference: Difference) -> float:
         """Returns the least multiple of the gap between the two degrees that the error may be."""
 
+    @abstractmethod
     def unexplained(self, lower: Form) -> float:
         """Returns a relative error that both degrees share, if the form can tell of one."""
-        return 0.0
 
     def stabilisation(self) -> list[MatrixRows]:
         """Returns what is added to the integrals' matrix, once the tests are known."""

@@ -238,8 +238,6 @@ class Walls:
 
     def reflected(self, x: Array, before: Array) -> Array:
         """The steps from `before` to x, turned back by any mirror that they passed."""
-        if not self.has_mirrors:
-            return x
         x = self.folded(x)
         for attempt in range(_REFLECTIONS + 1 if self.other_mirrors else 0):
             if not len(outside := np.flatnonzero(self.domain.level(x) > 0)):

@@ -189,10 +189,6 @@ class Regression(Marching):
             terms += slabs[0][1].terms[:1]
         return [rows.zero_u.plus(term) for term in terms]
 
-    @property
-    def next_work(self) -> float:
-        return _BATCH_WORK
-
     def unbroken_seconds(self) -> float:
         return self._walk_seconds if self._wants_walks else 0.0
 

@@ -188,9 +188,10 @@ class NewtonSolver(Solver):
     def run_epoch(self, most_steps: float) -> Generator[Batch, None, None]:
         """If closed early, it still reviews the steps that it took."""
         warn_if_steered(self)
-        if self._is_stuck:
-            yield from self._flow(most_steps)
-            return
+        yield from self._flow(most_steps) if self._is_stuck else self._train(most_steps)
+
+    def _train(self, most_steps: float) -> Generator[Batch, None, None]:
+        """Takes an epoch's steps with the candidate whose turn it is."""
         candidate, extra = self._plan()
         rng = np.random.default_rng([self.task.seed, 2, self._epoch])
         grows, rises = bool(extra) and candidate.grows, bool(extra) and candidate.may_rise
