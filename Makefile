@@ -37,7 +37,7 @@ docs: $(VENV)/.docs
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS="-c .ci/oldest.txt"
 
-test-install: $(VENV)/.core
+test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 $(VENV)/.core: pyproject.toml

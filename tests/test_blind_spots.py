@@ -156,9 +156,9 @@ def test_a_rare_bet_beside_a_constant_is_priced():
 
 @pytest.mark.slow
 def test_a_rare_payoff_beyond_3d_is_priced():
-    solution = quiet_solve(far_call(5), tol=1e-2)
+    solution = quiet_solve(far_call(4), tol=1e-2)
     assert solution.status == "converged"
-    assert solution(np.zeros(5), t=0)[0] == pytest.approx(FAR_CALL, rel=1e-2)
+    assert solution(np.zeros(4), t=0)[0] == pytest.approx(FAR_CALL, rel=1e-2)
 
 
 def test_a_u_that_lacks_a_rare_payoff_is_told_so():

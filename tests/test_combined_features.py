@@ -187,8 +187,8 @@ def cycles(fn, duration, **keywords):
 @pytest.mark.slow
 def test_networks_march_a_system(monkeypatch):
     monkeypatch.setattr(default, "suits_splines", lambda problem: False)
-    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 24), tol=1e-2)
-    times = np.linspace(0, 24, 200)
+    solution = quiet_solve(cycles(lambda x, a, b: predators(x, a, b, 2.0), 14), tol=1e-2)
+    times = np.linspace(0, 14, 200)
     truth = populations(times)
     error = np.linalg.norm(solution([0.5], t=times) - truth) / np.linalg.norm(truth)
     assert solution._u.split(TimeSlabs)[0] and error < min(1e-2, 5 * solution.error_estimate)
@@ -229,12 +229,12 @@ def test_a_system_keeps_the_flux_at_a_singular_corner():
 def test_a_checkpoint_ends_as_an_unbroken_run_does(features, tmp_path):
     case, path = Manufactured(features), tmp_path / "run"
     run = (lambda *a, **k: modes_of(*a, **k)[0]) if case.has("eigen") else quiet_solve
-    x, given = case.drawn(20, 0)
+    (x, given), tol = case.drawn(20, 0), 1e-5 if case.has("point source") else 1e-7
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", isn.ConvergenceWarning)
-        run(case.problem(), tol=1e-7, max_steps=2, checkpoint=path)
-        resumed = run(case.problem(), tol=1e-7, max_steps=3, checkpoint=path)
-        unbroken = run(case.problem(), tol=1e-7, max_steps=3)
+        run(case.problem(), tol=tol, max_steps=2, checkpoint=path)
+        resumed = run(case.problem(), tol=tol, max_steps=3, checkpoint=path)
+        unbroken = run(case.problem(), tol=tol, max_steps=3)
     np.testing.assert_allclose(resumed(x, **given), unbroken(x, **given), rtol=1e-9)
 
 

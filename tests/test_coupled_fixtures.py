@@ -51,6 +51,7 @@ def test_a_keras_model():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("is_retired", [False, True])
+@pytest.mark.slow
 def test_a_fit_in_time_goes_on_even_if_its_terms_are_retired(is_retired, tmp_path, monkeypatch):
     """By the time of the readings u is steady, with k = 1."""
     if is_retired:

@@ -57,14 +57,10 @@ def run_workers(job, folder):
 
 @pytest.mark.filterwarnings("ignore:The conditions fix u")
 @pytest.mark.slow
-@pytest.mark.parametrize("how", ["two devices", "two workers"])
-def test_replicas_update_as_one_process(how, tmp_path, monkeypatch):
-    if how == "two workers":
-        found = run_workers("updates", tmp_path)
-    else:
-        command = [sys.executable, *JOB, "updates", tmp_path / "mirrored"]
-        subprocess.run(command, check=True, cwd=ROOT, timeout=PATIENCE)
-        found = [np.load(tmp_path / "mirrored.npz")]
+def test_two_workers_and_two_devices_update_as_one_process(tmp_path, monkeypatch):
+    command = [sys.executable, *JOB, "updates", tmp_path / "mirrored"]
+    subprocess.run(command, check=True, cwd=ROOT, timeout=PATIENCE)
+    found = [*run_workers("updates", tmp_path), np.load(tmp_path / "mirrored.npz")]
     expected = {}
     for name, problem in {"linear": parabola(2), "floating": replicas.floating()}.items():
         expected[name], expected[f"{name}-loss"] = plain_descent(problem)

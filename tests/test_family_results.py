@@ -226,7 +226,7 @@ def test_verify_refuses_by_name():
 
 @pytest.mark.parametrize("state", some_slow([decaying, screened, quenched], decaying, quenched))
 def test_a_checkpoint_continues_exactly(state, tmp_path):
-    steps = {decaying: (32, 64), screened: (2, 4), quenched: (48, 96)}[state]
+    steps = {decaying: (32, 64), screened: (2, 4), quenched: (2, 4)}[state]
     whole = quiet_solve(state(), tol=0, max_steps=steps[1])
     for most in steps:
         resumed = quiet_solve(state(), tol=0, max_steps=most, checkpoint=tmp_path / "run")

@@ -54,11 +54,12 @@ def test_a_failed_checkpoint_does_not_end_the_solve(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_exporting_into_the_working_folder(rich_solution, tmp_path, monkeypatch):
+def test_exporting_into_the_working_folder(tmp_path, monkeypatch):
+    solution = quiet_solve(parabola(), max_steps=1)
     monkeypatch.chdir(tmp_path)
-    rich_solution.export(".")
+    solution.export(".")
     (tmp_path / ".DS_Store").write_text("")
-    rich_solution.export(".")
+    solution.export(".")
     assert "saved_model.pb" in os.listdir()
 
 

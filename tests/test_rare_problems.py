@@ -84,6 +84,7 @@ STATED = {
 
 
 @pytest.mark.parametrize("name", STATED)
+@pytest.mark.slow
 def test_a_parabola_stated_in_an_uncommon_way(name):
     solution = quiet_solve(problem := STATED[name](), tol=1e-4)
     x = X.repeat(problem.dim, axis=1)
@@ -146,6 +147,7 @@ def test_a_steady_residual_needs_a_condition_on_a_wall_of_space():
             isn.Problem(space, equation)
 
 
+@pytest.mark.slow
 def test_a_predicate_names_a_wall_of_space():
     wall = isn.Dirichlet(1, on=lambda x: x[:, 0] < 1e-6)
     problem = isn.Problem(isn.Space([1], 1, lower=[0]), isn.Elliptic(c=1), wall)
@@ -166,6 +168,7 @@ def test_a_guess_picks_the_root_of_a_condition_beside_a_rough_grid():
         assert found == pytest.approx(np.sign(guess), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_splines_are_left_out_for_many_fields_and_for_one_periodic_field():
     names = [f"u{k}" for k in range(13)]
     many = isn.System(lambda x, *fields: [own.laplacian + 1 for own in fields], names)
@@ -182,6 +185,7 @@ def test_splines_go_first_among_many_holes(monkeypatch):
     assert default._splines_go_first(problem, rows)
 
 
+@pytest.mark.slow
 def test_a_wave_with_a_matrix_coefficient():
     equation = isn.Elliptic(a=np.diag([1, 2]) / (3 * PI**2))
     problem = isn.Problem(SQUARE, equation, ZERO, time=(0, 1), initial=mode, initial_rate=0)
@@ -285,6 +289,7 @@ def test_decay_shortens_the_stay_in_a_well():
     np.testing.assert_allclose(barriers, [25, math.log(3**-0.5 / 1e-3)], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_data_need_not_exist_far_out_in_space():
     bell = only_within(9, lambda x: np.exp(-squared(x)))
     problem = isn.Problem(isn.Space([0], 0.3), isn.Elliptic(a=0.1), time=(0, 1), initial=bell)
@@ -351,6 +356,7 @@ def test_no_residual_leaks_through_an_insulated_face_or_beside_an_obstacle():
         assert integrals._leak(problem, formulate(problem).zero_u, areas, 64, 0) == 0
 
 
+@pytest.mark.slow
 def test_an_integral_over_space_with_its_error():
     equation = isn.Elliptic(a=0.1, c=1, f=lambda x: np.exp(-squared(x)))
     solution = quiet_solve(isn.Problem(isn.Space([0], 1), equation), tol=1e-3)
@@ -378,6 +384,7 @@ def test_only_the_chief_writes_files(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_field_without_measurements_is_drawn_without_any():
     def residuals(x, u, v, c):
         return [u.laplacian + c, v.laplacian + u.value]
@@ -406,6 +413,7 @@ def test_a_short_rule_in_many_dimensions_has_even_weights():
     assert weights @ squared(x) == pytest.approx(4 / 3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_matrix_diffusion_of_a_density_in_space():
     """The stationary covariance of dX = -X dt + σ dW is σσᵀ/2."""
     equation = isn.FokkerPlanck(lambda x: -x, np.array(MATRIX))

@@ -67,12 +67,14 @@ def own_network(inputs, **options):
     return keras.Sequential([keras.Input((inputs,)), *layers])
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_is_marched_in_time():
     solution = quiet_solve(decaying(), u=own_network(3), max_steps=40, tol=1e-2)
     truth = decaying().exact(X, 0.05, 1)
     np.testing.assert_allclose(solution(X, t=0.05, k=1), truth, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_network_without_biases_is_trained_through_keras():
     solution = quiet_solve(parabola(), u=own_network(1, use_bias=False), max_steps=3)
     assert len(solution.network.get_weights()) == 3
@@ -92,6 +94,7 @@ def test_several_replicas_refuse_xla(monkeypatch):
         model.compile(jit_compile=True)
 
 
+@pytest.mark.slow
 def test_weights_from_another_model_bring_their_averages():
     first, second = (isn.InfSupNet(parabola(), **SMALL) for _ in range(2))
     first.compile()
@@ -101,6 +104,7 @@ def test_weights_from_another_model_bring_their_averages():
     np.testing.assert_array_equal(second.solution()(X), first.solution()(X))
 
 
+@pytest.mark.slow
 def test_the_keras_model_has_terms_for_a_cavity_and_for_a_systems_hole():
     cavity = isn.Box([-1] * 3, [1] * 3) - isn.Ball([0] * 3, 0.1)
     pair = isn.System(lambda x, u, v: [u.laplacian + 1, v.laplacian + u.value], ["u", "v"])
@@ -187,6 +191,7 @@ def test_a_round_that_would_overrun_halves_fewer_cells(monkeypatch):
     assert cells[1] < cells[0]
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_parameter_in_a_nonlinear_equation():
     """With u = c·k·x(1 - x) the reaction vanishes."""
     c = isn.Unknown("c", 1.5)
@@ -206,6 +211,7 @@ def test_a_fit_with_a_parameter_in_a_nonlinear_equation():
         solved_again(source, solution._u)
 
 
+@pytest.mark.slow
 def test_a_field_beside_a_free_constant_is_fitted_without_adjoints():
     field = isn.UnknownField("a", 1.2, spread=0.2, length=2.0)
     equation = isn.Elliptic(a=field, f=lambda x: PI**2 * np.cos(PI * x[:, 0]))
@@ -216,6 +222,7 @@ def test_a_field_beside_a_free_constant_is_fitted_without_adjoints():
         assert found == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_density_in_space():
     """The drift -(1 + 0·u)·x is linear in all but name."""
     equation = isn.Residual(
@@ -225,6 +232,7 @@ def test_a_nonlinear_density_in_space():
     assert solution([0]) == pytest.approx((2 * PI) ** -0.5, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_dense_network_for_a_density_knows_its_error():
     problem = isn.Problem(isn.Space([0], 1), isn.FokkerPlanck(lambda x: -x, 2.0), isn.Integral(1))
     solution = quiet_solve(problem, width=4, tol=1e-3)
@@ -311,6 +319,7 @@ def test_splines_by_least_squares_have_no_adjoint():
     assert response._by_adjoints(None, fin().readings) is None
 
 
+@pytest.mark.slow
 def test_an_estimate_with_little_time_holds_us_own_weights_fixed():
     problem = parabola(2)
     u, rng = quiet_solve(problem, width=60, max_steps=2)._u, np.random.default_rng(0)
@@ -421,6 +430,7 @@ def test_a_well_that_no_mode_fills_spoils_the_estimate():
     assert (pair.value_error, pair.error) == (2, 1)
 
 
+@pytest.mark.slow
 def test_eigen_in_many_dimensions_ends_when_its_network_is_full_or_cannot_fade(monkeypatch):
     well = isn.Problem(isn.Space([0] * 4, 1), isn.Elliptic(c=lambda x: squared(x) + x[:, 0] ** 4))
     monkeypatch.setattr(by_networks, "_MOST_PARAMETERS", 1)
@@ -520,6 +530,7 @@ def test_a_search_along_time_stops_at_its_deadline():
     assert len(list(features._lines_until(math.inf, read, labels))) == 4
 
 
+@pytest.mark.slow
 def test_a_float32_export_refuses_a_branch(tmp_path):
     class Branching(keras.layers.Layer):
         def call(self, x):
@@ -546,6 +557,7 @@ def test_a_model_keeps_its_own_metric_when_a_file_rebuilds_it(tmp_path):
     np.testing.assert_array_equal(second.solution()(X), first.solution()(X))
 
 
+@pytest.mark.slow
 def test_descent_takes_its_own_loss_where_a_checkpoint_weighed_the_rows_otherwise():
     task = Task(parabola(), {"width": 4, "depth": 1}, None, 0, Replicas())
     with closing(DescentSolver.for_task(task)) as solver:

@@ -105,16 +105,17 @@ def test_a_pickled_array_is_not_loaded(saved, tmp_path):
 
 
 @pytest.mark.slow
-def test_other_peoples_folders_are_left_alone(rich_solution, tmp_path):
-    rich_solution.export(tmp_path / "ours")
-    rich_solution.export(tmp_path / "ours")
+def test_other_peoples_folders_are_left_alone(tmp_path):
+    solution = quiet_solve(parabola(), max_steps=1)
+    solution.export(tmp_path / "ours")
+    solution.export(tmp_path / "ours")
     (tmp_path / "ours" / "thesis.tex").write_text("years of work")
     with pytest.raises(FileExistsError):
-        rich_solution.export(tmp_path / "ours")
+        solution.export(tmp_path / "ours")
     with pytest.raises(FileExistsError):
-        rich_solution.export(tmp_path)
+        solution.export(tmp_path)
     with pytest.raises(IsADirectoryError):
-        rich_solution.save(tmp_path / "ours")
+        solution.save(tmp_path / "ours")
     with pytest.raises(ValueError, match="not an infsup_tf file"):
         quiet_solve(parabola(), checkpoint=tmp_path / "ours" / "thesis.tex")
     assert (tmp_path / "ours" / "thesis.tex").read_text() == "years of work"

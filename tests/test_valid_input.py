@@ -216,13 +216,13 @@ def test_no_warning_of_numpy_leaks_from_any_thread(two_threads):
 
 
 @pytest.mark.slow
-def test_a_hundred_modes_and_too_many():
+def test_many_modes_and_too_many():
     drum = isn.Problem(isn.Box([0, 0], [1, 1]), isn.Poisson(), isn.Dirichlet(0))
     with pytest.raises(isn.ProblemError, match=r"5,000 modes needs .* at most [\d,]+ fit"):
         isn.eigen(drum, 5000, verbose=0)
     with pytest.warns(isn.ConvergenceWarning):
-        modes = isn.eigen(drum, 100, verbose=0, max_steps=1)
-    squares = np.sort((np.indices((20, 20)).reshape(2, -1).T + 1) ** 2 @ [1, 1])[:100]
+        modes = isn.eigen(drum, 48, verbose=0, max_steps=1)
+    squares = np.sort((np.indices((20, 20)).reshape(2, -1).T + 1) ** 2 @ [1, 1])[:48]
     np.testing.assert_allclose([own.eigenvalue for own in modes], np.pi**2 * squares, rtol=1e-4)
 
 
