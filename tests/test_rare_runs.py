@@ -1,5 +1,6 @@
 """Uncommon turns that a run may take."""
 
+import gc
 import math
 import sys
 from contextlib import closing
@@ -580,3 +581,22 @@ def test_the_chief_tells_the_workers_of_a_fault_before_it_raises_it():
     with pytest.raises(isn.ProblemError, match="`f` failed"):
         next(adaptive_loop.AdaptiveLoop.run_epoch(solver, 1))
     assert "`f` failed." in sent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "state, options", [(parabola, {"derivatives": "forward"}), (spreading, {"network": "auto"})]
+)
+def test_the_graph_of_a_step_is_freed_with_its_model(state, options):
+    def live_graphs():
+        gc.collect()
+        return sum(isinstance(own, tf.Graph) for own in gc.get_objects())
+
+    counts = []
+    for _ in range(2):
+        model = isn.InfSupNet(state(2), **SMALL | options)
+        model.compile()
+        model.fit(steps_per_epoch=1, verbose=0)
+        del model
+        counts.append(live_graphs())
+    assert counts[1] == counts[0]

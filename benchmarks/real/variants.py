@@ -16,7 +16,6 @@ from unittest.mock import patch
 import numpy as np
 
 import infsup_tf as isn
-from benchmarks.accuracy import read_runs
 from benchmarks.provenance import SEEDS, runs_folder
 from benchmarks.real.cases import REAL
 from infsup_tf.estimates.estimator import Estimate
@@ -99,9 +98,14 @@ VARIANTS = {
 }
 
 
+def read_runs():
+    path = runs_folder() / "variants.jsonl"
+    return list(map(json.loads, path.read_text().splitlines())) if path.exists() else []
+
+
 def main(*names):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    done = {(run["case"], run["variant"], run["seed"]) for run in read_runs("variants")}
+    done = {(run["case"], run["variant"], run["seed"]) for run in read_runs()}
     for seed in SEEDS:
         for name in names or CASES:
             for variant, method in VARIANTS.items():
@@ -110,7 +114,7 @@ def main(*names):
                     run = {"case": name, "variant": variant, "seed": seed, "error": error}
                     with open(runs_folder() / "variants.jsonl", "a") as file:
                         print(json.dumps(run), file=file)
-    runs = read_runs("variants")
+    runs = read_runs()
     print(f"| | {' | '.join(CASES)} |")
     for variant in VARIANTS:
         own = [

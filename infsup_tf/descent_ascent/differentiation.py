@@ -13,6 +13,7 @@ from infsup_tf.networks.keras_models import dense_layers, variable_dtype
 from infsup_tf.networks.propagation import Layer, SplitJet, activate, backward, forward
 from infsup_tf.networks.tapes import taped_jet
 from infsup_tf.numerics.threads import core_count
+from infsup_tf.numerics.tracing import kept_by_its_graph
 
 Backprop = Callable[[Any], list[Any]]
 _CHUNK_BYTES = 600_000
@@ -57,7 +58,9 @@ class ForwardPropagation(Differentiator):
         def jet_of(*weights: Any) -> tuple[Any, Backprop]:
             kernels, biases = (map(tf.stop_gradient, weights[k::2]) for k in (0, 1))
             activations = (layer.activation for layer in self.layers)
-            return self._propagated(list(map(Layer, kernels, biases, activations)), y, request)
+            layers = list(map(Layer, kernels, biases, activations))
+            jet, pullback = self._propagated(layers, y, request)
+            return jet, kept_by_its_graph(pullback, jet)
 
         variables = [own for layer in self.layers for own in (layer.kernel, layer.bias)]
         first, *others = map(tf.convert_to_tensor, variables)

@@ -16,6 +16,7 @@ from infsup_tf.networks.jets import JetRequest
 from infsup_tf.networks.ridges.network import RidgeNetwork
 from infsup_tf.numerics.norms import finite
 from infsup_tf.numerics.threads import THREADS
+from infsup_tf.numerics.tracing import kept_by_its_graph
 from infsup_tf.residuals.collocation import Collocation
 from infsup_tf.residuals.least_squares import LeastSquares
 from infsup_tf.solvers.marching.networks import first_ridges
@@ -65,7 +66,7 @@ class RidgeModel(TermModel):
                     gradient = tf.numpy_function(backward, [cotangent], tf.float64)
                 return tf.reshape(gradient, changes.shape)
 
-            return jet, pullback
+            return jet, kept_by_its_graph(pullback, jet)
 
         return tf.cast(jet_of(tf.cast(self.changes, tf.float64)), self.dtype)
 

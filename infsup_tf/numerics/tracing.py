@@ -1,5 +1,6 @@
 """Calls a TensorFlow function on arrays, as a graph once that pays."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -22,3 +23,14 @@ class TracedWhenHot:
             graph = tf.function(self._function, autograph=False)
             self._function = graph.get_concrete_function(*tensors)
         return self._function(*tensors).numpy()
+
+
+def kept_by_its_graph(pullback: Callable[[Any], Any], result: Any) -> Callable[[Any], Any]:
+    """Returns the pullback of a `tf.custom_gradient`, in a form that is freed with the graph of its
+    `result`. TensorFlow registers each one for good, and would keep that whole graph with it."""
+    if not tf.is_symbolic_tensor(result):
+        return pullback
+    graph = result.graph
+    graph.infsup_tf_pullbacks = [*getattr(graph, "infsup_tf_pullbacks", ()), pullback]
+    weak: Any = weakref.ref(pullback)
+    return lambda cotangent: weak()(cotangent)
