@@ -1,4 +1,4 @@
-"""Descent-ascent on its tuned path, as the loop sees it."""
+"""Descent-ascent as a solver, for `solve(method="rmsprop")`."""
 
 import math
 from collections.abc import Generator
