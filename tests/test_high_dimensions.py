@@ -74,7 +74,7 @@ def test_a_function_of_two_directions_that_is_no_sum_of_ridges():
     u, f = crossed(24)
     solution = quiet_solve(isn.Problem(cube(-1, 24), isn.Poisson(f), isn.Dirichlet(u)), tol=5e-3)
     # Most of the error lies where one point in 10,000 does, so a small sample cannot measure it.
-    assert solution.status == "converged" and error_of(solution, u, 200_000) < 5e-3
+    assert solution.status == "converged" and error_of(solution, u, 2_000_000) < 5e-3
 
 
 @pytest.mark.slow

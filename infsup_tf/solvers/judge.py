@@ -19,6 +19,8 @@ from infsup_tf.residuals.centring import centred
 from infsup_tf.solvers.solver import Best, SelfJudging, Solver
 
 _AIM = 0.5  # of tol: the estimate is itself uncertain
+# Beside an obstacle a network's estimate rests on its own contact set, and tends to be too low.
+_AIM_WITH_CONTACT = 0.25
 _IN_VAIN = 0.01  # of tol: a doubt that outlasts such a small plain error will not go
 _FIRST_GAIN = 0.25  # the usual error for each unit of scaled residual, until one is measured
 _MOVED, _STALE = 0.7, 0.1  # of the loss at the last estimate: worth another; no guide any more
@@ -69,16 +71,21 @@ class Judge(Stateful):
 
     def verdict(self, best: Best) -> str | None:
         """The status, if the run can end as converged or as doubtful."""
-        loss = best.loss
-        is_promising = self.expected_error(best) <= _AIM * self._tol or loss < _STALE * self._loss
+        loss, aim = best.loss, self._aim(best.u)
+        is_promising = self.expected_error(best) <= aim or loss < _STALE * self._loss
         is_same = _MOVED * self._loss < loss < self._loss and not knows_its_error(best.u)
         if not is_promising or is_same:
             return None
         estimate = self.estimate_of_best()
-        if estimate.meets(_AIM * self._tol):
+        if estimate.meets(aim):
             return "converged"
         is_in_vain = estimate.plain <= _IN_VAIN * self._tol and not estimate.may_fade
         return "doubtful" if is_in_vain else None
+
+    def _aim(self, u: Field) -> float:
+        """Returns the estimate at which training may stop."""
+        has_contact = self._task.problem.obstacles.lasting and not knows_its_error(u)
+        return (_AIM_WITH_CONTACT if has_contact else _AIM) * self._tol
 
     def estimate_of_best(self) -> Estimate:
         if (best := self._solver.best()).loss != self._loss:
