@@ -6,6 +6,8 @@ import pytest
 import tensorflow as tf
 
 import infsup_tf as isn
+from infsup_tf.networks.jets import JetRequest
+from infsup_tf.networks.keras_term import trainable_term
 from tests.problems import error_of, parabola, quiet_solve
 from tests.test_keras_model import SMALL, Gated, compiled, fit
 
@@ -424,3 +426,19 @@ def test_the_ridge_networks_stiff_directions_keep_its_gradient_and_its_inverse()
 
 def test_without_u_there_is_no_network():
     assert quiet_solve(parabola(), max_steps=1).network is None
+
+
+def test_the_jacobian_of_a_model_does_not_depend_on_earlier_calls():
+    network = chain()
+    network.layers[0].trainable = False
+    dim = network.input_shape[1]
+
+    def last_jacobian(counts):
+        term = trainable_term(network, np.ones(dim))
+        for count in counts:
+            y = np.linspace(-1, 1, count * dim).reshape(count, dim)
+            jet, pullback = term.jet(y, JetRequest("laplacian", dim), {})
+            pullback(np.ones_like(jet), jacobian := np.zeros((count, len(term.parameters))))
+        return jacobian
+
+    np.testing.assert_array_equal(last_jacobian([1501]), last_jacobian([7, 300, 1501]))

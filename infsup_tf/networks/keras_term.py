@@ -96,6 +96,17 @@ def _traced(model: keras.Model, stretch: Array, values: Values | None) -> KerasT
     return KerasTerm(TracedModel(model, stretch, frozen), _flat(model.trainable_weights, values))
 
 
+def _for_any_points(graphs: Any, parameters: Array, kind: Any, **by_point: Array | None) -> Array:
+    """Calls a `tf.function` through its graph for any number of points, which is the first axis of
+    the arrays `by_point`. A graph for one number rounds differently, so a result would otherwise
+    depend on the calls before it, and a resumed run would part from an unbroken one."""
+    tensors = {name: tf.constant(own) for name, own in by_point.items() if own is not None}
+    specs = {name: tf.TensorSpec([None, *t.shape[1:]], t.dtype) for name, t in tensors.items()}
+    weights = tf.constant(parameters)
+    graph = graphs.get_concrete_function(weights, kind=kind, **({"metric": None} | specs))
+    return graph(weights, kind=kind, **({"metric": None} | tensors)).numpy()
+
+
 class TracedModel:
     """The traced functions of a model, shared by all the terms that differ only in weights.
 
@@ -106,8 +117,19 @@ class TracedModel:
     def __init__(self, model: keras.Model, stretch: Array, frozen: list[Array]) -> None:
         self.model, self.stretch, self.frozen = model, stretch, frozen
         self.trained, self.others = model.trainable_variables, model.non_trainable_variables
-        self.jet = tf.function(self._jet, autograph=False, reduce_retracing=True)
-        self.jacobian = tf.function(self._jacobian, autograph=False, reduce_retracing=True)
+        self._jet_graphs = tf.function(self._jet, autograph=False)
+        self._jacobian_graphs = tf.function(self._jacobian, autograph=False)
+
+    def jet(self, parameters: Array, y: Array, kind: Any, metric: Array | None) -> Array:
+        """Returns the jet (C, n, outputs) at the points y (n, columns)."""
+        return _for_any_points(self._jet_graphs, parameters, kind, y=y, metric=metric)
+
+    def jacobian(
+        self, parameters: Array, y: Array, kind: Any, metric: Array | None, cotangent: Array
+    ) -> Array:
+        """Returns the derivatives (n, parameters) of each point's jet, times the cotangent."""
+        by_point = {"y": y, "metric": metric, "cotangent": cotangent.transpose(1, 0, 2)}
+        return _for_any_points(self._jacobian_graphs, parameters, kind, **by_point)
 
     def call(self, parameters: Any, y: Any) -> Any:
         sizes = [math.prod(variable.shape) for variable in self.trained]
@@ -133,7 +155,7 @@ class TracedModel:
                 row = tf.reduce_sum(jet[:, 0] * point["cotangent"])
             return tape.gradient(row, parameters, unconnected_gradients="zero")
 
-        points = {"y": y, "cotangent": tf.transpose(cotangent, (1, 0, 2))}
+        points = {"y": y, "cotangent": cotangent}
         return tf.vectorized_map(at_point, points | ({} if metric is None else {"metric": metric}))
 
 
@@ -167,9 +189,9 @@ class KerasTerm(Term):
         arguments = self._parameters, y, (request.kind, request.dim, request.times), request.metric
 
         def pullback(cotangent: Array, out: Array) -> None:
-            out[...] = self.traced.jacobian(*arguments, cotangent).numpy()
+            out[...] = self.traced.jacobian(*arguments, cotangent)
 
-        return self.traced.jet(*arguments).numpy(), pullback
+        return self.traced.jet(*arguments), pullback
 
     def tensor(self, y: Any) -> Any:
         return self.traced.call(tf.constant(self._parameters), y)
