@@ -103,6 +103,15 @@ def test_another_backend_is_refused_at_once():
     assert done.returncode and b"KERAS_BACKEND=tensorflow" in done.stderr
 
 
+@pytest.mark.slow
+def test_so_is_one_that_only_the_settings_file_names(tmp_path):
+    (tmp_path / "keras.json").write_text('{"backend": "jax"}')
+    settings = {name: value for name, value in os.environ.items() if name != "KERAS_BACKEND"}
+    command = [sys.executable, "-c", "import infsup_tf"]
+    done = subprocess.run(command, env=settings | {"KERAS_HOME": tmp_path}, capture_output=True)
+    assert done.returncode and b"KERAS_BACKEND=tensorflow" in done.stderr
+
+
 @pytest.mark.parametrize("method", ["newton", "rmsprop"])
 def test_batch_hooks_are_paired_and_count_steps(method, tmp_path):
     calls, saved = [], tmp_path / "{batch}.weights.h5"
