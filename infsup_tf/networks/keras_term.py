@@ -97,9 +97,12 @@ def _traced(model: keras.Model, stretch: Array, values: Values | None) -> KerasT
 
 
 def _for_any_points(graphs: Any, parameters: Array, kind: Any, **by_point: Array | None) -> Array:
-    """Calls a `tf.function` through its graph for any number of points, which is the first axis of
-    the arrays `by_point`. A graph for one number rounds differently, so a result would otherwise
-    depend on the calls before it, and a resumed run would part from an unbroken one."""
+    """Calls the `tf.function` `graphs`, traced with the number of points left open.
+
+    The arrays `by_point` have a row for each point. A graph that is traced for a fixed number of
+    points rounds differently. If TensorFlow chose between the two by the calls so far, a resumed
+    run would differ from an unbroken one.
+    """
     tensors = {name: tf.constant(own) for name, own in by_point.items() if own is not None}
     specs = {name: tf.TensorSpec([None, *t.shape[1:]], t.dtype) for name, t in tensors.items()}
     weights = tf.constant(parameters)
